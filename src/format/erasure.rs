@@ -1,0 +1,150 @@
+//! Systematic Reed-Solomon over GF(2^8). A row depends only on its number and k.
+//!
+//! `reed-solomon-erasure` defines the code. `rusty_erasure` computes the same bytes with vector
+//! instructions, and is used only if it agrees with the first when the process starts.
+
+use std::sync::{LazyLock, OnceLock};
+
+use bytes::Bytes;
+use reed_solomon_erasure::galois_8::ReedSolomon;
+use rusty_erasure::Matrix;
+
+use super::{FormatError, Result};
+
+/// Rows are numbered below this.
+pub const ROWS: usize = 255;
+pub const MAX_K: u8 = 100;
+
+const DAMAGED: FormatError = FormatError::Damaged("a set of fragments");
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Codec {
+    Portable,
+    Vector,
+}
+
+static BEST: LazyLock<Codec> = LazyLock::new(|| {
+    let pack: Bytes = (0..4099u32).map(|i| (i.wrapping_mul(2_654_435_761) >> 24) as u8).collect();
+    let agrees = |k: u8| {
+        let rows: Vec<_> = (2..k + 2).filter_map(|i| Some((i, Codec::Portable.row(&pack, k, i).ok()?))).collect();
+        rows.iter().all(|(i, row)| Codec::Vector.row(&pack, k, *i).as_ref() == Ok(row))
+            && Codec::Vector.decode(&rows, k, pack.len()).is_ok_and(|decoded| decoded == pack)
+    };
+    if [2, 5].into_iter().all(agrees) {
+        return Codec::Vector;
+    }
+    tracing::warn!("vector erasure coding gives wrong results on this processor; using the portable code");
+    Codec::Portable
+});
+
+pub fn codec() -> Codec {
+    *BEST
+}
+
+pub fn row_length(pack_length: usize, k: u8) -> usize {
+    pack_length.div_ceil(usize::from(k.max(1)))
+}
+
+fn check(k: u8, row: u8) -> Result<()> {
+    ((1..=MAX_K).contains(&k) && usize::from(row) < ROWS).then_some(()).ok_or(DAMAGED)
+}
+
+/// One k-th of the pack. Only a piece that the pack does not fill is copied.
+fn data_row(pack: &Bytes, k: u8, row: u8) -> Bytes {
+    let length = row_length(pack.len(), k);
+    let start = (usize::from(row) * length).min(pack.len());
+    if start + length <= pack.len() {
+        return pack.slice(start..start + length);
+    }
+    let mut padded = pack[start..].to_vec();
+    padded.resize(length, 0);
+    padded.into()
+}
+
+impl Codec {
+    pub fn row(self, pack: &Bytes, k: u8, row: u8) -> Result<Bytes> {
+        check(k, row)?;
+        if row < k || k == 1 {
+            return Ok(data_row(pack, k, row % k));
+        }
+        let data: Vec<Bytes> = (0..k).map(|i| data_row(pack, k, i)).collect();
+        let data: Vec<&[u8]> = data.iter().map(|row| &row[..]).collect();
+        let mut out = vec![0; row_length(pack.len(), k)];
+        match self {
+            Self::Vector => {
+                let factors = matrix(k)?.select_rows(&[row.into()]).map_err(|_| DAMAGED)?;
+                combine(&factors, &data, &mut [&mut out])?;
+            }
+            Self::Portable => {
+                let mut parity = vec![out; usize::from(row - k) + 1];
+                let code = ReedSolomon::new(k.into(), parity.len()).map_err(|_| DAMAGED)?;
+                code.encode_sep(&data, &mut parity).map_err(|_| DAMAGED)?;
+                out = parity.pop().ok_or(DAMAGED)?;
+            }
+        }
+        Ok(out.into())
+    }
+
+    /// Rebuilds a pack from exactly k different rows. Damage goes unnoticed here: check the hash.
+    pub fn decode(self, rows: &[(u8, Bytes)], k: u8, pack_length: usize) -> Result<Vec<u8>> {
+        let length = row_length(pack_length, k);
+        rows.iter().try_for_each(|(row, _)| check(k, *row))?;
+        if rows.len() != usize::from(k) || length == 0 || rows.iter().any(|(_, bytes)| bytes.len() != length) {
+            return Err(DAMAGED);
+        }
+        let mut pack = match self {
+            Self::Vector => decode_vector(rows, k, length)?,
+            Self::Portable => decode_portable(rows, k)?,
+        };
+        pack.truncate(pack_length);
+        Ok(pack)
+    }
+}
+
+fn decode_vector(rows: &[(u8, Bytes)], k: u8, length: usize) -> Result<Vec<u8>> {
+    let mut pack = vec![0; length * usize::from(k)];
+    let (mut missing, mut outputs) = (Vec::new(), Vec::new());
+    for (number, out) in pack.chunks_mut(length).enumerate() {
+        match rows.iter().find(|(row, _)| usize::from(*row) == number) {
+            Some((_, bytes)) => out.copy_from_slice(bytes),
+            None => {
+                missing.push(number);
+                outputs.push(out);
+            }
+        }
+    }
+    if !missing.is_empty() {
+        let present: Vec<usize> = rows.iter().map(|(row, _)| usize::from(*row)).collect();
+        let factors = matrix(k)?.select_rows(&present).and_then(|m| m.invert()?.select_rows(&missing));
+        let inputs: Vec<&[u8]> = rows.iter().map(|(_, bytes)| &bytes[..]).collect();
+        combine(&factors.map_err(|_| DAMAGED)?, &inputs, &mut outputs)?;
+    }
+    Ok(pack)
+}
+
+fn decode_portable(rows: &[(u8, Bytes)], k: u8) -> Result<Vec<u8>> {
+    let k = usize::from(k);
+    let total = rows.iter().map(|(row, _)| usize::from(*row) + 1).fold(k + 1, usize::max);
+    let mut shards = vec![None; total];
+    for (row, bytes) in rows {
+        shards[usize::from(*row)] = Some(bytes.to_vec());
+    }
+    ReedSolomon::new(k, total - k).and_then(|code| code.reconstruct_data(&mut shards)).map_err(|_| DAMAGED)?;
+    Ok(shards.into_iter().take(k).flatten().flatten().collect())
+}
+
+fn matrix(k: u8) -> Result<&'static Matrix> {
+    static MATRICES: [OnceLock<Option<Matrix>>; MAX_K as usize + 1] = [const { OnceLock::new() }; _];
+    let k = usize::from(k);
+    let make = || rusty_erasure::compat::reed_solomon_erasure_matrix(k, ROWS - k).ok();
+    MATRICES.get(k).and_then(|matrix| matrix.get_or_init(make).as_ref()).ok_or(DAMAGED)
+}
+
+/// `outputs = factors × inputs`. The coder wants the factors as parity rows under an identity.
+fn combine(factors: &Matrix, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) -> Result<()> {
+    let k = inputs.len();
+    let identity = (0..k * k).map(|i| u8::from(i / k == i % k));
+    let bytes = identity.chain(factors.as_bytes().iter().copied()).collect();
+    let coder = Matrix::from_bytes(k + outputs.len(), k, bytes).and_then(rusty_erasure::coder);
+    coder.map_err(|_| DAMAGED)?.encode(inputs, outputs).map_err(|_| DAMAGED)
+}

@@ -1,0 +1,66 @@
+//! Every key that a phrase gives.
+
+use chacha20poly1305::{KeyInit, XChaCha20Poly1305};
+use ed25519_dalek::{Signer, SigningKey};
+use zeroize::Zeroizing;
+
+use super::{ChunkId, Identity, phrase::Phrase};
+
+type Secret = Zeroizing<[u8; 32]>;
+
+/// Has no `Debug`, so it cannot reach a log.
+pub struct Keys {
+    signing: SigningKey,
+    chunk_id: Secret,
+    nonce: Secret,
+    padding: Secret,
+    gear: Secret,
+    pub(super) cipher: XChaCha20Poly1305,
+}
+
+impl Keys {
+    pub fn new(phrase: &Phrase) -> Self {
+        let derive = |context| Zeroizing::new(blake3::derive_key(context, phrase.secret()));
+        Self {
+            signing: SigningKey::from_bytes(&derive("p2pbackup v1 identity")),
+            chunk_id: derive("p2pbackup v1 chunk id"),
+            nonce: derive("p2pbackup v1 nonce"),
+            padding: derive("p2pbackup v1 padding"),
+            gear: derive("p2pbackup v1 gear table"),
+            cipher: XChaCha20Poly1305::new((&*derive("p2pbackup v1 encryption")).into()),
+        }
+    }
+
+    pub fn identity(&self) -> Identity {
+        Identity(self.signing.verifying_key().to_bytes())
+    }
+
+    pub fn chunk_id(&self, plain: &[u8]) -> ChunkId {
+        ChunkId(blake3::keyed_hash(&self.chunk_id, plain).into())
+    }
+
+    pub(super) fn sign(&self, message: &[u8]) -> Vec<u8> {
+        self.signing.sign(message).to_bytes().to_vec()
+    }
+
+    /// A nonce repeats only for the very same bytes, where it gives the very same ciphertext.
+    pub(super) fn nonce(&self, payload: &[u8]) -> [u8; 24] {
+        blake3::keyed_hash(&self.nonce, payload).as_bytes().as_chunks().0[0]
+    }
+
+    /// Padding that looks like ciphertext, so that it does not show where the chunks end.
+    pub(super) fn fill_padding(&self, seed: &[u8], padding: &mut [u8]) {
+        blake3::Hasher::new_keyed(&self.padding).update(seed).finalize_xof().fill(padding);
+    }
+
+    pub(super) fn gear_table(&self) -> [u64; 256] {
+        let mut bytes = [0; 2048];
+        blake3::Hasher::new_keyed(&self.gear).finalize_xof().fill(&mut bytes);
+        std::array::from_fn(|i| u64::from_le_bytes(bytes.as_chunks().0[i]))
+    }
+
+    #[cfg(test)]
+    pub fn for_test(seed: u8) -> Self {
+        Self::new(&Phrase::from_secret([seed; 32]))
+    }
+}

@@ -1,0 +1,199 @@
+use jiff::tz::TimeZone;
+
+use super::health::{Layout, death_within, fewer_than, health, pooled_seconds, record_is_spread, total_loss};
+use super::placement::{Candidate, Group, plan, surplus};
+use super::retention::{Rules, Taken, keep};
+use super::schedule::{OnlinePeer, Policy, order};
+use super::uptime::{Span, Uptime, hour_of_week};
+use super::*;
+
+fn spread(k: u8, holders: impl IntoIterator<Item = Slot>) -> Spread {
+    Spread { k, holders: holders.into_iter().collect(), ..Spread::default() }
+}
+
+fn group(spread: Spread, bytes: u64) -> Group {
+    Group { spread, bytes, shortest: 1000, newest: [(0, bytes)].into(), ..Group::default() }
+}
+
+fn candidates(slots: impl IntoIterator<Item = Slot>) -> Vec<Candidate> {
+    slots.into_iter().map(|slot| Candidate { slot, room: u64::MAX / 2, reserved: 0, holds: 0 }).collect()
+}
+
+fn close(a: f64, b: f64) -> bool {
+    (a / b - 1.0).abs() < 1e-6
+}
+
+/// The expected values were computed with SciPy.
+#[test]
+fn loss_probability_matches_the_reference_values() {
+    for (k, n, days, lifetime, expected) in [
+        (64, 80, 15.0, 90.0, 9.879229e-2),
+        (64, 96, 15.0, 90.0, 3.288710e-6),
+        (64, 122, 15.0, 90.0, 1.173888e-17),
+        (3, 5, 15.0, 730.0, 8.158268e-5),
+        (4, 6, 14.0, 730.0, 1.313092e-4),
+        (1, 1, 15.0, 730.0, 2.033827e-2),
+    ] {
+        assert!(close(fewer_than(k, vec![death_within(days, lifetime); n]), expected), "{k} of {n}");
+    }
+}
+
+#[test]
+fn least_n_and_the_choice_of_k() {
+    let (limits, exposure) = (Thresholds::default(), 15.0 * DAY);
+    assert_eq!(
+        [1, 2, 3, 6, 8, 16, 64].map(|k| coding::least_n(k, exposure, &limits).unwrap()),
+        [3, 4, 5, 9, 11, 20, 71]
+    );
+    assert_eq!(
+        [0, 1, 2, 3, 4, 5, 6, 10, 30].map(|friends| coding::choose_k(friends, exposure, &limits)),
+        [1, 1, 1, 1, 2, 3, 3, 5, 20]
+    );
+    assert_eq!(coding::friends_needed(None, exposure, &limits), Some(3));
+    assert!(
+        coding::worth_recoding(1, 5, 10, exposure, &limits) && !coding::worth_recoding(3, 5, 10, exposure, &limits)
+    );
+    assert!(coding::worth_recoding(3, 1, 3, exposure, &limits));
+}
+
+#[test]
+fn different_sets_add_up_and_a_wider_one_does_not() {
+    let (world, exposure) = (World::default(), 15.0 * DAY);
+    let loss = |spreads: &[Spread]| total_loss(spreads, exposure, &world);
+    let one = loss(&[spread(3, 0..5)]);
+    assert!(close(loss(&[spread(3, 0..5), spread(3, 1..6)]), 2.0 * one));
+    assert!(close(loss(&[spread(3, 0..7), spread(3, 0..5), spread(2, 0..5)]), one));
+}
+
+#[test]
+fn silence_raises_the_risk_and_a_disk_in_the_house_does_not_lower_it() {
+    let layout = |copies: &[Slot]| Layout::from([(Spread { copies: copies.into(), ..spread(3, 0..5) }, 1000)]);
+    let with = |slot, holder| World { holders: [(slot, holder)].into(), ..World::default() };
+    let usual = health(&layout(&[]), &World::default());
+    assert!(usual.meets_thresholds);
+    assert!(!health(&layout(&[]), &with(0, Holder { silent: 30.0 * DAY, ..Holder::default() })).meets_thresholds);
+    assert!(close(health(&layout(&[9]), &with(9, Holder { on_site: true, ..Holder::default() })).loss, usual.loss));
+    assert!(health(&layout(&[9]), &World::default()).loss < usual.loss / 40.0);
+    assert!(!health(&Layout::from([(spread(3, 0..2), 1)]), &World::default()).restorable);
+}
+
+#[test]
+fn any_k_holders_must_include_one_with_the_record() {
+    assert!(record_is_spread([&spread(3, 0..5)], |slot| slot < 3));
+    assert!(!record_is_spread([&spread(3, 0..5)], |slot| slot < 2));
+}
+
+#[test]
+fn pooled_restore_time_caps_each_holder_at_its_share() {
+    assert!(close(pooled_seconds(100.0, 2, vec![1.0; 4]), 25.0));
+    assert!(close(pooled_seconds(100.0, 2, vec![1000.0, 1.0, 1.0]), 25.0));
+    assert!(pooled_seconds(100.0, 3, vec![1.0; 2]).is_infinite());
+}
+
+#[test]
+fn fragments_are_added_until_both_thresholds_are_met_and_no_further() {
+    let n = |thresholds, bytes| {
+        plan(
+            &[group(spread(3, []), bytes)],
+            &candidates(0..10),
+            &World { thresholds, downlink: 1e9, ..World::default() },
+        )[0]
+        .holders
+        .len()
+    };
+    let usual = Thresholds::default();
+    assert_eq!(n(usual, 1000), 5);
+    assert_eq!(n(Thresholds { max_loss: 1e-7, ..usual }, 1000), 7);
+    assert_eq!(n(Thresholds { max_loss: 1e-30, max_redundancy: 3.0, ..usual }, 1000), 9);
+    // Each holder gives 0.625 MB/s, so 400 GB in a day takes eight.
+    assert_eq!(n(usual, 400_000_000_000), 8);
+}
+
+#[test]
+fn a_new_set_follows_the_policy_and_later_packs_follow_the_set() {
+    let mut online = candidates([7, 6, 5, 4, 3, 2, 1, 0]);
+    assert_eq!(plan(&[group(spread(3, []), 10)], &online, &World::default()), [spread(3, 3..8)]);
+    online.iter_mut().filter(|candidate| candidate.slot < 5).for_each(|candidate| candidate.holds = 99);
+    assert_eq!(
+        plan(&[group(spread(3, 0..5), 1 << 30), group(spread(3, []), 10)], &online, &World::default()),
+        [spread(3, 0..5), spread(3, 0..5)]
+    );
+}
+
+#[test]
+fn when_a_member_sleeps_the_small_new_set_pays_for_it() {
+    let groups = [group(spread(3, 0..5), 1 << 30), group(spread(3, []), 1000)];
+    assert_eq!(plan(&groups, &candidates(1..9), &World::default()), [spread(3, 0..5), spread(3, 1..7)]);
+}
+
+#[test]
+fn surplus_goes_only_while_the_thresholds_hold() {
+    let trim = |n| surplus(&[group(spread(3, 0..n), 1000)], &[2, 1, 0], &World::default());
+    assert_eq!((trim(6), trim(5)), (Some((0, 2)), None));
+}
+
+#[test]
+fn each_policy_has_its_own_first() {
+    let peer =
+        |slot, availability, speed, connected_seconds| OnlinePeer { slot, availability, speed, connected_seconds };
+    let first = |policy, seed| {
+        let mut peers =
+            [peer(0, 0.1, 5.0, 50.0), peer(1, 0.5, 1.0, 60.0), peer(2, 0.6, 6.0, 1.0), peer(3, 0.7, 7.0, 99.0)];
+        order(policy, &mut peers, seed);
+        peers[0].slot
+    };
+    let fixed =
+        [Policy::LeastAvailableFirst, Policy::SlowestFirst, Policy::LastConnectedFirst, Policy::LongestConnectedFirst];
+    assert_eq!(fixed.map(|policy| first(policy, 1)), [0, 1, 2, 3]);
+    assert_eq!((0..64).map(|seed| first(Policy::Random, seed)).collect::<std::collections::BTreeSet<_>>().len(), 4);
+}
+
+#[test]
+fn availability_leaves_out_time_not_observed_and_time_past_the_window() {
+    let mut uptime = Uptime::default();
+    for (start, end, online) in
+        [(0.0, 100.0, false), (1000.0, 1030.0, true), (1030.0, 1040.0, false), (1400.0, 1410.0, false)]
+    {
+        uptime.observe(Span { start, end, online }, 5, 500.0);
+    }
+    assert_eq!(uptime.availability(1410.0, 500.0, 10.0), Some(0.6));
+    assert_eq!(uptime.availability(1410.0, 500.0, 60.0), None);
+    assert_eq!((uptime.week()[5], uptime.week()[6]), (Some(0.2), None));
+    assert_eq!(hour_of_week(4 * 86_400 + 3600), 1);
+}
+
+fn kept(times: impl IntoIterator<Item = i64>, rules: Rules) -> Vec<i64> {
+    let snapshots: Vec<Taken> = times.into_iter().map(|time| Taken { time, partial: false, pinned: false }).collect();
+    snapshots
+        .iter()
+        .zip(keep(&snapshots, rules, &TimeZone::UTC))
+        .filter(|(_, keep)| *keep)
+        .map(|(snapshot, _)| snapshot.time)
+        .collect()
+}
+
+#[test]
+fn retention_keeps_the_newest_of_each_period() {
+    let hours = |hours: &[i64]| hours.iter().map(|hour| hour * 3600).collect::<Vec<_>>();
+    assert_eq!(
+        kept((0..100).map(|hour| hour * 3600), Rules { last: 2, daily: 3, ..Rules::NONE }),
+        hours(&[71, 95, 98, 99])
+    );
+    let years = kept((0..3 * 365 * 24).map(|hour| hour * 3600), Rules::default());
+    assert!((40..70).contains(&years.len()) && years[0] < 366 * 86_400, "{}", years.len());
+}
+
+#[test]
+fn a_jump_of_the_clock_pushes_nothing_out() {
+    let (rules, days) = (Rules { daily: 3, ..Rules::NONE }, || (10_000..10_005).map(|day| day * 86_400));
+    for jump in [-9000, 9000] {
+        let after = kept(days().chain((10_005..10_010).map(|day| (day + jump) * 86_400)), rules);
+        assert_eq!(after[..3], kept(days(), rules));
+    }
+}
+
+#[test]
+fn a_checkpoint_never_displaces_the_last_complete_snapshot() {
+    let snapshots = [(1, true), (2, false), (3, true)].map(|(time, partial)| Taken { time, partial, pinned: false });
+    assert_eq!(keep(&snapshots, Rules { last: 1, ..Rules::NONE }, &TimeZone::UTC), [false, true, true]);
+}

@@ -1,0 +1,181 @@
+//! Who may ask. Every request is authorised on its own, by the certificate that comes with it.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::admission::Admission;
+use super::desk::{Desk, conclude, reply};
+use super::{Caller, Failure, refuse};
+use crate::format::code::{Contact, address_bytes, parse_addresses};
+use crate::format::pb::{self, RefusalCode, reply::Answer, request::Ask};
+use crate::format::record::Record;
+use crate::format::signed::Certificate;
+use crate::format::{Identity, Installation};
+use crate::net::{Stream, Transport, limit::Limits, wire};
+use crate::policy::Slot;
+use crate::store::{friends::Friend, home::Home, vault::Vault};
+
+/// All that a stranger has to say fits in this, and takes no longer.
+const STRANGER_FRAME: usize = 16 << 10;
+const STRANGER_PATIENCE: Duration = Duration::from_secs(10);
+const MAX_REMEMBERED: usize = 2048;
+
+pub struct Holder {
+    pub(super) home: Arc<Home>,
+    pub desk: Arc<Desk>,
+    transport: Arc<dyn Transport>,
+    /// Told whenever a friend's live installation says hello or pairs.
+    heard_from: Box<dyn Fn(Slot) + Send + Sync>,
+    /// Installations whose certificates were good and let them in.
+    remembered: Mutex<BTreeMap<Installation, (pb::Signed, Certificate)>>,
+    /// By identity, since one identity can certify any number of installations.
+    friends: Arc<Admission<Identity>>,
+    strangers: Arc<Admission<Installation>>,
+}
+
+impl Holder {
+    pub fn new(
+        home: Arc<Home>,
+        vault: Vault,
+        transport: Arc<dyn Transport>,
+        limits: Arc<Limits>,
+        heard_from: impl Fn(Slot) + Send + Sync + 'static,
+    ) -> Arc<Self> {
+        let desk = Desk::new(home.env.clone(), vault, limits, Some(home.clone()));
+        let (friends, strangers) = (Admission::new(16, 96), Admission::new(4, 128));
+        Arc::new(Self {
+            home,
+            desk,
+            transport,
+            heard_from: Box::new(heard_from),
+            remembered: Mutex::default(),
+            friends,
+            strangers,
+        })
+    }
+
+    /// The work of serving a stream, or `None` if the peer has enough in progress already.
+    pub fn accept(
+        self: &Arc<Self>,
+        from: Installation,
+        mut stream: Stream,
+    ) -> Option<impl Future<Output = ()> + use<>> {
+        let remembered = self.remembered.lock().get(&from).map(|(_, certificate)| certificate.identity);
+        let known =
+            remembered.or_else(|| self.home.friends.get().with_installation(from).map(|friend| friend.identity));
+        let tickets = match known {
+            Some(identity) => (Some(self.friends.admit(identity)?), None),
+            None => (None, Some(self.strangers.admit(from)?)),
+        };
+        let holder = self.clone();
+        Some(async move {
+            let (limit, patience) =
+                if known.is_some() { (wire::MAX_FRAME, 10 * wire::STALL) } else { (STRANGER_FRAME, STRANGER_PATIENCE) };
+            if let Ok(Ok(request)) = tokio::time::timeout(patience, wire::receive(&mut stream, limit)).await {
+                let outcome = holder.serve(from, request, &mut stream).await;
+                conclude(&mut stream, outcome).await;
+            }
+            drop(tickets);
+        })
+    }
+
+    async fn serve(&self, from: Installation, request: pb::Request, stream: &mut Stream) -> Result<(), Failure> {
+        let signed = request.certificate.unwrap_or_default();
+        let remembered = self
+            .remembered
+            .lock()
+            .get(&from)
+            .filter(|(known, _)| *known == signed)
+            .map(|(_, certificate)| *certificate);
+        let certificate = remembered.map_or_else(|| Certificate::open(&signed, from), Ok)?;
+        let Some(ask) = request.ask else {
+            return refuse(RefusalCode::Unsupported, "its p2pbackup is too old for this request");
+        };
+        if let Ask::Join(join) = &ask {
+            self.pair(certificate, join.clone()).await?;
+        }
+        let owner = if request.owner.is_empty() { certificate.identity } else { Identity::parse(&request.owner)? };
+        let book = self.home.friends.get();
+        let Some(friend) = book.with_identity(owner).filter(|friend| friend.disk.is_none()) else { return stranger() };
+        if owner != certificate.identity && !self.is_guardian(owner, certificate.identity, &ask).await? {
+            return stranger();
+        }
+        if remembered.is_none() {
+            let mut all = self.remembered.lock();
+            if all.len() >= MAX_REMEMBERED {
+                all.clear();
+            }
+            all.insert(from, (signed.clone(), certificate));
+        }
+        if let Ask::Hello(hello) = &ask
+            && owner == certificate.identity
+            && certificate.generation > 0
+        {
+            let addresses = parse_addresses(&hello.addresses);
+            if (friend.contact.installation, &friend.contact.addresses) != (from, &addresses) {
+                // A full disk must not keep a friend from its restore.
+                let _ = self.home.edit_friends(move |book| book.update_contact(&certificate, addresses)).await;
+            }
+            (self.heard_from)(friend.slot);
+        }
+        let caller = Caller { certificate, signed, owner, quota: friend.offered, account: self.account_of(friend) };
+        match ask {
+            Ask::Join(_) => {
+                reply(stream, Answer::Account(pb::Account { quota: friend.offered, ..caller.account })).await
+            }
+            ask => self.desk.answer(caller, ask, stream).await,
+        }
+    }
+
+    fn account_of(&self, friend: &Friend) -> pb::Account {
+        pb::Account {
+            certificate: Some(self.home.me.certificate.clone()),
+            name: self.home.me.name.clone(),
+            addresses: address_bytes(&self.transport.addresses()),
+            evict_in: friend.evict_at.map(|at| (at - self.home.steady.now()).max(0.0).ceil() as u64),
+            ..pb::Account::default()
+        }
+    }
+
+    async fn pair(&self, certificate: Certificate, join: pb::Join) -> Result<(), Failure> {
+        if certificate.identity == self.home.me.keys.identity() || certificate.generation == 0 {
+            return refuse(RefusalCode::BadInvite, "this invite is your own; give it to a friend");
+        }
+        let contact = Contact { installation: certificate.installation, addresses: parse_addresses(&join.addresses) };
+        let friend = Friend {
+            identity: certificate.identity,
+            name: join.name,
+            contact,
+            generation: certificate.generation,
+            ..Friend::default()
+        };
+        let now = self.home.env.now();
+        let paired = self.home.edit_friends(move |book| book.redeem(&join.secret, friend, now)).await?;
+        let slot = paired.map_err(|error| Failure::Refuse(RefusalCode::BadInvite, error.to_string()))?;
+        tracing::info!("paired with {}", self.home.friends.get().name_of(slot));
+        (self.heard_from)(slot);
+        Ok(())
+    }
+
+    /// The owner's newest record names its guardians. A guardian may bring a newer one with it.
+    async fn is_guardian(&self, owner: Identity, guardian: Identity, ask: &Ask) -> Result<bool, Failure> {
+        let held = self.desk.on_shelf(owner, |shelf| Ok(shelf.newest_record()?)).await?;
+        let brought = match ask {
+            Ask::PutRecord(signed) => Record::open(signed.clone(), owner).ok().map(Arc::new),
+            _ => None,
+        };
+        Ok(held
+            .into_iter()
+            .chain(brought)
+            .max_by_key(|record| record.order())
+            .is_some_and(|record| record.names_guardian(guardian)))
+    }
+}
+
+/// The same whether or not the owner asked about is known here.
+fn stranger() -> Result<(), Failure> {
+    refuse(RefusalCode::Stranger, "it does not know you")
+}

@@ -1,0 +1,83 @@
+//! All that a node takes from the machine it runs on, but for the network.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha20Rng;
+
+use super::disk::{Disk, OsDisk};
+use crate::files::{Sources, local::LocalFiles};
+
+/// The lengths that writers aim at. Readers depend on none of them.
+#[derive(Debug, Clone, Copy)]
+pub struct Sizes {
+    pub chunk: usize,
+    pub directory_chunk: usize,
+    pub pack: usize,
+}
+
+impl Sizes {
+    pub const STANDARD: Self = Self { chunk: 1 << 20, directory_chunk: 64 << 10, pack: 16 << 20 };
+}
+
+pub struct Env {
+    pub disk: Arc<dyn Disk>,
+    pub sources: Arc<dyn Sources>,
+    /// Seconds since 1970, as this machine believes.
+    pub wall_clock: Box<dyn Fn() -> i64 + Send + Sync>,
+    /// Blocking work runs in its caller's task, so that a simulation replays.
+    pub single_threaded: bool,
+    pub sizes: Sizes,
+    pub rng: Mutex<ChaCha20Rng>,
+}
+
+impl Env {
+    pub fn real() -> Arc<Self> {
+        Arc::new(Self {
+            disk: Arc::new(OsDisk),
+            sources: Arc::new(LocalFiles),
+            wall_clock: Box::new(|| jiff::Timestamp::now().as_second()),
+            single_threaded: false,
+            sizes: Sizes::STANDARD,
+            rng: Mutex::new(ChaCha20Rng::from_rng(&mut rand::rng())),
+        })
+    }
+
+    pub fn now(&self) -> i64 {
+        (self.wall_clock)()
+    }
+
+    pub fn random<const N: usize>(&self) -> [u8; N] {
+        let mut bytes = [0; N];
+        self.rng.lock().fill_bytes(&mut bytes);
+        bytes
+    }
+
+    pub fn random_u64(&self) -> u64 {
+        u64::from_le_bytes(self.random())
+    }
+
+    /// Runs disk or CPU work away from the tasks that serve the network.
+    pub async fn work<T: Send + 'static>(&self, job: impl FnOnce() -> T + Send + 'static) -> T {
+        if self.single_threaded {
+            tokio::task::yield_now().await;
+            return job();
+        }
+        match tokio::task::spawn_blocking(job).await.map_err(|error| error.try_into_panic()) {
+            Ok(result) => result,
+            Err(Ok(panic)) => std::panic::resume_unwind(panic),
+            // The runtime is shutting down, and this task with it.
+            Err(Err(_)) => std::future::pending().await,
+        }
+    }
+
+    /// Maps over all cores, keeping the order.
+    pub fn parallel<T: Send, U: Send>(&self, items: Vec<T>, job: impl Fn(T) -> U + Send + Sync) -> Vec<U> {
+        use rayon::prelude::*;
+        match self.single_threaded || items.len() < 2 {
+            true => items.into_iter().map(job).collect(),
+            false => items.into_par_iter().map(job).collect(),
+        }
+    }
+}

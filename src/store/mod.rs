@@ -1,0 +1,14 @@
+//! The home: keys, settings, friends, fragments kept for others, and statistics.
+
+pub mod clock;
+pub mod disk;
+pub mod env;
+pub mod folders;
+pub mod friends;
+pub mod home;
+pub mod saved;
+pub mod settings;
+pub mod shelf;
+pub mod stats;
+pub mod units;
+pub mod vault;

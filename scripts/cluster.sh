@@ -1,0 +1,136 @@
+#!/usr/bin/env bash
+# Runs paired p2pbackup nodes on loopback, for experiments.
+set -euo pipefail
+
+usage() {
+    cat >&2 <<'USAGE'
+usage: scripts/cluster.sh start N      make node0 and N-1 friends of it, and start them
+       scripts/cluster.sh start        start again the nodes that are stopped
+       scripts/cluster.sh list         show each node
+       scripts/cluster.sh run I ARG... run a p2pbackup command on node I
+       scripts/cluster.sh wake I...    start these nodes
+       scripts/cluster.sh stop [I...]  stop nodes cleanly (default: all)
+       scripts/cluster.sh kill [I...]  kill -9 them
+       scripts/cluster.sh clean        stop all, and delete the cluster
+
+CLUSTER    where the homes go (default: target/cluster)
+P2PBACKUP  the binary (default: build the release one)
+SETTINGS   more lines for each config.toml, such as $'[redundancy]\nk = 4'
+MESH=1     pair every node with every other, not only with node0
+USAGE
+    exit 2
+}
+
+root=$(cd "$(dirname "$0")/.." && pwd)
+cluster=${CLUSTER:-$root/target/cluster}
+binary=${P2PBACKUP:-$root/target/release/p2pbackup}
+
+node() { "$binary" --home "$cluster/node$1" "${@:2}"; }
+
+all_nodes() {
+    local i=0
+    while [[ $i -lt $(cat "$cluster/size" 2>/dev/null || echo 0) ]]; do echo $((i++)); done
+}
+
+# The process id, if it is still that node's daemon and not a stranger that has inherited the number.
+pid_of() {
+    local pid
+    pid=$(cat "$cluster/node$1.pid" 2>/dev/null) || return 1
+    tr '\0' '\n' 2>/dev/null <"/proc/$pid/cmdline" | grep -qxF "$cluster/node$1" && echo "$pid"
+}
+
+wake() {
+    local i pid
+    for i in "$@"; do
+        pid_of "$i" >/dev/null && continue
+        : >"$cluster/node$i.out"
+        "$binary" --home "$cluster/node$i" --json daemon </dev/null >"$cluster/node$i.out" 2>>"$cluster/node$i.log" &
+        pid=$!
+        echo "$pid" >"$cluster/node$i.pid"
+        until grep -q contact "$cluster/node$i.out"; do
+            kill -0 "$pid" 2>/dev/null || { tail -n 3 "$cluster/node$i.log" >&2; exit 1; }
+            sleep 0.02
+        done
+    done
+}
+
+signal() {
+    local name=$1 i pid
+    shift
+    for i in "$@"; do
+        if pid=$(pid_of "$i"); then kill "-$name" "$pid"; fi
+    done
+    for i in "$@"; do
+        while pid_of "$i" >/dev/null; do sleep 0.02; done
+    done
+}
+
+free_port() {
+    local port
+    while :; do
+        port=$((20000 + RANDOM % 12000))
+        grep -qsF "/$port\"" "$cluster"/node*/config.toml && continue
+        grep -qsi ":$(printf %04X "$port") " /proc/net/{tcp,udp}{,6} || break
+    done
+    echo "$port"
+}
+
+create() {
+    local size=$1 i j port
+    [[ $size =~ ^[1-9][0-9]*$ ]] || usage
+    if [[ -e $cluster/size ]]; then
+        echo "there is a cluster in $cluster already; run \`$0 clean\` first" >&2
+        exit 1
+    fi
+    mkdir -p "$cluster"
+    echo "$size" >"$cluster/size"
+    for ((i = 0; i < size; i++)); do
+        mkdir -p "$cluster/node$i"
+        port=$(free_port)
+        cat >"$cluster/node$i/config.toml" <<CONFIG
+[network]
+listen = ["/ip4/127.0.0.1/udp/$port/quic-v1", "/ip4/127.0.0.1/tcp/$port"]
+mdns = false
+upnp = false
+${SETTINGS:-}
+CONFIG
+        node "$i" init --name "node$i" >/dev/null
+        wake "$i"
+        for ((j = 0; j < i; j++)); do
+            [[ $j -eq 0 || -n ${MESH:-} ]] || break
+            node "$j" join "$(node "$i" invite --quota 1TB 2>/dev/null)" --quota 1TB >/dev/null
+        done
+    done
+}
+
+list() {
+    local i pid
+    for i in $(all_nodes); do
+        pid=$(pid_of "$i") || pid=
+        printf 'node%-3s %-16s %s\n' "$i" "${pid:+running, }${pid:-stopped}" "$cluster/node$i"
+    done
+}
+
+[[ $# -ge 1 ]] || usage
+command=$1
+shift
+mapfile -t everyone < <(all_nodes)
+case $command in
+start)
+    [[ -n ${P2PBACKUP:-} ]] || cargo build --release --locked --manifest-path "$root/Cargo.toml" --target-dir "$root/target"
+    if [[ $# -eq 0 ]]; then wake "${everyone[@]}"; else create "$1"; fi
+    list
+    ;;
+list) list ;;
+run) [[ $# -ge 2 ]] || usage; node "$@" ;;
+wake) wake "$@" ;;
+stop) signal TERM "${@:-${everyone[@]}}" ;;
+kill) signal KILL "${@:-${everyone[@]}}" ;;
+clean)
+    signal TERM "${everyone[@]}"
+    for i in "${everyone[@]}"; do rm -rf "$cluster/node$i" "$cluster/node$i".{pid,out,log}; done
+    rm -f "$cluster/size"
+    rmdir "$cluster" 2>/dev/null || true
+    ;;
+*) usage ;;
+esac

@@ -1,0 +1,434 @@
+//! From a parsed command to a request, and from its answer to output and an exit code.
+
+use std::io::IsTerminal;
+use std::path::{Path, PathBuf};
+
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+
+use super::args::{self, Cli, Command, DiskCommand, FolderCommand, FriendCommand, HostingCommand};
+use super::output::{self, Meter, note, paragraph, say};
+use super::{Exit, input, report, status};
+use crate::daemon::api::{DiskOptions, Request};
+use crate::daemon::{Failure, run, setup};
+use crate::files::os;
+use crate::format::text::{count, shown, size, span};
+use crate::owner::backup::BackupOptions;
+use crate::owner::folders::FolderOptions;
+use crate::owner::prune::PruneOptions;
+use crate::owner::restore::RestoreOptions;
+use crate::owner::status::{SnapshotRow, Status};
+use crate::owner::{CheckOptions, CheckReport};
+use crate::policy::retention::Rules;
+use crate::store::env::Env;
+use crate::store::home::{Me, Paths};
+
+type Outcome = Result<Exit, Failure>;
+
+struct Session {
+    paths: Paths,
+    json: bool,
+}
+
+pub async fn run(cli: Cli) -> Outcome {
+    let paths = match cli.home {
+        Some(home) => Paths::within(os::absolute(&home)?),
+        None => Paths::xdg().ok_or_else(|| Failure::usage("there is no home directory; give `--home DIR`"))?,
+    };
+    let session = Session { paths, json: cli.json };
+    match cli.command {
+        Command::Init { name } => session.init(name).await,
+        Command::Daemon { folders } => session.daemon(folders).await,
+        Command::Invite { quota, expires } => {
+            session.plain(Request::Invite { quota, valid_for: expires }, invited).await
+        }
+        Command::Join { code, quota } => {
+            let code = if code == ["-"] { input::read_text(Path::new("-"))?.to_string() } else { code.concat() };
+            session.plain(Request::Join { code, quota }, joined).await
+        }
+        Command::Friend(command) => session.friend(command).await,
+        Command::Disk(DiskCommand::Add { path, name, quota, off_site }) => {
+            session
+                .plain(Request::DiskAdd(DiskOptions { path: os::absolute(&path)?, name, quota, off_site }), disk_added)
+                .await
+        }
+        Command::Folder(command) => session.folder(command).await,
+        Command::Backup { name, wait, allow_empty } => {
+            let answer = session.ask(Request::Backup(BackupOptions { folder: name, wait, allow_empty })).await?;
+            session.finish(answer, report::backup_exit, report::backup)
+        }
+        Command::Status => session.plain(Request::Status, status::status).await,
+        Command::Snapshots { all } => {
+            session.plain(Request::Snapshots { all }, |rows: &Vec<_>| report::snapshots(rows)).await
+        }
+        Command::Ls { snapshot, path, folder, shallow } => {
+            session
+                .entries(Request::Ls {
+                    snapshot,
+                    folder,
+                    path: path.unwrap_or_default().into_encoded_bytes(),
+                    recursive: !shallow,
+                })
+                .await
+        }
+        Command::Diff { old, new, folder } => session.entries(Request::Diff { old, new, folder }).await,
+        Command::Find { pattern, snapshot, folder } => {
+            session.entries(Request::Find { pattern: pattern.into_encoded_bytes(), snapshot, folder }).await
+        }
+        Command::Restore(restore) => session.restore(restore).await,
+        Command::Recover { rescue, wait } => {
+            session.finish(session.recover(&rescue, wait).await?, |_| Exit::Done, recovered)
+        }
+        Command::Phrase => {
+            let me = Me::load(&Env::real(), &session.paths)?;
+            session.finish(
+                json!({"phrase": *me.phrase.words()}),
+                |_| Exit::Done,
+                |_: &Value| say!("{}", *me.phrase.words()),
+            )
+        }
+        Command::Contact => session.plain(Request::Contact, |answer: &Value| say!("{}", text(answer, "contact"))).await,
+        Command::Check { read_data, repair } => {
+            let answer = session.ask(Request::Check(CheckOptions { read_data, repair })).await?;
+            let exit = |report: &CheckReport| if report.unrepaired { Exit::Incomplete } else { Exit::Done };
+            session.finish(answer, exit, |answer| report::check(answer, repair))
+        }
+        Command::Forget { ids, dry_run } => session.plain(Request::Forget { ids, dry_run }, report::prune).await,
+        Command::Prune(prune) => session.plain(Request::Prune(prune_options(&prune)), report::prune).await,
+        Command::Undelete { rescue, wait } => {
+            if rescue.is_given() || !setup::is_set_up(&session.paths) {
+                session.recover(&rescue, wait).await?;
+            }
+            session.plain(Request::Undelete { wait }, undeleted).await
+        }
+        Command::Hosting(HostingCommand::Purge { name }) => {
+            session
+                .plain(Request::HostingPurge { name }, |answer: &Value| say!("Freed {}.", bytes(answer, "freed_bytes")))
+                .await
+        }
+        Command::Hosting(HostingCommand::Reset) => session.plain(Request::HostingReset, store_reset).await,
+    }
+}
+
+fn text<'a>(answer: &'a Value, key: &str) -> &'a str {
+    answer[key].as_str().unwrap_or_default()
+}
+
+fn bytes(answer: &Value, key: &str) -> String {
+    size(answer[key].as_u64().unwrap_or_default())
+}
+
+impl Session {
+    async fn ask(&self, request: Request) -> Result<Value, Failure> {
+        let mut meter = Meter::default();
+        run::command(&self.paths, request, |reading| meter.show(reading)).await
+    }
+
+    fn finish<T: DeserializeOwned>(
+        &self,
+        answer: Value,
+        exit: impl FnOnce(&T) -> Exit,
+        words: impl FnOnce(&T),
+    ) -> Outcome {
+        let typed = T::deserialize(&answer)?;
+        let exit = exit(&typed);
+        if self.json {
+            output::json(&answer)
+        } else {
+            words(&typed)
+        }
+        Ok(exit)
+    }
+
+    async fn plain<T: DeserializeOwned>(&self, request: Request, words: impl FnOnce(&T)) -> Outcome {
+        self.finish(self.ask(request).await?, |_| Exit::Done, words)
+    }
+
+    async fn entries(&self, request: Request) -> Outcome {
+        self.plain(request, |rows: &Vec<_>| report::entries(rows)).await
+    }
+
+    async fn init(&self, name: Option<String>) -> Outcome {
+        let me = setup::init(&self.paths, name).await?;
+        let answer = json!({"phrase": *me.phrase.words(), "peer_id": me.installation.peer_id_text(), "name": me.name});
+        self.finish(
+            answer,
+            |_| Exit::Done,
+            |_: &Value| {
+                show_phrase(&me);
+                say!(
+                    "Next: `p2pbackup daemon FOLDER` starts backing up, and `p2pbackup invite` pairs you with a friend."
+                );
+            },
+        )
+    }
+
+    async fn daemon(&self, folders: Vec<PathBuf>) -> Outcome {
+        let folders = folders.iter().map(|path| os::absolute(path)).collect::<Result<Vec<_>, _>>()?;
+        // Before the first run makes keys, so that a typing slip leaves nothing behind.
+        if let Some((path, error)) = folders
+            .iter()
+            .find_map(|path| Some((path, path.read_dir().err()?)))
+            .filter(|_| !setup::is_set_up(&self.paths))
+        {
+            return Err(crate::owner::Error::CannotAdd(crate::format::text::shown_path(path), error).into());
+        }
+        let locks = run::lock_for_daemon(&self.paths).await?;
+        if !setup::is_set_up(&self.paths) {
+            let me = setup::create(&self.paths, None, &locks)?;
+            // Anything but a terminal may be a log.
+            match std::io::stdout().is_terminal() && !self.json {
+                true => show_phrase(&me),
+                false => tracing::warn!("made a new identity; run `p2pbackup phrase` and write the 24 words down"),
+            }
+        }
+        run::daemon(&self.paths, locks, async |node| {
+            let is_new = |path: &PathBuf| node.home.folders.get().folders.iter().all(|folder| folder.path != *path);
+            for path in folders.into_iter().filter(is_new) {
+                node.owner.add_folder(FolderOptions { path, ..FolderOptions::default() }).await?;
+            }
+            let (contact, name) = (node.owner.contact(), &node.home.me.name);
+            let addresses: Vec<String> = contact.addresses.iter().map(ToString::to_string).collect();
+            tracing::info!("{name} is running, at {}", addresses.join(" "));
+            if node.home.friends.get().friends.is_empty() {
+                tracing::info!("no friends yet: in another terminal, run `p2pbackup invite`, or `p2pbackup join CODE`");
+            }
+            if self.json {
+                output::json(
+                    &json!({"name": name, "peer_id": contact.installation.peer_id_text(), "contact": contact.code()}),
+                );
+            }
+            Ok(())
+        })
+        .await?;
+        Ok(Exit::Done)
+    }
+
+    async fn friend(&self, command: FriendCommand) -> Outcome {
+        match command {
+            FriendCommand::List => {
+                let answer = self.ask(Request::Status).await?;
+                self.finish(
+                    answer["peers"].clone(),
+                    |_| Exit::Done,
+                    |peers: &Vec<_>| status::peers(peers, answer["daemon"] == true),
+                )
+            }
+            FriendCommand::Quota { name, size } => {
+                self.plain(Request::FriendQuota { name, quota: size }, quota_set).await
+            }
+            FriendCommand::Remove { name, now } => {
+                self.plain(Request::FriendRemove { name, now }, friend_removed).await
+            }
+            FriendCommand::Guardian { name, off } => {
+                let words = |answer: &Value| match off {
+                    true => say!("{} is no longer your guardian.", text(answer, "name")),
+                    false => paragraph(
+                        0,
+                        &format!(
+                            "{} will repair your backup while you are away. It can neither read nor delete it.",
+                            text(answer, "name")
+                        ),
+                    ),
+                };
+                self.plain(Request::FriendGuardian { name, guardian: !off }, words).await
+            }
+        }
+    }
+
+    async fn folder(&self, command: FolderCommand) -> Outcome {
+        match command {
+            FolderCommand::Add { path, name, exclude, one_file_system, keep_caches } => {
+                let exclude =
+                    (!exclude.is_empty()).then(|| exclude.into_iter().filter(|pattern| !pattern.is_empty()).collect());
+                let options = FolderOptions { path: os::absolute(&path)?, name, exclude, one_file_system, keep_caches };
+                self.plain(Request::FolderAdd(options), |answer: &Value| {
+                    say!("{} is backed up as \"{}\".", text(answer, "path"), text(answer, "name"))
+                })
+                .await
+            }
+            FolderCommand::List => self.plain(Request::FolderList, |folders: &Vec<Value>| folder_table(folders)).await,
+            FolderCommand::Remove { name } => {
+                let words = |answer: &Value| {
+                    let kept = count(answer["snapshots"].as_u64().unwrap_or(0), "snapshot");
+                    say!(
+                        "{} is no longer backed up. It keeps {kept}; `p2pbackup forget` drops any.",
+                        text(answer, "name")
+                    );
+                };
+                self.plain(Request::FolderRemove { name }, words).await
+            }
+        }
+    }
+
+    async fn restore(&self, restore: args::Restore) -> Outcome {
+        let args::Restore { target, folder, snapshot, include, wait, dry_run, overwrite, rescue } = restore;
+        let include = include.into_iter().map(std::ffi::OsString::into_encoded_bytes).collect();
+        let options =
+            RestoreOptions { target: os::absolute(&target)?, folder, snapshot, include, wait, dry_run, overwrite };
+        let answer = if rescue.is_given() || !setup::is_set_up(&self.paths) {
+            let ((phrase, starts), mut meter) = (rescue.read(&self.paths)?, Meter::default());
+            serde_json::to_value(setup::restore(&phrase, &starts, &options, |reading| meter.show(reading)).await?)?
+        } else {
+            self.ask(Request::Restore(options)).await?
+        };
+        self.finish(answer, report::restore_exit, report::restore)
+    }
+
+    async fn recover(&self, rescue: &args::Rescue, wait: Option<std::time::Duration>) -> Result<Value, Failure> {
+        let ((phrase, starts), mut meter) = (rescue.read(&self.paths)?, Meter::default());
+        setup::recover(&self.paths, &phrase, &starts, wait.unwrap_or_default(), |reading| meter.show(reading)).await
+    }
+}
+
+fn prune_options(prune: &args::Prune) -> PruneOptions {
+    let flags = [
+        prune.keep_last,
+        prune.keep_hourly,
+        prune.keep_daily,
+        prune.keep_weekly,
+        prune.keep_monthly,
+        prune.keep_yearly,
+    ];
+    let [last, hourly, daily, weekly, monthly, yearly] = flags.map(Option::unwrap_or_default);
+    PruneOptions {
+        rules: flags.iter().any(Option::is_some).then_some(Rules { last, hourly, daily, weekly, monthly, yearly }),
+        dry_run: prune.dry_run,
+    }
+}
+
+fn show_phrase(me: &Me) {
+    paragraph(
+        0,
+        "Write these 24 words on paper, and keep it away from this computer. After a crash they are the only way to your data, and anyone who has them can read it.",
+    );
+    say!("");
+    let phrase = me.phrase.words();
+    let words: Vec<String> =
+        phrase.split(' ').zip(1..).map(|(word, number)| format!("{number:>4}. {word:8}")).collect();
+    words.chunks(4).for_each(|row| say!("{}", row.concat().trim_end()));
+    say!("");
+}
+
+/// The code alone goes to standard output, so that it can be piped.
+fn invited(answer: &Value) {
+    let valid = span(answer["valid_seconds"].as_f64().unwrap_or_default());
+    note(&format!(
+        "Send this to one friend, privately. It offers {} and works once, within {valid}.\nThey run `p2pbackup join` with it.\n",
+        bytes(answer, "quota_bytes")
+    ));
+    say!("{}", text(answer, "code"));
+    if answer["daemon"] == false {
+        note("\nStart `p2pbackup daemon` before they do.");
+    }
+}
+
+fn joined(answer: &Value) {
+    say!(
+        "Paired with {}, who offers you {}. You offer {}.",
+        text(answer, "name"),
+        bytes(answer, "offers_bytes"),
+        bytes(answer, "quota_bytes")
+    );
+    if answer["daemon"] == false {
+        say!("Next: `p2pbackup daemon FOLDER` starts backing up, and holding theirs.");
+    }
+}
+
+fn disk_added(answer: &Value) {
+    let counts = if answer["off_site"] == true {
+        "It counts toward safety."
+    } else {
+        "It does not count toward safety, as one fire could take both; if you keep it elsewhere, add it again with `--off-site`."
+    };
+    paragraph(0, &format!("{} gets a whole copy whenever it is plugged in. {counts}", text(answer, "name")));
+}
+
+fn quota_set(answer: &Value) {
+    say!("{} may now use {}.", text(answer, "name"), bytes(answer, "quota_bytes"));
+    if let Some(grace) = answer["grace_seconds"].as_f64() {
+        paragraph(
+            0,
+            &format!(
+                "It keeps {} here, and has {} to move the excess elsewhere before that is dropped.",
+                bytes(answer, "hosted_bytes"),
+                span(grace)
+            ),
+        );
+    }
+}
+
+fn friend_removed(answer: &Value) {
+    let (name, grace) = (text(answer, "name"), span(answer["grace_seconds"].as_f64().unwrap_or_default()));
+    match answer["removed"] == true {
+        true => say!("{name} has been removed."),
+        false => paragraph(
+            0,
+            &format!(
+                "{name} is being removed. Keep the daemon running: data on both sides moves elsewhere first, and theirs is dropped in {grace} at the latest."
+            ),
+        ),
+    }
+}
+
+fn store_reset(answer: &Value) {
+    match answer["reset"] == true {
+        true => say!("Started an empty store at {}. Friends will send their data again.", text(answer, "path")),
+        false => say!("The store at {} is not missing, so nothing was changed.", text(answer, "path")),
+    }
+}
+
+fn folder_table(folders: &[Value]) {
+    if folders.is_empty() {
+        return say!("No folders yet. Add one with `p2pbackup folder add PATH`.");
+    }
+    let row = |folder: &Value| {
+        let marks =
+            [("held", "not restored yet"), ("one_file_system", "one file system"), ("keep_caches", "keeps caches")];
+        let marks = marks.iter().filter(|(key, _)| folder[key] == true).map(|(_, mark)| (*mark).to_owned());
+        let patterns = folder["exclude"]
+            .as_array()
+            .into_iter()
+            .flatten()
+            .filter_map(Value::as_str)
+            .map(|pattern| format!("excludes {}", shown(pattern)));
+        vec![
+            text(folder, "name").into(),
+            text(folder, "path").into(),
+            marks.chain(patterns).collect::<Vec<_>>().join(", "),
+        ]
+    };
+    output::table(&["NAME", "PATH", ""], 3, folders.iter().map(row));
+}
+
+fn recovered(answer: &Value) {
+    let status: Status = serde_json::from_value(answer["status"].clone()).unwrap_or_default();
+    let snapshots = count(answer["snapshots"].as_u64().unwrap_or(0), "snapshot");
+    say!(
+        "This computer is now {}: {}, {}, {snapshots}.",
+        status.name,
+        count(status.peers.len(), "friend"),
+        count(status.folders.len(), "folder")
+    );
+    if answer["complete"] == false {
+        paragraph(0, "More of your history is with friends who are offline. The daemon fetches it when they return.");
+    }
+    say!("Next, restore each folder, and then start `p2pbackup daemon`:");
+    for folder in &status.folders {
+        say!(
+            "  p2pbackup restore --folder {} --target {}",
+            crate::owner::words::quoted(&folder.name),
+            crate::owner::words::quoted(&folder.path)
+        );
+    }
+}
+
+fn undeleted(answer: &Value) {
+    match serde_json::from_value::<Vec<SnapshotRow>>(answer["snapshots"].clone()).unwrap_or_default() {
+        rows if rows.is_empty() => say!("The holders that are online keep no deleted snapshot."),
+        rows => {
+            report::snapshots(&rows);
+            say!("Brought back {}. Retention leaves them alone for 30 days.", count(rows.len(), "snapshot"));
+        }
+    }
+}

@@ -1,0 +1,131 @@
+//! `status` and `friend list`, in words that a non-expert can act on.
+
+use console::style;
+
+use super::output::{self, local_time, paragraph, say};
+use crate::format::text::{count, size, span};
+use crate::owner::status::{FolderState, FolderStatus, PeerStatus, Status};
+use crate::owner::words::odds;
+
+pub fn sentence(text: &str) -> String {
+    let mut letters = text.chars();
+    let is_plain = text.split(' ').next().is_some_and(|word| {
+        ["a", "the", "it", "its", "no", "nobody", "waiting", "run", "too", "this", "backups"].contains(&word)
+    });
+    let first = letters.next().map(|first| if is_plain { first.to_ascii_uppercase() } else { first });
+    first.into_iter().chain(letters).chain(['.']).collect()
+}
+
+pub fn folder(folder: &FolderStatus, max_loss: Option<f64>) {
+    let state = match folder.state {
+        FolderState::Safe => style("safe").green(),
+        FolderState::Restorable => style("restorable, but not safe").yellow(),
+        FolderState::Uploading => style("not restorable yet").yellow(),
+        FolderState::Empty => style("not backed up yet").yellow(),
+        FolderState::Damaged => style("damaged").red(),
+    };
+    say!("{}: {}  {}", style(&folder.name).bold(), state.bold(), style(&folder.path).dim());
+    if let (Some(time), Some(id)) = (&folder.time, &folder.snapshot) {
+        paragraph(
+            2,
+            &format!(
+                "Snapshot {} of {}: {}, {}.",
+                &id[..8.min(id.len())],
+                local_time(time),
+                count(folder.files, "file"),
+                size(folder.data_bytes)
+            ),
+        );
+    }
+    if let (FolderState::Safe | FolderState::Restorable, Some(k), Some(n), Some(loss)) =
+        (folder.state, folder.k, folder.n, folder.loss_probability)
+    {
+        let who =
+            if n == 1 { "One holder has it".into() } else { format!("Any {k} of its {n} holders can bring it back") };
+        paragraph(2, &format!("{who}, using {} in all.", size(folder.stored_bytes)));
+        let limit = max_loss.map(|limit| format!(" (your limit is {})", odds(limit))).unwrap_or_default();
+        let time = folder
+            .restore_seconds
+            .map(|seconds| format!(" A restore would take about {}.", span(seconds)))
+            .unwrap_or_default();
+        paragraph(
+            2,
+            &format!(
+                "If this computer were lost today, the chance of losing the backup too is {}{limit}.{time}",
+                odds(loss)
+            ),
+        );
+    } else if let Some(row) = &folder.last_restorable {
+        let what = if row.partial { "a checkpoint" } else { "the snapshot" };
+        paragraph(
+            2,
+            &format!(
+                "A restore now would give {what} of {}: {}, {}.",
+                local_time(&row.time),
+                count(row.files, "file"),
+                size(row.data_bytes)
+            ),
+        );
+    }
+    folder.advice.iter().for_each(|advice| paragraph(2, &format!("{} {}", style("Next:").bold(), sentence(advice))));
+    folder
+        .warnings
+        .iter()
+        .for_each(|warning| paragraph(2, &format!("{} {}", style("Warning:").yellow(), sentence(warning))));
+}
+
+pub fn status(status: &Status) {
+    say!("{}", style(&status.summary).bold());
+    for each in &status.folders {
+        say!("");
+        folder(each, Some(status.max_loss_probability));
+    }
+    say!("");
+    peers(&status.peers, status.daemon);
+    for warning in &status.warnings {
+        paragraph(0, &format!("{} {}", style("Warning:").yellow(), sentence(warning)));
+    }
+    if !status.daemon {
+        paragraph(
+            0,
+            "The daemon is not running, so nothing is backed up, checked or repaired by itself. Start it with `p2pbackup daemon`.",
+        );
+    }
+}
+
+pub fn peers(peers: &[PeerStatus], is_watching: bool) {
+    if peers.is_empty() {
+        return paragraph(0, "No friends yet. `p2pbackup invite` makes a code to send to one.");
+    }
+    let row = |peer: &PeerStatus| {
+        let now = match () {
+            () if peer.online && peer.disk.is_some() => "plugged in",
+            () if peer.online => "online",
+            () if peer.gone => "gone",
+            () if !is_watching => "unknown",
+            () if peer.disk.is_some() => "unplugged",
+            () => "offline",
+        };
+        let marks = [
+            (peer.guardian, "guardian"),
+            (peer.leaving, "leaving"),
+            (peer.disk.is_some() && peer.off_site, "off-site disk"),
+            (!peer.off_site, "disk in this house"),
+        ];
+        let mut notes: Vec<String> = marks.iter().filter(|(is, _)| *is).map(|(_, mark)| (*mark).into()).collect();
+        notes.extend(peer.last_seen.iter().filter(|_| !peer.online).map(|time| format!("seen {}", local_time(time))));
+        vec![
+            peer.name.clone(),
+            now.into(),
+            format!("{} of {}", size(peer.holds_bytes), size(peer.offers_bytes)),
+            if peer.disk.is_some() {
+                "-".into()
+            } else {
+                format!("{} of {}", size(peer.hosted_bytes), size(peer.quota_bytes))
+            },
+            if peer.availability_assumed { "-".into() } else { format!("{:.0}%", 100.0 * peer.availability) },
+            notes.join(", "),
+        ]
+    };
+    output::table(&["FRIEND", "NOW", ">HOLDS FOR YOU", ">YOU HOLD", ">ONLINE", ""], 2, peers.iter().map(row));
+}

@@ -1,0 +1,183 @@
+//! Running a node: as the daemon, or for the length of one command when no daemon runs.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde_json::Value;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::mpsc;
+use tokio::time::sleep;
+
+use super::control::{self, Server};
+use super::lock::{self, Lock};
+use super::{Failure, Node, api::Request};
+use crate::files::os;
+use crate::format::text::shown_path;
+use crate::net::addresses;
+use crate::net::handle::{Event, Net, Options};
+use crate::owner::progress::{Progress, Reading};
+use crate::store::home::{Home, Me, Paths};
+use crate::store::{env::Env, settings::Settings, stats::StatsDb};
+
+const RETRY: Duration = Duration::from_millis(20);
+
+/// A node that has its home to itself.
+pub struct Running {
+    pub node: Arc<Node>,
+    net: Net,
+    events: Option<mpsc::Receiver<Event>>,
+    server: Server,
+    _work: Lock,
+}
+
+impl Running {
+    async fn start(paths: &Paths, work: Lock, is_daemon: bool) -> Result<Self, Failure> {
+        let env = Env::real();
+        let (me, settings) = (Me::load(&env, paths)?, Settings::load(&*env.disk, &paths.config)?);
+        os::make_private(&paths.keys())?;
+        let listen = settings.listen_addresses(me.port);
+        let options = match is_daemon {
+            true => Options {
+                listen,
+                insist: settings.listen.is_some(),
+                mdns: settings.mdns,
+                upnp: settings.upnp,
+                ..Options::default()
+            },
+            false => Options { advertise: addresses::expected(&listen), ..Options::default() },
+        };
+        let (net, events) = Net::start(me.keypair.clone(), options).await?;
+        let home = Home::open(env, paths.clone(), me, settings)?;
+        let node = Node::assemble(home, Arc::new(net.clone()), StatsDb::open(&paths.sled()), is_daemon)?;
+        Ok(Self { node, net, events: Some(events), server: Server::bind(paths)?, _work: work })
+    }
+
+    /// Runs the node and its socket until `until` ends.
+    async fn during<T>(mut self, until: impl Future<Output = T>) -> Result<T, Failure> {
+        let (node, net) = (self.node.clone(), self.net.clone());
+        let mut running = tokio::task::JoinSet::new();
+        running.extend(self.events.take().map(|events| node.clone().run(events)));
+        running.spawn(keep_current(node.clone(), net));
+        let failed = || {
+            Failure::new(
+                "an internal error has stopped p2pbackup; nothing is lost, so start it again and please report this",
+            )
+        };
+        let result = tokio::select! {
+            result = until => result,
+            () = self.server.serve(&node) => return Err(failed()),
+            _ = running.join_next() => return Err(failed()),
+        };
+        if !node.is_daemon {
+            tokio::select! {
+                () = self.server.drain() => {}
+                _ = running.join_next() => return Err(failed()),
+            }
+        }
+        running.shutdown().await;
+        node.owner.close().await;
+        Ok(result)
+    }
+}
+
+/// Follows edits of the settings, and tells the network who the friends are.
+async fn keep_current(node: Arc<Node>, net: Net) {
+    let mut known = None;
+    loop {
+        let book = node.home.friends.get();
+        if known.replace(book.clone()).is_none_or(|old| !Arc::ptr_eq(&old, &book)) {
+            net.set_friends(
+                book.friends
+                    .iter()
+                    .filter(|friend| friend.disk.is_none())
+                    .map(|friend| friend.contact.clone())
+                    .collect(),
+            )
+            .await;
+        }
+        tokio::select! {
+            () = sleep(Duration::from_secs(2)) => drop(node.reload_settings().await),
+            () = node.home.friends.changed(&book) => {}
+        }
+    }
+}
+
+/// Files that root made in a user's home would lock that user's daemon out.
+fn check_user(paths: &Paths) -> Result<(), Failure> {
+    match os::owner_of(&paths.keys()) {
+        Some(owner) if owner != os::user_id() => Err(Failure::new(format!(
+            "{} belongs to another user; run this as that user, or start their daemon first",
+            shown_path(&paths.home)
+        ))),
+        _ => Ok(()),
+    }
+}
+
+/// A second daemon is refused. A command that is working in the home is waited for.
+pub async fn lock_for_daemon(paths: &Paths) -> Result<(Lock, Lock), Failure> {
+    check_user(paths)?;
+    let running = || {
+        Failure::new(format!(
+            "a daemon is already running for {}; stop it first, or use another `--home`",
+            shown_path(&paths.home)
+        ))
+    };
+    let daemon = lock::as_daemon(paths)?.ok_or_else(running)?;
+    for attempt in 0.. {
+        if let Some(work) = lock::to_work(paths)? {
+            return Ok((daemon, work));
+        }
+        if attempt == 100 {
+            tracing::info!("waiting for another p2pbackup command in this home to finish");
+        }
+        sleep(RETRY).await;
+    }
+    Err(running())
+}
+
+/// Runs until it is told to stop. `ready` runs once friends and commands can reach the node.
+pub async fn daemon(
+    paths: &Paths,
+    locks: (Lock, Lock),
+    ready: impl AsyncFnOnce(Arc<Node>) -> Result<(), Failure>,
+) -> Result<(), Failure> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    os::raise_file_limit();
+    let running = Running::start(paths, locks.1, true).await?;
+    let node = running.node.clone();
+    let until_stopped = async {
+        ready(node).await?;
+        tokio::select! {
+            _ = terminate.recv() => Ok(()),
+            _ = interrupt.recv() => Ok(()),
+        }
+    };
+    running.during(until_stopped).await?
+}
+
+/// Has the daemon do it, or another command that is working in the home, or else does it here.
+pub async fn command(paths: &Paths, request: Request, mut show: impl FnMut(Reading)) -> Result<Value, Failure> {
+    loop {
+        if let Some(result) = control::ask(paths, &request, &mut show).await {
+            return result;
+        }
+        Me::load(&Env::real(), paths)?;
+        check_user(paths)?;
+        if let Some(work) = lock::to_work(paths)? {
+            return alone(paths, work, request, show).await;
+        }
+        sleep(RETRY).await;
+    }
+}
+
+pub(super) async fn alone(
+    paths: &Paths,
+    work: Lock,
+    request: Request,
+    mut show: impl FnMut(Reading),
+) -> Result<Value, Failure> {
+    os::raise_file_limit();
+    let running = Running::start(paths, work, false).await?;
+    let (node, progress) = (running.node.clone(), Progress::default());
+    running.during(control::watched(&progress, node.handle(request, &progress), async |reading| show(reading))).await?
+}

@@ -1,0 +1,17 @@
+//! p2pbackup backs a home computer up to friends' computers.
+//!
+//! The product is the `p2pbackup` command; this library is its inside, and offers only [`main`].
+//! `docs/design.md` explains how it works. Each module uses only those listed before it:
+//! `format`, `policy`, `files`, `store`, `net`, `holder`, `owner`, `daemon`, `cli`.
+
+mod cli;
+mod daemon;
+mod files;
+mod format;
+mod holder;
+mod net;
+mod owner;
+mod policy;
+mod store;
+
+pub use cli::main;

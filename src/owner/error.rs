@@ -1,0 +1,80 @@
+//! What can go wrong for an owner, in words that end in the next step.
+
+use std::io;
+
+use crate::files::filter::PatternError;
+use crate::format::{FormatError, code::CodeError};
+use crate::net::NetError;
+use crate::store::friends::PairError;
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+/// Names and paths in these are already fit to show.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("{0}{next}", next = if crate::store::disk::is_full(.0) { "; make room and run this again, and it will go on from here" } else { "" })]
+    Io(#[from] io::Error),
+    #[error(transparent)]
+    Format(#[from] FormatError),
+    #[error(transparent)]
+    Pattern(#[from] PatternError),
+    #[error(transparent)]
+    Code(#[from] CodeError),
+    #[error(transparent)]
+    Pair(#[from] PairError),
+    #[error("{0}")]
+    InviteRefused(String),
+    #[error("{who} {error}; {next}")]
+    Peer { who: String, error: NetError, next: &'static str },
+    #[error("{0} is not backed up: {1}; if it is on a disk, mount that")]
+    FolderUnreadable(String, io::Error),
+    #[error(
+        "{0} is not backed up: it is empty, but was not before; mount its disk, or if you emptied it, run `p2pbackup backup --allow-empty`"
+    )]
+    FolderEmptied(String),
+    #[error(
+        "{0} is not backed up: it has not been restored since `recover`; restore it, or run `p2pbackup backup {0}` to back it up as it is"
+    )]
+    FolderHeld(String),
+    #[error(
+        "this machine no longer backs up: `recover` on another machine has taken over; to make this the live one again, run `p2pbackup recover` here"
+    )]
+    Superseded,
+    #[error("no folder is set up; add one with `p2pbackup folder add PATH`")]
+    NoFolders,
+    #[error("there is no {kind} \"{name}\"; `p2pbackup {list}` shows them")]
+    NotFound { kind: &'static str, name: String, list: &'static str },
+    #[error("there is no snapshot to restore{0}")]
+    NoSnapshots(&'static str),
+    #[error("the list of your files cannot be had: {0}")]
+    NoCatalog(String),
+    #[error(
+        "your friend knows no backup for this phrase; check that it is the right phrase, and that the contact is from one of your friends"
+    )]
+    UnknownPhrase,
+    #[error("there is no p2pbackup disk at {0}; give a friend's contact, or the path that was given to `disk add`")]
+    NoDisk(String),
+    #[error("nothing in the snapshot matches `--include`; `p2pbackup find` looks for a name")]
+    NothingIncluded,
+    #[error("the backup has no folder \"{0}\"; it has {1}")]
+    NotInBackup(String, String),
+    #[error("cannot add {0}: {1}")]
+    CannotAdd(String, io::Error),
+    #[error(
+        "this node has no address that a friend could reach; start `p2pbackup daemon`, or correct `listen` in config.toml"
+    )]
+    NoAddress,
+    /// The request itself is at fault.
+    #[error("{0}")]
+    Usage(String),
+}
+
+impl Error {
+    pub fn is_usage(&self) -> bool {
+        matches!(self, Self::Usage(_) | Self::Pattern(_) | Self::Code(_))
+    }
+
+    pub(super) fn no_folder(name: &str) -> Self {
+        Self::NotFound { kind: "folder", name: crate::format::text::shown(name), list: "folder list" }
+    }
+}

@@ -1,0 +1,226 @@
+//! Pairing, disks, quotas and parting.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::ledger::RowState;
+use super::remote::DISK_FOLDER;
+use super::{Error, Owner, Result, State};
+use crate::format::code::{Contact, Invite, parse_addresses};
+use crate::format::pb::RefusalCode;
+use crate::format::signed::Certificate;
+use crate::format::text::{shown, shown_path};
+use crate::net::NetError;
+use crate::store::friends::{DiskPlace, Friend};
+use crate::store::vault::Vault;
+
+impl Owner {
+    pub async fn invite(self: &Arc<Self>, quota: u64, valid_for: Duration) -> Result<String> {
+        let (contact, secret) = (self.contact(), self.home.env.random::<16>());
+        if contact.addresses.is_empty() {
+            return Err(Error::NoAddress);
+        }
+        let expires = self.home.env.now().saturating_add(valid_for.as_secs() as i64);
+        self.home.edit_friends(move |book| book.open_invite(&secret, quota, expires)).await?;
+        Ok(Invite { contact, secret: secret.to_vec() }.code())
+    }
+
+    /// Gives the new friend, and the space that it offers.
+    pub async fn join(self: &Arc<Self>, invite: Invite, quota: u64) -> Result<(Friend, u64)> {
+        if invite.contact.installation == self.home.me.installation {
+            return Err(Error::InviteRefused("this invite is your own; give it to a friend".into()));
+        }
+        let stranger = Friend { contact: invite.contact.clone(), ..Friend::default() };
+        let link = self.link_in(&State::default(), &stranger);
+        let fail = |error: NetError| match error {
+            NetError::Refused { code: RefusalCode::BadInvite, detail } => Error::InviteRefused(detail),
+            error => Error::Peer {
+                who: "your friend".into(),
+                error,
+                next: "ask them to start `p2pbackup daemon`, then try the same code again",
+            },
+        };
+        let account =
+            link.join(invite.secret, self.home.me.name.clone(), &self.transport.addresses()).await.map_err(fail)?;
+        let certificate = Certificate::open(&account.certificate.unwrap_or_default(), invite.contact.installation)
+            .map_err(|error| fail(error.into()))?;
+        let addresses = Some(parse_addresses(&account.addresses))
+            .filter(|addresses| !addresses.is_empty())
+            .unwrap_or(invite.contact.addresses);
+        let contact = Contact { installation: certificate.installation, addresses };
+        let friend = Friend {
+            identity: certificate.identity,
+            name: account.name,
+            contact,
+            generation: certificate.generation,
+            offered: quota,
+            ..stranger
+        };
+        Ok((self.welcome(friend).await?, account.quota))
+    }
+
+    /// Adds a holder, and returns once it has been visited.
+    async fn welcome(self: &Arc<Self>, friend: Friend) -> Result<Friend> {
+        let slot = self.home.edit_friends(move |book| book.add(friend)).await??;
+        self.friends_changed();
+        self.edit(|state| {
+            state.active = true;
+            state.presence.entry(slot).and_modify(|presence| presence.ask(true));
+        });
+        let visited = self.wait_until(|state| {
+            state
+                .presence
+                .get(&slot)
+                .is_none_or(|presence| presence.asked.is_none() && !presence.visiting)
+                .then_some(())
+        });
+        let _ = tokio::time::timeout(Duration::from_secs(20), visited).await;
+        Ok(self.home.friends.get().at(slot).cloned().unwrap_or_default())
+    }
+
+    /// Adds a disk, or changes what is known of one.
+    pub async fn add_disk(
+        self: &Arc<Self>,
+        path: PathBuf,
+        name: Option<String>,
+        quota: Option<u64>,
+        off_site: bool,
+    ) -> Result<Friend> {
+        let (env, root) = (self.home.env.clone(), path.join(DISK_FOLDER));
+        // Making the directory would put the "disk" on the system disk, under an empty mount point.
+        env.disk.list(&path).map_err(|error| Error::CannotAdd(shown_path(&path), error))?;
+        let place = DiskPlace { path: root.clone(), off_site };
+        let vault = self.work(move |_| Vault::create(env, root)).await?;
+        let name =
+            name.unwrap_or_else(|| path.file_name().map_or("disk".into(), |name| name.to_string_lossy().into_owned()));
+        self.welcome(Friend {
+            identity: vault.id,
+            name,
+            offered: quota.unwrap_or(1 << 60),
+            disk: Some(place),
+            ..Friend::default()
+        })
+        .await
+    }
+
+    pub fn friend(&self, name: &str) -> Result<Friend> {
+        self.home.friends.get().named(name).cloned().ok_or_else(|| Error::NotFound {
+            kind: "friend",
+            name: shown(name),
+            list: "friend list",
+        })
+    }
+
+    async fn change_friend(
+        self: &Arc<Self>,
+        friend: &Friend,
+        change: impl FnOnce(&mut Friend) + Send + 'static,
+    ) -> Result<Friend> {
+        let slot = friend.slot;
+        let changed = self
+            .home
+            .edit_friends(move |book| book.at_mut(slot).map(|friend| (change(friend), friend.clone()).1))
+            .await?;
+        self.friends_changed();
+        let changed = changed.unwrap_or_else(|| friend.clone());
+        self.edit(|state| {
+            self.mark_leaving(state, &changed);
+            state.presence.entry(slot).and_modify(|presence| presence.ask(false));
+            state.touch();
+        });
+        Ok(self.save().await.map(|()| changed)?)
+    }
+
+    fn grace_deadline(&self) -> f64 {
+        self.home.steady.now() + self.home.settings().grace_period.as_secs_f64()
+    }
+
+    /// `hosted` is what the friend keeps here now. Any excess stays for the grace period.
+    pub async fn set_quota(self: &Arc<Self>, friend: &Friend, quota: u64, hosted: u64) -> Result<Friend> {
+        let deadline = self.grace_deadline();
+        let change = move |friend: &mut Friend| {
+            let keeps_deadline = friend.evict_at.filter(|_| quota >= friend.offered);
+            friend.evict_at = (hosted > quota).then(|| keeps_deadline.unwrap_or(deadline));
+            (friend.offered, friend.leaving) = (quota, false);
+        };
+        self.change_friend(friend, change).await
+    }
+
+    pub async fn set_guardian(self: &Arc<Self>, friend: &Friend, guardian: bool) -> Result<Friend> {
+        if friend.disk.is_some() {
+            return Err(Error::Usage(format!(
+                "{} is a disk; a guardian must be a friend whose computer is always on",
+                friend.name
+            )));
+        }
+        let changed = self.change_friend(friend, move |friend| friend.guardian = guardian).await?;
+        self.catch_up().await;
+        Ok(changed)
+    }
+
+    /// Starts the parting. `finish_partings` ends it once both sides' data has moved.
+    pub async fn remove_friend(self: &Arc<Self>, friend: &Friend, now: bool) -> Result<Friend> {
+        let deadline = if now { 0.0 } else { self.grace_deadline() };
+        let change = move |friend: &mut Friend| {
+            (friend.leaving, friend.guardian) = (true, false);
+            friend.evict_at =
+                Some(friend.evict_at.filter(|_| friend.offered == 0).map_or(deadline, |at| at.min(deadline)));
+            friend.offered = if friend.disk.is_some() { friend.offered } else { 0 };
+        };
+        self.change_friend(friend, change).await
+    }
+
+    /// Whether a friend who is leaving can be forgotten: nothing of ours depends on it, and it has
+    /// nothing here or has had its time.
+    pub fn may_forget(&self, friend: &Friend, hosted: u64) -> bool {
+        let mut state = self.state.lock();
+        let view = self.view(&state);
+        let is_due = friend.evict_at.is_none_or(|at| view.now >= at);
+        let wanted = state.ledger.wanted();
+        let is_held = |pack: &&super::ledger::Pack| pack.holdings().any(|(slot, _)| slot == friend.slot);
+        let is_elsewhere = |pack: &super::ledger::Pack| {
+            let mut pack = pack.clone();
+            pack.drop_holder(friend.slot);
+            view.spread(&pack).is_restorable()
+                && (is_due || view.loss(&view.spread(&pack)) <= view.world.thresholds.max_loss)
+        };
+        let held: Vec<_> = state.ledger.packs_in(&wanted).map(|(_, pack)| pack).filter(is_held).collect();
+        // Before the deadline a friend is kept until it has been told to delete; a disk is just left as it is.
+        let has_moved =
+            if is_due || friend.disk.is_some() { held.iter().all(|pack| is_elsewhere(pack)) } else { held.is_empty() };
+        let is_forced = friend.evict_at == Some(0.0) || (is_due && !view.is_present(friend.slot));
+        state.uploads.stale |= !has_moved;
+        friend.leaving && (is_forced || (has_moved && (is_due || hosted == 0)))
+    }
+
+    /// Marks the rows that must move off a holder: all, if either side is parting, or else as many
+    /// as it keeps beyond its quota.
+    pub(super) fn mark_leaving(&self, state: &mut State, friend: &Friend) {
+        let peer = state.ledger.peer(friend.slot).clone();
+        let mut excess = match peer.evicts_at {
+            _ if friend.leaving => u64::MAX,
+            Some(_) if peer.quota == 0 => u64::MAX,
+            Some(_) => {
+                (peer.used - peer.deleted.min(peer.used) + super::view::reserved(peer.quota)).saturating_sub(peer.quota)
+            }
+            None => 0,
+        };
+        // Catalogs last, as they are small; and from the newest, so that the choice stays the same.
+        for is_catalog in [false, true] {
+            for pack in state.ledger.packs.values_mut().rev().filter(|pack| pack.is_catalog == is_catalog) {
+                let length = u64::from(pack.length);
+                for coding in &mut pack.codings {
+                    let length = length.div_ceil(coding.k.into());
+                    let Some(row) = coding.row_mut(friend.slot) else { continue };
+                    row.state = match row.state {
+                        RowState::Held | RowState::Listed if excess > 0 => RowState::Leaving,
+                        RowState::Leaving if excess == 0 => RowState::Listed,
+                        same => same,
+                    };
+                    excess = excess.saturating_sub(length);
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,325 @@
+//! Looking after a friend's backup while that friend is away, and briefing our own guardians.
+//!
+//! A guardian repairs ciphertext. It has no key to read it with, and holders take no deletion from it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use futures::future::join_all;
+use prost::Message;
+
+use super::fetch::{Fetcher, Supplier};
+use super::progress::Progress;
+use super::upload::free_row;
+use super::{Owner, Result};
+use crate::format::fragment::{FragmentKey, Maker};
+use crate::format::record::Record;
+use crate::format::signed::{Signable, issue_grant};
+use crate::format::{Identity, PackId, VERSION, brief, pb, text};
+use crate::holder::{BRIEF, Desk};
+use crate::net::link::{Link, Listing};
+use crate::net::{NetError, Transport};
+use crate::policy::placement::{self, Candidate, Group};
+use crate::policy::{Holder, Slot, Spread, Thresholds, World};
+use crate::store::disk::optional;
+use crate::store::friends::Friend;
+
+impl Owner {
+    /// Brings a guardian's brief up to date with the newest record.
+    pub(super) async fn give_brief(
+        self: &Arc<Self>,
+        guardian: &Friend,
+        link: &Link,
+        has: u64,
+    ) -> std::result::Result<(), NetError> {
+        let mut brief = {
+            let state = self.state.lock();
+            let Some(record) = state.record.as_ref().filter(|_| !state.ledger.superseded) else { return Ok(()) };
+            let (view, ledger, me) = (self.view(&state), &state.ledger, &self.home.me);
+            // Recoding changes the brief without a new record, so the mark covers both.
+            let ks =
+                ledger.packs.values().map(|pack| view.spread(pack).k).fold(0u64, |sum, k| sum.wrapping_add(k.into()));
+            let mark = record.key.sequence << 24 | ks & 0xff_ffff;
+            if mark == has {
+                return Ok(());
+            }
+            let limits = view.world.thresholds;
+            let holders = view.book.friends.iter().filter(|friend| friend.disk.is_none() && !friend.leaving);
+            let mut brief = pb::Brief {
+                version: VERSION,
+                owner: me.keys.identity().to_vec(),
+                generation: me.generation,
+                sequence: mark,
+                grant: None,
+                holders: holders
+                    .map(|friend| pb::FriendEntry { name: String::new(), offered: 0, ..friend.to_pb() })
+                    .collect(),
+                packs: Vec::new(),
+                max_loss_probability: limits.max_loss,
+                restore_delay_seconds: limits.restore_delay,
+                lifetime_seconds: limits.lifetime,
+                max_redundancy: limits.max_redundancy,
+                timeout_seconds: view.settings.peer_timeout.as_secs_f64(),
+            };
+            ledger
+                .packs_in(&ledger.published_needs())
+                .for_each(|(_, pack)| brief.push_pack(pack.id, view.spread(pack).k, pack.length));
+            brief
+        };
+        let identity = guardian.identity;
+        let sign = move |owner: &Self| {
+            brief.grant = Some(issue_grant(&owner.home.me.keys, identity));
+            brief.sign(&owner.home.me.keys).encode_to_vec()
+        };
+        link.put_brief(&self.work(sign).await).await.or_else(|error| error.refusal().map(drop).ok_or(error))
+    }
+
+    /// Watches over every friend that has left a brief here. `transport` must reach this node too.
+    pub async fn guard(self: Arc<Self>, desk: Arc<Desk>, transport: Arc<dyn Transport>) {
+        let mut wards: BTreeMap<Identity, Ward> = BTreeMap::new();
+        loop {
+            tokio::time::sleep(self.home.settings().probe_interval).await;
+            let book = self.home.friends.get();
+            let away = |friend: &&Friend| friend.disk.is_none() && !friend.leaving && self.missed(friend.slot) > 0.0;
+            let away: Vec<&Friend> = book.friends.iter().filter(away).collect();
+            wards.retain(|identity, _| away.iter().any(|friend| friend.identity == *identity));
+            for friend in away {
+                let ward = wards.entry(friend.identity).or_default();
+                if let Err(error) = self.watch(friend, ward, &desk, &transport).await {
+                    tracing::warn!("cannot look after the backup of {}: {error}", friend.name);
+                }
+            }
+            if wards.is_empty() {
+                let _ = self
+                    .work(|owner| optional(owner.home.env.disk.remove_tree(&owner.home.paths.cache().join(BUFFER))))
+                    .await;
+            }
+        }
+    }
+
+    fn missed(&self, slot: Slot) -> f64 {
+        self.state.lock().ledger.peers.get(&slot).map_or(0.0, |peer| peer.missed)
+    }
+
+    async fn watch(
+        self: &Arc<Self>,
+        friend: &Friend,
+        ward: &mut Ward,
+        desk: &Arc<Desk>,
+        transport: &Arc<dyn Transport>,
+    ) -> Result<()> {
+        let (owner, me, desk) = (friend.identity, self.home.me.keys.identity(), desk.clone());
+        if ward.orders.is_none() {
+            let read = move |this: &Self| {
+                desk.vault.with(owner, |shelf| {
+                    let bytes = optional(this.home.env.disk.read(&shelf.dir.join(BRIEF), brief::MAX_LENGTH + 8))?;
+                    let brief = bytes.and_then(|bytes| pb::Brief::open(bytes.get(8..)?, owner, me).ok());
+                    Result::Ok(brief.zip(shelf.newest_record()?.filter(|record| record.names_guardian(me))))
+                })
+            };
+            ward.orders = Some(self.work(read).await?);
+        }
+        let Some(Some((brief, record))) = &ward.orders else { return Ok(()) };
+        let link = |holder: &Friend| {
+            // Our own book may know a newer address than the brief.
+            let own = (holder.identity == me).then(|| self.contact());
+            let contact = own
+                .or_else(|| Some(self.home.friends.get().with_identity(holder.identity)?.contact.clone()))
+                .unwrap_or_else(|| holder.contact.clone());
+            Link {
+                transport: transport.clone(),
+                limits: self.limits.clone(),
+                contact,
+                certificate: self.home.me.certificate.clone(),
+                owner,
+            }
+        };
+        if ward.holders.is_empty() {
+            let holders = brief.holders.iter().filter_map(Friend::from_pb).take(crate::store::friends::MAX_FRIENDS);
+            ward.holders = holders
+                .map(|holder| Watched {
+                    link: link(&holder),
+                    friend: holder,
+                    listing: None,
+                    is_online: false,
+                    missed: 0.0,
+                    is_stale: true,
+                })
+                .collect();
+        }
+        let now = self.home.steady.now();
+        let step = ward
+            .looked
+            .replace(now)
+            .map_or(0.0, |then| now - then)
+            .min(2.0 * self.home.settings().probe_interval.as_secs_f64() + 120.0);
+        for batch in ward.holders.chunks_mut(16) {
+            batch.iter_mut().for_each(|holder| holder.link = link(&holder.friend));
+            join_all(batch.iter_mut().map(|holder| holder.look(record, step))).await;
+        }
+        let is_unknown = |holder: &Watched| holder.listing.is_none() && holder.missed <= brief.timeout_seconds;
+        if self.missed(friend.slot) <= brief.timeout_seconds || ward.holders.iter().any(is_unknown) {
+            return Ok(());
+        }
+        let mut placed = 0;
+        for (pack, k, takers) in shortfalls(brief, &ward.holders) {
+            if self.missed(friend.slot) == 0.0 {
+                break;
+            }
+            placed += self.rescue(owner, brief, &mut ward.holders, pack, k, &takers).await?;
+        }
+        if placed > 0 {
+            tracing::info!("{} is away; placed {} of its backup", friend.name, text::count(placed, "new fragment"));
+        }
+        Ok(())
+    }
+
+    /// One pack at a time, so the buffer is one pack in memory and a bounded spool.
+    async fn rescue(
+        self: &Arc<Self>,
+        owner: Identity,
+        brief: &pb::Brief,
+        holders: &mut [Watched],
+        pack: PackId,
+        k: u8,
+        takers: &[Slot],
+    ) -> Result<u64> {
+        let spool = self.home.paths.cache().join(BUFFER);
+        let mut fetcher = Fetcher::new(self.home.env.clone(), owner, spool, Progress::default());
+        fetcher.spool_limit = self.home.settings().cache_size;
+        let mut rows = BTreeSet::new();
+        for holder in holders.iter() {
+            rows.extend(holder.row(pack, k).map(|key| key.row));
+            if let Some(key) = holder.row(pack, k).filter(|_| holder.is_online) {
+                fetcher.add(Supplier::known(&holder.friend, holder.link.clone(), vec![key]));
+            }
+        }
+        // The fetcher checks the pack's hash, so no row is made from wrong bytes.
+        let Some(bytes) = fetcher.fetch_one(pack).await? else { return Ok(0) };
+        let mut placed = 0;
+        for holder in holders.iter_mut().filter(|holder| takers.contains(&holder.friend.slot)) {
+            let key = FragmentKey { pack, k, row: free_row(holder.friend.slot, |row| rows.contains(&row)) };
+            rows.insert(key.row);
+            let (bytes, grant) = (bytes.clone(), brief.grant.clone());
+            let fragment = self
+                .work(move |this| Maker { keys: &this.home.me.keys, owner, grant: grant.as_ref() }.make(&bytes, key))
+                .await?;
+            placed += u64::from(holder.link.put(&fragment).await.is_ok());
+            holder.is_stale = true;
+        }
+        Ok(placed)
+    }
+}
+
+/// The guardian's spool, in the cache.
+const BUFFER: &str = "guardian";
+
+/// A friend who is away.
+#[derive(Default)]
+struct Ward {
+    /// Once read: its brief and newest record, if it has made us its guardian.
+    orders: Option<Option<(pb::Brief, Arc<Record>)>>,
+    holders: Vec<Watched>,
+    looked: Option<f64>,
+}
+
+struct Watched {
+    friend: Friend,
+    link: Link,
+    listing: Option<Listing>,
+    is_stale: bool,
+    is_online: bool,
+    missed: f64,
+}
+
+impl Watched {
+    fn row(&self, pack: PackId, k: u8) -> Option<FragmentKey> {
+        let keys = &self.listing.as_ref()?.fragments;
+        keys.get(keys.partition_point(|key| (key.pack, key.k) < (pack, k)))
+            .copied()
+            .filter(|key| (key.pack, key.k) == (pack, k))
+    }
+
+    async fn look(&mut self, record: &Record, step: f64) {
+        let visit = async {
+            // The record proves to a holder that we are the guardian, and a restore needs it there.
+            if !self.is_online
+                || !self
+                    .listing
+                    .as_ref()
+                    .is_some_and(|listing| listing.records.iter().any(|key| key.sequence >= record.key.sequence))
+            {
+                self.link.put_record(record).await?;
+            }
+            let account = self.link.hello(&[], false).await?;
+            if self.is_stale || self.listing.as_ref().is_none_or(|listing| listing.account.digest != account.digest) {
+                (self.listing, self.is_stale) = (Some(self.link.list(false).await?), false);
+            }
+            Ok::<(), NetError>(())
+        };
+        self.is_online = visit.await.is_ok();
+        self.missed = if self.is_online {
+            0.0
+        } else {
+            self.missed + if self.link.transport.could_reach(&self.link.contact) { step } else { 0.0 }
+        };
+    }
+}
+
+/// The packs that are over the owner's threshold, worst first, each with those who should get a row.
+fn shortfalls(brief: &pb::Brief, holders: &[Watched]) -> Vec<(PackId, u8, Vec<Slot>)> {
+    let thresholds = Thresholds {
+        max_loss: brief.max_loss_probability,
+        max_restore: f64::INFINITY,
+        restore_delay: brief.restore_delay_seconds,
+        lifetime: brief.lifetime_seconds,
+        max_redundancy: brief.max_redundancy,
+    };
+    let present: Vec<&Watched> = holders.iter().filter(|holder| holder.missed <= brief.timeout_seconds).collect();
+    let world = World {
+        thresholds,
+        holders: present.iter().map(|holder| (holder.friend.slot, Holder::default())).collect(),
+        ..World::default()
+    };
+    let mut alike: BTreeMap<(Spread, crate::policy::Slots), Vec<(PackId, u32)>> = BTreeMap::new();
+    for (pack, k, length) in brief.each_pack().filter(|(_, k, _)| *k > 0) {
+        let (mut spread, mut barred, mut rows) =
+            (Spread { k, ..Spread::default() }, crate::policy::Slots::new(), BTreeSet::new());
+        for (slot, key) in present.iter().filter_map(|holder| Some((holder.friend.slot, holder.row(pack, k)?))) {
+            if rows.insert(key.row) { spread = spread.with(slot) } else { barred.push(slot) }
+        }
+        alike.entry((spread, barred)).or_default().push((pack, length));
+    }
+    // A pack below k is past saving, and would only make the others look no worse.
+    alike.retain(|(spread, _), _| spread.is_restorable());
+    let group = |((spread, barred), packs): (&(Spread, crate::policy::Slots), &Vec<(PackId, u32)>)| {
+        let lengths = || packs.iter().map(|(_, length)| u64::from(*length));
+        Group {
+            spread: spread.clone(),
+            barred: barred.clone(),
+            bytes: lengths().sum(),
+            shortest: lengths().min().unwrap_or(0),
+            ..Group::default()
+        }
+    };
+    let groups: Vec<Group> = alike.iter().map(group).collect();
+    let candidate = |holder: &&Watched| {
+        let account =
+            &holder.listing.as_ref().filter(|listing| holder.is_online && listing.account.evict_in.is_none())?.account;
+        Some(Candidate { slot: holder.friend.slot, room: account.room, reserved: 0, holds: account.used >> 20 })
+    };
+    let targets = placement::plan(&groups, &present.iter().filter_map(candidate).collect::<Vec<_>>(), &world);
+    let mut work = Vec::new();
+    for (((spread, _), packs), target) in
+        alike.iter().zip(targets).filter(|(((spread, _), _), target)| spread != target)
+    {
+        let takers: Vec<Slot> = target.holders.into_iter().filter(|slot| !spread.holders.contains(slot)).collect();
+        work.extend(
+            packs
+                .iter()
+                .map(|(pack, _)| (spread.holders.len() - usize::from(spread.k), (*pack, spread.k, takers.clone()))),
+        );
+    }
+    work.sort();
+    work.into_iter().map(|(_, job)| job).collect()
+}

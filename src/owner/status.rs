@@ -1,0 +1,245 @@
+//! Is my data safe? The answer as data; `advice` has the words.
+
+use serde::{Deserialize, Serialize};
+
+use super::ledger::{Snap, Stage};
+use super::view::{Verdict, View};
+use super::{Owner, State, words};
+use crate::format::code::Contact;
+use crate::format::text::{shown, shown_path};
+use crate::store::{folders::Folder, friends::Friend};
+
+/// From worst to best.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum FolderState {
+    Damaged,
+    #[default]
+    Empty,
+    Uploading,
+    Restorable,
+    Safe,
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct FolderStatus {
+    pub name: String,
+    pub path: String,
+    pub state: FolderState,
+    /// The newest snapshot, which the figures below are about.
+    pub snapshot: Option<String>,
+    pub time: Option<String>,
+    pub k: Option<u8>,
+    pub n: Option<usize>,
+    pub loss_probability: Option<f64>,
+    pub restore_seconds: Option<f64>,
+    pub restore_limit_seconds: Option<f64>,
+    pub files: u64,
+    pub data_bytes: u64,
+    pub stored_bytes: u64,
+    pub advice: Option<String>,
+    /// When the folder was last read, whether or not it had changed.
+    pub checked: Option<String>,
+    /// What a restore would give now.
+    pub last_restorable: Option<SnapshotRow>,
+    pub warnings: Vec<String>,
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct SnapshotRow {
+    pub id: String,
+    pub folder: String,
+    pub time: String,
+    pub partial: bool,
+    pub files: u64,
+    pub data_bytes: u64,
+    pub restorable: bool,
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct PeerStatus {
+    pub name: String,
+    pub peer_id: String,
+    pub online: bool,
+    pub availability: f64,
+    /// Too little has been observed, so `availability` is the assumed figure.
+    pub availability_assumed: bool,
+    /// The share of each hour of the week, from Monday 00:00 UTC, that it was seen online.
+    pub week: Vec<Option<f32>>,
+    /// Ours on that peer, and theirs here.
+    pub holds_bytes: u64,
+    pub hosted_bytes: u64,
+    /// What we offer them, and what they offer us.
+    pub quota_bytes: u64,
+    pub offers_bytes: u64,
+    /// Ours there, and theirs here, that only wait out the deletion delay.
+    pub holds_deleted_bytes: u64,
+    pub hosted_deleted_bytes: u64,
+    /// Bytes a second, once measured.
+    pub uplink: Option<f64>,
+    pub last_seen: Option<String>,
+    pub gone: bool,
+    pub guardian: bool,
+    pub leaving: bool,
+    /// The path, for a disk.
+    pub disk: Option<String>,
+    pub off_site: bool,
+    pub problem: Option<String>,
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Status {
+    pub name: String,
+    pub peer_id: String,
+    pub contact: String,
+    pub daemon: bool,
+    pub summary: String,
+    pub max_loss_probability: f64,
+    pub folders: Vec<FolderStatus>,
+    pub peers: Vec<PeerStatus>,
+    pub warnings: Vec<String>,
+    pub paused: bool,
+    /// Fragment bytes that online holders are still to get.
+    pub sending_bytes: u64,
+}
+
+fn row(snap: &Snap, restorable: bool) -> SnapshotRow {
+    let Snap { partial, files, bytes, .. } = *snap;
+    SnapshotRow {
+        id: snap.id.to_string(),
+        folder: shown(&snap.folder),
+        time: words::timestamp(snap.time),
+        partial,
+        files,
+        data_bytes: bytes,
+        restorable,
+    }
+}
+
+impl Owner {
+    pub fn contact(&self) -> Contact {
+        Contact { installation: self.home.me.installation, addresses: self.transport.addresses() }
+    }
+
+    /// All but what this node hosts, which is the holder's to say.
+    pub fn status(&self) -> Status {
+        let contact = self.contact().code();
+        let state = self.state.lock();
+        let (view, holdings) = (self.wary_view(&state), state.ledger.holdings());
+        let folders: Vec<_> =
+            self.home.folders.get().folders.iter().map(|folder| self.folder_status(&state, &view, folder)).collect();
+        let peer =
+            |friend: &Friend| peer_status(&state, &view, friend, holdings.get(&friend.slot).copied().unwrap_or(0));
+        Status {
+            name: self.home.me.name.clone(),
+            peer_id: self.home.me.installation.peer_id_text(),
+            contact,
+            daemon: self.is_daemon,
+            summary: super::advice::summary(&folders),
+            max_loss_probability: view.world.thresholds.max_loss,
+            folders,
+            peers: view.book.friends.iter().map(peer).collect(),
+            warnings: self.warnings(&state, &view),
+            paused: state.uploads.paused,
+            sending_bytes: state.uploads.remaining,
+        }
+    }
+
+    /// Oldest first. With `all`, also those that cannot be restored as things stand.
+    pub fn snapshots(&self, all: bool) -> Vec<SnapshotRow> {
+        let state = self.state.lock();
+        let (view, ledger) = (self.view(&state), &state.ledger);
+        let out_of_reach = view.out_of_reach(ledger);
+        let rows = ledger.snapshots.iter().filter(|snap| snap.stage != Stage::Abandoned);
+        rows.map(|snap| {
+            row(snap, view.is_named(ledger, snap) && !snap.has_gaps && snap.needs.is_disjoint(&out_of_reach))
+        })
+        .filter(|row| all || row.restorable)
+        .collect()
+    }
+
+    pub(super) fn folder_status(&self, state: &State, view: &View, folder: &Folder) -> FolderStatus {
+        let (ledger, notes) = (&state.ledger, state.ledger.folders.get(&folder.name));
+        let mut status = FolderStatus {
+            name: folder.name.clone(),
+            path: shown_path(&folder.path),
+            checked: notes.and_then(|notes| notes.last_scan).map(|(date, _)| words::timestamp(date)),
+            ..FolderStatus::default()
+        };
+        let out_of_reach = view.out_of_reach(ledger);
+        let is_whole = |snap: &&Snap| !snap.has_gaps && snap.needs.is_disjoint(&out_of_reach);
+        let restorable = || ledger.newest(&folder.name).filter(|snap| view.is_named(ledger, snap)).filter(is_whole);
+        status.last_restorable =
+            restorable().find(|snap| !snap.partial).or(restorable().next()).map(|snap| row(snap, true));
+        let newest = ledger.snapshots.iter().rfind(|snap| snap.folder == folder.name);
+        let verdict = newest.map(|snap| view.judge(ledger, snap));
+        let is_working = state.scanning.contains(&folder.name)
+            || !state.foreign.is_empty()
+            || notes.is_some_and(|notes| !notes.loose.is_empty());
+        status.state = if is_working { FolderState::Uploading } else { FolderState::Empty };
+        if let (Some(snap), Some(Verdict { health, restorable, safe })) = (newest, &verdict) {
+            let packs = || ledger.packs_in(&snap.needs).map(|(_, pack)| pack);
+            status.state = match () {
+                () if *safe && !snap.partial => FolderState::Safe,
+                () if *restorable && !snap.partial => FolderState::Restorable,
+                () if snap.since().is_some() && !is_whole(&snap) && !packs().any(|pack| view.is_unheard_of(pack)) => {
+                    FolderState::Damaged
+                }
+                () => FolderState::Uploading,
+            };
+            let weakest = &health.weakest;
+            let (k, n) = if weakest.holders.len() < weakest.k.into() && !weakest.copies.is_empty() {
+                (1, weakest.copies.len())
+            } else {
+                (weakest.k, weakest.holders.len())
+            };
+            (status.snapshot, status.time, status.k, status.n) =
+                (Some(snap.id.to_string()), Some(words::timestamp(snap.time)), Some(k), Some(n));
+            status.loss_probability = Some(if *restorable { health.loss } else { 1.0 });
+            status.restore_seconds = Some(health.restore_seconds).filter(|seconds| seconds.is_finite());
+            status.restore_limit_seconds = Some(health.restore_limit);
+            (status.files, status.data_bytes) = (snap.files, snap.bytes);
+            status.stored_bytes = packs()
+                .flat_map(|pack| pack.holdings())
+                .filter(|(slot, _)| view.is_present(*slot))
+                .map(|(_, bytes)| bytes)
+                .sum();
+        }
+        let older =
+            ledger.newest(&folder.name).skip(1).filter(|snap| snap.since().is_some() && !is_whole(snap)).count();
+        status.warnings = self.folder_warnings(view, folder, notes, if view.unheard.is_empty() { older } else { 0 });
+        status.advice = self.advice(state, view, folder, status.state, newest.zip(verdict.as_ref()));
+        status
+    }
+}
+
+fn peer_status(state: &State, view: &View, friend: &Friend, holds_bytes: u64) -> PeerStatus {
+    let peer = state.ledger.peers.get(&friend.slot).cloned().unwrap_or_default();
+    let availability = view.availability(state, friend);
+    PeerStatus {
+        name: friend.name.clone(),
+        peer_id: if friend.disk.is_some() { String::new() } else { friend.contact.installation.peer_id_text() },
+        online: state.is_online(friend.slot),
+        availability: availability.unwrap_or(crate::policy::ASSUMED_AVAILABILITY),
+        availability_assumed: availability.is_none(),
+        week: state
+            .stats
+            .get(&friend.identity)
+            .map(|stats| stats.uptime.week())
+            .filter(|week| week.iter().any(Option::is_some))
+            .unwrap_or_default(),
+        holds_bytes,
+        quota_bytes: if friend.disk.is_some() { 0 } else { friend.offered },
+        offers_bytes: if friend.disk.is_some() { peer.used + peer.room } else { peer.quota },
+        holds_deleted_bytes: peer.deleted,
+        uplink: state.stats.get(&friend.identity).and_then(|stats| stats.uplink),
+        last_seen: peer.last_seen.map(|(date, _)| words::timestamp(date)),
+        gone: !view.is_present(friend.slot),
+        guardian: friend.guardian,
+        leaving: friend.leaving,
+        disk: friend.disk.as_ref().map(|disk| shown_path(&disk.path)),
+        off_site: friend.disk.as_ref().is_none_or(|disk| disk.off_site),
+        problem: state.presence.get(&friend.slot).and_then(|presence| presence.problem.clone()),
+        ..PeerStatus::default()
+    }
+}

@@ -5,6 +5,8 @@
 //! `format`, `policy`, `files`, `store`, `net`, `holder`, `owner`, `daemon`, `cli`.
 
 mod cli;
+#[cfg(test)]
+mod cluster_test;
 mod daemon;
 mod files;
 mod format;

@@ -101,7 +101,7 @@ pub(super) fn path_through(dir: BorrowedFd, name: &[u8]) -> PathBuf {
 }
 
 fn attributes(path: &Path) -> rustix::io::Result<Vec<Attribute>> {
-    match fs::llistxattr(path, &mut [0u8; 0]) {
+    match fs::llistxattr_query(path) {
         Ok(0) | Err(Errno::NOTSUP | Errno::NOSYS) => return Ok(Vec::new()),
         other => other?,
     };

@@ -190,7 +190,7 @@ enum Object<'a> {
 
 impl Finisher {
     pub fn notice_existing(&self, dir: &Dir) {
-        if fs::fgetxattr(&dir.0, ACLS[1], &mut [0u8; 0]).is_ok() {
+        if fs::fgetxattr_query(&dir.0, ACLS[1]).is_ok() {
             self.inherits_acls.store(true, Ordering::Relaxed);
         }
     }

@@ -201,8 +201,11 @@ pub fn rebuild(fragments: &[Fragment]) -> Option<Vec<u8>> {
     let spare = fragments.len().checked_sub(chosen.len())?;
     for _ in 0..MAX_TRIES {
         let rows: Vec<_> = chosen.iter().map(|&i| (fragments[i].header.key.row, fragments[i].row.clone())).collect();
-        let length = fragments[chosen[0]].header.pack_length as usize;
-        if let Some(pack) = erasure::codec().decode(&rows, k, length).ok().filter(|pack| pack::id_of(pack) == id) {
+        let mut lengths: Vec<usize> = fragments.iter().map(|fragment| fragment.header.pack_length as usize).collect();
+        lengths.dedup();
+        let decode =
+            |length: usize| erasure::codec().decode(&rows, k, length).ok().filter(|pack| pack::id_of(pack) == id);
+        if let Some(pack) = lengths.into_iter().take(4).find_map(decode) {
             return Some(pack);
         }
         let moved = (0..chosen.len()).rfind(|&place| chosen[place] < place + spare)?;

@@ -76,6 +76,12 @@ impl Certificate {
     }
 }
 
+/// A generation may not exceed the date in seconds. Honest ones are tiny; but a thief of the phrase
+/// could otherwise take the last one there is, and lock the owner out for good.
+pub fn is_plausible_generation(generation: u64, now: i64) -> bool {
+    generation <= now.max(1 << 20).unsigned_abs()
+}
+
 pub fn issue_grant(keys: &Keys, guardian: Identity) -> pb::Signed {
     pb::Grant { version: VERSION, owner: keys.identity().to_vec(), guardian: guardian.to_vec() }.sign(keys)
 }

@@ -11,7 +11,8 @@ use super::{BRIEF, Caller, Failure, refuse};
 use crate::format::fragment::{Fragment, FragmentKey, Key};
 use crate::format::pb::{self, RefusalCode, reply::Answer, request::Ask};
 use crate::format::record::{Record, RecordKey};
-use crate::format::{Identity, PackId, pack, proof};
+use crate::format::signed::is_plausible_generation;
+use crate::format::{FormatError, Identity, PackId, pack, proof};
 use crate::net::{Stream, limit::Limits, wire};
 use crate::store::disk::optional;
 use crate::store::shelf::{self, Shelf};
@@ -24,8 +25,6 @@ const MAX_RECORDS: usize = 50_000;
 const PAGE: usize = 8192;
 /// What one transfer holds in memory.
 pub(super) const PIECE: usize = 512 << 10;
-/// No honest owner recovers so often. Without a bound, a thief could use up all generations.
-const MAX_GENERATION_STEP: u64 = 1 << 20;
 
 pub struct Desk {
     pub(super) env: Arc<Env>,
@@ -72,7 +71,7 @@ pub(super) fn check_writer(shelf: &mut Shelf, caller: &Caller) -> Result<(), Fai
         Ok(())
     } else if own < known {
         refuse(RefusalCode::Superseded, "another machine has taken over this backup")
-    } else if own.0 - known.0 > MAX_GENERATION_STEP {
+    } else if !is_plausible_generation(own.0, shelf.now()) {
         refuse(RefusalCode::Forbidden, "this installation's generation is out of range")
     } else {
         Ok(shelf.set_writer(caller.certificate, &caller.signed)?)
@@ -225,7 +224,10 @@ impl Desk {
         let read = |path: &PathBuf| -> Result<_, Failure> {
             let length = optional(self.env.disk.length(path))?.unwrap_or(0).min(pack::MAX_LENGTH as u64 + 2048);
             let bytes = optional(self.env.disk.read_at(path, 0, length as usize))?.unwrap_or_default();
-            Ok(Fragment::from_file(bytes.into(), owner).ok().filter(|fragment| fragment.header.key == key))
+            match Fragment::from_file(bytes.into(), owner) {
+                Err(newer @ FormatError::Newer { .. }) => Err(newer.into()),
+                read => Ok(read.ok().filter(|fragment| fragment.header.key == key)),
+            }
         };
         let Some(path) = self.vault.with(owner, place)? else { return Ok(None) };
         if let Some(fragment) = read(&path)? {
@@ -273,6 +275,9 @@ fn discard_damaged(shelf: &mut Shelf, key: FragmentKey) -> Result<(), Failure> {
 fn put_record(shelf: &mut Shelf, caller: &Caller, signed: pb::Signed) -> Result<Answer, Failure> {
     check_writer(shelf, caller)?;
     let record = Record::open(signed, caller.owner)?;
+    if !is_plausible_generation(record.head.generation, shelf.now()) {
+        return refuse(RefusalCode::Forbidden, "this record's generation is out of range");
+    }
     let over = shelf.records.live_bytes + shelf.records.deleted_bytes > RECORD_ALLOWANCE && shelf.used() > caller.quota;
     if (over || shelf.records.live.len() + shelf.records.deleted.len() >= MAX_RECORDS)
         && shelf.records.path(record.key).is_none()

@@ -111,11 +111,7 @@ impl Desk {
                 (Some(_), Some(old)) if old.root == header.root => {
                     return Ok(shelf.fragments.revive(header.key).map(|()| None)?);
                 }
-                // An owner may correct its guardian. Nobody may replace what the owner made, not
-                // even after deleting it: that would be a way round the deletion delay.
-                (Some(_), Some(old)) if old.guardian.is_some() && header.guardian.is_none() => {
-                    shelf.fragments.erase(header.key)?
-                }
+                // Nothing is ever replaced, even once deleted: that would be a way round the deletion delay.
                 (Some(row), None) if row == header.key => {
                     return refuse(RefusalCode::Busy, "it has just received that");
                 }

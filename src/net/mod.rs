@@ -2,6 +2,7 @@
 
 pub mod addresses;
 mod dial;
+mod doorstep;
 pub mod handle;
 pub mod limit;
 pub mod link;

@@ -18,6 +18,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::addresses::{is_quic, is_relayed};
 use super::dial::DialFailure;
+use super::doorstep::Doorstep;
 use super::handle::{Command, Event, Options, Shared, StartError};
 use super::streams::Streams;
 use crate::format::{Installation, code::MAX_ADDRESSES, text};
@@ -31,6 +32,7 @@ const IDLE: Duration = Duration::from_secs(100);
 struct Behaviour {
     /// First, so that it refuses a connection before the others set anything up for it.
     limits: connection_limits::Behaviour,
+    doorstep: Doorstep,
     streams: Streams,
     ping: ping::Behaviour,
     mdns: Toggle<mdns::tokio::Behaviour>,
@@ -52,15 +54,14 @@ fn build(
     options: &Options,
     events: mpsc::Sender<Event>,
 ) -> Result<Swarm<Behaviour>, Box<dyn std::error::Error>> {
-    let limits = ConnectionLimits::default()
-        .with_max_pending_incoming(Some(128))
-        .with_max_established_incoming(Some(256))
-        .with_max_established_per_peer(Some(8));
+    let limits =
+        ConnectionLimits::default().with_max_established_incoming(Some(256)).with_max_established_per_peer(Some(8));
     let me = keypair.public().to_peer_id();
     // Both start talking to the LAN as soon as they exist.
     let mdns = options.mdns.then(|| mdns::tokio::Behaviour::new(mdns::Config::default(), me));
     let behaviour = Behaviour {
         limits: connection_limits::Behaviour::new(limits),
+        doorstep: Doorstep::default(),
         streams: Streams::new(events),
         ping: ping::Behaviour::new(
             ping::Config::new().with_interval(Duration::from_secs(25)).with_timeout(Duration::from_secs(30)),

@@ -2,7 +2,7 @@
 
 use super::ledger::{FolderNotes, Snap};
 use super::status::{FolderState, FolderStatus};
-use super::view::{Verdict, View, reserved};
+use super::view::{Verdict, View};
 use super::words::{self, list, odds};
 use super::{Error, Owner, State};
 use crate::format::text::{count, size, span};
@@ -168,7 +168,7 @@ fn shortfall(state: &State, view: &View, snap: &Snap, verdict: &Verdict, conditi
         ledger.packs_in(&snap.needs).map(|(_, pack)| pack.fragment_length(health.weakest.k)).max().unwrap_or(0);
     let is_full = |friend: &Friend| {
         ledger.peers.get(&friend.slot).is_some_and(|peer| {
-            peer.listed && (peer.evicts_at.is_some() || peer.room < longest + reserved(peer.quota) + 1024)
+            peer.listed && (peer.evicts_at.is_some() || peer.room < longest + peer.reserved() + 1024)
         })
     };
     let (full, away) = (
@@ -185,7 +185,8 @@ fn shortfall(state: &State, view: &View, snap: &Snap, verdict: &Verdict, conditi
     let usable = health.weakest.holders.len() + away.len();
     let bytes: u64 = ledger.packs_in(&snap.needs).map(|(_, pack)| u64::from(pack.length)).sum();
     let share = size((bytes / u64::from(view.k_for(needed.max(usable))) * 11 / 10).max(1_000_000));
-    if usable < needed && !health.meets_thresholds {
+    let waits_for_k = !health.restorable && !away.is_empty() && usable >= health.weakest.k.into();
+    if usable < needed && !health.meets_thresholds && !waits_for_k {
         let more = format!(
             "{} with {share}{}",
             count(needed - usable, "more friend"),

@@ -11,7 +11,7 @@ use super::progress::Progress;
 use super::status::FolderStatus;
 use super::{Owner, Result, State};
 use crate::format::fragment::{Fragment, FragmentKey, Header};
-use crate::format::{erasure, pb::RefusalCode};
+use crate::format::{erasure, pb::RefusalCode, record::Record};
 use crate::net::{NetError, link::Link};
 use crate::store::friends::Friend;
 
@@ -154,7 +154,7 @@ impl Owner {
         let mut audits: Vec<HolderAudit> = futures::stream::iter(audits).buffered(HOLDERS_AT_ONCE).collect().await;
         self.wait_until(|state| state.online_visits_done().then_some(())).await;
         for ((audit, friend), before) in audits.iter_mut().zip(&book.friends).zip(before) {
-            audit.damaged = lost(&self.state.lock(), friend) - before;
+            audit.damaged = lost(&self.state.lock(), friend).saturating_sub(before);
             if audit.damaged > 0 {
                 audit.result = "failed".into();
             }
@@ -176,6 +176,20 @@ impl Owner {
         let (link, planned) =
             (self.link(friend), claims.iter().filter(|claim| !claim.is_proven).count().min(UNPROVEN) + SAMPLE);
         audit.result = "passed".into();
+        let has_record =
+            |record: &&Arc<Record>| self.state.lock().ledger.peer(friend.slot).record == record.key.sequence;
+        let record_there = self.state.lock().record.clone();
+        if let Some(record) = record_there.as_ref().filter(has_record)
+            && link
+                .get_record(record.key)
+                .await
+                .is_err_and(|error| error.is_fault() || error.refusal() == Some(RefusalCode::Missing))
+        {
+            self.edit(|state| {
+                state.ledger.peer(friend.slot).record = 0;
+                note_loss(state, friend);
+            });
+        }
         for claim in claims {
             if !everything && audit.checked >= planned as u64 {
                 break;
@@ -190,6 +204,7 @@ impl Owner {
             everything |= matches!(finding, Finding::Missing | Finding::Wrong);
             self.edit(|state| record(state, friend, claim, &finding));
         }
+        self.state.lock().ledger.peer(friend.slot).distrusted &= everything || audit.checked < SAMPLE as u64;
         audit
     }
 
@@ -212,6 +227,10 @@ impl Owner {
         let header = match header {
             Err(error) if error.refusal() == Some(RefusalCode::Missing) => return Ok(Finding::Missing),
             Err(error) if error.is_fault() => return Ok(Finding::Wrong),
+            // If it answers for its store as a whole, then it is this file that it cannot read.
+            Err(error) if error.refusal() == Some(RefusalCode::Unavailable) => {
+                return link.hello(&[], false).await.map(|_| Finding::Missing);
+            }
             header => header?,
         };
         if header.guardian.is_none() || claim.is_proven {
@@ -219,7 +238,10 @@ impl Owner {
         }
         let Ok(pack) = self.supply(claim.no).await else { return Ok(Finding::Unconfirmed) };
         let is_right = move |_: &Self| {
-            erasure::codec().row(&pack, claim.key.k, claim.key.row).is_ok_and(|row| blake3::hash(&row) == header.root)
+            header.pack_length as usize == pack.len()
+                && erasure::codec()
+                    .row(&pack, claim.key.k, claim.key.row)
+                    .is_ok_and(|row| blake3::hash(&row) == header.root)
         };
         Ok(if self.work(is_right).await { Finding::Sound } else { Finding::Wrong })
     }
@@ -249,11 +271,15 @@ fn record(state: &mut State, friend: &Friend, claim: Claim, finding: &Finding) {
             (peer.untidy, peer.digest, peer.distrusted) =
                 (true, [0; 16], peer.distrusted || matches!(finding, Finding::Wrong));
             tracing::warn!("{} has lost or damaged its fragment of pack {}", friend.name, claim.key.pack);
-            if let Some(presence) = state.presence.get_mut(&slot) {
-                presence.lost += 1;
-                presence.ask(true);
-            }
-            state.touch();
+            note_loss(state, friend);
         }
     }
+}
+
+fn note_loss(state: &mut State, friend: &Friend) {
+    if let Some(presence) = state.presence.get_mut(&friend.slot) {
+        presence.lost += 1;
+        presence.ask(true);
+    }
+    state.touch();
 }

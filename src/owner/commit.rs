@@ -88,7 +88,7 @@ impl Owner {
         // A disk must be enough on its own, so it gets no record before the packs it has room for.
         let lacks_packs = || {
             let needs = ledger.published_needs();
-            let fits = |length: u32| u64::from(length) + super::view::reserved(peer.quota) <= peer.room;
+            let fits = |length: u32| u64::from(length) + peer.reserved() <= peer.room;
             ledger.packs_in(&needs).any(|(no, pack)| {
                 !pack.copies.contains(&friend.slot) && fits(pack.length) && !state.uploads.is_stuck(no)
             })

@@ -124,7 +124,7 @@ impl Owner {
         let Some(source) = self.home.env.sources.folder(&folder.path).ok().filter(|_| is_merged) else {
             return Ok(false);
         };
-        let Some(id) = newest else { return Ok(true) };
+        let Some(id) = newest else { return Ok(self.view(&self.state.lock()).unheard.is_empty()) };
         let catalog = self.catalog().await?;
         let compare = move |_: &Self| {
             let is_there = |path: &[u8], entry: &crate::format::tree::Entry| {

@@ -201,9 +201,7 @@ impl Owner {
         let mut excess = match peer.evicts_at {
             _ if friend.leaving => u64::MAX,
             Some(_) if peer.quota == 0 => u64::MAX,
-            Some(_) => {
-                (peer.used - peer.deleted.min(peer.used) + super::view::reserved(peer.quota)).saturating_sub(peer.quota)
-            }
+            Some(_) => (peer.used - peer.deleted.min(peer.used) + peer.reserved()).saturating_sub(peer.quota),
             None => 0,
         };
         // Catalogs last, as they are small; and from the newest, so that the choice stays the same.

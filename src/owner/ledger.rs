@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use super::progress::Problems;
-use crate::format::record::History;
+use crate::format::record::{History, Record};
 use crate::format::{PackId, SnapshotId, pb};
 use crate::policy::{Slot, Slots};
 
@@ -31,6 +31,8 @@ pub struct Ledger {
     pub settled: u64,
     /// The sequence at the last merge. Other writers' records are needed until a later one settles.
     pub merged: u64,
+    /// Signed records of other histories, found and not merged yet.
+    pub foreign: Vec<serde_bytes::ByteBuf>,
     pub next_pack: PackNo,
     pub packs: BTreeMap<PackNo, Pack>,
     /// Oldest first.
@@ -194,7 +196,7 @@ pub struct Peer {
     /// On our steady clock.
     pub evicts_at: Option<f64>,
     pub purges_at: Option<f64>,
-    /// Has given a false proof, so its acknowledgements are checked.
+    /// Has lost data or given a false proof since it last passed a full sample, so its acknowledgements are checked.
     pub distrusted: bool,
 }
 
@@ -221,6 +223,13 @@ pub struct Replacement {
     /// Data packs whose manifests move, and where to.
     pub manifests: Vec<(PackNo, PackNo)>,
     pub started: f64,
+}
+
+impl Peer {
+    /// The part of its room that is kept for catalogs.
+    pub fn reserved(&self) -> u64 {
+        (self.quota.min(self.used + self.room) / 50).min(64 << 20)
+    }
 }
 
 impl Pack {
@@ -312,6 +321,14 @@ impl Ledger {
 
     pub fn notes(&mut self, folder: &str) -> &mut FolderNotes {
         self.folders.entry(folder.to_owned()).or_default()
+    }
+
+    /// Makes all that is written from now on sort after a record. One of an earlier generation
+    /// sorts first anyway.
+    pub fn follow(&mut self, record: &Record) {
+        if record.head.generation >= self.generation {
+            self.sequence = self.sequence.max(record.key.sequence);
+        }
     }
 
     pub fn next_sequence(&mut self) -> u64 {

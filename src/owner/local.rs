@@ -6,6 +6,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use prost::Message;
+
 use super::ledger::{Ledger, Pack};
 use super::{Owner, recipe::Recipe};
 use crate::format::PackId;
@@ -124,6 +126,7 @@ impl Owner {
             if !std::mem::take(&mut state.unsaved) {
                 return Ok(());
             }
+            state.ledger.foreign = state.foreign.values().map(|record| record.signed.encode_to_vec().into()).collect();
             saved::encode_binary(&state.ledger)?
         };
         let (disk, dir) = (&self.home.env.disk, self.home.paths.state());

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::ledger::{PackSet, RowState};
+use super::ledger::{PackSet, RowState, Snap};
 use super::prune::PruneOptions;
 use super::view::View;
 use super::{CheckOptions, Owner, Result, State, local};
@@ -91,9 +91,17 @@ impl Owner {
         });
         let job = if wait_for_job { Some(self.job.lock().await) } else { self.job.try_lock().ok() };
         if job.is_some() {
-            if self.edit(|state| self.finish_adoption(state)) | self.edit(|state| self.finish_replacement(state)) {
+            // Which of two packs with one chunk is the live one shows only once all have been heard.
+            let is_heard = |state: &State| {
+                state.ledger.packs.values().any(|pack| pack.adopted) && self.view(state).unheard.is_empty()
+            };
+            let is_heard = is_heard(&self.state.lock());
+            if is_heard | self.edit(|state| self.finish_replacement(state)) {
                 self.recount().await?;
                 did = true;
+            }
+            if is_heard {
+                self.edit(|state| self.finish_adoption(state));
             }
             let (collected, released) = self.edit(|state| (self.collect(state), self.release_local(state)));
             if collected || released {
@@ -122,18 +130,14 @@ impl Owner {
     }
 
     /// Once every holder has been heard, adopted packs are like any other.
-    fn finish_adoption(&self, state: &mut State) -> bool {
+    fn finish_adoption(&self, state: &mut State) {
         let view = self.view(state);
-        if !view.unheard.is_empty() || !state.ledger.packs.values().any(|pack| pack.adopted) {
-            return false;
-        }
         for pack in state.ledger.packs.values_mut().filter(|pack| pack.adopted) {
             let best = view.spread(pack).k;
             pack.codings.sort_by_key(|coding| coding.k == best);
             pack.adopted = false;
         }
         state.touch();
-        true
     }
 
     /// Whether the newest record makes all before it unnecessary: any k holders include one that
@@ -146,6 +150,16 @@ impl Owner {
         let is_safe = || {
             health::total_loss(layout.keys(), view.world.thresholds.restore_delay, &view.world)
                 <= view.world.thresholds.max_loss
+        };
+        // What an older record still leads to may be all that is left of a folder.
+        let each_folder_has_one = || {
+            let out_of_reach = view.out_of_reach(ledger);
+            let is_whole =
+                |snap: &Snap| snap.since().is_some() && !snap.partial && snap.needs.is_disjoint(&out_of_reach);
+            ledger
+                .published()
+                .filter(|snap| !snap.partial)
+                .all(|snap| is_whole(snap) || ledger.newest(&snap.folder).any(is_whole))
         };
         let is_all_there_is = || {
             let friends = view.book.friends.iter().filter(|friend| friend.disk.is_none()).map(|friend| friend.slot);
@@ -160,7 +174,7 @@ impl Owner {
             && view.unheard.is_empty()
             && ledger.peers.keys().any(|slot| has_record(*slot))
             && health::record_is_spread(layout.keys(), has_record)
-            && (is_safe() || (state.uploads.is_idle() && is_all_there_is()))
+            && (is_safe() || (state.uploads.is_idle() && each_folder_has_one() && is_all_there_is()))
     }
 
     /// Forgets the packs that nothing needs. Holders delete them at their next visit, whenever

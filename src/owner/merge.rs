@@ -58,6 +58,10 @@ impl Owner {
         let mut remote = self.remote(local::spool_dir(&self.home), progress);
         remote.records.extend(known.into_iter().map(|record| (record.key, record)));
         remote.with_deleted = undeleting;
+        let view = self.view(&self.state.lock());
+        let gone = view.book.friends.iter().filter(|friend| !view.is_present(friend.slot));
+        remote.given_up = gone.map(|friend| friend.identity).collect();
+        remote.fetcher.suppliers.retain(|supplier| !remote.given_up.contains(&supplier.identity));
         let history = self.state.lock().ledger.history.clone();
         let found = remote
             .catalog(&local::catalog_dir(&self.home), patience, |record| undeleting || !history.covers(record.key))
@@ -138,7 +142,7 @@ impl Owner {
             // A merge that could not be finished leaves other histories to the one that can.
             for record in seen.iter().filter(|_| !found.is_waiting) {
                 ledger.history.add(record);
-                ledger.sequence = ledger.sequence.max(record.key.sequence);
+                ledger.follow(record);
             }
             ledger.merged = ledger.next_sequence();
             let added: Vec<SnapshotId> = snaps.iter().map(|snap| snap.id).collect();

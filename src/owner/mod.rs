@@ -112,10 +112,21 @@ impl Owner {
         is_daemon: bool,
     ) -> Result<Arc<Self>> {
         let ledger = local::open_ledger(&home)?;
-        let record = Record::from_file(&ledger.record, home.me.keys.identity()).ok().map(Arc::new);
+        let read = |bytes: &[u8]| Record::from_file(bytes, home.me.keys.identity()).ok();
+        let record = read(&ledger.record).map(Arc::new);
+        let foreign =
+            ledger.foreign.iter().filter_map(|bytes| read(bytes)).map(|record| (record.key, record)).collect();
         let uploads = upload::Uploads::new(home.env.random_u64());
-        let state =
-            State { ledger, record, uploads, stats: stats.1, active: is_daemon, record_due: true, ..State::default() };
+        let state = State {
+            ledger,
+            record,
+            foreign,
+            uploads,
+            stats: stats.1,
+            active: is_daemon,
+            record_due: true,
+            ..State::default()
+        };
         let owner = Arc::new(Self {
             home,
             transport,

@@ -32,8 +32,9 @@ impl Needs {
 /// Walks snapshots, reading each distinct directory once.
 pub struct Counter {
     pub catalog: Arc<Catalog>,
-    /// Packs to pass over where a chunk is in another too.
-    avoid: PackSet,
+    /// Packs to pass over where a chunk is in another too: first those out of reach, then those
+    /// that nothing published rests on.
+    avoid: [PackSet; 2],
     manifests: BTreeMap<PackNo, PackNo>,
     directories: HashMap<blake3::Hash, Needs>,
     /// Positions in the catalog's indexes of the chunks that were needed.
@@ -42,8 +43,9 @@ pub struct Counter {
 }
 
 impl Counter {
-    fn chunk(index: &Index, avoid: &PackSet, live: &mut RoaringBitmap, id: ChunkId, needs: &mut Needs) {
-        let found = index.places(short(id)).min_by_key(|(_, place)| avoid.contains(place.pack));
+    fn chunk(index: &Index, avoid: &[PackSet; 2], live: &mut RoaringBitmap, id: ChunkId, needs: &mut Needs) {
+        let found =
+            index.places(short(id)).min_by_key(|(_, place)| avoid.each_ref().map(|packs| packs.contains(place.pack)));
         needs.has_gaps |= found.is_none();
         if let Some((position, place)) = found {
             live.insert(position as u32);
@@ -94,6 +96,9 @@ impl Counter {
             }
         }
         let manifests: PackSet = total.packs.iter().filter_map(|no| self.manifests.get(&no).copied()).collect();
+        // A pack that only a recipe describes is no use to a machine with just the phrase.
+        total.has_gaps |=
+            total.packs.iter().any(|no| self.catalog.packs.contains_key(&no) && !self.manifests.contains_key(&no));
         total.packs |= manifests;
         total
     }
@@ -174,7 +179,7 @@ impl Owner {
         // A published snapshot must not come to rest on a pack that is less safe than its own.
         let published = ledger.published_needs();
         let untried = ledger.packs.iter().filter(|(no, pack)| !pack.adopted && !published.contains(**no));
-        let avoid = view.out_of_reach(ledger) | untried.map(|(no, _)| *no).collect::<PackSet>();
+        let avoid = [view.out_of_reach(ledger), untried.map(|(no, _)| *no).collect()];
         let manifests = ledger.packs.iter().filter_map(|(no, pack)| Some((*no, pack.manifest_in?))).collect();
         Counter {
             catalog,

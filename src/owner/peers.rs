@@ -20,6 +20,7 @@ pub struct Presence {
     pub observed: Option<f64>,
     /// A visit is asked for, and whether the holder must look at its disk afresh.
     pub asked: Option<bool>,
+    /// A visit that was asked for is under way.
     pub visiting: bool,
     /// Why it is offline, or what it last did wrong.
     pub problem: Option<String>,
@@ -91,8 +92,8 @@ impl State {
 impl Owner {
     /// Call after any change to the book of friends.
     pub fn friends_changed(&self) {
-        let book = self.home.friends.get();
         self.edit(|state| {
+            let book = self.home.friends.get();
             let former: Vec<Slot> =
                 state.ledger.peers.keys().copied().filter(|slot| book.at(*slot).is_none()).collect();
             for slot in former {

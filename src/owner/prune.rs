@@ -50,15 +50,21 @@ impl Owner {
         let (mut expired, out_of_reach) = (BTreeSet::new(), view.out_of_reach(ledger));
         for folder in ledger.published().map(|snap| &snap.folder).collect::<BTreeSet<_>>() {
             let snaps: Vec<&Snap> = ledger.published().filter(|snap| snap.folder == *folder).collect();
-            // A damaged snapshot must not push out the last that can be restored.
+            // A damaged snapshot must not push out the last that can be restored, nor an unsafe one the last safe one.
             let last_whole = snaps
                 .iter()
                 .rfind(|snap| !snap.partial && !snap.has_gaps && snap.needs.is_disjoint(&out_of_reach))
                 .map(|snap| snap.id);
+            let last_safe = snaps
+                .iter()
+                .rev()
+                .take(100)
+                .find(|snap| !snap.partial && view.judge(ledger, snap).safe)
+                .map(|snap| snap.id);
             let taken = |snap: &&Snap| Taken {
                 time: snap.time,
                 partial: snap.partial,
-                pinned: snap.pinned_until > view.now || Some(snap.id) == last_whole,
+                pinned: snap.pinned_until > view.now || [last_whole, last_safe].contains(&Some(snap.id)),
             };
             let keep = retention::keep(&snaps.iter().map(taken).collect::<Vec<_>>(), rules, &zone);
             expired.extend(snaps.iter().zip(keep).filter(|(_, keep)| !keep).map(|(snap, _)| snap.id));

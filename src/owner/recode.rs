@@ -70,17 +70,20 @@ impl Owner {
                 let is_safe = view.loss(&target) <= limits.max_loss;
                 let worth =
                     || view.settings.k.is_some() || coding::worth_recoding(target.k, best, holders, exposure, limits);
-                let is_ready = best == lately && friends >= best.into() && own.is_restorable() && !has_old_coding(pack);
+                let is_ready = best == lately
+                    && friends >= best.into()
+                    && own.is_restorable()
+                    && !(is_safe && has_old_coding(pack));
                 if best == target.k
                     || !is_ready
-                    || places == 0
+                    || (places == 0 && !has_old_coding(pack))
                     || bytes > room
                     || (is_safe && !for_storage)
                     || !*is_worth.entry((target.k, holders)).or_insert_with(worth)
                 {
                     continue;
                 }
-                (places, bytes) = (places - 1, bytes + u64::from(pack.length));
+                (places, bytes) = (places.saturating_sub(1), bytes + u64::from(pack.length));
                 best
             };
             let known = pack.codings.iter().position(|coding| coding.k == k).map(|place| pack.codings.remove(place));
@@ -101,7 +104,7 @@ impl Owner {
             let target = target_spread(pack, &view);
             has_old_coding(pack)
                 && target.holders.len() >= target.k.into()
-                && view.loss(&target) <= limit.max(view.loss(&view.spread(pack)))
+                && view.loss(&target) <= limit.max(view.loss(&view.reach(pack)))
         };
         let ready: PackSet =
             state.ledger.packs_in(&wanted).filter(|(_, pack)| is_ready(pack)).map(|(no, _)| no).collect();

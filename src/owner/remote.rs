@@ -14,7 +14,7 @@ use super::{Error, Owner, Result};
 use crate::format::code::Contact;
 use crate::format::pb::{self, RefusalCode};
 use crate::format::record::{self, Record, RecordKey};
-use crate::format::signed::Certificate;
+use crate::format::signed::{Certificate, is_plausible_generation};
 use crate::format::{Installation, PackId, keys::Keys, text::shown_path};
 use crate::holder::{Desk, disk::DiskHolder};
 use crate::net::{NetError, Transport, limit::Limits, link::Link};
@@ -77,6 +77,8 @@ pub struct Remote {
     withheld: BTreeSet<(usize, RecordKey)>,
     /// Take the records under the deletion delay too, all of them.
     pub(super) with_deleted: bool,
+    /// Holders that are not worth waiting for.
+    pub(super) given_up: BTreeSet<crate::format::Identity>,
     pub(super) progress: Progress,
 }
 
@@ -95,7 +97,15 @@ pub(super) struct Found {
 impl Remote {
     fn new(reader: Reader, spool: PathBuf, progress: Progress) -> Self {
         let fetcher = Fetcher::new(reader.env.clone(), reader.keys.identity(), spool, progress.clone());
-        Self { reader, fetcher, records: BTreeMap::new(), withheld: BTreeSet::new(), with_deleted: false, progress }
+        Self {
+            reader,
+            fetcher,
+            records: BTreeMap::new(),
+            withheld: BTreeSet::new(),
+            with_deleted: false,
+            given_up: BTreeSet::new(),
+            progress,
+        }
     }
 
     /// Returns once some recovery record is in hand.
@@ -242,7 +252,7 @@ impl Remote {
     fn add_friends(&mut self) -> bool {
         let (heads, _) = record::heads(self.records.values().cloned().collect());
         let bodies = heads.iter().filter_map(|record| record.body(&self.reader.keys).ok());
-        let (mut is_news, mut seen) = (false, BTreeSet::new());
+        let (mut is_news, mut seen) = (false, self.given_up.clone());
         for friend in bodies
             .flat_map(|body| body.friends)
             .filter_map(|entry| Friend::from_pb(&entry))
@@ -283,7 +293,8 @@ impl Remote {
             self.fetcher.suppliers.iter().filter_map(|supplier| Certificate::read(supplier.writer.as_ref()?).ok());
         let ours =
             writers.filter(|writer| writer.identity == self.reader.keys.identity()).map(|writer| writer.generation);
-        ours.chain(self.records.values().map(|record| record.head.generation)).max().unwrap_or(0)
+        let is_plausible = |generation: &u64| is_plausible_generation(*generation, self.reader.env.now() + 86_400);
+        ours.chain(self.records.values().map(|record| record.head.generation)).filter(is_plausible).max().unwrap_or(0)
     }
 
     /// The holders as they were reached, which may be more current than any record.

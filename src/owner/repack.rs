@@ -46,7 +46,7 @@ impl Owner {
         let catalog = counter.catalog.clone();
         let (alive, mut old) = self.work(move |owner| owner.choose_repack(&counter)).await;
         let keys = self.home.me.keys.clone();
-        let mut packer = Packer::new(keys, catalog.clone(), PackSet::new(), Vec::new(), self.home.env.sizes.pack);
+        let mut packer = Packer::new(keys, catalog.clone(), Default::default(), Vec::new(), self.home.env.sizes.pack);
         let mut made = Made::new();
         // Data first, so that it is known whose manifests need not be copied.
         let mut order: Vec<(bool, PackNo)> =

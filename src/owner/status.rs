@@ -158,6 +158,15 @@ impl Owner {
         .collect()
     }
 
+    /// The packs that each snapshot rests on.
+    #[cfg(test)]
+    pub fn needs_by_snapshot(&self) -> std::collections::BTreeMap<String, Vec<crate::format::PackId>> {
+        let ledger = &self.state.lock().ledger;
+        let needs =
+            |snap: &Snap| (snap.id.to_string(), ledger.packs_in(&snap.needs).map(|(_, pack)| pack.id).collect());
+        ledger.snapshots.iter().map(needs).collect()
+    }
+
     pub(super) fn folder_status(&self, state: &State, view: &View, folder: &Folder) -> FolderStatus {
         let (ledger, notes) = (&state.ledger, state.ledger.folders.get(&folder.name));
         let mut status = FolderStatus {

@@ -6,14 +6,14 @@ use std::sync::Arc;
 use super::ledger::{Coding, Ledger, Pack, PackSet, RowState, Snap};
 use super::{Owner, State};
 use crate::policy::health::{self, Health, Layout};
-use crate::policy::{self, DAY, Holder, Slot, Spread, World, coding};
+use crate::policy::{self, Holder, Slot, Spread, World, coding};
 use crate::store::friends::{Book, Friend};
 use crate::store::settings::Settings;
 
 /// Availability is assumed until this many probes' worth of time has been observed.
 const ENOUGH_PROBES: f64 = 5.0;
-/// A friend silent for longer is left out when k is chosen, though it is not gone yet.
-const LATELY: f64 = 2.0 * DAY;
+/// A friend silent for this share of `peer_timeout` is left out when k is chosen: 2 days by default.
+const LATELY: f64 = 2.0 / 7.0;
 
 pub struct View {
     pub settings: Arc<Settings>,
@@ -199,7 +199,7 @@ impl View {
     pub fn takers(&self, ledger: &Ledger, silence: f64) -> usize {
         let has_room = |slot: Slot| {
             ledger.peers.get(&slot).is_some_and(|peer| {
-                peer.missed <= silence && peer.evicts_at.is_none() && peer.room > 2 * reserved(peer.quota)
+                peer.missed <= silence && peer.evicts_at.is_none() && peer.room > 2 * peer.reserved()
             })
         };
         let friends = self.book.friends.iter().filter(|friend| friend.disk.is_none() && !friend.leaving);
@@ -214,11 +214,6 @@ impl View {
 
     /// The k for new packs.
     pub fn k(&self, ledger: &Ledger) -> u8 {
-        self.k_for(self.takers(ledger, LATELY))
+        self.k_for(self.takers(ledger, LATELY * self.settings.peer_timeout.as_secs_f64()))
     }
-}
-
-/// The part of a quota that is kept for catalogs.
-pub fn reserved(quota: u64) -> u64 {
-    (quota / 50).min(64 << 20)
 }

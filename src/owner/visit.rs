@@ -24,6 +24,8 @@ use crate::store::friends::Friend;
 
 /// More histories than this at once would be a holder's invention.
 const MAX_FOREIGN: usize = 16;
+/// A holder's figures are cut to a petabyte, so that sums of them cannot overflow.
+const MOST_BYTES: u64 = 1 << 50;
 
 /// What a listing calls for.
 #[derive(Default)]
@@ -55,7 +57,7 @@ impl Owner {
         while let Some(friend) = self.home.friends.get().at(slot).cloned() {
             let Some((fresh, bell)) = self.edit(|state| {
                 let presence = state.presence.get_mut(&slot)?;
-                presence.visiting = true;
+                presence.visiting = presence.asked.is_some();
                 Some((presence.asked.take().unwrap_or(false) || presence.online_since.is_none(), presence.bell.clone()))
             }) else {
                 return;
@@ -192,7 +194,8 @@ impl Owner {
         }
         let peer = state.ledger.peer(friend.slot);
         let before = (peer.quota, peer.used, peer.evicts_at.is_some(), peer.room.checked_ilog2());
-        (peer.quota, peer.used, peer.deleted, peer.room) = (account.quota, account.used, account.deleted, account.room);
+        (peer.quota, peer.used, peer.deleted, peer.room) =
+            [account.quota, account.used, account.deleted, account.room].map(|bytes| bytes.min(MOST_BYTES)).into();
         peer.evicts_at = account.evict_in.map(|seconds| now + seconds as f64);
         peer.purges_at = (account.deleted > 0).then_some(now + account.purge_in as f64);
         if before != (peer.quota, peer.used, peer.evicts_at.is_some(), peer.room.checked_ilog2()) {
@@ -244,8 +247,7 @@ impl Owner {
                 let record =
                     timeout(Duration::from_secs(600), link.get_record(key)).await.map_err(|_| NetError::Stalled)??;
                 self.edit(|state| {
-                    // What is written from now on must sort after it, even before it is merged.
-                    state.ledger.sequence = state.ledger.sequence.max(key.sequence);
+                    state.ledger.follow(&record);
                     state.foreign.insert(key, record);
                     state.merge_waits = false;
                 });
@@ -290,6 +292,7 @@ impl Owner {
             ledger.peer(slot).listed = was_listed;
         }
         if lost > 0 {
+            ledger.peer(slot).distrusted = true;
             tracing::warn!("{} no longer has {}", friend.name, text::count(lost, "fragment"));
         }
         state.presence.entry(slot).and_modify(|presence| presence.lost += lost);

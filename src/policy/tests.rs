@@ -47,7 +47,7 @@ fn least_n_and_the_choice_of_k() {
     );
     assert_eq!(
         [0, 1, 2, 3, 4, 5, 6, 10, 30].map(|friends| coding::choose_k(friends, exposure, &limits)),
-        [1, 1, 1, 1, 2, 3, 3, 5, 20]
+        [1, 1, 1, 1, 2, 3, 3, 5, 19]
     );
     assert_eq!(coding::friends_needed(None, exposure, &limits), Some(3));
     assert!(

@@ -230,6 +230,10 @@ impl Shelf {
         Ok(())
     }
 
+    pub fn now(&self) -> i64 {
+        self.env.now()
+    }
+
     pub fn used(&self) -> u64 {
         self.fragments.live_bytes + self.records.live_bytes + self.deleted_bytes()
     }
@@ -317,6 +321,7 @@ pub fn read_header(
         Ok((header, start)) if header.key == key => {
             Ok((disk.length(path)? == (start + header.length()) as u64).then_some((header, start as u64)))
         }
+        Err(newer @ FormatError::Newer { .. }) => Err(super::disk::unreadable(path, &newer)),
         _ => Ok(None),
     }
 }

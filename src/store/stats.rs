@@ -40,6 +40,9 @@ impl StatsDb {
                 .unwrap_or_else(|_| Err(sled::Error::ReportableBug("it is damaged".into())))
         };
         let opened = attempt().or_else(|error| {
+            if matches!(&error, sled::Error::Io(error) if super::disk::is_full(error)) {
+                return Err(error);
+            }
             tracing::warn!("starting the uptime statistics again, as they cannot be read: {error}");
             let _ = std::fs::remove_dir_all(path).or_else(|_| std::fs::remove_file(path));
             attempt()

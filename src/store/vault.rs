@@ -62,7 +62,8 @@ impl Vault {
         let (env, root, memory) = (home.env.clone(), home.store_path(), home.paths.state().join("hosting.json"));
         let device = |path: &Path| env.disk.file_id(path).map(|(device, _)| device);
         let inside_home = || {
-            root.starts_with(&home.paths.home)
+            root.strip_prefix(&home.paths.home)
+                .is_ok_and(|rest| rest.components().count() == 1 && rest.file_name().is_some())
                 && !root.is_symlink()
                 && device(&root).is_none_or(|d| Some(d) == device(&home.paths.home))
         };

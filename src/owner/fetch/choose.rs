@@ -68,7 +68,7 @@ pub fn prospects(
 
 /// How long one more transfer from a holder would take, in any unit.
 pub fn cost(supplier: &Supplier, transfers: usize, best_rate: f64) -> f64 {
-    let distrust = if supplier.faults > 0 { 1e6 } else { 1.0 };
+    let distrust = if supplier.faults > 0 { 1e6 } else { f64::from(supplier.breaks).mul_add(4.0, 1.0) };
     // One that has not been timed is taken to be fast, so that it gets its chance.
     distrust * (transfers + 1) as f64 / supplier.rate.unwrap_or(best_rate).max(1.0)
 }

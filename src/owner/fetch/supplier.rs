@@ -36,6 +36,8 @@ pub struct Supplier {
     /// Bytes a second, over all its transfers together.
     pub(super) rate: Option<f64>,
     pub(super) faults: u32,
+    /// Transfers that it has broken off.
+    pub(super) breaks: u32,
     /// The caller has told what it has, and may know of holders that it did not add.
     pub(super) is_hearsay: bool,
     reach: Reach,
@@ -58,6 +60,7 @@ impl Supplier {
             complaint: None,
             rate: None,
             faults: 0,
+            breaks: 0,
             is_hearsay: false,
             reach: Reach::Due(Instant::now()),
             was_tried: false,
@@ -153,6 +156,10 @@ impl Supplier {
                 Instant::now() + Duration::from_millis(u64::from(100 * self.failures * self.failures).min(10_000)),
             );
             self.complain(&error);
+            if error.refusal() != Some(pb::RefusalCode::Busy) {
+                self.breaks += 1;
+                self.complaint.get_or_insert_with(|| error.to_string());
+            }
             self.error = Some(error);
         }
     }

@@ -162,7 +162,8 @@ async fn open_remote(
     patience: Patience,
 ) -> Result<Backup> {
     let dir = staging.join("catalog");
-    remote.fetcher.hoards = options.include.is_empty() && options.folder.is_none() && !options.dry_run;
+    let is_all = options.folder.is_none() || remote.bodies().first().is_some_and(|(_, body)| body.folders.len() == 1);
+    remote.fetcher.hoards = is_all && options.include.is_empty() && !options.dry_run;
     let (found, snapshots) = loop {
         let found = remote.catalog(&dir, patience, |_| true).await?;
         let bodies = found.records.iter().filter_map(|record| record.body(&remote.reader.keys).ok());

@@ -145,7 +145,8 @@ impl Scanner {
     /// An unreadable file keeps its previous version, or retention would in time remove the last.
     fn fail(&mut self, file: Changed, error: &std::io::Error) {
         if error.kind() != std::io::ErrorKind::NotFound
-            && let Some(previous) = walk::skip(&file.path, error, file.previous, &mut self.packer, &mut self.tally)
+            && let Some(previous) =
+                self.walker.skip(&file.path, error, file.previous, &mut self.packer, &mut self.tally)
         {
             self.add_file(&file.path, previous);
         }

@@ -9,7 +9,7 @@ use super::PROVISIONAL;
 use super::capture::Piece;
 use crate::format::pack::{self, Builder, Kind};
 use crate::format::{ChunkId, PackId, chunk, keys::Keys, pb, tree::Entry};
-use crate::owner::catalog::{Catalog, Short, short};
+use crate::owner::catalog::{Catalog, Index, Short, short};
 use crate::owner::ledger::{PackNo, PackSet};
 use crate::owner::recipe::Recipe;
 
@@ -48,8 +48,8 @@ enum Lane {
 pub struct Packer {
     keys: Arc<Keys>,
     catalog: Arc<Catalog>,
-    /// The stored packs that a new snapshot may rest on.
-    usable: PackSet,
+    /// The stored packs that a new snapshot may rest on: those known to be sound, and then all.
+    usable: [PackSet; 2],
     /// The folder's path.
     root: Vec<u8>,
     target: usize,
@@ -65,7 +65,7 @@ pub struct Packer {
 }
 
 impl Packer {
-    pub fn new(keys: Arc<Keys>, catalog: Arc<Catalog>, usable: PackSet, root: Vec<u8>, target: usize) -> Self {
+    pub fn new(keys: Arc<Keys>, catalog: Arc<Catalog>, usable: [PackSet; 2], root: Vec<u8>, target: usize) -> Self {
         let (fresh_data, fresh_meta) = Default::default();
         Self {
             keys,
@@ -83,8 +83,12 @@ impl Packer {
         }
     }
 
+    fn stored(&self, index: &Index, id: ChunkId) -> Option<PackNo> {
+        self.usable.iter().find_map(|packs| index.find(id, |no| packs.contains(no))).map(|place| place.pack)
+    }
+
     fn data_pack(&self, id: ChunkId) -> Option<PackNo> {
-        let stored = || self.catalog.data.find(id, |no| self.usable.contains(no)).map(|place| place.pack);
+        let stored = || self.stored(&self.catalog.data, id);
         self.fresh_data.get(&short(id)).copied().or_else(stored)
     }
 
@@ -138,7 +142,7 @@ impl Packer {
 
     pub(super) fn add_meta(&mut self, kind: Kind, plain: &[u8]) -> ChunkId {
         let id = self.keys.chunk_id(plain);
-        let stored = || self.catalog.meta.find(id, |no| self.usable.contains(no)).map(|place| place.pack);
+        let stored = || self.stored(&self.catalog.meta, id);
         match self.fresh_meta.get(&short(id)).copied().or_else(stored) {
             Some(no) => _ = self.needs.insert(no),
             None => self.copy_meta(kind, id, &chunk::seal(&self.keys, plain), None),

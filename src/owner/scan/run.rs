@@ -16,7 +16,7 @@ use crate::format::text::shown_path;
 use crate::format::tree::Entry;
 use crate::format::{SnapshotId, VERSION, pb};
 use crate::owner::catalog::Catalog;
-use crate::owner::ledger::{PackNo, PackSet, Snap, Stage};
+use crate::owner::ledger::{Pack, PackNo, PackSet, Snap, Stage};
 use crate::owner::progress::Progress;
 use crate::owner::{Error, Finally, Owner, Result, State, local, restore};
 use crate::store::folders::Folder;
@@ -33,6 +33,9 @@ pub struct Scanned {
 
 /// From a scan's provisional numbers to the ledger's.
 type Numbers = BTreeMap<PackNo, PackNo>;
+
+/// A snapshot's root, and the packs that it needs.
+type Whole = (Entry, PackSet);
 
 impl Owner {
     pub(in crate::owner) async fn scan(
@@ -82,7 +85,7 @@ impl Owner {
         folder: &Folder,
         catalog: Arc<Catalog>,
         allow_empty: bool,
-    ) -> Result<(Scanner, Arc<Rules>, Option<Entry>)> {
+    ) -> Result<(Scanner, Arc<Rules>, Option<Whole>)> {
         let (home, env) = (&self.home, &self.home.env);
         let unreadable = |error| Error::FolderUnreadable(shown_path(&folder.path), error);
         let source = env.sources.folder(&folder.path).map_err(unreadable)?;
@@ -113,6 +116,9 @@ impl Owner {
             let usable =
                 ledger.packs.iter().filter(|(_, pack)| view.is_viable(pack)).map(|(no, _)| *no).collect::<PackSet>()
                     - retiring;
+            let is_doubtful = |(_, pack): &(PackNo, &Pack)| pack.adopted && !view.reach(pack).is_restorable();
+            let usable =
+                [&usable - ledger.packs_in(&usable).filter(is_doubtful).map(|(no, _)| no).collect::<PackSet>(), usable];
             let own = || ledger.snapshots.iter().rev().filter(|snap| snap.folder == folder.name);
             (own().find(|snap| !snap.partial).or_else(|| own().next()).cloned(), usable, restless)
         };
@@ -134,6 +140,14 @@ impl Owner {
             restless.into_iter().map(|(path, times)| (path.into_vec(), times)),
             env.now(),
         );
+        let published = self
+            .state
+            .lock()
+            .ledger
+            .published()
+            .rfind(|snap| snap.folder == folder.name && !snap.partial)
+            .map(|snap| snap.id);
+        walker.published = published.and_then(|id| catalog.snapshot(id).ok()).and_then(|snapshot| snapshot.root);
         let mut tally = Tally::default();
         let entry = walker.enter(&tools, b"", &stat, previous.as_ref(), &mut tally).map_err(unreadable)?;
         let packer = Packer::new(keys, catalog, usable, os::path_bytes(&folder.path), env.sizes.pack);
@@ -146,8 +160,8 @@ impl Owner {
             root: None,
             tally,
         };
-        let sound = parent.is_some_and(|snap| !snap.partial && !snap.has_gaps && snap.stage != Stage::Abandoned);
-        Ok((scanner, rules, previous.filter(|_| sound)))
+        let sound = parent.filter(|snap| !snap.partial && !snap.has_gaps && snap.stage != Stage::Abandoned);
+        Ok((scanner, rules, previous.zip(sound.map(|snap| snap.needs))))
     }
 
     /// Makes no snapshot if the folder turns out to be just `unless`.
@@ -155,7 +169,7 @@ impl Owner {
         self: &Arc<Self>,
         folder: &Folder,
         mut scanner: Box<Scanner>,
-        unless: Option<Entry>,
+        unless: Option<Whole>,
         progress: &Progress,
     ) -> Result<Scanned> {
         let (mut numbers, mut last_checkpoint) = (Numbers::new(), (0, 0, Instant::now()));
@@ -176,9 +190,16 @@ impl Owner {
                 last_checkpoint = (scanner.packer.added, scanner.tally.files, Instant::now());
             }
         }
-        if scanner.packer.added > 0 || scanner.root != unless {
+        let is_same = |(root, needs): Whole| scanner.root == Some(root) && scanner.packer.needs().is_subset(&needs);
+        if !unless.is_some_and(is_same) {
             scanner = self.record_snapshot(folder, scanner, time, &mut numbers).await?;
         }
+        // What an interrupted scan left, and this one has no use for, may go.
+        self.edit(|state| {
+            if !std::mem::take(&mut state.ledger.notes(&folder.name).loose).is_empty() {
+                state.touch();
+            }
+        });
         Ok(Scanned { added: scanner.packer.added, tally: scanner.tally })
     }
 

@@ -96,22 +96,10 @@ pub struct Walker {
     /// Files that change faster than they can be sent, and those that have done so once.
     hopeless: BTreeSet<Vec<u8>>,
     restless: BTreeSet<Vec<u8>>,
+    /// The root of the newest snapshot that is restorable.
+    pub published: Option<Entry>,
     now: i64,
     stack: Vec<Frame>,
-}
-
-/// Names a file that cannot be captured. Gives its previous version, if that is still stored.
-pub fn skip(
-    path: &[u8],
-    reason: impl ToString,
-    previous: Option<Entry>,
-    packer: &mut Packer,
-    tally: &mut Tally,
-) -> Option<Entry> {
-    let kept = previous.filter(|previous| !previous.is_dir() && packer.reuse(previous));
-    let outcome = if kept.is_some() { "; its previous version is kept" } else { "" };
-    tally.skipped.add(path, reason.to_string() + outcome);
-    kept
 }
 
 impl Walker {
@@ -121,12 +109,37 @@ impl Walker {
         restless: impl Iterator<Item = (Vec<u8>, u8)>,
         now: i64,
     ) -> Self {
-        let mut walker =
-            Self { rules, catalog, hopeless: BTreeSet::new(), restless: BTreeSet::new(), now, stack: Vec::new() };
+        let mut walker = Self {
+            rules,
+            catalog,
+            hopeless: BTreeSet::new(),
+            restless: BTreeSet::new(),
+            published: None,
+            now,
+            stack: Vec::new(),
+        };
         for (path, times) in restless {
             if times >= 2 { &mut walker.hopeless } else { &mut walker.restless }.insert(path);
         }
         walker
+    }
+
+    /// Names a file that cannot be captured. Gives its previous version, if that is still stored,
+    /// or else the one that was last published.
+    pub fn skip(
+        &self,
+        path: &[u8],
+        reason: impl ToString,
+        previous: Option<Entry>,
+        packer: &mut Packer,
+        tally: &mut Tally,
+    ) -> Option<Entry> {
+        let published = std::iter::once_with(|| self.catalog.lookup(self.published.clone()?, path).ok()?).flatten();
+        let previous = previous.filter(|_| !self.hopeless.contains(path));
+        let kept = previous.into_iter().chain(published).find(|entry| !entry.is_dir() && packer.reuse(entry));
+        let outcome = if kept.is_some() { "; its previous version is kept" } else { "" };
+        tally.skipped.add(path, reason.to_string() + outcome);
+        kept
     }
 
     /// Steps into a directory, and gives its entry.
@@ -186,7 +199,7 @@ impl Walker {
                     return Some(self.stand_in(&path, *previous));
                 }
                 Err((error, previous)) => {
-                    if let Some(previous) = skip(&path, error, previous.map(|entry| *entry), packer, tally) {
+                    if let Some(previous) = self.skip(&path, error, previous.map(|entry| *entry), packer, tally) {
                         return Some(Found::Ready(path, previous));
                     }
                 }

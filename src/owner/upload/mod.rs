@@ -306,7 +306,7 @@ impl Owner {
             let full = counted().map(|(_, transfer)| transfer.length).sum::<u64>() >= BYTES_IN_FLIGHT
                 || (!is_disk(slot) && counted().filter(|((slot, ..), _)| !is_disk(*slot)).count() >= window);
             let most = if uploads.slow.contains(&slot) { 1 } else { round };
-            if full || uploads.to(slot).count() >= most {
+            if (full && !uploads.slow.contains(&slot)) || uploads.to(slot).count() >= most {
                 continue;
             }
             let Some(queue) = uploads.queues.get_mut(&slot) else { continue };

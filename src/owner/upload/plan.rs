@@ -6,7 +6,7 @@ use tokio::time::Instant;
 
 use super::{Uploads, Want};
 use crate::owner::ledger::{Coding, Pack, PackNo, PackSet, RowState};
-use crate::owner::view::{View, reserved};
+use crate::owner::view::View;
 use crate::owner::{Owner, State};
 use crate::policy::placement::{self, Candidate, Group};
 use crate::policy::schedule::{self, OnlinePeer};
@@ -54,6 +54,8 @@ impl State {
                 coding.rows.iter().filter(|row| row.state != RowState::Surplus && !spread.holders.contains(&row.slot));
             let mut barred: Slots = blocked.map(|row| row.slot).collect();
             barred.extend(self.uploads.barred.get(&(no, coding.k)).into_iter().flatten().copied());
+            // Friends are planned as if there were no disks, which may be in a drawer or out of date.
+            spread.copies.clear();
             if flying.contains(no) {
                 spread = self.uploads.with_flying(no, spread);
                 spread.holders.retain(|slot| !is_disk(slot));
@@ -91,7 +93,7 @@ impl State {
             // A slow holder is taken last, however much it has.
             let holds =
                 if self.uploads.slow.contains(&slot) { 0 } else { 1 + holdings.get(&slot).unwrap_or(&0) + flying };
-            Some(Candidate { slot, room: peer.room.saturating_sub(flying), reserved: reserved(peer.quota), holds })
+            Some(Candidate { slot, room: peer.room.saturating_sub(flying), reserved: peer.reserved(), holds })
         };
         slots.filter_map(candidate).collect()
     }

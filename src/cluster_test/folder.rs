@@ -1,0 +1,129 @@
+//! A user's folder in memory, which remembers every state that it has been in.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io::{self, ErrorKind};
+use std::path::Path;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use crate::files::{Source, SourceFile, Sources, Stat};
+use crate::format::tree::{Entry, EntryKind};
+
+/// Each file's bytes, and the number of the state that wrote them.
+pub type Tree = BTreeMap<String, (Arc<Vec<u8>>, usize)>;
+/// Called before each look at a path, with what kind of look it is.
+type Meddler = Box<dyn FnMut(&Folder, &str, &str) + Send>;
+
+#[derive(Clone, Default)]
+pub struct Folder {
+    states: Arc<Mutex<Vec<Tree>>>,
+    meddler: Arc<Mutex<Option<Meddler>>>,
+}
+
+impl Folder {
+    /// The number of the present state. A snapshot has it as its root's time.
+    pub fn version(&self) -> usize {
+        self.states.lock().len()
+    }
+
+    pub fn at(&self, version: usize) -> Tree {
+        version.checked_sub(1).map(|index| self.states.lock()[index].clone()).unwrap_or_default()
+    }
+
+    pub fn now(&self) -> Tree {
+        self.at(self.version())
+    }
+
+    pub fn set(&self, path: &str, bytes: Option<Vec<u8>>) {
+        let (mut tree, version) = (self.now(), self.version() + 1);
+        match bytes {
+            Some(bytes) => tree.insert(path.into(), (Arc::new(bytes), version)),
+            None => tree.remove(path),
+        };
+        self.states.lock().push(tree);
+    }
+
+    pub fn meddle(&self, meddler: impl FnMut(&Folder, &str, &str) + Send + 'static) {
+        *self.meddler.lock() = Some(Box::new(meddler));
+    }
+
+    fn look<T>(&self, how: &str, path: &[u8], see: impl FnOnce(&Tree, &str) -> Option<T>) -> io::Result<T> {
+        let path = str::from_utf8(path).unwrap();
+        self.meddler.lock().iter_mut().for_each(|meddler| meddler(self, how, path));
+        see(self.states.lock().last().unwrap_or(&Tree::new()), path).ok_or(ErrorKind::NotFound.into())
+    }
+}
+
+fn inside<'a>(tree: &'a Tree, dir: &'a str) -> impl Iterator<Item = &'a str> {
+    tree.keys().filter_map(
+        move |path| if dir.is_empty() { Some(&path[..]) } else { path.strip_prefix(dir)?.strip_prefix('/') },
+    )
+}
+
+impl Sources for Folder {
+    fn folder(&self, _: &Path) -> io::Result<Arc<dyn Source>> {
+        Ok(Arc::new(self.clone()))
+    }
+}
+
+impl Source for Folder {
+    fn stat(&self, path: &[u8]) -> io::Result<Stat> {
+        let now = self.version();
+        self.look("stat", path, |tree, path| {
+            let mut entry = Entry {
+                mode: 0o700,
+                uid: rustix::process::geteuid().as_raw(),
+                gid: rustix::process::getegid().as_raw(),
+                ..Entry::default()
+            };
+            let Some((bytes, version)) = tree.get(path) else {
+                (entry.kind, entry.mtime_seconds) =
+                    (EntryKind::Directory.into(), if path.is_empty() { now as i64 } else { 0 });
+                return (path.is_empty() || inside(tree, path).next().is_some())
+                    .then(|| Stat { entry, ..Stat::default() });
+            };
+            // Half of the files look freshly written, and so go into volatile packs.
+            (entry.stamp, entry.mtime_seconds) = (*version as u64, if version % 2 == 0 { 0 } else { 4_000_000_000 });
+            Some(Stat { entry, size: bytes.len() as u64, id: (0, 0), version: *version as u64 })
+        })
+    }
+
+    fn list(&self, path: &[u8]) -> io::Result<Vec<Vec<u8>>> {
+        self.look("list", path, |tree, path| {
+            Some(
+                inside(tree, path)
+                    .filter_map(|rest| rest.split('/').next())
+                    .map(Into::into)
+                    .collect::<BTreeSet<_>>()
+                    .into_iter()
+                    .collect(),
+            )
+        })
+    }
+
+    fn describe(&self, _: &[u8], _: &mut Entry) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn open(&self, path: &[u8]) -> io::Result<Box<dyn SourceFile>> {
+        self.look("open", path, |tree, name| {
+            tree.contains_key(name).then(|| Box::new(OpenFile(self.clone(), path.to_vec())) as _)
+        })
+    }
+}
+
+struct OpenFile(Folder, Vec<u8>);
+
+impl SourceFile for OpenFile {
+    fn stat(&self) -> io::Result<Stat> {
+        self.0.stat(&self.1)
+    }
+
+    fn read_into(&self, offset: u64, length: usize, buffer: &mut Vec<u8>) -> io::Result<usize> {
+        let bytes = self.0.look("read", &self.1, |tree, path| Some(tree.get(path)?.0.clone()))?;
+        let part = &bytes[(offset as usize).min(bytes.len())..(offset as usize + length).min(bytes.len())];
+        buffer.extend(part);
+        Ok(part.len())
+    }
+}

@@ -1,0 +1,12 @@
+//! The `p2pbackup` command as people use it, against real daemon processes on loopback.
+#![allow(clippy::unwrap_used, clippy::expect_used)]
+
+mod backing_up;
+mod cluster;
+mod faults;
+mod layering;
+mod reading;
+mod restoring;
+mod tree;
+mod typing;
+mod years;

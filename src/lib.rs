@@ -10,6 +10,8 @@ mod cluster_test;
 mod daemon;
 mod files;
 mod format;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod holder;
 mod net;
 mod owner;

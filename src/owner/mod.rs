@@ -205,3 +205,10 @@ impl<F: FnMut()> Drop for Finally<F> {
         (self.0)();
     }
 }
+
+/// What is inside the owner's own files, behind their checksums.
+#[cfg(any(test, fuzzing))]
+pub fn parse_for_fuzzing(bytes: &[u8]) {
+    let _ = rmp_serde::from_slice::<Ledger>(bytes).map(|ledger| ledger.loaded().kept());
+    let _ = rmp_serde::from_slice::<recipe::Recipe>(bytes).map(|recipe| recipe.manifest());
+}

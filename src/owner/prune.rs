@@ -1,11 +1,11 @@
 //! Dropping snapshots, by name or by the retention rules, and freeing the space that they took.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::ledger::{Ledger, PackSet, Snap};
+use super::ledger::{Ledger, PackNo, PackSet, Snap};
 use super::progress::Progress;
 use super::status::SnapshotRow;
 use super::{Error, Owner, Result, State, restore};
@@ -34,6 +34,9 @@ pub struct PruneReport {
     /// Seconds until holders' deletion delays give the first of the space back.
     pub space_returns_in: Option<f64>,
 }
+
+/// The bytes that holders have of each pack.
+type Held = BTreeMap<PackNo, u64>;
 
 fn held_bytes(ledger: &Ledger, packs: &PackSet) -> u64 {
     ledger.packs_in(packs).flat_map(|(_, pack)| pack.holdings()).map(|(_, bytes)| bytes).sum()
@@ -123,7 +126,7 @@ impl Owner {
         if rules == Rules::NONE {
             return Err(Error::Usage("these rules would keep no snapshot at all; keep at least the last one, or name snapshots to `p2pbackup forget`".into()));
         }
-        let before = if options.dry_run { 0 } else { self.begin_freeing().await? };
+        let before = if options.dry_run { Held::new() } else { self.begin_freeing().await? };
         let ids = self.expired(&self.state.lock(), rules);
         let report = self.preview(&ids, options.dry_run);
         if options.dry_run {
@@ -153,19 +156,21 @@ impl Owner {
         self.repack().await.map(drop)
     }
 
-    /// Hears from every holder first, and gives the bytes that they have.
-    async fn begin_freeing(self: &Arc<Self>) -> Result<u64> {
+    /// Hears from every holder first, and gives what they have.
+    async fn begin_freeing(self: &Arc<Self>) -> Result<Held> {
         self.catch_up().await;
         self.check_live()?;
         let ledger = &self.state.lock().ledger;
-        Ok(held_bytes(ledger, &all_packs(ledger)))
+        Ok(ledger.packs.keys().map(|no| (*no, held_bytes(ledger, &PackSet::from([*no])))).collect())
     }
 
-    fn account_for(&self, report: PruneReport, before: u64) -> PruneReport {
+    fn account_for(&self, report: PruneReport, before: Held) -> PruneReport {
         let ledger = &self.state.lock().ledger;
+        let gone: u64 = before.iter().filter(|(no, _)| !ledger.packs.contains_key(no)).map(|(_, bytes)| bytes).sum();
+        let repacked = all_packs(ledger) - before.keys().collect::<PackSet>();
         let returns = ledger.peers.values().filter_map(|peer| peer.purges_at).reduce(f64::min);
         PruneReport {
-            freed_bytes: before.saturating_sub(held_bytes(ledger, &all_packs(ledger))),
+            freed_bytes: gone.saturating_sub(held_bytes(ledger, &repacked)),
             waiting_bytes: held_bytes(ledger, &(all_packs(ledger) - ledger.kept())),
             space_returns_in: returns.map(|at| (at - self.home.steady.now()).max(0.0)),
             ..report

@@ -25,6 +25,8 @@ use crate::format::{Identity, PackId};
 use crate::net::{NetError, link::Listing};
 use crate::store::env::Env;
 
+const NO_PACK: PackId = PackId([0; 32]);
+
 /// How long to wait for holders that are asleep. It never cuts a transfer short.
 #[derive(Debug, Clone, Copy)]
 pub struct Patience {
@@ -177,6 +179,19 @@ impl Fetcher {
             }
             () = tokio::time::sleep(most) => {}
         }
+    }
+
+    pub fn has_unheard(&self) -> bool {
+        self.suppliers.iter().any(|supplier| supplier.keys_of(NO_PACK).is_none())
+    }
+
+    /// Returns when a holder turns up with a new record, or all have been heard. Hoards meanwhile.
+    pub async fn wait_for_records(&mut self, patience: Patience) -> io::Result<()> {
+        self.stops_for_records = true;
+        // Only those who have not answered might have this, so the fetch waits for just them.
+        let waited = self.fetch(&[NO_PACK], patience, |_, _| Ok(())).await;
+        self.stops_for_records = false;
+        waited.map(drop)
     }
 
     /// One pack, from the holders that are online.

@@ -11,7 +11,7 @@ use tokio::time::Instant;
 
 use super::choose::{Prospect, cost, prospects};
 use super::spool::{Spool, Stored};
-use super::{Fetcher, Outcome, Patience, Supplier};
+use super::{Fetcher, NO_PACK, Outcome, Patience, Supplier};
 use crate::format::fragment::{Fragment, FragmentKey, Header, Key};
 use crate::format::pb::RefusalCode;
 use crate::format::{FormatError, PackId, text};
@@ -132,7 +132,9 @@ impl<'a> Round<'a> {
                     if outcome.unreached.is_empty() || (patience.is_over() && self.in_hand.is_empty()) {
                         return Ok(outcome);
                     }
-                    self.explain(&outcome.unreached);
+                    if self.wanted[0].id != NO_PACK {
+                        self.explain(&outcome.unreached);
+                    }
                     self.hoard(patience);
                 }
                 is_idle = true;

@@ -169,15 +169,13 @@ async fn open_remote(
         let bodies = found.records.iter().filter_map(|record| record.body(&remote.reader.keys).ok());
         let snapshots: Vec<SnapshotId> = bodies.flat_map(|body| body.snapshots).map(SnapshotId).collect();
         let absent = remote.fetcher.absent();
-        if !snapshots.is_empty() || absent.is_empty() || patience.is_over() {
+        if !snapshots.is_empty() || !remote.fetcher.has_unheard() || patience.is_over() {
             break (found, snapshots);
         }
         remote
             .fetcher
             .tell(format!("Waiting for {absent} to come online: no friend who is online knows of a snapshot."));
-        while !remote.fetcher.has_new_records && !patience.is_over() && remote.fetcher.absent() == absent {
-            remote.fetcher.listen(Duration::from_millis(200)).await;
-        }
+        remote.fetcher.wait_for_records(patience).await?;
     };
     remote.fetcher.hoards = false;
     let catalog = remote.open_catalog(&dir, found.packs).await?;

@@ -30,6 +30,7 @@ enum Exit {
 
 /// Runs the `p2pbackup` command with this process's arguments.
 pub fn main() -> ExitCode {
+    crate::files::os::tune_allocator();
     let cli = match Cli::try_parse() {
         Ok(cli) => cli,
         Err(error) => {

@@ -96,7 +96,12 @@ async fn keep_current(node: Arc<Node>, net: Net) {
             .await;
         }
         tokio::select! {
-            () = sleep(Duration::from_secs(2)) => drop(node.reload_settings().await),
+            () = sleep(Duration::from_secs(2)) => {
+                let _ = node.reload_settings().await;
+                if node.owner.is_at_rest() {
+                    os::release_memory();
+                }
+            }
             () = node.home.friends.changed(&book) => {}
         }
     }

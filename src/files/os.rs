@@ -171,3 +171,25 @@ pub fn make_private(path: &Path) -> io::Result<()> {
 pub fn owner_of(path: &Path) -> Option<u32> {
     path.metadata().ok().map(|meta| meta.uid())
 }
+
+/// Has all threads share one heap, which keeps and reuses pack-sized buffers. With glibc's heap for
+/// each thread the peak is twice as high, and with buffers mapped anew a fifth of the time goes to
+/// page faults. Call it before any thread starts.
+#[allow(unsafe_code, reason = "these calls take only numbers")]
+pub fn tune_allocator() {
+    #[cfg(target_env = "gnu")]
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, 1);
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 32 << 20);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 64 << 20);
+    }
+}
+
+/// Gives the heap's free pages back to the system.
+#[allow(unsafe_code, reason = "this call takes only a number")]
+pub fn release_memory() {
+    #[cfg(target_env = "gnu")]
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}

@@ -161,6 +161,12 @@ impl Owner {
         rethrow(tasks.join_next().await);
     }
 
+    /// Nothing is being read or sent.
+    pub fn is_at_rest(&self) -> bool {
+        let state = self.state.lock();
+        state.scanning.is_empty() && state.uploads.is_idle()
+    }
+
     /// Changes the state and tells everyone.
     fn edit<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
         let result = change(&mut self.state.lock());

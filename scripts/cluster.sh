@@ -16,7 +16,7 @@ usage: scripts/cluster.sh start N      make node0 and N-1 friends of it, and sta
 CLUSTER    where the homes go (default: target/cluster)
 P2PBACKUP  the binary (default: build the release one)
 SETTINGS   more lines for each config.toml, such as $'[redundancy]\nk = 4'
-MESH=1     pair every node with every other, not only with node0
+GROUP=1    make one group of all the nodes, in place of pairing each with node0
 USAGE
     exit 2
 }
@@ -76,7 +76,7 @@ free_port() {
 }
 
 create() {
-    local size=$1 i j port
+    local size=$1 i port code
     [[ $size =~ ^[1-9][0-9]*$ ]] || usage
     if [[ -e $cluster/size ]]; then
         echo "there is a cluster in $cluster already; run \`$0 clean\` first" >&2
@@ -96,10 +96,13 @@ ${SETTINGS:-}
 CONFIG
         node "$i" init --name "node$i" >/dev/null
         wake "$i"
-        for ((j = 0; j < i; j++)); do
-            [[ $j -eq 0 || -n ${MESH:-} ]] || break
-            node "$j" join "$(node "$i" invite --quota 1TB 2>/dev/null)" --quota 1TB >/dev/null
-        done
+        if [[ $i -eq 0 ]]; then
+            [[ -z ${GROUP:-} ]] || code=$(node 0 invite --group --quota 1TB 2>/dev/null)
+        elif [[ -n ${GROUP:-} ]]; then
+            node "$i" join "$code" --quota 1TB >/dev/null
+        else
+            node 0 join "$(node "$i" invite --quota 1TB 2>/dev/null)" --quota 1TB >/dev/null
+        fi
     done
 }
 

@@ -27,9 +27,12 @@ pub fn wire(bytes: &[u8]) {
     let _ = wire::receive::<pb::Request>(&mut { bytes }, wire::MAX_FRAME).now_or_never();
     let _ = (pb::Request::decode(bytes), FragmentKey::split(bytes), RecordKey::split(bytes));
     match pb::Reply::decode(bytes).ok().and_then(|reply| reply.answer) {
-        Some(pb::reply::Answer::Account(account)) => {
-            drop(parse_addresses(&account.addresses).iter().map(ToString::to_string).collect::<String>())
-        }
+        Some(pb::reply::Answer::Account(account)) => drop(
+            parse_addresses(&account.contact.unwrap_or_default().addresses)
+                .iter()
+                .map(ToString::to_string)
+                .collect::<String>(),
+        ),
         Some(pb::reply::Answer::Proof(reply)) => drop(proof::verify(
             &[0; 32],
             16_384 * (reply.siblings.len() / 32) + reply.leaf.len(),

@@ -57,6 +57,9 @@ pub enum Command {
         /// How long the code works
         #[arg(long, value_parser = duration, value_name = "DURATION", default_value = "7d")]
         expires: Duration,
+        /// A code for many, who all become each other's friends. It works until `group retire`
+        #[arg(long, conflicts_with = "expires")]
+        group: bool,
     },
     /// Pair with the friend who sent you a code
     #[command(after_help = "Example:\n  p2pbackup join p2pbinvite1... --quota 200GB")]
@@ -71,6 +74,9 @@ pub enum Command {
     /// List and manage friends
     #[command(subcommand)]
     Friend(FriendCommand),
+    /// List, close and leave groups
+    #[command(subcommand)]
+    Group(GroupCommand),
     /// Use a USB disk or a mounted NAS as a holder
     #[command(subcommand)]
     Disk(DiskCommand),
@@ -189,6 +195,16 @@ pub enum Command {
         #[arg(long, value_parser = duration, value_name = "DURATION")]
         wait: Option<Duration>,
     },
+    /// Stop backing up for a while. Friends are still served
+    Pause {
+        /// [default: until `resume`]
+        #[arg(value_parser = duration)]
+        duration: Option<Duration>,
+    },
+    /// Go on backing up
+    Resume,
+    /// Test reachability, friends, clock, disk and settings, and say what to change
+    Doctor,
     /// Manage what you keep for friends
     #[command(subcommand)]
     Hosting(HostingCommand),
@@ -217,6 +233,19 @@ pub enum FriendCommand {
         /// Take that back
         #[arg(long)]
         off: bool,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum GroupCommand {
+    /// Show the groups that you are in. `friend list` shows their members
+    List,
+    /// As founder, stop the code from working. Members stay; `friend remove` removes one
+    Retire,
+    /// Part with all of a group's members, once data on both sides has moved elsewhere
+    Leave {
+        /// Its founder's name, if you are in several
+        founder: Option<String>,
     },
 }
 

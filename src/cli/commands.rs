@@ -6,11 +6,11 @@ use std::path::{Path, PathBuf};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::args::{self, Cli, Command, DiskCommand, FolderCommand, FriendCommand, HostingCommand};
+use super::args::{self, Cli, Command, DiskCommand, FolderCommand, FriendCommand, GroupCommand, HostingCommand};
 use super::output::{self, Meter, note, paragraph, say};
 use super::{Exit, input, report, status};
 use crate::daemon::api::{DiskOptions, Request};
-use crate::daemon::{Failure, run, setup};
+use crate::daemon::{Failure, doctor, run, setup};
 use crate::files::os;
 use crate::format::text::{count, shown, size, span};
 use crate::owner::backup::BackupOptions;
@@ -39,7 +39,43 @@ pub async fn run(cli: Cli) -> Outcome {
     match cli.command {
         Command::Init { name } => session.init(name).await,
         Command::Daemon { folders } => session.daemon(folders).await,
-        Command::Invite { quota, expires } => {
+        Command::Invite { quota, group: true, .. } => session.plain(Request::GroupInvite { quota }, invited).await,
+        Command::Group(GroupCommand::List) => {
+            session.plain(Request::GroupList, |groups: &Vec<Value>| group_table(groups)).await
+        }
+        Command::Group(GroupCommand::Retire) => {
+            session
+                .plain(Request::GroupRetire, |_: &Value| {
+                    say!("The code no longer works. `p2pbackup invite --group` makes a new one.")
+                })
+                .await
+        }
+        Command::Group(GroupCommand::Leave { founder }) => {
+            let words = |answer: &Value| {
+                paragraph(
+                    0,
+                    &format!(
+                        "Leaving the group of {}. Keep the daemon running while data on both sides moves elsewhere.",
+                        text(answer, "founder")
+                    ),
+                )
+            };
+            session.plain(Request::GroupLeave { founder }, words).await
+        }
+        Command::Pause { duration } => {
+            let until =
+                duration.map_or("until `p2pbackup resume`".into(), |time| format!("for {}", span(time.as_secs_f64())));
+            session.plain(Request::Pause { time: duration }, |_: &Value| say!("Backups are paused {until}.")).await
+        }
+        Command::Resume => session.plain(Request::Resume, |_: &Value| say!("Backups go on.")).await,
+        Command::Doctor => {
+            let answer = session
+                .ask(Request::Doctor)
+                .await
+                .unwrap_or_else(|failure| json!({"checks": [doctor::Check::of_failure(&failure)]}));
+            session.finish(answer, report::doctor_exit, report::doctor)
+        }
+        Command::Invite { quota, expires, .. } => {
             session.plain(Request::Invite { quota, valid_for: expires }, invited).await
         }
         Command::Join { code, quota } => {
@@ -312,24 +348,45 @@ fn show_phrase(me: &Me) {
 
 /// The code alone goes to standard output, so that it can be piped.
 fn invited(answer: &Value) {
-    let valid = span(answer["valid_seconds"].as_f64().unwrap_or_default());
-    note(&format!(
-        "Send this to one friend, privately. It offers {} and works once, within {valid}.\nThey run `p2pbackup join` with it.\n",
-        bytes(answer, "quota_bytes")
-    ));
+    let quota = bytes(answer, "quota_bytes");
+    note(&match answer["valid_seconds"].as_f64() {
+        Some(valid) => {
+            format!("Send this to one friend, privately. It offers {quota} and works once, within {}.", span(valid))
+        }
+        None => format!(
+            "Send this to the whole group, privately. It offers each member {quota}, and works until `p2pbackup group retire`."
+        ),
+    });
+    note("They run `p2pbackup join` with it.\n");
     say!("{}", text(answer, "code"));
     if answer["daemon"] == false {
         note("\nStart `p2pbackup daemon` before they do.");
     }
 }
 
+fn group_table(groups: &[Value]) {
+    if groups.is_empty() {
+        return say!("No groups. `p2pbackup invite --group` starts one.");
+    }
+    let row = |group: &Value| {
+        vec![
+            text(group, "founder").into(),
+            group["members"].to_string(),
+            bytes(group, "quota_bytes"),
+            text(group, "state").into(),
+        ]
+    };
+    output::table(&["FOUNDER", ">MEMBERS", ">YOU OFFER EACH", "STATE"], 4, groups.iter().map(row));
+}
+
 fn joined(answer: &Value) {
-    say!(
-        "Paired with {}, who offers you {}. You offer {}.",
-        text(answer, "name"),
-        bytes(answer, "offers_bytes"),
-        bytes(answer, "quota_bytes")
-    );
+    let (name, quota) = (text(answer, "name"), bytes(answer, "quota_bytes"));
+    match answer["members"].as_u64() {
+        Some(members) => {
+            say!("Joined the group of {name}, which now has {}. You offer each {quota}.", count(members, "member"))
+        }
+        None => say!("Paired with {name}, who offers you {}. You offer {quota}.", bytes(answer, "offers_bytes")),
+    }
     if answer["daemon"] == false {
         say!("Next: `p2pbackup daemon FOLDER` starts backing up, and holding theirs.");
     }

@@ -44,6 +44,9 @@ pub fn main() -> ExitCode {
         }
     };
     start_logging(matches!(cli.command, Command::Daemon { .. }));
+    if matches!(cli.command, Command::Daemon { .. }) {
+        crate::files::os::lower_priority();
+    }
     let json = cli.json;
     let exit = run(cli).unwrap_or_else(|failure| {
         if json {

@@ -3,6 +3,7 @@
 use super::Exit;
 use super::output::{self, local_time, note, paragraph, say, warning};
 use super::status;
+use crate::daemon::doctor::{Examination, Outcome};
 use crate::format::text::{count, size, span};
 use crate::owner::CheckReport;
 use crate::owner::backup::BackupReport;
@@ -161,5 +162,21 @@ pub fn prune(report: &PruneReport) {
                 span(seconds)
             ),
         );
+    }
+}
+
+pub fn doctor_exit(report: &Examination) -> Exit {
+    if report.checks.iter().any(|check| check.result == Outcome::Problem) { Exit::Failed } else { Exit::Done }
+}
+
+pub fn doctor(report: &Examination) {
+    for check in &report.checks {
+        let mark = match check.result {
+            Outcome::Ok => console::style("ok     ").green(),
+            Outcome::Warning => console::style("warning").yellow(),
+            Outcome::Problem => console::style("problem").red(),
+        };
+        say!("{mark}  {}: {}", check.name, check.detail);
+        check.advice.iter().for_each(|advice| paragraph(9, &status::sentence(advice)));
     }
 }

@@ -10,7 +10,11 @@ use crate::owner::words::odds;
 pub fn sentence(text: &str) -> String {
     let mut letters = text.chars();
     let is_plain = text.split(' ').next().is_some_and(|word| {
-        ["a", "the", "it", "its", "no", "nobody", "waiting", "run", "too", "this", "backups"].contains(&word)
+        [
+            "a", "the", "it", "its", "no", "nobody", "waiting", "run", "too", "this", "backups", "switch", "pair",
+            "start", "ask", "correct", "free", "set", "if", "plug", "check",
+        ]
+        .contains(&word)
     });
     let first = letters.next().map(|first| if is_plain { first.to_ascii_uppercase() } else { first });
     first.into_iter().chain(letters).chain(['.']).collect()
@@ -100,7 +104,9 @@ pub fn peers(peers: &[PeerStatus], is_watching: bool) {
     let row = |peer: &PeerStatus| {
         let now = match () {
             () if peer.online && peer.disk.is_some() => "plugged in",
+            () if peer.online && peer.connection == Some(crate::net::Route::Relay) => "online, relayed",
             () if peer.online => "online",
+            () if peer.dormant => "not probed",
             () if peer.gone => "gone",
             () if !is_watching => "unknown",
             () if peer.disk.is_some() => "unplugged",

@@ -214,7 +214,11 @@ impl World {
 
     pub fn contact(&self, index: usize) -> Contact {
         let installation = self.machines[index].installation;
-        Contact { installation, addresses: Socket { wires: self.wires.clone(), me: installation }.addresses() }
+        Contact {
+            installation,
+            addresses: Socket { wires: self.wires.clone(), me: installation }.addresses(),
+            pass: Vec::new(),
+        }
     }
 
     /// A machine with only the phrase. It writes to the real file system.

@@ -505,3 +505,79 @@ fn the_returning_owner_finds_a_guardians_wrong_row() {
         assert_eq!((&report["damaged"], world.fragments(spare[0])), (&1.into(), Vec::new()));
     });
 }
+
+#[test]
+fn a_group_of_two_hundred_keeps_each_node_to_a_few_dozen() {
+    on_virtual_time(async {
+        let mut world = World::with(0, SLOW_CLOCKS).await;
+        let code = world.ask(0, Request::GroupInvite { quota: Some(1 << 30) }).await.unwrap()["code"]
+            .as_str()
+            .unwrap()
+            .to_owned();
+        // Most only leave their cards, or the test would check forty thousand signatures.
+        let founder = Keys::new(&world.phrase).identity();
+        let code_key =
+            crate::format::group::CodeKey::new(&crate::format::code::Invite::parse(&code).ok().unwrap().secret);
+        for number in 1..200u8 {
+            if number % 20 == 0 {
+                let member = world.install(Phrase::from_secret([number; 32]));
+                world.ask(member, Request::Join { code: code.clone(), quota: Some(1 << 30) }).await.unwrap();
+                continue;
+            }
+            let (keys, contact) =
+                (Keys::for_test(number), pb::Contact { installation: vec![number; 32], ..world.contact(0).to_pb() });
+            let (identity, ticket) = (keys.identity().to_vec(), code_key.ticket(founder, keys.identity()));
+            let card = pb::Card {
+                version: 1,
+                identity,
+                founder: founder.to_vec(),
+                generation: 1,
+                sequence: 1,
+                ticket,
+                contact: Some(contact),
+                ..Default::default()
+            };
+            let cards = vec![crate::format::signed::Signable::sign(&card, &keys)];
+            world
+                .link(&keys, 1, 0)
+                .roster(pb::Roster { founder: founder.to_vec(), cards, ..Default::default() })
+                .await
+                .unwrap();
+        }
+        for _ in 0..14 {
+            world.pass(HOUR / 3).await;
+            for index in 0..world.machines.len() {
+                assert!(world.node(index).unwrap().home.friends.get().active().count() <= 36);
+            }
+        }
+        assert!(
+            (0..world.machines.len()).all(|index| world.node(index).unwrap().home.friends.get().friends.len() == 199)
+        );
+        world.backup().await;
+        assert_eq!((world.status().state, world.status().k), (FolderState::Safe, Some(5)));
+    });
+}
+
+#[test]
+fn a_holder_ten_times_slower_is_not_waited_for() {
+    let time_with = |slowness: f64| {
+        on_virtual_time(async {
+            let mut world = World::with(5, "backup.interval = 'manual'\nredundancy.k = 2").await;
+            world.backup().await;
+            let slow = (1..6).find(|index| !world.fragments(*index).is_empty()).unwrap();
+            world.wires.lock().speeds = (1..6)
+                .map(|index| {
+                    (world.machines[index].installation, if index == slow { 4000.0 / slowness } else { 4000.0 })
+                })
+                .collect();
+            world.folder.set("large", Some(seeded_bytes(9, 1_500_000)));
+            let started = Instant::now();
+            assert_eq!(world.backup().await["folders"][0]["state"], "safe");
+            let backed_up = started.elapsed();
+            world.assert_restores(slow).await;
+            [backed_up, started.elapsed() - backed_up]
+        })
+    };
+    let (even, uneven) = (time_with(1.0), time_with(10.0));
+    assert!(uneven[0] < even[0].mul_f64(1.1) && uneven[1] < even[1].mul_f64(1.1), "{even:?} {uneven:?}");
+}

@@ -32,6 +32,13 @@ pub enum Request {
     DiskAdd(DiskOptions),
     HostingPurge { name: Option<String> },
     HostingReset,
+    GroupInvite { quota: Option<u64> },
+    GroupList,
+    GroupRetire,
+    GroupLeave { founder: Option<String> },
+    Pause { time: Option<Duration> },
+    Resume,
+    Doctor,
     FolderAdd(FolderOptions),
     FolderList,
     FolderRemove { name: String },
@@ -67,9 +74,10 @@ impl Node {
         let reloaded = self.reload_settings().await;
         // These act on thresholds and rules, so they must not run on ones that the user has left behind.
         if matches!(request, Request::Backup(_) | Request::Prune(_) | Request::Check(_)) {
-            reloaded?;
+            reloaded.clone()?;
         }
         let owner = &self.owner;
+        owner.end_pause_if_due();
         Ok(match request {
             Request::Status => to_value(self.status().await)?,
             Request::Contact => {
@@ -81,8 +89,14 @@ impl Node {
                 json!({"code": owner.invite(quota, valid_for).await?, "quota_bytes": quota, "valid_seconds": valid_for.as_secs(), "daemon": self.is_daemon})
             }
             Request::Join { code, quota } => {
-                let (friend, offers) =
-                    owner.join(Invite::parse(&code)?, quota.unwrap_or_else(|| self.usual_quota())).await?;
+                let (invite, quota) = (Invite::parse(&code)?, quota.unwrap_or_else(|| self.usual_quota()));
+                if invite.group.is_some() {
+                    let group = owner.join_group(invite, quota).await?;
+                    return Ok(
+                        json!({"name": group.founder, "members": group.members, "quota_bytes": quota, "daemon": self.is_daemon}),
+                    );
+                }
+                let (friend, offers) = owner.join(invite, quota).await?;
                 let peer_id = friend.contact.installation.peer_id_text();
                 json!({"name": friend.name, "peer_id": peer_id, "offers_bytes": offers, "quota_bytes": friend.offered, "daemon": self.is_daemon})
             }
@@ -104,6 +118,18 @@ impl Node {
                 json!({"path": shown_path(&path), "name": owner.add_disk(path, name, quota, off_site).await?.name, "off_site": off_site})
             }
             Request::HostingPurge { name } => json!({"freed_bytes": self.purge(name.as_deref()).await?}),
+            Request::GroupInvite { quota } => {
+                let (code, quota) = owner.invite_group(quota, self.usual_quota()).await?;
+                json!({"code": code, "quota_bytes": quota, "daemon": self.is_daemon})
+            }
+            Request::GroupList => to_value(owner.groups())?,
+            Request::GroupRetire => to_value(owner.retire_code().await?)?,
+            Request::GroupLeave { founder } => to_value(owner.leave_group(founder.as_deref()).await?)?,
+            Request::Pause { time } => {
+                json!({"paused": owner.pause(Some(time)).await?, "seconds": time.map(|time| time.as_secs_f64())})
+            }
+            Request::Resume => json!({"paused": owner.pause(None).await?}),
+            Request::Doctor => json!({"checks": self.doctor(reloaded.err(), progress).await}),
             Request::HostingReset => {
                 json!({"reset": self.holder.desk.vault.reset()?, "path": shown_path(&self.holder.desk.vault.root)})
             }

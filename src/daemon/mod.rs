@@ -2,6 +2,7 @@
 
 pub mod api;
 pub mod control;
+pub mod doctor;
 pub mod lock;
 mod node;
 pub mod run;

@@ -23,7 +23,7 @@ pub struct Node {
     pub owner: Arc<Owner>,
     pub holder: Arc<Holder>,
     pub is_daemon: bool,
-    transport: Arc<dyn Transport>,
+    pub(super) transport: Arc<dyn Transport>,
     /// Why `config.toml`, as it is now, is not in force.
     settings_error: Mutex<Option<SettingsError>>,
 }
@@ -72,6 +72,7 @@ impl Node {
                 Some(_) = serving.join_next() => {}
                 Some(event) = events.recv() => match event {
                     Event::Stream(from, stream) => drop(self.holder.accept(from, stream).map(|serve| serving.spawn(serve))),
+                    Event::Moved => self.owner.moved(),
                     Event::Changed(peer) => self.owner.check_on(peer),
                 },
             }
@@ -116,10 +117,12 @@ impl Node {
         }
         let (new, old) = (loaded?, self.home.settings());
         if new != *old {
-            if (&new.listen, new.mdns, new.upnp, &new.hosting_path)
-                != (&old.listen, old.mdns, old.upnp, &old.hosting_path)
+            if (&new.listen, &new.announce, new.relay, new.mdns, new.upnp, &new.hosting_path)
+                != (&old.listen, &old.announce, old.relay, old.mdns, old.upnp, &old.hosting_path)
             {
-                tracing::warn!("`listen`, `mdns`, `upnp` and the store's `path` change only when the daemon restarts");
+                tracing::warn!(
+                    "`listen`, `announce`, `relay`, `mdns`, `upnp` and the store's `path` change only when the daemon restarts"
+                );
             }
             tracing::info!("settings reloaded");
             self.home.set_settings(new);

@@ -12,12 +12,12 @@ use super::control::{self, Server};
 use super::lock::{self, Lock};
 use super::{Failure, Node, api::Request};
 use crate::files::os;
-use crate::format::text::shown_path;
-use crate::net::addresses;
+use crate::format::{code::Contact, text::shown_path};
 use crate::net::handle::{Event, Net, Options};
+use crate::net::{addresses, limit::Pacer};
 use crate::owner::progress::{Progress, Reading};
 use crate::store::home::{Home, Me, Paths};
-use crate::store::{env::Env, settings::Settings, stats::StatsDb};
+use crate::store::{env::Env, saved, settings::Settings, stats::StatsDb};
 
 const RETRY: Duration = Duration::from_millis(20);
 
@@ -35,19 +35,8 @@ impl Running {
         let env = Env::real();
         let (me, settings) = (Me::load(&env, paths)?, Settings::load(&*env.disk, &paths.config)?);
         os::make_private(&paths.keys())?;
-        let listen = settings.listen_addresses(me.port);
-        let options = match is_daemon {
-            true => Options {
-                listen,
-                insist: settings.listen.is_some(),
-                mdns: settings.mdns,
-                upnp: settings.upnp,
-                ..Options::default()
-            },
-            false => Options { advertise: addresses::expected(&listen), ..Options::default() },
-        };
-        let (net, events) = Net::start(me.keypair.clone(), options).await?;
-        let home = Home::open(env, paths.clone(), me, settings)?;
+        let (keypair, home) = (me.keypair.clone(), Home::open(env, paths.clone(), me, settings)?);
+        let (net, events) = Net::start(keypair, net_options(&home, is_daemon)).await?;
         let node = Node::assemble(home, Arc::new(net.clone()), StatsDb::open(&paths.sled()), is_daemon)?;
         Ok(Self { node, net, events: Some(events), server: Server::bind(paths)?, _work: work })
     }
@@ -80,9 +69,48 @@ impl Running {
     }
 }
 
+/// Peers to ask where friends are, kept for a start on a network where none can be found.
+#[derive(Default, PartialEq, serde::Serialize, serde::Deserialize)]
+struct Neighbours {
+    neighbours: Vec<Contact>,
+}
+
+fn neighbours_path(home: &Home) -> std::path::PathBuf {
+    home.paths.state().join("neighbours.json")
+}
+
+fn net_options(home: &Arc<Home>, is_daemon: bool) -> Options {
+    let (settings, relay) = (home.settings(), home.clone());
+    let listen = settings.listen_addresses(home.me.port);
+    let neighbours = saved::load::<Neighbours>(&*home.env.disk, &neighbours_path(home))
+        .ok()
+        .flatten()
+        .unwrap_or_default()
+        .neighbours;
+    if !is_daemon {
+        return Options {
+            advertise: [settings.announce.clone(), addresses::expected(&listen)].concat(),
+            neighbours,
+            ..Options::default()
+        };
+    }
+    let relay_pacer =
+        settings.relay.then(|| Arc::new(Pacer::new(move || relay.settings().relay_limit.at(relay.env.now()))));
+    Options {
+        listen,
+        advertise: Vec::new(),
+        insist: settings.listen.is_some(),
+        announce: settings.announce.clone(),
+        neighbours,
+        relay_pacer,
+        mdns: settings.mdns,
+        upnp: settings.upnp,
+    }
+}
+
 /// Follows edits of the settings, and tells the network who the friends are.
 async fn keep_current(node: Arc<Node>, net: Net) {
-    let mut known = None;
+    let (mut known, mut kept) = (None, Neighbours::default());
     loop {
         let book = node.home.friends.get();
         if known.replace(book.clone()).is_none_or(|old| !Arc::ptr_eq(&old, &book)) {
@@ -98,6 +126,11 @@ async fn keep_current(node: Arc<Node>, net: Net) {
         tokio::select! {
             () = sleep(Duration::from_secs(2)) => {
                 let _ = node.reload_settings().await;
+                let now = Neighbours { neighbours: net.neighbours() };
+                if now != kept && node.is_daemon {
+                    let home = node.home.clone();
+                    kept = node.home.env.work(move || (saved::save(&*home.env.disk, &neighbours_path(&home), &now), now).1).await;
+                }
                 if node.owner.is_at_rest() {
                     os::release_memory();
                 }

@@ -151,6 +151,7 @@ pub fn take_over(
         }
     })?;
     home.folders.update(|folders| newest.folders.iter().for_each(|entry| folders.adopt(entry)))?;
+    home.groups.update(|groups| newest.groups.iter().for_each(|membership| groups.adopt(membership)))?;
     home.me.save(env, paths)?;
     Ok(newest)
 }

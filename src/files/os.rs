@@ -193,3 +193,13 @@ pub fn release_memory() {
         libc::malloc_trim(0);
     }
 }
+
+/// Has this thread, and all that it starts, give way to the user's own programs for CPU and disk.
+#[allow(unsafe_code, reason = "this call takes only numbers")]
+pub fn lower_priority() {
+    const THIS_THREAD: (libc::c_long, libc::c_long) = (1, 0);
+    // Not the idle class, in which a busy disk could put a backup off for ever.
+    const LAST_OF_BEST_EFFORT: libc::c_long = 2 << 13 | 7;
+    let _ = rustix::process::nice(10);
+    unsafe { libc::syscall(libc::SYS_ioprio_set, THIS_THREAD.0, THIS_THREAD.1, LAST_OF_BEST_EFFORT) };
+}

@@ -5,7 +5,7 @@ use libp2p::{Multiaddr, PeerId, identity, multiaddr::Protocol};
 use prost::Message;
 use serde::{Deserialize, Serialize};
 
-use super::{Installation, VERSION, pb};
+use super::{Identity, Installation, VERSION, pb};
 
 /// A node is tried at no more addresses than this.
 pub const MAX_ADDRESSES: usize = 16;
@@ -26,6 +26,9 @@ pub enum CodeError {
 pub struct Contact {
     pub installation: Installation,
     pub addresses: Vec<Multiaddr>,
+    /// Shown to one of its friends, has that friend relay to it.
+    #[serde(with = "super::text::hex")]
+    pub pass: Vec<u8>,
 }
 
 impl Installation {
@@ -50,18 +53,23 @@ pub fn parse_addresses(raw: &[Vec<u8>]) -> Vec<Multiaddr> {
     short.filter_map(|bytes| Multiaddr::try_from(bytes.clone()).ok()).take(MAX_ADDRESSES).collect()
 }
 
-pub fn address_bytes(addresses: &[Multiaddr]) -> Vec<Vec<u8>> {
+fn address_bytes(addresses: &[Multiaddr]) -> Vec<Vec<u8>> {
     addresses.iter().take(MAX_ADDRESSES).map(Multiaddr::to_vec).collect()
 }
 
 impl Contact {
     pub fn from_pb(contact: &pb::Contact) -> Option<Self> {
         let installation = Installation::parse(&contact.installation).ok()?;
-        Some(Self { installation, addresses: parse_addresses(&contact.addresses) })
+        let pass = contact.pass.iter().copied().take(16).collect();
+        Some(Self { installation, addresses: parse_addresses(&contact.addresses), pass })
     }
 
     pub fn to_pb(&self) -> pb::Contact {
-        pb::Contact { installation: self.installation.to_vec(), addresses: address_bytes(&self.addresses) }
+        pb::Contact {
+            installation: self.installation.to_vec(),
+            addresses: address_bytes(&self.addresses),
+            pass: self.pass.clone(),
+        }
     }
 
     pub fn code(&self) -> String {
@@ -74,7 +82,7 @@ impl Contact {
             && let Some(Protocol::P2p(peer)) = address.pop()
             && let Some(installation) = Installation::of(peer)
         {
-            return Ok(Self { installation, addresses: vec![address] });
+            return Ok(Self { installation, addresses: vec![address], pass: Vec::new() });
         }
         if let Ok(invite) = Invite::parse(text) {
             return Ok(invite.contact);
@@ -87,17 +95,31 @@ impl Contact {
 pub struct Invite {
     pub contact: Contact,
     pub secret: Vec<u8>,
+    /// For a group: its founder, and more members to try.
+    pub group: Option<(Identity, Vec<Contact>)>,
 }
 
 impl Invite {
     pub fn code(&self) -> String {
-        encode("invite", &pb::Invite { contact: Some(self.contact.to_pb()), secret: self.secret.clone() })
+        let (founder, others) = self
+            .group
+            .iter()
+            .map(|(founder, others)| (founder.to_vec(), others.iter().map(Contact::to_pb).collect()))
+            .next()
+            .unwrap_or_default();
+        encode(
+            "invite",
+            &pb::Invite { contact: Some(self.contact.to_pb()), secret: self.secret.clone(), founder, others },
+        )
     }
 
     pub fn parse(text: &str) -> Result<Self, CodeError> {
         let invite: pb::Invite = decode("invite", text)?;
         let contact = invite.contact.as_ref().and_then(Contact::from_pb).ok_or(CodeError::Mangled("invite"))?;
-        Ok(Self { contact, secret: invite.secret })
+        let group = Identity::parse(&invite.founder)
+            .ok()
+            .map(|founder| (founder, invite.others.iter().take(8).filter_map(Contact::from_pb).collect()));
+        Ok(Self { contact, secret: invite.secret, group })
     }
 }
 

@@ -5,6 +5,7 @@ pub mod chunk;
 pub mod code;
 pub mod erasure;
 pub mod fragment;
+pub mod group;
 mod ids;
 pub mod keys;
 pub mod pack;

@@ -250,8 +250,9 @@ fn an_invite_survives_a_mail_program() {
     let contact = Contact {
         installation: Installation([5; 32]),
         addresses: vec!["/ip4/192.0.2.1/udp/4242/quic-v1".parse().unwrap()],
+        pass: vec![3; 16],
     };
-    let invite = Invite { contact: contact.clone(), secret: vec![1; 16] };
+    let invite = Invite { contact: contact.clone(), secret: vec![1; 16], group: None };
     let code = invite.code();
     let wrapped: Vec<&str> = code.as_bytes().chunks(37).map(|line| str::from_utf8(line).unwrap()).collect();
     for mailed in [

@@ -95,3 +95,17 @@ pub fn span(seconds: f64) -> String {
         units.into_iter().find(|(unit, _)| seconds >= 1.5 * unit || seconds == *unit).unwrap_or((1.0, "second"));
     count((seconds / unit).round().max(1.0) as u64, name)
 }
+
+/// Bytes as hex, in JSON files.
+pub mod hex {
+    use data_encoding::HEXLOWER;
+    use serde::{Deserialize, Deserializer, Serializer, de::Error};
+
+    pub fn serialize<S: Serializer>(bytes: &[u8], to: S) -> Result<S::Ok, S::Error> {
+        to.serialize_str(&HEXLOWER.encode(bytes))
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<u8>, D::Error> {
+        HEXLOWER.decode(String::deserialize(from)?.as_bytes()).map_err(D::Error::custom)
+    }
+}

@@ -7,9 +7,9 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::admission::Admission;
-use super::desk::{Desk, conclude, reply};
+use super::desk::{DONE, Desk, conclude, reply};
 use super::{Caller, Failure, refuse};
-use crate::format::code::{Contact, address_bytes, parse_addresses};
+use crate::format::code::Contact;
 use crate::format::pb::{self, RefusalCode, reply::Answer, request::Ask};
 use crate::format::record::Record;
 use crate::format::signed::Certificate;
@@ -83,6 +83,9 @@ impl Holder {
     }
 
     async fn serve(&self, from: Installation, request: pb::Request, stream: &mut Stream) -> Result<(), Failure> {
+        if let Some(Ask::Pass(pass)) = &request.ask {
+            return if self.transport.admit(from, pass) { reply(stream, DONE).await } else { stranger() };
+        }
         let signed = request.certificate.unwrap_or_default();
         let remembered = self
             .remembered
@@ -94,6 +97,9 @@ impl Holder {
         let Some(ask) = request.ask else {
             return refuse(RefusalCode::Unsupported, "its p2pbackup is too old for this request");
         };
+        if let Ask::Roster(roster) = ask {
+            return reply(stream, Answer::Roster(self.swap_rosters(certificate, roster).await?)).await;
+        }
         if let Ask::Join(join) = &ask {
             self.pair(certificate, join.clone()).await?;
         }
@@ -114,10 +120,10 @@ impl Holder {
             && owner == certificate.identity
             && certificate.generation > 0
         {
-            let addresses = parse_addresses(&hello.addresses);
-            if (friend.contact.installation, &friend.contact.addresses) != (from, &addresses) {
+            let contact = hello.contact.as_ref().and_then(Contact::from_pb).unwrap_or_default();
+            if friend.contact != contact {
                 // A full disk must not keep a friend from its restore.
-                let _ = self.home.edit_friends(move |book| book.update_contact(&certificate, addresses)).await;
+                let _ = self.home.edit_friends(move |book| book.update_contact(&certificate, contact)).await;
             }
             (self.heard_from)(friend.slot);
         }
@@ -134,7 +140,8 @@ impl Holder {
         pb::Account {
             certificate: Some(self.home.me.certificate.clone()),
             name: self.home.me.name.clone(),
-            addresses: address_bytes(&self.transport.addresses()),
+            contact: Some(self.home.me.contact(self.transport.addresses()).to_pb()),
+            time: self.home.env.now(),
             evict_in: friend.evict_at.map(|at| (at - self.home.steady.now()).max(0.0).ceil() as u64),
             ..pb::Account::default()
         }
@@ -144,7 +151,10 @@ impl Holder {
         if certificate.identity == self.home.me.keys.identity() || certificate.generation == 0 {
             return refuse(RefusalCode::BadInvite, "this invite is your own; give it to a friend");
         }
-        let contact = Contact { installation: certificate.installation, addresses: parse_addresses(&join.addresses) };
+        let contact = Contact {
+            installation: certificate.installation,
+            ..join.contact.as_ref().and_then(Contact::from_pb).unwrap_or_default()
+        };
         let friend = Friend {
             identity: certificate.identity,
             name: join.name,
@@ -158,6 +168,18 @@ impl Holder {
         tracing::info!("paired with {}", self.home.friends.get().name_of(slot));
         (self.heard_from)(slot);
         Ok(())
+    }
+
+    /// Takes what a member tells of its group, and answers with what it lacks.
+    async fn swap_rosters(&self, caller: Certificate, theirs: pb::Roster) -> Result<pb::Roster, Failure> {
+        let (home, founder) = (self.home.clone(), Identity::parse(&theirs.founder)?);
+        let theirs = self.home.env.work(move || home.take_roster(&theirs).map(|()| theirs)).await?;
+        let groups = self.home.groups.get();
+        let answer = groups.of(founder).and_then(|group| group.answer(caller.identity, &theirs));
+        answer.map_or_else(
+            || refuse(RefusalCode::BadInvite, "this group's code has been retired; ask its founder for a new one"),
+            Ok,
+        )
     }
 
     /// The owner's newest record names its guardians. A guardian may bring a newer one with it.

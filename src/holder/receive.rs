@@ -129,7 +129,9 @@ impl Desk {
         let mut arriving = self.arriving.lock();
         let promised: u64 =
             arriving.iter().filter(|((owner, ..), _)| *owner == caller.owner).map(|(_, bytes)| bytes).sum();
-        if arriving.contains_key(&name) {
+        if self.limits.is_serving_restore() && arriving.len() >= 2 {
+            refuse(RefusalCode::Busy, "it is serving a restore")
+        } else if arriving.contains_key(&name) {
             refuse(RefusalCode::Busy, "it is still receiving that")
         } else if shelf.used() + promised + length > caller.quota {
             refuse(RefusalCode::Full, "the space it offers you is full")

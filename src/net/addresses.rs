@@ -22,6 +22,14 @@ pub fn is_quic(address: &Multiaddr) -> bool {
     address.iter().any(|part| part == Protocol::QuicV1)
 }
 
+/// An address with no PeerId at its end.
+pub fn without_peer(mut address: Multiaddr) -> Multiaddr {
+    if matches!(address.iter().last(), Some(Protocol::P2p(_))) {
+        address.pop();
+    }
+    address
+}
+
 pub fn is_loopback(address: &Multiaddr) -> bool {
     ip(address).is_some_and(|ip| ip.is_loopback())
 }
@@ -86,9 +94,17 @@ pub fn worth_sharing(mut addresses: Vec<Multiaddr>) -> Vec<Multiaddr> {
         addresses.retain(|address| ip(address) != Some(std::net::Ipv6Addr::LOCALHOST.into()));
     }
     addresses.sort_by_cached_key(|address| {
-        (!is_relayed(address), !is_public(address), is_loopback(address), address.to_vec())
+        (!is_public(address), is_relayed(address), is_loopback(address), address.to_vec())
     });
     addresses.dedup();
+    // Each kind keeps some room, so that many of one cannot crowd out the only one that works.
+    let mut counts = std::collections::BTreeMap::new();
+    addresses.retain(|address| {
+        let count =
+            counts.entry((is_public(address), is_relayed(address), ip(address).map(|ip| ip.is_ipv4()))).or_insert(0);
+        *count += 1;
+        *count <= if is_public(address) { 4 } else { 8 }
+    });
     addresses.truncate(MAX_ADDRESSES);
     addresses
 }

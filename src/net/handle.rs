@@ -1,6 +1,6 @@
 //! The cloneable handle to the task that owns the Swarm.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::net::{TcpListener, UdpSocket};
 use std::sync::{Arc, Weak};
 
@@ -10,18 +10,23 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::dial::{self, DialFailure};
 use super::streams::Opened;
-use super::{NetError, Stream, Transport, addresses, swarm};
+use super::{NetError, Reachability, Route, Stream, Transport, addresses, limit::Pacer, swarm};
 use crate::format::{Installation, code::Contact};
 
 /// Callers wait for room, so this only smooths bursts.
 const COMMANDS: usize = 256;
 /// Beyond this many unanswered, new streams are dropped.
 const EVENTS: usize = 512;
+const MAX_GUESTS: usize = 1024;
+/// A dial waits no longer than this for a lookup. What comes later serves the next.
+const LOOKUP: std::time::Duration = std::time::Duration::from_secs(1);
 
 pub enum Event {
     Stream(Installation, Stream),
     /// A peer has appeared, or its connection has failed.
     Changed(Installation),
+    /// This node's own addresses have changed.
+    Moved,
 }
 
 #[derive(Default)]
@@ -31,6 +36,12 @@ pub struct Options {
     pub advertise: Vec<Multiaddr>,
     /// The user named the addresses, so each must work. Otherwise IPv6 may be missing.
     pub insist: bool,
+    /// More addresses to give out, such as a name or a forwarded port.
+    pub announce: Vec<Multiaddr>,
+    /// Peers to ask where others are, from an earlier run.
+    pub neighbours: Vec<Contact>,
+    /// Set to relay for friends, at this pace.
+    pub relay_pacer: Option<Arc<Pacer>>,
     pub mdns: bool,
     pub upnp: bool,
 }
@@ -51,6 +62,7 @@ pub(super) enum Command {
     Dial(PeerId, Vec<Multiaddr>, oneshot::Sender<Result<(), DialFailure>>),
     /// Dropped unanswered if there is no connection.
     Open(PeerId, Opened),
+    LookUp(PeerId, oneshot::Sender<()>),
     Disconnect(PeerId),
     Friends(Vec<Contact>),
 }
@@ -61,6 +73,13 @@ pub(super) struct Shared {
     pub own: Vec<Multiaddr>,
     /// Addresses of friends that were learnt here and not from the book.
     pub found: BTreeMap<PeerId, Vec<Multiaddr>>,
+    pub friends: BTreeMap<PeerId, Contact>,
+    /// The latest to have shown a friend's pass.
+    pub guests: VecDeque<PeerId>,
+    /// The routing table.
+    pub neighbours: BTreeMap<PeerId, Vec<Multiaddr>>,
+    pub routes: BTreeMap<PeerId, Route>,
+    pub report: Reachability,
 }
 
 /// Held for the length of a dial, and afterwards holding its failure.
@@ -109,7 +128,7 @@ impl Net {
         }
         let ((commands, inbox), (outbox, events)) = (mpsc::channel(COMMANDS), mpsc::channel(EVENTS));
         let shared = Arc::new(Mutex::new(Shared { own: options.advertise.clone(), ..Shared::default() }));
-        let task = swarm::Task::start(keypair, options, outbox, Arc::clone(&shared)).await?;
+        let task = swarm::Task::start(keypair.into(), options, outbox, Arc::clone(&shared)).await?;
         tokio::spawn(task.run(inbox));
         Ok((Self { commands, shared, dialing: Arc::default() }, events))
     }
@@ -122,9 +141,7 @@ impl Net {
     pub(super) async fn dial(&self, peer: PeerId, addresses: Vec<Multiaddr>) -> Result<(), DialFailure> {
         let (reply, outcome) = oneshot::channel();
         let _ = self.commands.send(Command::Dial(peer, addresses, reply)).await;
-        outcome
-            .await
-            .unwrap_or_else(|_| Err(DialFailure { reason: "the network is shutting down".into(), refused: false }))
+        outcome.await.unwrap_or_else(|_| Err(DialFailure::because("the network is shutting down")))
     }
 
     /// `None` if there is no connection.
@@ -132,6 +149,38 @@ impl Net {
         let (reply, opened) = oneshot::channel();
         self.commands.send(Command::Open(peer, reply)).await.ok()?;
         Some(opened.await.ok()?.map(|stream| Box::new(stream) as Stream))
+    }
+
+    /// Tries the addresses that are known, and then any that others know.
+    async fn connect(&self, peer: PeerId, to: &Contact) -> Result<(), NetError> {
+        let found = |tried: &[Multiaddr]| {
+            self.shared
+                .lock()
+                .found
+                .get(&peer)
+                .into_iter()
+                .flatten()
+                .filter(|address| !tried.contains(address))
+                .cloned()
+                .collect::<Vec<_>>()
+        };
+        let known = [found(&to.addresses), to.addresses.clone()].concat();
+        let Err(error) = dial::connect(self, peer, &known, &to.pass).await else { return Ok(()) };
+        let (answered, answer) = oneshot::channel();
+        let _ = self.commands.send(Command::LookUp(peer, answered)).await;
+        let _ = tokio::time::timeout(LOOKUP, answer).await;
+        match found(&known) {
+            new if new.is_empty() => Err(error),
+            new => dial::connect(self, peer, &new, &to.pass).await,
+        }
+    }
+
+    /// The peers in the routing table, to start from next time.
+    pub fn neighbours(&self) -> Vec<Contact> {
+        let contact = |(peer, addresses): (&PeerId, &Vec<Multiaddr>)| {
+            Some(Contact { installation: Installation::of(*peer)?, addresses: addresses.clone(), pass: Vec::new() })
+        };
+        self.shared.lock().neighbours.iter().filter_map(contact).collect()
     }
 
     fn dial_lock(&self, peer: PeerId) -> Arc<DialLock> {
@@ -157,9 +206,7 @@ impl Transport for Net {
             return opened;
         }
         if failure.is_none() {
-            let mut known = self.shared.lock().found.get(&peer).cloned().unwrap_or_default();
-            known.extend(to.addresses.iter().filter(|address| !known.contains(address)).cloned().collect::<Vec<_>>());
-            *failure = dial::connect(self, peer, &known).await.err();
+            *failure = self.connect(peer, to).await.err();
         }
         let opened = self.try_open(peer).await;
         opened.unwrap_or_else(|| {
@@ -175,6 +222,26 @@ impl Transport for Net {
 
     fn addresses(&self) -> Vec<Multiaddr> {
         addresses::worth_sharing(self.shared.lock().own.clone())
+    }
+
+    fn route(&self, peer: Installation) -> Option<Route> {
+        self.shared.lock().routes.get(&peer.peer_id()?).copied()
+    }
+
+    fn reachability(&self) -> Reachability {
+        self.shared.lock().report.clone()
+    }
+
+    fn admit(&self, peer: Installation, pass: &[u8]) -> bool {
+        let (mut shared, Some(peer)) = (self.shared.lock(), peer.peer_id()) else { return false };
+        // Hashes compare in constant time.
+        let shown = blake3::hash(pass);
+        let is_good = !pass.is_empty() && shared.friends.values().any(|friend| blake3::hash(&friend.pass) == shown);
+        if is_good && !shared.guests.contains(&peer) {
+            shared.guests.truncate(MAX_GUESTS);
+            shared.guests.push_front(peer);
+        }
+        is_good
     }
 
     fn could_reach(&self, to: &Contact) -> bool {

@@ -39,6 +39,14 @@ impl Pacer {
         bytes
     }
 
+    /// Counts bytes that have moved already, and says until when to pause for them.
+    pub fn charge(&self, bytes: usize) -> Option<Instant> {
+        let (rate, mut free_at) = ((self.rate)()?, self.free_at.lock());
+        *free_at = (*free_at).max(Instant::now().checked_sub(BURST).unwrap_or(*free_at))
+            + Duration::from_secs_f64(bytes as f64 / rate);
+        Some(*free_at).filter(|until| *until > Instant::now())
+    }
+
     pub async fn write(&self, stream: &mut (impl AsyncWrite + Unpin), mut bytes: &[u8]) -> Result<(), NetError> {
         while !bytes.is_empty() {
             let (piece, rest) = bytes.split_at(self.turn(bytes.len()).await);

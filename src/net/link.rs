@@ -4,10 +4,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use futures::{AsyncRead, AsyncReadExt};
-use libp2p::Multiaddr;
 
 use super::{NetError, Stream, Transport, limit::Limits, wire};
-use crate::format::code::{Contact, address_bytes};
+use crate::format::code::Contact;
 use crate::format::fragment::{Fragment, FragmentKey, Header, Key};
 use crate::format::pb::{self, reply::Answer, request::Ask};
 use crate::format::record::{Record, RecordKey};
@@ -81,12 +80,17 @@ impl Link {
         }
     }
 
-    pub async fn hello(&self, addresses: &[Multiaddr], fresh: bool) -> Result<pb::Account> {
-        self.account(Ask::Hello(pb::Hello { addresses: address_bytes(addresses), fresh })).await
+    pub async fn hello(&self, own: Option<&Contact>, fresh: bool) -> Result<pb::Account> {
+        self.account(Ask::Hello(pb::Hello { contact: own.map(Contact::to_pb), fresh })).await
     }
 
-    pub async fn join(&self, secret: Vec<u8>, name: String, addresses: &[Multiaddr]) -> Result<pb::Account> {
-        self.account(Ask::Join(pb::Join { secret, name, addresses: address_bytes(addresses) })).await
+    pub async fn join(&self, secret: Vec<u8>, name: String, own: &Contact) -> Result<pb::Account> {
+        self.account(Ask::Join(pb::Join { secret, name, contact: Some(own.to_pb()) })).await
+    }
+
+    pub async fn roster(&self, roster: pb::Roster) -> Result<pb::Roster> {
+        let (Answer::Roster(theirs), _) = self.ask(Ask::Roster(roster)).await? else { return Err(WRONG_REPLY) };
+        Ok(theirs)
     }
 
     /// A whole listing or an error. One that is cut short never passes for a shorter one.

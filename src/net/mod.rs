@@ -1,13 +1,17 @@
 //! The Swarm behind a handle, the wire codec, and limits.
 
 pub mod addresses;
+mod build;
 mod dial;
+mod directory;
 mod doorstep;
 pub mod handle;
 pub mod limit;
 pub mod link;
+mod reach;
 mod streams;
 mod swarm;
+mod throttle;
 pub mod wire;
 
 use futures::{AsyncRead, AsyncWrite};
@@ -21,6 +25,23 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
 /// Carries one request and its replies, to or from an authenticated installation.
 pub type Stream = Box<dyn Io>;
 
+/// How a peer is reached, best first.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Route {
+    Tcp,
+    Quic,
+    Relay,
+}
+
+/// What is known of how others can reach this node.
+#[derive(Debug, Clone, Default)]
+pub struct Reachability {
+    /// Whether a friend on the Internet could dial us, once one has tried.
+    pub is_public: Option<bool>,
+    pub upnp: Option<&'static str>,
+}
+
 #[async_trait::async_trait]
 pub trait Transport: Send + Sync {
     async fn open(&self, to: &Contact) -> Result<Stream, NetError>;
@@ -31,6 +52,19 @@ pub trait Transport: Send + Sync {
     /// Where others can reach this node.
     fn addresses(&self) -> Vec<Multiaddr> {
         Vec::new()
+    }
+
+    fn route(&self, _peer: Installation) -> Option<Route> {
+        None
+    }
+
+    fn reachability(&self) -> Reachability {
+        Reachability::default()
+    }
+
+    /// Lets a peer use our relay, if it shows the pass of one of our friends.
+    fn admit(&self, _peer: Installation, _pass: &[u8]) -> bool {
+        false
     }
 
     /// Whether, by local evidence alone, failing to reach `to` would say anything about `to`.
@@ -44,6 +78,8 @@ pub trait Transport: Send + Sync {
 pub enum NetError {
     #[error("is not reachable ({0})")]
     Unreachable(String),
+    #[error("is not reachable (it is off, or behind a router with no way in that we know of)")]
+    Hidden,
     #[error("stopped answering")]
     Stalled,
     #[error("broke off ({0})")]

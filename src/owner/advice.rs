@@ -62,7 +62,7 @@ impl Owner {
             _ if !state.foreign.is_empty() => {
                 "its history is with friends who are offline; it will return by itself when they do".into()
             }
-            _ if state.uploads.paused => "backups are paused; `p2pbackup resume` starts them again".into(),
+            _ if state.is_paused() => Error::Paused.to_string(),
             _ if is_sending => format!("{} is still to be sent; leave this computer on", size(state.uploads.remaining)),
             Some((snap, verdict)) if !snap.partial => shortfall(state, view, snap, verdict, condition),
             _ => "run `p2pbackup backup`, or leave the daemon running".into(),
@@ -113,6 +113,7 @@ impl Owner {
             .map(|problem| format!("{problem}; backups cannot be recorded until that is put right"))
             .collect();
         warnings.extend(state.ledger.superseded.then(|| Error::Superseded.to_string()));
+        warnings.extend(state.is_paused().then(|| Error::Paused.to_string()));
         for friend in &view.book.friends {
             let (name, peer) = (&friend.name, state.ledger.peers.get(&friend.slot).cloned().unwrap_or_default());
             let within = |at: f64| if at > view.now { format!("within {}", span(at - view.now)) } else { "now".into() };

@@ -135,11 +135,10 @@ impl Owner {
     pub(super) async fn audit(self: &Arc<Self>, options: &CheckOptions, progress: &Progress) -> Vec<HolderAudit> {
         let lost =
             |state: &State, friend: &Friend| state.presence.get(&friend.slot).map_or(0, |presence| presence.lost);
-        let book = self.home.friends.get();
+        let book = self.home.friends.get().only_active();
         let before: Vec<u64> = book.friends.iter().map(|friend| lost(&self.state.lock(), friend)).collect();
         // A visit compares digests, and lists only a holder whose digest is not as expected.
-        self.edit(|state| state.ask_all(true));
-        self.wait_until(|state| state.visits_done().then_some(())).await;
+        self.call_all().await;
         let total = |state: &State| {
             book.friends
                 .iter()
@@ -229,7 +228,7 @@ impl Owner {
             Err(error) if error.is_fault() => return Ok(Finding::Wrong),
             // If it answers for its store as a whole, then it is this file that it cannot read.
             Err(error) if error.refusal() == Some(RefusalCode::Unavailable) => {
-                return link.hello(&[], false).await.map(|_| Finding::Missing);
+                return link.hello(None, false).await.map(|_| Finding::Missing);
             }
             header => header?,
         };

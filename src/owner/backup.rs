@@ -109,6 +109,9 @@ impl Owner {
             None if all.folders.is_empty() => return Err(Error::NoFolders),
             None => all.folders.clone(),
         };
+        if self.state.lock().is_paused() {
+            return Err(Error::Paused);
+        }
         if let Some(name) = &options.folder {
             // Naming a recovered folder is the user's word that it is as it should be.
             self.release_folder(name.clone()).await?;
@@ -264,7 +267,7 @@ impl Owner {
                             state.rescan.contains(&folder.name) || is_late(&folder.name, interval)
                         })
                 };
-                let can = !state.presence.is_empty() && !state.ledger.superseded && !state.uploads.paused;
+                let can = !state.presence.is_empty() && !state.ledger.superseded && !state.is_paused();
                 self.home.folders.get().folders.iter().find(is_due).filter(|_| can).cloned()
             };
             let Ok(folder) = timeout(pause, self.wait_until(due)).await else { continue };

@@ -54,6 +54,15 @@ impl Owner {
             friends: view.book.friends.iter().map(Friend::to_pb).collect(),
             folders: self.home.folders.get().folders.iter().map(|folder| folder.to_pb()).collect(),
             settings: view.settings.portable.clone(),
+            groups: self
+                .home
+                .groups
+                .get()
+                .groups
+                .iter()
+                .filter(|group| !group.has_left)
+                .map(|group| group.membership())
+                .collect(),
         };
         let said = [body.encode_to_vec(), guardians.concat(), ledger.merged.to_be_bytes().to_vec()].concat();
         let hash = u64::from_be_bytes(blake3::hash(&said).as_bytes().as_chunks().0[0]);

@@ -64,6 +64,8 @@ pub enum Error {
         "this node has no address that a friend could reach; start `p2pbackup daemon`, or correct `listen` in config.toml"
     )]
     NoAddress,
+    #[error("backups are paused; `p2pbackup resume` starts them again")]
+    Paused,
     /// The request itself is at fault.
     #[error("{0}")]
     Usage(String),

@@ -7,13 +7,26 @@ use std::time::Duration;
 use super::ledger::RowState;
 use super::remote::DISK_FOLDER;
 use super::{Error, Owner, Result, State};
-use crate::format::code::{Contact, Invite, parse_addresses};
+use crate::format::code::{Contact, Invite};
 use crate::format::pb::RefusalCode;
 use crate::format::signed::Certificate;
 use crate::format::text::{shown, shown_path};
 use crate::net::NetError;
 use crate::store::friends::{DiskPlace, Friend};
 use crate::store::vault::Vault;
+
+pub(super) fn not_joined(error: NetError) -> Error {
+    let next = match error {
+        NetError::Refused { code: RefusalCode::BadInvite, detail } => return Error::InviteRefused(detail),
+        NetError::Hidden => {
+            "if their daemon is running, try the other way round, with your invite. If you are both behind routers, \
+             one of you must switch on UPnP or forward a port, or first pair with someone reachable; \
+             `p2pbackup doctor` says how"
+        }
+        _ => "ask them to start `p2pbackup daemon`, then try the same code again",
+    };
+    Error::Peer { who: "your friend".into(), error, next }
+}
 
 impl Owner {
     pub async fn invite(self: &Arc<Self>, quota: u64, valid_for: Duration) -> Result<String> {
@@ -23,7 +36,7 @@ impl Owner {
         }
         let expires = self.home.env.now().saturating_add(valid_for.as_secs() as i64);
         self.home.edit_friends(move |book| book.open_invite(&secret, quota, expires)).await?;
-        Ok(Invite { contact, secret: secret.to_vec() }.code())
+        Ok(Invite { contact, secret: secret.to_vec(), group: None }.code())
     }
 
     /// Gives the new friend, and the space that it offers.
@@ -33,22 +46,12 @@ impl Owner {
         }
         let stranger = Friend { contact: invite.contact.clone(), ..Friend::default() };
         let link = self.link_in(&State::default(), &stranger);
-        let fail = |error: NetError| match error {
-            NetError::Refused { code: RefusalCode::BadInvite, detail } => Error::InviteRefused(detail),
-            error => Error::Peer {
-                who: "your friend".into(),
-                error,
-                next: "ask them to start `p2pbackup daemon`, then try the same code again",
-            },
-        };
-        let account =
-            link.join(invite.secret, self.home.me.name.clone(), &self.transport.addresses()).await.map_err(fail)?;
+        let account = link.join(invite.secret, self.home.me.name.clone(), &self.contact()).await.map_err(not_joined)?;
         let certificate = Certificate::open(&account.certificate.unwrap_or_default(), invite.contact.installation)
-            .map_err(|error| fail(error.into()))?;
-        let addresses = Some(parse_addresses(&account.addresses))
-            .filter(|addresses| !addresses.is_empty())
-            .unwrap_or(invite.contact.addresses);
-        let contact = Contact { installation: certificate.installation, addresses };
+            .map_err(|error| not_joined(error.into()))?;
+        let is_usable =
+            |contact: &Contact| contact.installation == certificate.installation && !contact.addresses.is_empty();
+        let contact = account.contact.as_ref().and_then(Contact::from_pb).filter(is_usable).unwrap_or(invite.contact);
         let friend = Friend {
             identity: certificate.identity,
             name: account.name,
@@ -132,13 +135,9 @@ impl Owner {
         Ok(self.save().await.map(|()| changed)?)
     }
 
-    fn grace_deadline(&self) -> f64 {
-        self.home.steady.now() + self.home.settings().grace_period.as_secs_f64()
-    }
-
     /// `hosted` is what the friend keeps here now. Any excess stays for the grace period.
     pub async fn set_quota(self: &Arc<Self>, friend: &Friend, quota: u64, hosted: u64) -> Result<Friend> {
-        let deadline = self.grace_deadline();
+        let deadline = self.home.grace_deadline();
         let change = move |friend: &mut Friend| {
             let keeps_deadline = friend.evict_at.filter(|_| quota >= friend.offered);
             friend.evict_at = (hosted > quota).then(|| keeps_deadline.unwrap_or(deadline));
@@ -154,21 +153,19 @@ impl Owner {
                 friend.name
             )));
         }
-        let changed = self.change_friend(friend, move |friend| friend.guardian = guardian).await?;
+        let changed =
+            self.change_friend(friend, move |friend| (friend.guardian, friend.dormant) = (guardian, false)).await?;
         self.catch_up().await;
         Ok(changed)
     }
 
-    /// Starts the parting. `finish_partings` ends it once both sides' data has moved.
+    /// Starts the parting. The node ends it once both sides' data has moved.
     pub async fn remove_friend(self: &Arc<Self>, friend: &Friend, now: bool) -> Result<Friend> {
-        let deadline = if now { 0.0 } else { self.grace_deadline() };
-        let change = move |friend: &mut Friend| {
-            (friend.leaving, friend.guardian) = (true, false);
-            friend.evict_at =
-                Some(friend.evict_at.filter(|_| friend.offered == 0).map_or(deadline, |at| at.min(deadline)));
-            friend.offered = if friend.disk.is_some() { friend.offered } else { 0 };
-        };
-        self.change_friend(friend, change).await
+        let deadline = if now { 0.0 } else { self.home.grace_deadline() };
+        if friend.group == Some(self.home.me.keys.identity()) {
+            self.expel(friend.identity).await?;
+        }
+        self.change_friend(friend, move |friend| friend.start_leaving(deadline)).await
     }
 
     /// Whether a friend who is leaving can be forgotten: nothing of ours depends on it, and it has

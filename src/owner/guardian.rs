@@ -244,13 +244,13 @@ impl Watched {
         let visit = async {
             // The record proves to a holder that we are the guardian, and a restore needs it there.
             // A holder takes a long one only from a caller that it knows, so hello comes first.
-            let mut account = self.link.hello(&[], false).await;
+            let mut account = self.link.hello(None, false).await;
             let lacks_record = |listing: &Listing| listing.records.iter().all(|key| key.sequence < record.key.sequence);
             if account.as_ref().is_err_and(|error| error.refusal().is_some())
                 || (account.is_ok() && self.listing.as_ref().is_some_and(lacks_record))
             {
                 self.link.put_record(record).await?;
-                account = self.link.hello(&[], false).await;
+                account = self.link.hello(None, false).await;
             }
             let account = account?;
             if self.is_stale || self.listing.as_ref().is_none_or(|listing| listing.account.digest != account.digest) {

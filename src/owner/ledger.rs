@@ -47,6 +47,8 @@ pub struct Ledger {
     /// On the steady clock.
     pub last_audit: f64,
     pub last_prune: f64,
+    /// On the steady clock. Infinite until `resume`.
+    pub paused_until: Option<f64>,
     #[serde(skip)]
     numbers: HashMap<PackId, PackNo>,
 }

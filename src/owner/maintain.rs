@@ -48,7 +48,7 @@ impl Owner {
             let (audit, prune, suspects) = {
                 let state = self.state.lock();
                 let ledger = &state.ledger;
-                if ledger.superseded || state.uploads.paused || ledger.packs.is_empty() {
+                if ledger.superseded || state.is_paused() || ledger.packs.is_empty() {
                     continue;
                 }
                 let small = ledger.packs.values().filter(|pack| pack.is_catalog && self.is_small(pack)).count();

@@ -83,8 +83,14 @@ impl Owner {
 
     /// Takes on the friends and folders that records name.
     async fn adopt_settings(self: &Arc<Self>, bodies: Vec<pb::RecordBody>, undeleting: bool) -> Result<()> {
+        let (home, groups): (_, Vec<_>) =
+            (self.home.clone(), bodies.iter().flat_map(|body| body.groups.clone()).collect());
         let (friends, folders): (Vec<_>, Vec<_>) = bodies.into_iter().map(|body| (body.friends, body.folders)).unzip();
         if !undeleting {
+            self.home
+                .env
+                .work(move || home.groups.update(|all| groups.iter().for_each(|membership| all.adopt(membership))))
+                .await?;
             self.home.edit_friends(move |book| friends.iter().flatten().for_each(|entry| book.adopt(entry))).await?;
             self.home.edit_folders(move |all| folders.iter().flatten().for_each(|entry| all.adopt(entry))).await?;
         }

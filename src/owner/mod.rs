@@ -13,12 +13,14 @@ mod error;
 mod fetch;
 pub mod folders;
 pub mod friends;
+mod groups;
 pub mod guardian;
 mod ledger;
 mod local;
 mod maintain;
 mod merge;
 mod needs;
+mod pause;
 mod peers;
 pub mod progress;
 pub mod prune;
@@ -156,6 +158,8 @@ impl Owner {
         if self.is_daemon {
             tasks.spawn(self.clone().keep_schedule());
             tasks.spawn(self.clone().keep_tidy());
+            tasks.spawn(self.clone().keep_groups());
+            tasks.spawn(self.clone().end_pauses());
             tasks.spawn(self.clone().keep_audited());
         }
         rethrow(tasks.join_next().await);

@@ -112,8 +112,7 @@ impl Owner {
             return Ok(catalog);
         }
         drop(catalog);
-        self.edit(|state| state.ask_all(false));
-        self.wait_until(|state| state.visits_done().then_some(())).await;
+        self.call_all().await;
         for no in missing {
             // What cannot be had now shows as damage where it is needed.
             if let Err(super::supply::Lack::Failed(error)) = self.supply(no).await

@@ -31,6 +31,8 @@ pub struct Presence {
     pub put_events: u64,
     /// Fragments found missing or damaged there since this process started.
     pub lost: u64,
+    /// Seconds by which its date is ahead of ours.
+    pub clock_ahead: Option<i64>,
     /// It would not take this record.
     pub refused_record: u64,
     pub bell: Arc<Notify>,
@@ -94,15 +96,15 @@ impl Owner {
     pub fn friends_changed(&self) {
         self.edit(|state| {
             let book = self.home.friends.get();
-            let former: Vec<Slot> =
-                state.ledger.peers.keys().copied().filter(|slot| book.at(*slot).is_none()).collect();
+            let is_active = |slot: Slot| book.at(slot).is_some_and(|friend| !friend.dormant);
+            let former: Vec<Slot> = state.ledger.peers.keys().copied().filter(|slot| !is_active(*slot)).collect();
             for slot in former {
                 state.ledger.peers.remove(&slot);
                 state.ledger.packs.values_mut().for_each(|pack| pack.drop_holder(slot));
                 state.unsaved = true;
             }
-            state.presence.retain(|slot, presence| book.at(*slot).is_some() || (presence.bell.notify_one(), false).1);
-            for friend in &book.friends {
+            state.presence.retain(|slot, presence| is_active(*slot) || (presence.bell.notify_one(), false).1);
+            for friend in book.active() {
                 let presence = state.presence.entry(friend.slot).or_default();
                 let Some(place) = &friend.disk else { continue };
                 if presence
@@ -128,9 +130,22 @@ impl Owner {
         });
     }
 
+    /// Returns once every holder has been tried afresh.
+    pub async fn call_all(&self) {
+        self.edit(|state| state.ask_all(true));
+        self.wait_until(|state| state.visits_done().then_some(())).await;
+    }
+
+    /// This node has new addresses, which friends should hear of, and perhaps a way to more of them.
+    pub fn moved(&self) {
+        self.edit(|state| state.presence.values_mut().for_each(|presence| presence.ask(false)));
+    }
+
     /// A friend has just called, so it is worth a visit if it was thought to be away.
     pub fn heard_from(&self, slot: Slot) {
-        if !self.state.lock().presence.contains_key(&slot) {
+        if !self.state.lock().presence.contains_key(&slot)
+            && self.home.friends.get().at(slot).is_some_and(|friend| !friend.dormant)
+        {
             self.friends_changed();
         }
         self.edit(|state| {

@@ -403,8 +403,7 @@ impl Owner {
         self.home
             .friends
             .get()
-            .friends
-            .iter()
+            .active()
             .for_each(|friend| remote.fetcher.add(Supplier::new(friend, self.link(friend))));
         remote
     }

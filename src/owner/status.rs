@@ -7,6 +7,7 @@ use super::view::{Verdict, View};
 use super::{Owner, State, words};
 use crate::format::code::Contact;
 use crate::format::text::{shown, shown_path};
+use crate::net::Route;
 use crate::store::{folders::Folder, friends::Friend};
 
 /// From worst to best.
@@ -79,6 +80,12 @@ pub struct PeerStatus {
     pub uplink: Option<f64>,
     pub last_seen: Option<String>,
     pub gone: bool,
+    /// tcp, quic or relay, while connected.
+    pub connection: Option<Route>,
+    pub clock_ahead_seconds: Option<i64>,
+    pub in_group: bool,
+    /// A member of a large group that this node does not probe, so `online` says nothing of it.
+    pub dormant: bool,
     pub guardian: bool,
     pub leaving: bool,
     /// The path, for a disk.
@@ -118,7 +125,7 @@ fn row(snap: &Snap, restorable: bool) -> SnapshotRow {
 
 impl Owner {
     pub fn contact(&self) -> Contact {
-        Contact { installation: self.home.me.installation, addresses: self.transport.addresses() }
+        self.home.me.contact(self.transport.addresses())
     }
 
     /// All but what this node hosts, which is the holder's to say.
@@ -128,8 +135,10 @@ impl Owner {
         let (view, holdings) = (self.wary_view(&state), state.ledger.holdings());
         let folders: Vec<_> =
             self.home.folders.get().folders.iter().map(|folder| self.folder_status(&state, &view, folder)).collect();
-        let peer =
-            |friend: &Friend| peer_status(&state, &view, friend, holdings.get(&friend.slot).copied().unwrap_or(0));
+        let peer = |friend: &Friend| PeerStatus {
+            connection: self.transport.route(friend.contact.installation),
+            ..peer_status(&state, &view, friend, holdings.get(&friend.slot).copied().unwrap_or(0))
+        };
         Status {
             name: self.home.me.name.clone(),
             peer_id: self.home.me.installation.peer_id_text(),
@@ -138,9 +147,9 @@ impl Owner {
             summary: super::advice::summary(&folders),
             max_loss_probability: view.world.thresholds.max_loss,
             folders,
-            peers: view.book.friends.iter().map(peer).collect(),
+            peers: self.home.friends.get().friends.iter().map(peer).collect(),
             warnings: self.warnings(&state, &view),
-            paused: state.uploads.paused,
+            paused: state.is_paused(),
             sending_bytes: state.uploads.remaining,
         }
     }
@@ -243,7 +252,10 @@ fn peer_status(state: &State, view: &View, friend: &Friend, holds_bytes: u64) ->
         holds_deleted_bytes: peer.deleted,
         uplink: state.stats.get(&friend.identity).and_then(|stats| stats.uplink),
         last_seen: peer.last_seen.map(|(date, _)| words::timestamp(date)),
-        gone: !view.is_present(friend.slot),
+        gone: !friend.dormant && !view.is_present(friend.slot),
+        in_group: friend.group.is_some(),
+        dormant: friend.dormant,
+        clock_ahead_seconds: state.presence.get(&friend.slot).and_then(|presence| presence.clock_ahead),
         guardian: friend.guardian,
         leaving: friend.leaving,
         disk: friend.disk.as_ref().map(|disk| shown_path(&disk.path)),

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::ledger::{Coding, Ledger, Pack, PackSet, RowState, Snap};
+use super::ledger::{Coding, Ledger, Pack, PackSet, Peer, RowState, Snap};
 use super::{Owner, State};
 use crate::policy::health::{self, Health, Layout};
 use crate::policy::{self, Holder, Slot, Spread, World, coding};
@@ -17,6 +17,7 @@ const LATELY: f64 = 2.0 / 7.0;
 
 pub struct View {
     pub settings: Arc<Settings>,
+    /// Without the dormant members of groups.
     pub book: Arc<Book>,
     /// Has every holder that is not gone.
     pub world: World,
@@ -36,6 +37,8 @@ impl Owner {
     /// For decisions. A sleeping friend counts in full, so that sleep causes no repair.
     pub(super) fn view(&self, state: &State) -> View {
         let (settings, book, now) = (self.home.settings(), self.home.friends.get(), self.home.steady.now());
+        let is_whole = book.friends.iter().all(|friend| !friend.dormant);
+        let book = if is_whole { book } else { Arc::new(book.only_active()) };
         let own = state.stats.get(&self.home.me.keys.identity());
         let downlink = own.and_then(|own| own.downlink).unwrap_or(policy::ASSUMED_DOWNLINK);
         let downlink = downlink.min(settings.download_limit.at(self.home.env.now()).unwrap_or(f64::INFINITY));
@@ -195,15 +198,20 @@ impl View {
         Verdict { health, restorable, safe }
     }
 
-    /// Friends who could take a share of new data, of those silent for no more than `silence`.
+    /// Whether a friend could take a share of new data, and has been silent no more than `silence`.
+    pub fn is_taker(&self, ledger: &Ledger, slot: Slot, silence: f64) -> bool {
+        let has_room =
+            |peer: &Peer| peer.missed <= silence && peer.evicts_at.is_none() && peer.room > 2 * peer.reserved();
+        self.is_present(slot) && ledger.peers.get(&slot).is_some_and(has_room)
+    }
+
     pub fn takers(&self, ledger: &Ledger, silence: f64) -> usize {
-        let has_room = |slot: Slot| {
-            ledger.peers.get(&slot).is_some_and(|peer| {
-                peer.missed <= silence && peer.evicts_at.is_none() && peer.room > 2 * peer.reserved()
-            })
-        };
         let friends = self.book.friends.iter().filter(|friend| friend.disk.is_none() && !friend.leaving);
-        friends.filter(|friend| self.is_present(friend.slot) && has_room(friend.slot)).count()
+        friends.filter(|friend| self.is_taker(ledger, friend.slot, silence)).count()
+    }
+
+    pub fn lately(&self) -> f64 {
+        LATELY * self.settings.peer_timeout.as_secs_f64()
     }
 
     pub fn k_for(&self, friends: usize) -> u8 {
@@ -214,6 +222,6 @@ impl View {
 
     /// The k for new packs.
     pub fn k(&self, ledger: &Ledger) -> u8 {
-        self.k_for(self.takers(ledger, LATELY * self.settings.peer_timeout.as_secs_f64()))
+        self.k_for(self.takers(ledger, self.lately()))
     }
 }

@@ -5,13 +5,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::FutureExt;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::ledger::{Pack, Row, RowState};
 use super::view::View;
 use super::{Owner, State, rethrow};
-use crate::format::code::parse_addresses;
+use crate::format::code::Contact;
 use crate::format::fragment::{FragmentKey, Key};
 use crate::format::pb::{self, RefusalCode};
 use crate::format::record::RecordKey;
@@ -45,9 +46,9 @@ impl Owner {
                 biased;
                 slot = newcomer => {
                     attended.insert(slot);
-                    tasks.spawn(self.clone().attend(slot));
+                    tasks.spawn(self.clone().attend(slot).map(move |()| slot));
                 }
-                ended = tasks.join_next(), if !tasks.is_empty() => drop(rethrow(ended)),
+                ended = tasks.join_next(), if !tasks.is_empty() => drop(rethrow(ended).map(|slot| attended.remove(&slot))),
             }
         }
     }
@@ -137,7 +138,14 @@ impl Owner {
         let (slot, link) = (friend.slot, self.link(friend));
         let put_events = |state: &State| state.presence.get(&slot).map(|presence| presence.put_events);
         let before = put_events(&self.state.lock());
-        let account = link.hello(&self.transport.addresses(), fresh).await?;
+        let account = match link.hello(Some(&self.contact()), fresh).await {
+            // A member of a group may not have heard of us yet.
+            Err(error) if error.refusal() == Some(RefusalCode::Stranger) && friend.group.is_some() => {
+                self.swap_rosters(friend.group.unwrap_or_default(), &link).await?;
+                link.hello(Some(&self.contact()), fresh).await?
+            }
+            answer => answer?,
+        };
         self.follow(friend, &account).await;
         let must_list = self.edit(|state| {
             let at_rest = before == put_events(state) && !state.uploads.is_sending_to(slot);
@@ -165,13 +173,13 @@ impl Owner {
 
     /// Keeps up with a friend's addresses.
     async fn follow(&self, friend: &Friend, account: &pb::Account) {
-        let addresses = parse_addresses(&account.addresses);
+        let contact = account.contact.as_ref().and_then(Contact::from_pb).unwrap_or_default();
         let open = |signed| Certificate::open(signed, friend.contact.installation).ok();
-        if addresses != friend.contact.addresses
+        if contact != friend.contact
             && let Some(certificate) =
                 account.certificate.as_ref().and_then(open).filter(|c| c.identity == friend.identity)
         {
-            let _ = self.home.edit_friends(move |book| book.update_contact(&certificate, addresses)).await;
+            let _ = self.home.edit_friends(move |book| book.update_contact(&certificate, contact)).await;
         }
         // The friend's own call may have brought the news first.
         self.edit(|state| state.record_due |= state.uploads.book_changed(&self.home.friends.get()));
@@ -192,6 +200,8 @@ impl Owner {
             tracing::warn!("{}", super::Error::Superseded);
             state.touch();
         }
+        let ahead = (account.time != 0).then(|| account.time.saturating_sub(self.home.env.now()));
+        state.presence.entry(friend.slot).and_modify(|presence| presence.clock_ahead = ahead);
         let peer = state.ledger.peer(friend.slot);
         let before = (peer.quota, peer.used, peer.evicts_at.is_some(), peer.room.checked_ilog2());
         (peer.quota, peer.used, peer.deleted, peer.room) =

@@ -19,6 +19,11 @@ pub struct Sizes {
 
 impl Sizes {
     pub const STANDARD: Self = Self { chunk: 1 << 20, directory_chunk: 64 << 10, pack: 16 << 20 };
+
+    /// A shorter fragment times the round trip and the holder's disk, not the line.
+    pub fn telling(&self) -> u64 {
+        self.pack as u64 / 128
+    }
 }
 
 pub struct Env {

@@ -32,6 +32,10 @@ pub struct Friend {
     pub evict_at: Option<f64>,
     /// The user has removed them. They stay in the book until both sides' data has moved.
     pub leaving: bool,
+    /// The founder of the group through which they are a friend, if they were not paired.
+    pub group: Option<Identity>,
+    /// A member of a large group that may store here, but that we neither probe nor store on.
+    pub dormant: bool,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -116,6 +120,7 @@ impl Book {
             // Pairing again never takes space away: only `friend quota` does, with its grace period.
             known.offered = if friend.disk.is_some() { friend.offered } else { known.offered.max(friend.offered) };
             (known.disk, known.leaving, known.evict_at) = (friend.disk, false, None);
+            (known.group, known.dormant) = (friend.group, false);
             return Ok(known.slot);
         }
         friend.slot = friend.slot.max(self.next_slot);
@@ -128,14 +133,26 @@ impl Book {
         Ok(self.next_slot - 1)
     }
 
-    /// Takes on a friend from a recovery record, unless it is known or was removed.
-    pub fn adopt(&mut self, entry: &pb::FriendEntry) {
-        if let Some(friend) = Friend::from_pb(entry)
-            && self.with_identity(friend.identity).is_none()
-            && !self.removed.contains(&friend.identity)
-        {
-            let _ = self.add(friend);
+    /// Takes on a friend from a recovery record or a group, unless it was removed.
+    pub fn take_on(&mut self, friend: Friend) {
+        match self.friends.iter_mut().find(|known| known.identity == friend.identity) {
+            Some(known) => known.dormant &= friend.dormant,
+            None if self.removed.contains(&friend.identity) => {}
+            None => _ = self.add(friend),
         }
+    }
+
+    pub fn adopt(&mut self, entry: &pb::FriendEntry) {
+        Friend::from_pb(entry).into_iter().for_each(|friend| self.take_on(friend));
+    }
+
+    /// Those that this node probes and stores on.
+    pub fn active(&self) -> impl Iterator<Item = &Friend> {
+        self.friends.iter().filter(|friend| !friend.dormant)
+    }
+
+    pub fn only_active(&self) -> Self {
+        Self { friends: self.active().cloned().collect(), ..Self::default() }
     }
 
     pub fn remove(&mut self, slot: Slot) {
@@ -145,15 +162,15 @@ impl Book {
     }
 
     /// Follows a friend to its newest installation and addresses.
-    pub fn update_contact(&mut self, certificate: &Certificate, addresses: Vec<libp2p::Multiaddr>) {
+    pub fn update_contact(&mut self, certificate: &Certificate, contact: Contact) {
         let Some(friend) = self.friends.iter_mut().find(|friend| friend.identity == certificate.identity) else {
             return;
         };
         let is_newest =
             (certificate.generation, certificate.installation) >= (friend.generation, friend.contact.installation);
-        if is_newest && !addresses.is_empty() {
+        if is_newest && !contact.addresses.is_empty() {
             friend.generation = certificate.generation;
-            friend.contact = Contact { installation: certificate.installation, addresses };
+            friend.contact = Contact { installation: certificate.installation, ..contact };
         }
     }
 
@@ -180,6 +197,13 @@ impl Book {
 }
 
 impl Friend {
+    /// Starts a parting, with what they keep here dropped at `deadline` at the latest.
+    pub fn start_leaving(&mut self, deadline: f64) {
+        (self.leaving, self.guardian) = (true, false);
+        self.evict_at = Some(self.evict_at.filter(|_| self.offered == 0).map_or(deadline, |at| at.min(deadline)));
+        self.offered = if self.disk.is_some() { self.offered } else { 0 };
+    }
+
     pub fn to_pb(&self) -> pb::FriendEntry {
         pb::FriendEntry {
             identity: self.identity.to_vec(),
@@ -189,6 +213,7 @@ impl Friend {
             generation: self.generation,
             offered: self.offered,
             guardian: self.guardian,
+            group: self.group.map(Identity::to_vec).unwrap_or_default(),
             disk_path: self.disk.as_ref().map(|disk| os::path_bytes(&disk.path)).unwrap_or_default(),
             off_site: self.disk.as_ref().is_some_and(|disk| disk.off_site),
         }
@@ -204,6 +229,7 @@ impl Friend {
             generation: entry.generation,
             offered: entry.offered,
             guardian: entry.guardian,
+            group: Identity::parse(&entry.group).ok(),
             disk: (!entry.disk_path.is_empty()).then(place),
             ..Self::default()
         })

@@ -10,10 +10,10 @@ use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use super::saved::{self, Saved};
-use super::{clock::Steady, disk, env::Env, folders::Folders, friends::Book, settings::Settings};
+use super::{clock::Steady, disk, env::Env, folders::Folders, friends::Book, groups::Groups, settings::Settings};
 use crate::files::os;
 use crate::format::signed::Certificate;
-use crate::format::{FormatError, Installation, keys::Keys, pb, phrase::Phrase, text::shown_path};
+use crate::format::{FormatError, Installation, code::Contact, keys::Keys, pb, phrase::Phrase, text::shown_path};
 
 #[derive(Debug, Clone)]
 pub struct Paths {
@@ -86,6 +86,11 @@ impl Me {
         Ok(Self { name, phrase, keys, keypair, installation, generation, certificate, port })
     }
 
+    pub fn contact(&self, addresses: Vec<libp2p::Multiaddr>) -> Contact {
+        let pass = blake3::derive_key("p2pbackup v1 relay pass", self.keypair.secret().as_ref())[..16].to_vec();
+        Contact { installation: self.installation, addresses, pass }
+    }
+
     pub fn load(env: &Env, paths: &Paths) -> io::Result<Self> {
         let Some(file) = saved::load::<KeyFile>(&*env.disk, &paths.keys())? else {
             let advice = "run `p2pbackup init`, or `p2pbackup recover` if you have a phrase";
@@ -121,6 +126,7 @@ pub struct Home {
     pub me: Me,
     pub friends: Saved<Book>,
     pub folders: Saved<Folders>,
+    pub groups: Saved<Groups>,
     pub steady: Arc<Steady>,
     settings: Mutex<Arc<Settings>>,
 }
@@ -131,6 +137,7 @@ impl Home {
         Ok(Arc::new(Self {
             friends: Saved::open(env.disk.clone(), paths.home.join("friends.json"))?,
             folders: Saved::open(env.disk.clone(), paths.home.join("folders.json"))?,
+            groups: Saved::open(env.disk.clone(), paths.home.join("groups.json"))?,
             steady: Arc::new(Steady::open(env.clone(), paths.state().join("clock.json"))),
             settings: Mutex::new(Arc::new(settings)),
             env,
@@ -145,6 +152,11 @@ impl Home {
 
     pub fn set_settings(&self, settings: Settings) {
         *self.settings.lock() = Arc::new(settings);
+    }
+
+    /// When a grace period that starts now ends, on the steady clock.
+    pub fn grace_deadline(&self) -> f64 {
+        self.steady.now() + self.settings().grace_period.as_secs_f64()
     }
 
     pub fn store_path(&self) -> PathBuf {

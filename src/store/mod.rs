@@ -5,6 +5,7 @@ pub mod disk;
 pub mod env;
 pub mod folders;
 pub mod friends;
+pub mod groups;
 pub mod home;
 pub mod saved;
 pub mod settings;

@@ -223,6 +223,11 @@ impl Node {
         fs::rename(self.home.join("config.new"), self.home.join("config.toml")).unwrap();
     }
 
+    pub fn move_port(&mut self) {
+        let (config, old) = (self.home.join("config.toml"), std::mem::replace(&mut self.port, free_port()));
+        tree::write(&config, fs::read_to_string(&config).unwrap().replace(&old.to_string(), &self.port.to_string()));
+    }
+
     /// From here on, an ordinary user's node. Without root it is one already.
     pub fn become_ordinary(&mut self, dir: &Path) {
         if is_root() {

@@ -4,6 +4,7 @@
 mod backing_up;
 mod cluster;
 mod faults;
+mod homes;
 mod layering;
 mod reading;
 mod restoring;

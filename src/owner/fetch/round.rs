@@ -381,7 +381,7 @@ impl<'a> Round<'a> {
         hand.flights.retain(|flight| !is_it(flight));
         match header {
             Ok(header) => {
-                supplier.delivered(if row.len() >= 64 << 10 { pace } else { 0.0 });
+                supplier.delivered(if row.len() as u64 >= self.fetcher.env.sizes.telling() { pace } else { 0.0 });
                 if hand.got.iter().all(|(_, fragment)| fragment.header.key != key) {
                     self.landed += row.len() as u64;
                     hand.got.push((from, Fragment { header, row: row.into() }));

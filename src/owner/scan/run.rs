@@ -175,6 +175,7 @@ impl Owner {
         let (mut numbers, mut last_checkpoint) = (Numbers::new(), (0, 0, Instant::now()));
         let time = self.home.env.now();
         while !scanner.is_done() {
+            self.wait_until(|state| (!state.is_paused()).then_some(())).await;
             let sealed = std::mem::take(&mut scanner.packer.sealed);
             let step = self.home.env.work(move || (scanner.step(), scanner).1);
             let admitted;

@@ -82,7 +82,6 @@ pub struct Uploads {
     /// Holders that failed to give what they should have.
     pub suspects: BTreeSet<Slot>,
     meter: send::Meter,
-    pub paused: bool,
     book: Option<Arc<Book>>,
 }
 

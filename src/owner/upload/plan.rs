@@ -164,7 +164,7 @@ impl Owner {
     }
 
     fn order_of_service(&self, state: &State, view: &View) -> Vec<Slot> {
-        if state.ledger.superseded || state.uploads.paused {
+        if state.ledger.superseded || state.is_paused() {
             return Vec::new();
         }
         let online = view.book.friends.iter().filter_map(|friend| {

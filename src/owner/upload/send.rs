@@ -17,8 +17,6 @@ use crate::owner::{Owner, State};
 use crate::policy::Slot;
 use crate::store::{friends::Friend, stats::blend};
 
-/// A smaller fragment times the round trip and the holder's disk, not the line.
-const TELLING_LENGTH: u64 = 128 << 10;
 /// Nobody is slow over a fragment that takes less than this.
 const TELLING_TIME: Duration = Duration::from_secs(2);
 /// A holder is slow at under this share of the fastest one's speed.
@@ -43,7 +41,7 @@ impl Meter {
         self.bytes += bytes;
         // Only once more has landed than is in the air, or the share of the others would be missed.
         if let Some(since) =
-            self.since.filter(|since| since.elapsed() >= TELLING_TIME && self.bytes >= in_flight.max(TELLING_LENGTH))
+            self.since.filter(|since| since.elapsed() >= TELLING_TIME && self.bytes >= in_flight)
         {
             blend(&mut self.rate, self.bytes as f64 / since.elapsed().as_secs_f64());
             self.start(true);
@@ -80,7 +78,14 @@ impl Owner {
         let made = self.work(make).await;
         let _no_listing = quiet.read().await;
         let outcome = match (&friend, made) {
-            (Some(friend), Ok(fragment)) => self.put(friend, &fragment).await,
+            (Some(friend), Ok(fragment)) => tokio::select! {
+                biased;
+                outcome = self.put(friend, &fragment) => outcome,
+                // The holder keeps what it has got, so stopping here wastes nothing.
+                () = self.wait_until(|state| state.is_paused().then_some(())) => {
+                    Err(NetError::Refused { code: RefusalCode::Busy, detail: String::new() })
+                }
+            },
             (_, Err(error)) => Err(error),
             (None, _) => Err(NetError::Unreachable("it is no longer a friend".into())),
         };
@@ -114,8 +119,9 @@ impl Owner {
         if friend.disk.is_some() {
             return;
         }
-        uploads.meter.count(bytes, uploads.sending.values().map(|transfer| transfer.length).sum());
-        if bytes >= TELLING_LENGTH {
+        let telling = self.home.env.sizes.telling();
+        uploads.meter.count(bytes, uploads.sending.values().map(|transfer| transfer.length).sum::<u64>().max(telling));
+        if bytes >= telling {
             let sharing = 1 + uploads.to(friend.slot).count() as u64;
             blend(
                 &mut state.stats.entry(friend.identity).or_default().downlink,
@@ -133,7 +139,7 @@ impl Owner {
         let oldest = |friend: &Friend| uploads.to(friend.slot).min_by_key(|transfer| transfer.started);
         let at_most = |friend: &Friend| {
             oldest(friend).map(|t| {
-                (t.length.max(TELLING_LENGTH) * uploads.to(friend.slot).count() as u64) as f64
+                (t.length.max(self.home.env.sizes.telling()) * uploads.to(friend.slot).count() as u64) as f64
                     / t.started.elapsed().as_secs_f64()
             })
         };

@@ -23,6 +23,9 @@ macro_rules! keys {
 
 pub(super) const KEYS: &[(&str, &str, Setter)] = keys! {
     "network"."listen" => listen = |value| listen(value).map(Some),
+    "network"."announce" => announce = announce,
+    "network"."relay" => relay = switch,
+    "network"."relay_limit" => relay_limit = rate_limit,
     "network"."mdns" => mdns = switch,
     "network"."upnp" => upnp = switch,
     "network"."upload_limit" => upload_limit = rate_limit,
@@ -132,18 +135,23 @@ fn choice<T: Copy>(value: &Value, names: &[(&str, T)]) -> Fix<T> {
         .ok_or_else(|| format!("write one of {}", all()))
 }
 
-fn listen(value: &Value) -> Fix<Vec<Multiaddr>> {
+fn addresses(value: &Value, takes_names: bool) -> Option<Vec<Multiaddr>> {
     let usable = |address: &Multiaddr| {
         let parts: Vec<_> = address.iter().collect();
-        matches!(
-            parts[..],
-            [Protocol::Ip4(_) | Protocol::Ip6(_), Protocol::Tcp(_)]
-                | [Protocol::Ip4(_) | Protocol::Ip6(_), Protocol::Udp(_), Protocol::QuicV1]
-        )
+        let is_name = matches!(parts[..], [Protocol::Dns(_) | Protocol::Dns4(_) | Protocol::Dns6(_), ..]);
+        (matches!(parts[..], [Protocol::Ip4(_) | Protocol::Ip6(_), ..]) || (is_name && takes_names))
+            && matches!(parts[..], [_, Protocol::Tcp(_)] | [_, Protocol::Udp(_), Protocol::QuicV1])
     };
-    let addresses: Option<Vec<_>> = texts(value).iter().map(|text| text.parse().ok().filter(usable)).collect();
-    addresses
-        .ok_or_else(|| "write addresses such as [\"/ip4/0.0.0.0/udp/4242/quic-v1\", \"/ip4/0.0.0.0/tcp/4242\"]".into())
+    texts(value).iter().map(|text| text.parse().ok().filter(usable)).collect()
+}
+
+fn listen(value: &Value) -> Fix<Vec<Multiaddr>> {
+    addresses(value, false)
+        .ok_or_else(|| r#"write addresses such as ["/ip4/0.0.0.0/udp/4242/quic-v1", "/ip4/0.0.0.0/tcp/4242"]"#.into())
+}
+
+fn announce(value: &Value) -> Fix<Vec<Multiaddr>> {
+    addresses(value, true).ok_or_else(|| r#"write addresses such as ["/dns/home.example.org/tcp/4242"]"#.into())
 }
 
 /// A rate, or a list such as `["08:00-23:00 1MB/s", "none"]`.

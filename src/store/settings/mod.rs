@@ -24,6 +24,10 @@ const HOUR: Duration = Duration::from_secs(3600);
 pub struct Settings {
     /// `None` for every interface, on the port that `init` picked.
     pub listen: Option<Vec<Multiaddr>>,
+    /// More addresses to give out.
+    pub announce: Vec<Multiaddr>,
+    pub relay: bool,
+    pub relay_limit: RateLimit,
     pub mdns: bool,
     pub upnp: bool,
     pub upload_limit: RateLimit,
@@ -52,6 +56,9 @@ impl Default for Settings {
     fn default() -> Self {
         Self {
             listen: None,
+            announce: Vec::new(),
+            relay: true,
+            relay_limit: RateLimit::default(),
             mdns: true,
             upnp: true,
             upload_limit: RateLimit::default(),

@@ -32,7 +32,7 @@ punched() {
     rescue a owner holder
     local relayed
     relayed=$(inside public cat /sys/class/net/eth/statistics/tx_bytes)
-    [[ $relayed -lt 15000000 ]] || fail "$relayed bytes went through the relay"
+    [[ $relayed -lt 1000000 ]] || fail "$relayed bytes went through the relay"
 }
 
 relayed() {
@@ -49,12 +49,12 @@ relayed() {
         --from "$circuit" >"$work/stranger.log" 2>&1 && fail "a stranger was relayed"
     grep -q "relay does not know" "$work/stranger.log" || fail "the refusal"
 
-    # 20 MB at 4 MB/s cannot take under four seconds.
-    echo 'network.relay_limit = "4MB/s"' >>"$work/relay/config.toml"
+    # 20 MB at 2 MB/s take ten seconds.
+    echo 'network.relay_limit = "2MB/s"' >>"$work/relay/config.toml"
     on relay status >/dev/null
     local began=$SECONDS
     rescue a owner holder
-    [[ $((SECONDS - began)) -ge 4 ]] || fail "the relay's limit was not kept"
+    [[ $((SECONDS - began)) -ge 9 ]] || fail "the relay's limit was not kept"
 }
 
 # With no way in at all, both sides are told why and what would mend it.

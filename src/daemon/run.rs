@@ -160,7 +160,15 @@ pub async fn lock_for_daemon(paths: &Paths) -> Result<(Lock, Lock), Failure> {
             shown_path(&paths.home)
         ))
     };
-    let daemon = lock::as_daemon(paths)?.ok_or_else(running)?;
+    let mut daemon = lock::as_daemon(paths)?;
+    // One that was killed a moment ago has its lock until its last thread has ended.
+    for _ in 0..50 {
+        if daemon.is_none() {
+            sleep(RETRY).await;
+            daemon = lock::as_daemon(paths)?;
+        }
+    }
+    let daemon = daemon.ok_or_else(running)?;
     for attempt in 0.. {
         if let Some(work) = lock::to_work(paths)? {
             return Ok((daemon, work));

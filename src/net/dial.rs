@@ -12,13 +12,15 @@ use tokio::time::{Instant, sleep_until, timeout};
 
 use super::addresses::{self, is_public, is_quic, is_relayed};
 use super::handle::Net;
-use super::{NetError, Transport, wire};
+use super::{NetError, Route, Transport, wire};
 use crate::format::pb::{self, reply::Answer, request::Ask};
 use crate::format::{Installation, code::Contact, text};
 
 /// TCP costs less CPU than QUIC, and both less than a relay, so each gets this head start.
 const HEAD_START: Duration = Duration::from_millis(250);
 const PATIENCE: Duration = Duration::from_secs(12);
+/// A transfer stays on the connection that it began on, so a hole is given this long to be punched.
+const PUNCHING: Duration = Duration::from_secs(3);
 const MAX_RELAYS: usize = 3;
 
 #[derive(Debug, Clone)]
@@ -69,6 +71,18 @@ async fn through_relay(
         wire::send(&mut stream, &pb::Request { ask: Some(Ask::Pass(pass.to_vec())), ..Default::default() }).await?;
         wire::receive::<pb::Reply>(&mut stream, 1024).await
     };
+    // Hole punching needs the address that our router gives our UDP port, which the relay sees and tells.
+    let over_quic: Vec<Multiaddr> = relay
+        .addresses
+        .iter()
+        .filter(|address| is_quic(address) && addresses::ip(address).is_some())
+        .cloned()
+        .collect();
+    if let Some(id) =
+        relay.installation.peer_id().filter(|_| !over_quic.is_empty() && net.route(relay.installation).is_none())
+    {
+        let _ = timeout(Duration::from_secs(2), net.dial(id, over_quic)).await;
+    }
     let reply = show_pass.await.map_err(|error| DialFailure::because(format!("its relay {error}")))?;
     net.dial(peer, vec![circuit]).await.map_err(|_| {
         DialFailure::because(if matches!(reply.answer, Some(Answer::Done(_))) {
@@ -141,7 +155,13 @@ pub async fn connect(net: &Net, peer: PeerId, addresses: &[Multiaddr], pass: &[u
         }
         tokio::select! {
             outcome = running.next() => match outcome {
-                Some((_, Ok(Ok(())))) => return Ok(()),
+                Some((is_relay, Ok(Ok(())))) => {
+                    let until = Instant::now() + PUNCHING;
+                    while is_relay && Instant::now() < until && Installation::of(peer).and_then(|peer| net.route(peer)) == Some(Route::Relay) {
+                        sleep_until(Instant::now() + HEAD_START / 5).await;
+                    }
+                    return Ok(());
+                }
                 // The relay knows best why, and after it the first to fail.
                 Some((is_relay, Ok(Err(error)))) => {
                     refused = error.refused;

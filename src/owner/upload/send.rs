@@ -40,9 +40,7 @@ impl Meter {
     fn count(&mut self, bytes: u64, in_flight: u64) {
         self.bytes += bytes;
         // Only once more has landed than is in the air, or the share of the others would be missed.
-        if let Some(since) =
-            self.since.filter(|since| since.elapsed() >= TELLING_TIME && self.bytes >= in_flight)
-        {
+        if let Some(since) = self.since.filter(|since| since.elapsed() >= TELLING_TIME && self.bytes >= in_flight) {
             blend(&mut self.rate, self.bytes as f64 / since.elapsed().as_secs_f64());
             self.start(true);
         }

@@ -2,7 +2,7 @@
 //!
 //! The product is the `p2pbackup` command; this library is its inside, and offers only [`main`].
 //! `docs/design.md` explains how it works. Each module uses only those listed before it:
-//! `format`, `policy`, `files`, `store`, `net`, `holder`, `owner`, `daemon`, `cli`.
+//! `format`, `policy`, `files`, `store`, `net`, `holder`, `owner`, `sim`, `daemon`, `cli`.
 
 mod cli;
 #[cfg(test)]
@@ -16,6 +16,7 @@ mod holder;
 mod net;
 mod owner;
 mod policy;
+mod sim;
 mod store;
 
 pub use cli::main;

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
 
+use super::what_if::{Plan, Simulate};
 use crate::store::units::{duration, size};
 
 const EXAMPLES: &str = "\
@@ -205,6 +206,14 @@ pub enum Command {
     Resume,
     /// Test reachability, friends, clock, disk and settings, and say what to change
     Doctor,
+    /// What k, storage, risk and times would a backup have, and what would one more friend change?
+    #[command(
+        after_help = "Examples:\n  p2pbackup plan --size 300GB\n  p2pbackup plan --size 300GB --friends 8 --availability 40%"
+    )]
+    Plan(Plan),
+    /// Try the daemon's decisions on traces of when computers were online
+    #[command(after_help = "Example:\n  p2pbackup simulate schedule --needed 20 --peers 24 --rate 1 --plots plots")]
+    Simulate(Simulate),
     /// Manage what you keep for friends
     #[command(subcommand)]
     Hosting(HostingCommand),
@@ -285,6 +294,9 @@ pub enum FolderCommand {
         /// Also back up folders that a CACHEDIR.TAG marks as caches
         #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "BOOL")]
         keep_caches: Option<bool>,
+        /// When friends lack room to make every folder safe, how much this one matters [default: 1]
+        #[arg(long, value_name = "NUMBER")]
+        weight: Option<f64>,
     },
     /// Show the folders
     List,

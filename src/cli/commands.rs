@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::args::{self, Cli, Command, DiskCommand, FolderCommand, FriendCommand, GroupCommand, HostingCommand};
 use super::output::{self, Meter, note, paragraph, say};
-use super::{Exit, input, report, status};
+use super::{Exit, input, report, status, what_if};
 use crate::daemon::api::{DiskOptions, Request};
 use crate::daemon::{Failure, doctor, run, setup};
 use crate::files::os;
@@ -20,8 +20,8 @@ use crate::owner::restore::RestoreOptions;
 use crate::owner::status::{SnapshotRow, Status};
 use crate::owner::{CheckOptions, CheckReport};
 use crate::policy::retention::Rules;
-use crate::store::env::Env;
 use crate::store::home::{Me, Paths};
+use crate::store::{env::Env, settings::Settings};
 
 type Outcome = Result<Exit, Failure>;
 
@@ -46,7 +46,7 @@ pub async fn run(cli: Cli) -> Outcome {
         Command::Group(GroupCommand::Retire) => {
             session
                 .plain(Request::GroupRetire, |_: &Value| {
-                    say!("The code no longer works. `p2pbackup invite --group` makes a new one.")
+                    say!("The code is retired, at each member as soon as it hears. `p2pbackup invite --group` makes a new one.")
                 })
                 .await
         }
@@ -66,6 +66,23 @@ pub async fn run(cli: Cli) -> Outcome {
             let until =
                 duration.map_or("until `p2pbackup resume`".into(), |time| format!("for {}", span(time.as_secs_f64())));
             session.plain(Request::Pause { time: duration }, |_: &Value| say!("Backups are paused {until}.")).await
+        }
+        Command::Plan(plan) => {
+            let status = match setup::is_set_up(&session.paths) {
+                true => serde_json::from_value(session.ask(Request::Status).await?)?,
+                false => Status::default(),
+            };
+            let settings = Settings::load(&*Env::real().disk, &session.paths.config)?;
+            what_if::show(plan.answer(&status, &settings)?, session.json);
+            Ok(Exit::Done)
+        }
+        Command::Simulate(simulate) => {
+            let recorded = match simulate.recorded {
+                true => Some(serde_json::from_value(session.ask(Request::RecordedUptime).await?)?),
+                false => None,
+            };
+            what_if::show(simulate.run(recorded).map_err(Failure::usage)?, session.json);
+            Ok(Exit::Done)
         }
         Command::Resume => session.plain(Request::Resume, |_: &Value| say!("Backups go on.")).await,
         Command::Doctor => {
@@ -274,10 +291,11 @@ impl Session {
 
     async fn folder(&self, command: FolderCommand) -> Outcome {
         match command {
-            FolderCommand::Add { path, name, exclude, one_file_system, keep_caches } => {
+            FolderCommand::Add { path, name, exclude, one_file_system, keep_caches, weight } => {
                 let exclude =
                     (!exclude.is_empty()).then(|| exclude.into_iter().filter(|pattern| !pattern.is_empty()).collect());
-                let options = FolderOptions { path: os::absolute(&path)?, name, exclude, one_file_system, keep_caches };
+                let options =
+                    FolderOptions { path: os::absolute(&path)?, name, exclude, one_file_system, keep_caches, weight };
                 self.plain(Request::FolderAdd(options), |answer: &Value| {
                     say!("{} is backed up as \"{}\".", text(answer, "path"), text(answer, "name"))
                 })
@@ -354,7 +372,7 @@ fn invited(answer: &Value) {
             format!("Send this to one friend, privately. It offers {quota} and works once, within {}.", span(valid))
         }
         None => format!(
-            "Send this to the whole group, privately. It offers each member {quota}, and works until `p2pbackup group retire`."
+            "Send this to the whole group, privately. It offers each new member {quota}, and works until `p2pbackup group retire`."
         ),
     });
     note("They run `p2pbackup join` with it.\n");
@@ -376,7 +394,7 @@ fn group_table(groups: &[Value]) {
             text(group, "state").into(),
         ]
     };
-    output::table(&["FOUNDER", ">MEMBERS", ">YOU OFFER EACH", "STATE"], 4, groups.iter().map(row));
+    output::table(&["FOUNDER", ">MEMBERS", ">NEW MEMBERS GET", "STATE"], 4, groups.iter().map(row));
 }
 
 fn joined(answer: &Value) {
@@ -452,7 +470,11 @@ fn folder_table(folders: &[Value]) {
         vec![
             text(folder, "name").into(),
             text(folder, "path").into(),
-            marks.chain(patterns).collect::<Vec<_>>().join(", "),
+            marks
+                .chain((folder["weight"] != 1.0).then(|| format!("weight {}", folder["weight"])))
+                .chain(patterns)
+                .collect::<Vec<_>>()
+                .join(", "),
         ]
     };
     output::table(&["NAME", "PATH", ""], 3, folders.iter().map(row));

@@ -6,6 +6,7 @@ mod input;
 mod output;
 mod report;
 mod status;
+mod what_if;
 
 use std::io::IsTerminal;
 use std::process::ExitCode;

@@ -49,8 +49,9 @@ pub fn folder(folder: &FolderStatus, max_loss: Option<f64>) {
         paragraph(2, &format!("{who}, using {} in all.", size(folder.stored_bytes)));
         let limit = max_loss.map(|limit| format!(" (your limit is {})", odds(limit))).unwrap_or_default();
         let time = folder
-            .restore_seconds
-            .map(|seconds| format!(" A restore would take about {}.", span(seconds)))
+            .restore_now_seconds
+            .map(|seconds| format!(" A restore would take about {}, if it started now.", span(seconds)))
+            .or(folder.restore_seconds.map(|seconds| format!(" A restore would take about {}.", span(seconds))))
             .unwrap_or_default();
         paragraph(
             2,

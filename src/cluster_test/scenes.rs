@@ -574,10 +574,31 @@ fn a_holder_ten_times_slower_is_not_waited_for() {
             let started = Instant::now();
             assert_eq!(world.backup().await["folders"][0]["state"], "safe");
             let backed_up = started.elapsed();
-            world.assert_restores(slow).await;
+            // A restore cannot do without the holder that it starts from.
+            world.assert_restores(slow % 5 + 1).await;
             [backed_up, started.elapsed() - backed_up]
         })
     };
     let (even, uneven) = (time_with(1.0), time_with(10.0));
     assert!(uneven[0] < even[0].mul_f64(1.1) && uneven[1] < even[1].mul_f64(1.1), "{even:?} {uneven:?}");
+}
+
+#[test]
+fn every_placement_ends_safe_and_restores() {
+    for placement in ["fastest", "coverage"] {
+        on_virtual_time(async {
+            let settings = format!("{SLOW_CLOCKS}\nredundancy.k = 2\nscheduling.placement = '{placement}'");
+            let mut world = World::with(8, &settings).await;
+            world.folder.set("large", Some(seeded_bytes(9, 1_000_000)));
+            assert_eq!(world.backup().await["folders"][0]["state"], "safe");
+            let used: Vec<usize> = (1..9).filter(|index| !world.fragments(*index).is_empty()).collect();
+            assert_eq!(used.len() == 8, placement == "fastest", "{used:?}");
+            let holding = |world: &World| (1..9).map(|index| world.fragments(index)).collect::<Vec<_>>();
+            world.pass(HOUR * 24).await;
+            let settled = holding(&world);
+            world.pass(HOUR * 24).await;
+            assert!(settled == holding(&world) && world.status().state == FolderState::Safe);
+            world.assert_restores(used[0]).await;
+        });
+    }
 }

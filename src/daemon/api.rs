@@ -24,6 +24,7 @@ const USUAL_QUOTA: u64 = 100_000_000_000;
 pub enum Request {
     Status,
     Contact,
+    RecordedUptime,
     Invite { quota: Option<u64>, valid_for: Duration },
     Join { code: String, quota: Option<u64> },
     FriendQuota { name: String, quota: u64 },
@@ -66,7 +67,7 @@ pub struct DiskOptions {
 
 fn folder_json(folder: &Folder) -> Value {
     let Folder { name, exclude, one_file_system, keep_caches, held, .. } = folder;
-    json!({"name": name, "path": shown_path(&folder.path), "exclude": exclude, "one_file_system": one_file_system, "keep_caches": keep_caches, "held": held})
+    json!({"name": name, "path": shown_path(&folder.path), "exclude": exclude, "one_file_system": one_file_system, "keep_caches": keep_caches, "weight": folder.weight(), "held": held})
 }
 
 impl Node {
@@ -80,6 +81,7 @@ impl Node {
         owner.end_pause_if_due();
         Ok(match request {
             Request::Status => to_value(self.status().await)?,
+            Request::RecordedUptime => to_value(owner.recorded_uptime())?,
             Request::Contact => {
                 let contact = owner.contact();
                 json!({"contact": contact.code(), "peer_id": contact.installation.peer_id_text(), "addresses": contact.addresses})

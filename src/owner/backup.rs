@@ -107,7 +107,7 @@ impl Owner {
         let mut folders = match &options.folder {
             Some(name) => vec![all.named(name).ok_or_else(|| Error::no_folder(name))?.clone()],
             None if all.folders.is_empty() => return Err(Error::NoFolders),
-            None => all.folders.clone(),
+            None => all.by_weight(),
         };
         if self.state.lock().is_paused() {
             return Err(Error::Paused);
@@ -268,7 +268,7 @@ impl Owner {
                         })
                 };
                 let can = !state.presence.is_empty() && !state.ledger.superseded && !state.is_paused();
-                self.home.folders.get().folders.iter().find(is_due).filter(|_| can).cloned()
+                self.home.folders.get().by_weight().iter().find(is_due).filter(|_| can).cloned()
             };
             let Ok(folder) = timeout(pause, self.wait_until(due)).await else { continue };
             match self.back_up(&folder, false, false, &self.progress).await {

@@ -20,6 +20,7 @@ pub struct FolderOptions {
     pub exclude: Option<Vec<String>>,
     pub one_file_system: Option<bool>,
     pub keep_caches: Option<bool>,
+    pub weight: Option<f64>,
 }
 
 impl Owner {
@@ -28,6 +29,9 @@ impl Owner {
         let (known, path) = (self.home.folders.get(), shown_path(&options.path));
         self.home.env.sources.folder(&options.path).map_err(|error| Error::CannotAdd(path.clone(), error))?;
         Excludes::new(options.exclude.as_deref().unwrap_or_default())?;
+        if options.weight.is_some_and(|weight| !folders::WEIGHTS.contains(&weight)) {
+            return Err(Error::Usage("give a weight from 0.000001 to 1000000; the usual one is 1".into()));
+        }
         let (own, there) = (&self.home.paths.home, options.path.canonicalize().unwrap_or_default());
         if own.canonicalize().is_ok_and(|own| there.starts_with(own)) {
             return Err(Error::Usage(format!("{path} is p2pbackup's own home, or inside it; choose another folder")));
@@ -70,6 +74,7 @@ impl Owner {
             exclude: options.exclude.unwrap_or(old.exclude),
             one_file_system: options.one_file_system.unwrap_or(old.one_file_system),
             keep_caches: options.keep_caches.unwrap_or(old.keep_caches),
+            weight: options.weight.or(old.weight),
             path: options.path,
             name,
             held: false,

@@ -13,6 +13,7 @@ use crate::format::signed::Certificate;
 use crate::format::text::{shown, shown_path};
 use crate::net::NetError;
 use crate::store::friends::{DiskPlace, Friend};
+use crate::store::groups::Group;
 use crate::store::vault::Vault;
 
 pub(super) fn not_joined(error: NetError) -> Error {
@@ -162,7 +163,8 @@ impl Owner {
     /// Starts the parting. The node ends it once both sides' data has moved.
     pub async fn remove_friend(self: &Arc<Self>, friend: &Friend, now: bool) -> Result<Friend> {
         let deadline = if now { 0.0 } else { self.home.grace_deadline() };
-        if friend.group == Some(self.home.me.keys.identity()) {
+        let is_member = |group: &Group| group.members().any(|(member, _)| member == friend.identity);
+        if self.home.groups.get().of(self.home.me.keys.identity()).is_some_and(is_member) {
             self.expel(friend.identity).await?;
         }
         self.change_friend(friend, move |friend| friend.start_leaving(deadline)).await

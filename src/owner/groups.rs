@@ -189,6 +189,9 @@ impl Owner {
             }
             _ => return Err(Error::Usage("you are in several groups; name the founder of the one to leave".into())),
         };
+        if founder == self.identity() {
+            self.retire_code().await?;
+        }
         let group = self.change_group(founder, |_, group| group.has_left = true).await?;
         self.spread_news(&group).await;
         Ok(self.row(&group))

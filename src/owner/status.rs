@@ -2,13 +2,16 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::ledger::PackSet;
 use super::ledger::{Snap, Stage};
 use super::view::{Verdict, View};
 use super::{Owner, State, words};
 use crate::format::code::Contact;
 use crate::format::text::{shown, shown_path};
 use crate::net::Route;
-use crate::store::{folders::Folder, friends::Friend};
+use crate::policy::replay::{Source, replay_seconds};
+use crate::policy::{Slot, Spread, uptime::hour_of_week};
+use crate::store::{folders::Folder, friends::Friend, stats::PeerStats};
 
 /// From worst to best.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -34,6 +37,8 @@ pub struct FolderStatus {
     pub n: Option<usize>,
     pub loss_probability: Option<f64>,
     pub restore_seconds: Option<f64>,
+    /// For a restore that starts now, given who is online and their usual hours.
+    pub restore_now_seconds: Option<f64>,
     pub restore_limit_seconds: Option<f64>,
     pub files: u64,
     pub data_bytes: u64,
@@ -78,6 +83,7 @@ pub struct PeerStatus {
     pub hosted_deleted_bytes: u64,
     /// Bytes a second, once measured.
     pub uplink: Option<f64>,
+    pub downlink: Option<f64>,
     pub last_seen: Option<String>,
     pub gone: bool,
     /// tcp, quic or relay, while connected.
@@ -108,6 +114,9 @@ pub struct Status {
     pub paused: bool,
     /// Fragment bytes that online holders are still to get.
     pub sending_bytes: u64,
+    /// Of this node's own line, in bytes a second, once measured.
+    pub uplink: Option<f64>,
+    pub downlink: Option<f64>,
 }
 
 fn row(snap: &Snap, restorable: bool) -> SnapshotRow {
@@ -135,6 +144,7 @@ impl Owner {
         let (view, holdings) = (self.wary_view(&state), state.ledger.holdings());
         let folders: Vec<_> =
             self.home.folders.get().folders.iter().map(|folder| self.folder_status(&state, &view, folder)).collect();
+        let own = state.stats.get(&self.home.me.keys.identity());
         let peer = |friend: &Friend| PeerStatus {
             connection: self.transport.route(friend.contact.installation),
             ..peer_status(&state, &view, friend, holdings.get(&friend.slot).copied().unwrap_or(0))
@@ -151,7 +161,25 @@ impl Owner {
             warnings: self.warnings(&state, &view),
             paused: state.is_paused(),
             sending_bytes: state.uploads.remaining,
+            uplink: own.and_then(|own| own.uplink),
+            downlink: own.and_then(|own| own.downlink),
         }
+    }
+
+    /// The periods in which each friend was seen online, within the window.
+    pub fn recorded_uptime(&self) -> Vec<Vec<(f64, f64)>> {
+        let state = self.state.lock();
+        let online = |stats: &PeerStats| {
+            stats.uptime.spans.iter().filter(|span| span.online).map(|span| (span.start, span.end)).collect()
+        };
+        self.home
+            .friends
+            .get()
+            .friends
+            .iter()
+            .filter_map(|friend| state.stats.get(&friend.identity))
+            .map(online)
+            .collect()
     }
 
     /// Oldest first. With `all`, also those that cannot be restored as things stand.
@@ -174,6 +202,31 @@ impl Owner {
         let needs =
             |snap: &Snap| (snap.id.to_string(), ledger.packs_in(&snap.needs).map(|(_, pack)| pack.id).collect());
         ledger.snapshots.iter().map(needs).collect()
+    }
+
+    /// Takes all of `packs` to lie on the holders of the weakest.
+    fn restore_now(&self, state: &State, view: &View, weakest: &Spread, packs: &PackSet) -> Option<f64> {
+        let week = |slot: &Slot| {
+            let (seen, usual) =
+                (state.stats.get(&view.book.at(*slot)?.identity)?.uptime.week(), view.world.holder(*slot).availability);
+            Some(seen.into_iter().map(|share| share.unwrap_or(usual as f32)).collect::<Vec<_>>())
+        };
+        let weeks: Vec<Vec<f32>> = weakest
+            .holders
+            .iter()
+            .map(week)
+            .collect::<Option<_>>()
+            .filter(|_| self.is_daemon && weakest.copies.is_empty())?;
+        let sources: Vec<Source> = (weakest.holders.iter().zip(&weeks))
+            .map(|(slot, week)| Source {
+                uplink: view.world.holder(*slot).uplink,
+                week,
+                is_online: Some(state.is_online(*slot)),
+            })
+            .collect();
+        let size = state.ledger.packs_in(packs).map(|(_, pack)| f64::from(pack.length)).sum();
+        let seconds = replay_seconds(size, weakest.k, &sources, view.world.downlink, hour_of_week(self.home.env.now()));
+        seconds.is_finite().then_some(seconds)
     }
 
     pub(super) fn folder_status(&self, state: &State, view: &View, folder: &Folder) -> FolderStatus {
@@ -215,6 +268,7 @@ impl Owner {
                 (Some(snap.id.to_string()), Some(words::timestamp(snap.time)), Some(k), Some(n));
             status.loss_probability = Some(if *restorable { health.loss } else { 1.0 });
             status.restore_seconds = Some(health.restore_seconds).filter(|seconds| seconds.is_finite());
+            status.restore_now_seconds = self.restore_now(state, view, weakest, &snap.needs);
             status.restore_limit_seconds = Some(health.restore_limit);
             (status.files, status.data_bytes) = (snap.files, snap.bytes);
             status.stored_bytes = packs()
@@ -251,6 +305,7 @@ fn peer_status(state: &State, view: &View, friend: &Friend, holds_bytes: u64) ->
         offers_bytes: if friend.disk.is_some() { peer.used + peer.room } else { peer.quota },
         holds_deleted_bytes: peer.deleted,
         uplink: state.stats.get(&friend.identity).and_then(|stats| stats.uplink),
+        downlink: state.stats.get(&friend.identity).and_then(|stats| stats.downlink),
         last_seen: peer.last_seen.map(|(date, _)| words::timestamp(date)),
         gone: !friend.dormant && !view.is_present(friend.slot),
         in_group: friend.group.is_some(),

@@ -6,9 +6,10 @@ use std::sync::Arc;
 use super::ledger::{Coding, Ledger, Pack, PackSet, Peer, RowState, Snap};
 use super::{Owner, State};
 use crate::policy::health::{self, Health, Layout};
-use crate::policy::{self, Holder, Slot, Spread, World, coding};
+use crate::policy::placement::Placement;
+use crate::policy::{self, Habits, Holder, Slot, Spread, World, coding};
 use crate::store::friends::{Book, Friend};
-use crate::store::settings::Settings;
+use crate::store::{folders::Folders, settings::Settings};
 
 /// Availability is assumed until this many probes' worth of time has been observed.
 const ENOUGH_PROBES: f64 = 5.0;
@@ -19,6 +20,7 @@ pub struct View {
     pub settings: Arc<Settings>,
     /// Without the dormant members of groups.
     pub book: Arc<Book>,
+    pub folders: Arc<Folders>,
     /// Has every holder that is not gone.
     pub world: World,
     /// Not gone, and not listed since the ledger began or last merged.
@@ -43,7 +45,13 @@ impl Owner {
         let downlink = own.and_then(|own| own.downlink).unwrap_or(policy::ASSUMED_DOWNLINK);
         let downlink = downlink.min(settings.download_limit.at(self.home.env.now()).unwrap_or(f64::INFINITY));
         let mut view = View {
-            world: World { thresholds: settings.thresholds, downlink, ..World::default() },
+            world: World {
+                thresholds: settings.thresholds,
+                downlink,
+                placement: settings.placement,
+                ..World::default()
+            },
+            folders: self.home.folders.get(),
             settings,
             book: book.clone(),
             unheard: BTreeSet::new(),
@@ -69,6 +77,12 @@ impl Owner {
                 silent: 0.0,
                 on_site: friend.disk.as_ref().is_some_and(|disk| !disk.off_site),
             };
+            if let Some(stats) =
+                state.stats.get(&friend.identity).filter(|_| view.world.placement != Placement::Durable)
+            {
+                let intake = stats.downlink.unwrap_or(policy::ASSUMED_DOWNLINK);
+                view.world.habits.insert(friend.slot, Habits { intake, week: stats.uptime.week() });
+            }
             // Whoever restores will plug a disk in.
             let availability = if friend.disk.is_some() { 1.0 } else { holder.availability };
             view.world.holders.insert(friend.slot, Holder { availability, ..holder });

@@ -1,8 +1,12 @@
 //! The decisions, as pure functions. Time and randomness come as arguments.
 
 pub mod coding;
+pub mod coverage;
+pub mod flow;
 pub mod health;
 pub mod placement;
+pub mod ration;
+pub mod replay;
 pub mod retention;
 pub mod schedule;
 pub mod uptime;
@@ -61,23 +65,54 @@ impl Default for Holder {
     }
 }
 
+/// What only some placements ask about a holder.
+#[derive(Debug, Clone)]
+pub struct Habits {
+    /// How fast it takes fragments.
+    pub intake: f64,
+    /// As [`uptime::Uptime::week`] gives it.
+    pub week: Vec<Option<f32>>,
+}
+
+impl Default for Habits {
+    fn default() -> Self {
+        Self { intake: ASSUMED_DOWNLINK, week: Vec::new() }
+    }
+}
+
 /// All that the estimates depend on, but for where the fragments are.
 #[derive(Debug, Clone)]
 pub struct World {
     pub thresholds: Thresholds,
     pub holders: BTreeMap<Slot, Holder>,
     pub downlink: f64,
+    pub placement: placement::Placement,
+    pub habits: BTreeMap<Slot, Habits>,
 }
 
 impl Default for World {
     fn default() -> Self {
-        Self { thresholds: Thresholds::default(), holders: BTreeMap::new(), downlink: ASSUMED_DOWNLINK }
+        Self {
+            thresholds: Thresholds::default(),
+            holders: BTreeMap::new(),
+            downlink: ASSUMED_DOWNLINK,
+            placement: placement::Placement::Durable,
+            habits: BTreeMap::new(),
+        }
     }
 }
 
 impl World {
     pub fn holder(&self, slot: Slot) -> Holder {
         self.holders.get(&slot).copied().unwrap_or_default()
+    }
+
+    /// The chance that a holder is online in each hour of the week: its availability, where unobserved.
+    pub fn week(&self, slot: Slot) -> Vec<f32> {
+        let (habits, usual) = (self.habits.get(&slot), self.holder(slot).availability as f32);
+        (0..uptime::HOURS_IN_WEEK)
+            .map(|hour| habits.and_then(|habits| *habits.week.get(hour)?).unwrap_or(usual))
+            .collect()
     }
 }
 

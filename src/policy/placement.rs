@@ -3,7 +3,27 @@
 use std::collections::BTreeMap;
 
 use super::health::{self, Layout};
-use super::{Slot, Slots, Spread, World};
+use super::{ASSUMED_DOWNLINK, Slot, Slots, Spread, World, coding, coverage, flow};
+
+/// Under [`Placement::Fastest`], packs are dealt into this many lanes, each with its own holders.
+pub const LANES: u8 = 16;
+
+/// Which holders are taken first. How many are taken is the stop rule's matter.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Placement {
+    /// Those who hold most already, so that all packs are lost together or not at all.
+    #[default]
+    Durable,
+    /// Each in the share that makes a backup and a restore take least time.
+    Fastest,
+    /// Those with whom k are online for most of the week.
+    Coverage,
+}
+
+impl Placement {
+    pub const NAMES: [(&str, Self); 3] =
+        [("durable", Self::Durable), ("fastest", Self::Fastest), ("coverage", Self::Coverage)];
+}
 
 /// Packs that lie alike, and so are treated alike.
 #[derive(Debug, Clone, Default)]
@@ -19,6 +39,10 @@ pub struct Group {
     pub newest: BTreeMap<usize, u64>,
     /// Catalog packs may use the room that is kept back from data.
     pub is_catalog: bool,
+    pub lane: u8,
+    /// The weightiest folder that needs these packs, and its weight.
+    pub folder: usize,
+    pub weight: f64,
 }
 
 /// A holder that can take fragments now.
@@ -85,14 +109,56 @@ fn overrun(layout: &Layout, world: &World) -> f64 {
 
 struct Plan<'a> {
     groups: &'a [Group],
-    candidates: Vec<Candidate>,
     world: &'a World,
     targets: Vec<Spread>,
+    /// For each group, the candidates in the order that the placement likes them.
+    favourites: Vec<Vec<Candidate>>,
+}
+
+/// The candidates that FlowScaling gives a lane, and then the others, fastest first.
+fn by_flow(group: &Group, candidates: &[Candidate], world: &World) -> Vec<Candidate> {
+    let pipe = |candidate: &Candidate| {
+        let (holder, habits) = (world.holder(candidate.slot), world.habits.get(&candidate.slot));
+        let (intake, awake) = (habits.map_or(ASSUMED_DOWNLINK, |habits| habits.intake), holder.availability.max(0.01));
+        flow::Pipe { up: awake * intake, down: awake * holder.uplink }
+    };
+    let mut candidates = candidates.to_vec();
+    candidates.sort_by_key(|candidate| candidate.slot);
+    let least = coding::least_n(group.spread.k, health::exposure(0.0, world), &world.thresholds);
+    let Some(n) = least.filter(|n| *n <= candidates.len()).map(|n| n as u8) else { return candidates };
+    let shares = flow::capped_split(&candidates.iter().map(pipe).collect::<Vec<_>>(), 1.0, n).shares;
+    let picked = flow::pick(&shares, n, (f64::from(group.lane) + 0.5) / f64::from(LANES));
+    let mut places: Vec<usize> = (0..candidates.len()).collect();
+    places.sort_by(|a, b| picked.contains(b).cmp(&picked.contains(a)).then(shares[*b].total_cmp(&shares[*a])));
+    places.into_iter().map(|place| candidates[place]).collect()
+}
+
+/// Each candidate in turn is the one that adds most to the hours with k online.
+fn by_coverage(group: &Group, candidates: &[Candidate], world: &World) -> Vec<Candidate> {
+    let holders = &group.spread.holders;
+    let mut chosen: Vec<Vec<f32>> = holders.iter().map(|slot| world.week(*slot)).collect();
+    let open = candidates.iter().filter(|candidate| !holders.contains(&candidate.slot));
+    let (mut left, mut weeks): (Vec<Candidate>, Vec<Vec<f32>>) = open.map(|c| (*c, world.week(c.slot))).unzip();
+    fn slices(weeks: &[Vec<f32>]) -> Vec<&[f32]> {
+        weeks.iter().map(Vec::as_slice).collect()
+    }
+    let mut order = Vec::new();
+    while let Some(best) = coverage::best_next(group.spread.k, &slices(&chosen), &slices(&weeks)) {
+        order.push(left.remove(best));
+        chosen.push(weeks.remove(best));
+    }
+    order
 }
 
 impl<'a> Plan<'a> {
     fn new(groups: &'a [Group], candidates: Vec<Candidate>, world: &'a World) -> Self {
-        Self { groups, candidates, world, targets: groups.iter().map(|group| group.spread.clone()).collect() }
+        let favourites = |group: &Group| match world.placement {
+            Placement::Durable => candidates.clone(),
+            Placement::Fastest => by_flow(group, &candidates, world),
+            Placement::Coverage => by_coverage(group, &candidates, world),
+        };
+        let targets = groups.iter().map(|group| group.spread.clone()).collect();
+        Self { groups, world, targets, favourites: groups.iter().map(favourites).collect() }
     }
 
     /// Those who could take one more row of a group, best first.
@@ -104,7 +170,7 @@ impl<'a> Plan<'a> {
                 && !target.holders.contains(&candidate.slot)
                 && !group.barred.contains(&candidate.slot)
         };
-        self.candidates.iter().filter(fits).map(|candidate| candidate.slot)
+        self.favourites[index].iter().filter(fits).map(|candidate| candidate.slot)
     }
 
     fn widen(&mut self, group: usize) -> bool {

@@ -197,3 +197,31 @@ fn a_checkpoint_never_displaces_the_last_complete_snapshot() {
     let snapshots = [(1, true), (2, false), (3, true)].map(|(time, partial)| Taken { time, partial, pinned: false });
     assert_eq!(keep(&snapshots, Rules { last: 1, ..Rules::NONE }, &TimeZone::UTC), [false, true, true]);
 }
+
+fn roomy(slots: std::ops::Range<Slot>) -> Vec<Candidate> {
+    slots.map(|slot| Candidate { slot, room: u64::MAX, reserved: 0, holds: 0 }).collect()
+}
+
+#[test]
+fn fastest_gives_more_to_faster_holders_and_is_still_safe() {
+    let holder = |slot| (slot, Holder { uplink: if slot < 5 { 1e5 } else { 4e6 }, ..Holder::default() });
+    let world =
+        World { holders: (0..12).map(holder).collect(), placement: placement::Placement::Fastest, ..World::default() };
+    let lane = |lane| Group { lane, ..group(Spread { k: 2, ..Spread::default() }, 1 << 20) };
+    let targets = plan(&(0..placement::LANES).map(lane).collect::<Vec<_>>(), &roomy(0..12), &world);
+    let load = |slot| targets.iter().filter(|target| target.holders.contains(&slot)).count();
+    assert!((0..5).all(|slot| load(slot) <= 1) && (5..12).all(|slot| load(slot) >= 8), "{targets:?}");
+    assert!(health(&targets.into_iter().map(|target| (target, 1 << 20)).collect(), &world).meets_thresholds);
+}
+
+#[test]
+fn coverage_takes_holders_who_are_awake_in_turn() {
+    let shift = |slot: Slot| {
+        let awake = |hour: usize| Some(f32::from(u8::from(hour % 24 / 8 == usize::from(slot.saturating_sub(3)))));
+        (slot, Habits { week: (0..168).map(awake).collect(), ..Habits::default() })
+    };
+    let world =
+        World { habits: (0..6).map(shift).collect(), placement: placement::Placement::Coverage, ..World::default() };
+    let targets = plan(&[group(Spread { k: 1, ..Spread::default() }, 1 << 20)], &roomy(0..6), &world);
+    assert_eq!(targets[0].holders[..], [0, 4, 5]);
+}

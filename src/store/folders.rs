@@ -8,6 +8,7 @@ use crate::files::os;
 use crate::format::{pb, text, tree};
 
 pub const MAX_FOLDERS: usize = 256;
+pub const WEIGHTS: std::ops::RangeInclusive<f64> = 1e-6..=1e6;
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Folder {
@@ -17,6 +18,8 @@ pub struct Folder {
     pub exclude: Vec<String>,
     pub one_file_system: bool,
     pub keep_caches: bool,
+    /// What its loss would mean beside another folder's, when room is scarce. `None` is 1.
+    pub weight: Option<f64>,
     /// Came back through `recover` and has not been restored: a backup now could record its loss.
     pub held: bool,
 }
@@ -40,6 +43,13 @@ impl Folders {
         self.folders.iter_mut().find(|folder| folder.name == name)
     }
 
+    /// The weightiest first, as those that are backed up first find most room.
+    pub fn by_weight(&self) -> Vec<Folder> {
+        let mut folders = self.folders.clone();
+        folders.sort_by(|a, b| b.weight().total_cmp(&a.weight()));
+        folders
+    }
+
     /// Takes on a folder from a recovery record, unless one has its name.
     pub fn adopt(&mut self, entry: &pb::FolderEntry) {
         if self.named(&entry.name).is_none() && is_valid_name(&entry.name) && self.folders.len() < MAX_FOLDERS {
@@ -49,6 +59,7 @@ impl Folders {
                 exclude: entry.exclude.clone(),
                 one_file_system: entry.one_file_system,
                 keep_caches: entry.keep_caches,
+                weight: entry.weight.filter(|weight| WEIGHTS.contains(weight)),
                 held: true,
             });
         }
@@ -56,6 +67,10 @@ impl Folders {
 }
 
 impl Folder {
+    pub fn weight(&self) -> f64 {
+        self.weight.unwrap_or(1.0)
+    }
+
     pub fn to_pb(&self) -> pb::FolderEntry {
         pb::FolderEntry {
             name: self.name.clone(),
@@ -63,6 +78,7 @@ impl Folder {
             exclude: self.exclude.clone(),
             one_file_system: self.one_file_system,
             keep_caches: self.keep_caches,
+            weight: self.weight,
         }
     }
 }

@@ -32,6 +32,8 @@ pub struct Friend {
     pub evict_at: Option<f64>,
     /// The user has removed them. They stay in the book until both sides' data has moved.
     pub leaving: bool,
+    /// The parting came from a group, so it is undone if they share one again.
+    pub left_group: bool,
     /// The founder of the group through which they are a friend, if they were not paired.
     pub group: Option<Identity>,
     /// A member of a large group that may store here, but that we neither probe nor store on.
@@ -120,7 +122,7 @@ impl Book {
             // Pairing again never takes space away: only `friend quota` does, with its grace period.
             known.offered = if friend.disk.is_some() { friend.offered } else { known.offered.max(friend.offered) };
             (known.disk, known.leaving, known.evict_at) = (friend.disk, false, None);
-            (known.group, known.dormant) = (friend.group, false);
+            (known.group, known.dormant, known.left_group) = (friend.group, false, false);
             return Ok(known.slot);
         }
         friend.slot = friend.slot.max(self.next_slot);
@@ -156,7 +158,7 @@ impl Book {
     }
 
     pub fn remove(&mut self, slot: Slot) {
-        self.removed.extend(self.at(slot).map(|friend| friend.identity));
+        self.removed.extend(self.at(slot).filter(|friend| !friend.left_group).map(|friend| friend.identity));
         self.removed.drain(..self.removed.len().saturating_sub(MAX_FRIENDS));
         self.friends.retain(|friend| friend.slot != slot);
     }
@@ -199,7 +201,7 @@ impl Book {
 impl Friend {
     /// Starts a parting, with what they keep here dropped at `deadline` at the latest.
     pub fn start_leaving(&mut self, deadline: f64) {
-        (self.leaving, self.guardian) = (true, false);
+        (self.leaving, self.guardian, self.left_group) = (true, false, false);
         self.evict_at = Some(self.evict_at.filter(|_| self.offered == 0).map_or(deadline, |at| at.min(deadline)));
         self.offered = if self.disk.is_some() { self.offered } else { 0 };
     }

@@ -184,10 +184,14 @@ impl Group {
             .filter(|friend| friend.group == Some(self.founder) && !friend.leaving && has_gone(&friend.identity))
         {
             friend.start_leaving(deadline);
+            friend.left_group = true;
         }
         for (identity, card) in members {
             let Some(contact) = card.contact.as_ref().and_then(Contact::from_pb) else { continue };
             let (generation, group) = (card.generation, Some(self.founder));
+            for back in book.friends.iter_mut().filter(|friend| friend.identity == identity && friend.left_group) {
+                (back.leaving, back.left_group, back.evict_at, back.offered) = (false, false, None, self.offered);
+            }
             // Those that we visit tell us their addresses themselves, and sooner.
             if book.with_identity(identity).is_some_and(|friend| friend.dormant || generation > friend.generation) {
                 book.update_contact(

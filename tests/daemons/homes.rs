@@ -117,6 +117,13 @@ fn one_code_makes_a_group_that_works_without_its_founder() {
 
     members[0].run(["group", "leave"]).exits(0);
     wait_until("the others know", || members[2].json(["group", "list"])[0]["members"] == 3);
+    cluster.owner.start();
+    members[0].run(["join", &code(&cluster.owner), "--quota", "2GB"]).exits(0);
+    wait_until("they are friends again", || {
+        [members[2].peer("ben"), members[0].peer("dan")]
+            .iter()
+            .all(|peer| peer["online"] == true && peer["leaving"] == false)
+    });
 }
 
 #[test]

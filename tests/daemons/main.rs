@@ -6,6 +6,7 @@ mod cluster;
 mod faults;
 mod homes;
 mod layering;
+mod planning;
 mod reading;
 mod restoring;
 mod tree;

@@ -57,7 +57,7 @@ impl Owner {
         let measuring = self.measure(scanner.tools.source.clone(), rules, progress);
         tokio::select! {
             biased;
-            scanned = self.drive(folder, Box::new(scanner), previous.filter(|_| !insist), progress) => scanned,
+            scanned = self.drive(folder, Box::new(scanner), previous.filter(|_| !insist), insist, progress) => scanned,
             never = measuring => match never {},
         }
     }
@@ -170,12 +170,14 @@ impl Owner {
         folder: &Folder,
         mut scanner: Box<Scanner>,
         unless: Option<Whole>,
+        insist: bool,
         progress: &Progress,
     ) -> Result<Scanned> {
         let (mut numbers, mut last_checkpoint) = (Numbers::new(), (0, 0, Instant::now()));
         let time = self.home.env.now();
         while !scanner.is_done() {
-            self.wait_until(|state| (!state.is_paused()).then_some(())).await;
+            // A command that is under way reads on without sending, so that it can end and say why.
+            self.wait_until(|state| (insist || !state.is_paused()).then_some(())).await;
             let sealed = std::mem::take(&mut scanner.packer.sealed);
             let step = self.home.env.work(move || (scanner.step(), scanner).1);
             let admitted;

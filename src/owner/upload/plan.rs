@@ -8,12 +8,15 @@ use super::{Uploads, Want};
 use crate::owner::ledger::{Coding, Pack, PackNo, PackSet, RowState};
 use crate::owner::view::View;
 use crate::owner::{Owner, State};
-use crate::policy::placement::{self, Candidate, Group};
+use crate::policy::placement::{self, Candidate, Group, LANES, Placement};
+use crate::policy::ration::ration;
 use crate::policy::schedule::{self, OnlinePeer};
 use crate::policy::{Slot, Slots, Spread};
 
 /// Wants in one holder's queue. The plan is made again when the queues run out.
 const QUEUE: usize = 256;
+/// When room is scarce, older snapshots weigh this much beside a folder's newest.
+const OLD_WEIGHT: f64 = 0.1;
 /// What a fragment takes on a holder beyond its row.
 pub const HEADER: u64 = 400;
 
@@ -42,6 +45,10 @@ impl State {
                 ledger.newest(name).next().map_or_else(|| notes.loose.clone(), |snap| &snap.needs | &notes.loose)
             })
             .collect();
+        let weight = |name: &String| view.folders.named(name).map_or(1.0, |folder| folder.weight());
+        let mut by_weight: Vec<(usize, f64)> = ledger.folders.keys().map(weight).enumerate().collect();
+        by_weight.sort_by(|a, b| b.1.total_cmp(&a.1));
+        let lanes = if view.world.placement == Placement::Fastest { LANES } else { 1 };
         let flying: PackSet = self.uploads.sending.keys().map(|(_, no, _)| *no).collect();
         let is_disk = |slot: &Slot| view.book.at(*slot).is_some_and(|friend| friend.disk.is_some());
         let (mut all, mut places) = (Groups::default(), BTreeMap::new());
@@ -60,18 +67,26 @@ impl State {
                 spread = self.uploads.with_flying(no, spread);
                 spread.holders.retain(|slot| !is_disk(slot));
             }
-            let place =
-                *places.entry((spread, barred, pack.is_catalog)).or_insert_with_key(|(spread, barred, is_catalog)| {
+            // What only older snapshots need counts as a folder of its own.
+            let needed_by = by_weight.iter().find(|(folder, _)| newest[*folder].contains(no));
+            let (folder, weight) = needed_by.copied().unwrap_or((newest.len(), OLD_WEIGHT));
+            let lane = if pack.is_catalog { 0 } else { (no % u32::from(lanes)) as u8 };
+            let place = *places.entry((spread, barred, pack.is_catalog, folder, lane)).or_insert_with_key(
+                |(spread, barred, is_catalog, ..)| {
                     all.groups.push(Group {
                         spread: spread.clone(),
                         barred: barred.clone(),
                         is_catalog: *is_catalog,
                         shortest: u64::MAX,
+                        lane,
+                        folder,
+                        weight,
                         ..Group::default()
                     });
                     all.members.push(Vec::new());
                     all.groups.len() - 1
-                });
+                },
+            );
             let (group, length) = (&mut all.groups[place], u64::from(pack.length));
             group.bytes += length;
             group.shortest = group.shortest.min(length + HEADER * u64::from(coding.k));
@@ -112,7 +127,11 @@ impl Owner {
         let (disks, friends): (Vec<_>, Vec<_>) =
             state.candidates(&view, order.iter().copied()).into_iter().partition(|c| is_disk(c.slot));
         let Groups { groups, members } = state.groups(&view, &wanted);
-        let targets = placement::plan(&groups, &friends, &view.world);
+        let mut targets = placement::plan(&groups, &friends, &view.world);
+        let most: u64 = groups.iter().map(|group| group.bytes / u64::from(group.spread.k.max(1))).sum();
+        if view.folders.folders.len() > 1 && friends.iter().any(|friend| !friend.has_room(most, false)) {
+            targets = ration(&groups, targets, &friends, &view.world);
+        }
 
         // Worst first; among equals, in the order they were made, so that checkpoints complete in turn.
         let mut work: Vec<(u8, PackNo, usize)> = Vec::new();

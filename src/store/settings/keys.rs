@@ -8,7 +8,7 @@ use toml_edit::Value;
 
 use super::{RateLimit, Settings};
 use crate::format::erasure::MAX_K;
-use crate::policy::schedule::Policy;
+use crate::policy::{placement::Placement, schedule::Policy};
 use crate::store::units;
 
 /// The error is the fix.
@@ -41,6 +41,7 @@ pub(super) const KEYS: &[(&str, &str, Setter)] = keys! {
     "redundancy"."max_redundancy" => thresholds.max_redundancy = |value| number(value, 1.0..=255.0),
     "scheduling"."policy" => policy = |value| choice(value, &Policy::NAMES),
     "scheduling"."window" => window = period,
+    "scheduling"."placement" => placement = |value| choice(value, &Placement::NAMES),
     "maintenance"."probe_interval" => probe_interval = period,
     "maintenance"."audit_interval" => audit_interval = period,
     "maintenance"."peer_timeout" => peer_timeout = period,

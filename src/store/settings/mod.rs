@@ -13,7 +13,7 @@ use libp2p::Multiaddr;
 pub use parse::SettingsError;
 
 use super::disk::{Disk, optional};
-use crate::policy::{Thresholds, retention::Rules, schedule::Policy};
+use crate::policy::{Thresholds, placement::Placement, retention::Rules, schedule::Policy};
 
 /// Every key with its default and a comment. `init` writes it into a new home.
 pub const EXAMPLE: &str = include_str!("../../../config/config.example.toml");
@@ -40,6 +40,7 @@ pub struct Settings {
     pub k: Option<u8>,
     pub thresholds: Thresholds,
     pub policy: Policy,
+    pub placement: Placement,
     pub window: Duration,
     pub probe_interval: Duration,
     pub audit_interval: Duration,
@@ -69,6 +70,7 @@ impl Default for Settings {
             k: None,
             thresholds: Thresholds::default(),
             policy: Policy::default(),
+            placement: Placement::default(),
             window: 7 * 24 * HOUR,
             probe_interval: Duration::from_secs(60),
             audit_interval: 6 * HOUR,

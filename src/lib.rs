@@ -2,7 +2,7 @@
 //!
 //! The product is the `p2pbackup` command; this library is its inside, and offers only [`main`].
 //! `docs/design.md` explains how it works. Each module uses only those listed before it:
-//! `format`, `policy`, `files`, `store`, `net`, `holder`, `owner`, `sim`, `daemon`, `cli`.
+//! `format`, `policy`, `files`, `store`, `net`, `holder`, `owner`, `sim`, `daemon`, `mount`, `web`, `cli`.
 
 mod cli;
 #[cfg(test)]
@@ -13,10 +13,12 @@ mod format;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
 mod holder;
+mod mount;
 mod net;
 mod owner;
 mod policy;
 mod sim;
 mod store;
+mod web;
 
 pub use cli::main;

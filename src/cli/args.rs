@@ -14,6 +14,8 @@ Getting started:
   p2pbackup daemon ~/Documents      run, and back this folder up
   p2pbackup invite                  make a code for a friend, who runs `p2pbackup join CODE`
   p2pbackup status                  is my data safe?
+  p2pbackup web                     the same and more, in your browser
+  p2pbackup service install         keep running after a restart
 
 After a crash:
   p2pbackup restore --target DIR    asks for your 24 words and one friend's contact
@@ -214,6 +216,35 @@ pub enum Command {
     /// Try the daemon's decisions on traces of when computers were online
     #[command(after_help = "Example:\n  p2pbackup simulate schedule --needed 20 --peers 24 --rate 1 --plots plots")]
     Simulate(Simulate),
+    /// Open the dashboard, and print its address
+    Web,
+    /// Show every snapshot as read-only folders, until Ctrl-C
+    #[command(after_help = "Example:\n  p2pbackup mount ~/old      then open ~/old/Documents/latest")]
+    Mount {
+        dir: PathBuf,
+        #[command(flatten)]
+        rescue: Rescue,
+    },
+    /// Restore a random sample from holders alone, and compare it
+    Drill {
+        /// Wait this long for friends who are offline
+        #[arg(long, value_parser = duration, value_name = "DURATION")]
+        wait: Option<Duration>,
+    },
+    /// Print a recovery sheet: the 24 words, friends' contacts and the restore command
+    #[command(after_help = "Example:\n  p2pbackup sheet | lp")]
+    Sheet,
+    /// Have the daemon start at boot, with systemd
+    #[command(subcommand)]
+    Service(ServiceCommand),
+    /// Print a shell's completion script
+    #[command(
+        after_help = "Example:\n  p2pbackup completions bash > ~/.local/share/bash-completion/completions/p2pbackup"
+    )]
+    Completions { shell: clap_complete::Shell },
+    /// Write the man pages into a folder
+    #[command(after_help = "Example:\n  p2pbackup manual ~/.local/share/man/man1")]
+    Manual { dir: PathBuf },
     /// Manage what you keep for friends
     #[command(subcommand)]
     Hosting(HostingCommand),
@@ -302,6 +333,21 @@ pub enum FolderCommand {
     List,
     /// Stop backing a folder up. Its snapshots stay
     Remove { name: String },
+}
+
+#[derive(Subcommand)]
+pub enum ServiceCommand {
+    /// Start the daemon now and at every boot. On a first run, also makes the identity
+    #[command(after_help = "Example:\n  p2pbackup service install ~/Documents ~/Pictures")]
+    Install {
+        /// Folders to add first
+        folders: Vec<PathBuf>,
+        /// Only print the unit
+        #[arg(long, conflicts_with = "folders")]
+        print: bool,
+    },
+    /// Stop the daemon and remove its unit. Keys and backups stay
+    Uninstall,
 }
 
 #[derive(Subcommand)]

@@ -6,28 +6,32 @@ use std::path::{Path, PathBuf};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
+use super::answers::{
+    bytes, disk_added, drilled, folder_table, friend_removed, group_table, invited, joined, quota_set, recovered,
+    show_phrase, store_reset, text, undeleted,
+};
 use super::args::{self, Cli, Command, DiskCommand, FolderCommand, FriendCommand, GroupCommand, HostingCommand};
-use super::output::{self, Meter, note, paragraph, say};
+use super::output::{self, Meter, paragraph, say};
 use super::{Exit, input, report, status, what_if};
 use crate::daemon::api::{DiskOptions, Request};
 use crate::daemon::{Failure, doctor, run, setup};
 use crate::files::os;
-use crate::format::text::{count, shown, size, span};
+use crate::format::text::{count, span};
 use crate::owner::backup::BackupOptions;
 use crate::owner::folders::FolderOptions;
 use crate::owner::prune::PruneOptions;
 use crate::owner::restore::RestoreOptions;
-use crate::owner::status::{SnapshotRow, Status};
+use crate::owner::status::Status;
 use crate::owner::{CheckOptions, CheckReport};
 use crate::policy::retention::Rules;
 use crate::store::home::{Me, Paths};
 use crate::store::{env::Env, settings::Settings};
 
-type Outcome = Result<Exit, Failure>;
+pub(super) type Outcome = Result<Exit, Failure>;
 
-struct Session {
-    paths: Paths,
-    json: bool,
+pub(super) struct Session {
+    pub paths: Paths,
+    pub json: bool,
 }
 
 pub async fn run(cli: Cli) -> Outcome {
@@ -84,6 +88,13 @@ pub async fn run(cli: Cli) -> Outcome {
             what_if::show(simulate.run(recorded).map_err(Failure::usage)?, session.json);
             Ok(Exit::Done)
         }
+        Command::Web => session.web().await,
+        Command::Mount { dir, rescue } => session.mount(dir, rescue).await,
+        Command::Service(command) => session.service(command).await,
+        Command::Completions { shell } => session.completions(shell),
+        Command::Manual { dir } => session.manual(&dir),
+        Command::Sheet => session.plain(Request::Sheet, |answer: &Value| say!("{}", text(answer, "text").trim_end())).await,
+        Command::Drill { wait } => session.plain(Request::Drill { wait: wait.unwrap_or_default() }, drilled).await,
         Command::Resume => session.plain(Request::Resume, |_: &Value| say!("Backups go on.")).await,
         Command::Doctor => {
             let answer = session
@@ -163,21 +174,13 @@ pub async fn run(cli: Cli) -> Outcome {
     }
 }
 
-fn text<'a>(answer: &'a Value, key: &str) -> &'a str {
-    answer[key].as_str().unwrap_or_default()
-}
-
-fn bytes(answer: &Value, key: &str) -> String {
-    size(answer[key].as_u64().unwrap_or_default())
-}
-
 impl Session {
-    async fn ask(&self, request: Request) -> Result<Value, Failure> {
+    pub(super) async fn ask(&self, request: Request) -> Result<Value, Failure> {
         let mut meter = Meter::default();
         run::command(&self.paths, request, |reading| meter.show(reading)).await
     }
 
-    fn finish<T: DeserializeOwned>(
+    pub(super) fn finish<T: DeserializeOwned>(
         &self,
         answer: Value,
         exit: impl FnOnce(&T) -> Exit,
@@ -216,9 +219,9 @@ impl Session {
         )
     }
 
-    async fn daemon(&self, folders: Vec<PathBuf>) -> Outcome {
+    /// Before a first run makes keys, so that a typing slip leaves nothing behind.
+    pub(super) fn checked_folders(&self, folders: Vec<PathBuf>) -> Result<Vec<PathBuf>, Failure> {
         let folders = folders.iter().map(|path| os::absolute(path)).collect::<Result<Vec<_>, _>>()?;
-        // Before the first run makes keys, so that a typing slip leaves nothing behind.
         if let Some((path, error)) = folders
             .iter()
             .find_map(|path| Some((path, path.read_dir().err()?)))
@@ -226,6 +229,11 @@ impl Session {
         {
             return Err(crate::owner::Error::CannotAdd(crate::format::text::shown_path(path), error).into());
         }
+        Ok(folders)
+    }
+
+    async fn daemon(&self, folders: Vec<PathBuf>) -> Outcome {
+        let folders = self.checked_folders(folders)?;
         let locks = run::lock_for_daemon(&self.paths).await?;
         if !setup::is_set_up(&self.paths) {
             let me = setup::create(&self.paths, None, &locks)?;
@@ -236,6 +244,7 @@ impl Session {
             }
         }
         run::daemon(&self.paths, locks, async |node| {
+            crate::web::start(node.clone()).await;
             let is_new = |path: &PathBuf| node.home.folders.get().folders.iter().all(|folder| folder.path != *path);
             for path in folders.into_iter().filter(is_new) {
                 node.owner.add_folder(FolderOptions { path, ..FolderOptions::default() }).await?;
@@ -348,166 +357,5 @@ fn prune_options(prune: &args::Prune) -> PruneOptions {
     PruneOptions {
         rules: flags.iter().any(Option::is_some).then_some(Rules { last, hourly, daily, weekly, monthly, yearly }),
         dry_run: prune.dry_run,
-    }
-}
-
-fn show_phrase(me: &Me) {
-    paragraph(
-        0,
-        "Write these 24 words on paper, and keep it away from this computer. After a crash they are the only way to your data, and anyone who has them can read it.",
-    );
-    say!("");
-    let phrase = me.phrase.words();
-    let words: Vec<String> =
-        phrase.split(' ').zip(1..).map(|(word, number)| format!("{number:>4}. {word:8}")).collect();
-    words.chunks(4).for_each(|row| say!("{}", row.concat().trim_end()));
-    say!("");
-}
-
-/// The code alone goes to standard output, so that it can be piped.
-fn invited(answer: &Value) {
-    let quota = bytes(answer, "quota_bytes");
-    note(&match answer["valid_seconds"].as_f64() {
-        Some(valid) => {
-            format!("Send this to one friend, privately. It offers {quota} and works once, within {}.", span(valid))
-        }
-        None => format!(
-            "Send this to the whole group, privately. It offers each new member {quota}, and works until `p2pbackup group retire`."
-        ),
-    });
-    note("They run `p2pbackup join` with it.\n");
-    say!("{}", text(answer, "code"));
-    if answer["daemon"] == false {
-        note("\nStart `p2pbackup daemon` before they do.");
-    }
-}
-
-fn group_table(groups: &[Value]) {
-    if groups.is_empty() {
-        return say!("No groups. `p2pbackup invite --group` starts one.");
-    }
-    let row = |group: &Value| {
-        vec![
-            text(group, "founder").into(),
-            group["members"].to_string(),
-            bytes(group, "quota_bytes"),
-            text(group, "state").into(),
-        ]
-    };
-    output::table(&["FOUNDER", ">MEMBERS", ">NEW MEMBERS GET", "STATE"], 4, groups.iter().map(row));
-}
-
-fn joined(answer: &Value) {
-    let (name, quota) = (text(answer, "name"), bytes(answer, "quota_bytes"));
-    match answer["members"].as_u64() {
-        Some(members) => {
-            say!("Joined the group of {name}, which now has {}. You offer each {quota}.", count(members, "member"))
-        }
-        None => say!("Paired with {name}, who offers you {}. You offer {quota}.", bytes(answer, "offers_bytes")),
-    }
-    if answer["daemon"] == false {
-        say!("Next: `p2pbackup daemon FOLDER` starts backing up, and holding theirs.");
-    }
-}
-
-fn disk_added(answer: &Value) {
-    let counts = if answer["off_site"] == true {
-        "It counts toward safety."
-    } else {
-        "It does not count toward safety, as one fire could take both; if you keep it elsewhere, add it again with `--off-site`."
-    };
-    paragraph(0, &format!("{} gets a whole copy whenever it is plugged in. {counts}", text(answer, "name")));
-}
-
-fn quota_set(answer: &Value) {
-    say!("{} may now use {}.", text(answer, "name"), bytes(answer, "quota_bytes"));
-    if let Some(grace) = answer["grace_seconds"].as_f64() {
-        paragraph(
-            0,
-            &format!(
-                "It keeps {} here, and has {} to move the excess elsewhere before that is dropped.",
-                bytes(answer, "hosted_bytes"),
-                span(grace)
-            ),
-        );
-    }
-}
-
-fn friend_removed(answer: &Value) {
-    let (name, grace) = (text(answer, "name"), span(answer["grace_seconds"].as_f64().unwrap_or_default()));
-    match answer["removed"] == true {
-        true => say!("{name} has been removed."),
-        false => paragraph(
-            0,
-            &format!(
-                "{name} is being removed. Keep the daemon running: data on both sides moves elsewhere first, and theirs is dropped in {grace} at the latest."
-            ),
-        ),
-    }
-}
-
-fn store_reset(answer: &Value) {
-    match answer["reset"] == true {
-        true => say!("Started an empty store at {}. Friends will send their data again.", text(answer, "path")),
-        false => say!("The store at {} is not missing, so nothing was changed.", text(answer, "path")),
-    }
-}
-
-fn folder_table(folders: &[Value]) {
-    if folders.is_empty() {
-        return say!("No folders yet. Add one with `p2pbackup folder add PATH`.");
-    }
-    let row = |folder: &Value| {
-        let marks =
-            [("held", "not restored yet"), ("one_file_system", "one file system"), ("keep_caches", "keeps caches")];
-        let marks = marks.iter().filter(|(key, _)| folder[key] == true).map(|(_, mark)| (*mark).to_owned());
-        let patterns = folder["exclude"]
-            .as_array()
-            .into_iter()
-            .flatten()
-            .filter_map(Value::as_str)
-            .map(|pattern| format!("excludes {}", shown(pattern)));
-        vec![
-            text(folder, "name").into(),
-            text(folder, "path").into(),
-            marks
-                .chain((folder["weight"] != 1.0).then(|| format!("weight {}", folder["weight"])))
-                .chain(patterns)
-                .collect::<Vec<_>>()
-                .join(", "),
-        ]
-    };
-    output::table(&["NAME", "PATH", ""], 3, folders.iter().map(row));
-}
-
-fn recovered(answer: &Value) {
-    let status: Status = serde_json::from_value(answer["status"].clone()).unwrap_or_default();
-    let snapshots = count(answer["snapshots"].as_u64().unwrap_or(0), "snapshot");
-    say!(
-        "This computer is now {}: {}, {}, {snapshots}.",
-        status.name,
-        count(status.peers.len(), "friend"),
-        count(status.folders.len(), "folder")
-    );
-    if answer["complete"] == false {
-        paragraph(0, "More of your history is with friends who are offline. The daemon fetches it when they return.");
-    }
-    say!("Next, restore each folder, and then start `p2pbackup daemon`:");
-    for folder in &status.folders {
-        say!(
-            "  p2pbackup restore --folder {} --target {}",
-            crate::owner::words::quoted(&folder.name),
-            crate::owner::words::quoted(&folder.path)
-        );
-    }
-}
-
-fn undeleted(answer: &Value) {
-    match serde_json::from_value::<Vec<SnapshotRow>>(answer["snapshots"].clone()).unwrap_or_default() {
-        rows if rows.is_empty() => say!("The holders that are online keep no deleted snapshot."),
-        rows => {
-            report::snapshots(&rows);
-            say!("Brought back {}. Retention leaves them alone for 30 days.", count(rows.len(), "snapshot"));
-        }
     }
 }

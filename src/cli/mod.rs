@@ -1,11 +1,13 @@
 //! The command line: arguments in, words or JSON out.
 
+mod answers;
 mod args;
 mod commands;
 mod input;
 mod output;
 mod report;
 mod status;
+mod system;
 mod what_if;
 
 use std::io::IsTerminal;

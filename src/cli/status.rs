@@ -87,6 +87,17 @@ pub fn status(status: &Status) {
     }
     say!("");
     peers(&status.peers, status.daemon);
+    match (&status.drill.last_passed, &status.drill.problem) {
+        (Some(time), None) => paragraph(0, &format!("A restore drill last passed at {}.", local_time(time))),
+        (Some(time), Some(_)) => paragraph(
+            0,
+            &format!("The latest restore drill did not pass; the last that did was at {}.", local_time(time)),
+        ),
+        (None, _) if status.folders.iter().any(|folder| folder.last_restorable.is_some()) => {
+            paragraph(0, "No restore drill has passed yet. `p2pbackup drill` runs one now.")
+        }
+        (None, _) => {}
+    }
     for warning in &status.warnings {
         paragraph(0, &format!("{} {}", style("Warning:").yellow(), sentence(warning)));
     }

@@ -25,6 +25,10 @@ pub enum Request {
     Status,
     Contact,
     RecordedUptime,
+    Web,
+    Sheet,
+    Drill { wait: Duration },
+    Lend { dir: Vec<u8> },
     Invite { quota: Option<u64>, valid_for: Duration },
     Join { code: String, quota: Option<u64> },
     FriendQuota { name: String, quota: u64 },
@@ -65,6 +69,10 @@ pub struct DiskOptions {
     pub off_site: bool,
 }
 
+pub fn no_dashboard() -> Failure {
+    Failure::new("the dashboard is served by the daemon, which is not running; start it with `p2pbackup daemon`")
+}
+
 fn folder_json(folder: &Folder) -> Value {
     let Folder { name, exclude, one_file_system, keep_caches, held, .. } = folder;
     json!({"name": name, "path": shown_path(&folder.path), "exclude": exclude, "one_file_system": one_file_system, "keep_caches": keep_caches, "weight": folder.weight(), "held": held})
@@ -82,6 +90,15 @@ impl Node {
         Ok(match request {
             Request::Status => to_value(self.status().await)?,
             Request::RecordedUptime => to_value(owner.recorded_uptime())?,
+            Request::Web if !self.is_daemon => return Err(no_dashboard()),
+            Request::Web => {
+                let known =
+                    self.dashboard.subscribe().wait_for(Option::is_some).await.ok().and_then(|known| known.clone());
+                json!({"url": known.ok_or_else(no_dashboard)??})
+            }
+            Request::Sheet => self.sheet(),
+            Request::Drill { wait } => to_value(owner.drill(wait, progress).await?)?,
+            Request::Lend { dir } => to_value(owner.lend(crate::files::os::path_from(&dir)).await?)?,
             Request::Contact => {
                 let contact = owner.contact();
                 json!({"contact": contact.code(), "peer_id": contact.installation.peer_id_text(), "addresses": contact.addresses})

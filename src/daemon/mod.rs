@@ -1,5 +1,6 @@
 //! Wiring: a node's parts put together, its locks, and the control socket.
 
+mod alerts;
 pub mod api;
 pub mod control;
 pub mod doctor;
@@ -7,6 +8,7 @@ pub mod lock;
 mod node;
 pub mod run;
 pub mod setup;
+mod sheet;
 
 use std::io;
 

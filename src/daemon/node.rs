@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 use tokio_util::compat::TokioAsyncReadCompatExt;
 
@@ -23,6 +23,8 @@ pub struct Node {
     pub owner: Arc<Owner>,
     pub holder: Arc<Holder>,
     pub is_daemon: bool,
+    /// Its address, or why there is none, once that is known.
+    pub dashboard: watch::Sender<Option<Result<String, Failure>>>,
     pub(super) transport: Arc<dyn Transport>,
     /// Why `config.toml`, as it is now, is not in force.
     settings_error: Mutex<Option<SettingsError>>,
@@ -46,7 +48,15 @@ impl Node {
         let listener = Arc::downgrade(&owner);
         let heard_from = move |slot| Weak::upgrade(&listener).into_iter().for_each(|owner| owner.heard_from(slot));
         let holder = Holder::new(home.clone(), vault, transport.clone(), limits, heard_from);
-        Ok(Arc::new(Self { home, owner, holder, is_daemon, transport, settings_error: Mutex::default() }))
+        Ok(Arc::new(Self {
+            home,
+            owner,
+            holder,
+            is_daemon,
+            dashboard: watch::Sender::new(None),
+            transport,
+            settings_error: Mutex::default(),
+        }))
     }
 
     /// Runs until dropped.
@@ -117,8 +127,8 @@ impl Node {
         }
         let (new, old) = (loaded?, self.home.settings());
         if new != *old {
-            if (&new.listen, &new.announce, new.relay, new.mdns, new.upnp, &new.hosting_path)
-                != (&old.listen, &old.announce, old.relay, old.mdns, old.upnp, &old.hosting_path)
+            if (&new.listen, &new.announce, new.relay, new.mdns, new.upnp, &new.hosting_path, new.web_listen)
+                != (&old.listen, &old.announce, old.relay, old.mdns, old.upnp, &old.hosting_path, old.web_listen)
             {
                 tracing::warn!(
                     "`listen`, `announce`, `relay`, `mdns`, `upnp` and the store's `path` change only when the daemon restarts"

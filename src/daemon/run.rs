@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::Value;
-use tokio::signal::unix::{SignalKind, signal};
+
 use tokio::sync::mpsc;
 use tokio::time::sleep;
 
@@ -47,6 +47,11 @@ impl Running {
         let mut running = tokio::task::JoinSet::new();
         running.extend(self.events.take().map(|events| node.clone().run(events)));
         running.spawn(keep_current(node.clone(), net));
+        if node.is_daemon {
+            running.spawn(node.clone().keep_alerting());
+            running.spawn(node.owner.clone().keep_drilled());
+            running.spawn(node.owner.clone().watch_folders());
+        }
         let failed = || {
             Failure::new(
                 "an internal error has stopped p2pbackup; nothing is lost, so start it again and please report this",
@@ -187,16 +192,14 @@ pub async fn daemon(
     locks: (Lock, Lock),
     ready: impl AsyncFnOnce(Arc<Node>) -> Result<(), Failure>,
 ) -> Result<(), Failure> {
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let stop = os::stop_signal()?;
     os::raise_file_limit();
     let running = Running::start(paths, locks.1, true).await?;
     let node = running.node.clone();
     let until_stopped = async {
         ready(node).await?;
-        tokio::select! {
-            _ = terminate.recv() => Ok(()),
-            _ = interrupt.recv() => Ok(()),
-        }
+        stop.await;
+        Ok(())
     };
     running.during(until_stopped).await?
 }

@@ -13,7 +13,7 @@ use crate::format::{pb, phrase::Phrase};
 use crate::net::handle::{Net, Options, free_port};
 use crate::owner::progress::{Progress, Reading};
 use crate::owner::remote::{Reader, Remote, Start};
-use crate::owner::restore::{self, RestoreOptions, RestoreReport};
+use crate::owner::restore::{self, RestoreOptions, RestoreReport, library::Library};
 use crate::store::friends::tidy_name;
 use crate::store::home::{Home, Me, Paths};
 use crate::store::settings::{self, Settings};
@@ -77,12 +77,19 @@ pub fn create(paths: &Paths, name: Option<String>, _locks: &(Lock, Lock)) -> Res
 }
 
 /// A reader with a key of its own, so that a live machine's traffic is not disturbed.
-async fn reader(phrase: &Phrase) -> Result<Reader, Failure> {
+pub async fn reader(phrase: &Phrase) -> Result<Reader, Failure> {
     let env = Env::real();
     let me = Me::new(String::new(), phrase.clone(), env.random(), 0, 0)?;
     let (net, _) = Net::start(me.keypair, Options::default()).await?;
     os::raise_file_limit();
     Ok(Reader::new(env, me.keys, Arc::new(net), me.installation))
+}
+
+/// `dir` is scratch space.
+pub async fn library(phrase: &Phrase, starts: &[Start], dir: &std::path::Path) -> Result<Library, Failure> {
+    let remote =
+        Remote::find(reader(phrase).await?, starts, dir.join("spool"), Some(Duration::ZERO), Progress::default());
+    Ok(Library::of_holders(remote.await?, dir, Duration::ZERO).await?)
 }
 
 pub async fn restore(

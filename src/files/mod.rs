@@ -3,6 +3,7 @@
 pub mod filter;
 pub mod local;
 pub mod os;
+pub mod service;
 pub mod target;
 
 use std::io;

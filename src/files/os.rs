@@ -203,3 +203,44 @@ pub fn lower_priority() {
     let _ = rustix::process::nice(10);
     unsafe { libc::syscall(libc::SYS_ioprio_set, THIS_THREAD.0, THIS_THREAD.1, LAST_OF_BEST_EFFORT) };
 }
+
+/// A user's command line, in a process group of its own.
+pub fn shell(command: &str) -> std::process::Command {
+    let mut shell = std::process::Command::new("/bin/sh");
+    std::os::unix::process::CommandExt::process_group(shell.arg("-c").arg(command), 0);
+    shell
+}
+
+pub fn kill_group(leader: u32) {
+    if let Some(leader) = i32::try_from(leader).ok().and_then(rustix::process::Pid::from_raw) {
+        let _ = rustix::process::kill_process_group(leader, rustix::process::Signal::KILL);
+    }
+}
+
+/// Takes a FUSE mount out of the tree even while it is in use.
+pub fn detach(dir: &Path) {
+    if rustix::mount::unmount(dir, rustix::mount::UnmountFlags::DETACH).is_err() {
+        let _ = std::process::Command::new("fusermount3").args(["-u", "-z", "--"]).arg(dir).status();
+    }
+}
+
+/// Does nothing without a desktop.
+pub fn open_on_desktop(path: &Path) -> io::Result<()> {
+    use std::process::{Command, Stdio};
+    if ["DISPLAY", "WAYLAND_DISPLAY"].iter().any(|name| std::env::var_os(name).is_some()) {
+        Command::new("xdg-open").arg(path).stdout(Stdio::null()).stderr(Stdio::null()).spawn()?;
+    }
+    Ok(())
+}
+
+/// Ends when the user or the system asks this process to stop.
+pub fn stop_signal() -> io::Result<impl Future<Output = ()>> {
+    use tokio::signal::unix::{SignalKind, signal};
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    })
+}

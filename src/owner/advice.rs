@@ -113,6 +113,10 @@ impl Owner {
             .map(|problem| format!("{problem}; backups cannot be recorded until that is put right"))
             .collect();
         warnings.extend(state.ledger.superseded.then(|| Error::Superseded.to_string()));
+        let drill = &self.home.notes.get().drill;
+        warnings.extend(
+            drill.problem.iter().filter(|_| drill.failed).map(|problem| format!("a restore drill failed: {problem}")),
+        );
         warnings.extend(state.is_paused().then(|| Error::Paused.to_string()));
         for friend in &view.book.friends {
             let (name, peer) = (&friend.name, state.ledger.peers.get(&friend.slot).cloned().unwrap_or_default());

@@ -12,7 +12,7 @@ use super::ledger::Stage;
 use super::progress::{Problems, Progress};
 use super::scan::Scanned;
 use super::status::FolderStatus;
-use super::{Error, Owner, Result, State, words};
+use super::{Error, Finally, Owner, Result, State, hooks, words};
 use crate::format::text;
 use crate::policy::DAY;
 use crate::store::folders::Folder;
@@ -59,6 +59,8 @@ impl Owner {
         allow_empty: bool,
         progress: &Progress,
     ) -> Result<Scanned> {
+        self.state.lock().backing_up += 1;
+        let _done = Finally(|| self.state.lock().backing_up -= 1);
         let attempt = async {
             if self.state.lock().ledger.snapshots.is_empty() || folder.held {
                 // Holders may have a history that this ledger lacks, and all its data with it.
@@ -77,7 +79,7 @@ impl Owner {
                     .ok_or_else(|| Error::FolderHeld(words::quoted(&folder.name)))?;
                 self.release_folder(folder.name.clone()).await?;
             }
-            self.scan(folder, insist, allow_empty, progress).await
+            self.scan_between_hooks(folder, insist, allow_empty, progress).await
         };
         let scanned = attempt.await;
         let (date, now, interval) = (self.home.env.now(), self.home.steady.now(), self.home.settings().interval);
@@ -99,6 +101,33 @@ impl Owner {
             }
             state.unsaved = true;
         });
+        scanned
+    }
+
+    async fn scan_between_hooks(
+        self: &Arc<Self>,
+        folder: &Folder,
+        insist: bool,
+        allow_empty: bool,
+        progress: &Progress,
+    ) -> Result<Scanned> {
+        let settings = self.home.settings();
+        let run = async |command: &Option<String>, result: &str| {
+            let facts =
+                [("FOLDER", folder.name.as_ref()), ("PATH", folder.path.as_os_str()), ("RESULT", result.as_ref())];
+            let Some(command) = command else { return Ok(()) };
+            progress.begin("Running a hook", 0);
+            hooks::run(command, &facts, settings.hooks.timeout).await
+        };
+        let scanned = match run(&settings.hooks.before_backup, "").await {
+            Ok(()) => self.scan(folder, insist, allow_empty, progress).await,
+            Err(how) => Err(Error::BeforeHook(folder.name.clone(), how)),
+        };
+        // Also after a failure, so that it can start again what the first one stopped.
+        if let Err(how) = run(&settings.hooks.after_backup, if scanned.is_ok() { "ok" } else { "failed" }).await {
+            tracing::warn!("the `after_backup` hook {how}");
+            progress.note(format!("The `after_backup` hook {how}."));
+        }
         scanned
     }
 

@@ -18,6 +18,8 @@ pub const MAX_ROWS: usize = 2_000_000;
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct EntryRow {
     pub path: String,
+    #[serde(skip)]
+    pub raw_path: Vec<u8>,
     #[serde(rename = "type")]
     pub kind: String,
     pub size: u64,
@@ -40,6 +42,7 @@ impl EntryRow {
         let target = (entry.kind() == EntryKind::Symlink).then(|| shown(&entry.link_target));
         Self {
             path: shown(path),
+            raw_path: path.to_vec(),
             kind,
             size: entry.size,
             mode: entry.mode,

@@ -40,6 +40,12 @@ pub enum Error {
         "this machine no longer backs up: `recover` on another machine has taken over; to make this the live one again, run `p2pbackup recover` here"
     )]
     Superseded,
+    #[error("too few of the data's holders are online; try again later, or let `p2pbackup restore` wait for them")]
+    DataAway,
+    #[error("stored data is lost or damaged; run `p2pbackup check --read-data --repair`")]
+    DataLost,
+    #[error("{0} is not backed up: the `before_backup` hook {1}; the daemon's log has what it printed")]
+    BeforeHook(String, String),
     #[error("no folder is set up; add one with `p2pbackup folder add PATH`")]
     NoFolders,
     #[error("there is no {kind} \"{name}\"; `p2pbackup {list}` shows them")]

@@ -7,14 +7,16 @@ mod advice;
 mod audit;
 pub mod backup;
 pub mod browse;
-mod catalog;
+pub mod catalog;
 mod commit;
+pub mod drill;
 mod error;
 mod fetch;
 pub mod folders;
 pub mod friends;
 mod groups;
 pub mod guardian;
+pub mod hooks;
 mod ledger;
 mod local;
 mod maintain;
@@ -36,6 +38,7 @@ mod supply;
 mod upload;
 mod view;
 mod visit;
+mod watch;
 pub mod words;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -64,7 +67,7 @@ pub struct Owner {
     /// A daemon keeps watch and works unasked. A lone command does only what it was told.
     is_daemon: bool,
     /// Of the backup that the interval started.
-    progress: progress::Progress,
+    pub progress: progress::Progress,
     state: Mutex<State>,
     /// Wakes everything that waits for the state to change.
     changed: Notify,
@@ -98,6 +101,8 @@ struct State {
     rearranging: bool,
     /// Folders being read now.
     scanning: BTreeSet<String>,
+    /// Backups under way, hooks included.
+    backing_up: usize,
     /// Folders to read again without waiting for the interval.
     rescan: BTreeSet<String>,
     /// Why the home cannot be written, if it cannot.

@@ -50,7 +50,7 @@ impl Reader {
         Self { certificate: Certificate::issue(&keys, installation, 0), env, keys, transport, limits: Limits::none() }
     }
 
-    fn link(&self, friend: &Friend) -> Link {
+    pub(super) fn link(&self, friend: &Friend) -> Link {
         let on_disk = |place: &DiskPlace| {
             let vault = Vault::expected(self.env.clone(), place.path.clone(), friend.identity);
             DiskHolder::new(Desk::new(self.env.clone(), vault, Limits::none(), None), 0) as Arc<dyn Transport>
@@ -95,7 +95,7 @@ pub(super) struct Found {
 }
 
 impl Remote {
-    fn new(reader: Reader, spool: PathBuf, progress: Progress) -> Self {
+    pub(super) fn new(reader: Reader, spool: PathBuf, progress: Progress) -> Self {
         let fetcher = Fetcher::new(reader.env.clone(), reader.keys.identity(), spool, progress.clone());
         Self {
             reader,

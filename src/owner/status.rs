@@ -1,7 +1,10 @@
 //! Is my data safe? The answer as data; `advice` has the words.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 
+use super::drill::DrillStatus;
 use super::ledger::PackSet;
 use super::ledger::{Snap, Stage};
 use super::view::{Verdict, View};
@@ -112,11 +115,21 @@ pub struct Status {
     pub peers: Vec<PeerStatus>,
     pub warnings: Vec<String>,
     pub paused: bool,
+    pub drill: DrillStatus,
     /// Fragment bytes that online holders are still to get.
     pub sending_bytes: u64,
     /// Of this node's own line, in bytes a second, once measured.
     pub uplink: Option<f64>,
     pub downlink: Option<f64>,
+}
+
+/// One holder's part in a folder's newest published snapshot.
+#[derive(Debug, Clone, Serialize)]
+pub struct Holding {
+    pub name: String,
+    pub bytes: u64,
+    /// The snapshot could be restored without it.
+    pub can_be_lost: bool,
 }
 
 fn row(snap: &Snap, restorable: bool) -> SnapshotRow {
@@ -160,10 +173,40 @@ impl Owner {
             peers: self.home.friends.get().friends.iter().map(peer).collect(),
             warnings: self.warnings(&state, &view),
             paused: state.is_paused(),
+            drill: self.drill_status(),
             sending_bytes: state.uploads.remaining,
             uplink: own.and_then(|own| own.uplink),
             downlink: own.and_then(|own| own.downlink),
         }
+    }
+
+    pub fn holdings(&self) -> BTreeMap<String, Vec<Holding>> {
+        let state = self.state.lock();
+        let (view, ledger) = (self.view(&state), &state.ledger);
+        let of_folder = |folder: &Folder| {
+            let snap = ledger.newest(&folder.name).find(|snap| snap.since().is_some())?;
+            let layout = view.layout(ledger, &snap.needs, |pack| view.spread(pack));
+            let holding = |friend: &Friend| {
+                let (mut bytes, mut can_be_lost) = (0, true);
+                for (spread, length) in &layout {
+                    let mut rest = spread.without(friend.slot);
+                    rest.copies.retain(|slot| *slot != friend.slot);
+                    bytes += u64::from(rest.holders != spread.holders) * length.div_ceil(spread.k.max(1).into());
+                    bytes += u64::from(rest.copies != spread.copies) * length;
+                    can_be_lost &= rest.is_restorable();
+                }
+                (bytes > 0).then(|| Holding { name: friend.name.clone(), bytes, can_be_lost })
+            };
+            Some((folder.name.clone(), view.book.friends.iter().filter_map(holding).collect()))
+        };
+        view.folders.folders.iter().filter_map(of_folder).collect()
+    }
+
+    /// `None` if the snapshot is no longer kept.
+    pub fn is_safe(&self, id: &str) -> Option<bool> {
+        let state = self.state.lock();
+        let snap = state.ledger.snapshots.iter().rfind(|snap| snap.id.to_string() == id)?;
+        Some(self.wary_view(&state).judge(&state.ledger, snap).safe)
     }
 
     /// The periods in which each friend was seen online, within the window.

@@ -42,6 +42,11 @@ pub fn odds(probability: f64) -> String {
     format!("1 in {}", groups.join(","))
 }
 
+/// Reads back what [`timestamp`] wrote.
+pub fn seconds_of(timestamp: &str) -> Option<i64> {
+    timestamp.parse::<jiff::Timestamp>().ok().map(jiff::Timestamp::as_second)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
+use super::notes::Notes;
 use super::saved::{self, Saved};
 use super::{clock::Steady, disk, env::Env, folders::Folders, friends::Book, groups::Groups, settings::Settings};
 use crate::files::os;
@@ -127,6 +128,7 @@ pub struct Home {
     pub friends: Saved<Book>,
     pub folders: Saved<Folders>,
     pub groups: Saved<Groups>,
+    pub notes: Saved<Notes>,
     pub steady: Arc<Steady>,
     settings: Mutex<Arc<Settings>>,
 }
@@ -134,10 +136,13 @@ pub struct Home {
 impl Home {
     pub fn open(env: Arc<Env>, paths: Paths, me: Me, settings: Settings) -> io::Result<Arc<Self>> {
         env.disk.ensure_dir(&paths.state())?;
+        let notes = paths.state().join("notes.json");
         Ok(Arc::new(Self {
             friends: Saved::open(env.disk.clone(), paths.home.join("friends.json"))?,
             folders: Saved::open(env.disk.clone(), paths.home.join("folders.json"))?,
             groups: Saved::open(env.disk.clone(), paths.home.join("groups.json"))?,
+            notes: Saved::open(env.disk.clone(), notes.clone())
+                .or_else(|_| env.disk.remove(&notes).and_then(|()| Saved::open(env.disk.clone(), notes)))?,
             steady: Arc::new(Steady::open(env.clone(), paths.state().join("clock.json"))),
             settings: Mutex::new(Arc::new(settings)),
             env,
@@ -170,6 +175,11 @@ impl Home {
     ) -> io::Result<R> {
         let home = self.clone();
         self.env.work(move || home.friends.update(change)).await
+    }
+
+    pub async fn edit_notes(self: &Arc<Self>, change: impl FnOnce(&mut Notes) + Send + 'static) -> io::Result<()> {
+        let home = self.clone();
+        self.env.work(move || home.notes.update(change)).await
     }
 
     pub async fn edit_folders<R: Send + 'static>(

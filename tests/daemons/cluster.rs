@@ -379,7 +379,7 @@ pub struct Cluster {
     pub holders: Vec<Node>,
     pub data: PathBuf,
     pub dir: Scratch,
-    holder_settings: String,
+    pub holder_settings: String,
 }
 
 /// A temporary directory that goes even if it holds read-only ones.

@@ -2,8 +2,8 @@
 
 use std::path::Path;
 
-const LAYERS: [&str; 11] =
-    ["format", "policy", "files", "store", "net", "holder", "owner", "sim", "daemon", "web", "cli"];
+const LAYERS: [&str; 12] =
+    ["format", "policy", "files", "store", "net", "holder", "owner", "sim", "daemon", "mount", "web", "cli"];
 
 #[test]
 fn layers_use_only_what_is_below_them() {

@@ -11,4 +11,6 @@ mod reading;
 mod restoring;
 mod tree;
 mod typing;
+mod unattended;
+mod web;
 mod years;

@@ -1,5 +1,6 @@
 //! Restoring: the exact bytes, or the names of what could not be had.
 
+pub mod library;
 mod plan;
 mod write;
 

@@ -31,6 +31,7 @@ pub(super) const KEYS: &[(&str, &str, Setter)] = keys! {
     "network"."upload_limit" => upload_limit = rate_limit,
     "network"."download_limit" => download_limit = rate_limit,
     "backup"."interval" => interval = |value| unless(value, "manual", period),
+    "backup"."after_change" => after_change = |value| unless(value, "never", period),
     "backup"."cache_size" => cache_size = size,
     "backup"."checkpoint_size" => checkpoint_size = size,
     "redundancy"."k" => k = |value| unless(value, "auto", |value| whole(value, 1..=MAX_K.into()).map(|k| k as u8)),
@@ -45,6 +46,14 @@ pub(super) const KEYS: &[(&str, &str, Setter)] = keys! {
     "maintenance"."probe_interval" => probe_interval = period,
     "maintenance"."audit_interval" => audit_interval = period,
     "maintenance"."peer_timeout" => peer_timeout = period,
+    "maintenance"."drill_interval" => drill_interval = |value| unless(value, "never", period),
+    "hooks"."before_backup" => hooks.before_backup = command,
+    "hooks"."after_backup" => hooks.after_backup = command,
+    "hooks"."on_alert" => hooks.on_alert = command,
+    "hooks"."webhook" => hooks.webhook = url,
+    "hooks"."timeout" => hooks.timeout = period,
+    "hooks"."stale_after" => hooks.stale_after = period,
+    "web"."listen" => web_listen = |value| unless(value, "none", loopback),
     "retention"."last" => retention.last = count,
     "retention"."hourly" => retention.hourly = count,
     "retention"."daily" => retention.daily = count,
@@ -124,6 +133,23 @@ fn path(value: &Value) -> Fix<String> {
         .filter(|path| !path.is_empty())
         .map(str::to_owned)
         .ok_or_else(|| "write a folder's path in quotes".into())
+}
+
+fn command(value: &Value) -> Fix<Option<String>> {
+    let command = value.as_str().ok_or("write a shell command in quotes")?.trim();
+    Ok((!command.is_empty()).then(|| command.to_owned()))
+}
+
+fn url(value: &Value) -> Fix<Option<String>> {
+    let is_web = |uri: ureq::http::Uri| matches!(uri.scheme_str(), Some("http" | "https")) && uri.host().is_some();
+    let url = command(value).ok().filter(|url| url.as_ref().is_none_or(|url| url.parse().is_ok_and(is_web)));
+    url.ok_or_else(|| "write an address that starts with https:// or http://".into())
+}
+
+fn loopback(value: &Value) -> Fix<std::net::SocketAddr> {
+    let read = text(value).replace("localhost:", "127.0.0.1:").parse().ok();
+    read.filter(|address: &std::net::SocketAddr| address.ip().is_loopback())
+        .ok_or_else(|| "write a loopback address and a port, such as \"127.0.0.1:8642\"".into())
 }
 
 fn choice<T: Copy>(value: &Value, names: &[(&str, T)]) -> Fix<T> {

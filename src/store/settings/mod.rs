@@ -5,6 +5,7 @@ mod parse;
 #[cfg(test)]
 mod tests;
 
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
 use std::time::Duration;
 
@@ -34,6 +35,8 @@ pub struct Settings {
     pub download_limit: RateLimit,
     /// `None` for only on command.
     pub interval: Option<Duration>,
+    /// How long a folder must be quiet before a change brings its backup forward.
+    pub after_change: Option<Duration>,
     pub cache_size: u64,
     pub checkpoint_size: u64,
     /// `None` to choose from the friends at hand.
@@ -45,6 +48,9 @@ pub struct Settings {
     pub probe_interval: Duration,
     pub audit_interval: Duration,
     pub peer_timeout: Duration,
+    pub drill_interval: Option<Duration>,
+    pub hooks: Hooks,
+    pub web_listen: Option<SocketAddr>,
     pub retention: Rules,
     pub hosting_path: String,
     pub delete_delay: Duration,
@@ -65,6 +71,7 @@ impl Default for Settings {
             upload_limit: RateLimit::default(),
             download_limit: RateLimit::default(),
             interval: Some(HOUR),
+            after_change: Some(Duration::from_secs(30)),
             cache_size: 1 << 30,
             checkpoint_size: 512 << 20,
             k: None,
@@ -75,6 +82,9 @@ impl Default for Settings {
             probe_interval: Duration::from_secs(60),
             audit_interval: 6 * HOUR,
             peer_timeout: 7 * 24 * HOUR,
+            drill_interval: Some(7 * 24 * HOUR),
+            hooks: Hooks { timeout: HOUR, stale_after: 3 * 24 * HOUR, ..Hooks::default() },
+            web_listen: Some((Ipv4Addr::LOCALHOST, 0).into()),
             retention: Rules::default(),
             hosting_path: "store".into(),
             delete_delay: 14 * 24 * HOUR,
@@ -82,6 +92,16 @@ impl Default for Settings {
             portable: String::new(),
         }
     }
+}
+
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Hooks {
+    pub before_backup: Option<String>,
+    pub after_backup: Option<String>,
+    pub on_alert: Option<String>,
+    pub webhook: Option<String>,
+    pub timeout: Duration,
+    pub stale_after: Duration,
 }
 
 /// Bytes a second, which may depend on the time of day.

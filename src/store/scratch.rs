@@ -1,0 +1,50 @@
+//! Folders for the length of one piece of work.
+
+use std::fs::File;
+use std::io;
+use std::path::{Path, PathBuf};
+
+use super::home::Paths;
+use crate::files::os;
+
+/// Removed when dropped. Its lock shows that it is in use.
+pub struct Scratch {
+    dir: tempfile::TempDir,
+    _lock: File,
+}
+
+impl Scratch {
+    pub fn within(parent: &Path) -> io::Result<Self> {
+        let dir = tempfile::Builder::new().prefix("p2pbackup-").tempdir_in(parent)?;
+        let lock = File::open(dir.path())?;
+        // Where locks do not work, neither does the sweep.
+        let _ = lock.try_lock();
+        Ok(Self { dir, _lock: lock })
+    }
+
+    pub fn path(&self) -> &Path {
+        self.dir.path()
+    }
+}
+
+impl Paths {
+    fn scratch_dir(&self) -> PathBuf {
+        self.home.join("scratch")
+    }
+
+    pub fn scratch(&self) -> io::Result<Scratch> {
+        os::create_private_dir(&self.scratch_dir())?;
+        Scratch::within(&self.scratch_dir())
+    }
+
+    /// Removes what killed processes have left.
+    pub fn sweep_scratch(&self) -> io::Result<()> {
+        for entry in self.scratch_dir().read_dir()? {
+            let path = entry?.path();
+            if File::open(&path)?.try_lock().is_ok() {
+                std::fs::remove_dir_all(path)?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -12,7 +12,7 @@ from typing import Any
 
 class Browser:
     def __init__(self, work: Path) -> None:
-        flags = "--headless --no-sandbox --disable-gpu --no-first-run --disable-background-networking"
+        flags = "--headless --hide-scrollbars --no-sandbox --disable-gpu --no-first-run --disable-background-networking"
         # The page is on loopback, and no name may resolve.
         command = f"exec chromium {flags} --host-resolver-rules='MAP * ~NOTFOUND, EXCLUDE 127.0.0.1'"
         command += ' --remote-debugging-pipe --user-data-dir="$0" 3<&0 4>&1 >/dev/null 2>&1'

@@ -70,7 +70,8 @@ impl Node {
 
     pub(super) async fn keep_alerting(self: Arc<Self>) {
         loop {
-            tokio::time::sleep(self.home.settings().probe_interval.min(LOOK)).await;
+            let before = self.home.settings();
+            self.owner.nap(&before, before.probe_interval.min(LOOK)).await;
             let hooks = &self.home.settings().hooks;
             if hooks.on_alert.is_none() && hooks.webhook.is_none() {
                 continue;

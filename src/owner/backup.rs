@@ -292,7 +292,7 @@ impl Owner {
                 let is_due = |folder: &&Folder| {
                     !state.scanning.contains(&folder.name)
                         && failed.get(&folder.name).is_none_or(|at| at.elapsed() >= retry)
-                        && settings.interval.is_some_and(|interval| {
+                        && self.home.settings().interval.is_some_and(|interval| {
                             state.rescan.contains(&folder.name) || is_late(&folder.name, interval)
                         })
                 };

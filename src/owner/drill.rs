@@ -94,8 +94,9 @@ impl Owner {
     pub async fn keep_drilled(self: Arc<Self>) {
         let _ = self.work(|owner| owner.home.paths.sweep_scratch()).await;
         loop {
+            let before = self.home.settings();
+            self.nap(&before, before.probe_interval).await;
             let settings = self.home.settings();
-            tokio::time::sleep(settings.probe_interval).await;
             let is_ready = {
                 let state = self.state.lock();
                 !state.is_paused() && state.ledger.published().next().is_some()

@@ -11,6 +11,7 @@ use crate::format::Installation;
 use crate::holder::{Desk, disk::DiskHolder};
 use crate::net::{Transport, limit::Limits, link::Link};
 use crate::policy::Slot;
+use crate::store::settings::Settings;
 use crate::store::{friends::Friend, vault::Vault};
 
 #[derive(Default)]
@@ -123,6 +124,12 @@ impl Owner {
     }
 
     /// Visits start a new interval, and the plan is made again.
+    /// Sleeps, but no longer than `settings` are in force.
+    pub async fn nap(&self, settings: &Arc<Settings>, time: Duration) {
+        let changed = self.wait_until(|_| (!Arc::ptr_eq(settings, &self.home.settings())).then_some(()));
+        let _ = tokio::time::timeout(time, changed).await;
+    }
+
     pub fn settings_changed(&self) {
         self.edit(|state| {
             state.presence.values_mut().for_each(|presence| presence.ask(false));

@@ -12,6 +12,7 @@ use tokio::time::Instant;
 use super::Owner;
 use crate::files::{FileId, os};
 
+const LOOK: Duration = Duration::from_secs(5);
 /// Notices start a folder's backup at most once in this many quiet periods.
 const GAP: u32 = 10;
 /// What changes up to this many seconds after a backup with hooks is taken as their doing.
@@ -82,8 +83,8 @@ impl Owner {
                     }
                 });
             }
-            tokio::time::sleep(if quiet.is_zero() { Duration::MAX } else { quiet / 2 }.min(Duration::from_secs(5)))
-                .await;
+            let look = if quiet.is_zero() { LOOK } else { LOOK.min(quiet / 2) };
+            self.nap(&settings, look).await;
         }
     }
 }

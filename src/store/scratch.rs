@@ -33,8 +33,10 @@ impl Paths {
     }
 
     pub fn scratch(&self) -> io::Result<Scratch> {
-        os::create_private_dir(&self.scratch_dir())?;
-        Scratch::within(&self.scratch_dir())
+        match os::create_private_dir(&self.scratch_dir()) {
+            Err(error) if error.kind() != io::ErrorKind::AlreadyExists => Err(error),
+            _ => Scratch::within(&self.scratch_dir()),
+        }
     }
 
     /// Removes what killed processes have left.

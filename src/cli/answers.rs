@@ -157,7 +157,7 @@ pub fn recovered(answer: &Value) {
     if answer["complete"] == false {
         paragraph(0, "More of your history is with friends who are offline. The daemon fetches it when they return.");
     }
-    say!("Next, restore each folder, and then start `p2pbackup daemon`:");
+    say!("Next, restore each folder, and then run `p2pbackup service install` or `p2pbackup daemon`:");
     for folder in &status.folders {
         say!(
             "  p2pbackup restore --folder {} --target {}",

@@ -40,6 +40,15 @@ impl Session {
         if print {
             return self.finish(json!({"unit": unit}), |_| Exit::Done, |_: &Value| say!("{}", unit.trim_end()));
         }
+        let installed = std::fs::read_to_string(&path).ok();
+        if installed.as_ref().is_some_and(|old| !service::is_same_home(old, &unit)) {
+            return Err(Failure::new(
+                "the service is installed for another home; run `p2pbackup service uninstall` first",
+            ));
+        }
+        let answer = control::ask(&self.paths, &Request::Status, &mut drop).await;
+        let is_by_hand =
+            installed.is_none() && answer.is_some_and(|status| status.is_ok_and(|status| status["daemon"] == true));
         let folders = self.checked_folders(folders)?;
         if !setup::is_set_up(&self.paths) {
             let me = setup::init(&self.paths, None).await?;
@@ -61,6 +70,9 @@ impl Session {
             ))
         };
         service::start().map_err(not_started)?.iter().for_each(|warning| output::warning(warning));
+        if is_by_hand {
+            output::warning("a daemon that was started by hand is running; the service takes over once you stop it");
+        }
         let words = |_: &Value| {
             say!("p2pbackup now runs by itself. Next: `p2pbackup invite`, `p2pbackup join CODE` or `p2pbackup web`.")
         };
@@ -95,7 +107,8 @@ impl Session {
             return Err(Failure::new("there is no snapshot to mount; run `p2pbackup backup`"));
         }
         let dir = os::absolute(&place)?;
-        let (stop, shown) = (os::stop_signal()?, shown_path(&dir));
+        let stop = futures::future::select(Box::pin(os::stop_signal()?), Box::pin(os::hang_up()?));
+        let shown = shown_path(&dir);
         let ready = || match self.json {
             true => output::json(&json!({"path": shown})),
             false => note(&format!("Your snapshots are at {shown}. Ctrl-C unmounts them.")),

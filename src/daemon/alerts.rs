@@ -12,6 +12,8 @@ use crate::owner::{hooks, words};
 use crate::store::notes::{Alert, Watch};
 
 const LOOK: Duration = Duration::from_secs(60);
+/// Other folders' alerts wait behind a command.
+const COMMAND_LIMIT: Duration = Duration::from_secs(120);
 const WEBHOOK_LIMIT: Duration = Duration::from_secs(30);
 
 fn post(url: &str, body: &Value) -> Result<(), String> {
@@ -57,14 +59,14 @@ impl Node {
             Ok(()) => told[which] = alert,
             Err(error) => tracing::warn!("the `{what}` hook {error}"),
         };
-        if let Some(command) = settings.hooks.on_alert.as_ref().filter(|_| tell_command) {
-            let facts = [("EVENT", event.as_str().unwrap_or_default()), ("FOLDER", &folder.name), ("MESSAGE", message)];
-            let facts = facts.map(|(name, value)| (name, OsStr::new(value)));
-            note(0, "on_alert", hooks::run(command, &facts, settings.hooks.timeout).await);
-        }
         if let Some(url) = settings.hooks.webhook.clone().filter(|_| tell_webhook) {
             let body = json!({"event": event, "node": self.home.me.name, "folder": folder.name, "state": folder.state, "text": message});
             note(1, "webhook", self.home.env.work(move || post(&url, &body)).await);
+        }
+        if let Some(command) = settings.hooks.on_alert.as_ref().filter(|_| tell_command) {
+            let facts = [("EVENT", event.as_str().unwrap_or_default()), ("FOLDER", &folder.name), ("MESSAGE", message)];
+            let facts = facts.map(|(name, value)| (name, OsStr::new(value)));
+            note(0, "on_alert", hooks::run(command, &facts, settings.hooks.timeout.min(COMMAND_LIMIT)).await);
         }
     }
 

@@ -45,7 +45,7 @@ impl Node {
              To restore, install p2pbackup on any computer, and run:\n\n    p2pbackup restore --target restored\n\n\
              It asks for the words and one friend's contact. It is easiest to ask a friend\n\
              to send what `p2pbackup contact` prints; else type one below, as one line.\n\
-             To go on backing up from that computer, then run `p2pbackup recover`.\n\n\
+             To go on backing up from that computer, run `p2pbackup recover` and do as it says.\n\n\
              Friends and disks\n\n{list}",
             me.name,
             crate::owner::words::timestamp(self.home.env.now()).get(..10).unwrap_or_default(),

@@ -113,7 +113,25 @@ pub fn write_sparse(file: &File, offset: u64, bytes: &[u8]) -> io::Result<()> {
         }
         at += BLOCK;
     }
-    file.write_all_at(&bytes[unwritten..], offset + unwritten as u64)
+    file.write_all_at(&bytes[unwritten..], offset + unwritten as u64)?;
+    if bytes.len() >= 64 * BLOCK {
+        start_writing_back(file, offset, bytes.len());
+    }
+    Ok(())
+}
+
+/// Lets the disk work while more is fetched, in place of all at the final sync, which reports any error.
+#[allow(unsafe_code)]
+fn start_writing_back(file: &File, offset: u64, length: usize) {
+    // SAFETY: the call takes no pointer, and the descriptor is open.
+    unsafe {
+        libc::sync_file_range(
+            std::os::fd::AsRawFd::as_raw_fd(file),
+            offset as _,
+            length as _,
+            libc::SYNC_FILE_RANGE_WRITE,
+        )
+    };
 }
 
 /// Whether a stretch of a file is all zeros. Holes are not read.
@@ -222,6 +240,30 @@ pub fn detach(dir: &Path) {
     if rustix::mount::unmount(dir, rustix::mount::UnmountFlags::DETACH).is_err() {
         let _ = std::process::Command::new("fusermount3").args(["-u", "-z", "--"]).arg(dir).status();
     }
+}
+
+/// Where `p2pbackup mount` shows snapshots inside `folder`.
+pub fn own_mounts_in(folder: &Path) -> Vec<PathBuf> {
+    let Ok(folder) = folder.canonicalize() else { return Vec::new() };
+    let unescaped = |field: &[u8]| {
+        let mut parts = field.split(|byte| *byte == b'\\');
+        let mut path = parts.next()?.to_vec();
+        for part in parts {
+            let (octal, rest) = part.split_at_checked(3)?;
+            path.push(u8::from_str_radix(str::from_utf8(octal).ok()?, 8).ok()?);
+            path.extend(rest);
+        }
+        Some(path_from(&path))
+    };
+    let table = std::fs::read("/proc/self/mounts").unwrap_or_default();
+    let place = |line: &[u8]| unescaped(line.strip_prefix(b"p2pbackup ")?.split(|byte| *byte == b' ').next()?);
+    table.split(|byte| *byte == b'\n').filter_map(place).filter(|place| place.starts_with(&folder)).collect()
+}
+
+/// Ends when this process's terminal is closed.
+pub fn hang_up() -> io::Result<impl Future> {
+    let mut signal = tokio::signal::unix::signal(tokio::signal::unix::SignalKind::hangup())?;
+    Ok(async move { signal.recv().await })
 }
 
 /// Does nothing without a desktop.

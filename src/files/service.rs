@@ -43,6 +43,11 @@ pub fn unit(program: &Path, home: Option<&Path>) -> String {
     )
 }
 
+pub fn is_same_home(unit: &str, other: &str) -> bool {
+    let home = |unit: &str| unit.lines().find_map(|line| Some(line.split_once("\" --home ")?.1.to_owned()));
+    home(unit) == home(other)
+}
+
 pub fn path() -> io::Result<PathBuf> {
     if is_system() {
         return Ok(Path::new("/etc/systemd/system").join(UNIT));

@@ -83,7 +83,7 @@ pub(super) struct Shared {
 }
 
 /// Held for the length of a dial, and afterwards holding its failure.
-type DialLock = tokio::sync::Mutex<Option<NetError>>;
+type DialLock = tokio::sync::Mutex<Option<(Vec<Multiaddr>, NetError)>>;
 
 /// The Swarm stops when the last of these is dropped.
 #[derive(Clone)]
@@ -199,18 +199,20 @@ impl Transport for Net {
         if let Some(opened) = self.try_open(peer).await {
             return opened;
         }
-        // Those who queue behind a dial share its outcome.
+        // Those who queue behind a dial share its outcome, unless they know other addresses.
         let lock = self.dial_lock(peer);
         let mut failure = lock.lock().await;
         if let Some(opened) = self.try_open(peer).await {
             return opened;
         }
-        if failure.is_none() {
-            *failure = self.connect(peer, to).await.err();
+        if failure.as_ref().is_none_or(|(tried, _)| *tried != to.addresses) {
+            *failure = self.connect(peer, to).await.err().map(|error| (to.addresses.clone(), error));
         }
         let opened = self.try_open(peer).await;
         opened.unwrap_or_else(|| {
-            Err(failure.clone().unwrap_or_else(|| NetError::Broken("the connection closed at once".into())))
+            Err(failure
+                .clone()
+                .map_or_else(|| NetError::Broken("the connection closed at once".into()), |(_, error)| error))
         })
     }
 

@@ -12,13 +12,14 @@ use crate::store::{folders::Folder, friends::Friend};
 const INVITE: &str = "`p2pbackup invite` makes a code to send them";
 
 /// The answer to "is my data safe?", in one sentence.
-pub fn summary(folders: &[FolderStatus]) -> String {
+pub fn summary(folders: &[FolderStatus], drill_failed: bool) -> String {
     let Some(worst) = folders.iter().min_by_key(|folder| (folder.state, folder.advice.is_none())) else {
         return "Nothing is backed up yet: add a folder with `p2pbackup folder add PATH`.".into();
     };
     let name = &worst.name;
     match worst.state {
-        FolderState::Safe if worst.advice.is_some() => {
+        FolderState::Safe | FolderState::Restorable if drill_failed => "Your data may not be safe: a restore drill failed. Run `p2pbackup check --read-data --repair`, then `p2pbackup drill`.".into(),
+FolderState::Safe if worst.advice.is_some() => {
             format!("What was backed up is safe, but {name} is not being kept up to date.")
         }
         FolderState::Safe => "Your data is safe.".into(),

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -59,8 +60,6 @@ impl Owner {
         allow_empty: bool,
         progress: &Progress,
     ) -> Result<Scanned> {
-        self.state.lock().backing_up += 1;
-        let _done = Finally(|| self.state.lock().backing_up -= 1);
         let attempt = async {
             if self.state.lock().ledger.snapshots.is_empty() || folder.held {
                 // Holders may have a history that this ledger lacks, and all its data with it.
@@ -111,18 +110,27 @@ impl Owner {
         allow_empty: bool,
         progress: &Progress,
     ) -> Result<Scanned> {
-        let settings = self.home.settings();
-        let run = async |command: &Option<String>, result: &str| {
-            let facts =
-                [("FOLDER", folder.name.as_ref()), ("PATH", folder.path.as_os_str()), ("RESULT", result.as_ref())];
+        let (_turn, settings) = (self.backing_up.lock().await, self.home.settings());
+        let facts = |result: &'static str| {
+            [("FOLDER", folder.name.as_ref()), ("PATH", folder.path.as_os_str()), ("RESULT", result.as_ref())]
+        };
+        let run = async |command: &Option<String>, result: &'static str| {
             let Some(command) = command else { return Ok(()) };
             progress.begin("Running a hook", 0);
-            hooks::run(command, &facts, settings.hooks.timeout).await
+            let ended = hooks::run(command, &facts(result), settings.hooks.timeout).await;
+            self.state.lock().hook_ended = self.home.env.now();
+            ended
         };
+        let is_owed = AtomicBool::new(true);
+        let _if_cancelled = Finally(|| {
+            let owed = settings.hooks.after_backup.iter().filter(|_| is_owed.load(Ordering::Relaxed));
+            owed.for_each(|command| hooks::leave_running(command, &facts("failed")));
+        });
         let scanned = match run(&settings.hooks.before_backup, "").await {
             Ok(()) => self.scan(folder, insist, allow_empty, progress).await,
             Err(how) => Err(Error::BeforeHook(folder.name.clone(), how)),
         };
+        is_owed.store(false, Ordering::Relaxed);
         // Also after a failure, so that it can start again what the first one stopped.
         if let Err(how) = run(&settings.hooks.after_backup, if scanned.is_ok() { "ok" } else { "failed" }).await {
             tracing::warn!("the `after_backup` hook {how}");

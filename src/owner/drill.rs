@@ -23,6 +23,8 @@ pub struct DrillStatus {
     pub last_passed: Option<String>,
     /// Why the last one did not pass.
     pub problem: Option<String>,
+    /// Data was found lost or wrong, and no drill has passed since.
+    pub failed: bool,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -34,7 +36,11 @@ pub struct Sample {
 impl Owner {
     pub(super) fn drill_status(&self) -> DrillStatus {
         let drill = &self.home.notes.get().drill;
-        DrillStatus { last_passed: drill.passed.map(words::timestamp), problem: drill.problem.clone() }
+        DrillStatus {
+            last_passed: drill.passed.map(words::timestamp),
+            problem: drill.problem.clone(),
+            failed: drill.failed,
+        }
     }
 
     /// Runs a drill and notes how it went.
@@ -43,7 +49,8 @@ impl Owner {
         let sample = self.restore_sample(wait, progress).await;
         let (now, interval) = (self.home.env.now(), self.home.settings().drill_interval.unwrap_or(SOON));
         let problem = sample.as_ref().err().map(Error::to_string);
-        let is_damage = matches!(sample, Err(Error::DataLost | Error::Format(_)));
+        let is_damage =
+            matches!(sample, Err(Error::DataLost | Error::Format(_) | Error::NoCatalog { is_waiting: false, .. }));
         self.home
             .edit_notes(move |notes| {
                 let (drill, passed) = (&mut notes.drill, problem.is_none());
@@ -60,6 +67,7 @@ impl Owner {
         let scratch = self.home.paths.scratch()?;
         let remote = self.remote(scratch.path().join("spool"), progress.clone());
         let mut library = Library::of_holders(remote, scratch.path(), wait).await?;
+        library.check_whole()?;
         let mut snapshots = library.snapshots();
         snapshots.sort_by_key(|(_, snapshot)| !snapshot.partial);
         let newest: BTreeMap<String, Entry> =

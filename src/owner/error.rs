@@ -52,8 +52,8 @@ pub enum Error {
     NotFound { kind: &'static str, name: String, list: &'static str },
     #[error("there is no snapshot to restore{0}")]
     NoSnapshots(&'static str),
-    #[error("the list of your files cannot be had: {0}")]
-    NoCatalog(String),
+    #[error("the list of your files cannot be had: {why}")]
+    NoCatalog { why: String, is_waiting: bool },
     #[error(
         "your friend knows no backup for this phrase; check that it is the right phrase, and that the contact is from one of your friends"
     )]

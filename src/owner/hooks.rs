@@ -16,11 +16,24 @@ impl Drop for Running {
     }
 }
 
+fn shell(command: &str, facts: &[(&str, &OsStr)]) -> std::process::Command {
+    let mut shell = os::shell(command);
+    shell.envs(facts.iter().map(|(name, value)| (format!("P2PBACKUP_{name}"), value)));
+    shell.stdin(Stdio::null()).stdout(std::io::stderr());
+    shell
+}
+
+/// For when nobody can wait: it runs on even if the daemon stops.
+pub fn leave_running(command: &str, facts: &[(&str, &OsStr)]) {
+    match shell(command, facts).spawn() {
+        Ok(mut child) => drop(std::thread::Builder::new().spawn(move || child.wait())),
+        Err(error) => tracing::warn!("a hook could not be started: {error}"),
+    }
+}
+
 /// What it prints goes to the daemon's log. The error says how it ended.
 pub async fn run(command: &str, facts: &[(&str, &OsStr)], limit: Duration) -> Result<(), String> {
-    let mut shell = tokio::process::Command::from(os::shell(command));
-    shell.envs(facts.iter().map(|(name, value)| (format!("P2PBACKUP_{name}"), value)));
-    let started = shell.stdin(Stdio::null()).stdout(std::io::stderr()).spawn();
+    let started = tokio::process::Command::from(shell(command, facts)).spawn();
     let mut child = started.map_err(|error| format!("could not be started: {error}"))?;
     let mut running = Running(child.id());
     let ended = tokio::time::timeout(limit, child.wait()).await;

@@ -73,6 +73,8 @@ pub struct Owner {
     changed: Notify,
     /// Held by whatever decides which chunks exist: a scan, a merge, a prune.
     job: tokio::sync::Mutex<()>,
+    /// Held from before one folder's first hook until after its last, so that none runs during a scan.
+    backing_up: tokio::sync::Mutex<()>,
     /// Keeps writes of the ledger in order.
     saving: Mutex<()>,
     /// One search of the folders for lost recipes at a time.
@@ -101,8 +103,8 @@ struct State {
     rearranging: bool,
     /// Folders being read now.
     scanning: BTreeSet<String>,
-    /// Backups under way, hooks included.
-    backing_up: usize,
+    /// The date at which a hook of a backup last ended.
+    hook_ended: i64,
     /// Folders to read again without waiting for the interval.
     rescan: BTreeSet<String>,
     /// Why the home cannot be written, if it cannot.
@@ -144,6 +146,7 @@ impl Owner {
             state: Mutex::new(state),
             changed: Notify::new(),
             job: tokio::sync::Mutex::new(()),
+            backing_up: tokio::sync::Mutex::new(()),
             saving: Mutex::new(()),
             searching: tokio::sync::Mutex::new(()),
         });

@@ -167,7 +167,7 @@ impl Owner {
             peer_id: self.home.me.installation.peer_id_text(),
             contact,
             daemon: self.is_daemon,
-            summary: super::advice::summary(&folders),
+            summary: super::advice::summary(&folders, self.home.notes.get().drill.failed),
             max_loss_probability: view.world.thresholds.max_loss,
             folders,
             peers: self.home.friends.get().friends.iter().map(peer).collect(),

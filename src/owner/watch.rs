@@ -15,7 +15,7 @@ use crate::files::{FileId, os};
 const LOOK: Duration = Duration::from_secs(5);
 /// Notices start a folder's backup at most once in this many quiet periods.
 const GAP: u32 = 10;
-/// What changes up to this many seconds after a backup with hooks is taken as their doing.
+/// What changes up to this many seconds after a hook is taken as its doing.
 const HOOK_ECHO: i64 = 2;
 
 struct Watched {
@@ -64,20 +64,16 @@ impl Owner {
                 renewed.collect()
             };
             all = self.work(renew).await;
-            let (quiet, has_hooks) = (
-                quiet.unwrap_or_default(),
-                settings.hooks.before_backup.is_some() || settings.hooks.after_backup.is_some(),
-            );
+            let quiet = quiet.unwrap_or_default();
             for (name, watched) in
                 all.iter_mut().filter(|(_, watched)| watched.hurried.is_none_or(|at| at.elapsed() >= GAP * quiet))
             {
-                if self.state.lock().backing_up > 0 {
+                if self.backing_up.try_lock().is_err() {
                     break;
                 }
                 let Some((_, date)) = watched.changed.lock().take_if(|(at, _)| at.elapsed() >= quiet) else { continue };
                 self.edit(|state| {
-                    let scanned = state.ledger.folders.get(name).and_then(|notes| notes.last_scan);
-                    if !has_hooks || scanned.is_none_or(|(then, _)| date > then + HOOK_ECHO) {
+                    if date > state.hook_ended + HOOK_ECHO {
                         state.rescan.insert(name.clone());
                         watched.hurried = Some(Instant::now());
                     }

@@ -30,14 +30,15 @@ pub fn ration(groups: &[Group], targets: Vec<Spread>, candidates: &[Candidate], 
         }
     }
     let loss = |spread: &Spread| spread_loss(spread, world.thresholds.restore_delay, world);
+    let mut folders: BTreeMap<usize, Vec<usize>> = BTreeMap::new();
+    groups.iter().enumerate().for_each(|(place, group)| folders.entry(group.folder).or_default().push(place));
+    let mut losses: Vec<f64> = granted.iter().map(loss).collect();
     loop {
-        let losses: Vec<f64> = granted.iter().map(loss).collect();
         let offer = |place: usize| {
             let (room, slot) = roomiest(place, &granted, &rooms)?;
             // A folder is as safe as its weakest pack, so all that are as weak must be lifted.
-            let is_alike =
-                |other: &usize| groups[*other].folder == groups[place].folder && losses[*other] >= 0.99 * losses[place];
-            let cost = (0..groups.len()).filter(is_alike).map(row).sum::<u64>().max(1);
+            let kin = folders.get(&groups[place].folder)?.iter().copied();
+            let cost = kin.filter(|other| losses[*other] >= 0.99 * losses[place]).map(row).sum::<u64>().max(1);
             let gain = groups[place].weight * (losses[place] - loss(&granted[place].with(slot)));
             (row(place) <= room).then(|| (gain / cost as f64, place, slot, room - row(place)))
         };
@@ -47,6 +48,7 @@ pub fn ration(groups: &[Group], targets: Vec<Spread>, candidates: &[Candidate], 
         };
         rooms.insert(slot, left);
         granted[place] = granted[place].with(slot);
+        losses[place] = loss(&granted[place]);
     }
     // Room that lifts no whole folder still protects some files.
     if granted.iter().zip(groups).all(|(spread, group)| *spread == group.spread) { targets } else { granted }

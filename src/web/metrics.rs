@@ -70,6 +70,7 @@ pub async fn metrics(State(web): State<Arc<Web>>) -> impl IntoResponse {
         );
     }
     for (name, help, value) in [
+        ("drill_failed", "1 if a restore drill has found data lost.", flag(status.drill.failed)),
         ("paused", "1 while backups are paused.", flag(status.paused)),
         ("sending_bytes", "What online holders are still to get.", Some(status.sending_bytes as f64)),
         ("drill_passed_timestamp_seconds", "When a restore drill last passed.", time(&status.drill.last_passed)),

@@ -119,6 +119,7 @@ let knownSnapshots;
 async function refresh() {
   const { status, holdings, progress, job, phrase_confirmed } = await call("state");
   const tones = status.folders.map((folder) => (folder.advice && folder.state === "safe" ? "warn" : STATES[folder.state][1]));
+  if (status.drill.failed) tones.push("bad");
   $("answer").className = ["bad", "warn", "good"].find((tone) => tones.includes(tone)) ?? "warn";
   draw("summary", status.folders.length ? status.summary : "Nothing is backed up yet.");
   draw("next",
@@ -138,7 +139,8 @@ async function refresh() {
   draw("friends", status.peers.filter((peer) => !peer.dormant).map(friendCard),
     dormant && line(`And ${count(dormant, "group member")} not in use.`),
     !status.peers.length && line("None yet. One makes a backup restorable, and three make it safe."));
-  draw("drill", status.drill.last_passed ? `A restore drill last passed on ${when(status.drill.last_passed)}.` : "No restore drill has passed yet.");
+  draw("drill", status.drill.last_passed ? `A restore drill last passed on ${when(status.drill.last_passed)}.` : "No restore drill has passed yet.",
+    status.drill.problem && ` The latest did not pass: ${status.drill.problem}.`);
 
   const newest = status.folders.map((folder) => folder.last_restorable?.id).join();
   if (newest !== knownSnapshots) {

@@ -92,7 +92,7 @@ fn a_drill_passes_only_on_what_holders_really_have() {
     let is_data = |path: &std::path::PathBuf| path.metadata().unwrap().len() > 1_000_000;
     cluster.holders.iter().flat_map(Node::fragments).filter(is_data).for_each(|path| tree::corrupt(&path));
     cluster.owner.run(["drill"]).exits(1).says("lost or damaged");
-    cluster.owner.run(["status"]).says("restore drill failed");
+    cluster.owner.run(["status"]).says("may not be safe: a restore drill failed");
 }
 
 #[test]
@@ -120,6 +120,31 @@ fn a_mount_can_be_copied_and_fails_where_data_is_out_of_reach() {
     wait_until("it can be read again", || fs::read(&old).is_ok_and(|bytes| bytes == tree::random(1, 300_000)));
     Ran::of(Command::new("umount").arg(cluster.dir.join("mnt"))).exits(0);
     mount.finish().exits(0);
+}
+
+#[test]
+fn a_mount_inside_a_folder_is_not_backed_up() {
+    if !is_root() || fs::File::open("/dev/fuse").is_err() {
+        return eprintln!("skipped: mounting needs root and /dev/fuse");
+    }
+    let cluster = Cluster::new(3, "");
+    tree::write(cluster.data.join("file"), "file");
+    cluster.backup(0);
+    let mut mount = cluster.owner.spawn(["mount", "data/old ones"]);
+    wait_until("it is mounted", || cluster.data.join("old ones/data").exists() || mount.has_ended());
+    let backup = cluster.owner.run(["backup", "--json"]);
+    Ran::of(Command::new("umount").arg(cluster.data.join("old ones"))).exits(0);
+    assert_eq!(backup.exits(0).json()["folders"][0]["files"], 1);
+}
+
+#[test]
+fn a_cancelled_backup_still_runs_its_last_hook() {
+    let hooks = "hooks.before_backup = 'touch begun; sleep 600'\nhooks.after_backup = 'touch $P2PBACKUP_RESULT'";
+    let cluster = Cluster::new(0, hooks);
+    let backup = cluster.owner.spawn(["backup"]);
+    wait_until("the first hook runs", || cluster.dir.join("begun").exists());
+    drop(backup);
+    wait_until("the last hook has run", || cluster.dir.join("failed").exists());
 }
 
 #[test]

@@ -64,7 +64,20 @@ impl Library {
         let catalog = remote.open_catalog(dir, loan.packs).await?;
         let Remote { reader: Reader { env, keys, .. }, fetcher, progress, .. } = remote;
         let (snapshots, avoid, report) = (loan.snapshots, PackSet::new(), Default::default());
-        Ok(Self::new(Backup { env, keys, catalog, snapshots, avoid, fetcher, report }, progress, Duration::ZERO))
+        Ok(Self::new(
+            Backup { env, keys, catalog, snapshots, avoid, fetcher, is_waiting: false, report },
+            progress,
+            Duration::ZERO,
+        ))
+    }
+
+    /// Fails if the newest snapshots cannot even be listed.
+    pub fn check_whole(&self) -> Result<()> {
+        match (self.backup.report.fell_back, self.backup.is_waiting) {
+            (false, _) => Ok(()),
+            (true, true) => Err(Error::DataAway),
+            (true, false) => Err(Error::DataLost),
+        }
     }
 
     pub fn catalog(&self) -> Arc<Catalog> {

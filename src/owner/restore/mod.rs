@@ -135,6 +135,8 @@ struct Backup {
     /// Packs to pass over where a chunk is in another too.
     avoid: PackSet,
     fetcher: Fetcher,
+    /// Holders that are away have more of the catalog.
+    is_waiting: bool,
     report: RestoreReport,
 }
 
@@ -187,13 +189,22 @@ async fn open_remote(
         false => "too many of its holders have lost their part".into(),
     };
     if readable.is_empty() && !snapshots.is_empty() {
-        return Err(Error::NoCatalog(why));
+        return Err(Error::NoCatalog { why, is_waiting: found.is_waiting });
     } else if found.fell_back && readable.len() < snapshots.len() {
         report.fell_back = options.snapshot.is_none();
         report.warnings.push(format!("some snapshots, perhaps the newest, cannot be listed: {why}"));
     }
     let Reader { env, keys, .. } = remote.reader;
-    Ok(Backup { env, keys, catalog, snapshots: readable, avoid: PackSet::new(), fetcher: remote.fetcher, report })
+    Ok(Backup {
+        env,
+        keys,
+        catalog,
+        snapshots: readable,
+        avoid: PackSet::new(),
+        fetcher: remote.fetcher,
+        is_waiting: found.is_waiting,
+        report,
+    })
 }
 
 impl Owner {
@@ -265,6 +276,7 @@ impl Owner {
             snapshots,
             avoid: view.out_of_reach(ledger),
             fetcher: remote.fetcher,
+            is_waiting: false,
             report: RestoreReport::default(),
         })
     }

@@ -102,6 +102,7 @@ impl Owner {
             own: [home.paths.home.clone(), home.store_path()]
                 .iter()
                 .chain(&disks)
+                .chain(&os::own_mounts_in(&folder.path))
                 .filter_map(|path| env.disk.file_id(path))
                 .collect(),
             staging: restore::staging_name(home.me.keys.identity()),

@@ -5,6 +5,8 @@ pub mod chunk;
 pub mod code;
 pub mod erasure;
 pub mod fragment;
+#[cfg(test)]
+mod golden;
 pub mod group;
 mod ids;
 pub mod keys;

@@ -18,7 +18,11 @@ pub struct Sizes {
 }
 
 impl Sizes {
-    pub const STANDARD: Self = Self { chunk: 1 << 20, directory_chunk: 64 << 10, pack: 16 << 20 };
+    pub const STANDARD: Self = match option_env!("P2PBACKUP_SHRUNK_FOR_BENCHMARK") {
+        None => Self { chunk: 1 << 20, directory_chunk: 64 << 10, pack: 16 << 20 },
+        // For `scripts/scale.sh`: 2 GB then makes as many chunks and packs as 2 TB.
+        Some(_) => Self { chunk: 1 << 10, directory_chunk: 8 << 10, pack: 16 << 10 },
+    };
 
     /// A shorter fragment times the round trip and the holder's disk, not the line.
     pub fn telling(&self) -> u64 {

@@ -4,6 +4,7 @@
 mod backing_up;
 mod cluster;
 mod faults;
+mod frozen;
 mod homes;
 mod layering;
 mod planning;

@@ -1,0 +1,65 @@
+#!/usr/bin/env bash
+# Time and memory as a backup grows, on seven daemons at 4 of 6.
+#   scripts/scale.sh files N       N small files
+#   scripts/scale.sh large GIB     one random file, and then 100 bytes inserted in its middle
+#   scripts/scale.sh catalog GB    the chunks and packs of so many gigabytes, with a thousandth of the bytes
+#   P2PBACKUP  the binary (default: build one; `catalog` needs one built with P2PBACKUP_SHRUNK_FOR_BENCHMARK=1)
+# `catalog` syncs a file for every fragment, so give it TMPDIR=/dev/shm.
+set -euo pipefail
+root=$(cd "$(dirname "$0")/.." && pwd)
+scene=${1:?files, large or catalog} amount=${2:?how many}
+if [[ -z ${P2PBACKUP:-} ]]; then
+    target=$root/target
+    [[ $scene != catalog ]] || export P2PBACKUP_SHRUNK_FOR_BENCHMARK=1 target=$root/target/shrunk
+    cargo build --release --locked --manifest-path "$root/Cargo.toml" --target-dir "$target"
+    P2PBACKUP=$target/release/p2pbackup
+fi
+work=$(mktemp -d)
+export P2PBACKUP CLUSTER=$work/cluster
+export SETTINGS=$'[backup]\ninterval = "manual"\n[redundancy]\nk = 4\nmax_loss_probability = 2e-4'
+cluster() { "$root/scripts/cluster.sh" "$@"; }
+trap 'cluster kill; rm -rf "$work"' EXIT
+owner() { "$P2PBACKUP" --home "$CLUSTER/node0" --json "$@"; }
+peak() { awk '/VmHWM/ { print int($2 / 1024) }' "/proc/$(cat "$CLUSTER/node$1.pid")/status"; }
+
+timed() {
+    local began=$EPOCHREALTIME
+    "${@:2}" >"$work/out" || { cat "$work/out" >&2; exit 1; }
+    awk "BEGIN { printf \"$1: %.2f s\", $EPOCHREALTIME - $began }"
+    echo "; peaks so far: owner $(peak 0) MiB, holder $(peak 1) MiB"
+}
+
+data=$work/data
+mkdir "$data"
+case $scene in
+files)
+    for ((i = 0; i < amount / 1000; i++)); do
+        mkdir "$data/$i"
+        head -c 100000 /dev/urandom | split -a 3 -b 100 - "$data/$i/"
+    done
+    ;;
+large) head -c "${amount}G" /dev/urandom >"$data/file" ;;
+catalog) head -c "${amount}MB" /dev/urandom | split -a 4 -b 100kB - "$data/" ;;
+*) echo "there is no scene $scene" >&2; exit 2 ;;
+esac
+sync
+cluster start 7 >/dev/null
+owner folder add "$data" >/dev/null
+timed "first backup" owner backup
+timed "status" owner status
+if [[ $scene == large ]]; then
+    { head -c $((amount * 512))M "$data/file"; head -c 100 /dev/zero; tail -c $((amount * 512))M "$data/file"; } >"$work/new"
+    mv "$work/new" "$data/file"
+else
+    echo change >"$data/change"
+fi
+timed "backup of a small change" owner backup
+echo "  $(jq .sent_bytes "$work/out") bytes sent; $(du -sm "$CLUSTER/node0/state" | cut -f1) MiB of state"
+cluster stop 0
+timed "start-up" cluster wake 0
+timed "audit" owner check
+timed "prune" owner prune --keep-last 1
+owner phrase | jq -r .phrase >"$work/phrase"
+mkdir "$work/new"
+cp "$CLUSTER/node0/config.toml" "$work/new"
+timed "recover" "$P2PBACKUP" --home "$work/new" recover --phrase-file "$work/phrase" --from "$(cluster run 1 contact)"

@@ -76,7 +76,9 @@ fn alerts_come_once_for_each_change() {
     assert_eq!(next(), "data recovered");
     cluster.owner.configure(&format!("{settings}\nhooks.stale_after = '1s'"));
     assert_eq!(next(), "data stale");
-    assert_eq!(fs::read_to_string(cluster.dir.join("events")).unwrap(), "unsafe\nrecovered\nstale\n");
+    let events = || fs::read_to_string(cluster.dir.join("events")).unwrap();
+    wait_until("the command has run too", || events().contains("stale\n"));
+    assert_eq!(events(), "unsafe\nrecovered\nstale\n");
 }
 
 #[test]

@@ -7,7 +7,8 @@ root=$(cd "$(dirname "$0")/.." && pwd)
 work=$(mktemp -d)
 export CLUSTER=$work/cluster SETTINGS=$'[backup]\ninterval = "manual"\n[maintenance]\nprobe_interval = "1s"'
 cluster() { "$root/scripts/cluster.sh" "$@"; }
-trap 'cluster stop; rm -rf "$work"' EXIT
+# Chromium's helpers may still be writing as they end.
+trap 'cluster stop; rm -rf "$work" 2>/dev/null || { sleep 2; rm -rf "$work"; }' EXIT
 
 cluster start 6 >/dev/null
 mkdir -p "$work/Photos/2026"

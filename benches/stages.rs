@@ -41,10 +41,9 @@ fn erasure(criterion: &mut Criterion) {
     let (pack, mut group) = (noise(), criterion.benchmark_group("erasure"));
     group.throughput(Throughput::Bytes(PACK as u64));
     for (k, parity) in [(4, 2), (16, 8)] {
-        let row = |row: u8| (row, codec().row(&pack, k, row).unwrap());
-        let encode = || (k..k + parity).map(|number| row(number).1.len()).max();
-        group.bench_function(format!("encode {k}+{parity}"), |bench| bench.iter(encode));
-        let rows: Vec<_> = (parity..k + parity).map(row).collect();
+        let (extra, left): (Vec<u8>, Vec<u8>) = ((k..k + parity).collect(), (parity..k + parity).collect());
+        group.bench_function(format!("encode {k}+{parity}"), |bench| bench.iter(|| codec().rows(&pack, k, &extra)));
+        let rows: Vec<_> = left.iter().copied().zip(codec().rows(&pack, k, &left).unwrap()).collect();
         group.bench_function(format!("decode {k}+{parity}"), |bench| {
             bench.iter(|| codec().decode(&rows, k, PACK).unwrap())
         });

@@ -3,11 +3,12 @@
 //! `reed-solomon-erasure` defines the code. `rusty_erasure` computes the same bytes with vector
 //! instructions, and is used only if it agrees with the first when the process starts.
 
+use std::ops::Range;
 use std::sync::{LazyLock, OnceLock};
 
 use bytes::Bytes;
 use reed_solomon_erasure::galois_8::ReedSolomon;
-use rusty_erasure::Matrix;
+use rusty_erasure::{Coder, Matrix, MatrixError};
 
 use super::{FormatError, Result};
 
@@ -15,6 +16,8 @@ use super::{FormatError, Result};
 pub const ROWS: usize = 255;
 pub const MAX_K: u8 = 100;
 
+/// Rows are worked through in stretches this long, which stay in the processor's cache.
+const BLOCK: usize = 16 << 10;
 const DAMAGED: FormatError = FormatError::Damaged("a set of fragments");
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -63,26 +66,23 @@ fn data_row(pack: &Bytes, k: u8, row: u8) -> Bytes {
 
 impl Codec {
     pub fn row(self, pack: &Bytes, k: u8, row: u8) -> Result<Bytes> {
-        check(k, row)?;
-        if row < k || k == 1 {
-            return Ok(data_row(pack, k, row % k));
+        self.rows(pack, k, &[row])?.pop().ok_or(DAMAGED)
+    }
+
+    /// Several rows for one pass over the pack. A data row is a slice of it.
+    pub fn rows(self, pack: &Bytes, k: u8, rows: &[u8]) -> Result<Vec<Bytes>> {
+        rows.iter().try_for_each(|row| check(k, *row))?;
+        let is_data = |row: u8| row < k || k == 1;
+        let wanted: Vec<usize> = rows.iter().filter(|row| !is_data(**row)).map(|row| usize::from(*row)).collect();
+        let mut parity = match self {
+            _ if wanted.is_empty() => Vec::new(),
+            Self::Vector => parity_vector(pack, k, &wanted)?,
+            Self::Portable => parity_portable(pack, k, &wanted)?,
         }
-        let data: Vec<Bytes> = (0..k).map(|i| data_row(pack, k, i)).collect();
-        let data: Vec<&[u8]> = data.iter().map(|row| &row[..]).collect();
-        let mut out = vec![0; row_length(pack.len(), k)];
-        match self {
-            Self::Vector => {
-                let factors = matrix(k)?.select_rows(&[row.into()]).map_err(|_| DAMAGED)?;
-                combine(&factors, &data, &mut [&mut out])?;
-            }
-            Self::Portable => {
-                let mut parity = vec![out; usize::from(row - k) + 1];
-                let code = ReedSolomon::new(k.into(), parity.len()).map_err(|_| DAMAGED)?;
-                code.encode_sep(&data, &mut parity).map_err(|_| DAMAGED)?;
-                out = parity.pop().ok_or(DAMAGED)?;
-            }
-        }
-        Ok(out.into())
+        .into_iter();
+        let row =
+            |&row: &u8| if is_data(row) { Some(data_row(pack, k, row % k)) } else { parity.next().map(Bytes::from) };
+        rows.iter().map(row).collect::<Option<_>>().ok_or(DAMAGED)
     }
 
     /// Rebuilds a pack from exactly k different rows. Damage goes unnoticed here: check the hash.
@@ -101,23 +101,44 @@ impl Codec {
     }
 }
 
+fn parity_vector(pack: &Bytes, k: u8, wanted: &[usize]) -> Result<Vec<Vec<u8>>> {
+    let (length, coder) = (row_length(pack.len(), k), coder(matrix(k)?.select_rows(wanted))?);
+    let data: Vec<Bytes> = (0..k).map(|row| data_row(pack, k, row)).collect();
+    let mut parity: Vec<Vec<u8>> = wanted.iter().map(|_| Vec::with_capacity(length)).collect();
+    for block in blocks(length) {
+        let inputs: Vec<&[u8]> = data.iter().map(|row| &row[block.clone()]).collect();
+        parity.iter_mut().for_each(|row| row.resize(block.end, 0));
+        let mut outputs: Vec<&mut [u8]> = parity.iter_mut().map(|row| &mut row[block.clone()]).collect();
+        coder.encode(&inputs, &mut outputs).map_err(|_| DAMAGED)?;
+    }
+    Ok(parity)
+}
+
+fn parity_portable(pack: &Bytes, k: u8, wanted: &[usize]) -> Result<Vec<Vec<u8>>> {
+    let (data, k): (Vec<Bytes>, _) = ((0..k).map(|row| data_row(pack, k, row)).collect(), usize::from(k));
+    let mut parity = vec![vec![0; data[0].len()]; wanted.iter().fold(0, |most, row| most.max(row + 1 - k))];
+    ReedSolomon::new(k, parity.len()).and_then(|code| code.encode_sep(&data, &mut parity)).map_err(|_| DAMAGED)?;
+    Ok(wanted.iter().map(|row| parity[row - k].clone()).collect())
+}
+
 fn decode_vector(rows: &[(u8, Bytes)], k: u8, length: usize) -> Result<Vec<u8>> {
-    let mut pack = vec![0; length * usize::from(k)];
-    let (mut missing, mut outputs) = (Vec::new(), Vec::new());
-    for (number, out) in pack.chunks_mut(length).enumerate() {
-        match rows.iter().find(|(row, _)| usize::from(*row) == number) {
-            Some((_, bytes)) => out.copy_from_slice(bytes),
-            None => {
-                missing.push(number);
-                outputs.push(out);
-            }
+    let present: Vec<usize> = rows.iter().map(|(row, _)| usize::from(*row)).collect();
+    let mut pack = Vec::with_capacity(length * usize::from(k));
+    for number in 0..k {
+        match rows.iter().find(|(row, _)| *row == number) {
+            Some((_, bytes)) => pack.extend_from_slice(bytes),
+            None => pack.resize(pack.len() + length, 0),
         }
     }
+    let (missing, mut gaps): (Vec<usize>, Vec<&mut [u8]>) =
+        pack.chunks_mut(length).enumerate().filter(|(number, _)| !present.contains(number)).unzip();
     if !missing.is_empty() {
-        let present: Vec<usize> = rows.iter().map(|(row, _)| usize::from(*row)).collect();
-        let factors = matrix(k)?.select_rows(&present).and_then(|m| m.invert()?.select_rows(&missing));
-        let inputs: Vec<&[u8]> = rows.iter().map(|(_, bytes)| &bytes[..]).collect();
-        combine(&factors.map_err(|_| DAMAGED)?, &inputs, &mut outputs)?;
+        let coder = coder(matrix(k)?.select_rows(&present).and_then(|m| m.invert()?.select_rows(&missing)))?;
+        for block in blocks(length) {
+            let inputs: Vec<&[u8]> = rows.iter().map(|(_, bytes)| &bytes[block.clone()]).collect();
+            let mut outputs: Vec<&mut [u8]> = gaps.iter_mut().map(|gap| &mut gap[block.clone()]).collect();
+            coder.encode(&inputs, &mut outputs).map_err(|_| DAMAGED)?;
+        }
     }
     Ok(pack)
 }
@@ -140,11 +161,15 @@ fn matrix(k: u8) -> Result<&'static Matrix> {
     MATRICES.get(k).and_then(|matrix| matrix.get_or_init(make).as_ref()).ok_or(DAMAGED)
 }
 
-/// `outputs = factors × inputs`. The coder wants the factors as parity rows under an identity.
-fn combine(factors: &Matrix, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) -> Result<()> {
-    let k = inputs.len();
+/// Gives `factors × inputs`. The library wants the factors as parity rows under an identity.
+fn coder(factors: std::result::Result<Matrix, MatrixError>) -> Result<Coder> {
+    let factors = factors.map_err(|_| DAMAGED)?;
+    let k = factors.cols();
     let identity = (0..k * k).map(|i| u8::from(i / k == i % k));
     let bytes = identity.chain(factors.as_bytes().iter().copied()).collect();
-    let coder = Matrix::from_bytes(k + outputs.len(), k, bytes).and_then(rusty_erasure::coder);
-    coder.map_err(|_| DAMAGED)?.encode(inputs, outputs).map_err(|_| DAMAGED)
+    Matrix::from_bytes(k + factors.rows(), k, bytes).and_then(rusty_erasure::coder).map_err(|_| DAMAGED)
+}
+
+fn blocks(length: usize) -> impl Iterator<Item = Range<usize>> {
+    (0..length).step_by(BLOCK).map(move |start| start..length.min(start + BLOCK))
 }

@@ -158,9 +158,11 @@ impl<'a> Maker<'a> {
     }
 
     pub fn make(&self, pack: &Bytes, key: FragmentKey) -> Result<Fragment> {
-        let row = erasure::codec().row(pack, key.k, key.row)?;
+        Ok(self.sign(key, pack.len() as u32, erasure::codec().row(pack, key.k, key.row)?))
+    }
+
+    pub fn sign(&self, key: FragmentKey, pack_length: u32, row: Bytes) -> Fragment {
         let root: [u8; 32] = blake3::hash(&row).into();
-        let pack_length = pack.len() as u32;
         let body = pb::FragmentHeader {
             version: VERSION,
             owner: self.owner.to_vec(),
@@ -172,7 +174,7 @@ impl<'a> Maker<'a> {
             grant: self.grant.cloned(),
         };
         let guardian = self.grant.map(|_| self.keys.identity());
-        Ok(Fragment { header: Header { key, pack_length, root, guardian, signed: body.sign(self.keys) }, row })
+        Fragment { header: Header { key, pack_length, root, guardian, signed: body.sign(self.keys) }, row }
     }
 }
 

@@ -16,6 +16,8 @@ use crate::policy::{Slot, Slots};
 /// A pack's number in this ledger. Later packs have higher ones.
 pub type PackNo = u32;
 pub type PackSet = RoaringBitmap;
+/// The bytes of ours that each holder has.
+pub type Holdings = BTreeMap<Slot, u64>;
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct Ledger {
@@ -380,10 +382,16 @@ impl Ledger {
         kept
     }
 
-    /// The bytes of ours that each holder has.
-    pub fn holdings(&self) -> BTreeMap<Slot, u64> {
-        let mut all = BTreeMap::new();
-        self.packs.values().flat_map(Pack::holdings).for_each(|(slot, bytes)| *all.entry(slot).or_default() += bytes);
-        all
+    pub fn holdings(&self) -> Holdings {
+        self.packs.values().fold(Holdings::new(), add_holdings)
     }
+
+    pub fn add_holdings(&self, sums: Holdings, packs: &PackSet) -> Holdings {
+        self.packs_in(packs).map(|(_, pack)| pack).fold(sums, add_holdings)
+    }
+}
+
+fn add_holdings(mut sums: Holdings, pack: &Pack) -> Holdings {
+    pack.holdings().for_each(|(slot, bytes)| *sums.entry(slot).or_default() += bytes);
+    sums
 }

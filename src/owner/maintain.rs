@@ -164,7 +164,7 @@ impl Owner {
         let is_all_there_is = || {
             let friends = view.book.friends.iter().filter(|friend| friend.disk.is_none()).map(|friend| friend.slot);
             let groups = state.groups(view, &(&needs - state.uploads.hopeless())).groups;
-            placement::plan(&groups, &state.candidates(view, friends), &view.world)
+            placement::plan(&groups, &state.candidates(view, friends, &ledger.holdings()), &view.world)
                 .iter()
                 .zip(&groups)
                 .all(|(target, group)| *target == group.spread)

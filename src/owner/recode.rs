@@ -156,10 +156,14 @@ impl Owner {
         order.sort_unstable();
         let order: Vec<_> = order.into_iter().map(|(_, slot)| slot).collect();
         for _ in 0..64 {
-            let Groups { groups, members } = state.groups(&view, &wanted);
+            let Groups { groups, members, .. } = state.groups(&view, &wanted);
             // Only what has been acknowledged or proven may be leant on.
-            let is_proven = |no: &u32| {
-                state.ledger.packs.get(no).is_some_and(|pack| pack.rows().all(|(_, row)| row.state != RowState::Listed))
+            let is_proven = |no: u32| {
+                state
+                    .ledger
+                    .packs
+                    .get(&no)
+                    .is_some_and(|pack| pack.rows().all(|(_, row)| row.state != RowState::Listed))
             };
             let Some((group, slot)) = placement::surplus(&groups, &order, &view.world)
                 .filter(|(group, _)| members[*group].iter().all(is_proven))
@@ -167,7 +171,7 @@ impl Owner {
                 break;
             };
             for no in &members[group] {
-                let row = state.ledger.packs.get_mut(no).and_then(|pack| pack.codings.last_mut()?.row_mut(slot));
+                let row = state.ledger.packs.get_mut(&no).and_then(|pack| pack.codings.last_mut()?.row_mut(slot));
                 row.into_iter().for_each(|row| row.state = RowState::Surplus);
             }
             mark_untidy(&mut state.ledger, [slot]);

@@ -1,6 +1,8 @@
 //! Sending fragments. `plan` says which each online holder should get; this keeps a few packs in
 //! memory and the holders busy with them.
 
+mod batch;
+mod groups;
 mod plan;
 mod send;
 
@@ -12,7 +14,7 @@ use bytes::Bytes;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
-pub use plan::Groups;
+pub use groups::Groups;
 pub use send::free_row;
 
 use super::ledger::{Ledger, PackNo, PackSet};
@@ -21,6 +23,7 @@ use super::{Owner, State, local, rethrow};
 use crate::format::fragment::FragmentKey;
 use crate::policy::{Slot, Slots, schedule};
 use crate::store::friends::Book;
+use batch::Batch;
 
 /// Packs in memory. The scan waits for a place, so it runs at the pace of the uplink.
 const RESIDENT: usize = 3;
@@ -54,6 +57,10 @@ pub struct Uploads {
     seed: u64,
     /// The plan is out of date.
     pub stale: bool,
+    /// It is out of date only by new packs and fragments that have landed.
+    has_advanced: bool,
+    placed: plan::Placed,
+    /// When it was last made from nothing.
     pub planned: Option<Instant>,
     /// Online holders in the order of service.
     order: Vec<Slot>,
@@ -86,7 +93,7 @@ pub struct Uploads {
 }
 
 enum Job {
-    Send(Slot, Want, FragmentKey, Bytes),
+    Send(Slot, Want, FragmentKey, Arc<Batch>),
     Load(PackNo),
     Cache(PackNo, Bytes),
 }
@@ -103,7 +110,12 @@ impl Uploads {
     pub fn hold(&mut self, no: PackNo, bytes: Bytes) {
         self.resident.insert(no, bytes);
         self.stuck.remove(&no);
-        self.stale = true;
+        self.has_advanced = true;
+        self.stale |= self.placed.packs.contains(no);
+    }
+
+    fn needs_plan(&self) -> bool {
+        self.stale || self.has_advanced
     }
 
     pub fn is_handling(&self, no: PackNo) -> bool {
@@ -122,7 +134,7 @@ impl Uploads {
     }
 
     pub fn has_work_for(&self, slot: Slot) -> bool {
-        self.stale || self.is_sending_to(slot) || self.queues.get(&slot).is_some_and(|queue| !queue.is_empty())
+        self.needs_plan() || self.is_sending_to(slot) || self.queues.get(&slot).is_some_and(|queue| !queue.is_empty())
     }
 
     fn to(&self, slot: Slot) -> impl Iterator<Item = &Transfer> {
@@ -158,7 +170,7 @@ impl Uploads {
             .chain(&self.caching)
             .chain(&self.gathering)
             .chain(self.sending.keys().map(|(_, no, _)| no));
-        self.stale || !self.planned_packs.is_disjoint(packs) || handled.into_iter().any(|no| packs.contains(*no))
+        self.needs_plan() || !self.planned_packs.is_disjoint(packs) || handled.into_iter().any(|no| packs.contains(*no))
     }
 
     pub fn is_idle(&self) -> bool {
@@ -232,7 +244,7 @@ impl Owner {
 
     async fn perform(self: Arc<Self>, job: Job) {
         match job {
-            Job::Send(slot, want, key, bytes) => self.send(slot, want, key, bytes).await,
+            Job::Send(slot, want, key, batch) => self.send(slot, want, key, batch).await,
             Job::Load(no) => {
                 let supplied = self.supply(no).await;
                 self.edit(|state| {
@@ -270,8 +282,8 @@ impl Owner {
         }
         self.find_slow(state);
         let uploads = &state.uploads;
-        let replan =
-            uploads.stale || (!uploads.planned_packs.is_empty() && uploads.queues.values().all(VecDeque::is_empty));
+        let replan = uploads.needs_plan()
+            || (!uploads.planned_packs.is_empty() && uploads.queues.values().all(VecDeque::is_empty));
         if replan {
             self.replan(state);
         }
@@ -286,7 +298,7 @@ impl Owner {
     }
 
     fn start_sends(&self, state: &mut State, thin: bool) -> Vec<Job> {
-        let (mut jobs, book) = (Vec::new(), self.home.friends.get());
+        let (mut sends, book) = (Vec::new(), self.home.friends.get());
         let (deferring, uploads) = (state.uploads.defers_extras(thin), &mut state.uploads);
         // A friend's restore needs this uplink more than we do.
         let window = if self.limits.is_serving_restore() {
@@ -313,17 +325,14 @@ impl Owner {
                 .iter()
                 .position(|want| uploads.resident.contains_key(&want.pack) && !(deferring && want.is_extra));
             let Some(want) = ready.and_then(|place| queue.remove(place)) else { continue };
-            let (Some(pack), Some(bytes)) = (state.ledger.packs.get(&want.pack), uploads.resident.get(&want.pack))
-            else {
-                continue;
-            };
+            let Some(pack) = state.ledger.packs.get(&want.pack) else { continue };
             let flying = uploads
                 .sending
                 .iter()
                 .filter(|((_, no, k), _)| (*no, *k) == (want.pack, want.k))
                 .map(|(_, transfer)| transfer.row);
             let row = if is_disk(slot) { 0 } else { send::choose_row(pack, want.k, slot, flying.collect()) };
-            jobs.push(Job::Send(slot, want, FragmentKey { pack: pack.id, k: want.k, row }, bytes.clone()));
+            sends.push((slot, want, FragmentKey { pack: pack.id, k: want.k, row }));
             let transfer = Transfer {
                 row,
                 length: pack.fragment_length(want.k),
@@ -334,7 +343,14 @@ impl Owner {
             uploads.sending.insert((slot, want.pack, want.k), transfer);
             state.presence.entry(slot).and_modify(|presence| presence.put_events += 1);
         }
-        jobs
+        let mut batches = BTreeMap::new();
+        let job = |&(slot, want, key): &(Slot, Want, FragmentKey)| {
+            let bytes = uploads.resident.get(&want.pack)?;
+            let alike = sends.iter().filter(|(.., other)| (other.pack, other.k) == (key.pack, key.k));
+            let batch = || Arc::new(Batch::new(bytes.clone(), alike.map(|(.., key)| key.row).collect()));
+            Some(Job::Send(slot, want, key, batches.entry((key.pack, key.k)).or_insert_with(batch).clone()))
+        };
+        sends.iter().filter_map(job).collect()
     }
 
     /// Lets go of the packs that nobody is about to take, keeping in the cache those that still

@@ -3,11 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use tokio::time::Instant;
 
 use super::Want;
-use super::plan::HEADER;
+use super::batch::Batch;
+use super::groups::HEADER;
 use crate::format::erasure::ROWS;
 use crate::format::fragment::{Fragment, FragmentKey, Key, Maker};
 use crate::format::pb::RefusalCode;
@@ -60,20 +60,10 @@ pub fn free_row(slot: Slot, is_taken: impl Fn(u8) -> bool) -> u8 {
 }
 
 impl Owner {
-    pub(super) async fn send(self: Arc<Self>, slot: Slot, want: Want, key: FragmentKey, pack: Bytes) {
+    pub(super) async fn send(self: Arc<Self>, slot: Slot, want: Want, key: FragmentKey, batch: Arc<Batch>) {
         let friend = self.home.friends.get().at(slot).cloned();
         let quiet = self.state.lock().presence.get(&slot).map(|presence| presence.quiet.clone()).unwrap_or_default();
-        let make = move |owner: &Self| {
-            let fragment = Maker::owner(&owner.home.me.keys).make(&pack, key)?;
-            // A slice would keep the whole pack in memory for as long as its holder takes.
-            let is_slice = key.k > 1 && key.row < key.k;
-            Ok::<_, NetError>(if is_slice {
-                Fragment { row: Bytes::copy_from_slice(&fragment.row), ..fragment }
-            } else {
-                fragment
-            })
-        };
-        let made = self.work(make).await;
+        let made = self.work(move |owner| batch.take(key, &Maker::owner(&owner.home.me.keys))).await;
         let _no_listing = quiet.read().await;
         let outcome = match (&friend, made) {
             (Some(friend), Ok(fragment)) => tokio::select! {
@@ -84,7 +74,7 @@ impl Owner {
                     Err(NetError::Refused { code: RefusalCode::Busy, detail: String::new() })
                 }
             },
-            (_, Err(error)) => Err(error),
+            (_, Err(error)) => Err(error.into()),
             (None, _) => Err(NetError::Unreachable("it is no longer a friend".into())),
         };
         self.edit(|state| {
@@ -177,7 +167,7 @@ fn landed(state: &mut State, friend: &Friend, want: Want, key: FragmentKey, leng
     let uploads = &mut state.uploads;
     uploads.remaining = uploads.remaining.saturating_sub(length);
     // When a holder's queue runs out, more may be planned for it; and what went to a slow one was not counted.
-    uploads.stale |= uploads.slow.contains(&slot)
+    uploads.has_advanced |= uploads.slow.contains(&slot)
         || (uploads.queues.get(&slot).is_none_or(|queue| queue.is_empty()) && !uploads.is_sending_to(slot));
     state.unsaved = true;
     state.record_due |= state.ledger.snapshots.iter().rev().any(|snap| snap.since().is_none());

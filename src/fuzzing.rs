@@ -75,7 +75,7 @@ pub fn catalog(bytes: &[u8]) {
     let _ = (pack::parse_catalog_table(bytes, 100), pb::Manifest::read(bytes).map(|manifest| manifest.items()));
     if let Ok(body) = pb::RecordBody::decode(bytes) {
         let (mut book, mut folders) = (Book::default(), Folders::default());
-        body.friends.iter().for_each(|entry| book.adopt(entry));
+        body.friends.iter().for_each(|entry| book.adopt(entry, 0.0));
         body.folders.iter().for_each(|entry| folders.adopt(entry));
     }
     let mut reader = EntryReader::default();

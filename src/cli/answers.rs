@@ -21,12 +21,7 @@ pub fn show_phrase(me: &Me) {
         0,
         "Write these 24 words on paper, and keep it away from this computer. After a crash they are the only way to your data, and anyone who has them can read it.",
     );
-    say!("");
-    let phrase = me.phrase.words();
-    let words: Vec<String> =
-        phrase.split(' ').zip(1..).map(|(word, number)| format!("{number:>4}. {word:8}")).collect();
-    words.chunks(4).for_each(|row| say!("{}", row.concat().trim_end()));
-    say!("");
+    say!("\n{}\n", me.phrase.grid());
 }
 
 /// The code alone goes to standard output, so that it can be piped.
@@ -123,8 +118,11 @@ pub fn folder_table(folders: &[Value]) {
         return say!("No folders yet. Add one with `p2pbackup folder add PATH`.");
     }
     let row = |folder: &Value| {
-        let marks =
-            [("held", "not restored yet"), ("one_file_system", "one file system"), ("keep_caches", "keeps caches")];
+        let marks = [
+            ("awaits_restore", "not restored yet"),
+            ("one_file_system", "one file system"),
+            ("keep_caches", "keeps caches"),
+        ];
         let marks = marks.iter().filter(|(key, _)| folder[key] == true).map(|(_, mark)| (*mark).to_owned());
         let patterns = folder["exclude"]
             .as_array()
@@ -147,7 +145,7 @@ pub fn folder_table(folders: &[Value]) {
 
 pub fn recovered(answer: &Value) {
     let status: Status = serde_json::from_value(answer["status"].clone()).unwrap_or_default();
-    let snapshots = count(answer["snapshots"].as_u64().unwrap_or(0), "snapshot");
+    let snapshots = count(answer["snapshot_count"].as_u64().unwrap_or(0), "snapshot");
     say!(
         "This computer is now {}: {}, {}, {snapshots}.",
         status.name,

@@ -214,7 +214,7 @@ pub enum Command {
     )]
     Plan(Plan),
     /// Try the daemon's decisions on traces of when computers were online
-    #[command(after_help = "Example:\n  p2pbackup simulate schedule --needed 20 --peers 24 --rate 1 --plots plots")]
+    #[command(after_help = "Example:\n  p2pbackup simulate schedule --needed 20 --peers 24 --rate 1")]
     Simulate(Simulate),
     /// Open the dashboard, and print its address
     Web,
@@ -302,7 +302,7 @@ pub enum DiskCommand {
         #[arg(long, value_parser = size, value_name = "SIZE")]
         quota: Option<u64>,
         /// It is kept in another building, so it counts toward safety
-        #[arg(long, aliases = ["offsite", "elsewhere"])]
+        #[arg(long, alias = "offsite")]
         off_site: bool,
     },
 }

@@ -85,7 +85,9 @@ pub async fn run(cli: Cli) -> Outcome {
                 true => Some(serde_json::from_value(session.ask(Request::RecordedUptime).await?)?),
                 false => None,
             };
-            what_if::show(simulate.run(recorded).map_err(Failure::usage)?, session.json);
+            let report = simulate.run(recorded).map_err(Failure::usage)?;
+            simulate.plots.iter().try_for_each(|dir| what_if::write_plots(&report, dir))?;
+            what_if::show(report, session.json);
             Ok(Exit::Done)
         }
         Command::Web => session.web().await,
@@ -313,7 +315,7 @@ impl Session {
             FolderCommand::List => self.plain(Request::FolderList, |folders: &Vec<Value>| folder_table(folders)).await,
             FolderCommand::Remove { name } => {
                 let words = |answer: &Value| {
-                    let kept = count(answer["snapshots"].as_u64().unwrap_or(0), "snapshot");
+                    let kept = count(answer["snapshot_count"].as_u64().unwrap_or(0), "snapshot");
                     say!(
                         "{} is no longer backed up. It keeps {kept}; `p2pbackup forget` drops any.",
                         text(answer, "name")

@@ -24,10 +24,15 @@ const MAX_INPUT: u64 = 1 << 20;
 pub fn read_text(path: &Path) -> Result<Zeroizing<String>, Failure> {
     let mut bytes = Zeroizing::new(Vec::new());
     let read = match path == Path::new("-") {
-        true => std::io::stdin().take(MAX_INPUT).read_to_end(&mut bytes),
-        false => std::fs::File::open(os::expand(path)).and_then(|file| file.take(MAX_INPUT).read_to_end(&mut bytes)),
+        true => std::io::stdin().take(MAX_INPUT + 1).read_to_end(&mut bytes),
+        false => {
+            std::fs::File::open(os::expand(path)).and_then(|file| file.take(MAX_INPUT + 1).read_to_end(&mut bytes))
+        }
     };
     read.map_err(|error| Failure::usage(format!("cannot read {}: {error}", shown_path(path))))?;
+    if bytes.len() as u64 > MAX_INPUT {
+        return Err(Failure::usage(format!("{} is over 1 MiB long, so it is no phrase or code", shown_path(path))));
+    }
     // The words are ASCII, so whatever else a legacy code page has put around them does not matter.
     Ok(Zeroizing::new(text::decode(&bytes).unwrap_or_else(|_| String::from_utf8_lossy(&bytes).into_owned())))
 }

@@ -38,9 +38,9 @@ pub fn main() -> ExitCode {
         Ok(cli) => cli,
         Err(error) => {
             if error.use_stderr() && std::env::args_os().any(|argument| argument == "--json") {
-                output::json(
-                    &serde_json::json!({"error": error.to_string().lines().next().unwrap_or_default().trim_start_matches("error: ")}),
-                );
+                let text = error.to_string();
+                let lines: Vec<&str> = text.lines().map(str::trim).take_while(|line| !line.is_empty()).collect();
+                output::json(&serde_json::json!({"error": lines.join(" ").trim_start_matches("error: ")}));
             }
             let _ = error.print();
             return ExitCode::from(error.exit_code() as u8);
@@ -58,7 +58,7 @@ pub fn main() -> ExitCode {
         output::error(&failure.message);
         if failure.is_usage { Exit::Usage } else { Exit::Failed }
     });
-    ExitCode::from(if output::has_failed() && exit == Exit::Done { Exit::Failed } else { exit } as u8)
+    ExitCode::from(if output::has_failed() && exit != Exit::Usage { Exit::Failed } else { exit } as u8)
 }
 
 fn run(cli: Cli) -> Result<Exit, Failure> {

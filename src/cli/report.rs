@@ -177,6 +177,6 @@ pub fn doctor(report: &Examination) {
             Outcome::Problem => console::style("problem").red(),
         };
         say!("{mark}  {}: {}", check.name, check.detail);
-        check.advice.iter().for_each(|advice| paragraph(9, &status::sentence(advice)));
+        check.advice.iter().for_each(|advice| paragraph(9, &format!("Next: {advice}.")));
     }
 }

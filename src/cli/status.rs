@@ -7,19 +7,6 @@ use crate::format::text::{count, size, span};
 use crate::owner::status::{FolderState, FolderStatus, PeerStatus, Status};
 use crate::owner::words::odds;
 
-pub fn sentence(text: &str) -> String {
-    let mut letters = text.chars();
-    let is_plain = text.split(' ').next().is_some_and(|word| {
-        [
-            "a", "the", "it", "its", "no", "nobody", "waiting", "run", "too", "this", "backups", "switch", "pair",
-            "start", "ask", "correct", "free", "set", "if", "plug", "check",
-        ]
-        .contains(&word)
-    });
-    let first = letters.next().map(|first| if is_plain { first.to_ascii_uppercase() } else { first });
-    first.into_iter().chain(letters).chain(['.']).collect()
-}
-
 pub fn folder(folder: &FolderStatus, max_loss: Option<f64>) {
     let state = match folder.state {
         FolderState::Safe => style("safe").green(),
@@ -62,21 +49,23 @@ pub fn folder(folder: &FolderStatus, max_loss: Option<f64>) {
         );
     } else if let Some(row) = &folder.last_restorable {
         let what = if row.partial { "a checkpoint" } else { "the snapshot" };
+        // Unless told, a restore takes the newest snapshot, damaged or not.
+        let how = match folder.state {
+            FolderState::Damaged => format!("`p2pbackup restore --snapshot {}`", row.id),
+            _ => "A restore now".into(),
+        };
         paragraph(
             2,
             &format!(
-                "A restore now would give {what} of {}: {}, {}.",
+                "{how} would give {what} of {}: {}, {}.",
                 local_time(&row.time),
                 count(row.files, "file"),
                 size(row.data_bytes)
             ),
         );
     }
-    folder.advice.iter().for_each(|advice| paragraph(2, &format!("{} {}", style("Next:").bold(), sentence(advice))));
-    folder
-        .warnings
-        .iter()
-        .for_each(|warning| paragraph(2, &format!("{} {}", style("Warning:").yellow(), sentence(warning))));
+    folder.advice.iter().for_each(|advice| paragraph(2, &format!("{} {advice}.", style("Next:").bold())));
+    folder.warnings.iter().for_each(|warning| paragraph(2, &format!("{} {warning}.", style("Warning:").yellow())));
 }
 
 pub fn status(status: &Status) {
@@ -99,7 +88,7 @@ pub fn status(status: &Status) {
         (None, _) => {}
     }
     for warning in &status.warnings {
-        paragraph(0, &format!("{} {}", style("Warning:").yellow(), sentence(warning)));
+        paragraph(0, &format!("{} {warning}.", style("Warning:").yellow()));
     }
     if !status.daemon {
         paragraph(

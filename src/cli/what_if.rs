@@ -1,11 +1,12 @@
 //! `plan` and `simulate`: their flags, their inputs, and their tables.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::{Args, Subcommand};
 
 use super::output::{self, paragraph, say};
 use crate::daemon::Failure;
+use crate::format::{erasure::MAX_K, text::shown_path};
 use crate::owner::status::{PeerStatus, Status};
 use crate::policy::{ASSUMED_AVAILABILITY, ASSUMED_DOWNLINK, ASSUMED_UPLINK, Habits, Holder, World, flow::Pipe};
 use crate::sim::plan::{self, Friend, Question};
@@ -37,7 +38,7 @@ pub struct Plan {
     #[arg(long, value_name = "RATE", value_parser = rate)]
     downlink: Option<f64>,
     /// How many friends a restore takes [default: as in config.toml]
-    #[arg(long, short, value_parser = clap::value_parser!(u8).range(1..=128))]
+    #[arg(long, short, value_parser = clap::value_parser!(u8).range(1..=i64::from(MAX_K)))]
     k: Option<u8>,
 }
 
@@ -139,7 +140,7 @@ pub struct Simulate {
     /// Leave out the trace after this second
     #[arg(long, global = true, value_name = "SECONDS")]
     end: Option<f64>,
-    /// A CSV file of homes' upload_mbps and download_mbps [default: generated]
+    /// A CSV file of homes' upload_mbps and download_mbps, for `schedule` and `system` [default: generated]
     #[arg(long, global = true, value_name = "FILE")]
     bandwidth: Option<PathBuf>,
     /// The same seed gives the same result
@@ -147,7 +148,7 @@ pub struct Simulate {
     seed: u64,
     /// Write SVG plots into this folder
     #[arg(long, global = true, value_name = "DIR")]
-    plots: Option<PathBuf>,
+    pub plots: Option<PathBuf>,
 }
 
 #[derive(Subcommand)]
@@ -163,29 +164,32 @@ enum Experiment {
 }
 
 impl Simulate {
-    pub fn run(self, recorded: Option<Vec<Vec<(f64, f64)>>>) -> Result<Report, String> {
+    pub fn run(&self, recorded: Option<Vec<Vec<(f64, f64)>>>) -> Result<Report, String> {
         let nodes = match (&self.trace, recorded) {
             (Some(path), _) => Trace::parse(&read_text(path)?)?,
             (None, Some(friends)) => friends.into_iter().map(Presence::new).collect(),
             (None, None) => Trace::generate(1000, 12, self.seed),
         };
         let (trace, seed) = (Trace::cut(&nodes, self.begin, self.end)?, self.seed);
-        let links = self.bandwidth.map_or(Ok(Links::default()), |path| Links::parse(&read_text(&path)?))?;
-        let report = match &self.experiment {
+        let links = self.bandwidth.as_ref().map_or(Ok(Links::default()), |path| Links::parse(&read_text(path)?))?;
+        match &self.experiment {
             Experiment::Schedule(options) => sim::schedule::run(options, &trace, &links, seed),
             Experiment::System(options) => sim::system::run(options, &trace, &links, seed),
-            Experiment::Placement(options) => sim::placement::run(options, &trace, &links, seed),
-            Experiment::Replication(options) => sim::replication::run(options, &trace, &links, seed),
-        }?;
-        if let Some(dir) = &self.plots {
-            for plot in &report.plots {
-                let path = dir.join(format!("{}.svg", plot.name));
-                let written = std::fs::create_dir_all(dir).and_then(|()| std::fs::write(&path, plot.svg()));
-                written.map_err(|error| format!("cannot write {path:?}: {error}"))?;
-            }
+            Experiment::Placement(options) => sim::placement::run(options, &trace, seed),
+            Experiment::Replication(options) => sim::replication::run(options, &trace, seed),
         }
-        Ok(report)
     }
+}
+
+pub fn write_plots(report: &Report, dir: &Path) -> Result<(), Failure> {
+    if report.plots.is_empty() {
+        output::warning("this experiment makes no plot; for `schedule`, add `--sweep`");
+    }
+    report.plots.iter().try_for_each(|plot| {
+        let path = dir.join(format!("{}.svg", plot.name));
+        let written = std::fs::create_dir_all(dir).and_then(|()| std::fs::write(&path, plot.svg()));
+        written.map_err(|error| Failure::new(format!("cannot write {}: {error}", shown_path(&path))))
+    })
 }
 
 pub fn show(report: Report, json: bool) {

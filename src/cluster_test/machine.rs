@@ -253,7 +253,7 @@ impl World {
         let remote =
             Remote::find(self.reader(None), &starts, PathBuf::new(), Some(Duration::ZERO), Progress::default()).await?;
         let phrase = self.phrase.clone();
-        self.owner = self.add_machine(|env, _| drop(setup::take_over(env, &paths(), &phrase, &remote, 0, 0).unwrap()));
+        self.owner = self.add_machine(|env, _| setup::take_over(env, &paths(), &phrase, &remote, 0, 0).unwrap());
         Ok(self.owner)
     }
 }

@@ -322,7 +322,8 @@ impl Story {
         for request in [
             Request::FolderAdd(folder),
             check.clone(),
-            Request::Backup(BackupOptions::default()),
+            // By name, which is the user's word for a recovered folder.
+            Request::Backup(BackupOptions { folder: Some("data".into()), ..BackupOptions::default() }),
             Request::Prune(PruneOptions::default()),
             check,
         ] {

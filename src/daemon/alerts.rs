@@ -31,8 +31,10 @@ impl Node {
         let (name, notes) = (&folder.name, self.home.notes.get());
         let is_safe = folder.state == FolderState::Safe;
         if is_safe {
-            (watch.snapshot, watch.since) =
-                (folder.snapshot.clone(), folder.checked.as_deref().and_then(words::seconds_of).unwrap_or(watch.since));
+            (watch.snapshot, watch.since) = (
+                folder.snapshot.clone(),
+                folder.last_read.as_deref().and_then(words::seconds_of).unwrap_or(watch.since),
+            );
         }
         let age = self.home.env.now().saturating_sub(watch.since).max(0) as f64;
         let has_fallen = || watch.snapshot.as_ref().is_some_and(|id| self.owner.is_safe(id) == Some(false));

@@ -75,7 +75,7 @@ pub fn no_dashboard() -> Failure {
 
 fn folder_json(folder: &Folder) -> Value {
     let Folder { name, exclude, one_file_system, keep_caches, held, .. } = folder;
-    json!({"name": name, "path": shown_path(&folder.path), "exclude": exclude, "one_file_system": one_file_system, "keep_caches": keep_caches, "weight": folder.weight(), "held": held})
+    json!({"name": name, "path": shown_path(&folder.path), "exclude": exclude, "one_file_system": one_file_system, "keep_caches": keep_caches, "weight": folder.weight(), "awaits_restore": held})
 }
 
 impl Node {
@@ -155,13 +155,13 @@ impl Node {
             Request::FolderAdd(options) => folder_json(&owner.add_folder(options).await?),
             Request::FolderList => self.home.folders.get().folders.iter().map(folder_json).collect(),
             Request::FolderRemove { name } => {
-                json!({"name": name, "snapshots": owner.remove_folder(name.clone()).await?})
+                json!({"name": name, "snapshot_count": owner.remove_folder(name.clone()).await?})
             }
             Request::Backup(options) => to_value(owner.backup(&options, progress).await?)?,
             Request::Snapshots { all } => to_value(owner.snapshots(all))?,
             Request::Restore(options) => to_value(owner.restore(&options, progress).await?)?,
             Request::CatchUp => {
-                json!({"complete": owner.catch_up().await, "snapshots": owner.snapshots(true).len(), "status": self.status().await})
+                json!({"complete": owner.catch_up().await, "snapshot_count": owner.snapshots(true).len(), "status": self.status().await})
             }
             Request::Ls { snapshot, folder, path, recursive } => {
                 to_value(owner.ls(snapshot.as_deref(), folder.as_deref(), path, recursive).await?)?

@@ -81,31 +81,22 @@ impl Drop for Server {
 }
 
 /// Runs a command, showing its progress as it goes.
-pub async fn watched<T>(
-    progress: &Progress,
-    command: impl Future<Output = T>,
-    mut show: impl AsyncFnMut(Reading),
-) -> T {
+pub async fn watched<T>(progress: &Progress, command: impl Future<Output = T>, mut show: impl FnMut(Reading)) -> T {
     let mut last = Reading::default();
-    let mut report = async || {
-        let reading = progress.take();
-        if reading != last {
-            last = Reading { notes: Default::default(), ..reading.clone() };
-            show(reading).await;
+    tokio::pin!(command);
+    loop {
+        let done = tokio::time::timeout(REPORT, &mut command).await;
+        news(progress, &mut last).into_iter().for_each(&mut show);
+        if let Ok(result) = done {
+            return result;
         }
-    };
-    let reporting = async {
-        loop {
-            tokio::time::sleep(REPORT).await;
-            report().await;
-        }
-    };
-    let result = tokio::select! {
-        result = command => result,
-        never = reporting => never,
-    };
-    report().await;
-    result
+    }
+}
+
+fn news(progress: &Progress, last: &mut Reading) -> Option<Reading> {
+    let reading = Some(progress.take()).filter(|reading| reading != last)?;
+    *last = Reading { notes: Default::default(), ..reading.clone() };
+    Some(reading)
 }
 
 async fn send(stream: &mut (impl AsyncWriteExt + Unpin), line: &impl Serialize) -> io::Result<()> {
@@ -136,9 +127,7 @@ async fn answer(node: Arc<Node>, stream: UnixStream) {
             _ = reader.read_u8() => return,
             () = tokio::time::sleep(REPORT) => None,
         };
-        let reading = progress.take();
-        if reading != last {
-            last = Reading { notes: Default::default(), ..reading.clone() };
+        if let Some(reading) = news(&progress, &mut last) {
             let _ = send(&mut writer, &Line::Progress(reading)).await;
         }
         if let Some(result) = done {

@@ -223,10 +223,10 @@ pub(super) async fn alone(
     paths: &Paths,
     work: Lock,
     request: Request,
-    mut show: impl FnMut(Reading),
+    show: impl FnMut(Reading),
 ) -> Result<Value, Failure> {
     os::raise_file_limit();
     let running = Running::start(paths, work, false).await?;
     let (node, progress) = (running.node.clone(), Progress::default());
-    running.during(control::watched(&progress, node.handle(request, &progress), async |reading| show(reading))).await?
+    running.during(control::watched(&progress, node.handle(request, &progress), show)).await?
 }

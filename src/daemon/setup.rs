@@ -8,8 +8,8 @@ use serde_json::Value;
 use super::lock::Lock;
 use super::{Failure, api::Request, control, run};
 use crate::files::os;
+use crate::format::phrase::Phrase;
 use crate::format::text::shown_path;
-use crate::format::{pb, phrase::Phrase};
 use crate::net::handle::{Net, Options, free_port};
 use crate::owner::progress::{Progress, Reading};
 use crate::owner::remote::{Reader, Remote, Start};
@@ -96,13 +96,10 @@ pub async fn restore(
     phrase: &Phrase,
     starts: &[Start],
     options: &RestoreOptions,
-    mut show: impl FnMut(Reading),
+    show: impl FnMut(Reading),
 ) -> Result<RestoreReport, Failure> {
     let (reader, progress) = (reader(phrase).await?, Progress::default());
-    Ok(control::watched(&progress, restore::from_phrase(reader, starts, options, &progress), async |reading| {
-        show(reading)
-    })
-    .await?)
+    Ok(control::watched(&progress, restore::from_phrase(reader, starts, options, &progress), show).await?)
 }
 
 /// Makes this home the identity's live machine. Its history then returns as any other would.
@@ -119,13 +116,17 @@ pub async fn recover(
     if old.as_ref().is_some_and(|old| old.keys.identity() != reader.keys.identity()) {
         return Err(refuse_to_replace(paths));
     }
-    let (_daemon, work) = run::lock_for_daemon(paths).await?;
+    // A daemon that starts meanwhile waits for the work lock.
+    let (_, work) = run::lock_for_daemon(paths).await?;
     Settings::load(&*env.disk, &paths.config)?;
     let find = Remote::find(reader, starts, paths.cache(), Some(wait), progress.clone());
-    let remote = control::watched(&progress, find, async |reading| show(reading)).await?;
+    let remote = control::watched(&progress, find, &mut show).await?;
     let port = old.as_ref().map_or_else(|| free_port(|| env.random_u64()), |old| old.port);
-    let body = take_over(&env, paths, phrase, &remote, old.map_or(0, |old| old.generation), port)?;
-    write_settings(&env, paths, port, &body.settings)?;
+    // Before the keys, or a kill could leave a working home that prunes by the default rules.
+    if let Some((_, newest)) = remote.bodies().first() {
+        write_settings(&env, paths, port, &newest.settings)?;
+    }
+    take_over(&env, paths, phrase, &remote, old.map_or(0, |old| old.generation), port)?;
     run::alone(paths, work, Request::CatchUp, show).await
 }
 
@@ -137,7 +138,7 @@ pub fn take_over(
     remote: &Remote,
     old_generation: u64,
     port: u16,
-) -> Result<pb::RecordBody, Failure> {
+) -> Result<(), Failure> {
     let newest = remote
         .bodies()
         .into_iter()
@@ -148,7 +149,7 @@ pub fn take_over(
     let me = Me::new(newest.name.clone(), phrase.clone(), env.random(), generation, port)?;
     let home = Home::open(env.clone(), paths.clone(), me, Settings::default())?;
     home.friends.update(|book| {
-        newest.friends.iter().for_each(|entry| book.adopt(entry));
+        newest.friends.iter().for_each(|entry| book.adopt(entry, home.grace_deadline()));
         for (identity, contact, disk) in remote.reached() {
             let Some(friend) = book.friends.iter_mut().find(|friend| friend.identity == identity) else { continue };
             match (&mut friend.disk, disk) {
@@ -159,6 +160,5 @@ pub fn take_over(
     })?;
     home.folders.update(|folders| newest.folders.iter().for_each(|entry| folders.adopt(entry)))?;
     home.groups.update(|groups| newest.groups.iter().for_each(|membership| groups.adopt(membership)))?;
-    home.me.save(env, paths)?;
-    Ok(newest)
+    Ok(home.me.save(env, paths)?)
 }

@@ -25,9 +25,6 @@ impl Node {
             .collect();
 
         let phrase = me.phrase.words();
-        let words: Vec<String> =
-            phrase.split(' ').zip(1..).map(|(word, number)| format!("{number:>4}. {word:9}")).collect();
-        let words: Vec<String> = words.chunks(4).map(|row| row.concat().trim_end().to_owned()).collect();
         let block = |(name, contact): &(&str, String)| {
             let letters: Vec<char> = contact.chars().collect();
             let lines: Vec<String> = letters.chunks(LINE).map(String::from_iter).collect();
@@ -49,7 +46,7 @@ impl Node {
              Friends and disks\n\n{list}",
             me.name,
             crate::owner::words::timestamp(self.home.env.now()).get(..10).unwrap_or_default(),
-            words.join("\n"),
+            me.phrase.grid(),
         );
         let friends: Vec<Value> =
             contacts.iter().map(|(name, contact)| json!({"name": name, "contact": contact})).collect();

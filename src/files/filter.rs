@@ -56,8 +56,8 @@ pub fn is_cache(source: &dyn Source, directory: &[u8]) -> bool {
 /// Globs over paths in a snapshot. One with no slash matches a name at any depth.
 pub struct Globs {
     set: GlobSet,
-    /// A name such as `photo [1].jpg` also matches itself.
-    literal: Vec<Vec<u8>>,
+    /// A name such as `photo [1].jpg` also matches itself. With whether it must be the whole path.
+    literal: Vec<(Vec<u8>, bool)>,
 }
 
 impl Globs {
@@ -66,7 +66,7 @@ impl Globs {
         for pattern in patterns {
             let pattern = pattern.strip_suffix(b"/").unwrap_or(pattern);
             let inner = pattern.strip_prefix(b"./").or(pattern.strip_prefix(b"/")).unwrap_or(pattern);
-            literal.push(inner.to_vec());
+            literal.push((inner.to_vec(), pattern.contains(&b'/')));
             let Ok(text) = str::from_utf8(inner) else { continue };
             let glob = if pattern.contains(&b'/') { text.to_owned() } else { format!("**/{text}") };
             let glob = GlobBuilder::new(&glob).literal_separator(true).case_insensitive(ignore_case).build();
@@ -76,6 +76,20 @@ impl Globs {
     }
 
     pub fn matches(&self, path: &[u8]) -> bool {
-        self.literal.iter().any(|name| name == path || name == tree::split(path).1) || self.set.is_match(as_path(path))
+        let is_named = |(name, is_path): &(Vec<u8>, bool)| name == if *is_path { path } else { tree::split(path).1 };
+        self.literal.iter().any(is_named) || self.set.is_match(as_path(path))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_pattern_without_a_slash_matches_at_any_depth() {
+        let matches =
+            |pattern: &str, path: &str| Globs::new(&[pattern.into()], false).unwrap().matches(path.as_bytes());
+        assert!(matches("notes [1]", "a/b/notes [1]") && matches("/notes [1]", "notes [1]"));
+        assert!(!matches("/notes", "a/b/notes"));
     }
 }

@@ -41,6 +41,13 @@ impl Phrase {
         &self.0
     }
 
+    /// The words with their numbers, four to a line.
+    pub fn grid(&self) -> String {
+        let words: Vec<String> =
+            self.words().split(' ').zip(1..).map(|(word, n)| format!("{n:>4}. {word:8}")).collect();
+        words.chunks(4).map(|row| row.concat().trim_end().to_owned()).collect::<Vec<_>>().join("\n")
+    }
+
     pub fn words(&self) -> Zeroizing<String> {
         // 32 bytes is always a valid length of entropy.
         Zeroizing::new(Mnemonic::from_entropy(&*self.0).map(|m| m.to_string()).unwrap_or_default())

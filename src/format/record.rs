@@ -62,10 +62,12 @@ impl History {
 
     pub fn add(&mut self, record: &Record) {
         let own = pb::Parent { writer: record.key.writer, sequence: record.key.sequence };
-        for parent in record.head.parents.iter().chain([&own]) {
-            let sequence = self.0.entry(parent.writer).or_default();
-            *sequence = parent.sequence.max(*sequence);
-        }
+        record.head.parents.iter().chain([&own]).for_each(|parent| self.note(parent));
+    }
+
+    fn note(&mut self, parent: &pb::Parent) {
+        let sequence = self.0.entry(parent.writer).or_default();
+        *sequence = parent.sequence.max(*sequence);
     }
 
     pub fn parents(&self) -> Vec<pb::Parent> {
@@ -124,9 +126,6 @@ pub fn heads(mut records: Vec<Record>) -> (Vec<Record>, Vec<Record>) {
     records.sort_by_key(|record| std::cmp::Reverse(record.order()));
     records.dedup_by_key(|record| record.key);
     let mut ancestors = History::default();
-    for parent in records.iter().flat_map(|record| &record.head.parents) {
-        let sequence = ancestors.0.entry(parent.writer).or_default();
-        *sequence = parent.sequence.max(*sequence);
-    }
+    records.iter().flat_map(|record| &record.head.parents).for_each(|parent| ancestors.note(parent));
     records.into_iter().partition(|record| !ancestors.covers(record.key))
 }

@@ -7,8 +7,8 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::admission::Admission;
-use super::{BRIEF, Caller, Failure, refuse};
-use crate::format::fragment::{Fragment, FragmentKey, Key};
+use super::{Caller, Failure, refuse};
+use crate::format::fragment::{Fragment, FragmentKey, Key, MAX_PREFIX};
 use crate::format::pb::{self, RefusalCode, reply::Answer, request::Ask};
 use crate::format::record::{Record, RecordKey};
 use crate::format::signed::is_plausible_generation;
@@ -140,8 +140,6 @@ impl Desk {
         let purge_in = |(home, at): (&Arc<Home>, u64)| {
             (at + home.settings().delete_delay.as_secs()).saturating_sub(home.steady.now() as u64)
         };
-        let brief =
-            optional(self.env.disk.read_at(&shelf.dir.join(BRIEF), 0, 8))?.and_then(|bytes| bytes.try_into().ok());
         Ok(pb::Account {
             quota: caller.quota,
             used: shelf.used(),
@@ -150,7 +148,7 @@ impl Desk {
             digest: (shelf.fragments.digest ^ shelf.records.digest).to_be_bytes().to_vec(),
             writer: shelf.writer.as_ref().map(|(_, signed)| signed.clone()),
             purge_in: self.home.as_ref().zip(shelf.oldest_deletion()).map_or(0, purge_in),
-            brief: brief.map_or(0, u64::from_be_bytes),
+            brief: shelf.brief_sequence()?,
             ..caller.account.clone()
         })
     }
@@ -222,7 +220,7 @@ impl Desk {
     pub(super) fn read_checked(&self, owner: Identity, key: FragmentKey) -> Result<Option<Fragment>, Failure> {
         let place = |shelf: &mut Shelf| Ok::<Option<PathBuf>, Failure>(shelf.fragments.path(key));
         let read = |path: &PathBuf| -> Result<_, Failure> {
-            let length = optional(self.env.disk.length(path))?.unwrap_or(0).min(pack::MAX_LENGTH as u64 + 2048);
+            let length = optional(self.env.disk.length(path))?.unwrap_or(0).min((pack::MAX_LENGTH + MAX_PREFIX) as u64);
             let bytes = optional(self.env.disk.read_at(path, 0, length as usize))?.unwrap_or_default();
             match Fragment::from_file(bytes.into(), owner) {
                 Err(newer @ FormatError::Newer { .. }) => Err(newer.into()),

@@ -12,7 +12,7 @@ use super::{Caller, Failure, refuse};
 use crate::format::code::Contact;
 use crate::format::pb::{self, RefusalCode, reply::Answer, request::Ask};
 use crate::format::record::Record;
-use crate::format::signed::Certificate;
+use crate::format::signed::{Certificate, is_plausible_generation};
 use crate::format::{Identity, Installation};
 use crate::net::{Stream, Transport, limit::Limits, wire};
 use crate::policy::Slot;
@@ -32,8 +32,8 @@ pub struct Holder {
     /// Installations whose certificates were good and let them in.
     remembered: Mutex<BTreeMap<Installation, (pb::Signed, Certificate)>>,
     /// By identity, since one identity can certify any number of installations.
-    friends: Arc<Admission<Identity>>,
-    strangers: Arc<Admission<Installation>>,
+    known_requests: Arc<Admission<Identity>>,
+    unknown_requests: Arc<Admission<Installation>>,
 }
 
 impl Holder {
@@ -45,15 +45,15 @@ impl Holder {
         heard_from: impl Fn(Slot) + Send + Sync + 'static,
     ) -> Arc<Self> {
         let desk = Desk::new(home.env.clone(), vault, limits, Some(home.clone()));
-        let (friends, strangers) = (Admission::new(16, 96), Admission::new(4, 128));
+        let (known_requests, unknown_requests) = (Admission::new(16, 96), Admission::new(4, 128));
         Arc::new(Self {
             home,
             desk,
             transport,
             heard_from: Box::new(heard_from),
             remembered: Mutex::default(),
-            friends,
-            strangers,
+            known_requests,
+            unknown_requests,
         })
     }
 
@@ -67,8 +67,8 @@ impl Holder {
         let known =
             remembered.or_else(|| self.home.friends.get().with_installation(from).map(|friend| friend.identity));
         let tickets = match known {
-            Some(identity) => (Some(self.friends.admit(identity)?), None),
-            None => (None, Some(self.strangers.admit(from)?)),
+            Some(identity) => (Some(self.known_requests.admit(identity)?), None),
+            None => (None, Some(self.unknown_requests.admit(from)?)),
         };
         let holder = self.clone();
         Some(async move {
@@ -94,6 +94,9 @@ impl Holder {
             .filter(|(known, _)| *known == signed)
             .map(|(_, certificate)| *certificate);
         let certificate = remembered.map_or_else(|| Certificate::open(&signed, from), Ok)?;
+        if !is_plausible_generation(certificate.generation, self.home.env.now()) {
+            return refuse(RefusalCode::Forbidden, "this installation's generation is out of range");
+        }
         let Some(ask) = request.ask else {
             return refuse(RefusalCode::Unsupported, "its p2pbackup is too old for this request");
         };

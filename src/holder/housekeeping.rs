@@ -30,9 +30,11 @@ impl Desk {
         let Some(home) = &self.home else { return Ok(0) };
         let due = home.steady.now() - home.settings().delete_delay.as_secs_f64();
         let until = if early { Some(u64::MAX) } else { (due >= 0.0).then_some(due as u64) };
-        let desk = self.clone();
+        let (desk, steady) = (self.clone(), home.steady.clone());
         let purge = move |shelf: &mut Shelf| {
-            let before = shelf.used();
+            let (before, now) = (shelf.used(), steady.now().ceil() as u64);
+            shelf.fragments.redate(now)?;
+            shelf.records.redate(now)?;
             if let Some(until) = until {
                 shelf.fragments.purge(until)?;
                 shelf.records.purge(until)?;
@@ -48,7 +50,7 @@ impl Desk {
         self.env.work(move || desk.vault.with(owner, |shelf| Ok((shelf.used(), shelf.deleted_bytes())))).await
     }
 
-    /// The same without recovery records, which take no part in quotas or partings.
+    /// The same without recovery records, which take no part in evictions or partings.
     pub async fn fragment_usage(self: &Arc<Self>, owner: Identity) -> io::Result<(u64, u64)> {
         let (desk, usage) =
             (self.clone(), |all: &Section<FragmentKey>| (all.live_bytes + all.deleted_bytes, all.deleted_bytes));
@@ -74,7 +76,9 @@ impl Desk {
         scrub.after.get_or_insert(start);
         for key in keys {
             let (desk, _turn) = (self.clone(), self.reading.acquire().await);
-            self.env.work(move || desk.read_checked(owner, key).is_ok()).await;
+            if self.env.work(move || desk.read_checked(owner, key).is_err()).await {
+                tracing::warn!("a stored fragment of pack {} cannot be read; the disk may be failing", key.pack);
+            }
             scrub.after = Some(key);
         }
         Ok(())

@@ -17,9 +17,6 @@ use crate::format::{FormatError, Identity, signed::Certificate};
 use crate::net::NetError;
 use crate::store::disk::is_full;
 
-/// The file in an owner's shelf that holds its brief, if this node is its guardian.
-pub const BRIEF: &str = "brief";
-
 /// Who is asking, and about whose shelf. Only the gate and a disk's owner make one.
 #[derive(Clone)]
 struct Caller {

@@ -7,12 +7,12 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::desk::{DONE, Desk, PIECE, check_writer, reply};
-use super::{BRIEF, Caller, Failure, refuse};
+use super::{Caller, Failure, refuse};
 use crate::format::fragment::Header;
 use crate::format::pb::{self, RefusalCode, reply::Answer};
 use crate::format::{Identity, PackId, brief};
 use crate::net::{Stream, wire};
-use crate::store::disk::{DiskFile, optional};
+use crate::store::disk::DiskFile;
 use crate::store::shelf::Shelf;
 
 /// Interrupted fragments kept for one owner to resume. They do not count against its quota.
@@ -181,10 +181,9 @@ impl Desk {
                 )?)
             })
         };
-        commit().inspect_err(|_| _ = optional(self.env.disk.remove(&arrival.path)))
+        commit().inspect_err(|_| _ = self.env.disk.discard(&arrival.path))
     }
 
-    /// The file is the brief's sequence, 8 bytes, and then the brief as it was signed.
     pub(super) async fn put_brief(
         self: &Arc<Self>,
         caller: Caller,
@@ -203,11 +202,10 @@ impl Desk {
         let mut bytes = vec![0; length];
         let filling = async { self.fill(stream, &mut bytes, &mut 0, 0, &mut (Instant::now(), 0)).await };
         tokio::time::timeout(100 * wire::STALL, filling).await.map_err(|_| Failure::Stream)??;
-        let disk = self.env.disk.clone();
         let store = move |shelf: &mut Shelf| {
             check_writer(shelf, &caller)?;
             let sequence = pb::Brief::open(&bytes, caller.owner, me)?.sequence;
-            Ok(disk.write_durably(&shelf.dir.join(BRIEF), &[&sequence.to_be_bytes(), &bytes])?)
+            Ok(shelf.set_brief(&bytes, sequence)?)
         };
         self.on_shelf(_reservation.1.0, store).await.map(|()| DONE)
     }

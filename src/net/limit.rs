@@ -29,22 +29,21 @@ impl Pacer {
     async fn turn(&self, wanted: usize) -> usize {
         let Some(rate) = (self.rate)() else { return wanted.min(UNLIMITED_PIECE) };
         let bytes = wanted.min(((rate / 50.0) as usize).clamp(4096, UNLIMITED_PIECE));
-        let start = {
-            let mut free_at = self.free_at.lock();
-            let start = (*free_at).max(Instant::now().checked_sub(BURST).unwrap_or(*free_at));
-            *free_at = start + Duration::from_secs_f64(bytes as f64 / rate);
-            start
-        };
-        tokio::time::sleep_until(start).await;
+        tokio::time::sleep_until(self.book(bytes, rate).start).await;
         bytes
     }
 
     /// Counts bytes that have moved already, and says until when to pause for them.
     pub fn charge(&self, bytes: usize) -> Option<Instant> {
-        let (rate, mut free_at) = ((self.rate)()?, self.free_at.lock());
-        *free_at = (*free_at).max(Instant::now().checked_sub(BURST).unwrap_or(*free_at))
-            + Duration::from_secs_f64(bytes as f64 / rate);
-        Some(*free_at).filter(|until| *until > Instant::now())
+        Some(self.book(bytes, (self.rate)()?).end).filter(|until| *until > Instant::now())
+    }
+
+    /// The stretch of time that these bytes get.
+    fn book(&self, bytes: usize, rate: f64) -> std::ops::Range<Instant> {
+        let mut free_at = self.free_at.lock();
+        let start = (*free_at).max(Instant::now().checked_sub(BURST).unwrap_or(*free_at));
+        *free_at = start + Duration::from_secs_f64(bytes as f64 / rate);
+        start..*free_at
     }
 
     pub async fn write(&self, stream: &mut (impl AsyncWrite + Unpin), mut bytes: &[u8]) -> Result<(), NetError> {

@@ -1,5 +1,7 @@
 //! What stands between a folder and safety, and what its user can do about it.
 
+use std::time::Duration;
+
 use super::ledger::{FolderNotes, Snap};
 use super::status::{FolderState, FolderStatus};
 use super::view::{Verdict, View};
@@ -9,7 +11,13 @@ use crate::format::text::{count, size, span};
 use crate::policy::{DAY, coding, health};
 use crate::store::{folders::Folder, friends::Friend};
 
+const BACK_UP: &str = "run `p2pbackup backup`, or leave the daemon running";
 const INVITE: &str = "`p2pbackup invite` makes a code to send them";
+
+/// A time without a backup that is worth a warning.
+pub fn long_gap(interval: Duration) -> f64 {
+    (3.0 * interval.as_secs_f64()).max(3.0 * DAY)
+}
 
 /// The answer to "is my data safe?", in one sentence.
 pub fn summary(folders: &[FolderStatus], drill_failed: bool) -> String {
@@ -19,7 +27,7 @@ pub fn summary(folders: &[FolderStatus], drill_failed: bool) -> String {
     let name = &worst.name;
     match worst.state {
         FolderState::Safe | FolderState::Restorable if drill_failed => "Your data may not be safe: a restore drill failed. Run `p2pbackup check --read-data --repair`, then `p2pbackup drill`.".into(),
-FolderState::Safe if worst.advice.is_some() => {
+        FolderState::Safe if worst.advice.is_some() => {
             format!("What was backed up is safe, but {name} is not being kept up to date.")
         }
         FolderState::Safe => "Your data is safe.".into(),
@@ -41,13 +49,17 @@ impl Owner {
         condition: FolderState,
         newest: Option<(&Snap, &Verdict)>,
     ) -> Option<String> {
-        let problem = state.ledger.folders.get(&folder.name).and_then(|notes| notes.problem.clone());
+        let notes = state.ledger.folders.get(&folder.name);
+        let problem = notes.and_then(|notes| notes.problem.clone());
         if state.ledger.superseded {
             return Some(Error::Superseded.to_string());
         } else if folder.held {
             return Some(Error::FolderHeld(words::quoted(&folder.name)).to_string());
-        } else if problem.is_some() || condition == FolderState::Safe {
+        } else if problem.is_some() {
             return problem;
+        } else if condition == FolderState::Safe {
+            let is_overdue = notes.is_some_and(|notes| self.overdue(view, notes).is_some());
+            return state.is_paused().then(|| Error::Paused.to_string()).or(is_overdue.then(|| BACK_UP.into()));
         } else if view.book.friends.is_empty() {
             return Some(format!(
                 "nobody holds it yet: pair with a friend ({INVITE}), or use a disk with `p2pbackup disk add PATH`"
@@ -66,8 +78,14 @@ impl Owner {
             _ if state.is_paused() => Error::Paused.to_string(),
             _ if is_sending => format!("{} is still to be sent; leave this computer on", size(state.uploads.remaining)),
             Some((snap, verdict)) if !snap.partial => shortfall(state, view, snap, verdict, condition),
-            _ => "run `p2pbackup backup`, or leave the daemon running".into(),
+            _ => BACK_UP.into(),
         })
+    }
+
+    /// For how long a folder has not been read, if that is far longer than its user would expect.
+    fn overdue(&self, view: &View, notes: &FolderNotes) -> Option<f64> {
+        let age = self.home.env.now().saturating_sub(notes.last_scan?.0) as f64;
+        (age > view.settings.interval.map_or(30.0 * DAY, long_gap)).then_some(age)
     }
 
     pub(super) fn folder_warnings(
@@ -93,8 +111,14 @@ impl Owner {
                 first.reason
             ));
         }
-        let long = view.settings.interval.map_or(30.0 * DAY, |interval| (3.0 * interval.as_secs_f64()).max(3.0 * DAY));
-        if let Some(age) = notes.last_scan.map(|(then, _)| date.saturating_sub(then) as f64).filter(|age| *age > long) {
+        if let Some(first) = notes.unsettled.named.first() {
+            warnings.push(format!(
+                "{} changed while being read and may not be consistent, such as {}",
+                count(notes.unsettled.count, "file"),
+                first.path
+            ));
+        }
+        if let Some(age) = self.overdue(view, notes) {
             warnings.push(format!("{} has not been backed up for {}", folder.name, span(age)));
         }
         if let Some((from, to)) = notes.gap.filter(|(_, to)| (date.abs_diff(*to) as f64) < 3.0 * DAY) {
@@ -139,6 +163,10 @@ impl Owner {
                 None if friend.leaving => {
                     warnings.push(format!("{name} is being removed, once what it holds of yours is with others"))
                 }
+                None if !view.is_present(friend.slot) && !state.foreign.is_empty() => warnings.push(format!(
+                    "{name} is silent and may hold part of your history, so nothing is deleted; if it is gone for good, run `p2pbackup friend remove {} --now`",
+                    words::quoted(name)
+                )),
                 None if !view.is_present(friend.slot) => {
                     warnings.push(format!("{name} has been silent for over {} and no longer counts", span(peer.missed)))
                 }

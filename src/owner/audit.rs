@@ -11,8 +11,9 @@ use super::progress::Progress;
 use super::status::FolderStatus;
 use super::{Owner, Result, State};
 use crate::format::fragment::{Fragment, FragmentKey, Header};
-use crate::format::{erasure, pb::RefusalCode, record::Record};
+use crate::format::{FormatError, erasure, pb::RefusalCode, record::Record};
 use crate::net::{NetError, link::Link};
+use crate::policy::Slot;
 use crate::store::friends::Friend;
 
 /// Random challenges to each holder in a round. One that has lost a tenth of its fragments passes
@@ -63,6 +64,8 @@ enum Finding {
     /// Sound in itself, but a guardian made it and the pack could not be had to compare.
     Unconfirmed,
     Missing,
+    /// Its holder has the file and cannot read it.
+    Unreadable,
     Wrong,
 }
 
@@ -163,7 +166,8 @@ impl Owner {
 
     async fn audit_holder(self: &Arc<Self>, friend: &Friend, read_data: bool, progress: &Progress) -> HolderAudit {
         let mut audit = HolderAudit { name: friend.name.clone(), result: "offline".into(), ..HolderAudit::default() };
-        let (mut claims, mut everything) = {
+        let mut has_failed = false;
+        let (mut claims, everything) = {
             let mut state = self.state.lock();
             let is_suspect = state.uploads.suspects.remove(&friend.slot);
             if !state.is_online(friend.slot) {
@@ -190,7 +194,7 @@ impl Owner {
             });
         }
         for claim in claims {
-            if !everything && audit.checked >= planned as u64 {
+            if !everything && !has_failed && audit.checked >= planned as u64 {
                 break;
             }
             let Ok(finding) = self.examine(&link, claim, read_data).await else {
@@ -200,11 +204,26 @@ impl Owner {
             audit.checked += 1;
             progress.advance(claim.length);
             // One failure suggests more.
-            everything |= matches!(finding, Finding::Missing | Finding::Wrong);
+            has_failed |= !matches!(finding, Finding::Sound | Finding::Unconfirmed);
+            if matches!(finding, Finding::Unreadable) {
+                self.clear_copy(friend.slot, claim).await;
+            }
             self.edit(|state| record(state, friend, claim, &finding));
         }
-        self.state.lock().ledger.peer(friend.slot).distrusted &= everything || audit.checked < SAMPLE as u64;
+        self.state.lock().ledger.peer(friend.slot).distrusted &= has_failed || audit.checked < SAMPLE as u64;
         audit
+    }
+
+    /// Makes way for a new copy on a disk. One that cannot be made again is left, in case the error
+    /// passes, but no listing makes it count until the disk has been plugged in anew.
+    async fn clear_copy(self: &Arc<Self>, slot: Slot, claim: Claim) {
+        let Some(desk) = self.disk_desk(slot) else { return };
+        let erase = move |owner: &Self| {
+            desk.vault.with(owner.home.me.keys.identity(), |shelf| shelf.fragments.erase(claim.key))
+        };
+        if self.supply(claim.no).await.is_err() || self.work(erase).await.is_err() {
+            self.state.lock().presence.entry(slot).and_modify(|presence| _ = presence.unreadable.insert(claim.no));
+        }
     }
 
     async fn examine(
@@ -225,10 +244,12 @@ impl Owner {
         };
         let header = match header {
             Err(error) if error.refusal() == Some(RefusalCode::Missing) => return Ok(Finding::Missing),
+            // A newer guardian's work cannot be judged here, and must not be deleted for that.
+            Err(newer @ NetError::Format(FormatError::Newer { .. })) => return Err(newer),
             Err(error) if error.is_fault() => return Ok(Finding::Wrong),
             // If it answers for its store as a whole, then it is this file that it cannot read.
             Err(error) if error.refusal() == Some(RefusalCode::Unavailable) => {
-                return link.hello(None, false).await.map(|_| Finding::Missing);
+                return link.hello(None, false).await.map(|_| Finding::Unreadable);
             }
             header => header?,
         };

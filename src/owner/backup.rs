@@ -15,7 +15,6 @@ use super::scan::Scanned;
 use super::status::FolderStatus;
 use super::{Error, Finally, Owner, Result, State, hooks, words};
 use crate::format::text;
-use crate::policy::DAY;
 use crate::store::folders::Folder;
 
 /// A snapshot is taken again this often if its files change before they are sent. By the third
@@ -67,9 +66,7 @@ impl Owner {
                     timeout(Duration::from_secs(3), self.wait_until(|state| state.online_visits_done().then_some(())))
                         .await;
             }
-            let is_merged =
-                |state: &mut State| state.foreign.is_empty() || state.merge_waits || state.ledger.superseded;
-            self.wait_until(|state| is_merged(state).then_some(())).await;
+            self.wait_until(|state| (!state.can_merge()).then_some(())).await;
             self.check_live()?;
             if folder.held {
                 self.is_restored(folder)
@@ -87,7 +84,7 @@ impl Owner {
             let notes = state.ledger.notes(&folder.name);
             notes.problem = scanned.as_ref().err().map(Error::to_string);
             if let Ok(scanned) = &scanned {
-                let long = interval.map_or(f64::INFINITY, |interval| (3.0 * interval.as_secs_f64()).max(3.0 * DAY));
+                let long = interval.map_or(f64::INFINITY, super::advice::long_gap);
                 if let Some((then, _)) = notes.last_scan.filter(|(then, _)| date.saturating_sub(*then) as f64 > long) {
                     tracing::warn!(
                         "{} had not been backed up for {}",
@@ -96,7 +93,8 @@ impl Owner {
                     );
                     notes.gap = Some((then, date));
                 }
-                (notes.last_scan, notes.skipped) = (Some((date, now)), scanned.tally.skipped.first(10));
+                notes.last_scan = Some((date, now));
+                (notes.skipped, notes.unsettled) = (scanned.tally.skipped.first(10), scanned.tally.unsettled.first(10));
             }
             state.unsaved = true;
         });
@@ -238,10 +236,7 @@ impl Owner {
                 {
                     return;
                 }
-                // One short rest is waited out; a holder that keeps failing is like one that is away.
-                let is_resting =
-                    state.presence.values().any(|presence| presence.rest_until.is_some() && presence.failures <= 3);
-                if !is_busy && !is_resting && is_heard && (state.visits_done() || told) {
+                if !is_busy && !state.has_short_rest() && is_heard && (state.visits_done() || told) {
                     let away: Vec<String> = view
                         .book
                         .friends
@@ -310,9 +305,11 @@ impl Owner {
             let Ok(folder) = timeout(pause, self.wait_until(due)).await else { continue };
             match self.back_up(&folder, false, false, &self.progress).await {
                 Ok(scanned) => {
-                    scanned.tally.skipped.named.iter().take(10).for_each(|problem| {
-                        tracing::warn!("{}: skipped {}: {}", folder.name, problem.path, problem.reason)
-                    });
+                    for (what, files) in [("skipped", &scanned.tally.skipped), ("stored", &scanned.tally.unsettled)] {
+                        for problem in files.named.iter().take(10) {
+                            tracing::warn!("{}: {what} {}: {}", folder.name, problem.path, problem.reason);
+                        }
+                    }
                     failed.remove(&folder.name);
                 }
                 Err(error) => {

@@ -11,6 +11,8 @@ use crate::files::filter::Excludes;
 use crate::format::text::{self, shown, shown_path};
 use crate::store::folders::{self, Folder, MAX_FOLDERS};
 
+const UNREAD: &str = "it has not been read at this path yet; run `p2pbackup backup`, or leave the daemon running";
+
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct FolderOptions {
     #[serde(with = "crate::store::saved::path")]
@@ -70,6 +72,7 @@ impl Owner {
             )));
         }
         let old = known.named(&name).cloned().unwrap_or_default();
+        let has_moved = old.path != options.path;
         let folder = Folder {
             exclude: options.exclude.unwrap_or(old.exclude),
             one_file_system: options.one_file_system.unwrap_or(old.one_file_system),
@@ -77,7 +80,7 @@ impl Owner {
             weight: options.weight.or(old.weight),
             path: options.path,
             name,
-            held: false,
+            held: old.held && !has_moved,
         };
         let added = folder.clone();
         self.home
@@ -87,7 +90,13 @@ impl Owner {
             })
             .await?;
         self.edit(|state| {
-            state.ledger.notes(&added.name).problem = None;
+            // Snapshots under this name are of another place.
+            let is_unread = has_moved && state.ledger.newest(&added.name).next().is_some();
+            if has_moved {
+                state.ledger.notes(&added.name).problem = is_unread.then(|| UNREAD.into());
+            }
+            state.rescan.extend(is_unread.then(|| added.name.clone()));
+            state.unsaved = true;
             state.record_due = true;
         });
         Ok(added)

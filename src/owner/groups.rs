@@ -342,7 +342,7 @@ impl Owner {
             self.home
                 .env
                 .disk
-                .length(&self.home.store_path().join(friend.identity.hex()).join(crate::holder::BRIEF))
+                .length(&self.home.store_path().join(friend.identity.hex()).join(crate::store::shelf::BRIEF))
                 .is_ok()
         };
         let wards: Vec<Slot> = members().filter(|friend| is_ward(friend)).map(|friend| friend.slot).collect();

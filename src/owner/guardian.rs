@@ -1,4 +1,4 @@
-//! Looking after a friend's backup while that friend is away, and briefing our own guardians.
+//! Looking after a friend's backup while that friend is away.
 //!
 //! A guardian repairs ciphertext. It has no key to read it with, and holders take no deletion from it.
 
@@ -6,7 +6,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use futures::future::join_all;
-use prost::Message;
 
 use super::fetch::{Fetcher, Supplier};
 use super::progress::Progress;
@@ -14,66 +13,15 @@ use super::upload::free_row;
 use super::{Owner, Result};
 use crate::format::fragment::{FragmentKey, Maker};
 use crate::format::record::Record;
-use crate::format::signed::{Signable, issue_grant};
-use crate::format::{Identity, PackId, VERSION, brief, pb, text};
-use crate::holder::{BRIEF, Desk};
+use crate::format::{Identity, PackId, pb, text};
+use crate::holder::Desk;
 use crate::net::link::{Link, Listing};
 use crate::net::{NetError, Transport};
 use crate::policy::placement::{self, Candidate, Group};
 use crate::policy::{Holder, Slot, Spread, Thresholds, World};
-use crate::store::disk::optional;
 use crate::store::friends::Friend;
 
 impl Owner {
-    /// Brings a guardian's brief up to date with the newest record.
-    pub(super) async fn give_brief(
-        self: &Arc<Self>,
-        guardian: &Friend,
-        link: &Link,
-        has: u64,
-    ) -> std::result::Result<(), NetError> {
-        let mut brief = {
-            let state = self.state.lock();
-            let Some(record) = state.record.as_ref().filter(|_| !state.ledger.superseded) else { return Ok(()) };
-            let (view, ledger, me) = (self.view(&state), &state.ledger, &self.home.me);
-            // Recoding changes the brief without a new record, so the mark covers both.
-            let ks =
-                ledger.packs.values().map(|pack| view.spread(pack).k).fold(0u64, |sum, k| sum.wrapping_add(k.into()));
-            let mark = record.key.sequence << 24 | ks & 0xff_ffff;
-            if mark == has {
-                return Ok(());
-            }
-            let limits = view.world.thresholds;
-            let holders = view.book.friends.iter().filter(|friend| friend.disk.is_none() && !friend.leaving);
-            let mut brief = pb::Brief {
-                version: VERSION,
-                owner: me.keys.identity().to_vec(),
-                generation: me.generation,
-                sequence: mark,
-                grant: None,
-                holders: holders
-                    .map(|friend| pb::FriendEntry { name: String::new(), offered: 0, ..friend.to_pb() })
-                    .collect(),
-                packs: Vec::new(),
-                max_loss_probability: limits.max_loss,
-                restore_delay_seconds: limits.restore_delay,
-                lifetime_seconds: limits.lifetime,
-                max_redundancy: limits.max_redundancy,
-                timeout_seconds: view.settings.peer_timeout.as_secs_f64(),
-            };
-            ledger
-                .packs_in(&ledger.published_needs())
-                .for_each(|(_, pack)| brief.push_pack(pack.id, view.spread(pack).k, pack.length));
-            brief
-        };
-        let identity = guardian.identity;
-        let sign = move |owner: &Self| {
-            brief.grant = Some(issue_grant(&owner.home.me.keys, identity));
-            brief.sign(&owner.home.me.keys).encode_to_vec()
-        };
-        link.put_brief(&self.work(sign).await).await.or_else(|error| error.refusal().map(drop).ok_or(error))
-    }
-
     /// Watches over every friend that has left a brief here. `transport` must reach this node too.
     pub async fn guard(self: Arc<Self>, desk: Arc<Desk>, transport: Arc<dyn Transport>) {
         let mut wards: BTreeMap<Identity, Ward> = BTreeMap::new();
@@ -90,9 +38,8 @@ impl Owner {
                 }
             }
             if wards.is_empty() {
-                let _ = self
-                    .work(|owner| optional(owner.home.env.disk.remove_tree(&owner.home.paths.cache().join(BUFFER))))
-                    .await;
+                let _ =
+                    self.work(|owner| owner.home.env.disk.remove_tree(&owner.home.paths.cache().join(BUFFER))).await;
             }
         }
     }
@@ -110,10 +57,9 @@ impl Owner {
     ) -> Result<()> {
         let (owner, me, desk) = (friend.identity, self.home.me.keys.identity(), desk.clone());
         if ward.orders.is_none() {
-            let read = move |this: &Self| {
+            let read = move |_: &Self| {
                 desk.vault.with(owner, |shelf| {
-                    let bytes = optional(this.home.env.disk.read(&shelf.dir.join(BRIEF), brief::MAX_LENGTH + 8))?;
-                    let brief = bytes.and_then(|bytes| pb::Brief::open(bytes.get(8..)?, owner, me).ok());
+                    let brief = shelf.brief(me)?;
                     Result::Ok(brief.zip(shelf.newest_record()?.filter(|record| record.names_guardian(me))))
                 })
             };
@@ -148,11 +94,7 @@ impl Owner {
                 .collect();
         }
         let now = self.home.steady.now();
-        let step = ward
-            .looked
-            .replace(now)
-            .map_or(0.0, |then| now - then)
-            .min(2.0 * self.home.settings().probe_interval.as_secs_f64() + 120.0);
+        let step = ward.looked.replace(now).map_or(0.0, |then| now - then).min(self.home.settings().longest_step());
         for batch in ward.holders.chunks_mut(16) {
             batch.iter_mut().for_each(|holder| holder.link = link(&holder.friend));
             join_all(batch.iter_mut().map(|holder| holder.look(record, step))).await;

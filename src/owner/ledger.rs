@@ -1,6 +1,7 @@
 //! What the owner knows of its packs, snapshots and holders: one file, written whole.
 //!
-//! Fields are stored by position. Add new ones at the end, with `#[serde(default)]`.
+//! Fields are stored by position. Add new ones at the end, with `#[serde(default)]` and a new version,
+//! since an older release would take the longer list for damage.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -170,6 +171,11 @@ impl Snap {
         }
     }
 
+    /// Nothing that it refers to is missing.
+    pub fn is_intact(&self, out_of_reach: &PackSet) -> bool {
+        !self.has_gaps && self.needs.is_disjoint(out_of_reach)
+    }
+
     pub fn since(&self) -> Option<u64> {
         match self.stage {
             Stage::Published(sequence) => Some(sequence),
@@ -215,6 +221,7 @@ pub struct FolderNotes {
     /// Why the last scan failed.
     pub problem: Option<String>,
     pub skipped: Problems,
+    pub unsettled: Problems,
     /// How often each file has changed before its pack could reach k.
     pub restless: BTreeMap<serde_bytes::ByteBuf, u8>,
 }

@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::ledger::{PackSet, RowState, Snap};
-use super::prune::PruneOptions;
 use super::view::View;
 use super::{CheckOptions, Owner, Result, State, local};
 use crate::policy::{health, placement};
@@ -69,7 +68,7 @@ impl Owner {
                     state.rearranging = true;
                 });
             }
-            if prune && let Err(error) = self.prune_once(&PruneOptions::default()).await {
+            if prune && let Err(error) = self.prune_once().await {
                 tracing::warn!("cannot prune: {error}");
             }
         }
@@ -154,8 +153,7 @@ impl Owner {
         // What an older record still leads to may be all that is left of a folder.
         let each_folder_has_one = || {
             let out_of_reach = view.out_of_reach(ledger);
-            let is_whole =
-                |snap: &Snap| snap.since().is_some() && !snap.partial && snap.needs.is_disjoint(&out_of_reach);
+            let is_whole = |snap: &Snap| snap.since().is_some() && !snap.partial && snap.is_intact(&out_of_reach);
             ledger
                 .published()
                 .filter(|snap| !snap.partial)
@@ -251,12 +249,12 @@ impl Owner {
     }
 
     async fn wait_at_rest(&self) {
-        let is_resting = |state: &State| {
-            state.presence.values().any(|presence| presence.rest_until.is_some() && presence.failures <= 3)
-        };
         self.wait_until(|state| {
-            (state.uploads.is_idle() && state.online_visits_done() && self.is_published(state) && !is_resting(state))
-                .then_some(())
+            (state.uploads.is_idle()
+                && state.online_visits_done()
+                && self.is_published(state)
+                && !state.has_short_rest())
+            .then_some(())
         })
         .await;
     }

@@ -1,7 +1,7 @@
 //! Taking other histories into ours: after `recover`, when an old machine has written on, when
 //! the ledger was lost, and for `undelete`. A merge only ever adds.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,7 +10,7 @@ use super::ledger::{PackSet, Snap, Stage};
 use super::progress::Progress;
 use super::remote::Found;
 use super::status::SnapshotRow;
-use super::{Error, Owner, Result, local};
+use super::{Error, Owner, Result, State, local};
 use crate::format::record::Record;
 use crate::format::{SnapshotId, pb};
 use crate::policy::DAY;
@@ -18,15 +18,19 @@ use crate::policy::DAY;
 /// Retention leaves what was brought back alone for this long, so that there is time to restore it.
 const PINNED: f64 = 30.0 * DAY;
 
+impl State {
+    /// Another history is known, and nothing is known to keep it from being taken in.
+    pub(super) fn can_merge(&self) -> bool {
+        !self.foreign.is_empty() && !self.merge_waits && !self.ledger.superseded
+    }
+}
+
 impl Owner {
     pub(super) async fn keep_merged(self: Arc<Self>) {
         loop {
-            self.wait_until(|state| {
-                (!state.foreign.is_empty() && !state.merge_waits && !state.ledger.superseded).then_some(())
-            })
-            .await;
+            self.wait_until(|state| state.can_merge().then_some(())).await;
             let known: Vec<Record> = self.state.lock().foreign.values().cloned().collect();
-            let online = |state: &super::State| {
+            let online = |state: &State| {
                 state.presence.keys().copied().filter(|slot| state.is_online(*slot)).collect::<BTreeSet<_>>()
             };
             let before = online(&self.state.lock());
@@ -58,9 +62,14 @@ impl Owner {
         let mut remote = self.remote(local::spool_dir(&self.home), progress);
         remote.records.extend(known.into_iter().map(|record| (record.key, record)));
         remote.with_deleted = undeleting;
-        let view = self.view(&self.state.lock());
-        let gone = view.book.friends.iter().filter(|friend| !view.is_present(friend.slot));
-        remote.given_up = gone.map(|friend| friend.identity).collect();
+        // A silent friend is waited for until the user removes it: to merge without its part of the
+        // catalog would forget snapshots, and have every holder delete them.
+        remote.given_up = self.home.friends.get().removed.iter().copied().collect();
+        if undeleting {
+            let view = self.view(&self.state.lock());
+            let gone = view.book.friends.iter().filter(|friend| !view.is_present(friend.slot));
+            remote.given_up.extend(gone.map(|friend| friend.identity));
+        }
         remote.fetcher.suppliers.retain(|supplier| !remote.given_up.contains(&supplier.identity));
         let history = self.state.lock().ledger.history.clone();
         let found = remote
@@ -87,11 +96,14 @@ impl Owner {
             (self.home.clone(), bodies.iter().flat_map(|body| body.groups.clone()).collect());
         let (friends, folders): (Vec<_>, Vec<_>) = bodies.into_iter().map(|body| (body.friends, body.folders)).unzip();
         if !undeleting {
+            let deadline = self.home.grace_deadline();
             self.home
                 .env
                 .work(move || home.groups.update(|all| groups.iter().for_each(|membership| all.adopt(membership))))
                 .await?;
-            self.home.edit_friends(move |book| friends.iter().flatten().for_each(|entry| book.adopt(entry))).await?;
+            self.home
+                .edit_friends(move |book| friends.iter().flatten().for_each(|entry| book.adopt(entry, deadline)))
+                .await?;
             self.home.edit_folders(move |all| folders.iter().flatten().for_each(|entry| all.adopt(entry))).await?;
         }
         self.friends_changed();
@@ -152,12 +164,17 @@ impl Owner {
             }
             ledger.merged = ledger.next_sequence();
             let added: Vec<SnapshotId> = snaps.iter().map(|snap| snap.id).collect();
+            let own: BTreeMap<_, _> = ledger.snapshots.iter().map(|snap| (snap.folder.clone(), snap.order)).collect();
             for snap in snaps {
                 // What it needs may be under the deletion delay, and is asked back at the next listing.
                 snap.needs
                     .iter()
                     .filter(|_| undeleting)
                     .for_each(|no| _ = ledger.packs.entry(no).and_modify(|pack| pack.adopted = true));
+                // One made before the old history was known sorts before it, though its files are newer.
+                if !undeleting && own.get(&snap.folder).is_some_and(|order| *order < snap.order) {
+                    state.rescan.insert(snap.folder.clone());
+                }
                 ledger.notes(&snap.folder);
                 ledger.add_snapshot(Snap { stage: Stage::Published(ledger.sequence + 1), ..snap });
             }
@@ -173,9 +190,8 @@ impl Owner {
     /// published. False if more of the history is with holders that are away.
     pub async fn catch_up(self: &Arc<Self>) -> bool {
         self.edit(|state| state.ask_all(true));
-        let is_settled = |state: &mut super::State| {
-            let merged = state.foreign.is_empty() || state.merge_waits || state.ledger.superseded;
-            (state.visits_done() && merged && self.is_published(state)).then_some(state.foreign.is_empty())
+        let is_settled = |state: &mut State| {
+            (state.visits_done() && !state.can_merge() && self.is_published(state)).then_some(state.foreign.is_empty())
         };
         self.wait_until(is_settled).await
     }

@@ -6,6 +6,7 @@
 mod advice;
 mod audit;
 pub mod backup;
+mod briefing;
 pub mod browse;
 pub mod catalog;
 mod commit;

@@ -190,8 +190,8 @@ impl Owner {
         }
     }
 
-    /// Works out again what every snapshot needs. Hold `job`. The counter comes back only if all
-    /// directories could be read, since only then does it know what is dead.
+    /// Works out again what every snapshot needs. Hold `job`. The counter comes back only if no
+    /// snapshot has gaps, since only then does it know what is dead.
     pub(super) async fn recount(self: &Arc<Self>) -> Result<Option<Counter>> {
         let catalog = self.catalog().await?;
         let count = move |owner: &Self| {

@@ -32,6 +32,8 @@ pub struct Presence {
     pub put_events: u64,
     /// Fragments found missing or damaged there since this process started.
     pub lost: u64,
+    /// Copies that a disk lists and cannot read.
+    pub unreadable: super::ledger::PackSet,
     /// Seconds by which its date is ahead of ours.
     pub clock_ahead: Option<i64>,
     /// It would not take this record.
@@ -59,6 +61,11 @@ impl Presence {
 }
 
 impl State {
+    /// One short rest is waited out; a holder that keeps failing is like one that is away.
+    pub fn has_short_rest(&self) -> bool {
+        self.presence.values().any(|presence| presence.rest_until.is_some() && presence.failures <= 3)
+    }
+
     pub(super) fn is_online(&self, slot: Slot) -> bool {
         self.presence.get(&slot).is_some_and(|presence| presence.online_since.is_some())
     }
@@ -123,13 +130,13 @@ impl Owner {
         });
     }
 
-    /// Visits start a new interval, and the plan is made again.
     /// Sleeps, but no longer than `settings` are in force.
     pub async fn nap(&self, settings: &Arc<Settings>, time: Duration) {
         let changed = self.wait_until(|_| (!Arc::ptr_eq(settings, &self.home.settings())).then_some(()));
         let _ = tokio::time::timeout(time, changed).await;
     }
 
+    /// Visits start a new interval, and the plan is made again.
     pub fn settings_changed(&self) {
         self.edit(|state| {
             state.presence.values_mut().for_each(|presence| presence.ask(false));

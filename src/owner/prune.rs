@@ -54,10 +54,8 @@ impl Owner {
         for folder in ledger.published().map(|snap| &snap.folder).collect::<BTreeSet<_>>() {
             let snaps: Vec<&Snap> = ledger.published().filter(|snap| snap.folder == *folder).collect();
             // A damaged snapshot must not push out the last that can be restored, nor an unsafe one the last safe one.
-            let last_whole = snaps
-                .iter()
-                .rfind(|snap| !snap.partial && !snap.has_gaps && snap.needs.is_disjoint(&out_of_reach))
-                .map(|snap| snap.id);
+            let last_whole =
+                snaps.iter().rfind(|snap| !snap.partial && snap.is_intact(&out_of_reach)).map(|snap| snap.id);
             let last_safe = snaps
                 .iter()
                 .rev()
@@ -145,8 +143,8 @@ impl Owner {
     }
 
     /// The daemon's own prune: one round, with the rest left to its other steps.
-    pub(super) async fn prune_once(self: &Arc<Self>, options: &PruneOptions) -> Result<()> {
-        let rules = options.rules.unwrap_or(self.home.settings().retention);
+    pub(super) async fn prune_once(self: &Arc<Self>) -> Result<()> {
+        let rules = self.home.settings().retention;
         let ids = self.edit(|state| {
             (state.ledger.last_prune, state.unsaved) = (self.home.steady.now(), true);
             // With a history still to merge, it is not known which snapshots are the newest.

@@ -37,7 +37,7 @@ impl Owner {
         let (view, wanted) = (self.view(state), state.ledger.wanted());
         let (limits, friends) = (&view.world.thresholds, view.takers(&state.ledger, f64::INFINITY));
         let (best, lately) = (view.k_for(friends), view.k(&state.ledger));
-        let exposure = limits.restore_delay * 15.0 / 14.0;
+        let exposure = limits.planned_exposure();
         let mut places = BATCH.saturating_sub(
             state
                 .ledger
@@ -111,8 +111,8 @@ impl Owner {
         if ready.is_empty() {
             return false;
         }
-        let (ledger, published) = (&mut state.ledger, ready.clone());
-        let needs = ledger.published_needs() | published;
+        let ledger = &mut state.ledger;
+        let needs = ledger.published_needs() | &ready;
         let ids: std::collections::BTreeSet<_> = ledger.packs_in(&ready).map(|(_, pack)| pack.id).collect();
         let after: Layout = view.layout(ledger, &needs, |pack| {
             if ids.contains(&pack.id) { target_spread(pack, &view) } else { view.spread(pack) }

@@ -74,9 +74,14 @@ impl Owner {
                 join_all(chosen.iter().map(|(_, link, key)| sample(link, *key))).await.into_iter().flatten().sum();
             let together = bytes / started.elapsed().as_secs_f64();
             // If they are slower together than apart, our line is the limit. If not, it is at least that fast.
-            let downlink = if together < 0.7 * alone { together } else { together.max(ASSUMED_DOWNLINK) };
+            let is_telling = together < 0.7 * alone || together >= ASSUMED_DOWNLINK;
             self.edit(|state| {
-                blend(&mut state.stats.entry(self.home.me.keys.identity()).or_default().downlink, downlink);
+                let downlink = &mut state.stats.entry(self.home.me.keys.identity()).or_default().downlink;
+                if is_telling {
+                    blend(downlink, together);
+                } else {
+                    downlink.take_if(|known| *known < together);
+                }
                 state.uploads.stale = true;
             });
         }

@@ -48,7 +48,7 @@ pub struct FolderStatus {
     pub stored_bytes: u64,
     pub advice: Option<String>,
     /// When the folder was last read, whether or not it had changed.
-    pub checked: Option<String>,
+    pub last_read: Option<String>,
     /// What a restore would give now.
     pub last_restorable: Option<SnapshotRow>,
     pub warnings: Vec<String>,
@@ -231,11 +231,9 @@ impl Owner {
         let (view, ledger) = (self.view(&state), &state.ledger);
         let out_of_reach = view.out_of_reach(ledger);
         let rows = ledger.snapshots.iter().filter(|snap| snap.stage != Stage::Abandoned);
-        rows.map(|snap| {
-            row(snap, view.is_named(ledger, snap) && !snap.has_gaps && snap.needs.is_disjoint(&out_of_reach))
-        })
-        .filter(|row| all || row.restorable)
-        .collect()
+        rows.map(|snap| row(snap, view.is_named(ledger, snap) && snap.is_intact(&out_of_reach)))
+            .filter(|row| all || row.restorable)
+            .collect()
     }
 
     /// The packs that each snapshot rests on.
@@ -277,11 +275,11 @@ impl Owner {
         let mut status = FolderStatus {
             name: folder.name.clone(),
             path: shown_path(&folder.path),
-            checked: notes.and_then(|notes| notes.last_scan).map(|(date, _)| words::timestamp(date)),
+            last_read: notes.and_then(|notes| notes.last_scan).map(|(date, _)| words::timestamp(date)),
             ..FolderStatus::default()
         };
         let out_of_reach = view.out_of_reach(ledger);
-        let is_whole = |snap: &&Snap| !snap.has_gaps && snap.needs.is_disjoint(&out_of_reach);
+        let is_whole = |snap: &&Snap| snap.is_intact(&out_of_reach);
         let restorable = || ledger.newest(&folder.name).filter(|snap| view.is_named(ledger, snap)).filter(is_whole);
         status.last_restorable =
             restorable().find(|snap| !snap.partial).or(restorable().next()).map(|snap| row(snap, true));

@@ -229,9 +229,8 @@ impl View {
     }
 
     pub fn k_for(&self, friends: usize) -> u8 {
-        // A day for the restore itself, so that a k chosen now is still safe when the data is large.
-        let exposure = self.world.thresholds.restore_delay * 15.0 / 14.0;
-        self.settings.k.unwrap_or_else(|| coding::choose_k(friends, exposure, &self.world.thresholds))
+        let limits = &self.world.thresholds;
+        self.settings.k.unwrap_or_else(|| coding::choose_k(friends, limits.planned_exposure(), limits))
     }
 
     /// The k for new packs.

@@ -93,14 +93,14 @@ impl Owner {
         let (settings, now, date) = (self.home.settings(), self.home.steady.now(), self.home.env.now());
         let Some(presence) = state.presence.get_mut(&friend.slot) else { return };
         let (online, was_online) = (error.is_none(), presence.online_since.is_some());
-        // A long step means that this machine was suspended, which says nothing of the friend.
-        let longest = 2.0 * settings.probe_interval.as_secs_f64() + 120.0;
+        let longest = settings.longest_step();
         let start =
             presence.observed.replace(now).filter(|start| self.is_daemon && could_reach && now - start < longest);
         presence.visiting = false;
         if online != was_online {
             presence.online_since = online.then(Instant::now);
             (presence.rest_until, presence.failures, presence.problem) = (None, 0, None);
+            presence.unreadable.clear();
             state.uploads.holders_changed();
             state.merge_waits &= !online;
             match &error {
@@ -277,8 +277,10 @@ impl Owner {
         let was_listed = std::mem::replace(&mut peer.listed, true);
         let view = self.view(state);
         let may_delete = may_delete(state, &view, friend);
+        let unreadable = state.presence.get(&slot).map(|presence| presence.unreadable.clone()).unwrap_or_default();
         for (no, pack) in &mut state.ledger.packs {
-            lost += u64::from(absorb(pack, friend, within(&listing.fragments, pack)) && wanted.contains(*no));
+            let listed = if unreadable.contains(*no) { &[] } else { within(&listing.fragments, pack) };
+            lost += u64::from(absorb(pack, friend, listed) && wanted.contains(*no));
             if pack.adopted && wanted.contains(*no) {
                 chores.undelete.extend(within(&listing.deleted_fragments, pack));
             }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Slot, Spread, World};
+use super::{Slot, Slots, Spread, World};
 
 /// The bytes of pack that lie on each spread.
 pub type Layout = BTreeMap<Spread, u64>;
@@ -116,11 +116,10 @@ pub fn spread_seconds(spread: &Spread, bytes: u64, world: &World) -> f64 {
             .map(|holder| holder.availability.max(0.01) * holder.uplink)
             .collect()
     };
-    pooled_seconds(bytes as f64, spread.k, rates(&spread.holders)).min(pooled_seconds(
-        bytes as f64,
-        1,
-        rates(&spread.copies),
-    ))
+    // A disk in the house goes with the computer, so it is counted on only where there is nothing else.
+    let is_alone = spread.holders.len() < spread.k.into();
+    let disks: Slots = spread.copies.iter().copied().filter(|slot| is_alone || !world.holder(*slot).on_site).collect();
+    pooled_seconds(bytes as f64, spread.k, rates(&spread.holders)).min(pooled_seconds(bytes as f64, 1, rates(&disks)))
 }
 
 /// The least T with Σ min(rate·T, size/k) ≥ size: all holders serve at once, each at most its

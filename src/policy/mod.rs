@@ -44,6 +44,12 @@ impl Default for Thresholds {
 }
 
 impl Thresholds {
+    /// The exposure that k is chosen for. The extra fourteenth, a day by default, is for the restore
+    /// itself, so that a k chosen now is still safe when the data is large.
+    pub fn planned_exposure(&self) -> f64 {
+        self.restore_delay * 15.0 / 14.0
+    }
+
     pub fn max_n(&self, k: u8) -> usize {
         ((self.max_redundancy * f64::from(k) + 1e-9) as usize).clamp(k.into(), 255)
     }

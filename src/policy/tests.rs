@@ -225,3 +225,13 @@ fn coverage_takes_holders_who_are_awake_in_turn() {
     let targets = plan(&[group(Spread { k: 1, ..Spread::default() }, 1 << 20)], &roomy(0..6), &world);
     assert_eq!(targets[0].holders[..], [0, 4, 5]);
 }
+
+#[test]
+fn a_disk_in_the_house_shortens_no_restore_that_friends_can_serve() {
+    let mut world = World::default();
+    world.holders.insert(9, Holder { uplink: 1e9, on_site: true, ..Holder::default() });
+    let seconds = |spread: &Spread| health::spread_seconds(spread, 1 << 30, &world);
+    let with_disk = |spread: Spread| Spread { copies: [9].into_iter().collect(), ..spread };
+    assert_eq!(seconds(&with_disk(spread(3, 0..5))), seconds(&spread(3, 0..5)));
+    assert!(seconds(&with_disk(spread(3, 0..2))) < 3.0);
+}

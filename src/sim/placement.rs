@@ -8,8 +8,7 @@ use rand_chacha::ChaCha20Rng;
 use serde::Serialize;
 use serde_json::json;
 
-use super::links::Links;
-use super::report::{Plot, Report, Table};
+use super::report::{Plot, Report, Table, mean};
 use super::trace::{Presence, Trace, WEEK};
 use crate::policy::coverage::best_next;
 
@@ -50,11 +49,6 @@ fn week(node: &Presence, number: usize) -> Vec<f32> {
 /// How many are online in each slot.
 fn online(weeks: &[Vec<f32>]) -> Vec<f32> {
     (0..weeks.first().map_or(0, Vec::len)).map(|slot| weeks.iter().map(|week| week[slot]).sum()).collect()
-}
-
-fn mean(values: impl Iterator<Item = f64>) -> f64 {
-    let (sum, count) = values.fold((0.0, 0.0), |(sum, count), value| (sum + value, count + 1.0));
-    sum / f64::max(count, 1.0)
 }
 
 /// The share of the time with exactly one friend online.
@@ -222,7 +216,7 @@ fn plot(owners: &[Owner], most_friends: u8) -> Plot {
     }
 }
 
-pub fn run(options: &Options, trace: &Trace, _: &Links, seed: u64) -> Result<Report, String> {
+pub fn run(options: &Options, trace: &Trace, seed: u64) -> Result<Report, String> {
     let (weeks, most) = ((trace.length / WEEK) as usize, usize::from(options.most_friends.max(1)));
     if weeks < 2 {
         let days = 7.0 * trace.length / WEEK;
@@ -283,7 +277,7 @@ mod tests {
     #[test]
     fn a_seed_replays_and_regular_hours_reward_choosing() {
         let trace = Trace::cut(&Trace::generate(40, 3, 1), None, None).unwrap();
-        let json = || run(&options(), &trace, &Links::default(), 1).unwrap().json;
+        let json = || run(&options(), &trace, 1).unwrap().json;
         assert_eq!(json(), json());
         let next_week = |row: usize| json()["choices"][row]["next_week"].as_f64().unwrap();
         assert!(next_week(1) > next_week(2));
@@ -291,10 +285,8 @@ mod tests {
 
     #[test]
     fn too_short_or_too_small_a_trace_is_refused() {
-        let error = |nodes, length| {
-            run(&options(), &Trace { nodes: vec![Presence::default(); nodes], length }, &Links::default(), 1)
-                .unwrap_err()
-        };
+        let error =
+            |nodes, length| run(&options(), &Trace { nodes: vec![Presence::default(); nodes], length }, 1).unwrap_err();
         assert!(error(9, WEEK).contains("two weeks"));
         assert!(error(2, 2.0 * WEEK).contains("--most-friends"));
     }

@@ -7,7 +7,7 @@ use crate::format::text::{size, span};
 use crate::policy::flow::{self, Pipe};
 use crate::policy::placement::{self, Candidate, Group, LANES, Placement};
 use crate::policy::uptime::HOURS_IN_WEEK;
-use crate::policy::{DAY, Habits, Holder, Slot, Spread, World, coding, coverage, health};
+use crate::policy::{Habits, Holder, Slot, Spread, World, coding, coverage, health};
 
 /// An hour counts as one for restoring at once if enough holders are online with this chance.
 const LIKELY: f64 = 0.9;
@@ -54,7 +54,7 @@ fn outlook(question: &Question, friends: &[Friend]) -> Outlook {
         world.holders.insert(slot, friend.holder);
         world.habits.insert(slot, friend.habits.clone());
     }
-    let exposure = world.thresholds.restore_delay + DAY;
+    let exposure = world.thresholds.planned_exposure();
     let k = question.k.unwrap_or_else(|| coding::choose_k(friends.len(), exposure, &world.thresholds));
     let candidates: Vec<Candidate> =
         (0..).zip(friends).map(|(slot, friend)| Candidate { slot, room: friend.room, reserved: 0, holds: 0 }).collect();
@@ -130,7 +130,11 @@ pub fn backup(question: &Question) -> Report {
     let row = |outlook: &Outlook| {
         vec![
             outlook.friends.to_string(),
-            if outlook.backup_seconds.is_some() { format!("{} of {}", outlook.k, outlook.n) } else { "no room".into() },
+            match outlook.backup_seconds {
+                Some(_) => format!("{} of {}", outlook.k, outlook.n),
+                None if outlook.friends < outlook.k.into() => "too few friends".into(),
+                None => "no room".into(),
+            },
             if outlook.safe { "yes" } else { "no" }.into(),
             size(outlook.stored_bytes),
             format!("{:.1e}", outlook.loss_probability),

@@ -17,6 +17,12 @@ pub struct Table {
     pub rows: Vec<Vec<String>>,
 }
 
+/// 0 if there are none.
+pub fn mean(values: impl Iterator<Item = f64>) -> f64 {
+    let (sum, count) = values.fold((0.0, 0.0), |(sum, count), value| (sum + value, count + 1.0));
+    sum / f64::max(count, 1.0)
+}
+
 /// Lines through points.
 #[derive(Debug, Default)]
 pub struct Plot {

@@ -63,7 +63,7 @@ pub struct Book {
     next_slot: Slot,
     invites: Vec<OpenInvite>,
     /// Identities that the user removed, which no old record may bring back.
-    removed: Vec<Identity>,
+    pub removed: Vec<Identity>,
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -144,8 +144,13 @@ impl Book {
         }
     }
 
-    pub fn adopt(&mut self, entry: &pb::FriendEntry) {
-        Friend::from_pb(entry).into_iter().for_each(|friend| self.take_on(friend));
+    /// A parting that was under way starts again, to end by `deadline`.
+    pub fn adopt(&mut self, entry: &pb::FriendEntry, deadline: f64) {
+        let Some(mut friend) = Friend::from_pb(entry) else { return };
+        if entry.leaving {
+            friend.start_leaving(deadline);
+        }
+        self.take_on(friend);
     }
 
     /// Those that this node probes and stores on.
@@ -215,6 +220,7 @@ impl Friend {
             generation: self.generation,
             offered: self.offered,
             guardian: self.guardian,
+            leaving: self.leaving && !self.left_group,
             group: self.group.map(Identity::to_vec).unwrap_or_default(),
             disk_path: self.disk.as_ref().map(|disk| os::path_bytes(&disk.path)).unwrap_or_default(),
             off_site: self.disk.as_ref().is_some_and(|disk| disk.off_site),

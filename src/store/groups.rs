@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::friends::{Book, Friend};
 use super::home::Home;
 use crate::format::code::Contact;
-use crate::format::signed::{Certificate, Signable};
+use crate::format::signed::{Certificate, Signable, is_plausible_generation};
 use crate::format::text::hex;
 use crate::format::{Identity, pb};
 
@@ -191,6 +191,7 @@ impl Group {
             let (generation, group) = (card.generation, Some(self.founder));
             for back in book.friends.iter_mut().filter(|friend| friend.identity == identity && friend.left_group) {
                 (back.leaving, back.left_group, back.evict_at, back.offered) = (false, false, None, self.offered);
+                back.group = group;
             }
             // Those that we visit tell us their addresses themselves, and sooner.
             if book.with_identity(identity).is_some_and(|friend| friend.dormant || generation > friend.generation) {
@@ -218,7 +219,12 @@ impl Home {
     pub fn change_group<R>(&self, founder: Identity, change: impl FnOnce(&mut Group) -> R) -> io::Result<Option<R>> {
         let result = self.groups.update(|groups| groups.of_mut(founder).map(change))?;
         let (me, deadline) = (self.me.keys.identity(), self.grace_deadline());
-        self.friends.update(|book| self.groups.get().of(founder).map(|group| group.apply(book, me, deadline)))?;
+        // The others come after it, and keep as friends those who are still in one of them.
+        self.friends.update(|book| {
+            let all = self.groups.get();
+            let others = all.groups.iter().filter(|group| group.founder != founder);
+            all.of(founder).into_iter().chain(others).for_each(|group| group.apply(book, me, deadline));
+        })?;
         Ok(result)
     }
 
@@ -227,7 +233,12 @@ impl Home {
         let is_news =
             |group: &&Group| group.digest() != roster.digest && (roster.charter.is_some() || !roster.cards.is_empty());
         match Identity::parse(&roster.founder).ok().and_then(|founder| groups.of(founder)).filter(is_news) {
-            Some(group) => self.change_group(group.founder, |group| group.take(roster)).map(drop),
+            Some(group) => {
+                let (mut roster, is_plausible) = (roster.clone(), |n| is_plausible_generation(n, self.env.now()));
+                roster.cards.retain(|card| pb::Card::peek(card).is_ok_and(|card| is_plausible(card.generation)));
+                roster.charter.take_if(|it| !pb::Charter::peek(it).is_ok_and(|it| is_plausible(it.generation)));
+                self.change_group(group.founder, |group| group.take(&roster)).map(drop)
+            }
             None => Ok(()),
         }
     }

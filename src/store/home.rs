@@ -141,8 +141,12 @@ impl Home {
             friends: Saved::open(env.disk.clone(), paths.home.join("friends.json"))?,
             folders: Saved::open(env.disk.clone(), paths.home.join("folders.json"))?,
             groups: Saved::open(env.disk.clone(), paths.home.join("groups.json"))?,
-            notes: Saved::open(env.disk.clone(), notes.clone())
-                .or_else(|_| env.disk.remove(&notes).and_then(|()| Saved::open(env.disk.clone(), notes)))?,
+            notes: match Saved::open(env.disk.clone(), notes.clone()) {
+                Err(error) if error.kind() == ErrorKind::InvalidData => {
+                    env.disk.remove(&notes).and_then(|()| Saved::open(env.disk.clone(), notes))?
+                }
+                opened => opened?,
+            },
             steady: Arc::new(Steady::open(env.clone(), paths.state().join("clock.json"))),
             settings: Mutex::new(Arc::new(settings)),
             env,

@@ -13,11 +13,13 @@ use super::disk::{Disk, TEMPORARY, optional};
 use super::env::Env;
 use crate::format::fragment::{self, FragmentKey, Header, Key};
 use crate::format::record::{self, Record, RecordKey};
-use crate::format::{FormatError, Identity, pb, signed::Certificate};
+use crate::format::{FormatError, Identity, brief, pb, signed::Certificate};
 
 /// Reading a directory entry takes about a thousandth of this.
 const RESCAN_PER_FILE: Duration = Duration::from_millis(3);
 const DELETED: &str = "deleted";
+/// The brief's sequence, 8 bytes, and then the brief as it was signed.
+pub const BRIEF: &str = "brief";
 const WRITER: &str = "writer";
 const INCOMING: &str = "incoming";
 
@@ -150,6 +152,17 @@ impl<K: Shelved> Section<K> {
         Ok(())
     }
 
+    /// A store can outlive its home, whose steady clock then starts again. The delay does too.
+    pub fn redate(&mut self, now: u64) -> io::Result<()> {
+        let ahead: Vec<_> =
+            self.deleted.iter().filter(|(_, deleted)| deleted.at > now).map(|(k, d)| (*k, *d)).collect();
+        for (key, deleted) in ahead {
+            optional(self.disk.rename(&self.deleted_path(key, deleted.at), &self.deleted_path(key, now)))?;
+            self.note_deleted(key, Deleted { at: now, ..deleted });
+        }
+        Ok(())
+    }
+
     /// Erases what was deleted at or before `until`.
     pub fn purge(&mut self, until: u64) -> io::Result<()> {
         let due: Vec<K> = self.deleted.iter().filter(|(_, deleted)| deleted.at <= until).map(|(key, _)| *key).collect();
@@ -201,21 +214,24 @@ impl Shelf {
     fn scan(&mut self, first: bool) -> io::Result<()> {
         let disk = self.env.disk.clone();
         let mut fresh = Self::new(self.env.clone(), self.dir.clone(), self.owner);
-        let folders = optional(disk.list(&self.dir))?.unwrap_or_default();
-        for (folder, _) in
-            folders.iter().filter(|(name, _)| name.len() == 1 || [DELETED, "records"].contains(&name.as_str()))
-        {
-            let path = self.dir.join(folder);
-            // A process killed between a rename and its sync leaves a file that is seen but not safe.
+        let mut folders = optional(disk.list(&self.dir))?.unwrap_or_default();
+        folders.retain(|(name, _)| name.len() == 1 || [DELETED, "records"].contains(&name.as_str()));
+        for (folder, _) in &folders {
+            // Before a twin is removed on the strength of its other name.
             if first {
-                disk.sync_dir(&path)?;
+                disk.sync_dir(&self.dir.join(folder))?;
             }
-            for (name, length) in disk.list(&path)? {
+            for (name, length) in disk.list(&self.dir.join(folder))? {
                 fresh.fragments.notice(folder, &name, length)?;
                 fresh.records.notice(folder, &name, length)?;
             }
         }
-        if first && !folders.is_empty() {
+        // A kill or an error between a rename and its sync leaves a file that is seen but not safe.
+        let is_news = (fresh.fragments.digest, fresh.records.digest) != (self.fragments.digest, self.records.digest);
+        if is_news && !first {
+            folders.iter().try_for_each(|(folder, _)| disk.sync_dir(&self.dir.join(folder)))?;
+        }
+        if (first || is_news) && !folders.is_empty() {
             disk.sync_dir(&self.dir)?;
             disk.sync_dir(self.dir.parent().unwrap_or(&self.dir))?;
         }
@@ -228,6 +244,21 @@ impl Shelf {
         self.env.disk.write_durably(&self.dir.join(WRITER), &[&prost::Message::encode_to_vec(signed)])?;
         self.writer = Some((writer, signed.clone()));
         Ok(())
+    }
+
+    pub fn set_brief(&self, bytes: &[u8], sequence: u64) -> io::Result<()> {
+        self.env.disk.write_durably(&self.dir.join(BRIEF), &[&sequence.to_be_bytes(), bytes])
+    }
+
+    /// 0 if there is no brief.
+    pub fn brief_sequence(&self) -> io::Result<u64> {
+        let bytes = optional(self.env.disk.read_at(&self.dir.join(BRIEF), 0, 8))?;
+        Ok(bytes.and_then(|bytes| bytes.try_into().ok()).map_or(0, u64::from_be_bytes))
+    }
+
+    pub fn brief(&self, guardian: Identity) -> io::Result<Option<pb::Brief>> {
+        let bytes = optional(self.env.disk.read(&self.dir.join(BRIEF), brief::MAX_LENGTH + 8))?;
+        Ok(bytes.and_then(|bytes| pb::Brief::open(bytes.get(8..)?, self.owner, guardian).ok()))
     }
 
     pub fn now(&self) -> i64 {
@@ -272,11 +303,8 @@ impl Shelf {
     /// A record that is found damaged is erased, so that its owner sends it again.
     pub fn record(&mut self, key: RecordKey) -> io::Result<Option<Record>> {
         let Some(path) = self.records.path(key) else { return Ok(None) };
-        let bytes = optional(self.env.disk.read_at(
-            &path,
-            0,
-            self.env.disk.length(&path).unwrap_or(0).min(record::MAX_LENGTH as u64) as usize,
-        ))?;
+        let length = optional(self.env.disk.length(&path))?.unwrap_or(0).min(record::MAX_LENGTH as u64);
+        let bytes = optional(self.env.disk.read_at(&path, 0, length as usize))?;
         match bytes.map(|bytes| Record::from_file(&bytes, self.owner)) {
             Some(Ok(record)) if record.key == key => Ok(Some(record)),
             Some(Err(newer @ FormatError::Newer { .. })) => Err(super::disk::unreadable(&path, &newer)),

@@ -68,8 +68,11 @@ impl Vault {
                 && device(&root).is_none_or(|d| Some(d) == device(&home.paths.home))
         };
         let setting = home.settings().hosting_path.clone();
-        let remembered = match saved::load::<Remembered>(&*env.disk, &memory)?.filter(|known| known.setting == setting)
-        {
+        let known = match saved::load::<Remembered>(&*env.disk, &memory) {
+            Err(error) if error.kind() == ErrorKind::InvalidData => None,
+            known => known?,
+        };
+        let remembered = match known.filter(|known| known.setting == setting) {
             Some(remembered) if Self::id_at(&env, &root).ok().flatten() != Some(remembered.id) => remembered,
             known => {
                 let found =
@@ -91,7 +94,7 @@ impl Vault {
 
     /// Starts an empty store in place of one that is missing. False if it is not missing.
     pub fn reset(&self) -> io::Result<bool> {
-        self.check().map(|()| false).or_else(|_| self.mark().map(|()| true))
+        optional(self.check())?.map_or_else(|| self.mark().map(|()| true), |()| Ok(false))
     }
 
     /// Fails unless the store is there. An empty answer would tell owners that their data is lost.

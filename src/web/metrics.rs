@@ -29,7 +29,7 @@ const FOLDER: [Gauge<FolderStatus>; 8] = [
     ("data_bytes", "The size of the newest snapshot.", |folder| Some(folder.data_bytes as f64)),
     ("stored_bytes", "What it takes on holders.", |folder| Some(folder.stored_bytes as f64)),
     ("snapshot_timestamp_seconds", "When the newest snapshot was taken.", |folder| time(&folder.time)),
-    ("checked_timestamp_seconds", "When the folder was last read.", |folder| time(&folder.checked)),
+    ("last_read_timestamp_seconds", "When the folder was last read.", |folder| time(&folder.last_read)),
 ];
 
 const PEER: [Gauge<PeerStatus>; 5] = [

@@ -193,7 +193,12 @@ async function browse(snapshot, folder, trail) {
 
 onSubmit("controls", async (_, button) => void (await act(button.value)));
 onSubmit("add-folder", async (fields) => `${(await act("add_folder", fields)).name} will be backed up.`);
-onSubmit("join", async (fields) => `Paired with ${(await act("join", fields)).name}.`);
+onSubmit("join", async (fields) => {
+  const { name, members, quota_bytes } = await act("join", fields);
+  return members ? `Joined the group of ${name}, which now has ${count(members, "member")}. You offer each ${size(quota_bytes)}.` : `Paired with ${name}.`;
+});
+// Older snapshots come and go without a change in the newest.
+$("snapshots").onblur = $("snapshots").onpointerenter = () => { knownSnapshots = ""; };
 onSubmit("invite", async (fields) => {
   const { code, qr, quota_bytes } = await act("invite", fields);
   [$("code-text").value, $("qr").src, $("qr").hidden, $("code").hidden] = [code, qr ?? "data:,", !qr, false];

@@ -219,7 +219,7 @@ fn a_first_backup_that_cannot_finish_leaves_a_checkpoint_and_goes_on_when_there_
     let mut cluster = Cluster::new(0, "backup.checkpoint_size = '4MB'");
     cluster.add_holder("20MB");
     tree::fill(&cluster.data, 1, 36, 1_000_000);
-    cluster.owner.run(["backup"]).exits(5).says("The space at h0 is full").says("checkpoint");
+    cluster.owner.run(["backup"]).exits(5).says("the space at h0 is full").says("checkpoint");
     assert!(cluster.holders[0].peer("owner")["hosted_bytes"].as_u64().unwrap() <= 20_000_000);
     assert_eq!(cluster.owner.json(["snapshots"])[0]["partial"], true);
     cluster.rescue(0, "part", &[]).exits(3).says("checkpoint");
@@ -243,8 +243,8 @@ fn the_daemon_backs_up_on_its_interval_and_only_what_has_changed() {
         cluster.owner.folder()["files"] == 8 && cluster.owner.folder()["state"] == "safe"
     });
     let next_check = || {
-        let last = cluster.owner.folder()["checked"].clone();
-        wait_until("it has looked again", || cluster.owner.folder()["checked"] != last);
+        let last = cluster.owner.folder()["last_read"].clone();
+        wait_until("it has looked again", || cluster.owner.folder()["last_read"] != last);
         cluster.owner.json(["snapshots", "--all"]).as_array().unwrap().len()
     };
     assert_eq!((next_check(), next_check()).1, next_check());

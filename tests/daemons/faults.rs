@@ -108,7 +108,7 @@ fn with_a_holders_disk_full_restore_and_prune_work_and_backup_resumes() {
     }
     let stored = tree::describe(&cluster.data);
     write(cluster.data.join("more"), tree::random(3, 7_000_000));
-    cluster.owner.run(["backup"]).exits(5).says("The space at h0 is full");
+    cluster.owner.run(["backup"]).exits(5).says("the space at h0 is full");
     cluster.rescue(0, "back", &[]).exits(0);
     cluster.assert_restored("back", &stored);
     assert!(cluster.owner.json(["prune", "--keep-last", "1"])["freed_bytes"].as_u64().unwrap() >= 5_000_000);

@@ -127,6 +127,19 @@ fn one_code_makes_a_group_that_works_without_its_founder() {
 }
 
 #[test]
+fn leaving_one_group_keeps_the_friends_of_another() {
+    let cluster = Cluster::new(0, QUICK);
+    let code = |founder: &Node| founder.json(["invite", "--group"])["code"].as_str().unwrap().to_owned();
+    let first = code(&cluster.owner);
+    let [ben, cat] = ["ben", "cat"].map(|name| member(&cluster.dir, name, &first, "1GB"));
+    wait_until("they have met", || cat.peer("ben")["online"] == true);
+    cat.run(["join", &code(&ben), "--quota", "2GB"]).exits(0);
+    cat.run(["group", "leave", "owner"]).exits(0);
+    assert_eq!((&cat.peer("owner")["leaving"], &cat.peer("ben")["leaving"]), (&json!(true), &json!(false)));
+    assert_eq!(cat.peer("ben")["quota_bytes"], 2_000_000_000u64);
+}
+
+#[test]
 fn pause_stops_a_transfer_outlasts_a_restart_and_ends_by_itself() {
     let mut cluster = Cluster::new(1, "network.upload_limit = '100kB/s'");
     tree::fill(&cluster.data, 1, 1, 30_000_000);

@@ -186,7 +186,8 @@ fn a_file_that_never_settles_is_stored_and_named() {
         ran
     });
     ran.exits(4).says("busy.db: it kept changing");
-    cluster.rescue(0, "torn", &[]).exits(0);
+    cluster.owner.run(["status"]).exits(0).says("1 file changed while being read");
+    cluster.rescue(0, "torn", &[]).exits(0).says("1 file kept changing");
     assert_eq!(cluster.dir.join("torn/busy.db").metadata().unwrap().len(), 30_000_000);
     round_trip(&cluster);
 }

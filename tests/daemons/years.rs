@@ -316,3 +316,19 @@ fn a_disk_is_a_holder_before_the_first_friend_and_may_be_unplugged() {
         .exits(0);
     cluster.assert_restored("back/data", &tree::describe(&cluster.data));
 }
+
+#[test]
+fn a_copy_that_a_disk_cannot_read_is_made_again() {
+    let cluster = Cluster::new(0, "");
+    tree::sample(&cluster.data);
+    fs::create_dir(cluster.dir.join("usb")).unwrap();
+    cluster.owner.run(["disk", "add", "usb"]).exits(0);
+    cluster.backup(4);
+    let largest = tree::files(&cluster.dir.join("usb")).into_iter().max_by_key(|path| path.metadata().unwrap().len());
+    let (path, sound) = largest.map(|path| (path.clone(), fs::read(path).unwrap())).unwrap();
+    // It is listed, and every read of it fails.
+    fs::remove_file(&path).unwrap();
+    std::os::unix::fs::symlink(&path, &path).unwrap();
+    cluster.owner.run(["check", "--read-data", "--repair"]).exits(0).says("made up for");
+    assert!(fs::read(&path).unwrap() == sound);
+}

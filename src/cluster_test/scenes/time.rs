@@ -128,3 +128,21 @@ fn a_machine_that_was_off_catches_up_and_reports_a_long_gap() {
         assert!(status.warnings.concat().contains("no backup for 20 days"), "{status:?}");
     });
 }
+
+#[test]
+fn a_safe_backup_of_long_ago_or_of_another_path_is_not_called_up_to_date() {
+    on_virtual_time(async {
+        let mut world = World::with(3, SLOW_CLOCKS).await;
+        let is_fine = |world: &World| world.node(0).unwrap().owner.status().summary == "Your data is safe.";
+        world.backup().await;
+        assert!(is_fine(&world));
+        world.machines[0].clock_error.store(40 * 86_400, Ordering::Relaxed);
+        assert!(!is_fine(&world));
+        world.backup().await;
+        assert!(is_fine(&world));
+        world.ask(0, Request::FolderRemove { name: "data".into() }).await.unwrap();
+        let other = crate::owner::folders::FolderOptions { path: "/other/data".into(), ..Default::default() };
+        world.ask(0, Request::FolderAdd(other)).await.unwrap();
+        assert!(!is_fine(&world) && world.status().advice.unwrap().contains("not been read at this path"));
+    });
+}

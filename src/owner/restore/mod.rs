@@ -347,11 +347,9 @@ impl Backup {
                     partial: snapshot.partial,
                     path: shown_path(&path),
                 });
-                if snapshot.skipped > 0 {
-                    report.warnings.push(format!(
-                        "{} could not be read when {id} was made",
-                        text::count(snapshot.skipped, "file")
-                    ));
+                let flaws = [(snapshot.skipped, "could not be read"), (snapshot.unsettled, "kept changing")];
+                for (files, flaw) in flaws.into_iter().filter(|(files, _)| *files > 0) {
+                    report.warnings.push(format!("{} {flaw} when {id} was made", text::count(files, "file")));
                 }
             }
             let mut planner = Planner::new(catalog, keys, &copy, &parts, include, avoid, report)?;

@@ -42,9 +42,8 @@ struct Tools {
 pub struct Tally {
     pub files: u64,
     pub bytes: u64,
-    /// Files that were opened, and the bytes read from them.
+    /// Files that were opened.
     pub read_files: u64,
-    pub read_bytes: u64,
     /// Not in the snapshot as they are now.
     pub skipped: Problems,
     /// In the snapshot, but changing as they were read.
@@ -128,7 +127,6 @@ impl Scanner {
 
     fn store(&mut self, file: &Changed, pieces: Vec<Piece>) {
         for piece in pieces {
-            self.tally.read_bytes += u64::from(piece.length);
             self.packer.add_data(&file.path, file.volatile, piece);
         }
     }
@@ -187,8 +185,8 @@ impl Scanner {
         };
         snapshot.root = self.root.clone().or_else(|| self.open.iter().rev().fold(None, close));
         snapshot.partial = self.root.is_none();
-        (snapshot.files, snapshot.bytes, snapshot.skipped) =
-            (self.tally.files, self.tally.bytes, self.tally.skipped.count);
+        (snapshot.files, snapshot.bytes) = (self.tally.files, self.tally.bytes);
+        (snapshot.skipped, snapshot.unsettled) = (self.tally.skipped.count, self.tally.unsettled.count);
         let id = self.packer.add_meta(Kind::Snapshot, &snapshot.encode_to_vec());
         (id.into(), snapshot, self.packer.flush())
     }

@@ -15,7 +15,6 @@ use serde_json::{Value, json};
 use self::erasure::Code;
 use self::mfr::Community;
 use self::optimum::{File, hit, logarithmic, zipf};
-use super::links::Links;
 use super::report::{Plot, Report, Table};
 use super::trace::Trace;
 
@@ -180,7 +179,7 @@ fn plot(options: &Options, files: &[File]) -> Plot {
     }
 }
 
-pub fn run(options: &Options, trace: &Trace, _: &Links, seed: u64) -> Result<Report, String> {
+pub fn run(options: &Options, trace: &Trace, seed: u64) -> Result<Report, String> {
     if options.space() > MAX_SPACE {
         return Err(format!("`--nodes` times `--room` is {}; the most is {MAX_SPACE}", options.space()));
     }
@@ -214,7 +213,7 @@ mod tests {
 
     fn json(options: &Options) -> Result<Value, String> {
         let trace = Trace::cut(&Trace::generate(30, 1, 1), None, None)?;
-        run(options, &trace, &Links::default(), 1).map(|report| report.json)
+        run(options, &trace, 1).map(|report| report.json)
     }
 
     #[test]

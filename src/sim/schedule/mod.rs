@@ -16,7 +16,7 @@ use serde_json::Value;
 
 use self::sample::{Direction, Sampler};
 use super::links::Links;
-use super::report::Report;
+use super::report::{Report, mean};
 use super::trace::Trace;
 use crate::policy::schedule::Policy;
 
@@ -76,11 +76,6 @@ pub fn run(options: &Options, trace: &Trace, links: &Links, seed: u64) -> Result
 }
 
 /// Zero for no values.
-fn mean(values: impl Iterator<Item = f64>) -> f64 {
-    let (sum, count) = values.fold((0.0, 0.0), |(sum, count), value| (sum + value, count + 1.0));
-    sum / f64::max(count, 1.0)
-}
-
 fn percent(share: f64) -> String {
     format!("{:.1}%", 100.0 * share)
 }

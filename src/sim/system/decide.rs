@@ -15,7 +15,7 @@ pub fn fixed_n(k: u8, availability: f64, most: usize) -> usize {
 }
 
 pub fn automatic_k(friends: usize, thresholds: &Thresholds) -> u8 {
-    coding::choose_k(friends, thresholds.restore_delay + thresholds.max_restore, thresholds)
+    coding::choose_k(friends, thresholds.planned_exposure(), thresholds)
 }
 
 pub fn spread(k: u8, holders: impl Iterator<Item = Slot>) -> Spread {

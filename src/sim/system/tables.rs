@@ -46,7 +46,7 @@ fn word(value: impl std::fmt::Debug) -> String {
 fn population_json((setting, tally): &(Setting, Tally)) -> Value {
     json!({
         "peers": tally.peers, "friends": setting.circle - 1, "k": setting.k, "days": setting.days,
-        "policy": word(setting.redundancy), "response": word(setting.response),
+        "redundancy_rule": word(setting.redundancy), "response": word(setting.response),
         "backups_finished": tally.redundancy.len(), "redundancy": mean(&tally.redundancy),
         "backup_seconds_deciles": deciles(&tally.backup_seconds),
         "restore_seconds_deciles": deciles(&tally.restore_seconds),
@@ -65,7 +65,7 @@ pub fn populations(report: &mut Report, experiment: Experiment, runs: &[(Setting
             let Setting { circle, k, redundancy, response, .. } = setting;
             [vec![word(circle - 1), word(k), word(redundancy), word(response)], cells(setting, tally)].concat()
         };
-        let headings = [&[">friends", ">k", "policy", "response"], headings].concat();
+        let headings = [&[">friends", ">k", "rule", "response"], headings].concat();
         report.tables.push(Table { title: format!("{name}: {title}"), headings, rows: runs.iter().map(row).collect() });
     };
     if experiment == Experiment::Calibration {

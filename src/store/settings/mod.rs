@@ -130,6 +130,11 @@ impl RateLimit {
 }
 
 impl Settings {
+    /// More seconds between two probes mean that this machine was suspended, which says nothing of a friend.
+    pub fn longest_step(&self) -> f64 {
+        2.0 * self.probe_interval.as_secs_f64() + 120.0
+    }
+
     pub fn load(disk: &dyn Disk, path: &Path) -> Result<Self, SettingsError> {
         let in_file = |error: SettingsError| error.in_file(path);
         let bytes = optional(disk.read(path, MAX_LENGTH)).map_err(|error| SettingsError::whole(error.to_string()))?;

@@ -3,12 +3,11 @@
 //! `reed-solomon-erasure` defines the code. `rusty_erasure` computes the same bytes with vector
 //! instructions, and is used only if it agrees with the first when the process starts.
 
-use std::ops::Range;
 use std::sync::{LazyLock, OnceLock};
 
 use bytes::Bytes;
 use reed_solomon_erasure::galois_8::ReedSolomon;
-use rusty_erasure::{Coder, Matrix, MatrixError};
+use rusty_erasure::Matrix;
 
 use super::{FormatError, Result};
 
@@ -16,8 +15,6 @@ use super::{FormatError, Result};
 pub const ROWS: usize = 255;
 pub const MAX_K: u8 = 100;
 
-/// Rows are worked through in stretches this long, which stay in the processor's cache.
-const BLOCK: usize = 16 << 10;
 const DAMAGED: FormatError = FormatError::Damaged("a set of fragments");
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -102,15 +99,11 @@ impl Codec {
 }
 
 fn parity_vector(pack: &Bytes, k: u8, wanted: &[usize]) -> Result<Vec<Vec<u8>>> {
-    let (length, coder) = (row_length(pack.len(), k), coder(matrix(k)?.select_rows(wanted))?);
     let data: Vec<Bytes> = (0..k).map(|row| data_row(pack, k, row)).collect();
-    let mut parity: Vec<Vec<u8>> = wanted.iter().map(|_| Vec::with_capacity(length)).collect();
-    for block in blocks(length) {
-        let inputs: Vec<&[u8]> = data.iter().map(|row| &row[block.clone()]).collect();
-        parity.iter_mut().for_each(|row| row.resize(block.end, 0));
-        let mut outputs: Vec<&mut [u8]> = parity.iter_mut().map(|row| &mut row[block.clone()]).collect();
-        coder.encode(&inputs, &mut outputs).map_err(|_| DAMAGED)?;
-    }
+    let mut parity: Vec<Vec<u8>> = wanted.iter().map(|_| vec![0; row_length(pack.len(), k)]).collect();
+    let inputs: Vec<&[u8]> = data.iter().map(|row| &row[..]).collect();
+    let mut outputs: Vec<&mut [u8]> = parity.iter_mut().map(Vec::as_mut_slice).collect();
+    combine(&matrix(k)?.select_rows(wanted).map_err(|_| DAMAGED)?, &inputs, &mut outputs)?;
     Ok(parity)
 }
 
@@ -133,12 +126,9 @@ fn decode_vector(rows: &[(u8, Bytes)], k: u8, length: usize) -> Result<Vec<u8>> 
     let (missing, mut gaps): (Vec<usize>, Vec<&mut [u8]>) =
         pack.chunks_mut(length).enumerate().filter(|(number, _)| !present.contains(number)).unzip();
     if !missing.is_empty() {
-        let coder = coder(matrix(k)?.select_rows(&present).and_then(|m| m.invert()?.select_rows(&missing)))?;
-        for block in blocks(length) {
-            let inputs: Vec<&[u8]> = rows.iter().map(|(_, bytes)| &bytes[block.clone()]).collect();
-            let mut outputs: Vec<&mut [u8]> = gaps.iter_mut().map(|gap| &mut gap[block.clone()]).collect();
-            coder.encode(&inputs, &mut outputs).map_err(|_| DAMAGED)?;
-        }
+        let factors = matrix(k)?.select_rows(&present).and_then(|m| m.invert()?.select_rows(&missing));
+        let inputs: Vec<&[u8]> = rows.iter().map(|(_, bytes)| &bytes[..]).collect();
+        combine(&factors.map_err(|_| DAMAGED)?, &inputs, &mut gaps)?;
     }
     Ok(pack)
 }
@@ -161,15 +151,11 @@ fn matrix(k: u8) -> Result<&'static Matrix> {
     MATRICES.get(k).and_then(|matrix| matrix.get_or_init(make).as_ref()).ok_or(DAMAGED)
 }
 
-/// Gives `factors × inputs`. The library wants the factors as parity rows under an identity.
-fn coder(factors: std::result::Result<Matrix, MatrixError>) -> Result<Coder> {
-    let factors = factors.map_err(|_| DAMAGED)?;
-    let k = factors.cols();
+/// `outputs = factors × inputs`. The coder wants the factors as parity rows under an identity.
+fn combine(factors: &Matrix, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) -> Result<()> {
+    let k = inputs.len();
     let identity = (0..k * k).map(|i| u8::from(i / k == i % k));
     let bytes = identity.chain(factors.as_bytes().iter().copied()).collect();
-    Matrix::from_bytes(k + factors.rows(), k, bytes).and_then(rusty_erasure::coder).map_err(|_| DAMAGED)
-}
-
-fn blocks(length: usize) -> impl Iterator<Item = Range<usize>> {
-    (0..length).step_by(BLOCK).map(move |start| start..length.min(start + BLOCK))
+    let coder = Matrix::from_bytes(k + outputs.len(), k, bytes).and_then(rusty_erasure::coder);
+    coder.map_err(|_| DAMAGED)?.encode(inputs, outputs).map_err(|_| DAMAGED)
 }

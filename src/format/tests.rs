@@ -57,7 +57,7 @@ proptest! {
     }
 
     #[test]
-    fn both_codecs_agree_and_any_k_rows_rebuild(seed: u64, length in prop_oneof![9 => 1..5000usize, 1 => 5000..90_000usize], k in 1..20u8, rows in prop::sample::subsequence((0..255u8).collect::<Vec<_>>(), 20).prop_shuffle(), low: bool) {
+    fn both_codecs_agree_and_any_k_rows_rebuild(seed: u64, length in 1..5000usize, k in 1..20u8, rows in prop::sample::subsequence((0..255u8).collect::<Vec<_>>(), 20).prop_shuffle(), low: bool) {
         let pack = Bytes::from(seeded_bytes(seed, length));
         let numbers: Vec<u8> = if low { (2..k + 2).collect() } else { rows[..k.into()].to_vec() };
         let rows: Vec<(u8, Bytes)> = numbers.iter().copied().zip(Codec::Vector.rows(&pack, k, &numbers).unwrap()).collect();

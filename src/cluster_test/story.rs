@@ -317,6 +317,13 @@ impl Story {
             self.add_friend().await;
         }
         self.world.pass(4 * HOUR).await;
+        // Only the user can say that a silent friend with part of the history will not come back.
+        let warnings = self.world.node(owner).unwrap().owner.status().warnings.concat();
+        let dead = self.world.machines.iter().filter(|machine| machine.is_dead).map(|machine| machine.name.clone());
+        for name in dead.filter(|name| warnings.contains(&format!("friend remove {name} --now"))).collect::<Vec<_>>() {
+            self.world.ask(owner, Request::FriendRemove { name, now: true }).await.unwrap();
+            self.world.pass(HOUR).await;
+        }
         let folder = crate::owner::folders::FolderOptions { path: "/data".into(), ..Default::default() };
         let check = Request::Check(CheckOptions { read_data: true, repair: true });
         for request in [

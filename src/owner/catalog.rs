@@ -39,7 +39,8 @@ pub struct Index(Vec<(Short, Place)>);
 impl Index {
     /// Every place of a chunk, newest pack first, each with its position in the index.
     pub fn places(&self, id: Short) -> impl Iterator<Item = (usize, Place)> + '_ {
-        let end = self.0.partition_point(|(other, _)| *other <= id);
+        let near = super::search::near(&self.0, id[0], |(other, _)| other[0]);
+        let end = near.start + self.0[near].partition_point(|(other, _)| *other <= id);
         (0..end).rev().take_while(move |i| self.0[*i].0 == id).map(|i| (i, self.0[i].1))
     }
 

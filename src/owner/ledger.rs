@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use super::progress::Problems;
+use super::runs::{Holdings, add_holdings};
 use crate::format::record::{History, Record};
 use crate::format::{PackId, SnapshotId, pb};
 use crate::policy::{Slot, Slots};
@@ -17,8 +18,6 @@ use crate::policy::{Slot, Slots};
 /// A pack's number in this ledger. Later packs have higher ones.
 pub type PackNo = u32;
 pub type PackSet = RoaringBitmap;
-/// The bytes of ours that each holder has.
-pub type Holdings = BTreeMap<Slot, u64>;
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct Ledger {
@@ -76,13 +75,13 @@ pub struct Pack {
     pub adopted: bool,
 }
 
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Coding {
     pub k: u8,
     pub rows: SmallVec<[Row; 8]>,
 }
 
-#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct Row {
     pub slot: Slot,
     pub row: u8,
@@ -323,7 +322,19 @@ impl Ledger {
     }
 
     pub fn packs_in<'a>(&'a self, set: &'a PackSet) -> impl Iterator<Item = (PackNo, &'a Pack)> {
-        set.iter().filter_map(|no| Some((no, self.packs.get(&no)?)))
+        // Usually the next in the set is the next in the ledger, which saves the search.
+        let mut rest = self.packs.range(..);
+        set.iter().filter_map(move |no| {
+            let next = rest.next().filter(|(next, _)| **next == no).or_else(|| {
+                rest = self.packs.range(no..);
+                rest.next().filter(|(next, _)| **next == no)
+            });
+            Some((no, next?.1))
+        })
+    }
+
+    pub fn all_packs(&self) -> impl Iterator<Item = (PackNo, &Pack)> {
+        self.packs.iter().map(|(no, pack)| (*no, pack))
     }
 
     pub fn peer(&mut self, slot: Slot) -> &mut Peer {
@@ -390,15 +401,6 @@ impl Ledger {
     }
 
     pub fn holdings(&self) -> Holdings {
-        self.packs.values().fold(Holdings::new(), add_holdings)
+        add_holdings(Holdings::new(), self.all_packs())
     }
-
-    pub fn add_holdings(&self, sums: Holdings, packs: &PackSet) -> Holdings {
-        self.packs_in(packs).map(|(_, pack)| pack).fold(sums, add_holdings)
-    }
-}
-
-fn add_holdings(mut sums: Holdings, pack: &Pack) -> Holdings {
-    pack.holdings().for_each(|(slot, bytes)| *sums.entry(slot).or_default() += bytes);
-    sums
 }

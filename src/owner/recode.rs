@@ -3,10 +3,11 @@
 use smallvec::SmallVec;
 
 use super::ledger::{Coding, Ledger, Pack, PackSet, RowState};
+use super::runs::{Run, runs};
 use super::upload::Groups;
 use super::view::View;
 use super::{Owner, State};
-use crate::policy::health::{self, Layout};
+use crate::policy::health;
 use crate::policy::{Spread, coding, placement};
 
 /// Packs that have two codings at once. More would take up holders' room.
@@ -48,7 +49,9 @@ impl Owner {
         let room = state.ledger.peers.values().map(|peer| peer.room).sum::<u64>() / 4;
         let (mut started, mut bytes) = (false, 0);
         let mut is_worth = std::collections::BTreeMap::new();
-        for no in &wanted {
+        let has_best = |run: &Run| run.first.codings.last().is_some_and(|coding| coding.k == best && best == lately);
+        let others = runs(state.ledger.packs_in(&wanted)).filter(|run| !has_best(run));
+        for no in others.flat_map(|run| run.numbers).collect::<PackSet>() {
             let Some(pack) = state
                 .ledger
                 .packs
@@ -113,10 +116,8 @@ impl Owner {
         }
         let ledger = &mut state.ledger;
         let needs = ledger.published_needs() | &ready;
-        let ids: std::collections::BTreeSet<_> = ledger.packs_in(&ready).map(|(_, pack)| pack.id).collect();
-        let after: Layout = view.layout(ledger, &needs, |pack| {
-            if ids.contains(&pack.id) { target_spread(pack, &view) } else { view.spread(pack) }
-        });
+        let mut after = view.layout(ledger, &(&needs - &ready), |pack| view.spread(pack));
+        after.extend(view.layout(ledger, &ready, |pack| target_spread(pack, &view)));
         let is_named =
             |slot| view.has_record(ledger, slot, ledger.published().filter_map(|snap| snap.since()).max().unwrap_or(0));
         if health::total_loss(after.keys(), view.world.thresholds.restore_delay, &view.world)

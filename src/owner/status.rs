@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::drill::DrillStatus;
 use super::ledger::PackSet;
 use super::ledger::{Snap, Stage};
+use super::runs::add_holdings;
 use super::view::{Verdict, View};
 use super::{Owner, State, words};
 use crate::format::code::Contact;
@@ -312,8 +313,8 @@ impl Owner {
             status.restore_now_seconds = self.restore_now(state, view, weakest, &snap.needs);
             status.restore_limit_seconds = Some(health.restore_limit);
             (status.files, status.data_bytes) = (snap.files, snap.bytes);
-            status.stored_bytes = packs()
-                .flat_map(|pack| pack.holdings())
+            status.stored_bytes = add_holdings(Default::default(), ledger.packs_in(&snap.needs))
+                .into_iter()
                 .filter(|(slot, _)| view.is_present(*slot))
                 .map(|(_, bytes)| bytes)
                 .sum();

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::ledger::{Coding, Ledger, Pack, PackSet, Peer, RowState, Snap};
+use super::runs::runs;
 use super::{Owner, State};
 use crate::policy::health::{self, Health, Layout};
 use crate::policy::placement::Placement;
@@ -163,14 +164,15 @@ impl View {
         pack.is_local || pack.has_recipe || self.is_unheard_of(pack) || self.reach(pack).is_restorable()
     }
 
+    /// `spread` is asked once for each run.
     pub fn layout(&self, ledger: &Ledger, packs: &PackSet, spread: impl Fn(&Pack) -> Spread) -> Layout {
-        let mut layout = Layout::new();
-        for no in packs {
-            let (spread, length) = ledger
-                .packs
-                .get(&no)
-                .map_or((Spread { k: 1, ..Spread::default() }, 0), |pack| (spread(pack), pack.length));
-            *layout.entry(spread).or_default() += u64::from(length);
+        let (mut layout, mut known) = (Layout::new(), 0);
+        for run in runs(ledger.packs_in(packs)) {
+            *layout.entry(spread(run.first)).or_default() += run.bytes;
+            known += run.numbers.count() as u64;
+        }
+        if known < packs.len() {
+            layout.entry(Spread { k: 1, ..Spread::default() }).or_default();
         }
         layout
     }
@@ -182,7 +184,10 @@ impl View {
 
     /// The packs that no snapshot can be restored with as things stand.
     pub fn out_of_reach(&self, ledger: &Ledger) -> PackSet {
-        ledger.packs.iter().filter(|(_, pack)| !self.reach(pack).is_restorable()).map(|(no, _)| *no).collect()
+        runs(ledger.all_packs())
+            .filter(|run| !self.reach(run.first).is_restorable())
+            .flat_map(|run| run.numbers)
+            .collect()
     }
 
     pub fn has_record(&self, ledger: &Ledger, slot: Slot, since: u64) -> bool {

@@ -16,7 +16,7 @@ use crate::format::code::Contact;
 use crate::format::fragment::{FragmentKey, Key};
 use crate::format::pb::{self, RefusalCode};
 use crate::format::record::RecordKey;
-use crate::format::{signed::Certificate, text};
+use crate::format::{PackId, signed::Certificate, text};
 use crate::net::NetError;
 use crate::net::link::{Link, Listing};
 use crate::policy::Slot;
@@ -351,7 +351,9 @@ pub fn may_delete(state: &State, view: &View, friend: &Friend) -> bool {
 }
 
 fn within<'a>(sorted: &'a [FragmentKey], pack: &Pack) -> &'a [FragmentKey] {
-    let rest = &sorted[sorted.partition_point(|key| key.pack < pack.id)..];
+    let prefix = |id: &PackId| u32::from_be_bytes(id.0.as_chunks().0[0]);
+    let near = &sorted[super::search::near(sorted, prefix(&pack.id), |key| prefix(&key.pack))];
+    let rest = &near[near.partition_point(|key| key.pack < pack.id)..];
     &rest[..rest.partition_point(|key| key.pack == pack.id)]
 }
 

@@ -3,6 +3,20 @@
 use super::*;
 
 #[test]
+fn a_backlog_longer_than_the_queues_is_worked_off_while_the_scan_goes_on() {
+    on_virtual_time(async {
+        // So thin an uplink puts every fragment beyond the first k off until the end.
+        let mut world = World::with(5, &format!("{SLOW_CLOCKS}\nnetwork.upload_limit = '20kB/s'")).await;
+        (0..70).for_each(|number| world.folder.set(&format!("g{number}"), Some(seeded_bytes(100 + number, 90_000))));
+        assert_eq!(world.backup().await["folders"][0]["state"], "safe");
+        let counts: Vec<usize> = (1..6).map(|index| world.fragments(index).len()).collect();
+        assert!(counts[0] > 600 && counts.iter().all(|count| *count == counts[0]), "{counts:?}");
+        assert_eq!(world.node(0).unwrap().owner.status().sending_bytes, 0);
+        world.assert_restores(1).await;
+    });
+}
+
+#[test]
 fn on_a_thin_uplink_every_pack_reaches_k_before_any_gets_more() {
     on_virtual_time(async {
         let mut world = World::with(

@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 
 use super::Uploads;
 use crate::owner::State;
-use crate::owner::ledger::{Holdings, PackNo, PackSet, RowState};
+use crate::owner::ledger::{PackNo, PackSet, RowState};
+use crate::owner::runs::{Holdings, Run, runs};
 use crate::owner::view::View;
 use crate::policy::placement::{Candidate, Group, LANES, Placement};
 use crate::policy::{Slot, Slots, Spread};
@@ -65,7 +66,20 @@ impl State {
         let lanes = if view.world.placement == Placement::Fastest { LANES } else { 1 };
         let flying = self.uploads.flying();
         let is_disk = |slot: &Slot| view.book.at(*slot).is_some_and(|friend| friend.disk.is_some());
-        for (no, pack) in ledger.packs_in(packs).filter(|(_, pack)| !view.is_unheard_of(pack)) {
+        // Runs are sought only among packs that are alike in all else.
+        let barred: PackSet = self.uploads.barred.keys().map(|(no, _)| *no).collect();
+        let alone = if lanes > 1 { packs.clone() } else { (&flying | barred) & packs };
+        let mut parts = vec![packs - &alone];
+        for folder in &newest {
+            parts =
+                parts.iter().flat_map(|part| [part & folder, part - folder]).filter(|part| !part.is_empty()).collect();
+        }
+        let together = parts.iter().flat_map(|part| runs(ledger.packs_in(part)));
+        let mut all_runs: Vec<Run> =
+            together.chain(ledger.packs_in(&alone).flat_map(|pack| runs(std::iter::once(pack)))).collect();
+        all_runs.sort_by_key(|run| *run.numbers.start());
+        for run in all_runs.into_iter().filter(|run| !view.is_unheard_of(run.first)) {
+            let (no, pack) = (*run.numbers.start(), run.first);
             let Some(coding) = pack.codings.last() else { continue };
             let mut spread = view.spread_of(pack, coding, RowState::counts);
             // A holder has one row of a coding, so one whose row does not count cannot be given
@@ -100,13 +114,13 @@ impl State {
                     all.groups.len() - 1
                 },
             );
-            let (group, length) = (&mut all.groups[place], u64::from(pack.length));
-            group.bytes += length;
-            group.shortest = group.shortest.min(length + HEADER * u64::from(coding.k));
+            let group = &mut all.groups[place];
+            group.bytes += run.bytes;
+            group.shortest = group.shortest.min(u64::from(run.shortest) + HEADER * u64::from(coding.k));
             for folder in (0..newest.len()).filter(|folder| newest[*folder].contains(no)) {
-                *group.newest.entry(folder).or_default() += length;
+                *group.newest.entry(folder).or_default() += run.bytes;
             }
-            all.members[place].insert(no);
+            all.members[place].insert_range(run.numbers);
         }
         all
     }

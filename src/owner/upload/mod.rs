@@ -59,7 +59,7 @@ pub struct Uploads {
     pub stale: bool,
     /// It is out of date only by new packs and fragments that have landed.
     has_advanced: bool,
-    placed: plan::Placed,
+    parked: plan::Parked,
     /// When it was last made from nothing.
     pub planned: Option<Instant>,
     /// Online holders in the order of service.
@@ -111,7 +111,7 @@ impl Uploads {
         self.resident.insert(no, bytes);
         self.stuck.remove(&no);
         self.has_advanced = true;
-        self.stale |= self.placed.packs.contains(no);
+        self.stale |= self.parked.packs.contains(no);
     }
 
     fn needs_plan(&self) -> bool {

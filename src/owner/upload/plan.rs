@@ -2,11 +2,13 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
+use roaring::MultiOps;
 use tokio::time::Instant;
 
 use super::Want;
 use super::groups::{Groups, HEADER};
-use crate::owner::ledger::{Coding, Holdings, Pack, PackNo, PackSet};
+use crate::owner::ledger::{Coding, Pack, PackNo, PackSet};
+use crate::owner::runs::{Holdings, add_holdings};
 use crate::owner::view::View;
 use crate::owner::{Owner, State};
 use crate::policy::placement::{self, Candidate};
@@ -17,65 +19,82 @@ use crate::policy::{Slot, Spread};
 /// Wants in one holder's queue. The plan is made again when the queues run out.
 const QUEUE: usize = 256;
 
-/// The packs that earlier plans had no more to do for, summed up. While only packs are added and
+/// The packs that the last plans did not have to move, summed up. While only packs are added and
 /// fragments land, the next plan starts from these sums, or a first backup would take time in the
 /// square of its size.
 #[derive(Default)]
-pub struct Placed {
+pub struct Parked {
     /// The k for new packs and the number of folders, which the sums depend on.
     basis: (u8, usize),
     pub packs: PackSet,
-    /// Those of `packs` that are not in the sums yet.
-    unsummed: PackSet,
     groups: Groups,
     holdings: Holdings,
+    /// Those of `packs` that are planned, but too far back for any queue.
+    backlog: PackSet,
+    /// The bytes of them that each holder is to get.
+    backlog_bytes: Holdings,
+    /// Plans made since the backlog began.
+    age: usize,
+}
+
+impl Parked {
+    fn with(mut self, state: &State, view: &View, packs: &PackSet, lines: &Lines) -> Self {
+        self.groups = state.add_to_groups(self.groups, view, packs);
+        self.holdings = add_holdings(self.holdings, state.ledger.packs_in(packs));
+        self.packs |= packs;
+        self.backlog |= packs & &lines.packs;
+        for (slot, _, length) in lines.unqueued.iter().filter(|(_, no, _)| packs.contains(*no)) {
+            *self.backlog_bytes.entry(*slot).or_default() += u64::from(*length);
+        }
+        self.age += usize::from(!self.backlog.is_empty());
+        self
+    }
 }
 
 impl Owner {
     pub(super) fn replan(&self, state: &mut State) {
         let (view, wanted) = (self.view(state), state.ledger.wanted());
-        let (k, mut placed) = (view.k(&state.ledger), std::mem::take(&mut state.uploads.placed));
+        let (k, mut parked) = (view.k(&state.ledger), std::mem::take(&mut state.uploads.parked));
         let basis = (k, state.ledger.folders.len());
-        if state.uploads.stale || placed.basis != basis || !placed.packs.is_subset(&wanted) {
-            placed = Placed { basis, ..Placed::default() };
+        // New packs must not keep a backlog out of the queues for long.
+        if state.uploads.stale || parked.basis != basis || parked.age > QUEUE / 2 || !parked.packs.is_subset(&wanted) {
+            parked = Parked { basis, ..Parked::default() };
         }
-        let (unsummed, open) = (std::mem::take(&mut placed.unsummed), &wanted - &placed.packs);
-        placed.groups = state.add_to_groups(placed.groups, &view, &unsummed);
-        placed.holdings = state.ledger.add_holdings(placed.holdings, &unsummed);
+        let open = &wanted - &parked.packs;
         for no in &open {
             let is_idle = || !state.uploads.is_sending(no);
             state.ledger.packs.entry(no).and_modify(|pack| retarget(pack, k, is_idle));
         }
         let order = self.order_of_service(state, &view);
         let is_disk = |slot: Slot| view.book.at(slot).is_some_and(|friend| friend.disk.is_some());
-        let holdings = state.ledger.add_holdings(placed.holdings.clone(), &open);
+        let holdings = add_holdings(parked.holdings.clone(), state.ledger.packs_in(&open));
         let (disks, friends): (Vec<_>, Vec<_>) =
             state.candidates(&view, order.iter().copied(), &holdings).into_iter().partition(|c| is_disk(c.slot));
-        let all = state.add_to_groups(placed.groups.without_members(), &view, &open);
+        let all = state.add_to_groups(parked.groups.without_members(), &view, &open);
         let mut targets = placement::plan(&all.groups, &friends, &view.world);
         let most: u64 = all.groups.iter().map(|group| group.bytes / u64::from(group.spread.k.max(1))).sum();
         if view.folders.folders.len() > 1 && friends.iter().any(|friend| !friend.has_room(most, false)) {
             targets = ration(&all.groups, targets, &friends, &view.world);
         }
-        // A backup that has grown may need more holders for its older packs too.
-        if placed.groups.groups.iter().zip(&targets).any(|(group, target)| group.spread != *target) {
-            return self.replan(state);
-        }
-
-        let mut lines =
-            Lines { rooms: friends.iter().chain(&disks).map(|c| (c.slot, *c)).collect(), ..Lines::default() };
+        let mut lines = Lines::behind(&parked, friends.iter().chain(&disks));
         lines.add_groups(state, &view, &all, &targets, &order);
         for disk in &disks {
             for (no, _) in state.ledger.packs_in(&open).filter(|(_, pack)| !pack.copies.contains(&disk.slot)) {
                 lines.add(state, disk.slot, Want { pack: no, k: 1, is_extra: false });
             }
         }
+        // A backup that has grown may need more holders for its older packs too.
+        let is_short = |place: usize| all.groups[place].spread != targets[place];
+        let has_grown = (parked.groups.members.iter().enumerate())
+            .any(|(place, members)| is_short(place) && !members.is_subset(&parked.backlog));
+        if has_grown || parked.backlog_bytes.keys().any(|slot| !lines.queues.contains_key(slot)) {
+            return self.replan(state);
+        }
+        let reached = (0..targets.len()).filter(|place| !is_short(*place)).map(|place| &all.members[place]);
+        let idle = (reached.union() | &lines.packs) - &parked.packs - &lines.queued - state.uploads.flying();
+        state.uploads.parked = parked.with(state, &view, &idle, &lines);
+
         let uploads = &mut state.uploads;
-        let reached = (0..targets.len()).filter(|place| all.groups[*place].spread == targets[*place]);
-        placed.unsummed =
-            roaring::MultiOps::union(reached.map(|place| &all.members[place])) - &lines.packs - uploads.flying();
-        placed.packs |= &placed.unsummed;
-        uploads.placed = placed;
         uploads.gathering.retain(|no| wanted.contains(*no));
         uploads.remaining = lines.bytes + uploads.sending.values().map(|transfer| transfer.length).sum::<u64>();
         (uploads.queues, uploads.planned_packs, uploads.order) = (lines.queues, lines.packs, order);
@@ -140,9 +159,24 @@ struct Lines {
     queues: BTreeMap<Slot, VecDeque<Want>>,
     packs: PackSet,
     bytes: u64,
+    /// Those of `packs` that are in some queue.
+    queued: PackSet,
+    /// The fragments that had no place in one, with their lengths.
+    unqueued: Vec<(Slot, PackNo, u32)>,
 }
 
 impl Lines {
+    fn behind<'a>(parked: &Parked, holders: impl Iterator<Item = &'a Candidate>) -> Self {
+        let room =
+            |holder: &Candidate| holder.room.saturating_sub(*parked.backlog_bytes.get(&holder.slot).unwrap_or(&0));
+        Self {
+            rooms: holders.map(|holder| (holder.slot, Candidate { room: room(holder), ..*holder })).collect(),
+            packs: parked.backlog.clone(),
+            bytes: parked.backlog_bytes.values().sum(),
+            ..Self::default()
+        }
+    }
+
     /// Worst first; among equals, in the order they were made, so that checkpoints complete in turn.
     fn add_groups(&mut self, state: &State, view: &View, all: &Groups, targets: &[Spread], order: &[Slot]) {
         let mut work: Vec<(u8, PackNo, usize)> = Vec::new();
@@ -183,6 +217,9 @@ impl Lines {
         let queue = self.queues.entry(slot).or_default();
         if queue.len() < QUEUE || state.uploads.resident.contains_key(&want.pack) {
             queue.push_back(want);
+            self.queued.insert(want.pack);
+        } else {
+            self.unqueued.push((slot, want.pack, length as u32));
         }
         true
     }

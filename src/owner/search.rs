@@ -1,0 +1,45 @@
+//! Finding a hash among millions of sorted ones in a few looks, where a binary search misses the
+//! processor's cache twenty times.
+
+use std::ops::Range;
+
+/// The last guess is this close but for once in thousands.
+const REACH: usize = 24;
+
+/// A stretch of `sorted` with every item whose hash starts with `prefix`. It is short if the hashes
+/// are evenly spread, and otherwise the whole.
+pub fn near<T>(sorted: &[T], prefix: u32, prefix_of: impl Fn(&T) -> u32) -> Range<usize> {
+    let Some(last) = sorted.len().checked_sub(1) else { return 0..0 };
+    let mut at = 0;
+    for _ in 0..4 {
+        let step = ((i64::from(prefix) - i64::from(prefix_of(&sorted[at]))) * sorted.len() as i64) >> 32;
+        at = at.saturating_add_signed(step as isize).min(last);
+    }
+    let (low, high) = (at.saturating_sub(REACH), last.min(at + REACH));
+    let has_all = (low == 0 || prefix_of(&sorted[low]) < prefix) && (high == last || prefix_of(&sorted[high]) > prefix);
+    if has_all { low..high + 1 } else { 0..last + 1 }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn nothing_is_missed_however_the_hashes_lie() {
+        let even: Vec<u32> =
+            crate::format::seeded_bytes(1, 400_000).as_chunks().0.iter().copied().map(u32::from_be_bytes).collect();
+        for (mask, most) in [(u32::MAX, 60), (0xff, usize::MAX), (0xff00_0000, usize::MAX)] {
+            let mut sorted: Vec<u32> = even.iter().map(|hash| hash & mask).collect();
+            sorted.sort_unstable();
+            let mut looked = 0;
+            for key in even[..1000].iter().map(|hash| hash & mask).chain([0, u32::MAX]) {
+                let range = near(&sorted, key, |hash| *hash);
+                let exact = sorted.partition_point(|hash| *hash < key)..sorted.partition_point(|hash| *hash <= key);
+                assert!(exact.is_empty() || (range.start <= exact.start && exact.end <= range.end));
+                looked += range.len();
+            }
+            assert!(looked / 1000 < most);
+        }
+        assert_eq!(near(&[], 5, |hash: &u32| *hash), 0..0);
+    }
+}

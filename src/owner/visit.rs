@@ -149,7 +149,8 @@ impl Owner {
         self.follow(friend, &account).await;
         let must_list = self.edit(|state| {
             let at_rest = before == put_events(state) && !state.uploads.is_sending_to(slot);
-            if at_rest {
+            // With uploads under way its figures are a fragment or two out, but a new quota must not be missed.
+            if at_rest || account.quota.min(MOST_BYTES) != state.ledger.peer(slot).quota {
                 self.note_account(state, friend, &account);
             }
             let peer = state.ledger.peer(slot);

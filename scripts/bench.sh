@@ -4,6 +4,7 @@
 #   scripts/bench.sh [FOLDER...]   default: 1 GiB of random files, made for the purpose
 #   TOOLS      default: p2pbackup, and those of restic, rustic, borg and tahoe that are installed
 #   RUNS       default: 3
+#   TRANSPORT  tcp or quic (default: both, as users have it)
 #   P2PBACKUP  the binary (default: build the release one)
 # Needs GNU time, jq, and room in TMPDIR for four times the largest folder.
 set -euo pipefail

@@ -16,6 +16,7 @@ usage: scripts/cluster.sh start N      make node0 and N-1 friends of it, and sta
 CLUSTER    where the homes go (default: target/cluster)
 P2PBACKUP  the binary (default: build the release one)
 SETTINGS   more lines for each config.toml, such as $'[redundancy]\nk = 4'
+TRANSPORT  tcp or quic, to listen on only that one
 GROUP=1    make one group of all the nodes, in place of pairing each with node0
 USAGE
     exit 2
@@ -76,7 +77,7 @@ free_port() {
 }
 
 create() {
-    local size=$1 i port code
+    local size=$1 i port listen code
     [[ $size =~ ^[1-9][0-9]*$ ]] || usage
     if [[ -e $cluster/size ]]; then
         echo "there is a cluster in $cluster already; run \`$0 clean\` first" >&2
@@ -87,9 +88,12 @@ create() {
     for ((i = 0; i < size; i++)); do
         mkdir -p "$cluster/node$i"
         port=$(free_port)
+        listen=
+        [[ ${TRANSPORT:-} == tcp ]] || listen+="\"/ip4/127.0.0.1/udp/$port/quic-v1\", "
+        [[ ${TRANSPORT:-} == quic ]] || listen+="\"/ip4/127.0.0.1/tcp/$port\""
         cat >"$cluster/node$i/config.toml" <<CONFIG
 [network]
-listen = ["/ip4/127.0.0.1/udp/$port/quic-v1", "/ip4/127.0.0.1/tcp/$port"]
+listen = [$listen]
 mdns = false
 upnp = false
 ${SETTINGS:-}

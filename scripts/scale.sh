@@ -2,12 +2,13 @@
 # Time and memory as a backup grows, on seven daemons at 4 of 6.
 #   scripts/scale.sh files N       N small files
 #   scripts/scale.sh large GIB     one random file, and then 100 bytes inserted in its middle
+#   scripts/scale.sh snapshots N   N snapshots of 1,000 small files, one changed for each
 #   scripts/scale.sh catalog GB    the chunks and packs of so many gigabytes, with a thousandth of the bytes
 #   P2PBACKUP  the binary (default: build one; `catalog` needs one built with P2PBACKUP_SHRUNK_FOR_BENCHMARK=1)
 # `catalog` syncs a file for every fragment, so give it TMPDIR=/dev/shm.
 set -euo pipefail
 root=$(cd "$(dirname "$0")/.." && pwd)
-scene=${1:?files, large or catalog} amount=${2:?how many}
+scene=${1:?files, large, snapshots or catalog} amount=${2:?how many}
 if [[ -z ${P2PBACKUP:-} ]]; then
     target=$root/target
     [[ $scene != catalog ]] || export P2PBACKUP_SHRUNK_FOR_BENCHMARK=1 target=$root/target/shrunk
@@ -16,7 +17,7 @@ if [[ -z ${P2PBACKUP:-} ]]; then
 fi
 work=$(mktemp -d)
 export P2PBACKUP CLUSTER=$work/cluster
-export SETTINGS=$'[backup]\ninterval = "manual"\n[redundancy]\nk = 4\nmax_loss_probability = 2e-4'
+export SETTINGS=$'[backup]\ninterval = "manual"\n[redundancy]\nk = 4\nmax_loss_probability = 2e-4\n[retention]\nlast = 100000'
 cluster() { "$root/scripts/cluster.sh" "$@"; }
 trap 'cluster kill; rm -rf "$work"' EXIT
 owner() { "$P2PBACKUP" --home "$CLUSTER/node0" --json "$@"; }
@@ -38,6 +39,7 @@ files)
         head -c 100000 /dev/urandom | split -a 3 -b 100 - "$data/$i/"
     done
     ;;
+snapshots) head -c 100000 /dev/urandom | split -a 3 -b 100 - "$data/" ;;
 large) head -c "${amount}G" /dev/urandom >"$data/file" ;;
 catalog) head -c "${amount}MB" /dev/urandom | split -a 4 -b 100kB - "$data/" ;;
 *) echo "there is no scene $scene" >&2; exit 2 ;;
@@ -46,6 +48,10 @@ sync
 cluster start 7 >/dev/null
 owner folder add "$data" >/dev/null
 timed "first backup" owner backup
+if [[ $scene == snapshots ]]; then
+    more() { for ((i = 1; i < amount; i++)); do echo "$i" >"$data/aaa" && owner backup; done; }
+    timed "the other backups" more
+fi
 timed "status" owner status
 if [[ $scene == large ]]; then
     { head -c $((amount * 512))M "$data/file"; head -c 100 /dev/zero; tail -c $((amount * 512))M "$data/file"; } >"$work/new"

@@ -77,6 +77,10 @@ pub fn sync_dir(path: &Path) -> io::Result<()> {
     }
 }
 
+/// The most to write in one call. For more, the kernel takes large fresh pages, which can cost a
+/// virtual machine five times as much.
+pub const WRITE: usize = 128 << 10;
+
 /// Appends up to `length` bytes of a file, and fewer only at its end.
 pub fn read_at(file: impl AsFd, offset: u64, length: usize, buffer: &mut Vec<u8>) -> io::Result<usize> {
     let start = buffer.len();
@@ -108,16 +112,20 @@ pub fn write_sparse(file: &File, offset: u64, bytes: &[u8]) -> io::Result<()> {
     let (mut unwritten, mut at) = (0, (offset.next_multiple_of(BLOCK as u64) - offset) as usize);
     while let Some(block) = bytes.get(at..at + BLOCK) {
         if is_zero(block) {
-            file.write_all_at(&bytes[unwritten..at], offset + unwritten as u64)?;
+            write_at(file, offset + unwritten as u64, &bytes[unwritten..at])?;
             unwritten = at + BLOCK;
         }
         at += BLOCK;
     }
-    file.write_all_at(&bytes[unwritten..], offset + unwritten as u64)?;
+    write_at(file, offset + unwritten as u64, &bytes[unwritten..])?;
     if bytes.len() >= 64 * BLOCK {
         start_writing_back(file, offset, bytes.len());
     }
     Ok(())
+}
+
+fn write_at(file: &File, offset: u64, bytes: &[u8]) -> io::Result<()> {
+    bytes.chunks(WRITE).zip((offset..).step_by(WRITE)).try_for_each(|(piece, at)| file.write_all_at(piece, at))
 }
 
 /// Lets the disk work while more is fetched, in place of all at the final sync, which reports any error.

@@ -171,7 +171,7 @@ struct OsFile {
 
 impl DiskFile for OsFile {
     fn append(&mut self, bytes: &[u8]) -> io::Result<()> {
-        naming("write", &self.path, self.file.write_all(bytes))
+        naming("write", &self.path, bytes.chunks(os::WRITE).try_for_each(|piece| self.file.write_all(piece)))
     }
 
     fn sync(&mut self) -> io::Result<()> {

@@ -11,7 +11,7 @@ use super::progress::Progress;
 use super::status::FolderStatus;
 use super::{Owner, Result, State};
 use crate::format::fragment::{Fragment, FragmentKey, Header};
-use crate::format::{FormatError, erasure, pb::RefusalCode, record::Record};
+use crate::format::{FormatError, erasure, pack, pb::RefusalCode, record::Record};
 use crate::net::{NetError, link::Link};
 use crate::policy::Slot;
 use crate::store::friends::Friend;
@@ -205,24 +205,29 @@ impl Owner {
             progress.advance(claim.length);
             // One failure suggests more.
             has_failed |= !matches!(finding, Finding::Sound | Finding::Unconfirmed);
-            if matches!(finding, Finding::Unreadable) {
-                self.clear_copy(friend.slot, claim).await;
-            }
             self.edit(|state| record(state, friend, claim, &finding));
         }
         self.state.lock().ledger.peer(friend.slot).distrusted &= has_failed || audit.checked < SAMPLE as u64;
+        self.clear_copies(friend.slot).await;
         audit
     }
 
-    /// Makes way for a new copy on a disk. One that cannot be made again is left, in case the error
-    /// passes, but no listing makes it count until the disk has been plugged in anew.
-    async fn clear_copy(self: &Arc<Self>, slot: Slot, claim: Claim) {
+    /// Erases a disk's unreadable copies to make way for new ones, but only those that can be made
+    /// from elsewhere: the error may pass.
+    async fn clear_copies(self: &Arc<Self>, slot: Slot) {
         let Some(desk) = self.disk_desk(slot) else { return };
-        let erase = move |owner: &Self| {
-            desk.vault.with(owner.home.me.keys.identity(), |shelf| shelf.fragments.erase(claim.key))
-        };
-        if self.supply(claim.no).await.is_err() || self.work(erase).await.is_err() {
-            self.state.lock().presence.entry(slot).and_modify(|presence| _ = presence.unreadable.insert(claim.no));
+        let unreadable = self.state.lock().presence.get(&slot).map(|presence| presence.unreadable.clone());
+        for no in unreadable.unwrap_or_default() {
+            let Ok(bytes) = self.supply(no).await else { continue };
+            let desk = desk.clone();
+            let erase = move |owner: &Self| {
+                let key = FragmentKey { pack: pack::id_of(&bytes), k: 1, row: 0 };
+                desk.vault.with(owner.home.me.keys.identity(), |shelf| shelf.fragments.erase(key))
+            };
+            let take = |state: &mut State| state.presence.get_mut(&slot).is_some_and(|it| it.unreadable.remove(no));
+            if self.edit(take) && self.work(erase).await.is_ok() {
+                self.edit(|state| state.presence.get_mut(&slot).map(|presence| presence.ask(true)));
+            }
         }
     }
 
@@ -287,6 +292,9 @@ fn record(state: &mut State, friend: &Friend, claim: Claim, finding: &Finding) {
             // It stays marked for as long as the holder lists it, so that no listing makes it count again.
             row.into_iter().for_each(|row| row.state = RowState::Bad);
             pack.copies.retain(|copy| *copy != slot);
+            if had_copy && matches!(finding, Finding::Unreadable) {
+                state.presence.entry(slot).and_modify(|presence| _ = presence.unreadable.insert(claim.no));
+            }
             let peer = state.ledger.peer(slot);
             (peer.untidy, peer.digest, peer.distrusted) =
                 (true, [0; 16], peer.distrusted || matches!(finding, Finding::Wrong));

@@ -190,7 +190,12 @@ impl Owner {
             if is_due || friend.disk.is_some() { held.iter().all(|pack| is_elsewhere(pack)) } else { held.is_empty() };
         let is_forced = friend.evict_at == Some(0.0) || (is_due && !view.is_present(friend.slot));
         state.uploads.stale |= !has_moved;
-        friend.leaving && (is_forced || (has_moved && (is_due || hosted == 0)))
+        // A ledger that is being rebuilt does not show yet what the friend holds.
+        let (ledger, is_recovered) = (&state.ledger, self.home.me.generation > 1);
+        let is_rebuilding = (is_recovered && ledger.packs.is_empty()) || ledger.packs.values().any(|pack| pack.adopted);
+        let is_known = state.foreign.is_empty()
+            && (!is_rebuilding || ledger.peers.get(&friend.slot).is_some_and(|peer| peer.listed));
+        friend.leaving && (is_forced || (is_known && has_moved && (is_due || hosted == 0)))
     }
 
     /// Marks the rows that must move off a holder: all, if either side is parting, or else as many

@@ -32,7 +32,7 @@ pub struct Presence {
     pub put_events: u64,
     /// Fragments found missing or damaged there since this process started.
     pub lost: u64,
-    /// Copies that a disk lists and cannot read.
+    /// Copies that a disk lists and cannot read. No listing makes them count until it is plugged in anew.
     pub unreadable: super::ledger::PackSet,
     /// Seconds by which its date is ahead of ours.
     pub clock_ahead: Option<i64>,

@@ -100,7 +100,9 @@ impl Owner {
         if online != was_online {
             presence.online_since = online.then(Instant::now);
             (presence.rest_until, presence.failures, presence.problem) = (None, 0, None);
-            presence.unreadable.clear();
+            if !std::mem::take(&mut presence.unreadable).is_empty() {
+                state.ledger.peer(friend.slot).digest = [0; 16];
+            }
             state.uploads.holders_changed();
             state.merge_waits &= !online;
             match &error {

@@ -69,7 +69,8 @@ impl Vault {
         };
         let setting = home.settings().hosting_path.clone();
         let known = match saved::load::<Remembered>(&*env.disk, &memory) {
-            Err(error) if error.kind() == ErrorKind::InvalidData => None,
+            // Without a store there, it could be a disk that is not mounted.
+            Err(error) if error.kind() == ErrorKind::InvalidData && Self::id_at(&env, &root)?.is_some() => None,
             known => known?,
         };
         let remembered = match known.filter(|known| known.setting == setting) {

@@ -331,4 +331,12 @@ fn a_copy_that_a_disk_cannot_read_is_made_again() {
     std::os::unix::fs::symlink(&path, &path).unwrap();
     cluster.owner.run(["check", "--read-data", "--repair"]).exits(0).says("made up for");
     assert!(fs::read(&path).unwrap() == sound);
+
+    // With nothing to make it from, it is left where it is and no longer counts.
+    fs::remove_dir_all(&cluster.data).unwrap();
+    cluster.owner.run(["prune"]).exits(0);
+    fs::remove_file(&path).unwrap();
+    std::os::unix::fs::symlink(&path, &path).unwrap();
+    cluster.owner.run(["check", "--read-data", "--repair"]).exits(3);
+    assert!(path.is_symlink() && cluster.owner.folder()["state"] == "damaged");
 }

@@ -59,6 +59,7 @@ fn a_parting_goes_on_after_a_recover() {
         world.pass(HOUR).await;
         world.stop(0, false);
         let owner = world.recover(&[1]).await.unwrap();
+        world.pass(DAY).await;
         assert!(world.node(owner).unwrap().home.friends.get().named("m3").unwrap().leaving);
     });
 }

@@ -163,7 +163,10 @@ fn landed(state: &mut State, friend: &Friend, want: Want, key: FragmentKey, leng
         peer.digest = (u128::from_be_bytes(peer.digest) ^ key.digest()).to_be_bytes();
         (peer.used, peer.room) = (peer.used + length, peer.room.saturating_sub(length + HEADER));
     }
-    state.presence.entry(slot).and_modify(|presence| (presence.failures, presence.problem) = (0, None));
+    if let Some(presence) = state.presence.get_mut(&slot) {
+        (presence.failures, presence.problem) = (0, None);
+        presence.unreadable.remove(want.pack);
+    }
     let uploads = &mut state.uploads;
     uploads.remaining = uploads.remaining.saturating_sub(length);
     // When a holder's queue runs out, more may be planned for it; and what went to a slow one was not counted.
@@ -177,6 +180,9 @@ fn failed(state: &mut State, friend: &Friend, want: Want, error: &NetError) {
     tracing::debug!("{} {error}", friend.name);
     state.uploads.stale = true;
     let Some(presence) = state.presence.get_mut(&friend.slot) else { return };
+    if friend.disk.is_some() && error.refusal() == Some(RefusalCode::Unavailable) {
+        presence.unreadable.insert(want.pack);
+    }
     match error.refusal() {
         Some(RefusalCode::Conflict) => state.uploads.barred.entry((want.pack, want.k)).or_default().push(friend.slot),
         Some(RefusalCode::Busy) if presence.is_resting() => {}

@@ -222,6 +222,7 @@ impl Owner {
             {
                 (pack.has_recipe, pack.is_local, released) = (false, false, true);
                 state.uploads.searched.remove(no);
+                state.uploads.cached_bytes = None;
             }
         }
         released

@@ -17,7 +17,7 @@ use tokio::time::Instant;
 pub use groups::Groups;
 pub use send::free_row;
 
-use super::ledger::{Ledger, PackNo, PackSet};
+use super::ledger::{Ledger, Pack, PackNo, PackSet};
 use super::supply::Lack;
 use super::{Owner, State, local, rethrow};
 use crate::format::fragment::FragmentKey;
@@ -76,6 +76,8 @@ pub struct Uploads {
     /// Being read or fetched, or being written to the cache.
     loading: BTreeSet<PackNo>,
     caching: BTreeSet<PackNo>,
+    /// What the cache holds, if that has been counted since it last changed in any other way.
+    pub cached_bytes: Option<u64>,
     /// Packs that cannot be had, and whether that is for good.
     stuck: BTreeMap<PackNo, bool>,
     /// Stuck packs to try again, since other holders are online now.
@@ -383,18 +385,17 @@ impl Owner {
                 || !spread.is_restorable()
                 || (view.loss(&spread) > view.world.thresholds.max_loss && sleeper_lacks());
             let share = if pack.volatile || !pack.has_recipe { 1 } else { 4 };
-            let cached = || {
-                state
-                    .ledger
-                    .packs
-                    .iter()
-                    .filter(|(no, pack)| !pack.is_catalog && (pack.is_local || state.uploads.caching.contains(no)))
+            if !unfinished || pack.is_local || pack.is_catalog {
+                continue;
+            }
+            let is_cached = |(no, pack): &(PackNo, &Pack)| {
+                !pack.is_catalog && (pack.is_local || state.uploads.caching.contains(no))
             };
-            let fits = || {
-                cached().map(|(_, pack)| u64::from(pack.length)).sum::<u64>() + u64::from(pack.length)
-                    <= view.settings.cache_size / share
-            };
-            if unfinished && !pack.is_local && !pack.is_catalog && fits() {
+            let count = || state.ledger.all_packs().filter(is_cached).map(|(_, pack)| u64::from(pack.length)).sum();
+            let (before, length) = (state.uploads.cached_bytes.unwrap_or_else(count), u64::from(pack.length));
+            let fits = before + length <= view.settings.cache_size / share;
+            state.uploads.cached_bytes = Some(if fits { before + length } else { before });
+            if fits {
                 state.uploads.caching.insert(no);
                 jobs.push(Job::Cache(no, bytes));
             }

@@ -99,7 +99,7 @@ impl Owner {
         uploads.remaining = lines.bytes + uploads.sending.values().map(|transfer| transfer.length).sum::<u64>();
         (uploads.queues, uploads.planned_packs, uploads.order) = (lines.queues, lines.packs, order);
         if std::mem::take(&mut uploads.stale) {
-            uploads.planned = Some(Instant::now());
+            (uploads.planned, uploads.cached_bytes) = (Some(Instant::now()), None);
         }
         uploads.has_advanced = false;
         self.call_on_full_disks(state, &view, &disks);

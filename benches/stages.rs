@@ -21,18 +21,28 @@ fn noise() -> Bytes {
 
 fn chunks(criterion: &mut Criterion) {
     let (keys, noise) = (Keys::new(&Phrase::from_secret([1; 32])), noise());
-    let text: Vec<u8> = noise.iter().flat_map(|byte| format!("word{} ", byte % 64).into_bytes()).take(PACK).collect();
+    let text: Vec<u8> = noise
+        .iter()
+        .flat_map(|byte| format!("word{} ", byte % 64).into_bytes())
+        .take(PACK)
+        .collect();
     let chunker = chunk::Chunker::new(&keys, CHUNK);
     let mut group = criterion.benchmark_group("chunks");
     group.throughput(Throughput::Bytes(PACK as u64));
     group.bench_function("cut", |bench| bench.iter(|| chunker.split(&noise, true)));
-    group.bench_function("hash", |bench| bench.iter(|| noise.chunks(CHUNK).map(|part| keys.chunk_id(part)).max()));
+    group.bench_function("hash", |bench| {
+        bench.iter(|| noise.chunks(CHUNK).map(|part| keys.chunk_id(part)).max())
+    });
     for (name, bytes) in [("random", &noise[..]), ("text", &text[..])] {
         let seal = || bytes.chunks(CHUNK).map(|part| chunk::seal(&keys, part));
-        group.bench_function(format!("seal {name}"), |bench| bench.iter(|| seal().map(|part| part.len()).max()));
+        group.bench_function(format!("seal {name}"), |bench| {
+            bench.iter(|| seal().map(|part| part.len()).max())
+        });
         let sealed: Vec<Vec<u8>> = seal().collect();
         let open = |part: &Vec<u8>| chunk::open(&keys, &mut part.clone()).unwrap().len();
-        group.bench_function(format!("open {name}"), |bench| bench.iter(|| sealed.iter().map(open).max()));
+        group.bench_function(format!("open {name}"), |bench| {
+            bench.iter(|| sealed.iter().map(open).max())
+        });
     }
 }
 
@@ -41,9 +51,13 @@ fn erasure(criterion: &mut Criterion) {
     let (pack, mut group) = (noise(), criterion.benchmark_group("erasure"));
     group.throughput(Throughput::Bytes(PACK as u64));
     for (k, parity) in [(4, 2), (16, 8)] {
-        let (extra, left): (Vec<u8>, Vec<u8>) = ((k..k + parity).collect(), (parity..k + parity).collect());
-        group.bench_function(format!("encode {k}+{parity}"), |bench| bench.iter(|| codec().rows(&pack, k, &extra)));
-        let rows: Vec<_> = left.iter().copied().zip(codec().rows(&pack, k, &left).unwrap()).collect();
+        let (extra, left): (Vec<u8>, Vec<u8>) =
+            ((k..k + parity).collect(), (parity..k + parity).collect());
+        group.bench_function(format!("encode {k}+{parity}"), |bench| {
+            bench.iter(|| codec().rows(&pack, k, &extra))
+        });
+        let rows: Vec<_> =
+            left.iter().copied().zip(codec().rows(&pack, k, &left).unwrap()).collect();
         group.bench_function(format!("decode {k}+{parity}"), |bench| {
             bench.iter(|| codec().decode(&rows, k, PACK).unwrap())
         });

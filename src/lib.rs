@@ -2,13 +2,12 @@
 //!
 //! The product is the `p2pbackup` command; this library is its inside, and offers only [`main`].
 //! `docs/design.md` explains how it works. Each module uses only those listed before it:
-//! `format`, `policy`, `files`, `store`, `net`, `holder`, `owner`, `sim`, `daemon`, `mount`, `web`, `cli`.
+//! `format`, `policy`, `words`, `sys`, `store`, `net`, `holder`, `owner`, `sim`, `daemon`, `mount`, `web`, `cli`.
 
 mod cli;
 #[cfg(test)]
 mod cluster_test;
 mod daemon;
-mod files;
 mod format;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
@@ -19,6 +18,8 @@ mod owner;
 mod policy;
 mod sim;
 mod store;
+mod sys;
 mod web;
+mod words;
 
 pub use cli::main;

@@ -4,9 +4,10 @@ use serde_json::Value;
 
 use super::output::{self, note, paragraph, say};
 use super::report;
-use crate::format::text::{count, shown, size, span};
+use crate::format::escape::shown;
 use crate::owner::status::{SnapshotRow, Status};
 use crate::store::home::Me;
+use crate::words::{count, size, span};
 
 pub fn text<'a>(answer: &'a Value, key: &str) -> &'a str {
     answer[key].as_str().unwrap_or_default()
@@ -29,7 +30,10 @@ pub fn invited(answer: &Value) {
     let quota = bytes(answer, "quota_bytes");
     note(&match answer["valid_seconds"].as_f64() {
         Some(valid) => {
-            format!("Send this to one friend, privately. It offers {quota} and works once, within {}.", span(valid))
+            format!(
+                "Send this to one friend, privately. It offers {quota} and works once, within {}.",
+                span(valid)
+            )
         }
         None => format!(
             "Send this to the whole group, privately. It offers each new member {quota}, and works until `p2pbackup group retire`."
@@ -61,9 +65,15 @@ pub fn joined(answer: &Value) {
     let (name, quota) = (text(answer, "name"), bytes(answer, "quota_bytes"));
     match answer["members"].as_u64() {
         Some(members) => {
-            say!("Joined the group of {name}, which now has {}. You offer each {quota}.", count(members, "member"))
+            say!(
+                "Joined the group of {name}, which now has {}. You offer each {quota}.",
+                count(members, "member")
+            )
         }
-        None => say!("Paired with {name}, who offers you {}. You offer {quota}.", bytes(answer, "offers_bytes")),
+        None => say!(
+            "Paired with {name}, who offers you {}. You offer {quota}.",
+            bytes(answer, "offers_bytes")
+        ),
     }
     if answer["daemon"] == false {
         say!("Next: `p2pbackup daemon FOLDER` starts backing up, and holding theirs.");
@@ -76,7 +86,10 @@ pub fn disk_added(answer: &Value) {
     } else {
         "It does not count toward safety, as one fire could take both; if you keep it elsewhere, add it again with `--off-site`."
     };
-    paragraph(0, &format!("{} gets a whole copy whenever it is plugged in. {counts}", text(answer, "name")));
+    paragraph(
+        0,
+        &format!("{} gets a whole copy whenever it is plugged in. {counts}", text(answer, "name")),
+    );
 }
 
 pub fn quota_set(answer: &Value) {
@@ -94,7 +107,8 @@ pub fn quota_set(answer: &Value) {
 }
 
 pub fn friend_removed(answer: &Value) {
-    let (name, grace) = (text(answer, "name"), span(answer["grace_seconds"].as_f64().unwrap_or_default()));
+    let (name, grace) =
+        (text(answer, "name"), span(answer["grace_seconds"].as_f64().unwrap_or_default()));
     match answer["removed"] == true {
         true => say!("{name} has been removed."),
         false => paragraph(
@@ -108,8 +122,13 @@ pub fn friend_removed(answer: &Value) {
 
 pub fn store_reset(answer: &Value) {
     match answer["reset"] == true {
-        true => say!("Started an empty store at {}. Friends will send their data again.", text(answer, "path")),
-        false => say!("The store at {} is not missing, so nothing was changed.", text(answer, "path")),
+        true => say!(
+            "Started an empty store at {}. Friends will send their data again.",
+            text(answer, "path")
+        ),
+        false => {
+            say!("The store at {} is not missing, so nothing was changed.", text(answer, "path"))
+        }
     }
 }
 
@@ -123,7 +142,8 @@ pub fn folder_table(folders: &[Value]) {
             ("one_file_system", "one file system"),
             ("keep_caches", "keeps caches"),
         ];
-        let marks = marks.iter().filter(|(key, _)| folder[key] == true).map(|(_, mark)| (*mark).to_owned());
+        let marks =
+            marks.iter().filter(|(key, _)| folder[key] == true).map(|(_, mark)| (*mark).to_owned());
         let patterns = folder["exclude"]
             .as_array()
             .into_iter()
@@ -153,29 +173,42 @@ pub fn recovered(answer: &Value) {
         count(status.folders.len(), "folder")
     );
     if answer["complete"] == false {
-        paragraph(0, "More of your history is with friends who are offline. The daemon fetches it when they return.");
+        paragraph(
+            0,
+            "More of your history is with friends who are offline. The daemon fetches it when they return.",
+        );
     }
-    say!("Next, restore each folder, and then run `p2pbackup service install` or `p2pbackup daemon`:");
+    say!(
+        "Next, restore each folder, and then run `p2pbackup service install` or `p2pbackup daemon`:"
+    );
     for folder in &status.folders {
         say!(
             "  p2pbackup restore --folder {} --target {}",
-            crate::owner::words::quoted(&folder.name),
-            crate::owner::words::quoted(&folder.path)
+            crate::words::quoted(&folder.name),
+            crate::words::quoted(&folder.path)
         );
     }
 }
 
 pub fn undeleted(answer: &Value) {
-    match serde_json::from_value::<Vec<SnapshotRow>>(answer["snapshots"].clone()).unwrap_or_default() {
+    match serde_json::from_value::<Vec<SnapshotRow>>(answer["snapshots"].clone())
+        .unwrap_or_default()
+    {
         rows if rows.is_empty() => say!("The holders that are online keep no deleted snapshot."),
         rows => {
             report::snapshots(&rows);
-            say!("Brought back {}. Retention leaves them alone for 30 days.", count(rows.len(), "snapshot"));
+            say!(
+                "Brought back {}. Retention leaves them alone for 30 days.",
+                count(rows.len(), "snapshot")
+            );
         }
     }
 }
 
 pub fn drilled(answer: &Value) {
     let files = count(answer["files"].as_u64().unwrap_or(0), "file");
-    say!("The drill has passed: {} from {files} came back from holders alone, and is right.", bytes(answer, "bytes"));
+    say!(
+        "The drill has passed: {} from {files} came back from holders alone, and is right.",
+        bytes(answer, "bytes")
+    );
 }

@@ -153,7 +153,9 @@ pub enum Command {
     )]
     Restore(Restore),
     /// Make this computer take over a backup: friends, folders and history return
-    #[command(after_help = "Example:\n  p2pbackup recover --phrase-file words.txt --from p2pbcontact1...")]
+    #[command(
+        after_help = "Example:\n  p2pbackup recover --phrase-file words.txt --from p2pbcontact1..."
+    )]
     Recover {
         #[command(flatten)]
         rescue: Rescue,
@@ -214,12 +216,16 @@ pub enum Command {
     )]
     Plan(Plan),
     /// Try the daemon's decisions on traces of when computers were online
-    #[command(after_help = "Example:\n  p2pbackup simulate schedule --needed 20 --peers 24 --rate 1")]
+    #[command(
+        after_help = "Example:\n  p2pbackup simulate schedule --needed 20 --peers 24 --rate 1"
+    )]
     Simulate(Simulate),
     /// Open the dashboard, and print its address
     Web,
     /// Show every snapshot as read-only folders, until Ctrl-C
-    #[command(after_help = "Example:\n  p2pbackup mount ~/old      then open ~/old/Documents/latest")]
+    #[command(
+        after_help = "Example:\n  p2pbackup mount ~/old      then open ~/old/Documents/latest"
+    )]
     Mount {
         dir: PathBuf,
         #[command(flatten)]
@@ -310,7 +316,9 @@ pub enum DiskCommand {
 #[derive(Subcommand)]
 pub enum FolderCommand {
     /// Back a folder up, or change how
-    #[command(after_help = "Example:\n  p2pbackup folder add ~/Projects --exclude node_modules/ --exclude '*.o'")]
+    #[command(
+        after_help = "Example:\n  p2pbackup folder add ~/Projects --exclude node_modules/ --exclude '*.o'"
+    )]
     Add {
         path: PathBuf,
         /// [default: the last part of the path]

@@ -7,16 +7,16 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::answers::{
-    bytes, disk_added, drilled, folder_table, friend_removed, group_table, invited, joined, quota_set, recovered,
-    show_phrase, store_reset, text, undeleted,
+    bytes, disk_added, drilled, folder_table, friend_removed, group_table, invited, joined,
+    quota_set, recovered, show_phrase, store_reset, text, undeleted,
 };
-use super::args::{self, Cli, Command, DiskCommand, FolderCommand, FriendCommand, GroupCommand, HostingCommand};
+use super::args::{
+    self, Cli, Command, DiskCommand, FolderCommand, FriendCommand, GroupCommand, HostingCommand,
+};
 use super::output::{self, Meter, paragraph, say};
 use super::{Exit, input, report, status, what_if};
 use crate::daemon::api::{DiskOptions, Request};
 use crate::daemon::{Failure, doctor, run, setup};
-use crate::files::os;
-use crate::format::text::{count, span};
 use crate::owner::backup::BackupOptions;
 use crate::owner::folders::FolderOptions;
 use crate::owner::prune::PruneOptions;
@@ -26,6 +26,8 @@ use crate::owner::{CheckOptions, CheckReport};
 use crate::policy::retention::Rules;
 use crate::store::home::{Me, Paths};
 use crate::store::{env::Env, settings::Settings};
+use crate::sys;
+use crate::words::{count, span};
 
 pub(super) type Outcome = Result<Exit, Failure>;
 
@@ -36,8 +38,9 @@ pub(super) struct Session {
 
 pub async fn run(cli: Cli) -> Outcome {
     let paths = match cli.home {
-        Some(home) => Paths::within(os::absolute(&home)?),
-        None => Paths::xdg().ok_or_else(|| Failure::usage("there is no home directory; give `--home DIR`"))?,
+        Some(home) => Paths::within(sys::absolute(&home)?),
+        None => Paths::xdg()
+            .ok_or_else(|| Failure::usage("there is no home directory; give `--home DIR`"))?,
     };
     let session = Session { paths, json: cli.json };
     match cli.command {
@@ -115,7 +118,7 @@ pub async fn run(cli: Cli) -> Outcome {
         Command::Friend(command) => session.friend(command).await,
         Command::Disk(DiskCommand::Add { path, name, quota, off_site }) => {
             session
-                .plain(Request::DiskAdd(DiskOptions { path: os::absolute(&path)?, name, quota, off_site }), disk_added)
+                .plain(Request::DiskAdd(DiskOptions { path: sys::absolute(&path)?, name, quota, off_site }), disk_added)
                 .await
         }
         Command::Folder(command) => session.folder(command).await,
@@ -198,7 +201,11 @@ impl Session {
         Ok(exit)
     }
 
-    async fn plain<T: DeserializeOwned>(&self, request: Request, words: impl FnOnce(&T)) -> Outcome {
+    async fn plain<T: DeserializeOwned>(
+        &self,
+        request: Request,
+        words: impl FnOnce(&T),
+    ) -> Outcome {
         self.finish(self.ask(request).await?, |_| Exit::Done, words)
     }
 
@@ -223,13 +230,18 @@ impl Session {
 
     /// Before a first run makes keys, so that a typing slip leaves nothing behind.
     pub(super) fn checked_folders(&self, folders: Vec<PathBuf>) -> Result<Vec<PathBuf>, Failure> {
-        let folders = folders.iter().map(|path| os::absolute(path)).collect::<Result<Vec<_>, _>>()?;
+        let folders =
+            folders.iter().map(|path| sys::absolute(path)).collect::<Result<Vec<_>, _>>()?;
         if let Some((path, error)) = folders
             .iter()
             .find_map(|path| Some((path, path.read_dir().err()?)))
             .filter(|_| !setup::is_set_up(&self.paths))
         {
-            return Err(crate::owner::Error::CannotAdd(crate::format::text::shown_path(path), error).into());
+            return Err(crate::owner::Error::CannotAdd(
+                crate::format::escape::shown_path(path),
+                error,
+            )
+            .into());
         }
         Ok(folders)
     }
@@ -242,7 +254,9 @@ impl Session {
             // Anything but a terminal may be a log.
             match std::io::stdout().is_terminal() && !self.json {
                 true => show_phrase(&me),
-                false => tracing::warn!("made a new identity; run `p2pbackup phrase` and write the 24 words down"),
+                false => tracing::warn!(
+                    "made a new identity; run `p2pbackup phrase` and write the 24 words down"
+                ),
             }
         }
         run::daemon(&self.paths, locks, async |node| {
@@ -303,16 +317,24 @@ impl Session {
     async fn folder(&self, command: FolderCommand) -> Outcome {
         match command {
             FolderCommand::Add { path, name, exclude, one_file_system, keep_caches, weight } => {
-                let exclude =
-                    (!exclude.is_empty()).then(|| exclude.into_iter().filter(|pattern| !pattern.is_empty()).collect());
-                let options =
-                    FolderOptions { path: os::absolute(&path)?, name, exclude, one_file_system, keep_caches, weight };
+                let exclude = (!exclude.is_empty())
+                    .then(|| exclude.into_iter().filter(|pattern| !pattern.is_empty()).collect());
+                let options = FolderOptions {
+                    path: sys::absolute(&path)?,
+                    name,
+                    exclude,
+                    one_file_system,
+                    keep_caches,
+                    weight,
+                };
                 self.plain(Request::FolderAdd(options), |answer: &Value| {
                     say!("{} is backed up as \"{}\".", text(answer, "path"), text(answer, "name"))
                 })
                 .await
             }
-            FolderCommand::List => self.plain(Request::FolderList, |folders: &Vec<Value>| folder_table(folders)).await,
+            FolderCommand::List => {
+                self.plain(Request::FolderList, |folders: &Vec<Value>| folder_table(folders)).await
+            }
             FolderCommand::Remove { name } => {
                 let words = |answer: &Value| {
                     let kept = count(answer["snapshot_count"].as_u64().unwrap_or(0), "snapshot");
@@ -327,22 +349,39 @@ impl Session {
     }
 
     async fn restore(&self, restore: args::Restore) -> Outcome {
-        let args::Restore { target, folder, snapshot, include, wait, dry_run, overwrite, rescue } = restore;
+        let args::Restore { target, folder, snapshot, include, wait, dry_run, overwrite, rescue } =
+            restore;
         let include = include.into_iter().map(std::ffi::OsString::into_encoded_bytes).collect();
-        let options =
-            RestoreOptions { target: os::absolute(&target)?, folder, snapshot, include, wait, dry_run, overwrite };
+        let options = RestoreOptions {
+            target: sys::absolute(&target)?,
+            folder,
+            snapshot,
+            include,
+            wait,
+            dry_run,
+            overwrite,
+        };
         let answer = if rescue.is_given() || !setup::is_set_up(&self.paths) {
             let ((phrase, starts), mut meter) = (rescue.read(&self.paths)?, Meter::default());
-            serde_json::to_value(setup::restore(&phrase, &starts, &options, |reading| meter.show(reading)).await?)?
+            serde_json::to_value(
+                setup::restore(&phrase, &starts, &options, |reading| meter.show(reading)).await?,
+            )?
         } else {
             self.ask(Request::Restore(options)).await?
         };
         self.finish(answer, report::restore_exit, report::restore)
     }
 
-    async fn recover(&self, rescue: &args::Rescue, wait: Option<std::time::Duration>) -> Result<Value, Failure> {
+    async fn recover(
+        &self,
+        rescue: &args::Rescue,
+        wait: Option<std::time::Duration>,
+    ) -> Result<Value, Failure> {
         let ((phrase, starts), mut meter) = (rescue.read(&self.paths)?, Meter::default());
-        setup::recover(&self.paths, &phrase, &starts, wait.unwrap_or_default(), |reading| meter.show(reading)).await
+        setup::recover(&self.paths, &phrase, &starts, wait.unwrap_or_default(), |reading| {
+            meter.show(reading)
+        })
+        .await
     }
 }
 
@@ -357,7 +396,14 @@ fn prune_options(prune: &args::Prune) -> PruneOptions {
     ];
     let [last, hourly, daily, weekly, monthly, yearly] = flags.map(Option::unwrap_or_default);
     PruneOptions {
-        rules: flags.iter().any(Option::is_some).then_some(Rules { last, hourly, daily, weekly, monthly, yearly }),
+        rules: flags.iter().any(Option::is_some).then_some(Rules {
+            last,
+            hourly,
+            daily,
+            weekly,
+            monthly,
+            yearly,
+        }),
         dry_run: prune.dry_run,
     }
 }

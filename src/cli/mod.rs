@@ -33,14 +33,17 @@ enum Exit {
 
 /// Runs the `p2pbackup` command with this process's arguments.
 pub fn main() -> ExitCode {
-    crate::files::os::tune_allocator();
+    crate::sys::tune_allocator();
     let cli = match Cli::try_parse() {
         Ok(cli) => cli,
         Err(error) => {
             if error.use_stderr() && std::env::args_os().any(|argument| argument == "--json") {
                 let text = error.to_string();
-                let lines: Vec<&str> = text.lines().map(str::trim).take_while(|line| !line.is_empty()).collect();
-                output::json(&serde_json::json!({"error": lines.join(" ").trim_start_matches("error: ")}));
+                let lines: Vec<&str> =
+                    text.lines().map(str::trim).take_while(|line| !line.is_empty()).collect();
+                output::json(
+                    &serde_json::json!({"error": lines.join(" ").trim_start_matches("error: ")}),
+                );
             }
             let _ = error.print();
             return ExitCode::from(error.exit_code() as u8);
@@ -48,7 +51,7 @@ pub fn main() -> ExitCode {
     };
     start_logging(matches!(cli.command, Command::Daemon { .. }));
     if matches!(cli.command, Command::Daemon { .. }) {
-        crate::files::os::lower_priority();
+        crate::sys::lower_priority();
     }
     let json = cli.json;
     let exit = run(cli).unwrap_or_else(|failure| {
@@ -58,7 +61,9 @@ pub fn main() -> ExitCode {
         output::error(&failure.message);
         if failure.is_usage { Exit::Usage } else { Exit::Failed }
     });
-    ExitCode::from(if output::has_failed() && exit != Exit::Usage { Exit::Failed } else { exit } as u8)
+    ExitCode::from(
+        if output::has_failed() && exit != Exit::Usage { Exit::Failed } else { exit } as u8
+    )
 }
 
 fn run(cli: Cli) -> Result<Exit, Failure> {
@@ -76,7 +81,8 @@ fn run(cli: Cli) -> Result<Exit, Failure> {
 }
 
 fn start_logging(is_daemon: bool) {
-    let usual = || EnvFilter::new(if is_daemon { "off,p2pbackup=info" } else { "off,p2pbackup=warn" });
+    let usual =
+        || EnvFilter::new(if is_daemon { "off,p2pbackup=info" } else { "off,p2pbackup=warn" });
     let filter = EnvFilter::try_from_env("P2PBACKUP_LOG").unwrap_or_else(|_| usual());
     let log = tracing_subscriber::fmt()
         .with_env_filter(filter)
@@ -84,6 +90,7 @@ fn start_logging(is_daemon: bool) {
         .with_target(false)
         .log_internal_errors(false);
     // A service's journal adds the time itself.
-    let is_timed = is_daemon && (std::io::stderr().is_terminal() || std::env::var_os("JOURNAL_STREAM").is_none());
+    let is_timed = is_daemon
+        && (std::io::stderr().is_terminal() || std::env::var_os("JOURNAL_STREAM").is_none());
     let _ = if is_timed { log.try_init() } else { log.without_time().try_init() };
 }

@@ -53,9 +53,12 @@ fn width() -> Option<usize> {
 
 /// A sentence, wrapped to the terminal under an indent.
 pub fn paragraph(indent: usize, text: &str) {
-    let (width, mut current) = (width().unwrap_or(usize::MAX).saturating_sub(indent).max(20), String::new());
+    let (width, mut current) =
+        (width().unwrap_or(usize::MAX).saturating_sub(indent).max(20), String::new());
     for word in text.split(' ') {
-        if !current.is_empty() && measure_text_width(&current) + 1 + measure_text_width(word) > width {
+        if !current.is_empty()
+            && measure_text_width(&current) + 1 + measure_text_width(word) > width
+        {
             say!("{:indent$}{}", "", std::mem::take(&mut current));
         }
         current.extend([if current.is_empty() { "" } else { " " }, word]);
@@ -66,7 +69,8 @@ pub fn paragraph(indent: usize, text: &str) {
 /// Columns from the right are left out until the table fits the terminal, but for the first `keep`.
 /// A heading that starts with `>` has its column set to the right.
 pub fn table(headings: &[&str], keep: usize, rows: impl IntoIterator<Item = Vec<String>>) {
-    let head: Vec<String> = headings.iter().map(|heading| heading.trim_start_matches('>').to_owned()).collect();
+    let head: Vec<String> =
+        headings.iter().map(|heading| heading.trim_start_matches('>').to_owned()).collect();
     let rows: Vec<Vec<String>> = std::iter::once(head).chain(rows).collect();
     let mut widths: Vec<usize> = (0..headings.len())
         .map(|column| rows.iter().map(|row| measure_text_width(&row[column])).max().unwrap_or(0))
@@ -77,8 +81,11 @@ pub fn table(headings: &[&str], keep: usize, rows: impl IntoIterator<Item = Vec<
     }
     for (number, row) in rows.iter().enumerate() {
         let pad = |(column, width): (usize, &usize)| {
-            let side =
-                if headings[column].starts_with('>') { console::Alignment::Right } else { console::Alignment::Left };
+            let side = if headings[column].starts_with('>') {
+                console::Alignment::Right
+            } else {
+                console::Alignment::Left
+            };
             console::pad_str(&row[column], *width, side, None).into_owned()
         };
         let text = widths.iter().enumerate().map(pad).collect::<Vec<_>>().join("  ");
@@ -91,7 +98,9 @@ pub fn local_time(timestamp: &str) -> String {
     let parsed = timestamp.parse::<jiff::Timestamp>();
     parsed.map_or_else(
         |_| timestamp.to_owned(),
-        |time| jiff::tz::TimeZone::system().to_datetime(time).strftime("%Y-%m-%d %H:%M").to_string(),
+        |time| {
+            jiff::tz::TimeZone::system().to_datetime(time).strftime("%Y-%m-%d %H:%M").to_string()
+        },
     )
 }
 
@@ -113,13 +122,20 @@ impl Meter {
             return;
         }
         let has_total = reading.total > 0;
-        if self.bar.as_ref().is_none_or(|(_, doing, had_total)| (doing, *had_total) != (&reading.doing, has_total)) {
+        if self
+            .bar
+            .as_ref()
+            .is_none_or(|(_, doing, had_total)| (doing, *had_total) != (&reading.doing, has_total))
+        {
             self.clear();
             let template = match has_total {
-                true => "{msg} {wide_bar} {decimal_bytes}/{decimal_total_bytes}  {decimal_bytes_per_sec}  {eta} left",
+                true => {
+                    "{msg} {wide_bar} {decimal_bytes}/{decimal_total_bytes}  {decimal_bytes_per_sec}  {eta} left"
+                }
                 false => "{msg} {spinner} {decimal_bytes}  {decimal_bytes_per_sec}",
             };
-            let look = ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
+            let look = ProgressStyle::with_template(template)
+                .unwrap_or_else(|_| ProgressStyle::default_bar());
             let bar = ProgressBar::no_length()
                 .with_style(look)
                 .with_message(reading.doing.clone())

@@ -4,7 +4,6 @@ use super::Exit;
 use super::output::{self, local_time, note, paragraph, say, warning};
 use super::status;
 use crate::daemon::doctor::{Examination, Outcome};
-use crate::format::text::{count, size, span};
 use crate::owner::CheckReport;
 use crate::owner::backup::BackupReport;
 use crate::owner::browse::EntryRow;
@@ -12,9 +11,13 @@ use crate::owner::progress::Problems;
 use crate::owner::prune::PruneReport;
 use crate::owner::restore::RestoreReport;
 use crate::owner::status::{FolderState, SnapshotRow};
+use crate::words::{count, size, span};
 
 fn name_each(what: &str, problems: &Problems) {
-    problems.named.iter().for_each(|problem| note(&format!("{what} {}: {}", problem.path, problem.reason)));
+    problems
+        .named
+        .iter()
+        .for_each(|problem| note(&format!("{what} {}: {}", problem.path, problem.reason)));
     if let unnamed @ 1.. = problems.count - problems.named.len() as u64 {
         note(&format!("{what} {unnamed} more"));
     }
@@ -30,7 +33,9 @@ pub fn backup_exit(report: &BackupReport) -> Exit {
     let worst = report.folders.iter().map(|folder| folder.status.state).min();
     match worst {
         _ if report.folders.iter().any(|folder| folder.error.is_some()) => Exit::Failed,
-        Some(FolderState::Damaged | FolderState::Empty | FolderState::Uploading) => Exit::NotRestorable,
+        Some(FolderState::Damaged | FolderState::Empty | FolderState::Uploading) => {
+            Exit::NotRestorable
+        }
         _ if report.folders.iter().any(|folder| folder.skipped.count > 0) => Exit::Incomplete,
         Some(FolderState::Restorable) => Exit::NotSafe,
         _ => Exit::Done,
@@ -40,7 +45,14 @@ pub fn backup_exit(report: &BackupReport) -> Exit {
 pub fn backup(report: &BackupReport) {
     for folder in report.folders.iter().filter(|folder| folder.error.is_none()) {
         status::folder(&folder.status, None);
-        paragraph(2, &format!("Read {}, which added {}.", count(folder.read_files, "file"), size(folder.added_bytes)));
+        paragraph(
+            2,
+            &format!(
+                "Read {}, which added {}.",
+                count(folder.read_files, "file"),
+                size(folder.added_bytes)
+            ),
+        );
         if let Some(first) = folder.left_out.named.first() {
             paragraph(
                 2,
@@ -78,9 +90,12 @@ pub fn restore(report: &RestoreReport) {
         count(report.files, "file"),
         size(report.bytes)
     );
-    summary.extend(report.dry_run.then(|| format!(", downloading {}", size(report.download_bytes))));
+    summary
+        .extend(report.dry_run.then(|| format!(", downloading {}", size(report.download_bytes))));
     summary.extend((report.unchanged > 0).then(|| format!("; {} already right", report.unchanged)));
-    summary.extend((report.failed.count > 0).then(|| format!("; {} not restored", report.failed.count)));
+    summary.extend(
+        (report.failed.count > 0).then(|| format!("; {} not restored", report.failed.count)),
+    );
     say!("{summary}.");
 }
 
@@ -90,10 +105,20 @@ pub fn snapshots(rows: &[SnapshotRow]) {
     }
     let row = |row: &SnapshotRow| {
         let marks = [(row.partial, "checkpoint"), (!row.restorable, "not restorable")];
-        let marks: Vec<&str> = marks.into_iter().filter(|(is, _)| *is).map(|(_, mark)| mark).collect();
-        let folder =
-            if marks.is_empty() { row.folder.clone() } else { format!("{} ({})", row.folder, marks.join(", ")) };
-        vec![row.id.clone(), local_time(&row.time), folder, size(row.data_bytes), row.files.to_string()]
+        let marks: Vec<&str> =
+            marks.into_iter().filter(|(is, _)| *is).map(|(_, mark)| mark).collect();
+        let folder = if marks.is_empty() {
+            row.folder.clone()
+        } else {
+            format!("{} ({})", row.folder, marks.join(", "))
+        };
+        vec![
+            row.id.clone(),
+            local_time(&row.time),
+            folder,
+            size(row.data_bytes),
+            row.files.to_string(),
+        ]
     };
     output::table(&["ID", "TIME", "FOLDER", ">SIZE", ">FILES"], 3, rows.iter().map(row));
 }
@@ -109,7 +134,11 @@ pub fn entries(rows: &[EntryRow]) {
         match (&row.change, row.snapshot.as_ref().zip(row.folder.as_ref())) {
             (Some(change), _) => say!("{change:8}  {name}"),
             (_, Some((id, folder))) => {
-                say!("{}  {}  {length:>8}  {folder}/{name}", &id[..8.min(id.len())], local_time(&row.mtime))
+                say!(
+                    "{}  {}  {length:>8}  {folder}/{name}",
+                    &id[..8.min(id.len())],
+                    local_time(&row.mtime)
+                )
             }
             _ => say!("{:04o}  {}  {length:>8}  {name}", row.mode, local_time(&row.mtime)),
         }
@@ -118,7 +147,12 @@ pub fn entries(rows: &[EntryRow]) {
 
 pub fn check(report: &CheckReport, repair: bool) {
     let rows = report.holders.iter().map(|holder| {
-        vec![holder.name.clone(), holder.result.clone(), holder.checked.to_string(), holder.damaged.to_string()]
+        vec![
+            holder.name.clone(),
+            holder.result.clone(),
+            holder.checked.to_string(),
+            holder.damaged.to_string(),
+        ]
     });
     output::table(&["HOLDER", "RESULT", ">CHECKED", ">DAMAGED"], 2, rows);
     let damaged = count(report.damaged, "fragment");
@@ -128,7 +162,10 @@ pub fn check(report: &CheckReport, repair: bool) {
             "{damaged} missing or damaged. `p2pbackup check --repair` mends that now; a running daemon does by itself."
         ),
         (_, true, false) => {
-            say!("{damaged} missing or damaged, and made up for by sending {}.", size(report.sent_bytes))
+            say!(
+                "{damaged} missing or damaged, and made up for by sending {}.",
+                size(report.sent_bytes)
+            )
         }
         (_, true, true) => say!("{damaged} missing or damaged, and not all could be mended."),
     }
@@ -166,7 +203,11 @@ pub fn prune(report: &PruneReport) {
 }
 
 pub fn doctor_exit(report: &Examination) -> Exit {
-    if report.checks.iter().any(|check| check.result == Outcome::Problem) { Exit::Failed } else { Exit::Done }
+    if report.checks.iter().any(|check| check.result == Outcome::Problem) {
+        Exit::Failed
+    } else {
+        Exit::Done
+    }
 }
 
 pub fn doctor(report: &Examination) {

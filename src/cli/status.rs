@@ -3,9 +3,9 @@
 use console::style;
 
 use super::output::{self, local_time, paragraph, say};
-use crate::format::text::{count, size, span};
 use crate::owner::status::{FolderState, FolderStatus, PeerStatus, Status};
-use crate::owner::words::odds;
+use crate::words::odds;
+use crate::words::{count, size, span};
 
 pub fn folder(folder: &FolderStatus, max_loss: Option<f64>) {
     let state = match folder.state {
@@ -31,14 +31,22 @@ pub fn folder(folder: &FolderStatus, max_loss: Option<f64>) {
     if let (FolderState::Safe | FolderState::Restorable, Some(k), Some(n), Some(loss)) =
         (folder.state, folder.k, folder.n, folder.loss_probability)
     {
-        let who =
-            if n == 1 { "One holder has it".into() } else { format!("Any {k} of its {n} holders can bring it back") };
+        let who = if n == 1 {
+            "One holder has it".into()
+        } else {
+            format!("Any {k} of its {n} holders can bring it back")
+        };
         paragraph(2, &format!("{who}, using {} in all.", size(folder.stored_bytes)));
-        let limit = max_loss.map(|limit| format!(" (your limit is {})", odds(limit))).unwrap_or_default();
+        let limit =
+            max_loss.map(|limit| format!(" (your limit is {})", odds(limit))).unwrap_or_default();
         let time = folder
             .restore_now_seconds
-            .map(|seconds| format!(" A restore would take about {}, if it started now.", span(seconds)))
-            .or(folder.restore_seconds.map(|seconds| format!(" A restore would take about {}.", span(seconds))))
+            .map(|seconds| {
+                format!(" A restore would take about {}, if it started now.", span(seconds))
+            })
+            .or(folder
+                .restore_seconds
+                .map(|seconds| format!(" A restore would take about {}.", span(seconds))))
             .unwrap_or_default();
         paragraph(
             2,
@@ -64,8 +72,14 @@ pub fn folder(folder: &FolderStatus, max_loss: Option<f64>) {
             ),
         );
     }
-    folder.advice.iter().for_each(|advice| paragraph(2, &format!("{} {advice}.", style("Next:").bold())));
-    folder.warnings.iter().for_each(|warning| paragraph(2, &format!("{} {warning}.", style("Warning:").yellow())));
+    folder
+        .advice
+        .iter()
+        .for_each(|advice| paragraph(2, &format!("{} {advice}.", style("Next:").bold())));
+    folder
+        .warnings
+        .iter()
+        .for_each(|warning| paragraph(2, &format!("{} {warning}.", style("Warning:").yellow())));
 }
 
 pub fn status(status: &Status) {
@@ -77,10 +91,15 @@ pub fn status(status: &Status) {
     say!("");
     peers(&status.peers, status.daemon);
     match (&status.drill.last_passed, &status.drill.problem) {
-        (Some(time), None) => paragraph(0, &format!("A restore drill last passed at {}.", local_time(time))),
+        (Some(time), None) => {
+            paragraph(0, &format!("A restore drill last passed at {}.", local_time(time)))
+        }
         (Some(time), Some(_)) => paragraph(
             0,
-            &format!("The latest restore drill did not pass; the last that did was at {}.", local_time(time)),
+            &format!(
+                "The latest restore drill did not pass; the last that did was at {}.",
+                local_time(time)
+            ),
         ),
         (None, _) if status.folders.iter().any(|folder| folder.last_restorable.is_some()) => {
             paragraph(0, "No restore drill has passed yet. `p2pbackup drill` runs one now.")
@@ -105,7 +124,9 @@ pub fn peers(peers: &[PeerStatus], is_watching: bool) {
     let row = |peer: &PeerStatus| {
         let now = match () {
             () if peer.online && peer.disk.is_some() => "plugged in",
-            () if peer.online && peer.connection == Some(crate::net::Route::Relay) => "online, relayed",
+            () if peer.online && peer.connection == Some(crate::net::Route::Relay) => {
+                "online, relayed"
+            }
             () if peer.online => "online",
             () if peer.dormant => "not probed",
             () if peer.gone => "gone",
@@ -119,8 +140,14 @@ pub fn peers(peers: &[PeerStatus], is_watching: bool) {
             (peer.disk.is_some() && peer.off_site, "off-site disk"),
             (!peer.off_site, "disk in this house"),
         ];
-        let mut notes: Vec<String> = marks.iter().filter(|(is, _)| *is).map(|(_, mark)| (*mark).into()).collect();
-        notes.extend(peer.last_seen.iter().filter(|_| !peer.online).map(|time| format!("seen {}", local_time(time))));
+        let mut notes: Vec<String> =
+            marks.iter().filter(|(is, _)| *is).map(|(_, mark)| (*mark).into()).collect();
+        notes.extend(
+            peer.last_seen
+                .iter()
+                .filter(|_| !peer.online)
+                .map(|time| format!("seen {}", local_time(time))),
+        );
         vec![
             peer.name.clone(),
             now.into(),
@@ -130,9 +157,17 @@ pub fn peers(peers: &[PeerStatus], is_watching: bool) {
             } else {
                 format!("{} of {}", size(peer.hosted_bytes), size(peer.quota_bytes))
             },
-            if peer.availability_assumed { "-".into() } else { format!("{:.0}%", 100.0 * peer.availability) },
+            if peer.availability_assumed {
+                "-".into()
+            } else {
+                format!("{:.0}%", 100.0 * peer.availability)
+            },
             notes.join(", "),
         ]
     };
-    output::table(&["FRIEND", "NOW", ">HOLDS FOR YOU", ">YOU HOLD", ">ONLINE", ""], 2, peers.iter().map(row));
+    output::table(
+        &["FRIEND", "NOW", ">HOLDS FOR YOU", ">YOU HOLD", ">ONLINE", ""],
+        2,
+        peers.iter().map(row),
+    );
 }

@@ -6,9 +6,12 @@ use clap::{Args, Subcommand};
 
 use super::output::{self, paragraph, say};
 use crate::daemon::Failure;
-use crate::format::{erasure::MAX_K, text::shown_path};
+use crate::format::erasure::MAX_K;
+use crate::format::escape::shown_path;
 use crate::owner::status::{PeerStatus, Status};
-use crate::policy::{ASSUMED_AVAILABILITY, ASSUMED_DOWNLINK, ASSUMED_UPLINK, Habits, Holder, World, flow::Pipe};
+use crate::policy::{
+    ASSUMED_AVAILABILITY, ASSUMED_DOWNLINK, ASSUMED_UPLINK, Habits, Holder, World, flow::Pipe,
+};
 use crate::sim::plan::{self, Friend, Question};
 use crate::sim::trace::{Presence, Trace, read_text};
 use crate::sim::{self, links::Links, report::Report};
@@ -65,27 +68,41 @@ enum SplitCommand {
 }
 
 fn rate(text: &str) -> Result<f64, String> {
-    units::rate(text)?.filter(|rate| *rate > 0.0).ok_or_else(|| "write a rate such as \"10Mbit/s\"".into())
+    units::rate(text)?
+        .filter(|rate| *rate > 0.0)
+        .ok_or_else(|| "write a rate such as \"10Mbit/s\"".into())
 }
 
 fn share(text: &str) -> Result<f64, String> {
-    let read = text.strip_suffix('%').map_or(text.parse(), |percent| percent.parse().map(|x: f64| x / 100.0));
-    read.ok().filter(|share| (0.01..=1.0).contains(share)).ok_or_else(|| "write a share from 1% to 100%".into())
+    let read = text
+        .strip_suffix('%')
+        .map_or(text.parse(), |percent| percent.parse().map(|x: f64| x / 100.0));
+    read.ok()
+        .filter(|share| (0.01..=1.0).contains(share))
+        .ok_or_else(|| "write a share from 1% to 100%".into())
 }
 
 fn measured(peer: &PeerStatus) -> Friend {
-    let holder =
-        Holder { availability: peer.availability, uplink: peer.uplink.unwrap_or(ASSUMED_UPLINK), ..Holder::default() };
-    let habits = Habits { intake: peer.downlink.unwrap_or(ASSUMED_DOWNLINK), week: peer.week.clone() };
+    let holder = Holder {
+        availability: peer.availability,
+        uplink: peer.uplink.unwrap_or(ASSUMED_UPLINK),
+        ..Holder::default()
+    };
+    let habits =
+        Habits { intake: peer.downlink.unwrap_or(ASSUMED_DOWNLINK), week: peer.week.clone() };
     Friend { name: peer.name.clone(), holder, habits, room: peer.offers_bytes }
 }
 
 impl Plan {
     pub fn answer(self, status: &Status, settings: &Settings) -> Result<Report, Failure> {
-        let is_holder = |peer: &&PeerStatus| peer.disk.is_none() && !(peer.gone || peer.leaving || peer.dormant);
+        let is_holder = |peer: &&PeerStatus| {
+            peer.disk.is_none() && !(peer.gone || peer.leaving || peer.dormant)
+        };
         let own: Vec<Friend> = status.peers.iter().filter(is_holder).map(measured).collect();
         if let Some(SplitCommand::Split { size, up, down, downloads }) = self.split {
-            let pipe = |friend: Friend| (friend.name, Pipe { up: friend.habits.intake, down: friend.holder.uplink });
+            let pipe = |friend: Friend| {
+                (friend.name, Pipe { up: friend.habits.intake, down: friend.holder.uplink })
+            };
             let links: Vec<(String, Pipe)> = match up.is_empty() {
                 true => own.into_iter().map(pipe).collect(),
                 false => (1..)
@@ -94,32 +111,53 @@ impl Plan {
                     .collect(),
             };
             if links.is_empty() || up.len() != down.len() {
-                return Err(Failure::usage("give one rate for each link to `--up`, and as many to `--down`"));
+                return Err(Failure::usage(
+                    "give one rate for each link to `--up`, and as many to `--down`",
+                ));
             }
             return Ok(plan::split(size as f64, &links, downloads.into()));
         }
-        let bytes = self.size.unwrap_or_else(|| status.folders.iter().map(|folder| folder.data_bytes).sum());
+        let bytes = self
+            .size
+            .unwrap_or_else(|| status.folders.iter().map(|folder| folder.data_bytes).sum());
         if bytes == 0 || (own.is_empty() && self.friends.is_none()) {
             return Err(Failure::usage(
                 "there is nothing to plan from yet; try `p2pbackup plan --size 300GB --friends 5`",
             ));
         }
-        let holder = Holder { availability: self.availability, uplink: self.friend_uplink, ..Holder::default() };
-        let newcomer = Friend { name: "new friend".into(), holder, habits: Habits::default(), room: u64::MAX };
+        let holder = Holder {
+            availability: self.availability,
+            uplink: self.friend_uplink,
+            ..Holder::default()
+        };
+        let newcomer =
+            Friend { name: "new friend".into(), holder, habits: Habits::default(), room: u64::MAX };
         let numbered = |n| Friend { name: format!("friend {n}"), ..newcomer.clone() };
         let now = jiff::Timestamp::now();
         let within = |rate: f64, limit: Option<f64>| limit.map_or(rate, |limit| rate.min(limit));
-        let downlink = within(status.downlink.unwrap_or(ASSUMED_DOWNLINK), settings.download_limit.at(now.as_second()));
-        let uplink = within(status.uplink.unwrap_or(ASSUMED_UPLINK), settings.upload_limit.at(now.as_second()));
+        let downlink = within(
+            status.downlink.unwrap_or(ASSUMED_DOWNLINK),
+            settings.download_limit.at(now.as_second()),
+        );
+        let uplink = within(
+            status.uplink.unwrap_or(ASSUMED_UPLINK),
+            settings.upload_limit.at(now.as_second()),
+        );
         let (thresholds, placement) = (settings.thresholds, settings.placement);
         Ok(plan::backup(&Question {
             bytes,
             friends: self.friends.map_or(own, |friends| (1..=friends).map(numbered).collect()),
             newcomer,
-            world: World { thresholds, placement, downlink: self.downlink.unwrap_or(downlink), ..World::default() },
+            world: World {
+                thresholds,
+                placement,
+                downlink: self.downlink.unwrap_or(downlink),
+                ..World::default()
+            },
             uplink: self.uplink.unwrap_or(uplink),
             k: self.k.or(settings.k),
-            zone: (f64::from(jiff::tz::TimeZone::system().to_offset(now).seconds()) / 3600.0).round() as i64,
+            zone: (f64::from(jiff::tz::TimeZone::system().to_offset(now).seconds()) / 3600.0)
+                .round() as i64,
         }))
     }
 }
@@ -171,7 +209,10 @@ impl Simulate {
             (None, None) => Trace::generate(1000, 12, self.seed),
         };
         let (trace, seed) = (Trace::cut(&nodes, self.begin, self.end)?, self.seed);
-        let links = self.bandwidth.as_ref().map_or(Ok(Links::default()), |path| Links::parse(&read_text(path)?))?;
+        let links = self
+            .bandwidth
+            .as_ref()
+            .map_or(Ok(Links::default()), |path| Links::parse(&read_text(path)?))?;
         match &self.experiment {
             Experiment::Schedule(options) => sim::schedule::run(options, &trace, &links, seed),
             Experiment::System(options) => sim::system::run(options, &trace, &links, seed),
@@ -188,7 +229,8 @@ pub fn write_plots(report: &Report, dir: &Path) -> Result<(), Failure> {
     report.plots.iter().try_for_each(|plot| {
         let path = dir.join(format!("{}.svg", plot.name));
         let written = std::fs::create_dir_all(dir).and_then(|()| std::fs::write(&path, plot.svg()));
-        written.map_err(|error| Failure::new(format!("cannot write {}: {error}", shown_path(&path))))
+        written
+            .map_err(|error| Failure::new(format!("cannot write {}: {error}", shown_path(&path))))
     })
 }
 

@@ -11,10 +11,10 @@ use crate::format::code::Contact;
 use crate::format::fragment::{Fragment, FragmentKey, Key};
 use crate::format::record::Record;
 use crate::format::{Installation, PackId, keys::Keys};
-use crate::holder::{Desk, disk::DiskHolder};
+use crate::holder::{RequestHandler, disk::DiskHolder};
 use crate::net::{NetError, Stream, Transport, limit::Limits};
 use crate::owner::status::FolderState;
-use crate::store::vault::Vault;
+use crate::store::fragment_store::FragmentStore;
 
 /// What one holder would still have after the worst power cut.
 #[derive(Default, Clone)]
@@ -55,30 +55,45 @@ fn rows(holdings: &[Holding], pack: PackId) -> BTreeMap<u8, BTreeSet<u8>> {
 
 fn can_restore(holdings: &[Holding], id: &str, needs: &[PackId]) -> bool {
     holdings.iter().any(|holding| holding.named.contains(id))
-        && needs.iter().all(|pack| rows(holdings, *pack).iter().any(|(k, rows)| rows.len() >= usize::from(*k)))
+        && needs
+            .iter()
+            .all(|pack| rows(holdings, *pack).iter().any(|(k, rows)| rows.len() >= usize::from(*k)))
 }
 
 impl Judge {
     pub fn holding(&mut self, world: &World, index: usize) -> Holding {
         let (keys, mut holding) = (Keys::new(&world.phrase), Holding::default());
-        let (shelf, platter) =
-            (paths().home.join("store").join(keys.identity().hex()), world.machines[index].platter.lock().worst_case());
-        for (path, bytes) in
-            platter.lock().files().filter(|(path, _)| path.starts_with(&shelf) && !world.machines[index].is_dead)
+        let (shelf, platter) = (
+            paths().home.join("store").join(keys.identity().hex()),
+            world.machines[index].platter.lock().worst_case(),
+        );
+        for (path, bytes) in platter
+            .lock()
+            .files()
+            .filter(|(path, _)| path.starts_with(&shelf) && !world.machines[index].is_dead)
         {
             let is_in = |test: fn(&str) -> bool| {
-                path.parent().and_then(Path::file_name).is_some_and(|folder| test(folder.to_str().unwrap()))
+                path.parent()
+                    .and_then(Path::file_name)
+                    .is_some_and(|folder| test(folder.to_str().unwrap()))
             };
-            if is_in(|folder| folder.len() == 1 || folder == "records") && path.extension().is_none() {
+            if is_in(|folder| folder.len() == 1 || folder == "records")
+                && path.extension().is_none()
+            {
                 let found = self.sound.entry(blake3::hash(&bytes).into()).or_insert_with(|| {
                     let record = Record::from_file(&bytes, keys.identity())
                         .ok()
                         .map(|record| record.body(&keys).unwrap().snapshots);
-                    let fragment =
-                        Fragment::from_file(bytes.into(), keys.identity()).ok().map(|fragment| fragment.header.key);
+                    let fragment = Fragment::from_file(bytes.into(), keys.identity())
+                        .ok()
+                        .map(|fragment| fragment.header.key);
                     Holding {
                         fragments: fragment.into_iter().collect(),
-                        named: record.into_iter().flatten().map(|id| format!("{id:016x}")).collect(),
+                        named: record
+                            .into_iter()
+                            .flatten()
+                            .map(|id| format!("{id:016x}"))
+                            .collect(),
                     }
                 });
                 holding.fragments.extend(&found.fragments);
@@ -96,7 +111,8 @@ impl Judge {
     pub fn excuse(&mut self, world: &mut World, index: usize, harm: impl FnOnce(&mut World)) {
         let before = self.holding(world, index);
         harm(world);
-        let (after, destroyed) = (self.holding(world, index), self.destroyed.entry(index).or_default());
+        let (after, destroyed) =
+            (self.holding(world, index), self.destroyed.entry(index).or_default());
         destroyed.fragments.extend(before.fragments.difference(&after.fragments));
         destroyed.named.extend(before.named.difference(&after.named).cloned());
     }
@@ -117,13 +133,20 @@ impl Judge {
             );
             self.promises
                 .entry(row.id)
-                .or_insert(Promise { is_partial: row.partial, seen_at: world.folder.version(), needs: Vec::new() })
+                .or_insert(Promise {
+                    is_partial: row.partial,
+                    seen_at: world.folder.version(),
+                    needs: Vec::new(),
+                })
                 .needs = needs;
         }
-        for folder in
-            owner.iter().flat_map(|owner| owner.status().folders).filter(|folder| folder.state == FolderState::Safe)
+        for folder in owner
+            .iter()
+            .flat_map(|owner| owner.status().folders)
+            .filter(|folder| folder.state == FolderState::Safe)
         {
-            let (id, limit) = (folder.snapshot.unwrap(), owner.as_ref().unwrap().home.settings().thresholds);
+            let (id, limit) =
+                (folder.snapshot.unwrap(), owner.as_ref().unwrap().home.settings().thresholds);
             let death = crate::policy::health::death_within(limit.restore_delay, limit.lifetime);
             for pack in &current[&id] {
                 let is_safe = |(k, rows): (&u8, &BTreeSet<u8>)| {
@@ -140,19 +163,25 @@ impl Judge {
 
     /// The snapshots that must still be there.
     pub fn binding(&self) -> impl Iterator<Item = (&String, &Promise)> {
-        self.promises.iter().filter(|(id, promise)| !promise.is_partial && !self.released.contains(*id))
+        self.promises
+            .iter()
+            .filter(|(id, promise)| !promise.is_partial && !self.released.contains(*id))
     }
 
     /// Whether the story has destroyed so much of a snapshot that no code could restore it.
     pub fn is_beyond_saving(&mut self, world: &World, id: &str) -> bool {
         let (real, needs) = (self.holdings(world), &self.promises[id].needs);
         let harmed = |pack: &PackId| {
-            self.destroyed.values().any(|holding| holding.fragments.range(FragmentKey::all_of(*pack)).next().is_some())
+            self.destroyed
+                .values()
+                .any(|holding| holding.fragments.range(FragmentKey::all_of(*pack)).next().is_some())
         };
         let is_named = |holdings: &mut dyn Iterator<Item = &Holding>| {
             holdings.filter(|holding| holding.named.contains(id)).count() > 0
         };
-        let is_short = |pack: &&PackId| !rows(&real, **pack).iter().any(|(k, rows)| rows.len() >= usize::from(*k));
+        let is_short = |pack: &&PackId| {
+            !rows(&real, **pack).iter().any(|(k, rows)| rows.len() >= usize::from(*k))
+        };
         needs.iter().filter(is_short).any(harmed)
             || (!is_named(&mut real.iter()) && is_named(&mut self.destroyed.values()))
     }
@@ -162,16 +191,25 @@ impl Judge {
     pub async fn drill(&mut self, world: &mut World, id: &str) {
         let is_excused = self.is_beyond_saving(world, id);
         let mut disks = BTreeMap::new();
-        for index in (0..world.machines.len()).filter(|index| !world.machines[*index].is_dead).collect::<Vec<_>>() {
+        for index in (0..world.machines.len())
+            .filter(|index| !world.machines[*index].is_dead)
+            .collect::<Vec<_>>()
+        {
             let platter = world.machines[index].platter.lock().worst_case();
-            let vault = Vault::create(world.env_of(&platter), paths().home.join("store")).unwrap();
+            let store =
+                FragmentStore::create(world.env_of(&platter), paths().home.join("store")).unwrap();
             disks.insert(
                 world.machines[index].installation,
-                DiskHolder::new(Desk::new(world.env_of(&platter), vault, Limits::none(), None), 0),
+                DiskHolder::new(
+                    RequestHandler::new(world.env_of(&platter), store, Limits::none(), None),
+                    0,
+                ),
             );
         }
-        let from: Vec<usize> =
-            (0..world.machines.len()).filter(|index| self.holding(world, *index).named.contains(id)).take(1).collect();
+        let from: Vec<usize> = (0..world.machines.len())
+            .filter(|index| self.holding(world, *index).named.contains(id))
+            .take(1)
+            .collect();
         if from.is_empty() {
             return assert!(is_excused, "invariant: no record names snapshot {id} any more");
         }
@@ -192,9 +230,10 @@ pub fn read_back(root: &Path) -> BTreeMap<String, Vec<u8>> {
         match path.read_dir() {
             _ if path.file_name().unwrap().to_str().unwrap().starts_with(".p2pbackup-restore") => {}
             Ok(entries) => todo.extend(entries.map(|entry| entry.unwrap().path())),
-            Err(_) => drop(
-                files.insert(path.strip_prefix(root).unwrap().to_str().unwrap().into(), std::fs::read(&path).unwrap()),
-            ),
+            Err(_) => drop(files.insert(
+                path.strip_prefix(root).unwrap().to_str().unwrap().into(),
+                std::fs::read(&path).unwrap(),
+            )),
         }
     }
     files
@@ -203,7 +242,8 @@ pub fn read_back(root: &Path) -> BTreeMap<String, Vec<u8>> {
 /// Each file is as it was at some moment of the scan, and none is missing that was there throughout.
 fn compare(root: &Path, folder: &Folder, seen_at: usize, may_lack: bool) {
     let (files, began) = (read_back(root), root.metadata().unwrap().mtime() as usize);
-    let states: Vec<_> = (if may_lack { 0 } else { began }..=seen_at).map(|version| folder.at(version)).collect();
+    let states: Vec<_> =
+        (if may_lack { 0 } else { began }..=seen_at).map(|version| folder.at(version)).collect();
     for (path, bytes) in &files {
         assert!(
             states.iter().any(|tree| tree.get(path).is_some_and(|(then, _)| **then == *bytes)),
@@ -224,7 +264,11 @@ struct Frozen(BTreeMap<Installation, Arc<DiskHolder>>);
 #[async_trait::async_trait]
 impl Transport for Frozen {
     async fn open(&self, to: &Contact) -> Result<Stream, NetError> {
-        self.0.get(&to.installation).ok_or_else(|| NetError::Unreachable("it is dead".into()))?.open(to).await
+        self.0
+            .get(&to.installation)
+            .ok_or_else(|| NetError::Unreachable("it is dead".into()))?
+            .open(to)
+            .await
     }
 }
 

@@ -10,8 +10,8 @@ use parking_lot::Mutex;
 use rand::RngExt;
 use rand_chacha::ChaCha20Rng;
 
-use crate::files::FileId;
 use crate::store::disk::{Disk, DiskFile};
+use crate::sys::FileId;
 
 /// A bug planted under a holder, which the checks must catch.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -98,7 +98,8 @@ impl Platter {
             .filter(|_| rng.random())
             .for_each(|change| change.apply(&mut self.durable));
         self.durable = without_orphans(&self.durable, |contents| {
-            let mut bytes = contents.bytes[..rng.random_range(contents.synced..=contents.bytes.len())].to_vec();
+            let mut bytes =
+                contents.bytes[..rng.random_range(contents.synced..=contents.bytes.len())].to_vec();
             if rng.random() {
                 bytes[contents.synced..].fill(0);
             }
@@ -121,7 +122,11 @@ impl Platter {
 
     pub fn files(&self) -> impl Iterator<Item = (&Path, Vec<u8>)> {
         self.seen.iter().filter_map(|(path, node)| {
-            if let Node::File(file) = node { Some((path.as_path(), file.lock().bytes.clone())) } else { None }
+            if let Node::File(file) = node {
+                Some((path.as_path(), file.lock().bytes.clone()))
+            } else {
+                None
+            }
         })
     }
 
@@ -145,7 +150,10 @@ impl Platter {
         if remove.into_iter().chain(parent).any(|path| !self.seen.contains_key(path)) {
             return Err(ErrorKind::NotFound.into());
         }
-        let change = Change { remove: remove.map(Into::into), add: add.map(|(path, node)| (path.into(), node)) };
+        let change = Change {
+            remove: remove.map(Into::into),
+            add: add.map(|(path, node)| (path.into(), node)),
+        };
         change.apply(&mut self.seen);
         self.unsynced.push(change);
         Ok(())
@@ -171,10 +179,16 @@ fn without_orphans(names: &Names, mut surviving: impl FnMut(&Contents) -> Vec<u8
     let mut kept = Names::new();
     for (path, node) in names {
         if path.parent().is_none_or(|parent| kept.contains_key(parent)) {
-            let file = |bytes: Vec<u8>| Node::File(Arc::new(Mutex::new(Contents { synced: bytes.len(), bytes })));
+            let file = |bytes: Vec<u8>| {
+                Node::File(Arc::new(Mutex::new(Contents { synced: bytes.len(), bytes })))
+            };
             kept.insert(
                 path.clone(),
-                if let Node::File(contents) = node { file(surviving(&contents.lock())) } else { Node::Dir },
+                if let Node::File(contents) = node {
+                    file(surviving(&contents.lock()))
+                } else {
+                    Node::Dir
+                },
             );
         }
     }
@@ -215,7 +229,8 @@ impl Disk for MemoryDisk {
         self.read(|platter| {
             let file = platter.file(path)?;
             let rest = &file.lock().bytes;
-            Ok(rest[(offset as usize).min(rest.len())..(offset as usize + length).min(rest.len())].to_vec())
+            Ok(rest[(offset as usize).min(rest.len())..(offset as usize + length).min(rest.len())]
+                .to_vec())
         })
     }
 
@@ -231,7 +246,8 @@ impl Disk for MemoryDisk {
             let is_in = |folder| path.parent().is_some_and(|parent| parent.ends_with(folder));
             let lies = (platter.lie == Some(Lie::FragmentsUnsynced) && is_in("incoming"))
                 || (platter.lie == Some(Lie::RecordsUnsynced) && is_in("records"));
-            Ok(Box::new(MemoryFile { disk: self.clone(), contents: platter.file(path)?, lies }) as _)
+            Ok(Box::new(MemoryFile { disk: self.clone(), contents: platter.file(path)?, lies })
+                as _)
         })
     }
 
@@ -260,31 +276,43 @@ impl Disk for MemoryDisk {
     fn list(&self, dir: &Path) -> io::Result<Vec<(String, u64)>> {
         self.read(|platter| {
             platter.seen.get(dir).ok_or(ErrorKind::NotFound)?;
-            let length = |node: &Node| if let Node::File(file) = node { file.lock().bytes.len() as u64 } else { 0 };
+            let length = |node: &Node| {
+                if let Node::File(file) = node { file.lock().bytes.len() as u64 } else { 0 }
+            };
             Ok(platter
                 .children(dir)
-                .map(|(path, node)| (path.file_name().unwrap().to_str().unwrap().into(), length(node)))
+                .map(|(path, node)| {
+                    (path.file_name().unwrap().to_str().unwrap().into(), length(node))
+                })
                 .collect())
         })
     }
 
     fn create_dir(&self, dir: &Path) -> io::Result<()> {
-        self.read(
-            |platter| if platter.seen.contains_key(dir) { Err(ErrorKind::AlreadyExists.into()) } else { Ok(()) },
-        )?;
+        self.read(|platter| {
+            if platter.seen.contains_key(dir) {
+                Err(ErrorKind::AlreadyExists.into())
+            } else {
+                Ok(())
+            }
+        })?;
         self.write(|platter| platter.change(None, Some((dir, Node::Dir))))
     }
 
     fn sync_dir(&self, dir: &Path) -> io::Result<()> {
         self.write(|platter| {
-            if platter.lie == Some(Lie::DirectoriesUnsynced) && dir.file_name().is_some_and(|name| name.len() == 1) {
+            if platter.lie == Some(Lie::DirectoriesUnsynced)
+                && dir.file_name().is_some_and(|name| name.len() == 1)
+            {
                 return Ok(());
             }
             // A change takes with it the earlier ones to the same names.
             let (mut names, mut due, mut rest) = (Vec::<PathBuf>::new(), Vec::new(), Vec::new());
             for change in std::mem::take(&mut platter.unsynced).into_iter().rev() {
                 let is_above = |path: &PathBuf| change.add.is_none() && dir.starts_with(path);
-                if change.paths().any(|path| path.parent() == Some(dir) || names.contains(path) || is_above(path)) {
+                if change.paths().any(|path| {
+                    path.parent() == Some(dir) || names.contains(path) || is_above(path)
+                }) {
                     names.extend(change.paths().cloned());
                     due.push(change);
                 } else {

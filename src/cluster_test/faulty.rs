@@ -38,7 +38,11 @@ async fn say(stream: &mut Stream, answer: Answer) -> Result<(), NetError> {
     wire::send(stream, &pb::Reply { answer: Some(answer) }).await
 }
 
-async fn meddle(mischief: Mischief, mut victim: Stream, mut honest: Stream) -> Result<(), NetError> {
+async fn meddle(
+    mischief: Mischief,
+    mut victim: Stream,
+    mut honest: Stream,
+) -> Result<(), NetError> {
     let mut request: pb::Request = wire::receive(&mut victim, wire::MAX_FRAME).await?;
     let is_about_data = matches!(request.ask, Some(Ask::Get(_) | Ask::Prove(_)));
     let page = |pack: u8| {
@@ -51,7 +55,9 @@ async fn meddle(mischief: Mischief, mut victim: Stream, mut honest: Stream) -> R
         (Mischief::Oversized, _) => loop {
             victim.write_all(&[0xff; 4096]).await?;
         },
-        (Mischief::Garbage, _) => return Ok(victim.write_all(&[0, 0, 0, 3, 0xff, 0xff, 0xff]).await?),
+        (Mischief::Garbage, _) => {
+            return Ok(victim.write_all(&[0, 0, 0, 3, 0xff, 0xff, 0xff]).await?);
+        }
         (Mischief::EndlessListing, Some(Ask::List(_))) => loop {
             say(&mut victim, page(1)).await?;
         },
@@ -62,7 +68,9 @@ async fn meddle(mischief: Mischief, mut victim: Stream, mut honest: Stream) -> R
             say(&mut victim, Answer::Proceed(0)).await?;
             tokio::time::sleep(Duration::from_secs(1)).await;
         },
-        (Mischief::KeepsNothing, Some(Ask::Put(_))) => return say(&mut victim, Answer::Done(pb::Nothing {})).await,
+        (Mischief::KeepsNothing, Some(Ask::Put(_))) => {
+            return say(&mut victim, Answer::Done(pb::Nothing {})).await;
+        }
         (Mischief::OtherFragment(key), Some(Ask::Get(get))) => get.key.clone_from(key),
         _ => {}
     }

@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::files::{Source, SourceFile, Sources, Stat};
 use crate::format::tree::{Entry, EntryKind};
+use crate::sys::{Source, SourceFile, Sources, Stat};
 
 /// Each file's bytes, and the number of the state that wrote them.
 pub type Tree = BTreeMap<String, (Arc<Vec<u8>>, usize)>;
@@ -48,17 +48,23 @@ impl Folder {
         *self.meddler.lock() = Some(Box::new(meddler));
     }
 
-    fn look<T>(&self, how: &str, path: &[u8], see: impl FnOnce(&Tree, &str) -> Option<T>) -> io::Result<T> {
+    fn look<T>(
+        &self,
+        how: &str,
+        path: &[u8],
+        see: impl FnOnce(&Tree, &str) -> Option<T>,
+    ) -> io::Result<T> {
         let path = str::from_utf8(path).unwrap();
         self.meddler.lock().iter_mut().for_each(|meddler| meddler(self, how, path));
-        see(self.states.lock().last().unwrap_or(&Tree::new()), path).ok_or(ErrorKind::NotFound.into())
+        see(self.states.lock().last().unwrap_or(&Tree::new()), path)
+            .ok_or(ErrorKind::NotFound.into())
     }
 }
 
 fn inside<'a>(tree: &'a Tree, dir: &'a str) -> impl Iterator<Item = &'a str> {
-    tree.keys().filter_map(
-        move |path| if dir.is_empty() { Some(&path[..]) } else { path.strip_prefix(dir)?.strip_prefix('/') },
-    )
+    tree.keys().filter_map(move |path| {
+        if dir.is_empty() { Some(&path[..]) } else { path.strip_prefix(dir)?.strip_prefix('/') }
+    })
 }
 
 impl Sources for Folder {
@@ -84,7 +90,8 @@ impl Source for Folder {
                     .then(|| Stat { entry, ..Stat::default() });
             };
             // Half of the files look freshly written, and so go into volatile packs.
-            (entry.stamp, entry.mtime_seconds) = (*version as u64, if version % 2 == 0 { 0 } else { 4_000_000_000 });
+            (entry.stamp, entry.mtime_seconds) =
+                (*version as u64, if version % 2 == 0 { 0 } else { 4_000_000_000 });
             Some(Stat { entry, size: bytes.len() as u64, id: (0, 0), version: *version as u64 })
         })
     }
@@ -122,7 +129,8 @@ impl SourceFile for OpenFile {
 
     fn read_into(&self, offset: u64, length: usize, buffer: &mut Vec<u8>) -> io::Result<usize> {
         let bytes = self.0.look("read", &self.1, |tree, path| Some(tree.get(path)?.0.clone()))?;
-        let part = &bytes[(offset as usize).min(bytes.len())..(offset as usize + length).min(bytes.len())];
+        let part =
+            &bytes[(offset as usize).min(bytes.len())..(offset as usize + length).min(bytes.len())];
         buffer.extend(part);
         Ok(part.len())
     }

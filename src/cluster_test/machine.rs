@@ -79,7 +79,13 @@ impl World {
         };
         world.install(phrase);
         world
-            .ask(0, Request::FolderAdd(FolderOptions { path: "/data".into(), ..FolderOptions::default() }))
+            .ask(
+                0,
+                Request::FolderAdd(FolderOptions {
+                    path: "/data".into(),
+                    ..FolderOptions::default()
+                }),
+            )
             .await
             .unwrap();
         world
@@ -91,7 +97,9 @@ impl World {
             disk,
             sources: Arc::new(self.folder.clone()),
             wall_clock: Box::new(move || {
-                1_800_000_000 + began.elapsed().as_secs() as i64 + clock_error.load(Ordering::Relaxed)
+                1_800_000_000
+                    + began.elapsed().as_secs() as i64
+                    + clock_error.load(Ordering::Relaxed)
             }),
             single_threaded: true,
             sizes: SIZES,
@@ -128,8 +136,13 @@ impl World {
     }
 
     pub async fn pair(&mut self, guest: usize, host: usize, quota: u64) -> Result<Value, Failure> {
-        let invite = self.ask(host, Request::Invite { quota: Some(quota), valid_for: HOUR }).await?;
-        self.ask(guest, Request::Join { code: invite["code"].as_str().unwrap().into(), quota: Some(1 << 30) }).await
+        let invite =
+            self.ask(host, Request::Invite { quota: Some(quota), valid_for: HOUR }).await?;
+        self.ask(
+            guest,
+            Request::Join { code: invite["code"].as_str().unwrap().into(), quota: Some(1 << 30) },
+        )
+        .await
     }
 
     pub async fn add_friend(&mut self) -> Result<usize, Failure> {
@@ -142,15 +155,24 @@ impl World {
         if self.machines[index].running.is_some() || self.machines[index].is_dead {
             return;
         }
-        let env = self
-            .env(Arc::new(MemoryDisk::new(&self.machines[index].platter)), self.machines[index].clock_error.clone());
-        let (me, settings) = (Me::load(&env, &paths()).unwrap(), Settings::load(&*env.disk, &paths().config).unwrap());
+        let env = self.env(
+            Arc::new(MemoryDisk::new(&self.machines[index].platter)),
+            self.machines[index].clock_error.clone(),
+        );
+        let (me, settings) = (
+            Me::load(&env, &paths()).unwrap(),
+            Settings::load(&*env.disk, &paths().config).unwrap(),
+        );
         let socket = Socket { wires: self.wires.clone(), me: me.installation };
         let (listener, events) = tokio::sync::mpsc::channel(512);
         self.wires.lock().listeners.insert(me.installation, listener);
-        let node =
-            Node::assemble(Home::open(env, paths(), me, settings).unwrap(), Arc::new(socket), Default::default(), true)
-                .unwrap();
+        let node = Node::assemble(
+            Home::open(env, paths(), me, settings).unwrap(),
+            Arc::new(socket),
+            Default::default(),
+            true,
+        )
+        .unwrap();
         let mut tasks = JoinSet::new();
         tasks.spawn(node.clone().run(events));
         self.machines[index].running = Some((node, tasks));
@@ -160,18 +182,28 @@ impl World {
         let machine = &mut self.machines[index];
         machine.running = None;
         self.wires.lock().listeners.remove(&machine.installation);
-        if cut_power { machine.platter.lock().cut_power(&mut self.rng) } else { machine.platter.lock().stop() }
+        if cut_power {
+            machine.platter.lock().cut_power(&mut self.rng)
+        } else {
+            machine.platter.lock().stop()
+        }
     }
 
     pub fn node(&self, index: usize) -> Option<Arc<Node>> {
         let machine = &self.machines[index];
-        machine.running.as_ref().filter(|_| !machine.platter.lock().has_blown()).map(|(node, _)| node.clone())
+        machine
+            .running
+            .as_ref()
+            .filter(|_| !machine.platter.lock().has_blown())
+            .map(|(node, _)| node.clone())
     }
 
     /// Ends the processes whose fuses have blown, and passes on any panic.
     pub fn reap(&mut self) {
         for index in 0..self.machines.len() {
-            while let Some(ended) = self.machines[index].running.as_mut().and_then(|(_, tasks)| tasks.try_join_next()) {
+            while let Some(ended) =
+                self.machines[index].running.as_mut().and_then(|(_, tasks)| tasks.try_join_next())
+            {
                 ended.unwrap();
             }
             if self.machines[index].platter.lock().has_blown() {
@@ -191,8 +223,11 @@ impl World {
 
     /// Runs a command to its end, or to its machine's.
     pub async fn ask(&mut self, index: usize, request: Request) -> Result<Value, Failure> {
-        let (node, started, progress) =
-            (self.node(index).ok_or(Failure::new("it is off"))?, Instant::now(), Progress::default());
+        let (node, started, progress) = (
+            self.node(index).ok_or(Failure::new("it is off"))?,
+            Instant::now(),
+            Progress::default(),
+        );
         let mut command = Box::pin(node.handle(request.clone(), &progress));
         while self.node(index).is_some() {
             if let Ok(answer) = timeout(Duration::from_secs(20), &mut command).await {
@@ -224,8 +259,14 @@ impl World {
     /// A machine with only the phrase. It writes to the real file system.
     pub fn reader(&mut self, transport: Option<Arc<dyn Transport>>) -> Reader {
         let me = Installation(self.rng.random());
-        let transport = transport.unwrap_or_else(|| Arc::new(Socket { wires: self.wires.clone(), me }));
-        Reader::new(self.env(Arc::new(OsDisk), Arc::default()), Arc::new(Keys::new(&self.phrase)), transport, me)
+        let transport =
+            transport.unwrap_or_else(|| Arc::new(Socket { wires: self.wires.clone(), me }));
+        Reader::new(
+            self.env(Arc::new(OsDisk), Arc::default()),
+            Arc::new(Keys::new(&self.phrase)),
+            transport,
+            me,
+        )
     }
 
     pub async fn restore(
@@ -243,17 +284,26 @@ impl World {
             wait: Some(Duration::ZERO),
             ..Default::default()
         };
-        let starts: Vec<Start> = from.iter().map(|index| Start::Friend(self.contact(*index))).collect();
+        let starts: Vec<Start> =
+            from.iter().map(|index| Start::Friend(self.contact(*index))).collect();
         (restore::from_phrase(reader, &starts, &options, &Progress::default()).await, dir)
     }
 
     /// A new machine takes over, as `recover` would have it.
     pub async fn recover(&mut self, from: &[usize]) -> Result<usize, Failure> {
-        let starts: Vec<Start> = from.iter().map(|index| Start::Friend(self.contact(*index))).collect();
-        let remote =
-            Remote::find(self.reader(None), &starts, PathBuf::new(), Some(Duration::ZERO), Progress::default()).await?;
+        let starts: Vec<Start> =
+            from.iter().map(|index| Start::Friend(self.contact(*index))).collect();
+        let remote = Remote::find(
+            self.reader(None),
+            &starts,
+            PathBuf::new(),
+            Some(Duration::ZERO),
+            Progress::default(),
+        )
+        .await?;
         let phrase = self.phrase.clone();
-        self.owner = self.add_machine(|env, _| setup::take_over(env, &paths(), &phrase, &remote, 0, 0).unwrap());
+        self.owner = self
+            .add_machine(|env, _| setup::take_over(env, &paths(), &phrase, &remote, 0, 0).unwrap());
         Ok(self.owner)
     }
 }

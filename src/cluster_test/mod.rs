@@ -20,16 +20,25 @@ use machine::World;
 /// Runs on a clock that jumps ahead whenever every task is waiting.
 fn on_virtual_time<T>(story: impl Future<Output = T>) -> T {
     if std::env::var_os("TRACE").is_some() {
-        let _ =
-            tracing_subscriber::fmt().with_env_filter("p2pbackup=debug").without_time().with_test_writer().try_init();
+        let _ = tracing_subscriber::fmt()
+            .with_env_filter("p2pbackup=debug")
+            .without_time()
+            .with_test_writer()
+            .try_init();
     }
-    tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap().block_on(story)
+    tokio::runtime::Builder::new_current_thread()
+        .enable_time()
+        .start_paused(true)
+        .build()
+        .unwrap()
+        .block_on(story)
 }
 
 /// What happened, or why it should not have.
 fn run(seed: u64, lie: Option<Lie>) -> Result<Vec<String>, String> {
-    catch_unwind(AssertUnwindSafe(|| on_virtual_time(story::tell(seed, lie))))
-        .map_err(|panic| panic.downcast_ref::<String>().cloned().unwrap_or_else(|| "a panic".into()))
+    catch_unwind(AssertUnwindSafe(|| on_virtual_time(story::tell(seed, lie)))).map_err(|panic| {
+        panic.downcast_ref::<String>().cloned().unwrap_or_else(|| "a panic".into())
+    })
 }
 
 #[test]
@@ -39,9 +48,14 @@ fn many_seeds_lose_nothing_and_overstate_nothing() {
         Some((from, to)) => from.parse().unwrap()..to.parse().unwrap(),
         None => seeds.parse::<u64>().map(|seed| seed..seed + 1).unwrap(),
     };
-    let failed: Vec<String> =
-        seeds.filter_map(|seed| run(seed, None).err().map(|why| format!("seed {seed}: {why}"))).collect();
-    assert!(failed.is_empty(), "{}\nreplay one with SEEDS=N TRACE=1 cargo test --lib many_seeds", failed.join("\n"));
+    let failed: Vec<String> = seeds
+        .filter_map(|seed| run(seed, None).err().map(|why| format!("seed {seed}: {why}")))
+        .collect();
+    assert!(
+        failed.is_empty(),
+        "{}\nreplay one with SEEDS=N TRACE=1 cargo test --lib many_seeds",
+        failed.join("\n")
+    );
 }
 
 #[test]
@@ -51,8 +65,16 @@ fn a_seed_replays_exactly() {
 
 #[test]
 fn planted_bugs_are_caught() {
-    for lie in [Lie::FragmentsUnsynced, Lie::DirectoriesUnsynced, Lie::RecordsUnsynced, Lie::DeletesAtRandom] {
+    for lie in [
+        Lie::FragmentsUnsynced,
+        Lie::DirectoriesUnsynced,
+        Lie::RecordsUnsynced,
+        Lie::DeletesAtRandom,
+    ] {
         let caught = (0..10).find_map(|seed| run(seed, Some(lie)).err());
-        assert!(caught.as_ref().is_some_and(|why| why.starts_with("invariant")), "{lie:?}: {caught:?}");
+        assert!(
+            caught.as_ref().is_some_and(|why| why.starts_with("invariant")),
+            "{lie:?}: {caught:?}"
+        );
     }
 }

@@ -48,13 +48,21 @@ pub struct Socket {
 }
 
 impl Socket {
-    async fn carry(self, to: Installation, mut from: impl AsyncRead + Unpin, mut into: impl AsyncWrite + Unpin) {
+    async fn carry(
+        self,
+        to: Installation,
+        mut from: impl AsyncRead + Unpin,
+        mut into: impl AsyncWrite + Unpin,
+    ) {
         let mut buffer = vec![0; BUFFER];
         while let Ok(length @ 1..) = from.read(&mut buffer).await {
             let delay = {
                 let wires = self.wires.lock();
-                let speed =
-                    [self.me, to].iter().filter_map(|end| wires.speeds.get(end)).copied().fold(f64::INFINITY, f64::min);
+                let speed = [self.me, to]
+                    .iter()
+                    .filter_map(|end| wires.speeds.get(end))
+                    .copied()
+                    .fold(f64::INFINITY, f64::min);
                 wires.latency + Duration::from_secs_f64(length as f64 / speed)
             };
             sleep(delay).await;
@@ -70,11 +78,15 @@ impl Socket {
     }
 
     pub fn connect(&self, to: Installation) -> Result<Stream, NetError> {
-        let ((near, near_end), (far, far_end)) = (tokio::io::duplex(BUFFER), tokio::io::duplex(BUFFER));
+        let ((near, near_end), (far, far_end)) =
+            (tokio::io::duplex(BUFFER), tokio::io::duplex(BUFFER));
         let listener = self.wires.lock().listeners.get(&to).cloned();
-        let sent = listener.and_then(|listener| listener.try_send(Event::Stream(self.me, Box::new(far.compat()))).ok());
+        let sent = listener.and_then(|listener| {
+            listener.try_send(Event::Stream(self.me, Box::new(far.compat()))).ok()
+        });
         sent.ok_or_else(|| NetError::Unreachable("its daemon is not running".into()))?;
-        let ((from_near, into_near), (from_far, into_far)) = (tokio::io::split(near_end), tokio::io::split(far_end));
+        let ((from_near, into_near), (from_far, into_far)) =
+            (tokio::io::split(near_end), tokio::io::split(far_end));
         let (there, back) = (
             self.clone().carry(to, from_near, into_far),
             Self { me: to, ..self.clone() }.carry(self.me, from_far, into_near),
@@ -91,8 +103,10 @@ impl Transport for Socket {
             sleep(Duration::from_secs(12)).await;
             return Err(NetError::Unreachable("no answer".into()));
         }
-        let (stream, mischief) =
-            (self.connect(to.installation)?, self.wires.lock().mischief.get(&to.installation).cloned());
+        let (stream, mischief) = (
+            self.connect(to.installation)?,
+            self.wires.lock().mischief.get(&to.installation).cloned(),
+        );
         Ok(match mischief {
             Some(mischief) => faulty::intercept(mischief, stream),
             None => stream,

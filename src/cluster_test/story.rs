@@ -30,8 +30,9 @@ struct Story {
 }
 
 pub async fn tell(seed: u64, lie: Option<Lie>) -> Vec<String> {
-    let pick =
-        |choices: &[&'static str], salt: u64| choices[seeded_bytes(seed * 16 + salt, 1)[0] as usize % choices.len()];
+    let pick = |choices: &[&'static str], salt: u64| {
+        choices[seeded_bytes(seed * 16 + salt, 1)[0] as usize % choices.len()]
+    };
     let settings = format!(
         "backup.interval = '{}'\nbackup.cache_size = '{}'\nbackup.checkpoint_size = '20kB'\nredundancy.k = {}\nhosting.delete_delay = '{}'\n\
          hosting.grace_period = '3h'\nretention.last = 100000\nmaintenance.probe_interval = '2m'\nmaintenance.audit_interval = '30m'\nmaintenance.peer_timeout = '1h'",
@@ -85,16 +86,26 @@ impl Story {
 
     fn edit(&mut self) {
         let (rng, folder) = (&mut self.world.rng, &self.world.folder);
-        let path = format!("{}f{}", ["", "a/", "a/b/", "c/"].choose(rng).unwrap(), rng.random_range(0..5));
-        let (tree, fresh) =
-            (folder.now(), seeded_bytes(rng.random(), *[0, 40, 900, 5000, 20_000].choose(rng).unwrap()));
-        let other = tree.values().nth(rng.random_range(0..tree.len().max(1))).map(|(bytes, _)| bytes.to_vec());
-        let past = folder.at(rng.random_range(0..=folder.version())).get(&path).map(|(bytes, _)| bytes.to_vec());
+        let path =
+            format!("{}f{}", ["", "a/", "a/b/", "c/"].choose(rng).unwrap(), rng.random_range(0..5));
+        let (tree, fresh) = (
+            folder.now(),
+            seeded_bytes(rng.random(), *[0, 40, 900, 5000, 20_000].choose(rng).unwrap()),
+        );
+        let other = tree
+            .values()
+            .nth(rng.random_range(0..tree.len().max(1)))
+            .map(|(bytes, _)| bytes.to_vec());
+        let past = folder
+            .at(rng.random_range(0..=folder.version()))
+            .get(&path)
+            .map(|(bytes, _)| bytes.to_vec());
         let bytes = match (rng.random_range(0..6), tree.get(&path)) {
             (0, _) if tree.len() > 3 => None,
-            (1, Some((old, _))) => {
-                Some([&old[..old.len() / 2], &fresh[..fresh.len().min(50)], &old[old.len() / 2..]].concat())
-            }
+            (1, Some((old, _))) => Some(
+                [&old[..old.len() / 2], &fresh[..fresh.len().min(50)], &old[old.len() / 2..]]
+                    .concat(),
+            ),
             (2, _) => other.or(Some(fresh)),
             // Bytes that a prune may have taken for dead.
             (3, _) => past.or(Some(fresh)),
@@ -112,9 +123,13 @@ impl Story {
         let (owner, holders) = (self.world.owner, self.holders());
         let holder = *holders.choose(&mut self.world.rng).unwrap();
         let anyone = if self.world.rng.random_bool(0.4) { owner } else { holder };
-        let (installation, name) = (self.world.machines[anyone].installation, self.world.machines[holder].name.clone());
-        let (roll, coin, small) =
-            (self.world.rng.random_range(0..100), self.world.rng.random::<bool>(), self.world.rng.random_range(1..4));
+        let (installation, name) =
+            (self.world.machines[anyone].installation, self.world.machines[holder].name.clone());
+        let (roll, coin, small) = (
+            self.world.rng.random_range(0..100),
+            self.world.rng.random::<bool>(),
+            self.world.rng.random_range(1..4),
+        );
         match roll {
             0..18 => {
                 (0..small).for_each(|_| self.edit());
@@ -122,7 +137,10 @@ impl Story {
             }
             18..34 => self.command(
                 owner,
-                Request::Backup(BackupOptions { wait: coin.then_some(HOUR), ..BackupOptions::default() }),
+                Request::Backup(BackupOptions {
+                    wait: coin.then_some(HOUR),
+                    ..BackupOptions::default()
+                }),
             ),
             34..48 => {
                 let stopped: Vec<usize> = holders
@@ -144,9 +162,14 @@ impl Story {
                 self.world.machines[anyone].platter.lock().fuse.get_or_insert(fuse);
             }
             60..64 => {
-                self.note(format!("partition: m{anyone} from all: {coin}, or else the owner from m{holder}"));
+                self.note(format!(
+                    "partition: m{anyone} from all: {coin}, or else the owner from m{holder}"
+                ));
                 let (pair, mut wires) = (
-                    (self.world.machines[owner].installation, self.world.machines[holder].installation),
+                    (
+                        self.world.machines[owner].installation,
+                        self.world.machines[holder].installation,
+                    ),
                     self.world.wires.lock(),
                 );
                 if coin {
@@ -160,7 +183,8 @@ impl Story {
             73 if holders.len() > 2 => {
                 self.note(format!("m{holder} dies for good"));
                 self.world.stop(holder, true);
-                self.judge.excuse(&mut self.world, holder, |world| world.machines[holder].is_dead = true);
+                self.judge
+                    .excuse(&mut self.world, holder, |world| world.machines[holder].is_dead = true);
             }
             74..77 if holders.len() < 9 => self.add_friend().await,
             77..80 => {
@@ -175,7 +199,10 @@ impl Story {
             }
             80..83 => self.command(owner, Request::Prune(PruneOptions::default())),
             83 => self.prune_to(small).await,
-            84..86 => self.command(owner, Request::Check(CheckOptions { read_data: coin, repair: small > 1 })),
+            84..86 => self.command(
+                owner,
+                Request::Check(CheckOptions { read_data: coin, repair: small > 1 }),
+            ),
             86 => self.command(owner, Request::Undelete { wait: None }),
             87 => self.command(owner, Request::FriendGuardian { name, guardian: small > 1 }),
             88 => self.part_with(holder, small),
@@ -191,7 +218,8 @@ impl Story {
             }
             91 => self.replace_owner(coin).await,
             92 if self.owners.len() > 1 => {
-                let old = *self.owners[..self.owners.len() - 1].choose(&mut self.world.rng).unwrap();
+                let old =
+                    *self.owners[..self.owners.len() - 1].choose(&mut self.world.rng).unwrap();
                 self.world.start(old);
                 self.command(old, Request::Backup(BackupOptions::default()));
             }
@@ -209,8 +237,9 @@ impl Story {
 
     fn damage(&mut self, holder: usize, rots: bool) {
         let platter = self.world.machines[holder].platter.clone();
-        let is_stored =
-            |path: &std::path::Path| path.starts_with(paths().home.join("store")) && path.components().count() > 5;
+        let is_stored = |path: &std::path::Path| {
+            path.starts_with(paths().home.join("store")) && path.components().count() > 5
+        };
         let victims: Vec<_> = platter
             .lock()
             .files()
@@ -220,7 +249,11 @@ impl Story {
         self.note(format!("{} files on m{holder} rot ({rots}) or vanish", victims.len()));
         self.judge.excuse(&mut self.world, holder, |world| {
             victims.iter().for_each(|path| {
-                if rots { platter.lock().corrupt(path, &mut world.rng) } else { platter.lock().lose(path) }
+                if rots {
+                    platter.lock().corrupt(path, &mut world.rng)
+                } else {
+                    platter.lock().lose(path)
+                }
             });
         });
         // One that is under the deletion delay, or not synced yet, may be counted on later.
@@ -239,7 +272,10 @@ impl Story {
             .world
             .ask(
                 self.world.owner,
-                Request::Prune(PruneOptions { rules: Some(Rules { last, ..Rules::NONE }), dry_run: false }),
+                Request::Prune(PruneOptions {
+                    rules: Some(Rules { last, ..Rules::NONE }),
+                    dry_run: false,
+                }),
             )
             .await;
         let left = node.owner.snapshots(true);
@@ -272,7 +308,8 @@ impl Story {
 
     async fn replace_owner(&mut self, old_may_return: bool) {
         let old = self.world.owner;
-        let from: Vec<usize> = self.holders().into_iter().filter(|index| self.world.node(*index).is_some()).collect();
+        let from: Vec<usize> =
+            self.holders().into_iter().filter(|index| self.world.node(*index).is_some()).collect();
         if from.is_empty() {
             return;
         }
@@ -299,7 +336,10 @@ impl Story {
         self.world.pass(Duration::from_secs(1)).await;
         self.world.machines.iter().for_each(|machine| machine.platter.lock().fuse = None);
         let owner = self.world.owner;
-        self.owners.iter().filter(|index| **index != owner).for_each(|old| self.world.stop(*old, false));
+        self.owners
+            .iter()
+            .filter(|index| **index != owner)
+            .for_each(|old| self.world.stop(*old, false));
         self.holders().into_iter().chain([owner]).for_each(|index| self.world.start(index));
         self.world.pass(HOUR / 6).await;
         let usable = |world: &World| {
@@ -319,42 +359,67 @@ impl Story {
         self.world.pass(4 * HOUR).await;
         // Only the user can say that a silent friend with part of the history will not come back.
         let warnings = self.world.node(owner).unwrap().owner.status().warnings.concat();
-        let dead = self.world.machines.iter().filter(|machine| machine.is_dead).map(|machine| machine.name.clone());
-        for name in dead.filter(|name| warnings.contains(&format!("friend remove {name} --now"))).collect::<Vec<_>>() {
+        let dead = self
+            .world
+            .machines
+            .iter()
+            .filter(|machine| machine.is_dead)
+            .map(|machine| machine.name.clone());
+        for name in dead
+            .filter(|name| warnings.contains(&format!("friend remove {name} --now")))
+            .collect::<Vec<_>>()
+        {
             self.world.ask(owner, Request::FriendRemove { name, now: true }).await.unwrap();
             self.world.pass(HOUR).await;
         }
-        let folder = crate::owner::folders::FolderOptions { path: "/data".into(), ..Default::default() };
+        let folder =
+            crate::owner::folders::FolderOptions { path: "/data".into(), ..Default::default() };
         let check = Request::Check(CheckOptions { read_data: true, repair: true });
         for request in [
             Request::FolderAdd(folder),
             check.clone(),
             // By name, which is the user's word for a recovered folder.
-            Request::Backup(BackupOptions { folder: Some("data".into()), ..BackupOptions::default() }),
+            Request::Backup(BackupOptions {
+                folder: Some("data".into()),
+                ..BackupOptions::default()
+            }),
             Request::Prune(PruneOptions::default()),
             check,
         ] {
             let answer = self.world.ask(owner, request.clone()).await;
-            assert!(answer.is_ok(), "invariant: {request:?} fails after the faults have stopped: {answer:?}");
+            assert!(
+                answer.is_ok(),
+                "invariant: {request:?} fails after the faults have stopped: {answer:?}"
+            );
         }
         let node = self.world.node(owner).unwrap();
         let folder = node.owner.status().folders.remove(0);
         self.note(format!("in the end: {folder:?}"));
-        assert_eq!(folder.state, FolderState::Safe, "invariant: work does not complete: {folder:?}");
+        assert_eq!(
+            folder.state,
+            FolderState::Safe,
+            "invariant: work does not complete: {folder:?}"
+        );
         self.judge.check_status(&self.world, true);
 
         let (listed, reader) = (node.owner.snapshots(false), self.world.reader(None));
         let from = *self
             .holders()
             .iter()
-            .rfind(|index| self.judge.holding(&self.world, **index).named.contains(folder.snapshot.as_ref().unwrap()))
+            .rfind(|index| {
+                self.judge
+                    .holding(&self.world, **index)
+                    .named
+                    .contains(folder.snapshot.as_ref().unwrap())
+            })
             .unwrap();
         let (report, dir) = self.world.restore(reader, &[from], None).await;
         assert!(
             report.as_ref().is_ok_and(|report| report.is_whole()),
             "invariant: the newest snapshot does not restore: {report:?}"
         );
-        let present = self.world.folder.now().into_iter().map(|(path, (bytes, _))| (path, bytes.to_vec()));
+        let present =
+            self.world.folder.now().into_iter().map(|(path, (bytes, _))| (path, bytes.to_vec()));
         assert!(
             read_back(&dir.path().join("back")).into_iter().eq(present),
             "invariant: the newest snapshot is not the folder"

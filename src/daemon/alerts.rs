@@ -7,9 +7,10 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use super::Node;
+use crate::owner::hooks;
 use crate::owner::status::{FolderState, FolderStatus};
-use crate::owner::{hooks, words};
 use crate::store::notes::{Alert, Watch};
+use crate::words;
 
 const LOOK: Duration = Duration::from_secs(60);
 /// Other folders' alerts wait behind a command.
@@ -17,7 +18,11 @@ const COMMAND_LIMIT: Duration = Duration::from_secs(120);
 const WEBHOOK_LIMIT: Duration = Duration::from_secs(30);
 
 fn post(url: &str, body: &Value) -> Result<(), String> {
-    let agent = ureq::Agent::config_builder().timeout_global(Some(WEBHOOK_LIMIT)).max_redirects(0).build().new_agent();
+    let agent = ureq::Agent::config_builder()
+        .timeout_global(Some(WEBHOOK_LIMIT))
+        .max_redirects(0)
+        .build()
+        .new_agent();
     match agent.post(url).content_type("application/json").send(body.to_string()) {
         Ok(answer) if answer.status().is_success() => Ok(()),
         Ok(answer) => Err(format!("was answered with {}", answer.status())),
@@ -37,24 +42,37 @@ impl Node {
             );
         }
         let age = self.home.env.now().saturating_sub(watch.since).max(0) as f64;
-        let has_fallen = || watch.snapshot.as_ref().is_some_and(|id| self.owner.is_safe(id) == Some(false));
+        let has_fallen =
+            || watch.snapshot.as_ref().is_some_and(|id| self.owner.is_safe(id) == Some(false));
         let next = folder.advice.as_ref().map(|advice| format!(": {advice}")).unwrap_or_default();
         if folder.state == FolderState::Damaged || (!is_safe && has_fallen()) {
             Some((Alert::Unsafe, format!("{name} is no longer safe{next}")))
         } else if notes.drill.failed {
             Some((
                 Alert::Unsafe,
-                format!("a restore drill failed: {}", notes.drill.problem.as_deref().unwrap_or_default()),
+                format!(
+                    "a restore drill failed: {}",
+                    notes.drill.problem.as_deref().unwrap_or_default()
+                ),
             ))
         } else if age > self.home.settings().hooks.stale_after.as_secs_f64() {
-            Some((Alert::Stale, format!("{name} has had no safe backup for {}{next}", crate::format::text::span(age))))
+            Some((
+                Alert::Stale,
+                format!("{name} has had no safe backup for {}{next}", crate::words::span(age)),
+            ))
         } else {
             is_safe.then(|| (Alert::Recovered, format!("{name} is safe and up to date again")))
         }
     }
 
     /// Each listener hears of each change once. One that fails is tried again at the next look.
-    async fn tell(&self, folder: &FolderStatus, alert: Alert, message: &str, told: &mut [Alert; 2]) {
+    async fn tell(
+        &self,
+        folder: &FolderStatus,
+        alert: Alert,
+        message: &str,
+        told: &mut [Alert; 2],
+    ) {
         let (settings, event) = (self.home.settings(), json!(alert));
         let [tell_command, tell_webhook] = told.map(|told| told != alert);
         let mut note = |which: usize, what: &str, result: Result<(), String>| match result {
@@ -66,9 +84,17 @@ impl Node {
             note(1, "webhook", self.home.env.work(move || post(&url, &body)).await);
         }
         if let Some(command) = settings.hooks.on_alert.as_ref().filter(|_| tell_command) {
-            let facts = [("EVENT", event.as_str().unwrap_or_default()), ("FOLDER", &folder.name), ("MESSAGE", message)];
+            let facts = [
+                ("EVENT", event.as_str().unwrap_or_default()),
+                ("FOLDER", &folder.name),
+                ("MESSAGE", message),
+            ];
             let facts = facts.map(|(name, value)| (name, OsStr::new(value)));
-            note(0, "on_alert", hooks::run(command, &facts, settings.hooks.timeout.min(COMMAND_LIMIT)).await);
+            note(
+                0,
+                "on_alert",
+                hooks::run(command, &facts, settings.hooks.timeout.min(COMMAND_LIMIT)).await,
+            );
         }
     }
 

@@ -9,7 +9,7 @@ use serde_json::{Value, json, to_value};
 
 use super::{Failure, Node};
 use crate::format::code::Invite;
-use crate::format::text::shown_path;
+use crate::format::escape::shown_path;
 use crate::owner::backup::BackupOptions;
 use crate::owner::folders::FolderOptions;
 use crate::owner::prune::PruneOptions;
@@ -70,7 +70,9 @@ pub struct DiskOptions {
 }
 
 pub fn no_dashboard() -> Failure {
-    Failure::new("the dashboard is served by the daemon, which is not running; start it with `p2pbackup daemon`")
+    Failure::new(
+        "the dashboard is served by the daemon, which is not running; start it with `p2pbackup daemon`",
+    )
 }
 
 fn folder_json(folder: &Folder) -> Value {
@@ -79,7 +81,11 @@ fn folder_json(folder: &Folder) -> Value {
 }
 
 impl Node {
-    pub async fn handle(self: &Arc<Self>, request: Request, progress: &Progress) -> Result<Value, Failure> {
+    pub async fn handle(
+        self: &Arc<Self>,
+        request: Request,
+        progress: &Progress,
+    ) -> Result<Value, Failure> {
         let reloaded = self.reload_settings().await;
         // These act on thresholds and rules, so they must not run on ones that the user has left behind.
         if matches!(request, Request::Backup(_) | Request::Prune(_) | Request::Check(_)) {
@@ -92,13 +98,18 @@ impl Node {
             Request::RecordedUptime => to_value(owner.recorded_uptime())?,
             Request::Web if !self.is_daemon => return Err(no_dashboard()),
             Request::Web => {
-                let known =
-                    self.dashboard.subscribe().wait_for(Option::is_some).await.ok().and_then(|known| known.clone());
+                let known = self
+                    .dashboard
+                    .subscribe()
+                    .wait_for(Option::is_some)
+                    .await
+                    .ok()
+                    .and_then(|known| known.clone());
                 json!({"url": known.ok_or_else(no_dashboard)??})
             }
             Request::Sheet => self.sheet(),
             Request::Drill { wait } => to_value(owner.drill(wait, progress).await?)?,
-            Request::Lend { dir } => to_value(owner.lend(crate::files::os::path_from(&dir)).await?)?,
+            Request::Lend { dir } => to_value(owner.lend(crate::sys::path_from(&dir)).await?)?,
             Request::Contact => {
                 let contact = owner.contact();
                 json!({"contact": contact.code(), "peer_id": contact.installation.peer_id_text(), "addresses": contact.addresses})
@@ -108,7 +119,8 @@ impl Node {
                 json!({"code": owner.invite(quota, valid_for).await?, "quota_bytes": quota, "valid_seconds": valid_for.as_secs(), "daemon": self.is_daemon})
             }
             Request::Join { code, quota } => {
-                let (invite, quota) = (Invite::parse(&code)?, quota.unwrap_or_else(|| self.usual_quota()));
+                let (invite, quota) =
+                    (Invite::parse(&code)?, quota.unwrap_or_else(|| self.usual_quota()));
                 if invite.group.is_some() {
                     let group = owner.join_group(invite, quota).await?;
                     return Ok(
@@ -121,8 +133,11 @@ impl Node {
             }
             Request::FriendQuota { name, quota } => {
                 let friend = owner.friend(&name)?;
-                let hosted =
-                    if friend.disk.is_some() { 0 } else { self.holder.desk.fragment_usage(friend.identity).await?.0 };
+                let hosted = if friend.disk.is_some() {
+                    0
+                } else {
+                    self.holder.handler.fragment_usage(friend.identity).await?.0
+                };
                 let friend = owner.set_quota(&friend, quota, hosted).await?;
                 json!({"name": friend.name, "quota_bytes": quota, "hosted_bytes": hosted, "grace_seconds": self.seconds_until(friend.evict_at)})
             }
@@ -136,24 +151,30 @@ impl Node {
             Request::DiskAdd(DiskOptions { path, name, quota, off_site }) => {
                 json!({"path": shown_path(&path), "name": owner.add_disk(path, name, quota, off_site).await?.name, "off_site": off_site})
             }
-            Request::HostingPurge { name } => json!({"freed_bytes": self.purge(name.as_deref()).await?}),
+            Request::HostingPurge { name } => {
+                json!({"freed_bytes": self.purge(name.as_deref()).await?})
+            }
             Request::GroupInvite { quota } => {
                 let (code, quota) = owner.invite_group(quota, self.usual_quota()).await?;
                 json!({"code": code, "quota_bytes": quota, "daemon": self.is_daemon})
             }
             Request::GroupList => to_value(owner.groups())?,
             Request::GroupRetire => to_value(owner.retire_code().await?)?,
-            Request::GroupLeave { founder } => to_value(owner.leave_group(founder.as_deref()).await?)?,
+            Request::GroupLeave { founder } => {
+                to_value(owner.leave_group(founder.as_deref()).await?)?
+            }
             Request::Pause { time } => {
                 json!({"paused": owner.pause(Some(time)).await?, "seconds": time.map(|time| time.as_secs_f64())})
             }
             Request::Resume => json!({"paused": owner.pause(None).await?}),
             Request::Doctor => json!({"checks": self.doctor(reloaded.err(), progress).await}),
             Request::HostingReset => {
-                json!({"reset": self.holder.desk.vault.reset()?, "path": shown_path(&self.holder.desk.vault.root)})
+                json!({"reset": self.holder.handler.store.reset()?, "path": shown_path(&self.holder.handler.store.root)})
             }
             Request::FolderAdd(options) => folder_json(&owner.add_folder(options).await?),
-            Request::FolderList => self.home.folders.get().folders.iter().map(folder_json).collect(),
+            Request::FolderList => {
+                self.home.folders.get().folders.iter().map(folder_json).collect()
+            }
             Request::FolderRemove { name } => {
                 json!({"name": name, "snapshot_count": owner.remove_folder(name.clone()).await?})
             }
@@ -175,12 +196,18 @@ impl Node {
             Request::Check(options) => to_value(owner.check(&options, progress).await?)?,
             Request::Forget { ids, dry_run } => to_value(owner.forget(&ids, dry_run).await?)?,
             Request::Prune(options) => to_value(owner.prune(&options, progress).await?)?,
-            Request::Undelete { wait } => json!({"snapshots": owner.undelete(wait, progress).await?}),
+            Request::Undelete { wait } => {
+                json!({"snapshots": owner.undelete(wait, progress).await?})
+            }
         })
     }
 
     fn usual_quota(&self) -> u64 {
-        self.holder.desk.vault.free_space().map_or(USUAL_QUOTA, |free| USUAL_QUOTA.min(free / 2_000_000 * 1_000_000))
+        self.holder
+            .handler
+            .store
+            .free_space()
+            .map_or(USUAL_QUOTA, |free| USUAL_QUOTA.min(free / 2_000_000 * 1_000_000))
     }
 
     fn seconds_until(&self, deadline: Option<f64>) -> Option<f64> {
@@ -189,13 +216,24 @@ impl Node {
 
     /// Ends the deletion delay for one friend's data here, or everyone's; or for our own on a disk.
     async fn purge(&self, name: Option<&str>) -> Result<u64, Failure> {
-        let everyone =
-            || self.home.friends.get().friends.iter().filter(|friend| friend.disk.is_none()).cloned().collect();
+        let everyone = || {
+            self.home
+                .friends
+                .get()
+                .friends
+                .iter()
+                .filter(|friend| friend.disk.is_none())
+                .cloned()
+                .collect()
+        };
         let mut freed = 0;
-        for friend in name.map_or_else(|| Ok(everyone()), |name| self.owner.friend(name).map(|friend| vec![friend]))? {
-            freed += match self.owner.disk_desk(friend.slot) {
-                Some(desk) => desk.purge(self.home.me.keys.identity(), true).await?,
-                None => self.holder.desk.purge(friend.identity, true).await?,
+        for friend in name.map_or_else(
+            || Ok(everyone()),
+            |name| self.owner.friend(name).map(|friend| vec![friend]),
+        )? {
+            freed += match self.owner.disk_handler(friend.slot) {
+                Some(handler) => handler.purge(self.home.me.keys.identity(), true).await?,
+                None => self.holder.handler.purge(friend.identity, true).await?,
             };
         }
         Ok(freed)

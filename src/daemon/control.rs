@@ -12,10 +12,10 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::task::JoinSet;
 
 use super::{Failure, Node, api::Request};
-use crate::files::os;
-use crate::format::text::shown_path;
+use crate::format::escape::shown_path;
 use crate::owner::progress::{Progress, Reading};
 use crate::store::home::Paths;
+use crate::sys;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 const MAX_REQUEST: u64 = 16 << 20;
@@ -44,9 +44,9 @@ impl Server {
         let path = socket_path(paths);
         let bind = || {
             let _ = std::fs::remove_file(&path);
-            let (short, _dir) = os::socket_path(&path)?;
+            let (short, _dir) = sys::socket_path(&path)?;
             let listener = UnixListener::bind(short)?;
-            os::make_private(&path).map(|()| listener)
+            sys::make_private(&path).map(|()| listener)
         };
         let listener = bind().map_err(|error| {
             io::Error::new(error.kind(), format!("cannot listen at {}: {error}", shown_path(&path)))
@@ -81,7 +81,11 @@ impl Drop for Server {
 }
 
 /// Runs a command, showing its progress as it goes.
-pub async fn watched<T>(progress: &Progress, command: impl Future<Output = T>, mut show: impl FnMut(Reading)) -> T {
+pub async fn watched<T>(
+    progress: &Progress,
+    command: impl Future<Output = T>,
+    mut show: impl FnMut(Reading),
+) -> T {
     let mut last = Reading::default();
     tokio::pin!(command);
     loop {
@@ -106,7 +110,7 @@ async fn send(stream: &mut (impl AsyncWriteExt + Unpin), line: &impl Serialize) 
 }
 
 async fn answer(node: Arc<Node>, stream: UnixStream) {
-    if !stream.peer_cred().is_ok_and(|peer| [0, os::user_id()].contains(&peer.uid())) {
+    if !stream.peer_cred().is_ok_and(|peer| [0, sys::user_id()].contains(&peer.uid())) {
         return;
     }
     let (reader, mut writer) = stream.into_split();
@@ -115,9 +119,13 @@ async fn answer(node: Arc<Node>, stream: UnixStream) {
         return;
     }
     let progress = Progress::default();
-    let outdated =
-        |_| Failure::new(format!("the running daemon is version {VERSION} and does not know this command; restart it"));
-    let command = async { node.handle(serde_json::from_str(&line).map_err(outdated)?, &progress).await };
+    let outdated = |_| {
+        Failure::new(format!(
+            "the running daemon is version {VERSION} and does not know this command; restart it"
+        ))
+    };
+    let command =
+        async { node.handle(serde_json::from_str(&line).map_err(outdated)?, &progress).await };
     tokio::pin!(command);
     let mut last = Reading::default();
     loop {
@@ -137,8 +145,12 @@ async fn answer(node: Arc<Node>, stream: UnixStream) {
 }
 
 /// `None` if nothing is listening, or it went away before it took the request.
-pub async fn ask(paths: &Paths, request: &Request, show: &mut impl FnMut(Reading)) -> Option<Result<Value, Failure>> {
-    let (path, _dir) = os::socket_path(&socket_path(paths)).ok()?;
+pub async fn ask(
+    paths: &Paths,
+    request: &Request,
+    show: &mut impl FnMut(Reading),
+) -> Option<Result<Value, Failure>> {
+    let (path, _dir) = sys::socket_path(&socket_path(paths)).ok()?;
     let mut stream = BufReader::new(UnixStream::connect(path).await.ok()?);
     send(&mut stream, request).await.ok()?;
     let mut is_begun = false;
@@ -146,7 +158,9 @@ pub async fn ask(paths: &Paths, request: &Request, show: &mut impl FnMut(Reading
         let mut line = String::new();
         match stream.read_line(&mut line).await {
             // A reset means that our request was never read.
-            Err(error) if error.kind() == io::ErrorKind::ConnectionReset && !is_begun => return None,
+            Err(error) if error.kind() == io::ErrorKind::ConnectionReset && !is_begun => {
+                return None;
+            }
             Ok(0) | Err(_) => {
                 return Some(Err(Failure::new(
                     "the daemon stopped before this was done; run the command again, and it will go on",

@@ -3,12 +3,13 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Failure, Node};
-use crate::format::text::{count, shown_path, size, span};
+use crate::format::escape::shown_path;
 use crate::net::Route;
 use crate::net::addresses::{self, is_public, is_relayed};
 use crate::owner::progress::Progress;
 use crate::owner::status::{PeerStatus, Status};
 use crate::store::settings::SettingsError;
+use crate::words::{count, size, span};
 
 /// Invites expire by the date, and people read it on snapshots.
 const CLOCK_TOLERANCE: u64 = 600;
@@ -47,12 +48,21 @@ fn check(name: &str, result: Outcome, detail: impl Into<String>, advice: &str) -
 impl Check {
     /// For a node that cannot even start.
     pub fn of_failure(failure: &Failure) -> Self {
-        check(if failure.is_usage { "settings" } else { "home" }, Outcome::Problem, &failure.message, "")
+        check(
+            if failure.is_usage { "settings" } else { "home" },
+            Outcome::Problem,
+            &failure.message,
+            "",
+        )
     }
 }
 
 impl Node {
-    pub(super) async fn doctor(&self, settings_error: Option<SettingsError>, progress: &Progress) -> Vec<Check> {
+    pub(super) async fn doctor(
+        &self,
+        settings_error: Option<SettingsError>,
+        progress: &Progress,
+    ) -> Vec<Check> {
         progress.begin("Calling friends", 0);
         self.owner.call_all().await;
         let status = self.status().await;
@@ -73,8 +83,11 @@ impl Node {
             self.reachability(&status),
             clock(&status),
         ];
-        for (name, path) in [("disk", self.home.paths.home.clone()), ("store", self.holder.desk.vault.root.clone())] {
-            let free = if name == "store" { self.holder.desk.vault.check() } else { Ok(()) }
+        for (name, path) in [
+            ("disk", self.home.paths.home.clone()),
+            ("store", self.holder.handler.store.root.clone()),
+        ] {
+            let free = if name == "store" { self.holder.handler.store.check() } else { Ok(()) }
                 .and_then(|()| self.home.env.disk.free_space(&path));
             checks.push(match free {
                 Ok(free) => check(
@@ -88,22 +101,28 @@ impl Node {
         }
         for folder in &self.home.folders.get().folders {
             let name = format!("folder {}", folder.name);
-            checks.push(match self.home.env.sources.folder(&folder.path).and_then(|source| source.list(b"")) {
-                Ok(_) => check(&name, Outcome::Ok, "readable", ""),
-                Err(error) => check(
-                    &name,
-                    Outcome::Problem,
-                    format!("{}: {error}", shown_path(&folder.path)),
-                    "if it is on a disk, mount that",
-                ),
-            });
+            checks.push(
+                match self.home.env.sources.folder(&folder.path).and_then(|source| source.list(b""))
+                {
+                    Ok(_) => check(&name, Outcome::Ok, "readable", ""),
+                    Err(error) => check(
+                        &name,
+                        Outcome::Problem,
+                        format!("{}: {error}", shown_path(&folder.path)),
+                        "if it is on a disk, mount that",
+                    ),
+                },
+            );
         }
         checks.extend(status.peers.iter().filter(|peer| !peer.dormant).map(friend));
-        checks.extend(
-            status.peers.is_empty().then(|| {
-                check("friends", Outcome::Warning, "none yet", "pair with one: `p2pbackup invite` makes a code")
-            }),
-        );
+        checks.extend(status.peers.is_empty().then(|| {
+            check(
+                "friends",
+                Outcome::Warning,
+                "none yet",
+                "pair with one: `p2pbackup invite` makes a code",
+            )
+        }));
         checks
     }
 
@@ -125,14 +144,18 @@ impl Node {
     }
 
     fn reachability(&self, status: &Status) -> Check {
-        let (own, report, settings) = (self.transport.addresses(), self.transport.reachability(), self.home.settings());
+        let (own, report, settings) =
+            (self.transport.addresses(), self.transport.reachability(), self.home.settings());
         let port = own
             .iter()
             .filter(|address| !is_relayed(address))
             .find_map(addresses::socket)
             .map_or(self.home.me.port, |socket| socket.port());
-        let upnp =
-            if settings.upnp { report.upnp.unwrap_or("the router has not answered UPnP") } else { "`upnp` is off" };
+        let upnp = if settings.upnp {
+            report.upnp.unwrap_or("the router has not answered UPnP")
+        } else {
+            "`upnp` is off"
+        };
         let fix = format!(
             "switch on UPnP in your router, or forward TCP and UDP port {port} to this computer, or pair with a friend who is reachable, who will then relay for you"
         );
@@ -174,7 +197,8 @@ impl Node {
 }
 
 fn clock(status: &Status) -> Check {
-    let mut leads: Vec<i64> = status.peers.iter().filter_map(|peer| peer.clock_ahead_seconds).collect();
+    let mut leads: Vec<i64> =
+        status.peers.iter().filter_map(|peer| peer.clock_ahead_seconds).collect();
     leads.sort_unstable();
     match leads.get(leads.len() / 2) {
         Some(lead) if lead.unsigned_abs() > CLOCK_TOLERANCE => {
@@ -196,17 +220,27 @@ fn clock(status: &Status) -> Check {
 }
 
 fn friend(peer: &PeerStatus) -> Check {
-    let (name, problem) = (format!("friend {}", peer.name), peer.problem.clone().unwrap_or_default());
+    let (name, problem) =
+        (format!("friend {}", peer.name), peer.problem.clone().unwrap_or_default());
     match peer.connection {
-        _ if !peer.online && peer.disk.is_some() => {
-            check(&name, Outcome::Warning, problem, "plug it in now and then, to bring it up to date")
-        }
-        _ if !peer.online => {
-            check(&name, Outcome::Warning, problem, "if their computer is on, ask them to run `p2pbackup doctor`")
-        }
-        _ if !problem.is_empty() => {
-            check(&name, Outcome::Warning, format!("online, but {problem}"), "ask them to run `p2pbackup doctor`")
-        }
+        _ if !peer.online && peer.disk.is_some() => check(
+            &name,
+            Outcome::Warning,
+            problem,
+            "plug it in now and then, to bring it up to date",
+        ),
+        _ if !peer.online => check(
+            &name,
+            Outcome::Warning,
+            problem,
+            "if their computer is on, ask them to run `p2pbackup doctor`",
+        ),
+        _ if !problem.is_empty() => check(
+            &name,
+            Outcome::Warning,
+            format!("online, but {problem}"),
+            "ask them to run `p2pbackup doctor`",
+        ),
         Some(Route::Relay) => check(
             &name,
             Outcome::Warning,

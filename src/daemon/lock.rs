@@ -3,19 +3,21 @@
 use std::fs::{File, TryLockError};
 use std::io;
 
-use crate::files::os;
-use crate::format::text::shown_path;
+use crate::format::escape::shown_path;
 use crate::store::disk::{Disk, OsDisk};
 use crate::store::home::Paths;
+use crate::sys;
 
 pub struct Lock(#[allow(dead_code, reason = "held for its lock")] File);
 
 fn try_lock(paths: &Paths, name: &str) -> io::Result<Option<Lock>> {
     (&OsDisk as &dyn Disk).ensure_dir(&paths.run())?;
     let path = paths.run().join(name);
-    let naming = |error: io::Error| io::Error::new(error.kind(), format!("cannot lock {}: {error}", shown_path(&path)));
-    os::make_private(&paths.run()).map_err(naming)?;
-    let file = os::private_file().open(&path).map_err(naming)?;
+    let naming = |error: io::Error| {
+        io::Error::new(error.kind(), format!("cannot lock {}: {error}", shown_path(&path)))
+    };
+    sys::make_private(&paths.run()).map_err(naming)?;
+    let file = sys::private_file().open(&path).map_err(naming)?;
     match file.try_lock() {
         Ok(()) => Ok(Some(Lock(file))),
         Err(TryLockError::WouldBlock) => Ok(None),

@@ -14,9 +14,11 @@ use crate::holder::Holder;
 use crate::net::handle::Event;
 use crate::net::{NetError, Stream, Transport, limit::Limits};
 use crate::owner::{Owner, status::Status};
+use crate::store::fragment_store::FragmentStore;
+use crate::store::friends::Friend;
+use crate::store::home::Home;
 use crate::store::settings::{Settings, SettingsError};
 use crate::store::stats::{PeerStats, StatsDb};
-use crate::store::{friends::Friend, home::Home, vault::Vault};
 
 pub struct Node {
     pub home: Arc<Home>,
@@ -41,13 +43,19 @@ impl Node {
         let limits = Limits::of(&home);
         let owner = Owner::open(home.clone(), transport.clone(), limits.clone(), stats, is_daemon)?;
         // Trouble with the store must not keep this node's own user from backing up or restoring.
-        let vault = Vault::of_home(&home).unwrap_or_else(|error| {
+        let store = FragmentStore::of_home(&home).unwrap_or_else(|error| {
             tracing::warn!("friends' data cannot be kept: {error}");
-            Vault::expected(home.env.clone(), home.store_path(), Identity(home.env.random()))
+            FragmentStore::expected(
+                home.env.clone(),
+                home.store_path(),
+                Identity(home.env.random()),
+            )
         });
         let listener = Arc::downgrade(&owner);
-        let heard_from = move |slot| Weak::upgrade(&listener).into_iter().for_each(|owner| owner.heard_from(slot));
-        let holder = Holder::new(home.clone(), vault, transport.clone(), limits, heard_from);
+        let heard_from = move |slot| {
+            Weak::upgrade(&listener).into_iter().for_each(|owner| owner.heard_from(slot))
+        };
+        let holder = Holder::new(home.clone(), store, transport.clone(), limits, heard_from);
         Ok(Arc::new(Self {
             home,
             owner,
@@ -65,8 +73,9 @@ impl Node {
         let (mut parts, mut serving) = (JoinSet::new(), JoinSet::new());
         parts.spawn(self.owner.clone().run());
         if self.is_daemon {
-            let reaching_self = Arc::new(Loopback { node: Arc::downgrade(&self), serving: Mutex::default() });
-            parts.spawn(self.owner.clone().guard(self.holder.desk.clone(), reaching_self));
+            let reaching_self =
+                Arc::new(Loopback { node: Arc::downgrade(&self), serving: Mutex::default() });
+            parts.spawn(self.owner.clone().guard(self.holder.handler.clone(), reaching_self));
             parts.spawn(self.holder.clone().keep_house());
             parts.spawn(self.clone().see_friends_off());
         }
@@ -102,14 +111,17 @@ impl Node {
 
     /// Ends a parting if both sides' data has moved or its time is up. True if it has ended.
     pub async fn try_to_forget(&self, friend: &Friend) -> std::io::Result<bool> {
-        let (used, deleted) =
-            if friend.disk.is_some() { (0, 0) } else { self.holder.desk.fragment_usage(friend.identity).await? };
+        let (used, deleted) = if friend.disk.is_some() {
+            (0, 0)
+        } else {
+            self.holder.handler.fragment_usage(friend.identity).await?
+        };
         if !self.owner.may_forget(friend, used - deleted) {
             return Ok(false);
         }
-        let (desk, identity, slot) = (self.holder.desk.clone(), friend.identity, friend.slot);
+        let (handler, identity, slot) = (self.holder.handler.clone(), friend.identity, friend.slot);
         if friend.disk.is_none() {
-            self.home.env.work(move || desk.vault.clear(identity)).await?;
+            self.home.env.work(move || handler.store.clear(identity)).await?;
         }
         self.home.edit_friends(move |book| book.remove(slot)).await?;
         self.owner.friends_changed();
@@ -120,16 +132,33 @@ impl Node {
     /// Puts `config.toml` in force if it has changed. If it is wrong, the old settings stay.
     pub async fn reload_settings(&self) -> Result<(), SettingsError> {
         let home = self.home.clone();
-        let loaded = self.home.env.work(move || Settings::load(&*home.env.disk, &home.paths.config)).await;
+        let loaded =
+            self.home.env.work(move || Settings::load(&*home.env.disk, &home.paths.config)).await;
         let error = loaded.as_ref().err().cloned();
         if std::mem::replace(&mut *self.settings_error.lock(), error.clone()) != error {
-            error.iter().for_each(|error| tracing::warn!("{error}; the previous settings stay in force"));
+            error
+                .iter()
+                .for_each(|error| tracing::warn!("{error}; the previous settings stay in force"));
         }
         let (new, old) = (loaded?, self.home.settings());
         if new != *old {
-            if (&new.listen, &new.announce, new.relay, new.mdns, new.upnp, &new.hosting_path, new.web_listen)
-                != (&old.listen, &old.announce, old.relay, old.mdns, old.upnp, &old.hosting_path, old.web_listen)
-            {
+            if (
+                &new.listen,
+                &new.announce,
+                new.relay,
+                new.mdns,
+                new.upnp,
+                &new.hosting_path,
+                new.web_listen,
+            ) != (
+                &old.listen,
+                &old.announce,
+                old.relay,
+                old.mdns,
+                old.upnp,
+                &old.hosting_path,
+                old.web_listen,
+            ) {
                 tracing::warn!(
                     "`listen`, `announce`, `relay`, `mdns`, `upnp` and the store's `path` change only when the daemon restarts"
                 );
@@ -145,15 +174,20 @@ impl Node {
         let (book, mut status) = (self.home.friends.get(), self.owner.status());
         let mut problem = None;
         for peer in &mut status.peers {
-            let Some(friend) = book.named(&peer.name).filter(|friend| friend.disk.is_none()) else { continue };
-            match self.holder.desk.usage(friend.identity).await {
+            let Some(friend) = book.named(&peer.name).filter(|friend| friend.disk.is_none()) else {
+                continue;
+            };
+            match self.holder.handler.usage(friend.identity).await {
                 Ok(usage) => (peer.hosted_bytes, peer.hosted_deleted_bytes) = usage,
                 Err(error) => problem = Some(format!("friends' data is not being served: {error}")),
             }
         }
         status.warnings.extend(problem);
         status.warnings.extend(
-            self.settings_error.lock().iter().map(|error| format!("{error}; the previous settings stay in force")),
+            self.settings_error
+                .lock()
+                .iter()
+                .map(|error| format!("{error}; the previous settings stay in force")),
         );
         status
     }
@@ -175,7 +209,9 @@ impl Transport for Loopback {
         let (near, far) = tokio::io::duplex(256 << 10);
         let mut serving = self.serving.lock();
         while serving.try_join_next().is_some() {}
-        node.holder.accept(to.installation, Box::new(far.compat())).map(|serve| serving.spawn(serve));
+        node.holder
+            .accept(to.installation, Box::new(far.compat()))
+            .map(|serve| serving.spawn(serve));
         Ok(Box::new(near.compat()))
     }
 

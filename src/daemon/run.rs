@@ -11,13 +11,14 @@ use tokio::time::sleep;
 use super::control::{self, Server};
 use super::lock::{self, Lock};
 use super::{Failure, Node, api::Request};
-use crate::files::os;
-use crate::format::{code::Contact, text::shown_path};
+use crate::format::code::Contact;
+use crate::format::escape::shown_path;
 use crate::net::handle::{Event, Net, Options};
 use crate::net::{addresses, limit::Pacer};
 use crate::owner::progress::{Progress, Reading};
 use crate::store::home::{Home, Me, Paths};
 use crate::store::{env::Env, saved, settings::Settings, stats::StatsDb};
+use crate::sys;
 
 const RETRY: Duration = Duration::from_millis(20);
 
@@ -34,10 +35,11 @@ impl Running {
     async fn start(paths: &Paths, work: Lock, is_daemon: bool) -> Result<Self, Failure> {
         let env = Env::real();
         let (me, settings) = (Me::load(&env, paths)?, Settings::load(&*env.disk, &paths.config)?);
-        os::make_private(&paths.keys())?;
+        sys::make_private(&paths.keys())?;
         let (keypair, home) = (me.keypair.clone(), Home::open(env, paths.clone(), me, settings)?);
         let (net, events) = Net::start(keypair, net_options(&home, is_daemon)).await?;
-        let node = Node::assemble(home, Arc::new(net.clone()), StatsDb::open(&paths.sled()), is_daemon)?;
+        let node =
+            Node::assemble(home, Arc::new(net.clone()), StatsDb::open(&paths.sled()), is_daemon)?;
         Ok(Self { node, net, events: Some(events), server: Server::bind(paths)?, _work: work })
     }
 
@@ -99,8 +101,9 @@ fn net_options(home: &Arc<Home>, is_daemon: bool) -> Options {
             ..Options::default()
         };
     }
-    let relay_pacer =
-        settings.relay.then(|| Arc::new(Pacer::new(move || relay.settings().relay_limit.at(relay.env.now()))));
+    let relay_pacer = settings
+        .relay
+        .then(|| Arc::new(Pacer::new(move || relay.settings().relay_limit.at(relay.env.now()))));
     Options {
         listen,
         advertise: Vec::new(),
@@ -137,7 +140,7 @@ async fn keep_current(node: Arc<Node>, net: Net) {
                     kept = node.home.env.work(move || (saved::save(&*home.env.disk, &neighbours_path(&home), &now), now).1).await;
                 }
                 if node.owner.is_at_rest() {
-                    os::release_memory();
+                    sys::release_memory();
                 }
             }
             () = node.home.friends.changed(&book) => {}
@@ -147,8 +150,8 @@ async fn keep_current(node: Arc<Node>, net: Net) {
 
 /// Files that root made in a user's home would lock that user's daemon out.
 fn check_user(paths: &Paths) -> Result<(), Failure> {
-    match os::owner_of(&paths.keys()) {
-        Some(owner) if owner != os::user_id() => Err(Failure::new(format!(
+    match sys::owner_of(&paths.keys()) {
+        Some(owner) if owner != sys::user_id() => Err(Failure::new(format!(
             "{} belongs to another user; run this as that user, or start their daemon first",
             shown_path(&paths.home)
         ))),
@@ -192,8 +195,8 @@ pub async fn daemon(
     locks: (Lock, Lock),
     ready: impl AsyncFnOnce(Arc<Node>) -> Result<(), Failure>,
 ) -> Result<(), Failure> {
-    let stop = os::stop_signal()?;
-    os::raise_file_limit();
+    let stop = sys::stop_signal()?;
+    sys::raise_file_limit();
     let running = Running::start(paths, locks.1, true).await?;
     let node = running.node.clone();
     let until_stopped = async {
@@ -205,7 +208,11 @@ pub async fn daemon(
 }
 
 /// Has the daemon do it, or another command that is working in the home, or else does it here.
-pub async fn command(paths: &Paths, request: Request, mut show: impl FnMut(Reading)) -> Result<Value, Failure> {
+pub async fn command(
+    paths: &Paths,
+    request: Request,
+    mut show: impl FnMut(Reading),
+) -> Result<Value, Failure> {
     loop {
         if let Some(result) = control::ask(paths, &request, &mut show).await {
             return result;
@@ -225,7 +232,7 @@ pub(super) async fn alone(
     request: Request,
     show: impl FnMut(Reading),
 ) -> Result<Value, Failure> {
-    os::raise_file_limit();
+    sys::raise_file_limit();
     let running = Running::start(paths, work, false).await?;
     let (node, progress) = (running.node.clone(), Progress::default());
     running.during(control::watched(&progress, node.handle(request, &progress), show)).await?

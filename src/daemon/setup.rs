@@ -7,25 +7,26 @@ use serde_json::Value;
 
 use super::lock::Lock;
 use super::{Failure, api::Request, control, run};
-use crate::files::os;
+use crate::format::escape::shown_path;
 use crate::format::phrase::Phrase;
-use crate::format::text::shown_path;
 use crate::net::handle::{Net, Options, free_port};
 use crate::owner::progress::{Progress, Reading};
 use crate::owner::remote::{Reader, Remote, Start};
-use crate::owner::restore::{self, RestoreOptions, RestoreReport, library::Library};
+use crate::owner::restore::{self, RestoreOptions, RestoreReport, library::SnapshotReader};
 use crate::store::friends::tidy_name;
 use crate::store::home::{Home, Me, Paths};
 use crate::store::settings::{self, Settings};
 use crate::store::{disk::optional, env::Env};
+use crate::sys;
 
 /// Writes the example settings, with `extra` switched on, unless there are settings already.
 fn write_settings(env: &Env, paths: &Paths, port: u16, extra: &str) -> Result<(), Failure> {
     if optional(env.disk.length(&paths.config))?.is_some() {
         return Ok(Settings::load(&*env.disk, &paths.config).map(drop)?);
     }
-    let mut text =
-        settings::EXAMPLE.replace("/PORT", &format!("/{port}")).replace("# PORT is picked", "# The port is picked");
+    let mut text = settings::EXAMPLE
+        .replace("/PORT", &format!("/{port}"))
+        .replace("# PORT is picked", "# The port is picked");
     let mut changed = text.clone();
     for (key, value) in extra.lines().filter_map(|line| line.split_once('.')?.1.split_once(" = ")) {
         if let Some(old) = text.lines().find(|line| line.starts_with(&format!("#{key} = "))) {
@@ -63,7 +64,8 @@ pub fn create(paths: &Paths, name: Option<String>, _locks: &(Lock, Lock)) -> Res
         return Err(refuse_to_replace(paths));
     }
     let env = Env::real();
-    let user = || std::env::var("USER").ok().filter(|user| user != "root").unwrap_or_else(os::host_name);
+    let user =
+        || std::env::var("USER").ok().filter(|user| user != "root").unwrap_or_else(sys::host_name);
     let me = Me::new(
         tidy_name(&name.unwrap_or_else(user)),
         Phrase::from_secret(env.random()),
@@ -81,15 +83,24 @@ pub async fn reader(phrase: &Phrase) -> Result<Reader, Failure> {
     let env = Env::real();
     let me = Me::new(String::new(), phrase.clone(), env.random(), 0, 0)?;
     let (net, _) = Net::start(me.keypair, Options::default()).await?;
-    os::raise_file_limit();
+    sys::raise_file_limit();
     Ok(Reader::new(env, me.keys, Arc::new(net), me.installation))
 }
 
 /// `dir` is scratch space.
-pub async fn library(phrase: &Phrase, starts: &[Start], dir: &std::path::Path) -> Result<Library, Failure> {
-    let remote =
-        Remote::find(reader(phrase).await?, starts, dir.join("spool"), Some(Duration::ZERO), Progress::default());
-    Ok(Library::of_holders(remote.await?, dir, Duration::ZERO).await?)
+pub async fn library(
+    phrase: &Phrase,
+    starts: &[Start],
+    dir: &std::path::Path,
+) -> Result<SnapshotReader, Failure> {
+    let remote = Remote::find(
+        reader(phrase).await?,
+        starts,
+        dir.join("spool"),
+        Some(Duration::ZERO),
+        Progress::default(),
+    );
+    Ok(SnapshotReader::of_holders(remote.await?, dir, Duration::ZERO).await?)
 }
 
 pub async fn restore(
@@ -99,7 +110,8 @@ pub async fn restore(
     show: impl FnMut(Reading),
 ) -> Result<RestoreReport, Failure> {
     let (reader, progress) = (reader(phrase).await?, Progress::default());
-    Ok(control::watched(&progress, restore::from_phrase(reader, starts, options, &progress), show).await?)
+    Ok(control::watched(&progress, restore::from_phrase(reader, starts, options, &progress), show)
+        .await?)
 }
 
 /// Makes this home the identity's live machine. Its history then returns as any other would.
@@ -151,7 +163,10 @@ pub fn take_over(
     home.friends.update(|book| {
         newest.friends.iter().for_each(|entry| book.adopt(entry, home.grace_deadline()));
         for (identity, contact, disk) in remote.reached() {
-            let Some(friend) = book.friends.iter_mut().find(|friend| friend.identity == identity) else { continue };
+            let Some(friend) = book.friends.iter_mut().find(|friend| friend.identity == identity)
+            else {
+                continue;
+            };
             match (&mut friend.disk, disk) {
                 (Some(place), Some(path)) => path.clone_into(&mut place.path),
                 _ => friend.contact = contact.clone(),
@@ -159,6 +174,7 @@ pub fn take_over(
         }
     })?;
     home.folders.update(|folders| newest.folders.iter().for_each(|entry| folders.adopt(entry)))?;
-    home.groups.update(|groups| newest.groups.iter().for_each(|membership| groups.adopt(membership)))?;
+    home.groups
+        .update(|groups| newest.groups.iter().for_each(|membership| groups.adopt(membership)))?;
     Ok(home.me.save(env, paths)?)
 }

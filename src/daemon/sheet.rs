@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::Node;
-use crate::format::text::shown_path;
+use crate::format::escape::shown_path;
 
 /// Any one contact finds the others, so a large group need not fill pages.
 const MOST_FRIENDS: usize = 8;
@@ -13,13 +13,18 @@ impl Node {
     pub(super) fn sheet(&self) -> Value {
         let (me, book, peers) = (&self.home.me, self.home.friends.get(), self.owner.status().peers);
         let mut friends: Vec<_> = book.active().filter(|friend| !friend.leaving).collect();
-        let holds = |name: &str| peers.iter().find(|peer| peer.name == name).map_or(0, |peer| peer.holds_bytes);
+        let holds = |name: &str| {
+            peers.iter().find(|peer| peer.name == name).map_or(0, |peer| peer.holds_bytes)
+        };
         friends.sort_by_key(|friend| std::cmp::Reverse(holds(&friend.name)));
         let contacts: Vec<(&str, String)> = (friends.iter().take(MOST_FRIENDS))
             .map(|friend| {
                 (
                     &friend.name[..],
-                    friend.disk.as_ref().map_or_else(|| friend.contact.code(), |disk| shown_path(&disk.path)),
+                    friend
+                        .disk
+                        .as_ref()
+                        .map_or_else(|| friend.contact.code(), |disk| shown_path(&disk.path)),
                 )
             })
             .collect();
@@ -45,11 +50,13 @@ impl Node {
              To go on backing up from that computer, run `p2pbackup recover` and do as it says.\n\n\
              Friends and disks\n\n{list}",
             me.name,
-            crate::owner::words::timestamp(self.home.env.now()).get(..10).unwrap_or_default(),
+            crate::words::timestamp(self.home.env.now()).get(..10).unwrap_or_default(),
             me.phrase.grid(),
         );
-        let friends: Vec<Value> =
-            contacts.iter().map(|(name, contact)| json!({"name": name, "contact": contact})).collect();
+        let friends: Vec<Value> = contacts
+            .iter()
+            .map(|(name, contact)| json!({"name": name, "contact": contact}))
+            .collect();
         json!({"phrase": *phrase, "friends": friends, "text": text})
     }
 }

@@ -47,7 +47,19 @@ impl Chunker {
     pub fn cut(&self, bytes: &[u8]) -> usize {
         let (strict, loose) = select_masks(self.average, Normalization::Level2);
         let (min, max) = (self.average / 4, self.max());
-        cut_gear(bytes, min, self.average, max, strict, loose, strict << 1, loose << 1, &self.gear, &self.shifted).1
+        cut_gear(
+            bytes,
+            min,
+            self.average,
+            max,
+            strict,
+            loose,
+            strict << 1,
+            loose << 1,
+            &self.gear,
+            &self.shifted,
+        )
+        .1
     }
 
     /// The chunks at the start of `bytes`: all of it if `last`, or else those that more bytes
@@ -70,7 +82,8 @@ thread_local! {
 
 /// Compresses where that pays, and encrypts. The same bytes always give the same result.
 pub fn seal(keys: &Keys, plain: &[u8]) -> Vec<u8> {
-    let mut sealed = Vec::with_capacity(NONCE + 1 + zstd::zstd_safe::compress_bound(plain.len()) + TAG);
+    let mut sealed =
+        Vec::with_capacity(NONCE + 1 + zstd::zstd_safe::compress_bound(plain.len()) + TAG);
     sealed.resize(NONCE + 1, ZSTD);
     let mut tail = std::io::Cursor::new(&mut sealed);
     tail.set_position(NONCE as u64 + 1);
@@ -93,10 +106,13 @@ fn may_compress(plain: &[u8]) -> bool {
     if plain.len() < 64 * SAMPLE {
         return !plain.is_empty();
     }
-    let samples: Vec<&[u8]> = plain.chunks_exact(plain.len() / 8).map(|part| &part[..SAMPLE]).collect();
+    let samples: Vec<&[u8]> =
+        plain.chunks_exact(plain.len() / 8).map(|part| &part[..SAMPLE]).collect();
     let sample = samples.concat();
     let mut out = Vec::with_capacity(zstd::zstd_safe::compress_bound(sample.len()));
-    COMPRESSOR.with_borrow_mut(|zstd| zstd.compress(&mut out, &sample, 1)).is_ok_and(|length| length < sample.len())
+    COMPRESSOR
+        .with_borrow_mut(|zstd| zstd.compress(&mut out, &sample, 1))
+        .is_ok_and(|length| length < sample.len())
 }
 
 /// Seals without compressing, for bytes whose sealed length must be known.
@@ -109,7 +125,8 @@ fn encrypt(keys: &Keys, mut sealed: Vec<u8>) -> Vec<u8> {
     let nonce = keys.nonce(payload);
     head.copy_from_slice(&nonce);
     #[allow(clippy::expect_used, reason = "the cipher fails only past 256 GiB in one message")]
-    let tag = (keys.cipher.encrypt_inout_detached(&nonce.into(), &[], payload.into())).expect("a chunk is small");
+    let tag = (keys.cipher.encrypt_inout_detached(&nonce.into(), &[], payload.into()))
+        .expect("a chunk is small");
     sealed.extend_from_slice(&tag);
     sealed
 }
@@ -118,25 +135,35 @@ fn encrypt(keys: &Keys, mut sealed: Vec<u8>) -> Vec<u8> {
 pub fn open<'a>(keys: &Keys, sealed: &'a mut [u8]) -> Result<Cow<'a, [u8]>> {
     let (nonce, rest) = sealed.split_first_chunk_mut::<NONCE>().ok_or(DAMAGED)?;
     let (payload, tag) = rest.split_last_chunk_mut::<TAG>().ok_or(DAMAGED)?;
-    (keys.cipher.decrypt_inout_detached(&(*nonce).into(), &[], (&mut *payload).into(), &(*tag).into()))
-        .map_err(|_| DAMAGED)?;
+    (keys.cipher.decrypt_inout_detached(
+        &(*nonce).into(),
+        &[],
+        (&mut *payload).into(),
+        &(*tag).into(),
+    ))
+    .map_err(|_| DAMAGED)?;
     match &*payload {
         [RAW, plain @ ..] => Ok(Cow::Borrowed(plain)),
         [ZSTD, packed @ ..] => decompress(packed).map(Cow::Owned),
-        [encoding, ..] => Err(FormatError::Newer { what: "a chunk", version: u32::from(*encoding) }),
+        [encoding, ..] => {
+            Err(FormatError::Newer { what: "a chunk", version: u32::from(*encoding) })
+        }
         [] => Err(DAMAGED),
     }
 }
 
 /// Opens a chunk and checks that it is the one asked for.
 pub fn open_as<'a>(keys: &Keys, id: ChunkId, sealed: &'a mut [u8]) -> Result<Cow<'a, [u8]>> {
-    open(keys, sealed).and_then(|plain| if keys.chunk_id(&plain) == id { Ok(plain) } else { Err(DAMAGED) })
+    open(keys, sealed)
+        .and_then(|plain| if keys.chunk_id(&plain) == id { Ok(plain) } else { Err(DAMAGED) })
 }
 
 pub fn decompress(packed: &[u8]) -> Result<Vec<u8>> {
     let length = zstd::zstd_safe::get_frame_content_size(packed).ok().flatten();
     let length = length.filter(|length| *length <= MAX_PLAIN as u64).ok_or(DAMAGED)?;
     let mut plain = Vec::with_capacity(length as usize);
-    DECOMPRESSOR.with_borrow_mut(|zstd| zstd.decompress(&mut plain, packed)).map_err(|_| DAMAGED)?;
+    DECOMPRESSOR
+        .with_borrow_mut(|zstd| zstd.decompress(&mut plain, packed))
+        .map_err(|_| DAMAGED)?;
     Ok(plain)
 }

@@ -27,7 +27,7 @@ pub struct Contact {
     pub installation: Installation,
     pub addresses: Vec<Multiaddr>,
     /// Shown to one of its friends, has that friend relay to it.
-    #[serde(with = "super::text::hex")]
+    #[serde(with = "super::hex")]
     pub pass: Vec<u8>,
 }
 
@@ -104,21 +104,32 @@ impl Invite {
         let (founder, others) = self
             .group
             .iter()
-            .map(|(founder, others)| (founder.to_vec(), others.iter().map(Contact::to_pb).collect()))
+            .map(|(founder, others)| {
+                (founder.to_vec(), others.iter().map(Contact::to_pb).collect())
+            })
             .next()
             .unwrap_or_default();
         encode(
             "invite",
-            &pb::Invite { contact: Some(self.contact.to_pb()), secret: self.secret.clone(), founder, others },
+            &pb::Invite {
+                contact: Some(self.contact.to_pb()),
+                secret: self.secret.clone(),
+                founder,
+                others,
+            },
         )
     }
 
     pub fn parse(text: &str) -> Result<Self, CodeError> {
         let invite: pb::Invite = decode("invite", text)?;
-        let contact = invite.contact.as_ref().and_then(Contact::from_pb).ok_or(CodeError::Mangled("invite"))?;
-        let group = Identity::parse(&invite.founder)
-            .ok()
-            .map(|founder| (founder, invite.others.iter().take(8).filter_map(Contact::from_pb).collect()));
+        let contact = invite
+            .contact
+            .as_ref()
+            .and_then(Contact::from_pb)
+            .ok_or(CodeError::Mangled("invite"))?;
+        let group = Identity::parse(&invite.founder).ok().map(|founder| {
+            (founder, invite.others.iter().take(8).filter_map(Contact::from_pb).collect())
+        });
         Ok(Self { contact, secret: invite.secret, group })
     }
 }
@@ -133,15 +144,20 @@ fn encode(kind: &str, message: &impl Message) -> String {
 fn decode<M: Message + Default>(kind: &'static str, text: &str) -> Result<M, CodeError> {
     let letters: String = text.chars().filter(char::is_ascii_alphanumeric).collect();
     let letters = letters.to_uppercase();
-    let (_, rest) = letters.split_once(&format!("p2pb{kind}").to_uppercase()).ok_or(CodeError::NotOne(kind))?;
+    let (_, rest) =
+        letters.split_once(&format!("p2pb{kind}").to_uppercase()).ok_or(CodeError::NotOne(kind))?;
     let mangled = || CodeError::Mangled(kind);
     let body = match rest.split_at_checked(1) {
         Some(("1", body)) => body,
         Some((version, _)) if ("2"..="9").contains(&version) => return Err(CodeError::Newer(kind)),
         _ => return Err(mangled()),
     };
-    let unpack = |bytes: usize| BASE32_NOPAD.decode(body.get(..BASE32_NOPAD.encode_len(bytes))?.as_bytes()).ok();
-    let length = unpack(5).and_then(|start| prost::decode_length_delimiter(&start[..]).ok()).ok_or_else(mangled)?;
+    let unpack = |bytes: usize| {
+        BASE32_NOPAD.decode(body.get(..BASE32_NOPAD.encode_len(bytes))?.as_bytes()).ok()
+    };
+    let length = unpack(5)
+        .and_then(|start| prost::decode_length_delimiter(&start[..]).ok())
+        .ok_or_else(mangled)?;
     let bytes = unpack(prost::length_delimiter_len(length) + length + CHECK).ok_or_else(mangled)?;
     let (message, check) = bytes.split_last_chunk::<CHECK>().ok_or_else(mangled)?;
     if !blake3::hash(message).as_bytes().starts_with(check) {

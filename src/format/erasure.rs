@@ -26,14 +26,17 @@ pub enum Codec {
 static BEST: LazyLock<Codec> = LazyLock::new(|| {
     let pack: Bytes = (0..4099u32).map(|i| (i.wrapping_mul(2_654_435_761) >> 24) as u8).collect();
     let agrees = |k: u8| {
-        let rows: Vec<_> = (2..k + 2).filter_map(|i| Some((i, Codec::Portable.row(&pack, k, i).ok()?))).collect();
+        let rows: Vec<_> =
+            (2..k + 2).filter_map(|i| Some((i, Codec::Portable.row(&pack, k, i).ok()?))).collect();
         rows.iter().all(|(i, row)| Codec::Vector.row(&pack, k, *i).as_ref() == Ok(row))
             && Codec::Vector.decode(&rows, k, pack.len()).is_ok_and(|decoded| decoded == pack)
     };
     if [2, 5].into_iter().all(agrees) {
         return Codec::Vector;
     }
-    tracing::warn!("vector erasure coding gives wrong results on this processor; using the portable code");
+    tracing::warn!(
+        "vector erasure coding gives wrong results on this processor; using the portable code"
+    );
     Codec::Portable
 });
 
@@ -70,15 +73,21 @@ impl Codec {
     pub fn rows(self, pack: &Bytes, k: u8, rows: &[u8]) -> Result<Vec<Bytes>> {
         rows.iter().try_for_each(|row| check(k, *row))?;
         let is_data = |row: u8| row < k || k == 1;
-        let wanted: Vec<usize> = rows.iter().filter(|row| !is_data(**row)).map(|row| usize::from(*row)).collect();
+        let wanted: Vec<usize> =
+            rows.iter().filter(|row| !is_data(**row)).map(|row| usize::from(*row)).collect();
         let mut parity = match self {
             _ if wanted.is_empty() => Vec::new(),
             Self::Vector => parity_vector(pack, k, &wanted)?,
             Self::Portable => parity_portable(pack, k, &wanted)?,
         }
         .into_iter();
-        let row =
-            |&row: &u8| if is_data(row) { Some(data_row(pack, k, row % k)) } else { parity.next().map(Bytes::from) };
+        let row = |&row: &u8| {
+            if is_data(row) {
+                Some(data_row(pack, k, row % k))
+            } else {
+                parity.next().map(Bytes::from)
+            }
+        };
         rows.iter().map(row).collect::<Option<_>>().ok_or(DAMAGED)
     }
 
@@ -86,7 +95,10 @@ impl Codec {
     pub fn decode(self, rows: &[(u8, Bytes)], k: u8, pack_length: usize) -> Result<Vec<u8>> {
         let length = row_length(pack_length, k);
         rows.iter().try_for_each(|(row, _)| check(k, *row))?;
-        if rows.len() != usize::from(k) || length == 0 || rows.iter().any(|(_, bytes)| bytes.len() != length) {
+        if rows.len() != usize::from(k)
+            || length == 0
+            || rows.iter().any(|(_, bytes)| bytes.len() != length)
+        {
             return Err(DAMAGED);
         }
         let mut pack = match self {
@@ -100,7 +112,8 @@ impl Codec {
 
 fn parity_vector(pack: &Bytes, k: u8, wanted: &[usize]) -> Result<Vec<Vec<u8>>> {
     let data: Vec<Bytes> = (0..k).map(|row| data_row(pack, k, row)).collect();
-    let mut parity: Vec<Vec<u8>> = wanted.iter().map(|_| vec![0; row_length(pack.len(), k)]).collect();
+    let mut parity: Vec<Vec<u8>> =
+        wanted.iter().map(|_| vec![0; row_length(pack.len(), k)]).collect();
     let inputs: Vec<&[u8]> = data.iter().map(|row| &row[..]).collect();
     let mut outputs: Vec<&mut [u8]> = parity.iter_mut().map(Vec::as_mut_slice).collect();
     combine(&matrix(k)?.select_rows(wanted).map_err(|_| DAMAGED)?, &inputs, &mut outputs)?;
@@ -108,9 +121,13 @@ fn parity_vector(pack: &Bytes, k: u8, wanted: &[usize]) -> Result<Vec<Vec<u8>>> 
 }
 
 fn parity_portable(pack: &Bytes, k: u8, wanted: &[usize]) -> Result<Vec<Vec<u8>>> {
-    let (data, k): (Vec<Bytes>, _) = ((0..k).map(|row| data_row(pack, k, row)).collect(), usize::from(k));
-    let mut parity = vec![vec![0; data[0].len()]; wanted.iter().fold(0, |most, row| most.max(row + 1 - k))];
-    ReedSolomon::new(k, parity.len()).and_then(|code| code.encode_sep(&data, &mut parity)).map_err(|_| DAMAGED)?;
+    let (data, k): (Vec<Bytes>, _) =
+        ((0..k).map(|row| data_row(pack, k, row)).collect(), usize::from(k));
+    let mut parity =
+        vec![vec![0; data[0].len()]; wanted.iter().fold(0, |most, row| most.max(row + 1 - k))];
+    ReedSolomon::new(k, parity.len())
+        .and_then(|code| code.encode_sep(&data, &mut parity))
+        .map_err(|_| DAMAGED)?;
     Ok(wanted.iter().map(|row| parity[row - k].clone()).collect())
 }
 
@@ -126,7 +143,8 @@ fn decode_vector(rows: &[(u8, Bytes)], k: u8, length: usize) -> Result<Vec<u8>> 
     let (missing, mut gaps): (Vec<usize>, Vec<&mut [u8]>) =
         pack.chunks_mut(length).enumerate().filter(|(number, _)| !present.contains(number)).unzip();
     if !missing.is_empty() {
-        let factors = matrix(k)?.select_rows(&present).and_then(|m| m.invert()?.select_rows(&missing));
+        let factors =
+            matrix(k)?.select_rows(&present).and_then(|m| m.invert()?.select_rows(&missing));
         let inputs: Vec<&[u8]> = rows.iter().map(|(_, bytes)| &bytes[..]).collect();
         combine(&factors.map_err(|_| DAMAGED)?, &inputs, &mut gaps)?;
     }
@@ -140,12 +158,15 @@ fn decode_portable(rows: &[(u8, Bytes)], k: u8) -> Result<Vec<u8>> {
     for (row, bytes) in rows {
         shards[usize::from(*row)] = Some(bytes.to_vec());
     }
-    ReedSolomon::new(k, total - k).and_then(|code| code.reconstruct_data(&mut shards)).map_err(|_| DAMAGED)?;
+    ReedSolomon::new(k, total - k)
+        .and_then(|code| code.reconstruct_data(&mut shards))
+        .map_err(|_| DAMAGED)?;
     Ok(shards.into_iter().take(k).flatten().flatten().collect())
 }
 
 fn matrix(k: u8) -> Result<&'static Matrix> {
-    static MATRICES: [OnceLock<Option<Matrix>>; MAX_K as usize + 1] = [const { OnceLock::new() }; _];
+    static MATRICES: [OnceLock<Option<Matrix>>; MAX_K as usize + 1] =
+        [const { OnceLock::new() }; _];
     let k = usize::from(k);
     let make = || rusty_erasure::compat::reed_solomon_erasure_matrix(k, ROWS - k).ok();
     MATRICES.get(k).and_then(|matrix| matrix.get_or_init(make).as_ref()).ok_or(DAMAGED)

@@ -131,7 +131,8 @@ impl Header {
 
     /// Reads the start of a fragment file. Also gives the offset of the row.
     pub fn from_prefix(bytes: &[u8], owner: Identity) -> Result<(Self, usize)> {
-        let (length, rest) = bytes.strip_prefix(MAGIC).and_then(<[u8]>::split_first_chunk).ok_or(DAMAGED)?;
+        let (length, rest) =
+            bytes.strip_prefix(MAGIC).and_then(<[u8]>::split_first_chunk).ok_or(DAMAGED)?;
         let length = usize::from(u16::from_be_bytes(*length));
         let signed = super::decode(pb::FragmentHeader::WHAT, rest.get(..length).ok_or(DAMAGED)?)?;
         Ok((Self::open(signed, owner)?, MAGIC.len() + 2 + length))
@@ -174,7 +175,10 @@ impl<'a> Maker<'a> {
             grant: self.grant.cloned(),
         };
         let guardian = self.grant.map(|_| self.keys.identity());
-        Fragment { header: Header { key, pack_length, root, guardian, signed: body.sign(self.keys) }, row }
+        Fragment {
+            header: Header { key, pack_length, root, guardian, signed: body.sign(self.keys) },
+            row,
+        }
     }
 }
 
@@ -202,11 +206,16 @@ pub fn rebuild(fragments: &[Fragment]) -> Option<Vec<u8>> {
     let mut chosen: Vec<usize> = (0..usize::from(k)).collect();
     let spare = fragments.len().checked_sub(chosen.len())?;
     for _ in 0..MAX_TRIES {
-        let rows: Vec<_> = chosen.iter().map(|&i| (fragments[i].header.key.row, fragments[i].row.clone())).collect();
-        let mut lengths: Vec<usize> = fragments.iter().map(|fragment| fragment.header.pack_length as usize).collect();
+        let rows: Vec<_> = chosen
+            .iter()
+            .map(|&i| (fragments[i].header.key.row, fragments[i].row.clone()))
+            .collect();
+        let mut lengths: Vec<usize> =
+            fragments.iter().map(|fragment| fragment.header.pack_length as usize).collect();
         lengths.dedup();
-        let decode =
-            |length: usize| erasure::codec().decode(&rows, k, length).ok().filter(|pack| pack::id_of(pack) == id);
+        let decode = |length: usize| {
+            erasure::codec().decode(&rows, k, length).ok().filter(|pack| pack::id_of(pack) == id)
+        };
         if let Some(pack) = lengths.into_iter().take(4).find_map(decode) {
             return Some(pack);
         }

@@ -60,8 +60,11 @@ impl pb::Charter {
     pub fn admits(&self, card: &pb::Card) -> bool {
         let has_ticket = || {
             let key = VerifyingKey::from_bytes(self.code[..].try_into().ok()?).ok()?;
-            key.verify_strict(&ticket_text(&self.founder, &card.identity), &Signature::from_slice(&card.ticket).ok()?)
-                .ok()
+            key.verify_strict(
+                &ticket_text(&self.founder, &card.identity),
+                &Signature::from_slice(&card.ticket).ok()?,
+            )
+            .ok()
         };
         card.identity == self.founder
             || Identity::each(&self.members).any(|member| card.identity == member.0)

@@ -3,11 +3,14 @@
 pub mod brief;
 pub mod chunk;
 pub mod code;
+pub mod encoding;
 pub mod erasure;
+pub mod escape;
 pub mod fragment;
 #[cfg(test)]
 mod golden;
 pub mod group;
+pub mod hex;
 mod ids;
 pub mod keys;
 pub mod pack;
@@ -15,7 +18,6 @@ pub mod phrase;
 pub mod proof;
 pub mod record;
 pub mod signed;
-pub mod text;
 pub mod tree;
 
 pub use ids::{ChunkId, Identity, Installation, PackId, SnapshotId};
@@ -52,7 +54,10 @@ pub fn decode<M: prost::Message + Default>(what: &'static str, bytes: &[u8]) -> 
 }
 
 /// Reads the version on its own first, because a newer message may not parse as today's.
-pub fn decode_versioned<M: prost::Message + Default>(what: &'static str, bytes: &[u8]) -> Result<M> {
+pub fn decode_versioned<M: prost::Message + Default>(
+    what: &'static str,
+    bytes: &[u8],
+) -> Result<M> {
     check_version(what, decode::<pb::Versioned>(what, bytes)?.version)?;
     decode(what, bytes)
 }

@@ -103,7 +103,13 @@ fn pad(keys: &Keys, mut bytes: Vec<u8>) -> Vec<u8> {
     bytes
 }
 
-fn items(what: &'static str, ids: &[u8], lengths: &[u32], start: usize, end: usize) -> Result<Vec<Item>> {
+fn items(
+    what: &'static str,
+    ids: &[u8],
+    lengths: &[u32],
+    start: usize,
+    end: usize,
+) -> Result<Vec<Item>> {
     let total: u64 = lengths.iter().map(|length| u64::from(*length)).sum();
     if ids.len() != 32 * lengths.len() || end > MAX_LENGTH || start as u64 + total > end as u64 {
         return Err(FormatError::Damaged(what));

@@ -86,12 +86,16 @@ fn in_order(text: &str) -> Vec<&str> {
 
 /// The first four letters name a word, and metal backup plates keep no more.
 fn complete(word: &str) -> Option<&'static str> {
-    Language::English.words_by_prefix_iter(word).next().filter(|first| *first == word || word.len() >= 4)
+    Language::English
+        .words_by_prefix_iter(word)
+        .next()
+        .filter(|first| *first == word || word.len() >= 4)
 }
 
 fn checked(words: &[&str]) -> Option<Phrase> {
     let joined = Zeroizing::new(words.join(" "));
-    let (entropy, _) = Mnemonic::parse_in_normalized(Language::English, &joined).ok()?.to_entropy_array();
+    let (entropy, _) =
+        Mnemonic::parse_in_normalized(Language::English, &joined).ok()?.to_entropy_array();
     Some(Phrase::from_secret(entropy.as_chunks().0[0]))
 }
 
@@ -100,8 +104,8 @@ fn near_misses(mut words: Vec<&'static str>) -> Vec<usize> {
     let mut places = Vec::new();
     for place in 0..words.len() {
         let typed = words[place];
-        let mut alike =
-            (Language::English.word_list().iter()).filter(|word| strsim::damerau_levenshtein(word, typed) == 1);
+        let mut alike = (Language::English.word_list().iter())
+            .filter(|word| strsim::damerau_levenshtein(word, typed) == 1);
         if alike.any(|word| {
             words[place] = word;
             checked(&words).is_some()

@@ -1,6 +1,8 @@
 //! Proofs that a range belongs to a fragment, along BLAKE3's own tree.
 
-use blake3::hazmat::{ChainingValue, HasherExt, Mode, left_subtree_len, merge_subtrees_non_root, merge_subtrees_root};
+use blake3::hazmat::{
+    ChainingValue, HasherExt, Mode, left_subtree_len, merge_subtrees_non_root, merge_subtrees_root,
+};
 
 const LEAF: usize = 16 << 10;
 
@@ -41,7 +43,8 @@ pub fn verify(root: &[u8; 32], length: usize, leaf: u32, bytes: &[u8], siblings:
     }
     let mut value = subtree(bytes, range.start);
     for (depth, (place, sibling)) in ranges.iter().zip(siblings.as_chunks().0).enumerate().rev() {
-        let (left, right) = if place.start < range.start { (sibling, &value) } else { (&value, sibling) };
+        let (left, right) =
+            if place.start < range.start { (sibling, &value) } else { (&value, sibling) };
         value = match depth {
             0 => merge_subtrees_root(left, right, Mode::Hash).into(),
             _ => merge_subtrees_non_root(left, right, Mode::Hash),

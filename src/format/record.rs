@@ -104,7 +104,11 @@ impl Record {
 
     fn assemble(signed: pb::Signed, head: pb::Record) -> Self {
         let check = u64::from_be_bytes(blake3::hash(&signed.body).as_bytes().as_chunks().0[0]);
-        Self { key: RecordKey { writer: head.writer, sequence: head.sequence, check }, head, signed }
+        Self {
+            key: RecordKey { writer: head.writer, sequence: head.sequence, check },
+            head,
+            signed,
+        }
     }
 
     pub fn body(&self, keys: &Keys) -> Result<pb::RecordBody> {
@@ -126,6 +130,9 @@ pub fn heads(mut records: Vec<Record>) -> (Vec<Record>, Vec<Record>) {
     records.sort_by_key(|record| std::cmp::Reverse(record.order()));
     records.dedup_by_key(|record| record.key);
     let mut ancestors = History::default();
-    records.iter().flat_map(|record| &record.head.parents).for_each(|parent| ancestors.note(parent));
+    records
+        .iter()
+        .flat_map(|record| &record.head.parents)
+        .for_each(|parent| ancestors.note(parent));
     records.into_iter().partition(|record| !ancestors.covers(record.key))
 }

@@ -3,7 +3,9 @@
 use ed25519_dalek::{Signature, VerifyingKey};
 use prost::Message;
 
-use super::{FormatError, Identity, Installation, Result, VERSION, decode_versioned, keys::Keys, pb};
+use super::{
+    FormatError, Identity, Installation, Result, VERSION, decode_versioned, keys::Keys, pb,
+};
 
 /// A message that is only ever signed under its own context, so one kind cannot pass for another.
 pub trait Signable: Message + Default {
@@ -23,7 +25,8 @@ pub trait Signable: Message + Default {
     fn verify(signed: &pb::Signed, signer: Identity) -> Result<()> {
         let check = || {
             let signature = Signature::from_slice(&signed.signature)?;
-            VerifyingKey::from_bytes(&signer.0)?.verify_strict(&with_context(Self::CONTEXT, &signed.body), &signature)
+            VerifyingKey::from_bytes(&signer.0)?
+                .verify_strict(&with_context(Self::CONTEXT, &signed.body), &signature)
         };
         check().map_err(|_| FormatError::Damaged(Self::WHAT))
     }
@@ -54,20 +57,32 @@ pub struct Certificate {
 impl Certificate {
     pub fn issue(keys: &Keys, installation: Installation, generation: u64) -> pb::Signed {
         let identity = keys.identity().to_vec();
-        pb::Certificate { version: VERSION, identity, installation: installation.to_vec(), generation }.sign(keys)
+        pb::Certificate {
+            version: VERSION,
+            identity,
+            installation: installation.to_vec(),
+            generation,
+        }
+        .sign(keys)
     }
 
     pub fn read(signed: &pb::Signed) -> Result<Self> {
         let body = pb::Certificate::peek(signed)?;
         let identity = Identity::parse(&body.identity)?;
         pb::Certificate::verify(signed, identity)?;
-        Ok(Self { identity, installation: Installation::parse(&body.installation)?, generation: body.generation })
+        Ok(Self {
+            identity,
+            installation: Installation::parse(&body.installation)?,
+            generation: body.generation,
+        })
     }
 
     /// Checks a certificate shown by `bearer`, whose key the transport has authenticated.
     pub fn open(signed: &pb::Signed, bearer: Installation) -> Result<Self> {
         let certificate = Self::read(signed)?;
-        (certificate.installation == bearer).then_some(certificate).ok_or(FormatError::Damaged(pb::Certificate::WHAT))
+        (certificate.installation == bearer)
+            .then_some(certificate)
+            .ok_or(FormatError::Damaged(pb::Certificate::WHAT))
     }
 
     /// Of two installations of one identity, the greater is the writer.
@@ -83,7 +98,8 @@ pub fn is_plausible_generation(generation: u64, now: i64) -> bool {
 }
 
 pub fn issue_grant(keys: &Keys, guardian: Identity) -> pb::Signed {
-    pb::Grant { version: VERSION, owner: keys.identity().to_vec(), guardian: guardian.to_vec() }.sign(keys)
+    pb::Grant { version: VERSION, owner: keys.identity().to_vec(), guardian: guardian.to_vec() }
+        .sign(keys)
 }
 
 /// The guardian that `owner` names in this grant.

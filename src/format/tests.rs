@@ -14,13 +14,24 @@ use super::tree::{Entry, EntryReader};
 use super::*;
 
 fn seeded() -> Config {
-    Config { cases: 64, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() }
+    Config {
+        cases: 64,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..Config::default()
+    }
 }
 
 /// Random bytes, text-like bytes, or a mix, long enough at times to be sampled for compression.
 fn contents() -> impl Strategy<Value = Vec<u8>> {
-    (any::<u64>(), prop_oneof![0..300usize, 0..400_000usize], prop_oneof![Just(255u8), Just(7), Just(0)])
-        .prop_map(|(seed, length, mask)| seeded_bytes(seed, length).into_iter().map(|byte| byte & mask).collect())
+    (
+        any::<u64>(),
+        prop_oneof![0..300usize, 0..400_000usize],
+        prop_oneof![Just(255u8), Just(7), Just(0)],
+    )
+        .prop_map(|(seed, length, mask)| {
+            seeded_bytes(seed, length).into_iter().map(|byte| byte & mask).collect()
+        })
 }
 
 fn fragment_of(maker: &Maker, pack: &Bytes, k: u8, row: u8) -> Fragment {
@@ -137,12 +148,23 @@ fn names_that_could_leave_a_directory_are_refused() {
     let read = |names: &[&[u8]]| {
         let mut reader = EntryReader::default();
         names.iter().for_each(|name| {
-            reader.feed(&Entry { name: name.to_vec(), ..Entry::default() }.encode_length_delimited_to_vec())
+            reader.feed(
+                &Entry { name: name.to_vec(), ..Entry::default() }.encode_length_delimited_to_vec(),
+            )
         });
         names.iter().try_for_each(|_| reader.next().map(drop))
     };
     assert!(read(&[b"...", b"a", b"b"]).is_ok());
-    for names in [&[&b".."[..]][..], &[b"."], &[b""], &[b"/etc"], &[b"a/b"], &[b"a\0"], &[b"a", b"a"], &[b"b", b"a"]] {
+    for names in [
+        &[&b".."[..]][..],
+        &[b"."],
+        &[b""],
+        &[b"/etc"],
+        &[b"a/b"],
+        &[b"a\0"],
+        &[b"a", b"a"],
+        &[b"b", b"a"],
+    ] {
         assert!(read(names).is_err(), "{names:?}");
     }
 }
@@ -150,7 +172,8 @@ fn names_that_could_leave_a_directory_are_refused() {
 #[test]
 fn a_fragment_is_trusted_only_from_its_owner_or_a_granted_guardian() {
     let (owner, guardian, thief) = (Keys::for_test(1), Keys::for_test(2), Keys::for_test(3));
-    let (pack, grant) = (Bytes::from(seeded_bytes(1, 1000)), issue_grant(&owner, guardian.identity()));
+    let (pack, grant) =
+        (Bytes::from(seeded_bytes(1, 1000)), issue_grant(&owner, guardian.identity()));
     let open = |keys, grant| {
         Header::open(
             fragment_of(&Maker { keys, owner: owner.identity(), grant }, &pack, 3, 4).header.signed,
@@ -161,12 +184,17 @@ fn a_fragment_is_trusted_only_from_its_owner_or_a_granted_guardian() {
     assert_eq!(open(&guardian, Some(&grant)).unwrap().guardian, Some(guardian.identity()));
     let self_made = issue_grant(&thief, thief.identity());
     assert!(
-        open(&thief, None).is_err() && open(&thief, Some(&grant)).is_err() && open(&thief, Some(&self_made)).is_err()
+        open(&thief, None).is_err()
+            && open(&thief, Some(&grant)).is_err()
+            && open(&thief, Some(&self_made)).is_err()
     );
 
     let fragment = fragment_of(&Maker::owner(&owner), &pack, 3, 4);
     let mut file = [fragment.header.prefix(), fragment.row.to_vec()].concat();
-    assert_eq!(Fragment::from_file(file.clone().into(), owner.identity()).unwrap().header, fragment.header);
+    assert_eq!(
+        Fragment::from_file(file.clone().into(), owner.identity()).unwrap().header,
+        fragment.header
+    );
     assert_eq!(FragmentKey::from_name(&fragment.header.key.to_string()), Some(fragment.header.key));
     *file.last_mut().unwrap() ^= 1;
     assert!(Fragment::from_file(file.into(), owner.identity()).is_err());
@@ -175,7 +203,8 @@ fn a_fragment_is_trusted_only_from_its_owner_or_a_granted_guardian() {
 #[test]
 fn rebuilding_gets_round_a_signed_row_of_other_bytes() {
     let (keys, pack) = (Keys::for_test(1), Bytes::from(seeded_bytes(1, 1000)));
-    let mut rows: Vec<Fragment> = (0..4).map(|row| fragment_of(&Maker::owner(&keys), &pack, 3, row)).collect();
+    let mut rows: Vec<Fragment> =
+        (0..4).map(|row| fragment_of(&Maker::owner(&keys), &pack, 3, row)).collect();
     rows[1] = Maker::owner(&keys).make(&seeded_bytes(2, 1000).into(), rows[1].header.key).unwrap();
     assert_eq!(fragment::rebuild(&rows[..3]), None);
     assert_eq!(fragment::rebuild(&rows).unwrap(), pack);
@@ -193,13 +222,23 @@ fn a_certificate_speaks_only_for_its_bearer() {
 fn newer_data_is_called_newer_and_not_damaged() {
     let keys = Keys::for_test(1);
     let newer = |error| matches!(error, Some(FormatError::Newer { version: 2, .. }));
-    assert!(newer(Record::open(pb::Record { version: 2, ..Default::default() }.sign(&keys), keys.identity()).err()));
     assert!(newer(
-        Header::open(pb::FragmentHeader { version: 2, ..Default::default() }.sign(&keys), keys.identity()).err()
+        Record::open(pb::Record { version: 2, ..Default::default() }.sign(&keys), keys.identity())
+            .err()
+    ));
+    assert!(newer(
+        Header::open(
+            pb::FragmentHeader { version: 2, ..Default::default() }.sign(&keys),
+            keys.identity()
+        )
+        .err()
     ));
     assert!(newer(pb::Manifest::read(&pb::Versioned { version: 2 }.encode_to_vec()).err()));
     assert!(newer(pb::Snapshot::read(&pb::Versioned { version: 2 }.encode_to_vec()).err()));
-    assert!(newer(pack::catalog_table_length(&keys, &mut chunk::seal_raw(&keys, &[0, 0, 0, 2, 0, 0, 0, 9])).err()));
+    assert!(newer(
+        pack::catalog_table_length(&keys, &mut chunk::seal_raw(&keys, &[0, 0, 0, 2, 0, 0, 0, 9]))
+            .err()
+    ));
     assert_eq!(Invite::parse("p2pbinvite2abcd").err(), Some(CodeError::Newer("invite")));
 }
 
@@ -207,15 +246,20 @@ fn newer_data_is_called_newer_and_not_damaged() {
 fn records_are_ordered_by_their_parents() {
     let keys = Keys::for_test(1);
     let record = |generation, writer, sequence, parents: &[(u64, u64)]| {
-        let parents = parents.iter().map(|&(writer, sequence)| pb::Parent { writer, sequence }).collect();
+        let parents =
+            parents.iter().map(|&(writer, sequence)| pb::Parent { writer, sequence }).collect();
         Record::make(
             &keys,
             pb::Record { version: 1, generation, writer, sequence, parents, ..Default::default() },
             &Default::default(),
         )
     };
-    let (old, late, recovered) = (record(1, 7, 5, &[]), record(1, 7, 9, &[(7, 5)]), record(2, 8, 6, &[(7, 5)]));
-    assert_eq!(heads(vec![old.clone(), late.clone(), recovered.clone()]), (vec![recovered, late], vec![old]));
+    let (old, late, recovered) =
+        (record(1, 7, 5, &[]), record(1, 7, 9, &[(7, 5)]), record(2, 8, 6, &[(7, 5)]));
+    assert_eq!(
+        heads(vec![old.clone(), late.clone(), recovered.clone()]),
+        (vec![recovered, late], vec![old])
+    );
 }
 
 #[test]
@@ -223,8 +267,9 @@ fn the_phrase_is_accepted_as_people_write_it() {
     let phrase = Phrase::from_secret([9; 32]);
     let text = phrase.words();
     let words: Vec<&str> = text.split(' ').collect();
-    let numbered =
-        |order: Vec<usize>| order.iter().map(|i| format!("{}. {}\r\n", i + 1, words[*i])).collect::<String>();
+    let numbered = |order: Vec<usize>| {
+        order.iter().map(|i| format!("{}. {}\r\n", i + 1, words[*i])).collect::<String>()
+    };
     for typed in [
         text.to_uppercase(),
         words.join(",\n"),
@@ -235,14 +280,20 @@ fn the_phrase_is_accepted_as_people_write_it() {
     ] {
         assert_eq!(Phrase::parse(&typed).unwrap().secret(), phrase.secret(), "{typed}");
     }
-    let with =
-        |place: usize, word| Phrase::parse(&[&words[..place], &[word], &words[place + 1..]].concat().join(" ")).err();
+    let with = |place: usize, word| {
+        Phrase::parse(&[&words[..place], &[word], &words[place + 1..]].concat().join(" ")).err()
+    };
     assert_eq!(with(6, "xylophone"), Some(PhraseError::Unknown(7)));
     assert_eq!(with(6, ""), Some(PhraseError::Count(23)));
     let list = bip39::Language::English.word_list();
-    let (place, slip) =
-        (0..24).find_map(|i| Some((i, *list.iter().find(|word| strsim::levenshtein(word, words[i]) == 1)?))).unwrap();
-    assert!(matches!(with(place, slip), Some(PhraseError::Checksum(places)) if places.contains(&(place + 1))));
+    let (place, slip) = (0..24)
+        .find_map(|i| {
+            Some((i, *list.iter().find(|word| strsim::levenshtein(word, words[i]) == 1)?))
+        })
+        .unwrap();
+    assert!(
+        matches!(with(place, slip), Some(PhraseError::Checksum(places)) if places.contains(&(place + 1)))
+    );
 }
 
 #[test]
@@ -254,7 +305,8 @@ fn an_invite_survives_a_mail_program() {
     };
     let invite = Invite { contact: contact.clone(), secret: vec![1; 16], group: None };
     let code = invite.code();
-    let wrapped: Vec<&str> = code.as_bytes().chunks(37).map(|line| str::from_utf8(line).unwrap()).collect();
+    let wrapped: Vec<&str> =
+        code.as_bytes().chunks(37).map(|line| str::from_utf8(line).unwrap()).collect();
     for mailed in [
         format!("> {}\r\n", wrapped.join("\r\n> ")),
         wrapped.join("=\n").to_uppercase(),
@@ -273,5 +325,8 @@ fn an_invite_survives_a_mail_program() {
 
 #[test]
 fn names_are_shown_without_steering_the_terminal() {
-    assert_eq!(text::shown(b"a\x1b[2J\n\xff\\\xe2\x80\xae\xc3\xa9"), "a\\u{1b}[2J\\n\\xff\\\\\\u{202e}é");
+    assert_eq!(
+        escape::shown(b"a\x1b[2J\n\xff\\\xe2\x80\xae\xc3\xa9"),
+        "a\\u{1b}[2J\\n\\xff\\\\\\u{202e}é"
+    );
 }

@@ -77,7 +77,11 @@ impl Entry {
             Some((offset, span))
         });
         let data = offsets.filter(|(_, span)| *span > 0);
-        data.zip(self.chunk_ids()).map(|((offset, span), id)| Extent { id, offset, length: span as u32 })
+        data.zip(self.chunk_ids()).map(|((offset, span), id)| Extent {
+            id,
+            offset,
+            length: span as u32,
+        })
     }
 
     /// Whether the two have the same kind and bytes, whatever their names, modes and times.
@@ -88,20 +92,33 @@ impl Entry {
 
     pub fn same_metadata(&self, other: &Self) -> bool {
         (self.mode, self.uid, self.gid, self.mtime_seconds, self.mtime_nanos, &self.attributes)
-            == (other.mode, other.uid, other.gid, other.mtime_seconds, other.mtime_nanos, &other.attributes)
+            == (
+                other.mode,
+                other.uid,
+                other.gid,
+                other.mtime_seconds,
+                other.mtime_nanos,
+                &other.attributes,
+            )
     }
 
     /// Refuses an entry that could lead a restore astray.
     pub fn check(&self) -> Result<()> {
         if EntryKind::try_from(self.kind).is_err() {
-            return Err(FormatError::Newer { what: "a kind of file", version: self.kind.unsigned_abs() });
+            return Err(FormatError::Newer {
+                what: "a kind of file",
+                version: self.kind.unsigned_abs(),
+            });
         }
-        let total = self.spans.iter().try_fold(0i64, |sum, span| sum.checked_add(span.checked_abs()?));
+        let total =
+            self.spans.iter().try_fold(0i64, |sum, span| sum.checked_add(span.checked_abs()?));
         let chunks = self.spans.iter().filter(|span| **span > 0).count();
         let consistent = total.map(i64::unsigned_abs) == Some(self.size)
             && self.chunks.len() == 32 * chunks
             && self.spans.iter().all(|span| *span <= super::chunk::MAX_PLAIN as i64);
-        let sound = is_plain_name(&self.name) && self.mtime_nanos < 1_000_000_000 && (consistent || !self.is_file());
+        let sound = is_plain_name(&self.name)
+            && self.mtime_nanos < 1_000_000_000
+            && (consistent || !self.is_file());
         sound.then_some(()).ok_or(DAMAGED)
     }
 }
@@ -126,7 +143,10 @@ impl EntryReader {
         if rest.len() < 10 && rest.iter().all(|byte| byte & 0x80 != 0) {
             return Ok(None);
         }
-        let length = prost::decode_length_delimiter(&mut rest).ok().filter(|n| *n <= MAX_ENTRY).ok_or(DAMAGED)?;
+        let length = prost::decode_length_delimiter(&mut rest)
+            .ok()
+            .filter(|n| *n <= MAX_ENTRY)
+            .ok_or(DAMAGED)?;
         let Some(bytes) = rest.get(..length) else { return Ok(None) };
         let entry = Entry::decode(bytes).map_err(|_| DAMAGED)?;
         entry.check()?;
@@ -147,7 +167,8 @@ impl EntryReader {
 impl pb::Snapshot {
     pub fn read(bytes: &[u8]) -> Result<Self> {
         let snapshot: Self = super::decode_versioned("a snapshot", bytes)?;
-        let sound = is_plain_name(snapshot.folder.as_bytes()) && snapshot.root.as_ref().is_some_and(Entry::is_dir);
+        let sound = is_plain_name(snapshot.folder.as_bytes())
+            && snapshot.root.as_ref().is_some_and(Entry::is_dir);
         sound.then_some(snapshot).ok_or(FormatError::Damaged("a snapshot"))
     }
 

@@ -6,25 +6,26 @@ use parking_lot::Mutex;
 use tokio::task::JoinSet;
 use tokio_util::compat::TokioAsyncReadCompatExt;
 
-use super::desk::{Desk, conclude};
+use super::handler::{RequestHandler, conclude};
 use super::{Caller, Failure, refuse};
 use crate::format::code::Contact;
+use crate::format::escape::shown_path;
 use crate::format::pb::{self, RefusalCode};
-use crate::format::{signed::Certificate, text::shown_path};
+use crate::format::signed::Certificate;
 use crate::net::{NetError, Stream, Transport, wire};
 
 const PIPE: usize = 512 << 10;
 
 pub struct DiskHolder {
-    pub desk: Arc<Desk>,
+    pub handler: Arc<RequestHandler>,
     quota: u64,
     /// Each has a caller at the other end of its pipe, and callers bound their requests.
     serving: Mutex<JoinSet<()>>,
 }
 
 impl DiskHolder {
-    pub fn new(desk: Arc<Desk>, quota: u64) -> Arc<Self> {
-        Arc::new(Self { desk, quota, serving: Mutex::default() })
+    pub fn new(handler: Arc<RequestHandler>, quota: u64) -> Arc<Self> {
+        Arc::new(Self { handler, quota, serving: Mutex::default() })
     }
 
     pub fn quota(&self) -> u64 {
@@ -32,13 +33,23 @@ impl DiskHolder {
     }
 }
 
-async fn serve(desk: &Arc<Desk>, quota: u64, stream: &mut Stream) -> Result<(), Failure> {
+async fn serve(
+    handler: &Arc<RequestHandler>,
+    quota: u64,
+    stream: &mut Stream,
+) -> Result<(), Failure> {
     let request: pb::Request = wire::receive(stream, wire::MAX_FRAME).await?;
     let signed = request.certificate.unwrap_or_default();
     let certificate = Certificate::read(&signed)?;
-    let caller = Caller { certificate, signed, owner: certificate.identity, quota, account: pb::Account::default() };
+    let caller = Caller {
+        certificate,
+        signed,
+        owner: certificate.identity,
+        quota,
+        account: pb::Account::default(),
+    };
     match request.ask {
-        Some(ask) => desk.answer(caller, ask, stream).await,
+        Some(ask) => handler.answer(caller, ask, stream).await,
         None => refuse(RefusalCode::Unsupported, "it takes no such request"),
     }
 }
@@ -46,17 +57,20 @@ async fn serve(desk: &Arc<Desk>, quota: u64, stream: &mut Stream) -> Result<(), 
 #[async_trait::async_trait]
 impl Transport for DiskHolder {
     async fn open(&self, _: &Contact) -> Result<Stream, NetError> {
-        let (desk, quota) = (self.desk.clone(), self.quota);
-        let probe = desk.clone();
-        if desk.env.work(move || probe.vault.check()).await.is_err() {
-            return Err(NetError::Unreachable(format!("it is not plugged in at {}", shown_path(&desk.vault.root))));
+        let (handler, quota) = (self.handler.clone(), self.quota);
+        let probe = handler.clone();
+        if handler.env.work(move || probe.store.check()).await.is_err() {
+            return Err(NetError::Unreachable(format!(
+                "it is not plugged in at {}",
+                shown_path(&handler.store.root)
+            )));
         }
         let (near, far) = tokio::io::duplex(PIPE);
         let mut serving = self.serving.lock();
         while serving.try_join_next().is_some() {}
         serving.spawn(async move {
             let mut stream: Stream = Box::new(far.compat());
-            let outcome = serve(&desk, quota, &mut stream).await;
+            let outcome = serve(&handler, quota, &mut stream).await;
             conclude(&mut stream, outcome).await;
         });
         Ok(Box::new(near.compat()))

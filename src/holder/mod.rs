@@ -1,16 +1,16 @@
 //! Answering friends: access, quota, proofs and delayed deletion.
 
 mod admission;
-mod desk;
 pub mod disk;
 mod gate;
+mod handler;
 mod housekeeping;
 mod receive;
 
 use std::io;
 
-pub use desk::Desk;
 pub use gate::Holder;
+pub use handler::RequestHandler;
 
 use crate::format::pb::{self, RefusalCode};
 use crate::format::{FormatError, Identity, signed::Certificate};
@@ -53,8 +53,11 @@ impl From<NetError> for Failure {
 
 impl From<FormatError> for Failure {
     fn from(error: FormatError) -> Self {
-        let code =
-            if matches!(error, FormatError::Newer { .. }) { RefusalCode::Unsupported } else { RefusalCode::Invalid };
+        let code = if matches!(error, FormatError::Newer { .. }) {
+            RefusalCode::Unsupported
+        } else {
+            RefusalCode::Invalid
+        };
         Self::Refuse(code, error.to_string())
     }
 }
@@ -65,7 +68,9 @@ impl From<io::Error> for Failure {
         tracing::debug!("cannot serve a request: {error}");
         match is_full(&error) {
             true => Self::Refuse(RefusalCode::Full, "its disk is full".into()),
-            false => Self::Refuse(RefusalCode::Unavailable, "its storage is missing or failing".into()),
+            false => {
+                Self::Refuse(RefusalCode::Unavailable, "its storage is missing or failing".into())
+            }
         }
     }
 }

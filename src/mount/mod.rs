@@ -9,15 +9,15 @@ use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
 
 use fuser::{
-    Errno, FileAttr, FileHandle, FileType, Filesystem, Generation, INodeNo, LockOwner, MountOption, OpenFlags,
-    ReplyAttr, ReplyData, ReplyDirectory, ReplyEntry, ReplyXattr, Request,
+    Errno, FileAttr, FileHandle, FileType, Filesystem, Generation, INodeNo, LockOwner, MountOption,
+    OpenFlags, ReplyAttr, ReplyData, ReplyDirectory, ReplyEntry, ReplyXattr, Request,
 };
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::files::os;
 use crate::format::tree::{Entry, EntryKind};
-use crate::owner::{Error, restore::library::Library};
+use crate::owner::{Error, restore::library::SnapshotReader};
+use crate::sys;
 use tree::Tree;
 
 /// Snapshots never change.
@@ -30,7 +30,7 @@ type LastFailure = (INodeNo, Instant);
 
 struct Mounted {
     tree: Mutex<Tree>,
-    library: Arc<tokio::sync::Mutex<(Library, Option<LastFailure>)>>,
+    library: Arc<tokio::sync::Mutex<(SnapshotReader, Option<LastFailure>)>>,
     runtime: tokio::runtime::Handle,
 }
 
@@ -50,7 +50,11 @@ fn attributes(number: u64, entry: &Entry) -> FileAttr {
     let seconds = Duration::from_secs(entry.mtime_seconds.unsigned_abs().min(1 << 60));
     let whole = if entry.mtime_seconds < 0 { UNIX_EPOCH - seconds } else { UNIX_EPOCH + seconds };
     let time = whole + Duration::from_nanos(entry.mtime_nanos.into());
-    let size = if entry.kind() == EntryKind::Symlink { entry.link_target.len() as u64 } else { entry.size };
+    let size = if entry.kind() == EntryKind::Symlink {
+        entry.link_target.len() as u64
+    } else {
+        entry.size
+    };
     let (major, minor) = ((entry.device >> 32) as u32, entry.device as u32);
     FileAttr {
         ino: INodeNo(number),
@@ -94,7 +98,9 @@ impl Mounted {
 impl Filesystem for Mounted {
     fn lookup(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
         match self.tree.lock().look_up(dir.0, name.as_encoded_bytes()) {
-            Ok(Some((number, entry))) => reply.entry(&TTL, &attributes(number, &entry), Generation(0)),
+            Ok(Some((number, entry))) => {
+                reply.entry(&TTL, &attributes(number, &entry), Generation(0))
+            }
             Ok(None) => reply.error(Errno::ENOENT),
             Err(error) => reply.error(failed(&error)),
         }
@@ -115,7 +121,14 @@ impl Filesystem for Mounted {
         reply.data(&self.entry(number).link_target);
     }
 
-    fn readdir(&self, _: &Request, dir: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectory) {
+    fn readdir(
+        &self,
+        _: &Request,
+        dir: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        mut reply: ReplyDirectory,
+    ) {
         let mut tree = self.tree.lock();
         let listing = match tree.list(dir.0) {
             Ok(listing) => listing,
@@ -123,10 +136,18 @@ impl Filesystem for Mounted {
         };
         for place in offset..listing.len() as u64 + 2 {
             let is_full = match place.checked_sub(2).map(|place| &listing[place as usize]) {
-                Some(entry) => {
-                    reply.add(INodeNo(tree.number_of(dir.0, entry)), place + 1, kind(entry), os::path_from(&entry.name))
-                }
-                None => reply.add(dir, place + 1, FileType::Directory, if place == 0 { "." } else { ".." }),
+                Some(entry) => reply.add(
+                    INodeNo(tree.number_of(dir.0, entry)),
+                    place + 1,
+                    kind(entry),
+                    sys::path_from(&entry.name),
+                ),
+                None => reply.add(
+                    dir,
+                    place + 1,
+                    FileType::Directory,
+                    if place == 0 { "." } else { ".." },
+                ),
             };
             if is_full {
                 break;
@@ -165,7 +186,12 @@ impl Filesystem for Mounted {
     }
 
     fn getxattr(&self, _: &Request, number: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        match self.entry(number).attributes.iter().find(|attribute| attribute.name == name.as_encoded_bytes()) {
+        match self
+            .entry(number)
+            .attributes
+            .iter()
+            .find(|attribute| attribute.name == name.as_encoded_bytes())
+        {
             Some(attribute) => answer_sized(&attribute.value, room, reply),
             None => reply.error(Errno::NO_XATTR),
         }
@@ -173,20 +199,35 @@ impl Filesystem for Mounted {
 
     fn listxattr(&self, _: &Request, number: INodeNo, room: u32, reply: ReplyXattr) {
         let entry = self.entry(number);
-        let names: Vec<u8> =
-            entry.attributes.iter().flat_map(|attribute| attribute.name.iter().copied().chain([0])).collect();
+        let names: Vec<u8> = entry
+            .attributes
+            .iter()
+            .flat_map(|attribute| attribute.name.iter().copied().chain([0]))
+            .collect();
         answer_sized(&names, room, reply);
     }
 }
 
 /// Serves until `dir` is unmounted, or `stop` ends. `ready` runs once it can be read.
-pub async fn serve(library: Library, dir: &Path, ready: impl FnOnce(), stop: impl Future) -> io::Result<()> {
+pub async fn serve(
+    library: SnapshotReader,
+    dir: &Path,
+    ready: impl FnOnce(),
+    stop: impl Future,
+) -> io::Result<()> {
     let tree = Mutex::new(Tree::new(library.catalog(), &library.snapshots()));
-    let mounted =
-        Mounted { tree, library: Arc::new((library, None).into()), runtime: tokio::runtime::Handle::current() };
+    let mounted = Mounted {
+        tree,
+        library: Arc::new((library, None).into()),
+        runtime: tokio::runtime::Handle::current(),
+    };
     let mut config = fuser::Config::default();
-    config.mount_options =
-        vec![MountOption::RO, MountOption::NoSuid, MountOption::NoDev, MountOption::FSName("p2pbackup".into())];
+    config.mount_options = vec![
+        MountOption::RO,
+        MountOption::NoSuid,
+        MountOption::NoDev,
+        MountOption::FSName("p2pbackup".into()),
+    ];
     let mut session = fuser::Session::new(mounted, dir, &config)?;
     let mut unmounter = session.unmount_callable();
     let running = tokio::task::spawn_blocking(move || session.run());
@@ -195,7 +236,7 @@ pub async fn serve(library: Library, dir: &Path, ready: impl FnOnce(), stop: imp
         ended = running => ended?,
         _ = stop => {
             // One that is still in use is detached instead.
-            let _ = unmounter.unmount().map_err(|_| os::detach(dir));
+            let _ = unmounter.unmount().map_err(|_| sys::detach(dir));
             Ok(())
         }
     }

@@ -39,7 +39,11 @@ pub fn is_public(address: &Multiaddr) -> bool {
     match ip(address) {
         Some(IpAddr::V4(ip)) => {
             let carrier_grade = ip.octets()[0] == 100 && ip.octets()[1] & 0xc0 == 64;
-            !(ip.is_private() || ip.is_loopback() || ip.is_link_local() || ip.is_unspecified() || carrier_grade)
+            !(ip.is_private()
+                || ip.is_loopback()
+                || ip.is_link_local()
+                || ip.is_unspecified()
+                || carrier_grade)
         }
         Some(IpAddr::V6(ip)) => ip.segments()[0] & 0xe000 == 0x2000,
         None => true,
@@ -47,7 +51,9 @@ pub fn is_public(address: &Multiaddr) -> bool {
 }
 
 fn is_usable(ip: IpAddr) -> bool {
-    !(ip.is_unspecified() || ip.is_multicast() || matches!(ip, IpAddr::V6(ip) if ip.is_unicast_link_local()))
+    !(ip.is_unspecified()
+        || ip.is_multicast()
+        || matches!(ip, IpAddr::V6(ip) if ip.is_unicast_link_local()))
 }
 
 pub fn socket(address: &Multiaddr) -> Option<SocketAddr> {
@@ -79,18 +85,27 @@ pub fn is_connected() -> bool {
 pub fn expected(listen: &[Multiaddr]) -> Vec<Multiaddr> {
     let own = own_ips();
     let widen = |address: &Multiaddr| match ip(address) {
-        Some(any) if any.is_unspecified() => {
-            own.iter().filter(|ip| ip.is_ipv4() == any.is_ipv4()).map(|ip| with_ip(address, *ip)).collect()
-        }
+        Some(any) if any.is_unspecified() => own
+            .iter()
+            .filter(|ip| ip.is_ipv4() == any.is_ipv4())
+            .map(|ip| with_ip(address, *ip))
+            .collect(),
         _ => vec![address.clone()],
     };
-    listen.iter().filter(|address| socket(address).is_some_and(|socket| socket.port() != 0)).flat_map(widen).collect()
+    listen
+        .iter()
+        .filter(|address| socket(address).is_some_and(|socket| socket.port() != 0))
+        .flat_map(widen)
+        .collect()
 }
 
 /// The addresses worth giving out, best first, in an order that does not depend on chance.
 pub fn worth_sharing(mut addresses: Vec<Multiaddr>) -> Vec<Multiaddr> {
     addresses.retain(|address| ip(address).is_none_or(is_usable));
-    if addresses.iter().any(|address| is_loopback(address) && ip(address).is_some_and(|ip| ip.is_ipv4())) {
+    if addresses
+        .iter()
+        .any(|address| is_loopback(address) && ip(address).is_some_and(|ip| ip.is_ipv4()))
+    {
         addresses.retain(|address| ip(address) != Some(std::net::Ipv6Addr::LOCALHOST.into()));
     }
     addresses.sort_by_cached_key(|address| {
@@ -100,8 +115,9 @@ pub fn worth_sharing(mut addresses: Vec<Multiaddr>) -> Vec<Multiaddr> {
     // Each kind keeps some room, so that many of one cannot crowd out the only one that works.
     let mut counts = std::collections::BTreeMap::new();
     addresses.retain(|address| {
-        let count =
-            counts.entry((is_public(address), is_relayed(address), ip(address).map(|ip| ip.is_ipv4()))).or_insert(0);
+        let count = counts
+            .entry((is_public(address), is_relayed(address), ip(address).map(|ip| ip.is_ipv4())))
+            .or_insert(0);
         *count += 1;
         *count <= if is_public(address) { 4 } else { 8 }
     });
@@ -115,9 +131,17 @@ pub async fn resolve(address: &Multiaddr) -> Vec<Multiaddr> {
         Some(Protocol::Dns(name)) => (name.into(), |_| true),
         Some(Protocol::Dns4(name)) => (name.into(), IpAddr::is_ipv4),
         Some(Protocol::Dns6(name)) => (name.into(), IpAddr::is_ipv6),
-        _ => return ip(address).filter(|ip| is_usable(*ip)).map(|_| address.clone()).into_iter().collect(),
+        _ => {
+            return ip(address)
+                .filter(|ip| is_usable(*ip))
+                .map(|_| address.clone())
+                .into_iter()
+                .collect();
+        }
     };
-    let lookup = tokio::time::timeout(std::time::Duration::from_secs(5), tokio::net::lookup_host((name, 0))).await;
+    let lookup =
+        tokio::time::timeout(std::time::Duration::from_secs(5), tokio::net::lookup_host((name, 0)))
+            .await;
     let found = lookup.ok().and_then(Result::ok).into_iter().flatten().map(|socket| socket.ip());
     found.filter(wanted).take(4).map(|ip| with_ip(address, ip)).collect()
 }

@@ -9,8 +9,8 @@ use libp2p::core::{muxing::StreamMuxerBox, upgrade::Version};
 use libp2p::swarm::behaviour::toggle::Toggle;
 use libp2p::swarm::{self, NetworkBehaviour};
 use libp2p::{
-    Multiaddr, PeerId, Swarm, Transport, autonat, dcutr, identify, identity, kad, mdns, noise, ping, quic, relay, tcp,
-    upnp, yamux,
+    Multiaddr, PeerId, Swarm, Transport, autonat, dcutr, identify, identity, kad, mdns, noise,
+    ping, quic, relay, tcp, upnp, yamux,
 };
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
@@ -49,7 +49,8 @@ pub struct Behaviour {
 fn relay(me: PeerId, shared: &Arc<Mutex<Shared>>) -> relay::Behaviour {
     let admits = |test: fn(&Shared, &PeerId) -> bool| {
         let shared = shared.clone();
-        vec![Box::new(move |peer: PeerId, _: &Multiaddr, _| test(&shared.lock(), &peer)) as Box<dyn relay::RateLimiter>]
+        vec![Box::new(move |peer: PeerId, _: &Multiaddr, _| test(&shared.lock(), &peer))
+            as Box<dyn relay::RateLimiter>]
     };
     let config = relay::Config {
         max_reservations: 512,
@@ -94,21 +95,30 @@ pub fn swarm(
     let (relayed, relay_client) = relay::client::new(me);
     let mut muxer = yamux::Config::default();
     muxer.set_max_num_streams(MAX_STREAMS as usize);
+    let streams = relayed
+        .or_transport(tcp::tokio::Transport::new(tcp::Config::new().nodelay(true)))
+        .upgrade(Version::V1);
     let streams =
-        relayed.or_transport(tcp::tokio::Transport::new(tcp::Config::new().nodelay(true))).upgrade(Version::V1);
-    let streams = streams.authenticate(noise::Config::new(keypair)?).multiplex(muxer).timeout(HANDSHAKE);
+        streams.authenticate(noise::Config::new(keypair)?).multiplex(muxer).timeout(HANDSHAKE);
     let mut config = quic::Config::new(keypair);
     (config.max_concurrent_stream_limit, config.max_stream_data) = (MAX_STREAMS, 1 << 20);
     (config.max_idle_timeout, config.keep_alive_interval) = (60_000, Duration::from_secs(25));
     config.handshake_timeout = Duration::from_secs(10);
     let pacer = options.relay_pacer.clone().unwrap_or_else(|| Arc::new(Pacer::new(|| None)));
-    let transport = streams.or_transport(quic::tokio::Transport::new(config)).map(move |output, _| match output {
-        Either::Left((peer, muxer)) => (peer, StreamMuxerBox::new(Throttled::new(muxer, pacer))),
-        Either::Right((peer, muxer)) => (peer, StreamMuxerBox::new(Throttled::new(muxer, pacer))),
-    });
+    let transport = streams.or_transport(quic::tokio::Transport::new(config)).map(
+        move |output, _| match output {
+            Either::Left((peer, muxer)) => {
+                (peer, StreamMuxerBox::new(Throttled::new(muxer, pacer)))
+            }
+            Either::Right((peer, muxer)) => {
+                (peer, StreamMuxerBox::new(Throttled::new(muxer, pacer)))
+            }
+        },
+    );
 
-    let limits =
-        ConnectionLimits::default().with_max_established_incoming(Some(256)).with_max_established_per_peer(Some(8));
+    let limits = ConnectionLimits::default()
+        .with_max_established_incoming(Some(256))
+        .with_max_established_per_peer(Some(8));
     let identify = identify::Config::new("/p2pbackup/1".into(), keypair.public())
         .with_agent_version(concat!("p2pbackup/", env!("CARGO_PKG_VERSION")).into())
         .with_interval(Duration::from_secs(3600))
@@ -122,7 +132,9 @@ pub fn swarm(
         doorstep: Doorstep::default(),
         streams: Streams::new(events),
         ping: ping::Behaviour::new(
-            ping::Config::new().with_interval(Duration::from_secs(120)).with_timeout(Duration::from_secs(40)),
+            ping::Config::new()
+                .with_interval(Duration::from_secs(120))
+                .with_timeout(Duration::from_secs(40)),
         ),
         identify: identify::Behaviour::new(identify),
         kad: directory::behaviour(me, listens),
@@ -130,7 +142,9 @@ pub fn swarm(
         dcutr: dcutr::Behaviour::new(me),
         relay: options.relay_pacer.as_ref().map(|_| relay(me, shared)).into(),
         autonat: listens.then(|| autonat(me)).into(),
-        mdns: mdns.and_then(|made| made.inspect_err(|error| tracing::warn!("mDNS is off: {error}")).ok()).into(),
+        mdns: mdns
+            .and_then(|made| made.inspect_err(|error| tracing::warn!("mDNS is off: {error}")).ok())
+            .into(),
         upnp: upnp.into(),
     };
     let config = swarm::Config::with_tokio_executor()

@@ -13,8 +13,9 @@ use tokio::time::{Instant, sleep_until, timeout};
 use super::addresses::{self, is_public, is_quic, is_relayed};
 use super::handle::Net;
 use super::{NetError, Route, Transport, wire};
+use crate::format::code::Contact;
 use crate::format::pb::{self, reply::Answer, request::Ask};
-use crate::format::{Installation, code::Contact, text};
+use crate::format::{Installation, escape};
 
 /// TCP costs less CPU than QUIC, and both less than a relay, so each gets this head start.
 const HEAD_START: Duration = Duration::from_millis(250);
@@ -42,11 +43,13 @@ pub fn explain(error: &DialError) -> DialFailure {
         while let Some(deeper) = cause.source() {
             cause = deeper;
         }
-        text::shown(cause.to_string())
+        escape::shown(cause.to_string())
     };
     match error {
         DialError::Transport(errors)
-            if errors.iter().all(|(_, error)| format!("{error:?}").contains("ConnectionRefused")) =>
+            if errors
+                .iter()
+                .all(|(_, error)| format!("{error:?}").contains("ConnectionRefused")) =>
         {
             DialFailure { reason: "its daemon is not running".into(), refused: true }
         }
@@ -54,7 +57,7 @@ pub fn explain(error: &DialError) -> DialFailure {
             DialFailure::because(errors.first().map(|(_, error)| root(error)).unwrap_or_default())
         }
         DialError::WrongPeerId { .. } => DialFailure::because("another node has its address"),
-        other => DialFailure::because(text::shown(other.to_string())),
+        other => DialFailure::because(escape::shown(other.to_string())),
     }
 }
 
@@ -68,7 +71,11 @@ async fn through_relay(
 ) -> Result<(), DialFailure> {
     let show_pass = async {
         let mut stream = net.open(&relay).await?;
-        wire::send(&mut stream, &pb::Request { ask: Some(Ask::Pass(pass.to_vec())), ..Default::default() }).await?;
+        wire::send(
+            &mut stream,
+            &pb::Request { ask: Some(Ask::Pass(pass.to_vec())), ..Default::default() },
+        )
+        .await?;
         wire::receive::<pb::Reply>(&mut stream, 1024).await
     };
     // Hole punching needs the address that our router gives our UDP port, which the relay sees and tells.
@@ -78,12 +85,15 @@ async fn through_relay(
         .filter(|address| is_quic(address) && addresses::ip(address).is_some())
         .cloned()
         .collect();
-    if let Some(id) =
-        relay.installation.peer_id().filter(|_| !over_quic.is_empty() && net.route(relay.installation).is_none())
+    if let Some(id) = relay
+        .installation
+        .peer_id()
+        .filter(|_| !over_quic.is_empty() && net.route(relay.installation).is_none())
     {
         let _ = timeout(Duration::from_secs(2), net.dial(id, over_quic)).await;
     }
-    let reply = show_pass.await.map_err(|error| DialFailure::because(format!("its relay {error}")))?;
+    let reply =
+        show_pass.await.map_err(|error| DialFailure::because(format!("its relay {error}")))?;
     net.dial(peer, vec![circuit]).await.map_err(|_| {
         DialFailure::because(if matches!(reply.answer, Some(Answer::Done(_))) {
             "it is not connected to its relay"
@@ -101,10 +111,11 @@ fn relay_stage<'a>(
 ) -> BoxFuture<'a, Result<(), DialFailure>> {
     let mut relays: BTreeMap<Installation, (Contact, Multiaddr)> = BTreeMap::new();
     for circuit in circuits {
-        let mut address: Multiaddr = circuit.iter().take_while(|part| *part != Protocol::P2pCircuit).collect();
-        let Some(installation) =
-            address.pop().and_then(|part| if let Protocol::P2p(relay) = part { Installation::of(relay) } else { None })
-        else {
+        let mut address: Multiaddr =
+            circuit.iter().take_while(|part| *part != Protocol::P2pCircuit).collect();
+        let Some(installation) = address.pop().and_then(|part| {
+            if let Protocol::P2p(relay) = part { Installation::of(relay) } else { None }
+        }) else {
             continue;
         };
         relays
@@ -131,25 +142,43 @@ fn relay_stage<'a>(
     .boxed()
 }
 
-pub async fn connect(net: &Net, peer: PeerId, addresses: &[Multiaddr], pass: &[u8]) -> Result<(), NetError> {
+pub async fn connect(
+    net: &Net,
+    peer: PeerId,
+    addresses: &[Multiaddr],
+    pass: &[u8],
+) -> Result<(), NetError> {
     let (relayed, direct): (Vec<_>, Vec<_>) = addresses.iter().cloned().partition(is_relayed);
-    let (quic, tcp): (Vec<_>, Vec<_>) =
-        join_all(direct.iter().map(addresses::resolve)).await.concat().into_iter().partition(is_quic);
-    let same_hosts = !tcp.is_empty() && quic.iter().all(|q| tcp.iter().any(|t| addresses::ip(t) == addresses::ip(q)));
+    let (quic, tcp): (Vec<_>, Vec<_>) = join_all(direct.iter().map(addresses::resolve))
+        .await
+        .concat()
+        .into_iter()
+        .partition(is_quic);
+    let same_hosts = !tcp.is_empty()
+        && quic.iter().all(|q| tcp.iter().any(|t| addresses::ip(t) == addresses::ip(q)));
     let mut stages = [tcp, quic, relayed].into_iter().filter(|stage| !stage.is_empty()).peekable();
     let (started, mut running) = (Instant::now(), FuturesUnordered::new());
     let (mut failure, mut refused) = (None, false);
     loop {
         match stages.next() {
             Some(circuits) if circuits.iter().any(is_relayed) => running.push(
-                timeout(2 * PATIENCE, relay_stage(net, peer, &circuits, pass)).map(|outcome| (true, outcome)).boxed(),
+                timeout(2 * PATIENCE, relay_stage(net, peer, &circuits, pass))
+                    .map(|outcome| (true, outcome))
+                    .boxed(),
             ),
             Some(stage) => {
                 // QUIC to a closed port fails only by timing out. If TCP to the same hosts was refused,
                 // the round trip is known and a few are enough. The dial itself goes on regardless.
-                let patience =
-                    if refused && same_hosts { Duration::from_millis(100) + 4 * started.elapsed() } else { PATIENCE };
-                running.push(timeout(patience, net.dial(peer, stage)).map(|outcome| (false, outcome)).boxed());
+                let patience = if refused && same_hosts {
+                    Duration::from_millis(100) + 4 * started.elapsed()
+                } else {
+                    PATIENCE
+                };
+                running.push(
+                    timeout(patience, net.dial(peer, stage))
+                        .map(|outcome| (false, outcome))
+                        .boxed(),
+                );
             }
             None => {}
         }

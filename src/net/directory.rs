@@ -24,14 +24,27 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(900);
 
 pub fn behaviour(me: PeerId, listens: bool) -> kad::Behaviour<MemoryStore> {
     let mut config = kad::Config::new(PROTOCOL);
-    config.set_replication_factor(COPIES).set_kbucket_size(COPIES).set_query_timeout(Duration::from_secs(30));
+    config
+        .set_replication_factor(COPIES)
+        .set_kbucket_size(COPIES)
+        .set_query_timeout(Duration::from_secs(30));
     // Records are checked before they are kept, and only peers that speak our protocol are routed to.
-    config.set_record_filtering(kad::StoreInserts::FilterBoth).set_kbucket_inserts(kad::BucketInserts::Manual);
-    config.set_periodic_bootstrap_interval(None).set_replication_interval(None).set_publication_interval(None);
+    config
+        .set_record_filtering(kad::StoreInserts::FilterBoth)
+        .set_kbucket_inserts(kad::BucketInserts::Manual);
+    config
+        .set_periodic_bootstrap_interval(None)
+        .set_replication_interval(None)
+        .set_publication_interval(None);
     config.set_record_ttl(Some(30 * 24 * HOUR)).set_caching(kad::Caching::Disabled);
     let store = MemoryStore::with_config(
         me,
-        MemoryStoreConfig { max_records: 2048, max_value_bytes: 4096, max_provided_keys: 0, max_providers_per_key: 0 },
+        MemoryStoreConfig {
+            max_records: 2048,
+            max_value_bytes: 4096,
+            max_provided_keys: 0,
+            max_providers_per_key: 0,
+        },
     );
     let mut kad = kad::Behaviour::with_config(me, store, config);
     // Left to itself it would stay a client until an address was confirmed.
@@ -56,7 +69,10 @@ fn key(peer: PeerId) -> kad::RecordKey {
 }
 
 pub fn open(record: &kad::Record) -> Option<PeerRecord> {
-    let signed = PeerRecord::from_signed_envelope(SignedEnvelope::from_protobuf_encoding(&record.value).ok()?).ok()?;
+    let signed = PeerRecord::from_signed_envelope(
+        SignedEnvelope::from_protobuf_encoding(&record.value).ok()?,
+    )
+    .ok()?;
     (record.key == key(signed.peer_id())).then_some(signed)
 }
 
@@ -71,15 +87,20 @@ impl Task {
             return;
         }
         let Ok(signed) = PeerRecord::new(&self.keypair, addresses.clone()) else { return };
-        let record = kad::Record::new(key(signed.peer_id()), signed.into_signed_envelope().into_protobuf_encoding());
-        let friends: Vec<PeerId> = self.connections.keys().copied().filter(|peer| self.is_friend(peer)).collect();
+        let record = kad::Record::new(
+            key(signed.peer_id()),
+            signed.into_signed_envelope().into_protobuf_encoding(),
+        );
+        let friends: Vec<PeerId> =
+            self.connections.keys().copied().filter(|peer| self.is_friend(peer)).collect();
         let kad = &mut self.swarm.behaviour_mut().kad;
         let has_neighbours = kad.kbuckets().next().is_some();
         if has_neighbours {
             let _ = kad.put_record(record.clone(), kad::Quorum::One);
             kad.put_record_to(record.clone(), friends.into_iter(), kad::Quorum::One);
         }
-        (self.directory.own, self.directory.published) = (Some((addresses, record)), has_neighbours.then(Instant::now));
+        (self.directory.own, self.directory.published) =
+            (Some((addresses, record)), has_neighbours.then(Instant::now));
     }
 
     pub(super) fn meet(&mut self, peer: PeerId, info: &identify::Info, is_local: bool) {
@@ -94,7 +115,11 @@ impl Task {
             self.route(peer, addresses);
         }
         if let Some((_, record)) = self.directory.own.as_ref().filter(|_| self.is_friend(&peer)) {
-            self.swarm.behaviour_mut().kad.put_record_to(record.clone(), [peer].into_iter(), kad::Quorum::One);
+            self.swarm.behaviour_mut().kad.put_record_to(
+                record.clone(),
+                [peer].into_iter(),
+                kad::Quorum::One,
+            );
         }
     }
 
@@ -103,7 +128,9 @@ impl Task {
         let kad = &mut self.swarm.behaviour_mut().kad;
         let added = addresses
             .iter()
-            .filter(|address| kad.add_address(&peer, (*address).clone()) == kad::RoutingUpdate::Success)
+            .filter(|address| {
+                kad.add_address(&peer, (*address).clone()) == kad::RoutingUpdate::Success
+            })
             .count();
         let neighbours = &mut self.shared.lock().neighbours;
         if added > 0 {
@@ -119,10 +146,14 @@ impl Task {
             (self.directory.pauses, self.directory.newest) = Default::default();
         }
         let has_neighbours = !self.shared.lock().neighbours.is_empty();
-        let (next, pause) = self.directory.pauses.entry(peer).or_insert((Instant::now(), FIRST_PAUSE));
+        let (next, pause) =
+            self.directory.pauses.entry(peer).or_insert((Instant::now(), FIRST_PAUSE));
         if *next <= Instant::now() && has_neighbours && self.directory.lookups.len() < 32 {
             (*next, *pause) = (Instant::now() + *pause, LONGEST_PAUSE.min(2 * *pause));
-            self.directory.lookups.insert(self.swarm.behaviour_mut().kad.get_record(key(peer)), (peer, Some(answered)));
+            self.directory.lookups.insert(
+                self.swarm.behaviour_mut().kad.get_record(key(peer)),
+                (peer, Some(answered)),
+            );
         }
     }
 
@@ -134,7 +165,11 @@ impl Task {
         let newest = self.directory.newest.entry(record.peer_id()).or_default();
         if record.seq() >= *newest {
             *newest = record.seq();
-            self.found(record.peer_id(), record.addresses().iter().take(MAX_ADDRESSES).cloned().collect(), true);
+            self.found(
+                record.peer_id(),
+                record.addresses().iter().take(MAX_ADDRESSES).cloned().collect(),
+                true,
+            );
         }
     }
 
@@ -150,15 +185,24 @@ impl Task {
                 let store = self.swarm.behaviour_mut().kad.store_mut();
                 // A node's word on itself stands even if its clock has gone back.
                 if source == signed.peer_id()
-                    || store.get(&record.key).and_then(|old| open(&old)).is_none_or(|old| old.seq() < signed.seq())
+                    || store
+                        .get(&record.key)
+                        .and_then(|old| open(&old))
+                        .is_none_or(|old| old.seq() < signed.seq())
                 {
                     let _ = store.put(record);
                 }
             }
-            kad::Event::OutboundQueryProgressed { id, result: kad::QueryResult::GetRecord(result), step, .. } => {
+            kad::Event::OutboundQueryProgressed {
+                id,
+                result: kad::QueryResult::GetRecord(result),
+                step,
+                ..
+            } => {
                 let wanted = self.directory.lookups.get(&id).map(|(peer, _)| *peer);
                 if let Ok(kad::GetRecordOk::FoundRecord(found)) = result
-                    && let Some(signed) = open(&found.record).filter(|signed| Some(signed.peer_id()) == wanted)
+                    && let Some(signed) =
+                        open(&found.record).filter(|signed| Some(signed.peer_id()) == wanted)
                 {
                     self.learn(&signed);
                     self.directory

@@ -34,7 +34,9 @@ impl NetworkBehaviour for Doorstep {
     ) -> Result<(), ConnectionDenied> {
         let caller = (addresses::is_quic(remote), addresses::ip(remote));
         let alike = || self.waiting.values().filter(|(is_quic, _)| *is_quic == caller.0);
-        if alike().count() >= PER_TRANSPORT || alike().filter(|other| **other == caller).count() >= PER_HOST {
+        if alike().count() >= PER_TRANSPORT
+            || alike().filter(|other| **other == caller).count() >= PER_HOST
+        {
             return Err(ConnectionDenied::new("too many connections are being set up"));
         }
         self.waiting.insert(id, caller);

@@ -97,14 +97,20 @@ pub struct Net {
 /// libp2p shares TCP ports between processes without a word, so a plain bind goes first.
 fn try_bind(address: &Multiaddr) -> std::io::Result<()> {
     let socket = addresses::socket(address).ok_or(std::io::ErrorKind::InvalidInput)?;
-    if addresses::is_quic(address) { UdpSocket::bind(socket).map(drop) } else { TcpListener::bind(socket).map(drop) }
+    if addresses::is_quic(address) {
+        UdpSocket::bind(socket).map(drop)
+    } else {
+        TcpListener::bind(socket).map(drop)
+    }
 }
 
 /// A port that is free for both TCP and UDP, below the range that the kernel hands out.
 pub fn free_port(mut random: impl FnMut() -> u64) -> u16 {
     let mut pick = || 20_000 + (random() % 12_000) as u16;
-    let is_free =
-        |port: &u16| TcpListener::bind(("127.0.0.1", *port)).is_ok() && UdpSocket::bind(("127.0.0.1", *port)).is_ok();
+    let is_free = |port: &u16| {
+        TcpListener::bind(("127.0.0.1", *port)).is_ok()
+            && UdpSocket::bind(("127.0.0.1", *port)).is_ok()
+    };
     std::iter::repeat_with(&mut pick).take(100).find(is_free).unwrap_or_else(pick)
 }
 
@@ -118,16 +124,22 @@ impl Net {
             match try_bind(&address) {
                 Ok(()) => options.listen.push(address),
                 Err(error) if error.kind() == std::io::ErrorKind::AddrInUse => {
-                    return Err(StartError::PortInUse(addresses::socket(&address).map_or(0, |socket| socket.port())));
+                    return Err(StartError::PortInUse(
+                        addresses::socket(&address).map_or(0, |socket| socket.port()),
+                    ));
                 }
-                Err(error) if options.insist && addresses::ip(&address).is_some_and(|ip| ip.is_ipv4()) => {
+                Err(error)
+                    if options.insist && addresses::ip(&address).is_some_and(|ip| ip.is_ipv4()) =>
+                {
                     return Err(StartError::Listen(address, error.to_string()));
                 }
                 Err(error) => tracing::info!("not listening on {address}: {error}"),
             }
         }
-        let ((commands, inbox), (outbox, events)) = (mpsc::channel(COMMANDS), mpsc::channel(EVENTS));
-        let shared = Arc::new(Mutex::new(Shared { own: options.advertise.clone(), ..Shared::default() }));
+        let ((commands, inbox), (outbox, events)) =
+            (mpsc::channel(COMMANDS), mpsc::channel(EVENTS));
+        let shared =
+            Arc::new(Mutex::new(Shared { own: options.advertise.clone(), ..Shared::default() }));
         let task = swarm::Task::start(keypair.into(), options, outbox, Arc::clone(&shared)).await?;
         tokio::spawn(task.run(inbox));
         Ok((Self { commands, shared, dialing: Arc::default() }, events))
@@ -138,7 +150,11 @@ impl Net {
         let _ = self.commands.send(Command::Friends(friends)).await;
     }
 
-    pub(super) async fn dial(&self, peer: PeerId, addresses: Vec<Multiaddr>) -> Result<(), DialFailure> {
+    pub(super) async fn dial(
+        &self,
+        peer: PeerId,
+        addresses: Vec<Multiaddr>,
+    ) -> Result<(), DialFailure> {
         let (reply, outcome) = oneshot::channel();
         let _ = self.commands.send(Command::Dial(peer, addresses, reply)).await;
         outcome.await.unwrap_or_else(|_| Err(DialFailure::because("the network is shutting down")))
@@ -178,7 +194,11 @@ impl Net {
     /// The peers in the routing table, to start from next time.
     pub fn neighbours(&self) -> Vec<Contact> {
         let contact = |(peer, addresses): (&PeerId, &Vec<Multiaddr>)| {
-            Some(Contact { installation: Installation::of(*peer)?, addresses: addresses.clone(), pass: Vec::new() })
+            Some(Contact {
+                installation: Installation::of(*peer)?,
+                addresses: addresses.clone(),
+                pass: Vec::new(),
+            })
         };
         self.shared.lock().neighbours.iter().filter_map(contact).collect()
     }
@@ -195,7 +215,10 @@ impl Net {
 #[async_trait::async_trait]
 impl Transport for Net {
     async fn open(&self, to: &Contact) -> Result<Stream, NetError> {
-        let peer = to.installation.peer_id().ok_or_else(|| NetError::Unreachable("its key is not valid".into()))?;
+        let peer = to
+            .installation
+            .peer_id()
+            .ok_or_else(|| NetError::Unreachable("its key is not valid".into()))?;
         if let Some(opened) = self.try_open(peer).await {
             return opened;
         }
@@ -206,13 +229,15 @@ impl Transport for Net {
             return opened;
         }
         if failure.as_ref().is_none_or(|(tried, _)| *tried != to.addresses) {
-            *failure = self.connect(peer, to).await.err().map(|error| (to.addresses.clone(), error));
+            *failure =
+                self.connect(peer, to).await.err().map(|error| (to.addresses.clone(), error));
         }
         let opened = self.try_open(peer).await;
         opened.unwrap_or_else(|| {
-            Err(failure
-                .clone()
-                .map_or_else(|| NetError::Broken("the connection closed at once".into()), |(_, error)| error))
+            Err(failure.clone().map_or_else(
+                || NetError::Broken("the connection closed at once".into()),
+                |(_, error)| error,
+            ))
         })
     }
 
@@ -238,7 +263,8 @@ impl Transport for Net {
         let (mut shared, Some(peer)) = (self.shared.lock(), peer.peer_id()) else { return false };
         // Hashes compare in constant time.
         let shown = blake3::hash(pass);
-        let is_good = !pass.is_empty() && shared.friends.values().any(|friend| blake3::hash(&friend.pass) == shown);
+        let is_good = !pass.is_empty()
+            && shared.friends.values().any(|friend| blake3::hash(&friend.pass) == shown);
         if is_good && !shared.guests.contains(&peer) {
             shared.guests.truncate(MAX_GUESTS);
             shared.guests.push_front(peer);

@@ -46,7 +46,11 @@ impl Pacer {
         start..*free_at
     }
 
-    pub async fn write(&self, stream: &mut (impl AsyncWrite + Unpin), mut bytes: &[u8]) -> Result<(), NetError> {
+    pub async fn write(
+        &self,
+        stream: &mut (impl AsyncWrite + Unpin),
+        mut bytes: &[u8],
+    ) -> Result<(), NetError> {
         while !bytes.is_empty() {
             let (piece, rest) = bytes.split_at(self.turn(bytes.len()).await);
             wire::write_all(stream, piece).await?;
@@ -56,7 +60,11 @@ impl Pacer {
     }
 
     /// Reads some of `buffer`, and says how much.
-    pub async fn read(&self, stream: &mut (impl AsyncRead + Unpin), buffer: &mut [u8]) -> Result<usize, NetError> {
+    pub async fn read(
+        &self,
+        stream: &mut (impl AsyncRead + Unpin),
+        buffer: &mut [u8],
+    ) -> Result<usize, NetError> {
         let length = self.turn(buffer.len().min(32 << 10)).await;
         wire::read_exact(stream, &mut buffer[..length]).await?;
         Ok(length)
@@ -81,7 +89,11 @@ impl Limits {
     }
 
     pub fn none() -> Arc<Self> {
-        Arc::new(Self { up: Pacer::new(|| None), down: Pacer::new(|| None), served: Mutex::default() })
+        Arc::new(Self {
+            up: Pacer::new(|| None),
+            down: Pacer::new(|| None),
+            served: Mutex::default(),
+        })
     }
 
     pub fn of(home: &Arc<crate::store::home::Home>) -> Arc<Self> {

@@ -10,7 +10,7 @@ use crate::format::code::Contact;
 use crate::format::fragment::{Fragment, FragmentKey, Header, Key};
 use crate::format::pb::{self, reply::Answer, request::Ask};
 use crate::format::record::{Record, RecordKey};
-use crate::format::{Identity, proof, text};
+use crate::format::{Identity, escape, proof};
 
 /// About 16 TB of fragments.
 const MAX_LISTED: usize = 1 << 20;
@@ -43,7 +43,8 @@ pub struct Link {
 async fn answer(stream: &mut (impl AsyncRead + Unpin)) -> Result<Answer> {
     match wire::receive::<pb::Reply>(stream, wire::MAX_FRAME).await?.answer.ok_or(WRONG_REPLY)? {
         Answer::Refusal(refusal) => {
-            let detail: String = refusal.detail.chars().filter(|c| !text::is_steering(*c)).take(300).collect();
+            let detail: String =
+                refusal.detail.chars().filter(|c| !escape::is_steering(*c)).take(300).collect();
             Err(NetError::Refused { code: refusal.code(), detail })
         }
         answer => Ok(answer),
@@ -59,8 +60,11 @@ impl Link {
     }
 
     pub async fn ask(&self, ask: Ask) -> Result<(Answer, Stream)> {
-        let request =
-            pb::Request { certificate: Some(self.certificate.clone()), owner: self.owner.to_vec(), ask: Some(ask) };
+        let request = pb::Request {
+            certificate: Some(self.certificate.clone()),
+            owner: self.owner.to_vec(),
+            ask: Some(ask),
+        };
         let exchange = async {
             let mut stream = self.transport.open(&self.contact).await?;
             wire::send(&mut stream, &request).await?;
@@ -89,7 +93,9 @@ impl Link {
     }
 
     pub async fn roster(&self, roster: pb::Roster) -> Result<pb::Roster> {
-        let (Answer::Roster(theirs), _) = self.ask(Ask::Roster(roster)).await? else { return Err(WRONG_REPLY) };
+        let (Answer::Roster(theirs), _) = self.ask(Ask::Roster(roster)).await? else {
+            return Err(WRONG_REPLY);
+        };
         Ok(theirs)
     }
 
@@ -103,7 +109,10 @@ impl Link {
             all.records.extend(RecordKey::split(&page.records)?);
             all.deleted_fragments.extend(FragmentKey::split(&page.deleted_fragments)?);
             all.deleted_records.extend(RecordKey::split(&page.deleted_records)?);
-            if all.fragments.len() + all.records.len() + all.deleted_fragments.len() + all.deleted_records.len()
+            if all.fragments.len()
+                + all.records.len()
+                + all.deleted_fragments.len()
+                + all.deleted_records.len()
                 > MAX_LISTED
             {
                 break;
@@ -141,7 +150,8 @@ impl Link {
                 match answer(&mut reader).await? {
                     Answer::Done(_) => return Ok(rest.len()),
                     Answer::Proceed(now)
-                        if ((received + 4096).min(bytes.len())..=bytes.len()).contains(&(now as usize))
+                        if ((received + 4096).min(bytes.len())..=bytes.len())
+                            .contains(&(now as usize))
                             && now as usize > received =>
                     {
                         received = now as usize;
@@ -168,11 +178,16 @@ impl Link {
         row: &mut Vec<u8>,
         arrived: &AtomicU64,
     ) -> Result<Header> {
-        let get = pb::Get { key: key.to_bytes(), offset: row.len() as u32, length: limit.unwrap_or(0) };
-        let (Answer::Fragment(signed), mut stream) = self.ask(Ask::Get(get)).await? else { return Err(WRONG_REPLY) };
+        let get =
+            pb::Get { key: key.to_bytes(), offset: row.len() as u32, length: limit.unwrap_or(0) };
+        let (Answer::Fragment(signed), mut stream) = self.ask(Ask::Get(get)).await? else {
+            return Err(WRONG_REPLY);
+        };
         let header = self.header(signed, key)?;
         let mut filled = row.len();
-        let end = limit.map_or(header.length(), |limit| header.length().min(filled + limit as usize)).max(filled);
+        let end = limit
+            .map_or(header.length(), |limit| header.length().min(filled + limit as usize))
+            .max(filled);
         match filled {
             0 => *row = vec![0; end],
             _ => row.resize(end, 0),
@@ -189,16 +204,21 @@ impl Link {
 
     fn header(&self, signed: pb::Signed, key: FragmentKey) -> Result<Header> {
         let header = Header::open(signed, self.owner)?;
-        (header.key == key).then_some(header).ok_or(NetError::Unexpected("another fragment than the one asked for"))
+        (header.key == key)
+            .then_some(header)
+            .ok_or(NetError::Unexpected("another fragment than the one asked for"))
     }
 
     /// Has the holder prove that it has one random range of a fragment.
     pub async fn challenge(&self, key: FragmentKey, leaf: u32) -> Result<Header> {
-        let (Answer::Proof(reply), _) = self.ask(Ask::Prove(pb::Prove { key: key.to_bytes(), leaf })).await? else {
+        let (Answer::Proof(reply), _) =
+            self.ask(Ask::Prove(pb::Prove { key: key.to_bytes(), leaf })).await?
+        else {
             return Err(WRONG_REPLY);
         };
         let header = self.header(reply.header.ok_or(WRONG_REPLY)?, key)?;
-        let proven = proof::verify(&header.root, header.length(), leaf, &reply.leaf, &reply.siblings);
+        let proven =
+            proof::verify(&header.root, header.length(), leaf, &reply.leaf, &reply.siblings);
         proven.then_some(header).ok_or(NetError::Unexpected("a false proof"))
     }
 
@@ -211,10 +231,17 @@ impl Link {
             return Err(WRONG_REPLY);
         };
         let record = Record::open(signed, self.owner)?;
-        (record.key == key).then_some(record).ok_or(NetError::Unexpected("another record than the one asked for"))
+        (record.key == key)
+            .then_some(record)
+            .ok_or(NetError::Unexpected("another record than the one asked for"))
     }
 
-    pub async fn delete(&self, fence: u64, fragments: &[FragmentKey], records: &[RecordKey]) -> Result<()> {
+    pub async fn delete(
+        &self,
+        fence: u64,
+        fragments: &[FragmentKey],
+        records: &[RecordKey],
+    ) -> Result<()> {
         for batch in fragments.chunks(BATCH) {
             self.tell(Ask::Delete(pb::Delete {
                 fence,

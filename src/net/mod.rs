@@ -26,7 +26,9 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
 pub type Stream = Box<dyn Io>;
 
 /// How a peer is reached, best first.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
+#[derive(
+    Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize,
+)]
 #[serde(rename_all = "lowercase")]
 pub enum Route {
     Tcp,
@@ -108,6 +110,6 @@ impl NetError {
 
 impl From<std::io::Error> for NetError {
     fn from(error: std::io::Error) -> Self {
-        Self::Broken(crate::format::text::shown(error.to_string()))
+        Self::Broken(crate::format::escape::shown(error.to_string()))
     }
 }

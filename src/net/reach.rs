@@ -66,7 +66,8 @@ impl Task {
 
     /// Friends with only IPv4 need a relay to us however good our IPv6 is.
     pub(super) fn reserve(&mut self) {
-        let is_reachable = self.reach.confirmed.as_ref().and_then(addresses::ip).is_some_and(|ip| ip.is_ipv4());
+        let is_reachable =
+            self.reach.confirmed.as_ref().and_then(addresses::ip).is_some_and(|ip| ip.is_ipv4());
         if is_reachable {
             std::mem::take(&mut self.reach.reservations)
                 .into_values()
@@ -81,9 +82,12 @@ impl Task {
                 && asked.is_none_or(|at| at.elapsed() >= RETRY)
             {
                 *asked = Some(Instant::now());
-                let circuit =
-                    addresses::without_peer(address.clone()).with(Protocol::P2p(*peer)).with(Protocol::P2pCircuit);
-                self.reach.reservations.extend(self.swarm.listen_on(circuit).ok().map(|listener| (*peer, listener)));
+                let circuit = addresses::without_peer(address.clone())
+                    .with(Protocol::P2p(*peer))
+                    .with(Protocol::P2pCircuit);
+                self.reach
+                    .reservations
+                    .extend(self.swarm.listen_on(circuit).ok().map(|listener| (*peer, listener)));
             }
         }
     }

@@ -6,10 +6,12 @@ use std::convert::Infallible;
 use std::task::{Context, Poll, Waker};
 
 use libp2p::core::{Endpoint, transport::PortUse, upgrade::ReadyUpgrade};
-use libp2p::swarm::handler::{ConnectionEvent, DialUpgradeError, FullyNegotiatedInbound, FullyNegotiatedOutbound};
+use libp2p::swarm::handler::{
+    ConnectionEvent, DialUpgradeError, FullyNegotiatedInbound, FullyNegotiatedOutbound,
+};
 use libp2p::swarm::{
-    ConnectionDenied, ConnectionHandler, ConnectionHandlerEvent, ConnectionId, FromSwarm, NetworkBehaviour,
-    NotifyHandler, StreamUpgradeError, SubstreamProtocol, ToSwarm,
+    ConnectionDenied, ConnectionHandler, ConnectionHandlerEvent, ConnectionId, FromSwarm,
+    NetworkBehaviour, NotifyHandler, StreamUpgradeError, SubstreamProtocol, ToSwarm,
 };
 use libp2p::{Multiaddr, PeerId, Stream, StreamProtocol};
 use tokio::sync::{mpsc, oneshot};
@@ -43,7 +45,8 @@ impl Streams {
     }
 
     fn handler(&self, peer: PeerId) -> Result<Handler, ConnectionDenied> {
-        let peer = Installation::of(peer).ok_or_else(|| ConnectionDenied::new("only Ed25519 peers are spoken to"))?;
+        let peer = Installation::of(peer)
+            .ok_or_else(|| ConnectionDenied::new("only Ed25519 peers are spoken to"))?;
         Ok(Handler { peer, events: self.events.clone(), requests: VecDeque::new() })
     }
 }
@@ -84,7 +87,11 @@ impl NetworkBehaviour for Streams {
             self.waker = Some(cx.waker().clone());
             return Poll::Pending;
         };
-        Poll::Ready(ToSwarm::NotifyHandler { peer_id, handler: NotifyHandler::One(connection), event })
+        Poll::Ready(ToSwarm::NotifyHandler {
+            peer_id,
+            handler: NotifyHandler::One(connection),
+            event,
+        })
     }
 }
 
@@ -108,9 +115,13 @@ impl ConnectionHandler for Handler {
         SubstreamProtocol::new(ReadyUpgrade::new(PROTOCOL), ()).with_timeout(wire::STALL)
     }
 
-    fn poll(&mut self, _: &mut Context<'_>) -> Poll<ConnectionHandlerEvent<Upgrade, Opened, Infallible>> {
+    fn poll(
+        &mut self,
+        _: &mut Context<'_>,
+    ) -> Poll<ConnectionHandlerEvent<Upgrade, Opened, Infallible>> {
         self.requests.pop_front().map_or(Poll::Pending, |opened| {
-            let protocol = SubstreamProtocol::new(ReadyUpgrade::new(PROTOCOL), opened).with_timeout(wire::STALL);
+            let protocol = SubstreamProtocol::new(ReadyUpgrade::new(PROTOCOL), opened)
+                .with_timeout(wire::STALL);
             Poll::Ready(ConnectionHandlerEvent::OutboundSubstreamRequest { protocol })
         })
     }
@@ -122,12 +133,15 @@ impl ConnectionHandler for Handler {
     fn on_connection_event(&mut self, event: ConnectionEvent<Upgrade, Upgrade, (), Opened>) {
         match event {
             // If the queue is full the stream is dropped, which its sender sees and tries again.
-            ConnectionEvent::FullyNegotiatedInbound(FullyNegotiatedInbound { protocol, .. }) => {
+            ConnectionEvent::FullyNegotiatedInbound(FullyNegotiatedInbound {
+                protocol, ..
+            }) => {
                 let _ = self.events.try_send(Event::Stream(self.peer, Box::new(protocol)));
             }
-            ConnectionEvent::FullyNegotiatedOutbound(FullyNegotiatedOutbound { protocol, info }) => {
-                _ = info.send(Ok(protocol))
-            }
+            ConnectionEvent::FullyNegotiatedOutbound(FullyNegotiatedOutbound {
+                protocol,
+                info,
+            }) => _ = info.send(Ok(protocol)),
             ConnectionEvent::DialUpgradeError(DialUpgradeError { info, error }) => {
                 let _ = info.send(Err(match error {
                     StreamUpgradeError::Timeout => NetError::Stalled,

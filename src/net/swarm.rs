@@ -79,12 +79,20 @@ impl Task {
             );
         }
         if !silent.is_empty() {
-            task.announced.clone().into_iter().for_each(|address| task.swarm.add_external_address(address));
+            task.announced
+                .clone()
+                .into_iter()
+                .for_each(|address| task.swarm.add_external_address(address));
             // A wildcard listener reports its interfaces one by one, and none if it has none.
             let quiet = |waiting: bool| Duration::from_millis(if waiting { 500 } else { 10 });
-            while let Ok(event) = tokio::time::timeout(quiet(!silent.is_empty()), task.swarm.select_next_some()).await {
-                let listener =
-                    if let SwarmEvent::NewListenAddr { listener_id, .. } = &event { Some(*listener_id) } else { None };
+            while let Ok(event) =
+                tokio::time::timeout(quiet(!silent.is_empty()), task.swarm.select_next_some()).await
+            {
+                let listener = if let SwarmEvent::NewListenAddr { listener_id, .. } = &event {
+                    Some(*listener_id)
+                } else {
+                    None
+                };
                 task.on_event(event);
                 silent.retain(|id| Some(*id) != listener);
                 if listener.is_none() && silent.is_empty() {
@@ -93,7 +101,11 @@ impl Task {
             }
         }
         for contact in options.neighbours {
-            contact.installation.peer_id().into_iter().for_each(|peer| task.route(peer, contact.addresses.clone()));
+            contact
+                .installation
+                .peer_id()
+                .into_iter()
+                .for_each(|peer| task.route(peer, contact.addresses.clone()));
         }
         Ok(task)
     }
@@ -121,12 +133,17 @@ impl Task {
         self.shared.lock().friends.contains_key(peer)
     }
 
-    pub fn dial(&mut self, peer: PeerId, addresses: Vec<Multiaddr>) -> Result<ConnectionId, DialError> {
+    pub fn dial(
+        &mut self,
+        peer: PeerId,
+        addresses: Vec<Multiaddr>,
+    ) -> Result<ConnectionId, DialError> {
         // Two nodes that dial each other from their listening TCP ports can meet in one
         // connection that both think they started.
         let from_new_port = !addresses.iter().any(is_quic);
         let options = DialOpts::peer_id(peer).condition(PeerCondition::Always).addresses(addresses);
-        let options = if from_new_port { options.allocate_new_port().build() } else { options.build() };
+        let options =
+            if from_new_port { options.allocate_new_port().build() } else { options.build() };
         let id = options.connection_id();
         self.swarm.dial(options).map(|()| id)
     }
@@ -151,15 +168,23 @@ impl Task {
     fn upgrade(&mut self) {
         if self.upgraded.elapsed() >= UPGRADE_EVERY {
             self.upgraded = Instant::now();
-            self.connections.keys().copied().collect::<Vec<_>>().into_iter().for_each(|peer| self.try_direct(peer));
+            self.connections
+                .keys()
+                .copied()
+                .collect::<Vec<_>>()
+                .into_iter()
+                .for_each(|peer| self.try_direct(peer));
         }
     }
 
     fn try_direct(&mut self, peer: PeerId) {
         if self.best(&peer).is_some_and(|connection| connection.route == Route::Relay) {
             let shared = self.shared.lock();
-            let known =
-                shared.found.get(&peer).into_iter().chain(shared.friends.get(&peer).map(|friend| &friend.addresses));
+            let known = shared
+                .found
+                .get(&peer)
+                .into_iter()
+                .chain(shared.friends.get(&peer).map(|friend| &friend.addresses));
             let direct = known
                 .flatten()
                 .filter(|address| !is_relayed(address) && addresses::ip(address).is_some())
@@ -184,8 +209,10 @@ impl Task {
             Command::LookUp(peer, answered) => self.look_up(peer, answered),
             Command::Disconnect(peer) => self.disconnect(peer),
             Command::Friends(friends) => {
-                let friends: BTreeMap<_, _> =
-                    friends.into_iter().filter_map(|friend| Some((friend.installation.peer_id()?, friend))).collect();
+                let friends: BTreeMap<_, _> = friends
+                    .into_iter()
+                    .filter_map(|friend| Some((friend.installation.peer_id()?, friend)))
+                    .collect();
                 let former = std::mem::replace(&mut self.shared.lock().friends, friends.clone());
                 let limits = &mut self.swarm.behaviour_mut().limits;
                 former.keys().for_each(|peer| limits.remove_peer_id(peer));
@@ -240,10 +267,15 @@ impl Task {
                 }
             }
             SwarmEvent::ConnectionClosed { peer_id, connection_id, cause, .. } => {
-                self.connections.entry(peer_id).or_default().retain(|connection| connection.id != connection_id);
+                self.connections
+                    .entry(peer_id)
+                    .or_default()
+                    .retain(|connection| connection.id != connection_id);
                 self.strangers.remove(&peer_id);
                 self.note_route(peer_id);
-                if matches!(cause, Some(ConnectionError::IO(_))) && !self.connections.contains_key(&peer_id) {
+                if matches!(cause, Some(ConnectionError::IO(_)))
+                    && !self.connections.contains_key(&peer_id)
+                {
                     self.changed(peer_id);
                 }
             }
@@ -260,11 +292,13 @@ impl Task {
                 // addresses come and go all day, and outlast their connections.
                 if !is_relayed(&address) && addresses::ip(&address).is_some_and(|ip| ip.is_ipv4()) {
                     self.forget_reach();
-                    let away = self
-                        .connections
-                        .iter()
-                        .filter(|(_, all)| all.iter().any(|connection| !is_loopback(&connection.remote)));
-                    away.map(|(peer, _)| *peer).collect::<Vec<_>>().into_iter().for_each(|peer| self.disconnect(peer));
+                    let away = self.connections.iter().filter(|(_, all)| {
+                        all.iter().any(|connection| !is_loopback(&connection.remote))
+                    });
+                    away.map(|(peer, _)| *peer)
+                        .collect::<Vec<_>>()
+                        .into_iter()
+                        .for_each(|peer| self.disconnect(peer));
                 }
                 self.note_addresses();
             }
@@ -273,7 +307,9 @@ impl Task {
                 self.listener_closed(listener_id);
                 self.note_addresses();
             }
-            SwarmEvent::ExternalAddrConfirmed { .. } | SwarmEvent::ExternalAddrExpired { .. } => self.note_addresses(),
+            SwarmEvent::ExternalAddrConfirmed { .. } | SwarmEvent::ExternalAddrExpired { .. } => {
+                self.note_addresses()
+            }
             SwarmEvent::Behaviour(event) => self.on_behaviour(event),
             _ => {}
         }
@@ -281,15 +317,19 @@ impl Task {
 
     fn on_behaviour(&mut self, event: BehaviourEvent) {
         match event {
-            BehaviourEvent::Ping(ping::Event { connection, result: Err(ping::Failure::Timeout), .. }) => {
-                _ = self.swarm.close_connection(connection)
-            }
+            BehaviourEvent::Ping(ping::Event {
+                connection,
+                result: Err(ping::Failure::Timeout),
+                ..
+            }) => _ = self.swarm.close_connection(connection),
             BehaviourEvent::Mdns(mdns::Event::Discovered(found)) => {
                 found.into_iter().for_each(|(peer, address)| self.found(peer, vec![address], false))
             }
-            BehaviourEvent::Identify(identify::Event::Received { peer_id, connection_id, info }) => {
-                self.identified(peer_id, connection_id, info)
-            }
+            BehaviourEvent::Identify(identify::Event::Received {
+                peer_id,
+                connection_id,
+                info,
+            }) => self.identified(peer_id, connection_id, info),
             BehaviourEvent::Kad(event) => self.on_kad(event),
             BehaviourEvent::Autonat(event) => {
                 self.on_autonat(event);
@@ -304,8 +344,10 @@ impl Task {
     }
 
     fn identified(&mut self, peer: PeerId, id: ConnectionId, info: identify::Info) {
-        let Some(connection) =
-            self.connections.get(&peer).and_then(|all| all.iter().find(|connection| connection.id == id))
+        let Some(connection) = self
+            .connections
+            .get(&peer)
+            .and_then(|all| all.iter().find(|connection| connection.id == id))
         else {
             return;
         };
@@ -327,7 +369,8 @@ impl Task {
         let own = addresses::worth_sharing(
             self.swarm.listeners().chain(external).cloned().map(addresses::without_peer).collect(),
         );
-        if self.swarm.listeners().next().is_some() && std::mem::replace(&mut self.shared.lock().own, own.clone()) != own
+        if self.swarm.listeners().next().is_some()
+            && std::mem::replace(&mut self.shared.lock().own, own.clone()) != own
         {
             let _ = self.events.try_send(Event::Moved);
         }
@@ -340,12 +383,21 @@ impl Task {
         if shared.found.len() >= 2048 {
             shared.found.clear();
         }
-        let mut addresses: Vec<Multiaddr> = addresses.into_iter().map(addresses::without_peer).collect();
-        let in_book = shared.friends.get(&peer).map(|friend| friend.addresses.clone()).unwrap_or_default();
+        let mut addresses: Vec<Multiaddr> =
+            addresses.into_iter().map(addresses::without_peer).collect();
+        let in_book =
+            shared.friends.get(&peer).map(|friend| friend.addresses.clone()).unwrap_or_default();
         let known = shared.found.entry(peer).or_default();
-        let is_news =
-            addresses.iter().any(|address| !known.contains(address) && (!is_all || !in_book.contains(address)));
-        addresses.extend(known.iter().filter(|old| !is_all && !addresses.contains(old)).cloned().collect::<Vec<_>>());
+        let is_news = addresses
+            .iter()
+            .any(|address| !known.contains(address) && (!is_all || !in_book.contains(address)));
+        addresses.extend(
+            known
+                .iter()
+                .filter(|old| !is_all && !addresses.contains(old))
+                .cloned()
+                .collect::<Vec<_>>(),
+        );
         addresses.truncate(MAX_ADDRESSES);
         *known = addresses;
         drop(shared);

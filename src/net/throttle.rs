@@ -32,13 +32,19 @@ impl<M: StreamMuxer<Substream: Unpin> + Unpin> StreamMuxer for Throttled<M> {
     type Substream = Watched<M::Substream>;
     type Error = M::Error;
 
-    fn poll_inbound(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<Self::Substream, M::Error>> {
+    fn poll_inbound(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<Self::Substream, M::Error>> {
         self.muxer
             .poll_inbound_unpin(cx)
             .map_ok(|stream| Watched::new(stream, Role::Unknown(Vec::new(), self.pacer.clone())))
     }
 
-    fn poll_outbound(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<Self::Substream, M::Error>> {
+    fn poll_outbound(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<Self::Substream, M::Error>> {
         self.muxer.poll_outbound_unpin(cx).map_ok(|stream| Watched::new(stream, Role::Other))
     }
 
@@ -46,7 +52,10 @@ impl<M: StreamMuxer<Substream: Unpin> + Unpin> StreamMuxer for Throttled<M> {
         self.muxer.poll_close_unpin(cx)
     }
 
-    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<StreamMuxerEvent, M::Error>> {
+    fn poll(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<StreamMuxerEvent, M::Error>> {
         self.muxer.poll_unpin(cx)
     }
 }
@@ -82,21 +91,31 @@ impl<S> Watched<S> {
         }
         let length = ready!(transfer(&mut self.stream, cx))?;
         if let Role::Circuit(pacer) = &self.role {
-            self.pauses[way] = pacer.charge(length).map(|until| Box::pin(tokio::time::sleep_until(until)));
+            self.pauses[way] =
+                pacer.charge(length).map(|until| Box::pin(tokio::time::sleep_until(until)));
         }
         Poll::Ready(Ok(length))
     }
 }
 
 impl<S: AsyncRead + Unpin> AsyncRead for Watched<S> {
-    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut [u8]) -> Poll<io::Result<usize>> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut [u8],
+    ) -> Poll<io::Result<usize>> {
         self.paced(0, cx, |stream, cx| Pin::new(stream).poll_read(cx, buffer))
     }
 }
 
 impl<S: AsyncWrite + Unpin> AsyncWrite for Watched<S> {
-    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        let length = ready!(self.paced(1, cx, |stream, cx| Pin::new(stream).poll_write(cx, bytes)))?;
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        let length =
+            ready!(self.paced(1, cx, |stream, cx| Pin::new(stream).poll_write(cx, bytes)))?;
         if let Role::Unknown(opening, pacer) = &mut self.role {
             opening.extend(&bytes[..length.min(OPENING)]);
             let hop = libp2p::relay::HOP_PROTOCOL_NAME;

@@ -16,10 +16,16 @@ const PROGRESS: usize = 4096;
 /// A writer sees progress only as flow control opens, in steps of hundreds of kilobytes.
 const WRITE_STALL: Duration = Duration::from_secs(180);
 
-pub async fn read_exact(stream: &mut (impl AsyncRead + Unpin), buffer: &mut [u8]) -> Result<(), NetError> {
+pub async fn read_exact(
+    stream: &mut (impl AsyncRead + Unpin),
+    buffer: &mut [u8],
+) -> Result<(), NetError> {
     let (mut filled, mut mark, mut deadline) = (0, 0, Instant::now() + STALL);
     while filled < buffer.len() {
-        match timeout_at(deadline, stream.read(&mut buffer[filled..])).await.map_err(|_| NetError::Stalled)?? {
+        match timeout_at(deadline, stream.read(&mut buffer[filled..]))
+            .await
+            .map_err(|_| NetError::Stalled)??
+        {
             // A dropped QUIC stream looks like a clean end, so only lengths say when a message is whole.
             0 => return Err(NetError::Broken("the stream ended early".into())),
             read => filled += read,
@@ -31,21 +37,30 @@ pub async fn read_exact(stream: &mut (impl AsyncRead + Unpin), buffer: &mut [u8]
     Ok(())
 }
 
-pub async fn write_all(stream: &mut (impl AsyncWrite + Unpin), bytes: &[u8]) -> Result<(), NetError> {
+pub async fn write_all(
+    stream: &mut (impl AsyncWrite + Unpin),
+    bytes: &[u8],
+) -> Result<(), NetError> {
     for piece in bytes.chunks(256 << 10) {
         timeout(WRITE_STALL, stream.write_all(piece)).await.map_err(|_| NetError::Stalled)??;
     }
     Ok(timeout(WRITE_STALL, stream.flush()).await.map_err(|_| NetError::Stalled)??)
 }
 
-pub async fn send(stream: &mut (impl AsyncWrite + Unpin), message: &impl Message) -> Result<(), NetError> {
+pub async fn send(
+    stream: &mut (impl AsyncWrite + Unpin),
+    message: &impl Message,
+) -> Result<(), NetError> {
     let mut frame = (message.encoded_len() as u32).to_be_bytes().to_vec();
     frame.extend(message.encode_to_vec());
     write_all(stream, &frame).await
 }
 
 /// The declared length is checked before anything is allocated.
-pub async fn receive<M: Message + Default>(stream: &mut (impl AsyncRead + Unpin), limit: usize) -> Result<M, NetError> {
+pub async fn receive<M: Message + Default>(
+    stream: &mut (impl AsyncRead + Unpin),
+    limit: usize,
+) -> Result<M, NetError> {
     let mut length = [0; 4];
     read_exact(stream, &mut length).await?;
     let length = u32::from_be_bytes(length) as usize;

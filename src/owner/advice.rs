@@ -5,11 +5,11 @@ use std::time::Duration;
 use super::ledger::{FolderNotes, Snap};
 use super::status::{FolderState, FolderStatus};
 use super::view::{Verdict, View};
-use super::words::{self, list, odds};
 use super::{Error, Owner, State};
-use crate::format::text::{count, size, span};
 use crate::policy::{DAY, coding, health};
 use crate::store::{folders::Folder, friends::Friend};
+use crate::words::{self, list, odds};
+use crate::words::{count, size, span};
 
 const BACK_UP: &str = "run `p2pbackup backup`, or leave the daemon running";
 const INVITE: &str = "`p2pbackup invite` makes a code to send them";
@@ -21,7 +21,8 @@ pub fn long_gap(interval: Duration) -> f64 {
 
 /// The answer to "is my data safe?", in one sentence.
 pub fn summary(folders: &[FolderStatus], drill_failed: bool) -> String {
-    let Some(worst) = folders.iter().min_by_key(|folder| (folder.state, folder.advice.is_none())) else {
+    let Some(worst) = folders.iter().min_by_key(|folder| (folder.state, folder.advice.is_none()))
+    else {
         return "Nothing is backed up yet: add a folder with `p2pbackup folder add PATH`.".into();
     };
     let name = &worst.name;
@@ -59,7 +60,10 @@ impl Owner {
             return problem;
         } else if condition == FolderState::Safe {
             let is_overdue = notes.is_some_and(|notes| self.overdue(view, notes).is_some());
-            return state.is_paused().then(|| Error::Paused.to_string()).or(is_overdue.then(|| BACK_UP.into()));
+            return state
+                .is_paused()
+                .then(|| Error::Paused.to_string())
+                .or(is_overdue.then(|| BACK_UP.into()));
         } else if view.book.friends.is_empty() {
             return Some(format!(
                 "nobody holds it yet: pair with a friend ({INVITE}), or use a disk with `p2pbackup disk add PATH`"
@@ -69,15 +73,23 @@ impl Owner {
             state.active && state.uploads.remaining > 0 && state.uploads.is_busy_with(&snap.needs)
         });
         Some(match newest {
-            _ if state.scanning.contains(&folder.name) && newest.is_none_or(|(snap, _)| snap.partial) => {
+            _ if state.scanning.contains(&folder.name)
+                && newest.is_none_or(|(snap, _)| snap.partial) =>
+            {
                 "it is being backed up now; leave this computer on".into()
             }
             _ if !state.foreign.is_empty() => {
-                "its history is with friends who are offline; it will return by itself when they do".into()
+                "its history is with friends who are offline; it will return by itself when they do"
+                    .into()
             }
             _ if state.is_paused() => Error::Paused.to_string(),
-            _ if is_sending => format!("{} is still to be sent; leave this computer on", size(state.uploads.remaining)),
-            Some((snap, verdict)) if !snap.partial => shortfall(state, view, snap, verdict, condition),
+            _ if is_sending => format!(
+                "{} is still to be sent; leave this computer on",
+                size(state.uploads.remaining)
+            ),
+            Some((snap, verdict)) if !snap.partial => {
+                shortfall(state, view, snap, verdict, condition)
+            }
             _ => BACK_UP.into(),
         })
     }
@@ -121,7 +133,9 @@ impl Owner {
         if let Some(age) = self.overdue(view, notes) {
             warnings.push(format!("{} has not been backed up for {}", folder.name, span(age)));
         }
-        if let Some((from, to)) = notes.gap.filter(|(_, to)| (date.abs_diff(*to) as f64) < 3.0 * DAY) {
+        if let Some((from, to)) =
+            notes.gap.filter(|(_, to)| (date.abs_diff(*to) as f64) < 3.0 * DAY)
+        {
             warnings.push(format!(
                 "there was no backup for {}, until {}",
                 span(to.saturating_sub(from) as f64),
@@ -140,12 +154,19 @@ impl Owner {
         warnings.extend(state.ledger.superseded.then(|| Error::Superseded.to_string()));
         let drill = &self.home.notes.get().drill;
         warnings.extend(
-            drill.problem.iter().filter(|_| drill.failed).map(|problem| format!("a restore drill failed: {problem}")),
+            drill
+                .problem
+                .iter()
+                .filter(|_| drill.failed)
+                .map(|problem| format!("a restore drill failed: {problem}")),
         );
         warnings.extend(state.is_paused().then(|| Error::Paused.to_string()));
         for friend in &view.book.friends {
-            let (name, peer) = (&friend.name, state.ledger.peers.get(&friend.slot).cloned().unwrap_or_default());
-            let within = |at: f64| if at > view.now { format!("within {}", span(at - view.now)) } else { "now".into() };
+            let (name, peer) =
+                (&friend.name, state.ledger.peers.get(&friend.slot).cloned().unwrap_or_default());
+            let within = |at: f64| {
+                if at > view.now { format!("within {}", span(at - view.now)) } else { "now".into() }
+            };
             if let Some(at) = peer.evicts_at {
                 let excess = size(peer.used.saturating_sub(peer.quota));
                 warnings.push(format!(
@@ -178,14 +199,28 @@ impl Owner {
 }
 
 /// Why a snapshot that is not being sent is short of its thresholds.
-fn shortfall(state: &State, view: &View, snap: &Snap, verdict: &Verdict, condition: FolderState) -> String {
+fn shortfall(
+    state: &State,
+    view: &View,
+    snap: &Snap,
+    verdict: &Verdict,
+    condition: FolderState,
+) -> String {
     let (ledger, limits, health) = (&state.ledger, &view.world.thresholds, &verdict.health);
     let names = |test: &dyn Fn(&Friend) -> bool| {
-        view.book.friends.iter().filter(|friend| test(friend)).map(|friend| friend.name.clone()).collect::<Vec<_>>()
+        view.book
+            .friends
+            .iter()
+            .filter(|friend| test(friend))
+            .map(|friend| friend.name.clone())
+            .collect::<Vec<_>>()
     };
-    let is_friend = |friend: &Friend| friend.disk.is_none() && !friend.leaving && view.is_present(friend.slot);
-    let holds =
-        |friend: &Friend| health.weakest.holders.contains(&friend.slot) || health.weakest.copies.contains(&friend.slot);
+    let is_friend =
+        |friend: &Friend| friend.disk.is_none() && !friend.leaving && view.is_present(friend.slot);
+    let holds = |friend: &Friend| {
+        health.weakest.holders.contains(&friend.slot)
+            || health.weakest.copies.contains(&friend.slot)
+    };
     if ledger.packs_in(&snap.needs).any(|(_, pack)| view.is_unheard_of(pack)) {
         return format!(
             "waiting to hear from {}, who may hold part of it",
@@ -194,19 +229,30 @@ fn shortfall(state: &State, view: &View, snap: &Snap, verdict: &Verdict, conditi
     }
     if condition == FolderState::Damaged {
         let gone = names(&|friend| !view.is_present(friend.slot));
-        let hope =
-            if gone.is_empty() { String::new() } else { format!(", or ask {} to come back online", list(&gone)) };
-        return format!("too many fragments are gone; run `p2pbackup backup` to send again what you still have{hope}");
+        let hope = if gone.is_empty() {
+            String::new()
+        } else {
+            format!(", or ask {} to come back online", list(&gone))
+        };
+        return format!(
+            "too many fragments are gone; run `p2pbackup backup` to send again what you still have{hope}"
+        );
     }
-    let longest =
-        ledger.packs_in(&snap.needs).map(|(_, pack)| pack.fragment_length(health.weakest.k)).max().unwrap_or(0);
+    let longest = ledger
+        .packs_in(&snap.needs)
+        .map(|(_, pack)| pack.fragment_length(health.weakest.k))
+        .max()
+        .unwrap_or(0);
     let is_full = |friend: &Friend| {
         ledger.peers.get(&friend.slot).is_some_and(|peer| {
-            peer.listed && (peer.evicts_at.is_some() || peer.room < longest + peer.reserved() + 1024)
+            peer.listed
+                && (peer.evicts_at.is_some() || peer.room < longest + peer.reserved() + 1024)
         })
     };
     let (full, away) = (
-        names(&|friend| !friend.leaving && view.is_present(friend.slot) && !holds(friend) && is_full(friend)),
+        names(&|friend| {
+            !friend.leaving && view.is_present(friend.slot) && !holds(friend) && is_full(friend)
+        }),
         names(&|friend| is_friend(friend) && !holds(friend) && !is_full(friend)),
     );
     let exposure = health::exposure(health.restore_seconds, &view.world);
@@ -226,12 +272,22 @@ fn shortfall(state: &State, view: &View, snap: &Snap, verdict: &Verdict, conditi
             count(needed - usable, "more friend"),
             if needed - usable == 1 { "" } else { " each" }
         );
-        let on_site = view.book.friends.iter().any(|friend| holds(friend) && view.world.holder(friend.slot).on_site);
-        let note = if on_site { "; the disk does not count, as it is in the same house" } else { "" };
-        let freed =
-            ledger.peers.values().filter_map(|peer| peer.purges_at).reduce(f64::min).filter(|_| !full.is_empty());
-        let freed =
-            freed.map(|at| format!("; space that you freed returns in {}", span(at - view.now))).unwrap_or_default();
+        let on_site = view
+            .book
+            .friends
+            .iter()
+            .any(|friend| holds(friend) && view.world.holder(friend.slot).on_site);
+        let note =
+            if on_site { "; the disk does not count, as it is in the same house" } else { "" };
+        let freed = ledger
+            .peers
+            .values()
+            .filter_map(|peer| peer.purges_at)
+            .reduce(f64::min)
+            .filter(|_| !full.is_empty());
+        let freed = freed
+            .map(|at| format!("; space that you freed returns in {}", span(at - view.now)))
+            .unwrap_or_default();
         return match full.is_empty() {
             true => format!("{more} would make it safe ({INVITE}){note}"),
             false => format!(
@@ -246,17 +302,22 @@ fn shortfall(state: &State, view: &View, snap: &Snap, verdict: &Verdict, conditi
             && view.world.holder(friend.slot).silent > 0.02 * limits.restore_delay
     });
     let unnamed = names(&|friend| {
-        holds(friend) && !snap.since().is_some_and(|since| view.has_record(ledger, friend.slot, since))
+        holds(friend)
+            && !snap.since().is_some_and(|since| view.has_record(ledger, friend.slot, since))
     });
-    let (absent, failing): (Vec<String>, Vec<String>) =
-        away.into_iter().partition(|name| view.book.named(name).is_none_or(|friend| !state.is_online(friend.slot)));
-    let trouble = failing
-        .iter()
-        .find_map(|name| Some((name, state.presence.get(&view.book.named(name)?.slot)?.problem.as_ref()?)));
+    let (absent, failing): (Vec<String>, Vec<String>) = away
+        .into_iter()
+        .partition(|name| view.book.named(name).is_none_or(|friend| !state.is_online(friend.slot)));
+    let trouble = failing.iter().find_map(|name| {
+        Some((name, state.presence.get(&view.book.named(name)?.slot)?.problem.as_ref()?))
+    });
     if health.meets_thresholds && !unnamed.is_empty() {
         format!("waiting for {} to come online and take the recovery record", list(&unnamed))
     } else if !absent.is_empty() {
-        format!("waiting for {} to come online; keep the daemon running, and it will finish by itself", list(&absent))
+        format!(
+            "waiting for {} to come online; keep the daemon running, and it will finish by itself",
+            list(&absent)
+        )
     } else if let Some((name, problem)) = trouble {
         format!("{name} {problem}; it will be tried again")
     } else if health.loss > limits.max_loss && !silent.is_empty() {
@@ -275,6 +336,8 @@ fn shortfall(state: &State, view: &View, snap: &Snap, verdict: &Verdict, conditi
             list(&full)
         )
     } else {
-        format!("1 more friend with {share} would make it safe ({INVITE}), unless the daemon is still rearranging it")
+        format!(
+            "1 more friend with {share} would make it safe ({INVITE}), unless the daemon is still rearranging it"
+        )
     }
 }

@@ -72,9 +72,9 @@ enum Finding {
 fn claims(state: &State, friend: &Friend) -> Vec<Claim> {
     let (wanted, mut claims) = (state.ledger.wanted(), Vec::new());
     for (no, pack) in state.ledger.packs_in(&wanted) {
-        let rows = pack
-            .rows()
-            .filter(|(_, row)| row.slot == friend.slot && (row.state.counts() || row.state == RowState::Leaving));
+        let rows = pack.rows().filter(|(_, row)| {
+            row.slot == friend.slot && (row.state.counts() || row.state == RowState::Leaving)
+        });
         let rows = rows
             .map(|(k, row)| (k, row.row, row.state != RowState::Listed))
             .chain(pack.copies.contains(&friend.slot).then_some((1, 0, true)));
@@ -89,10 +89,17 @@ fn claims(state: &State, friend: &Friend) -> Vec<Claim> {
 }
 
 impl Owner {
-    pub async fn check(self: &Arc<Self>, options: &CheckOptions, progress: &Progress) -> Result<CheckReport> {
+    pub async fn check(
+        self: &Arc<Self>,
+        options: &CheckOptions,
+        progress: &Progress,
+    ) -> Result<CheckReport> {
         let (sent_before, loss_before) = {
             let state = self.state.lock();
-            (state.uploads.sent, self.view(&state).total_loss(&state.ledger, &state.ledger.published_needs()))
+            (
+                state.uploads.sent,
+                self.view(&state).total_loss(&state.ledger, &state.ledger.published_needs()),
+            )
         };
         let holders = self.audit(options, progress).await;
         // Reading the catalog checks our own copy of it, and fetches what is damaged.
@@ -107,7 +114,12 @@ impl Owner {
             self.settle().await?;
         }
         self.save().await?;
-        let lost = self.snapshots(true).into_iter().filter(|row| !row.restorable).map(|row| row.id).collect::<Vec<_>>();
+        let lost = self
+            .snapshots(true)
+            .into_iter()
+            .filter(|row| !row.restorable)
+            .map(|row| row.id)
+            .collect::<Vec<_>>();
         let state = self.state.lock();
         let (view, ledger, wary) = (self.view(&state), &state.ledger, self.wary_view(&state));
         let lost_snapshots: Vec<String> = ledger
@@ -116,10 +128,11 @@ impl Owner {
             .filter(|id| view.unheard.is_empty() && lost.contains(id))
             .collect();
         let damaged = holders.iter().map(|holder| holder.damaged).sum();
-        let is_worse =
-            view.total_loss(ledger, &ledger.published_needs()) > view.world.thresholds.max_loss.max(1.01 * loss_before);
+        let is_worse = view.total_loss(ledger, &ledger.published_needs())
+            > view.world.thresholds.max_loss.max(1.01 * loss_before);
         Ok(CheckReport {
-            unrepaired: !lost_snapshots.is_empty() || (damaged > 0 && (!options.repair || is_worse)),
+            unrepaired: !lost_snapshots.is_empty()
+                || (damaged > 0 && (!options.repair || is_worse)),
             folders: self
                 .home
                 .folders
@@ -135,11 +148,17 @@ impl Owner {
         })
     }
 
-    pub(super) async fn audit(self: &Arc<Self>, options: &CheckOptions, progress: &Progress) -> Vec<HolderAudit> {
-        let lost =
-            |state: &State, friend: &Friend| state.presence.get(&friend.slot).map_or(0, |presence| presence.lost);
+    pub(super) async fn audit(
+        self: &Arc<Self>,
+        options: &CheckOptions,
+        progress: &Progress,
+    ) -> Vec<HolderAudit> {
+        let lost = |state: &State, friend: &Friend| {
+            state.presence.get(&friend.slot).map_or(0, |presence| presence.lost)
+        };
         let book = self.home.friends.get().only_active();
-        let before: Vec<u64> = book.friends.iter().map(|friend| lost(&self.state.lock(), friend)).collect();
+        let before: Vec<u64> =
+            book.friends.iter().map(|friend| lost(&self.state.lock(), friend)).collect();
         // A visit compares digests, and lists only a holder whose digest is not as expected.
         self.call_all().await;
         let total = |state: &State| {
@@ -151,9 +170,13 @@ impl Owner {
                 .sum()
         };
         progress.begin("Checking", if options.read_data { total(&self.state.lock()) } else { 0 });
-        let audits: Vec<_> =
-            book.friends.iter().map(|friend| self.audit_holder(friend, options.read_data, progress)).collect();
-        let mut audits: Vec<HolderAudit> = futures::stream::iter(audits).buffered(HOLDERS_AT_ONCE).collect().await;
+        let audits: Vec<_> = book
+            .friends
+            .iter()
+            .map(|friend| self.audit_holder(friend, options.read_data, progress))
+            .collect();
+        let mut audits: Vec<HolderAudit> =
+            futures::stream::iter(audits).buffered(HOLDERS_AT_ONCE).collect().await;
         self.wait_until(|state| state.online_visits_done().then_some(())).await;
         for ((audit, friend), before) in audits.iter_mut().zip(&book.friends).zip(before) {
             audit.damaged = lost(&self.state.lock(), friend).saturating_sub(before);
@@ -164,8 +187,17 @@ impl Owner {
         audits
     }
 
-    async fn audit_holder(self: &Arc<Self>, friend: &Friend, read_data: bool, progress: &Progress) -> HolderAudit {
-        let mut audit = HolderAudit { name: friend.name.clone(), result: "offline".into(), ..HolderAudit::default() };
+    async fn audit_holder(
+        self: &Arc<Self>,
+        friend: &Friend,
+        read_data: bool,
+        progress: &Progress,
+    ) -> HolderAudit {
+        let mut audit = HolderAudit {
+            name: friend.name.clone(),
+            result: "offline".into(),
+            ..HolderAudit::default()
+        };
         let mut has_failed = false;
         let (mut claims, everything) = {
             let mut state = self.state.lock();
@@ -176,17 +208,19 @@ impl Owner {
             (claims(&state, friend), read_data || is_suspect)
         };
         claims.sort_by_cached_key(|claim| (claim.is_proven, self.home.env.random_u64()));
-        let (link, planned) =
-            (self.link(friend), claims.iter().filter(|claim| !claim.is_proven).count().min(UNPROVEN) + SAMPLE);
+        let (link, planned) = (
+            self.link(friend),
+            claims.iter().filter(|claim| !claim.is_proven).count().min(UNPROVEN) + SAMPLE,
+        );
         audit.result = "passed".into();
-        let has_record =
-            |record: &&Arc<Record>| self.state.lock().ledger.peer(friend.slot).record == record.key.sequence;
+        let has_record = |record: &&Arc<Record>| {
+            self.state.lock().ledger.peer(friend.slot).record == record.key.sequence
+        };
         let record_there = self.state.lock().record.clone();
         if let Some(record) = record_there.as_ref().filter(has_record)
-            && link
-                .get_record(record.key)
-                .await
-                .is_err_and(|error| error.is_fault() || error.refusal() == Some(RefusalCode::Missing))
+            && link.get_record(record.key).await.is_err_and(|error| {
+                error.is_fault() || error.refusal() == Some(RefusalCode::Missing)
+            })
         {
             self.edit(|state| {
                 state.ledger.peer(friend.slot).record = 0;
@@ -207,7 +241,8 @@ impl Owner {
             has_failed |= !matches!(finding, Finding::Sound | Finding::Unconfirmed);
             self.edit(|state| record(state, friend, claim, &finding));
         }
-        self.state.lock().ledger.peer(friend.slot).distrusted &= has_failed || audit.checked < SAMPLE as u64;
+        self.state.lock().ledger.peer(friend.slot).distrusted &=
+            has_failed || audit.checked < SAMPLE as u64;
         self.clear_copies(friend.slot).await;
         audit
     }
@@ -215,16 +250,21 @@ impl Owner {
     /// Erases a disk's unreadable copies to make way for new ones, but only those that can be made
     /// from elsewhere: the error may pass.
     async fn clear_copies(self: &Arc<Self>, slot: Slot) {
-        let Some(desk) = self.disk_desk(slot) else { return };
-        let unreadable = self.state.lock().presence.get(&slot).map(|presence| presence.unreadable.clone());
+        let Some(handler) = self.disk_handler(slot) else { return };
+        let unreadable =
+            self.state.lock().presence.get(&slot).map(|presence| presence.unreadable.clone());
         for no in unreadable.unwrap_or_default() {
             let Ok(bytes) = self.supply(no).await else { continue };
-            let desk = desk.clone();
+            let handler = handler.clone();
             let erase = move |owner: &Self| {
                 let key = FragmentKey { pack: pack::id_of(&bytes), k: 1, row: 0 };
-                desk.vault.with(owner.home.me.keys.identity(), |shelf| shelf.fragments.erase(key))
+                handler
+                    .store
+                    .with(owner.home.me.keys.identity(), |shelf| shelf.fragments.erase(key))
             };
-            let take = |state: &mut State| state.presence.get_mut(&slot).is_some_and(|it| it.unreadable.remove(no));
+            let take = |state: &mut State| {
+                state.presence.get_mut(&slot).is_some_and(|it| it.unreadable.remove(no))
+            };
             if self.edit(take) && self.work(erase).await.is_ok() {
                 self.edit(|state| state.presence.get_mut(&slot).map(|presence| presence.ask(true)));
             }
@@ -248,7 +288,9 @@ impl Owner {
             challenge().await
         };
         let header = match header {
-            Err(error) if error.refusal() == Some(RefusalCode::Missing) => return Ok(Finding::Missing),
+            Err(error) if error.refusal() == Some(RefusalCode::Missing) => {
+                return Ok(Finding::Missing);
+            }
             // A newer guardian's work cannot be judged here, and must not be deleted for that.
             Err(newer @ NetError::Format(FormatError::Newer { .. })) => return Err(newer),
             Err(error) if error.is_fault() => return Ok(Finding::Wrong),
@@ -271,7 +313,11 @@ impl Owner {
         Ok(if self.work(is_right).await { Finding::Sound } else { Finding::Wrong })
     }
 
-    async fn read_whole(self: &Arc<Self>, link: &Link, key: FragmentKey) -> std::result::Result<Header, NetError> {
+    async fn read_whole(
+        self: &Arc<Self>,
+        link: &Link,
+        key: FragmentKey,
+    ) -> std::result::Result<Header, NetError> {
         let mut row = Vec::new();
         let header = link.get(key, None, &mut row, &AtomicU64::default()).await?;
         Ok(self.work(move |_| Fragment::new(header, row.into())).await?.header)
@@ -281,7 +327,11 @@ impl Owner {
 fn record(state: &mut State, friend: &Friend, claim: Claim, finding: &Finding) {
     let (slot, Some(pack)) = (friend.slot, state.ledger.packs.get_mut(&claim.no)) else { return };
     let had_copy = pack.copies.contains(&slot);
-    let row = pack.codings.iter_mut().find(|coding| coding.k == claim.key.k).and_then(|coding| coding.row_mut(slot));
+    let row = pack
+        .codings
+        .iter_mut()
+        .find(|coding| coding.k == claim.key.k)
+        .and_then(|coding| coding.row_mut(slot));
     match (finding, row) {
         (Finding::Sound, Some(row)) if row.state == RowState::Listed => {
             (row.state, state.unsaved) = (RowState::Held, true)
@@ -293,12 +343,19 @@ fn record(state: &mut State, friend: &Friend, claim: Claim, finding: &Finding) {
             row.into_iter().for_each(|row| row.state = RowState::Bad);
             pack.copies.retain(|copy| *copy != slot);
             if had_copy && matches!(finding, Finding::Unreadable) {
-                state.presence.entry(slot).and_modify(|presence| _ = presence.unreadable.insert(claim.no));
+                state
+                    .presence
+                    .entry(slot)
+                    .and_modify(|presence| _ = presence.unreadable.insert(claim.no));
             }
             let peer = state.ledger.peer(slot);
             (peer.untidy, peer.digest, peer.distrusted) =
                 (true, [0; 16], peer.distrusted || matches!(finding, Finding::Wrong));
-            tracing::warn!("{} has lost or damaged its fragment of pack {}", friend.name, claim.key.pack);
+            tracing::warn!(
+                "{} has lost or damaged its fragment of pack {}",
+                friend.name,
+                claim.key.pack
+            );
             note_loss(state, friend);
         }
     }

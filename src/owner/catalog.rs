@@ -76,7 +76,9 @@ pub struct Catalog {
 /// A pack's bytes, if the file is what its name says.
 pub fn read_pack(env: &Env, path: &std::path::Path, id: PackId) -> io::Result<Vec<u8>> {
     let bytes = env.disk.read(path, pack::MAX_LENGTH)?;
-    (pack::id_of(&bytes) == id).then_some(bytes).ok_or_else(|| unreadable(path, &FormatError::Damaged("this pack")))
+    (pack::id_of(&bytes) == id)
+        .then_some(bytes)
+        .ok_or_else(|| unreadable(path, &FormatError::Damaged("this pack")))
 }
 
 /// The chunks of a catalog pack. Its head and table are decrypted in place.
@@ -84,9 +86,15 @@ pub fn table_of(keys: &Keys, bytes: &mut [u8]) -> Result<Vec<(Kind, Item)>> {
     let damaged = || Error::from(FormatError::Damaged("a catalog pack"));
     let length = bytes.len();
     let (head, rest) = bytes.split_at_mut_checked(pack::CATALOG_HEAD).ok_or_else(damaged)?;
-    let items =
-        pack::catalog_items(keys, rest.get_mut(..pack::catalog_table_length(keys, head)?).ok_or_else(damaged)?)?;
-    items.last().is_none_or(|(_, item)| item.range().end <= length).then_some(items).ok_or_else(damaged)
+    let items = pack::catalog_items(
+        keys,
+        rest.get_mut(..pack::catalog_table_length(keys, head)?).ok_or_else(damaged)?,
+    )?;
+    items
+        .last()
+        .is_none_or(|(_, item)| item.range().end <= length)
+        .then_some(items)
+        .ok_or_else(damaged)
 }
 
 impl Catalog {
@@ -113,7 +121,8 @@ impl Catalog {
         let mut bytes = read_pack(&self.env, &path, id)?;
         for (kind, item) in table_of(&self.keys, &mut bytes)? {
             if kind == Kind::Manifest {
-                let manifest = pb::Manifest::read(&chunk::open(&self.keys, &mut bytes[item.range()])?)?;
+                let manifest =
+                    pb::Manifest::read(&chunk::open(&self.keys, &mut bytes[item.range()])?)?;
                 if let Some(data) = number(manifest.id()?, manifest.pack_length) {
                     self.add_manifest(data, &manifest, Some(Place::of(no, &item)))?;
                 }
@@ -128,9 +137,20 @@ impl Catalog {
         Ok(())
     }
 
-    pub fn add_manifest(&mut self, no: PackNo, manifest: &pb::Manifest, place: Option<Place>) -> Result<()> {
+    pub fn add_manifest(
+        &mut self,
+        no: PackNo,
+        manifest: &pb::Manifest,
+        place: Option<Place>,
+    ) -> Result<()> {
         let items = manifest.items()?;
-        if self.packs.insert(no, Listed { id: manifest.id()?, length: manifest.pack_length, manifest: place }).is_none()
+        if self
+            .packs
+            .insert(
+                no,
+                Listed { id: manifest.id()?, length: manifest.pack_length, manifest: place },
+            )
+            .is_none()
         {
             self.data.0.extend(items.iter().map(|item| (short(item.id), Place::of(no, item))));
         }
@@ -156,12 +176,18 @@ impl Catalog {
     }
 
     pub fn manifest(&self, no: PackNo) -> Result<pb::Manifest> {
-        let place = self.packs.get(&no).and_then(|pack| pack.manifest).ok_or(FormatError::Damaged("the catalog"))?;
+        let place = self
+            .packs
+            .get(&no)
+            .and_then(|pack| pack.manifest)
+            .ok_or(FormatError::Damaged("the catalog"))?;
         Ok(pb::Manifest::read(&chunk::open(&self.keys, &mut self.sealed(place)?)?)?)
     }
 
     pub fn snapshot(&self, id: SnapshotId) -> Result<pb::Snapshot> {
-        Ok(pb::Snapshot::read(&self.chunk(*self.snapshots.get(&id).ok_or(FormatError::Damaged("the catalog"))?)?)?)
+        Ok(pb::Snapshot::read(
+            &self.chunk(*self.snapshots.get(&id).ok_or(FormatError::Damaged("the catalog"))?)?,
+        )?)
     }
 
     pub fn entries(self: &Arc<Self>, directory: &Entry) -> Entries {
@@ -176,10 +202,14 @@ impl Catalog {
     pub fn lookup(self: &Arc<Self>, root: Entry, path: &[u8]) -> Result<Option<Entry>> {
         let mut entry = root;
         for name in path.split(|byte| *byte == b'/').filter(|name| !matches!(*name, b"" | b".")) {
-            let found = entry
-                .is_dir()
-                .then(|| self.entries(&entry).find(|child| !child.as_ref().is_ok_and(|child| child.name[..] < *name)));
-            let Some(child) = found.flatten().transpose()?.filter(|child| child.name == name) else { return Ok(None) };
+            let found = entry.is_dir().then(|| {
+                self.entries(&entry)
+                    .find(|child| !child.as_ref().is_ok_and(|child| child.name[..] < *name))
+            });
+            let Some(child) = found.flatten().transpose()?.filter(|child| child.name == name)
+            else {
+                return Ok(None);
+            };
             entry = child;
         }
         Ok(Some(entry))
@@ -206,7 +236,9 @@ impl Iterator for Entries {
             match (reader.next()?, self.chunks.len()) {
                 (Some(entry), _) => return Ok(Some(entry)),
                 (None, 0) => return Ok(reader.finish().map(|()| None)?),
-                (None, _) => reader.feed(&self.catalog.chunk(self.chunks.next().unwrap_or_default())?),
+                (None, _) => {
+                    reader.feed(&self.catalog.chunk(self.chunks.next().unwrap_or_default())?)
+                }
             }
         };
         read().inspect_err(|_| self.reader = None).transpose()
@@ -249,7 +281,8 @@ impl Iterator for Walk {
                 Some(Err(error)) => return Some((directory.clone(), Err(error))),
                 Some(Ok(entry)) => {
                     let path = tree::join(directory, &entry.name);
-                    self.entering = entry.is_dir().then(|| (path.clone(), entries.catalog.entries(&entry)));
+                    self.entering =
+                        entry.is_dir().then(|| (path.clone(), entries.catalog.entries(&entry)));
                     return Some((path, Ok(entry)));
                 }
             }

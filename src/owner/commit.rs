@@ -16,10 +16,14 @@ use crate::store::friends::Friend;
 impl Owner {
     pub(super) async fn publish(self: Arc<Self>) {
         loop {
-            let made = self.wait_until(|state| state.record_due.then(|| self.next_record(state))).await;
+            let made =
+                self.wait_until(|state| state.record_due.then(|| self.next_record(state))).await;
             if let Some(record) = made {
                 while self.save().await.is_err() {
-                    tokio::time::sleep(self.home.settings().probe_interval.min(Duration::from_secs(5))).await;
+                    tokio::time::sleep(
+                        self.home.settings().probe_interval.min(Duration::from_secs(5)),
+                    )
+                    .await;
                 }
                 self.edit(|state| {
                     state.record = Some(Arc::new(record));
@@ -41,8 +45,10 @@ impl Owner {
         let ledger = &mut state.ledger;
         let needs = ledger.published_needs();
         let staying = || view.book.friends.iter().filter(|friend| !friend.leaving);
-        let guardians: Vec<_> =
-            staying().filter(|friend| friend.guardian).map(|friend| friend.identity.to_vec()).collect();
+        let guardians: Vec<_> = staying()
+            .filter(|friend| friend.guardian)
+            .map(|friend| friend.identity.to_vec())
+            .collect();
         let body = pb::RecordBody {
             name: self.home.me.name.clone(),
             snapshots: ledger.published().map(|snap| snap.id.0).collect(),
@@ -64,7 +70,8 @@ impl Owner {
                 .map(|group| group.membership())
                 .collect(),
         };
-        let said = [body.encode_to_vec(), guardians.concat(), ledger.merged.to_be_bytes().to_vec()].concat();
+        let said = [body.encode_to_vec(), guardians.concat(), ledger.merged.to_be_bytes().to_vec()]
+            .concat();
         let hash = u64::from_be_bytes(blake3::hash(&said).as_bytes().as_chunks().0[0]);
         let newest = ledger.history.0.get(&ledger.writer).copied().unwrap_or(0);
         let all_named = ledger.published().all(|snap| snap.since() <= Some(newest));
@@ -85,21 +92,26 @@ impl Owner {
         };
         let record = Record::make(&me.keys, head, &body);
         ledger.history.add(&record);
-        (ledger.record, ledger.record_hash, state.unsaved) = (record.signed.encode_to_vec(), hash, true);
+        (ledger.record, ledger.record_hash, state.unsaved) =
+            (record.signed.encode_to_vec(), hash, true);
         Some(record)
     }
 
     /// The record that a holder should be given now.
     pub(super) fn record_owed(&self, state: &State, friend: &Friend) -> Option<Arc<Record>> {
         let (ledger, record) = (&state.ledger, state.record.clone()?);
-        let peer =
-            ledger.peers.get(&friend.slot).filter(|peer| peer.record < record.key.sequence && !ledger.superseded)?;
+        let peer = ledger
+            .peers
+            .get(&friend.slot)
+            .filter(|peer| peer.record < record.key.sequence && !ledger.superseded)?;
         // A disk must be enough on its own, so it gets no record before the packs it has room for.
         let lacks_packs = || {
             let needs = ledger.published_needs();
             let fits = |length: u32| u64::from(length) + peer.reserved() <= peer.room;
             ledger.packs_in(&needs).any(|(no, pack)| {
-                !pack.copies.contains(&friend.slot) && fits(pack.length) && !state.uploads.is_stuck(no)
+                !pack.copies.contains(&friend.slot)
+                    && fits(pack.length)
+                    && !state.uploads.is_stuck(no)
             })
         };
         (friend.disk.is_none() || !lacks_packs()).then_some(record)
@@ -108,7 +120,8 @@ impl Owner {
     /// Whether all that is publishable has reached every online holder that will take it.
     pub(super) fn is_published(&self, state: &State) -> bool {
         let owed = |friend: &Friend| {
-            let presence = state.presence.get(&friend.slot).filter(|presence| presence.online_since.is_some());
+            let presence =
+                state.presence.get(&friend.slot).filter(|presence| presence.online_since.is_some());
             presence
                 .zip(self.record_owed(state, friend))
                 .is_some_and(|(presence, record)| presence.refused_record != record.key.sequence)
@@ -141,7 +154,11 @@ fn promote(ledger: &mut Ledger, view: &View) -> bool {
                 && (!snap.partial || old.bytes <= snap.bytes)
         };
         ledger.snapshots.retain(|old| !overtaken(old));
-        ledger.snapshots.iter_mut().filter(|own| own.id == snap.id).for_each(|own| own.stage = Stage::Published(since));
+        ledger
+            .snapshots
+            .iter_mut()
+            .filter(|own| own.id == snap.id)
+            .for_each(|own| own.stage = Stage::Published(since));
         if !snap.partial {
             ledger.notes(&snap.folder).restless.clear();
         }

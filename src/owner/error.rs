@@ -2,9 +2,9 @@
 
 use std::io;
 
-use crate::files::filter::PatternError;
 use crate::format::{FormatError, code::CodeError};
 use crate::net::NetError;
+use crate::owner::filter::PatternError;
 use crate::store::friends::PairError;
 
 pub type Result<T> = std::result::Result<T, Error>;
@@ -40,11 +40,15 @@ pub enum Error {
         "this machine no longer backs up: `recover` on another machine has taken over; to make this the live one again, run `p2pbackup recover` here"
     )]
     Superseded,
-    #[error("too few of the data's holders are online; try again later, or let `p2pbackup restore` wait for them")]
+    #[error(
+        "too few of the data's holders are online; try again later, or let `p2pbackup restore` wait for them"
+    )]
     DataAway,
     #[error("stored data is lost or damaged; run `p2pbackup check --read-data --repair`")]
     DataLost,
-    #[error("{0} is not backed up: the `before_backup` hook {1}; the daemon's log has what it printed")]
+    #[error(
+        "{0} is not backed up: the `before_backup` hook {1}; the daemon's log has what it printed"
+    )]
     BeforeHook(String, String),
     #[error("no folder is set up; add one with `p2pbackup folder add PATH`")]
     NoFolders,
@@ -58,7 +62,9 @@ pub enum Error {
         "your friend knows no backup for this phrase; check that it is the right phrase, and that the contact is from one of your friends"
     )]
     UnknownPhrase,
-    #[error("there is no p2pbackup disk at {0}; give a friend's contact, or the path that was given to `disk add`")]
+    #[error(
+        "there is no p2pbackup disk at {0}; give a friend's contact, or the path that was given to `disk add`"
+    )]
     NoDisk(String),
     #[error("nothing in the snapshot matches `--include`; `p2pbackup find` looks for a name")]
     NothingIncluded,
@@ -83,6 +89,10 @@ impl Error {
     }
 
     pub(super) fn no_folder(name: &str) -> Self {
-        Self::NotFound { kind: "folder", name: crate::format::text::shown(name), list: "folder list" }
+        Self::NotFound {
+            kind: "folder",
+            name: crate::format::escape::shown(name),
+            list: "folder list",
+        }
     }
 }

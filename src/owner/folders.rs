@@ -7,11 +7,13 @@ use serde::{Deserialize, Serialize};
 
 use super::ledger::Stage;
 use super::{Error, Owner, Result};
-use crate::files::filter::Excludes;
-use crate::format::text::{self, shown, shown_path};
+use crate::format::escape;
+use crate::format::escape::{shown, shown_path};
+use crate::owner::filter::Excludes;
 use crate::store::folders::{self, Folder, MAX_FOLDERS};
 
-const UNREAD: &str = "it has not been read at this path yet; run `p2pbackup backup`, or leave the daemon running";
+const UNREAD: &str =
+    "it has not been read at this path yet; run `p2pbackup backup`, or leave the daemon running";
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct FolderOptions {
@@ -29,23 +31,34 @@ impl Owner {
     /// Adds a folder, or changes one: its settings, or with its name given, its place.
     pub async fn add_folder(self: &Arc<Self>, options: FolderOptions) -> Result<Folder> {
         let (known, path) = (self.home.folders.get(), shown_path(&options.path));
-        self.home.env.sources.folder(&options.path).map_err(|error| Error::CannotAdd(path.clone(), error))?;
+        self.home
+            .env
+            .sources
+            .folder(&options.path)
+            .map_err(|error| Error::CannotAdd(path.clone(), error))?;
         Excludes::new(options.exclude.as_deref().unwrap_or_default())?;
         if options.weight.is_some_and(|weight| !folders::WEIGHTS.contains(&weight)) {
-            return Err(Error::Usage("give a weight from 0.000001 to 1000000; the usual one is 1".into()));
+            return Err(Error::Usage(
+                "give a weight from 0.000001 to 1000000; the usual one is 1".into(),
+            ));
         }
         let (own, there) = (&self.home.paths.home, options.path.canonicalize().unwrap_or_default());
         if own.canonicalize().is_ok_and(|own| there.starts_with(own)) {
-            return Err(Error::Usage(format!("{path} is p2pbackup's own home, or inside it; choose another folder")));
+            return Err(Error::Usage(format!(
+                "{path} is p2pbackup's own home, or inside it; choose another folder"
+            )));
         }
         let same_path = known.folders.iter().find(|folder| folder.path == options.path);
         let default = || {
-            options
-                .path
-                .file_name()
-                .map_or("root".into(), |name| name.to_string_lossy().replace(text::is_steering, "_"))
+            options.path.file_name().map_or("root".into(), |name| {
+                name.to_string_lossy().replace(escape::is_steering, "_")
+            })
         };
-        let name = options.name.clone().or(same_path.map(|folder| folder.name.clone())).unwrap_or_else(default);
+        let name = options
+            .name
+            .clone()
+            .or(same_path.map(|folder| folder.name.clone()))
+            .unwrap_or_else(default);
         if !folders::is_valid_name(&name) {
             return Err(Error::Usage(format!(
                 "\"{}\" cannot name a folder; choose a name of up to 255 bytes with no slash",
@@ -53,7 +66,10 @@ impl Owner {
             )));
         }
         if let Some(other) = same_path.filter(|folder| folder.name != name) {
-            return Err(Error::Usage(format!("{path} is backed up already, as \"{}\"", other.name)));
+            return Err(Error::Usage(format!(
+                "{path} is backed up already, as \"{}\"",
+                other.name
+            )));
         }
         let may_move = |old: &Folder| {
             old.path == options.path
@@ -109,7 +125,10 @@ impl Owner {
         self.home.edit_folders(move |all| all.folders.retain(|folder| folder.name != gone)).await?;
         let kept = self.edit(|state| {
             state.ledger.notes(&name).loose.clear();
-            state.ledger.snapshots.retain(|snap| snap.folder != name || snap.stage != Stage::Abandoned);
+            state
+                .ledger
+                .snapshots
+                .retain(|snap| snap.folder != name || snap.stage != Stage::Abandoned);
             state.touch();
             state.ledger.newest(&name).count()
         });
@@ -117,7 +136,9 @@ impl Owner {
     }
 
     pub(super) async fn release_folder(self: &Arc<Self>, name: String) -> Result<()> {
-        self.home.edit_folders(move |all| all.named_mut(&name).map(|folder| folder.held = false)).await?;
+        self.home
+            .edit_folders(move |all| all.named_mut(&name).map(|folder| folder.held = false))
+            .await?;
         Ok(())
     }
 
@@ -135,16 +156,17 @@ impl Owner {
                 state.foreign.is_empty(),
             )
         };
-        let Some(source) = self.home.env.sources.folder(&folder.path).ok().filter(|_| is_merged) else {
+        let Some(source) = self.home.env.sources.folder(&folder.path).ok().filter(|_| is_merged)
+        else {
             return Ok(false);
         };
         let Some(id) = newest else { return Ok(self.view(&self.state.lock()).unheard.is_empty()) };
         let catalog = self.catalog().await?;
         let compare = move |_: &Self| {
             let is_there = |path: &[u8], entry: &crate::format::tree::Entry| {
-                source
-                    .stat(path)
-                    .is_ok_and(|stat| stat.entry.kind == entry.kind && (!entry.is_file() || stat.size == entry.size))
+                source.stat(path).is_ok_and(|stat| {
+                    stat.entry.kind == entry.kind && (!entry.is_file() || stat.size == entry.size)
+                })
             };
             Ok(catalog
                 .walk(&catalog.snapshot(id)?.root_entry())

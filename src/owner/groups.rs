@@ -10,9 +10,10 @@ use serde::Serialize;
 use super::friends::not_joined;
 use super::{Error, Owner, Result, State};
 use crate::format::code::{Contact, Invite};
+use crate::format::escape::shown;
 use crate::format::group::CodeKey;
 use crate::format::signed::Signable;
-use crate::format::{Identity, VERSION, pb, text::shown};
+use crate::format::{Identity, VERSION, pb};
 use crate::net::{NetError, link::Link};
 use crate::policy::Slot;
 use crate::store::friends::{Friend, tidy_name};
@@ -47,8 +48,11 @@ impl Owner {
             () if charter.code.is_empty() => "closed",
             () => "open",
         };
-        let founder =
-            group.cards.get(&group.founder).map(|card| tidy_name(&card.read::<pb::Card>().name)).unwrap_or_default();
+        let founder = group
+            .cards
+            .get(&group.founder)
+            .map(|card| tidy_name(&card.read::<pb::Card>().name))
+            .unwrap_or_default();
         GroupRow { founder, members: group.members().count(), quota_bytes: group.offered, state }
     }
 
@@ -58,8 +62,14 @@ impl Owner {
 
     /// A card to replace ours, if that no longer says what is so.
     fn new_card(&self, group: &Group) -> Option<pb::Signed> {
-        let (me, old) =
-            (&self.home.me, group.cards.get(&self.identity()).map(|card| card.read::<pb::Card>()).unwrap_or_default());
+        let (me, old) = (
+            &self.home.me,
+            group
+                .cards
+                .get(&self.identity())
+                .map(|card| card.read::<pb::Card>())
+                .unwrap_or_default(),
+        );
         let card = pb::Card {
             version: VERSION,
             identity: self.identity().to_vec(),
@@ -84,14 +94,16 @@ impl Owner {
         let apply = move |owner: &Self| {
             owner.home.change_group(founder, |group| {
                 change(owner, group);
-                group.take(&pb::Roster { cards: owner.new_card(group).into_iter().collect(), ..Default::default() });
+                group.take(&pb::Roster {
+                    cards: owner.new_card(group).into_iter().collect(),
+                    ..Default::default()
+                });
                 group.clone()
             })
         };
-        let group = self
-            .work(apply)
-            .await?
-            .ok_or_else(|| Error::Usage("you have founded no group; `p2pbackup invite --group` starts one".into()))?;
+        let group = self.work(apply).await?.ok_or_else(|| {
+            Error::Usage("you have founded no group; `p2pbackup invite --group` starts one".into())
+        })?;
         self.friends_changed();
         Ok(group)
     }
@@ -124,11 +136,17 @@ impl Owner {
                 (all.groups.len() < MAX_GROUPS).then(|| all.groups.push(group))
             })
         };
-        self.work(add).await?.ok_or_else(|| Error::Usage(format!("a node can be in at most {MAX_GROUPS} groups")))
+        self.work(add)
+            .await?
+            .ok_or_else(|| Error::Usage(format!("a node can be in at most {MAX_GROUPS} groups")))
     }
 
     /// The code of the group that this node founds, and what it offers each new member.
-    pub async fn invite_group(self: &Arc<Self>, quota: Option<u64>, usual_quota: u64) -> Result<(String, u64)> {
+    pub async fn invite_group(
+        self: &Arc<Self>,
+        quota: Option<u64>,
+        usual_quota: u64,
+    ) -> Result<(String, u64)> {
         let (me, contact, secret) = (self.identity(), self.contact(), self.home.env.random::<16>());
         if contact.addresses.is_empty() {
             return Err(Error::NoAddress);
@@ -154,7 +172,10 @@ impl Owner {
             .collect();
         others.sort_by_cached_key(|friend| !self.state.lock().is_online(friend.slot));
         let others = others.into_iter().take(2).map(|friend| friend.contact).collect();
-        Ok((Invite { contact, secret: group.secret, group: Some((me, others)) }.code(), group.offered))
+        Ok((
+            Invite { contact, secret: group.secret, group: Some((me, others)) }.code(),
+            group.offered,
+        ))
     }
 
     pub async fn retire_code(self: &Arc<Self>) -> Result<GroupRow> {
@@ -176,7 +197,8 @@ impl Owner {
     pub async fn leave_group(self: &Arc<Self>, founder: Option<&str>) -> Result<GroupRow> {
         let groups = self.home.groups.get();
         let is_meant = |group: &&Group| {
-            !group.has_left && founder.is_none_or(|name| self.row(group).founder.eq_ignore_ascii_case(name))
+            !group.has_left
+                && founder.is_none_or(|name| self.row(group).founder.eq_ignore_ascii_case(name))
         };
         let founder = match groups.groups.iter().filter(is_meant).collect::<Vec<_>>()[..] {
             [group] => group.founder,
@@ -187,7 +209,11 @@ impl Owner {
                     list: "group list",
                 });
             }
-            _ => return Err(Error::Usage("you are in several groups; name the founder of the one to leave".into())),
+            _ => {
+                return Err(Error::Usage(
+                    "you are in several groups; name the founder of the one to leave".into(),
+                ));
+            }
         };
         if founder == self.identity() {
             self.retire_code().await?;
@@ -200,7 +226,9 @@ impl Owner {
     pub async fn join_group(self: &Arc<Self>, invite: Invite, offered: u64) -> Result<GroupRow> {
         let (founder, others) = invite.group.unwrap_or_default();
         if founder == self.identity() {
-            return Err(Error::InviteRefused("this code is your own group's; give it to the others".into()));
+            return Err(Error::InviteRefused(
+                "this code is your own group's; give it to the others".into(),
+            ));
         }
         let known = self.home.groups.get().of(founder).cloned().unwrap_or_default();
         let mut group = Group {
@@ -211,17 +239,23 @@ impl Owner {
             ..known
         };
         // A roster that names a card gets every other card in answer.
-        let hello =
-            pb::Roster { cards: self.new_card(&group).into_iter().collect(), known: vec![0; 3], ..group.greeting() };
-        let links: Vec<Link> =
-            [invite.contact].into_iter().chain(others).map(|contact| self.link_to(contact)).collect();
+        let hello = pb::Roster {
+            cards: self.new_card(&group).into_iter().collect(),
+            known: vec![0; 3],
+            ..group.greeting()
+        };
+        let links: Vec<Link> = [invite.contact]
+            .into_iter()
+            .chain(others)
+            .map(|contact| self.link_to(contact))
+            .collect();
         let refusal = parking_lot::Mutex::new(None);
         let ask = |link: &'_ Link| {
             let (link, hello, refusal) = (link.clone(), hello.clone(), &refusal);
             Box::pin(async move {
-                link.roster(hello)
-                    .await
-                    .inspect_err(|error| _ = error.refusal().map(|_| refusal.lock().replace(error.clone())))
+                link.roster(hello).await.inspect_err(|error| {
+                    _ = error.refusal().map(|_| refusal.lock().replace(error.clone()))
+                })
             })
         };
         let (roster, _) = select_ok(links.iter().map(ask))
@@ -250,19 +284,33 @@ impl Owner {
         link: &Link,
     ) -> std::result::Result<(), NetError> {
         let Some(group) = self.home.groups.get().of(founder).cloned() else { return Ok(()) };
-        let own_card = || group.cards.get(&self.identity()).map(|card| card.signed()).or_else(|| self.new_card(&group));
+        let own_card = || {
+            group
+                .cards
+                .get(&self.identity())
+                .map(|card| card.signed())
+                .or_else(|| self.new_card(&group))
+        };
         let mut theirs = match link.roster(group.greeting()).await {
             Err(error) if error.refusal().is_some() => {
-                link.roster(pb::Roster { cards: own_card().into_iter().collect(), ..group.greeting() }).await?
+                link.roster(pb::Roster {
+                    cards: own_card().into_iter().collect(),
+                    ..group.greeting()
+                })
+                .await?
             }
             answer => answer?,
         };
         for round in 0..4 {
             let copy = theirs.clone();
-            self.work(move |owner| owner.home.take_roster(&pb::Roster { founder: founder.to_vec(), ..copy })).await?;
+            self.work(move |owner| {
+                owner.home.take_roster(&pb::Roster { founder: founder.to_vec(), ..copy })
+            })
+            .await?;
             let groups = self.home.groups.get();
-            let Some(group) =
-                groups.of(founder).filter(|group| group.digest() != theirs.digest && !theirs.known.is_empty())
+            let Some(group) = groups
+                .of(founder)
+                .filter(|group| group.digest() != theirs.digest && !theirs.known.is_empty())
             else {
                 break;
             };
@@ -280,14 +328,24 @@ impl Owner {
         let mut members: Vec<&Friend> = book
             .friends
             .iter()
-            .filter(|friend| friend.group == Some(group.founder) || group.cards.contains_key(&friend.identity))
+            .filter(|friend| {
+                friend.group == Some(group.founder) || group.cards.contains_key(&friend.identity)
+            })
             .collect();
         members.sort_by_cached_key(|friend| {
             (!self.state.lock().is_online(friend.slot), friend.dormant, self.home.env.random_u64())
         });
         let swap = |friend: &&Friend| {
             let link = self.link(friend);
-            async move { drop(tokio::time::timeout(Duration::from_secs(15), self.swap_rosters(group.founder, &link)).await) }
+            async move {
+                drop(
+                    tokio::time::timeout(
+                        Duration::from_secs(15),
+                        self.swap_rosters(group.founder, &link),
+                    )
+                    .await,
+                )
+            }
         };
         join_all(members.iter().take(most).map(swap)).await;
     }
@@ -300,22 +358,30 @@ impl Owner {
         let mut passed_over = BTreeSet::new();
         loop {
             let before = self.home.groups.get();
-            let changed = tokio::time::timeout(self.home.settings().probe_interval, self.home.groups.changed(&before))
-                .await
-                .is_ok();
+            let changed = tokio::time::timeout(
+                self.home.settings().probe_interval,
+                self.home.groups.changed(&before),
+            )
+            .await
+            .is_ok();
             if changed {
                 // News comes in bursts.
-                tokio::time::sleep(self.home.settings().probe_interval.min(Duration::from_secs(1))).await;
+                tokio::time::sleep(self.home.settings().probe_interval.min(Duration::from_secs(1)))
+                    .await;
                 self.friends_changed();
             }
             loop {
                 let now = self.home.groups.get();
                 for group in now.groups.iter().filter(|_| !self.state.lock().ledger.superseded) {
                     let group = match self.new_card(group) {
-                        Some(_) => self.change_group(group.founder, |_, _| {}).await.unwrap_or_else(|_| group.clone()),
+                        Some(_) => self
+                            .change_group(group.founder, |_, _| {})
+                            .await
+                            .unwrap_or_else(|_| group.clone()),
                         None => group.clone(),
                     };
-                    let is_news = before.of(group.founder).is_none_or(|old| old.digest() != group.digest());
+                    let is_news =
+                        before.of(group.founder).is_none_or(|old| old.digest() != group.digest());
                     self.gossip(&group, if is_news { FAN_OUT } else { 1 }).await;
                 }
                 if let Err(error) = self.choose_members(&mut passed_over).await {
@@ -326,7 +392,8 @@ impl Owner {
                     break;
                 }
                 self.friends_changed();
-                tokio::time::sleep(self.home.settings().probe_interval.min(Duration::from_secs(1))).await;
+                tokio::time::sleep(self.home.settings().probe_interval.min(Duration::from_secs(1)))
+                    .await;
             }
         }
     }
@@ -334,7 +401,8 @@ impl Owner {
     /// Wakes dormant members until enough are of use, and puts back those that are of none.
     async fn choose_members(self: &Arc<Self>, passed_over: &mut BTreeSet<Slot>) -> Result<()> {
         let (book, me) = (self.home.friends.get(), self.identity());
-        let members = || book.friends.iter().filter(|friend| friend.group.is_some() && !friend.leaving);
+        let members =
+            || book.friends.iter().filter(|friend| friend.group.is_some() && !friend.leaving);
         if members().all(|friend| !friend.dormant) {
             return Ok(());
         }
@@ -342,15 +410,25 @@ impl Owner {
             self.home
                 .env
                 .disk
-                .length(&self.home.store_path().join(friend.identity.hex()).join(crate::store::shelf::BRIEF))
+                .length(
+                    &self
+                        .home
+                        .store_path()
+                        .join(friend.identity.hex())
+                        .join(crate::store::owner_store::BRIEF),
+                )
                 .is_ok()
         };
-        let wards: Vec<Slot> = members().filter(|friend| is_ward(friend)).map(|friend| friend.slot).collect();
+        let wards: Vec<Slot> =
+            members().filter(|friend| is_ward(friend)).map(|friend| friend.slot).collect();
         let (useless, idle): (Vec<Slot>, Vec<Slot>) = {
             let state = self.state.lock();
             let (view, holdings) = (self.view(&state), state.ledger.holdings());
             let is_useless = |friend: &&Friend| {
-                let was_tried = state.presence.get(&friend.slot).is_some_and(|presence| presence.observed.is_some());
+                let was_tried = state
+                    .presence
+                    .get(&friend.slot)
+                    .is_some_and(|presence| presence.observed.is_some());
                 was_tried && !view.is_taker(&state.ledger, friend.slot, view.lately())
             };
             let is_idle = |friend: &&Friend| {
@@ -370,13 +448,16 @@ impl Owner {
         // Both sides rank a pair alike, so they tend to choose each other and share one connection.
         let mut dormant: Vec<&Friend> = members().filter(|friend| friend.dormant).collect();
         let rank = |friend: &&Friend| {
-            *blake3::hash(&[me.min(friend.identity).0, me.max(friend.identity).0].concat()).as_bytes()
+            *blake3::hash(&[me.min(friend.identity).0, me.max(friend.identity).0].concat())
+                .as_bytes()
         };
         dormant.sort_by_cached_key(|friend| {
             (!wards.contains(&friend.slot), passed_over.contains(&friend.slot), rank(friend))
         });
-        let rested: Vec<Slot> =
-            idle.into_iter().take((active + short.min(dormant.len())).saturating_sub(MOST)).collect();
+        let rested: Vec<Slot> = idle
+            .into_iter()
+            .take((active + short.min(dormant.len())).saturating_sub(MOST))
+            .collect();
         let room = short
             .min((MOST + rested.len()).saturating_sub(active))
             .max(dormant.iter().filter(|friend| wards.contains(&friend.slot)).count());
@@ -388,7 +469,8 @@ impl Owner {
         if !woken.is_empty() || !rested.is_empty() {
             let slots = woken.clone();
             let turn = move |friend: &mut Friend| {
-                friend.dormant = (friend.dormant && !slots.contains(&friend.slot)) || rested.contains(&friend.slot)
+                friend.dormant = (friend.dormant && !slots.contains(&friend.slot))
+                    || rested.contains(&friend.slot)
             };
             self.home.edit_friends(move |book| book.friends.iter_mut().for_each(turn)).await?;
             // One that we have never used has nothing of ours to be heard about.

@@ -7,39 +7,49 @@ use std::sync::Arc;
 
 use futures::future::join_all;
 
-use super::fetch::{Fetcher, Supplier};
+use super::fetch::{DownloadSource, Fetcher};
 use super::progress::Progress;
 use super::upload::free_row;
 use super::{Owner, Result};
 use crate::format::fragment::{FragmentKey, Maker};
 use crate::format::record::Record;
-use crate::format::{Identity, PackId, pb, text};
-use crate::holder::Desk;
+use crate::format::{Identity, PackId, pb};
+use crate::holder::RequestHandler;
 use crate::net::link::{Link, Listing};
 use crate::net::{NetError, Transport};
 use crate::policy::placement::{self, Candidate, Group};
 use crate::policy::{Holder, Slot, Spread, Thresholds, World};
 use crate::store::friends::Friend;
+use crate::words;
 
 impl Owner {
     /// Watches over every friend that has left a brief here. `transport` must reach this node too.
-    pub async fn guard(self: Arc<Self>, desk: Arc<Desk>, transport: Arc<dyn Transport>) {
+    pub async fn guard(
+        self: Arc<Self>,
+        handler: Arc<RequestHandler>,
+        transport: Arc<dyn Transport>,
+    ) {
         let mut wards: BTreeMap<Identity, Ward> = BTreeMap::new();
         loop {
             tokio::time::sleep(self.home.settings().probe_interval).await;
             let book = self.home.friends.get();
-            let away = |friend: &&Friend| friend.disk.is_none() && !friend.leaving && self.missed(friend.slot) > 0.0;
+            let away = |friend: &&Friend| {
+                friend.disk.is_none() && !friend.leaving && self.missed(friend.slot) > 0.0
+            };
             let away: Vec<&Friend> = book.friends.iter().filter(away).collect();
             wards.retain(|identity, _| away.iter().any(|friend| friend.identity == *identity));
             for friend in away {
                 let ward = wards.entry(friend.identity).or_default();
-                if let Err(error) = self.watch(friend, ward, &desk, &transport).await {
+                if let Err(error) = self.watch(friend, ward, &handler, &transport).await {
                     tracing::warn!("cannot look after the backup of {}: {error}", friend.name);
                 }
             }
             if wards.is_empty() {
-                let _ =
-                    self.work(|owner| owner.home.env.disk.remove_tree(&owner.home.paths.cache().join(BUFFER))).await;
+                let _ = self
+                    .work(|owner| {
+                        owner.home.env.disk.remove_tree(&owner.home.paths.cache().join(BUFFER))
+                    })
+                    .await;
             }
         }
     }
@@ -52,15 +62,18 @@ impl Owner {
         self: &Arc<Self>,
         friend: &Friend,
         ward: &mut Ward,
-        desk: &Arc<Desk>,
+        handler: &Arc<RequestHandler>,
         transport: &Arc<dyn Transport>,
     ) -> Result<()> {
-        let (owner, me, desk) = (friend.identity, self.home.me.keys.identity(), desk.clone());
+        let (owner, me, handler) = (friend.identity, self.home.me.keys.identity(), handler.clone());
         if ward.orders.is_none() {
             let read = move |_: &Self| {
-                desk.vault.with(owner, |shelf| {
+                handler.store.with(owner, |shelf| {
                     let brief = shelf.brief(me)?;
-                    Result::Ok(brief.zip(shelf.newest_record()?.filter(|record| record.names_guardian(me))))
+                    Result::Ok(
+                        brief
+                            .zip(shelf.newest_record()?.filter(|record| record.names_guardian(me))),
+                    )
                 })
             };
             ward.orders = Some(self.work(read).await?);
@@ -70,7 +83,9 @@ impl Owner {
             // Our own book may know a newer address than the brief.
             let own = (holder.identity == me).then(|| self.contact());
             let contact = own
-                .or_else(|| Some(self.home.friends.get().with_identity(holder.identity)?.contact.clone()))
+                .or_else(|| {
+                    Some(self.home.friends.get().with_identity(holder.identity)?.contact.clone())
+                })
                 .unwrap_or_else(|| holder.contact.clone());
             Link {
                 transport: transport.clone(),
@@ -81,7 +96,11 @@ impl Owner {
             }
         };
         if ward.holders.is_empty() {
-            let holders = brief.holders.iter().filter_map(Friend::from_pb).take(crate::store::friends::MAX_FRIENDS);
+            let holders = brief
+                .holders
+                .iter()
+                .filter_map(Friend::from_pb)
+                .take(crate::store::friends::MAX_FRIENDS);
             ward.holders = holders
                 .map(|holder| Watched {
                     link: link(&holder),
@@ -94,13 +113,19 @@ impl Owner {
                 .collect();
         }
         let now = self.home.steady.now();
-        let step = ward.looked.replace(now).map_or(0.0, |then| now - then).min(self.home.settings().longest_step());
+        let step = ward
+            .looked
+            .replace(now)
+            .map_or(0.0, |then| now - then)
+            .min(self.home.settings().longest_step());
         for batch in ward.holders.chunks_mut(16) {
             batch.iter_mut().for_each(|holder| holder.link = link(&holder.friend));
             join_all(batch.iter_mut().map(|holder| holder.look(record, step))).await;
         }
-        let is_unknown = |holder: &Watched| holder.listing.is_none() && holder.missed <= brief.timeout_seconds;
-        if self.missed(friend.slot) <= brief.timeout_seconds || ward.holders.iter().any(is_unknown) {
+        let is_unknown =
+            |holder: &Watched| holder.listing.is_none() && holder.missed <= brief.timeout_seconds;
+        if self.missed(friend.slot) <= brief.timeout_seconds || ward.holders.iter().any(is_unknown)
+        {
             return Ok(());
         }
         let mut placed = 0;
@@ -111,7 +136,11 @@ impl Owner {
             placed += self.rescue(owner, brief, &mut ward.holders, pack, k, &takers).await?;
         }
         if placed > 0 {
-            tracing::info!("{} is away; placed {} of its backup", friend.name, text::count(placed, "new fragment"));
+            tracing::info!(
+                "{} is away; placed {} of its backup",
+                friend.name,
+                words::count(placed, "new fragment")
+            );
         }
         Ok(())
     }
@@ -133,18 +162,25 @@ impl Owner {
         for holder in holders.iter() {
             rows.extend(holder.row(pack, k).map(|key| key.row));
             if let Some(key) = holder.row(pack, k).filter(|_| holder.is_online) {
-                fetcher.add(Supplier::known(&holder.friend, holder.link.clone(), vec![key]));
+                fetcher.add(DownloadSource::known(&holder.friend, holder.link.clone(), vec![key]));
             }
         }
         // The fetcher checks the pack's hash, so no row is made from wrong bytes.
         let Some(bytes) = fetcher.fetch_one(pack).await? else { return Ok(0) };
         let mut placed = 0;
         for holder in holders.iter_mut().filter(|holder| takers.contains(&holder.friend.slot)) {
-            let key = FragmentKey { pack, k, row: free_row(holder.friend.slot, |row| rows.contains(&row)) };
+            let key = FragmentKey {
+                pack,
+                k,
+                row: free_row(holder.friend.slot, |row| rows.contains(&row)),
+            };
             rows.insert(key.row);
             let (bytes, grant) = (bytes.clone(), brief.grant.clone());
             let fragment = self
-                .work(move |this| Maker { keys: &this.home.me.keys, owner, grant: grant.as_ref() }.make(&bytes, key))
+                .work(move |this| {
+                    Maker { keys: &this.home.me.keys, owner, grant: grant.as_ref() }
+                        .make(&bytes, key)
+                })
                 .await?;
             placed += u64::from(holder.link.put(&fragment).await.is_ok());
             holder.is_stale = true;
@@ -187,7 +223,9 @@ impl Watched {
             // The record proves to a holder that we are the guardian, and a restore needs it there.
             // A holder takes a long one only from a caller that it knows, so hello comes first.
             let mut account = self.link.hello(None, false).await;
-            let lacks_record = |listing: &Listing| listing.records.iter().all(|key| key.sequence < record.key.sequence);
+            let lacks_record = |listing: &Listing| {
+                listing.records.iter().all(|key| key.sequence < record.key.sequence)
+            };
             if account.as_ref().is_err_and(|error| error.refusal().is_some())
                 || (account.is_ok() && self.listing.as_ref().is_some_and(lacks_record))
             {
@@ -195,7 +233,12 @@ impl Watched {
                 account = self.link.hello(None, false).await;
             }
             let account = account?;
-            if self.is_stale || self.listing.as_ref().is_none_or(|listing| listing.account.digest != account.digest) {
+            if self.is_stale
+                || self
+                    .listing
+                    .as_ref()
+                    .is_none_or(|listing| listing.account.digest != account.digest)
+            {
                 (self.listing, self.is_stale) = (Some(self.link.list(false).await?), false);
             }
             Ok::<(), NetError>(())
@@ -204,7 +247,8 @@ impl Watched {
         self.missed = if self.is_online {
             0.0
         } else {
-            self.missed + if self.link.transport.could_reach(&self.link.contact) { step } else { 0.0 }
+            self.missed
+                + if self.link.transport.could_reach(&self.link.contact) { step } else { 0.0 }
         };
     }
 }
@@ -218,7 +262,8 @@ fn shortfalls(brief: &pb::Brief, holders: &[Watched]) -> Vec<(PackId, u8, Vec<Sl
         lifetime: brief.lifetime_seconds,
         max_redundancy: brief.max_redundancy,
     };
-    let present: Vec<&Watched> = holders.iter().filter(|holder| holder.missed <= brief.timeout_seconds).collect();
+    let present: Vec<&Watched> =
+        holders.iter().filter(|holder| holder.missed <= brief.timeout_seconds).collect();
     let world = World {
         thresholds,
         holders: present.iter().map(|holder| (holder.friend.slot, Holder::default())).collect(),
@@ -228,40 +273,51 @@ fn shortfalls(brief: &pb::Brief, holders: &[Watched]) -> Vec<(PackId, u8, Vec<Sl
     for (pack, k, length) in brief.each_pack().filter(|(_, k, _)| *k > 0) {
         let (mut spread, mut barred, mut rows) =
             (Spread { k, ..Spread::default() }, crate::policy::Slots::new(), BTreeSet::new());
-        for (slot, key) in present.iter().filter_map(|holder| Some((holder.friend.slot, holder.row(pack, k)?))) {
+        for (slot, key) in
+            present.iter().filter_map(|holder| Some((holder.friend.slot, holder.row(pack, k)?)))
+        {
             if rows.insert(key.row) { spread = spread.with(slot) } else { barred.push(slot) }
         }
         alike.entry((spread, barred)).or_default().push((pack, length));
     }
     // A pack below k is past saving, and would only make the others look no worse.
     alike.retain(|(spread, _), _| spread.is_restorable());
-    let group = |((spread, barred), packs): (&(Spread, crate::policy::Slots), &Vec<(PackId, u32)>)| {
-        let lengths = || packs.iter().map(|(_, length)| u64::from(*length));
-        Group {
-            spread: spread.clone(),
-            barred: barred.clone(),
-            bytes: lengths().sum(),
-            shortest: lengths().min().unwrap_or(0),
-            ..Group::default()
-        }
-    };
+    let group =
+        |((spread, barred), packs): (&(Spread, crate::policy::Slots), &Vec<(PackId, u32)>)| {
+            let lengths = || packs.iter().map(|(_, length)| u64::from(*length));
+            Group {
+                spread: spread.clone(),
+                barred: barred.clone(),
+                bytes: lengths().sum(),
+                shortest: lengths().min().unwrap_or(0),
+                ..Group::default()
+            }
+        };
     let groups: Vec<Group> = alike.iter().map(group).collect();
     let candidate = |holder: &&Watched| {
-        let account =
-            &holder.listing.as_ref().filter(|listing| holder.is_online && listing.account.evict_in.is_none())?.account;
-        Some(Candidate { slot: holder.friend.slot, room: account.room, reserved: 0, holds: account.used >> 20 })
+        let account = &holder
+            .listing
+            .as_ref()
+            .filter(|listing| holder.is_online && listing.account.evict_in.is_none())?
+            .account;
+        Some(Candidate {
+            slot: holder.friend.slot,
+            room: account.room,
+            reserved: 0,
+            holds: account.used >> 20,
+        })
     };
-    let targets = placement::plan(&groups, &present.iter().filter_map(candidate).collect::<Vec<_>>(), &world);
+    let targets =
+        placement::plan(&groups, &present.iter().filter_map(candidate).collect::<Vec<_>>(), &world);
     let mut work = Vec::new();
     for (((spread, _), packs), target) in
         alike.iter().zip(targets).filter(|(((spread, _), _), target)| spread != target)
     {
-        let takers: Vec<Slot> = target.holders.into_iter().filter(|slot| !spread.holders.contains(slot)).collect();
-        work.extend(
-            packs
-                .iter()
-                .map(|(pack, _)| (spread.holders.len() - usize::from(spread.k), (*pack, spread.k, takers.clone()))),
-        );
+        let takers: Vec<Slot> =
+            target.holders.into_iter().filter(|slot| !spread.holders.contains(slot)).collect();
+        work.extend(packs.iter().map(|(pack, _)| {
+            (spread.holders.len() - usize::from(spread.k), (*pack, spread.k, takers.clone()))
+        }));
     }
     work.sort();
     work.into_iter().map(|(_, job)| job).collect()

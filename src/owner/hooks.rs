@@ -4,20 +4,20 @@ use std::ffi::OsStr;
 use std::process::Stdio;
 use std::time::Duration;
 
-use crate::files::os;
-use crate::format::text::span;
+use crate::sys;
+use crate::words::span;
 
 /// Stops a command, and all that it started, unless it has ended.
 struct Running(Option<u32>);
 
 impl Drop for Running {
     fn drop(&mut self) {
-        self.0.into_iter().for_each(os::kill_group);
+        self.0.into_iter().for_each(sys::kill_group);
     }
 }
 
 fn shell(command: &str, facts: &[(&str, &OsStr)]) -> std::process::Command {
-    let mut shell = os::shell(command);
+    let mut shell = sys::shell(command);
     shell.envs(facts.iter().map(|(name, value)| (format!("P2PBACKUP_{name}"), value)));
     shell.stdin(Stdio::null()).stdout(std::io::stderr());
     shell

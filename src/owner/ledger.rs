@@ -113,7 +113,10 @@ impl TryFrom<u8> for RowState {
     type Error = u8;
 
     fn try_from(byte: u8) -> Result<Self, u8> {
-        [Self::Held, Self::Listed, Self::Surplus, Self::Leaving, Self::Bad].get(usize::from(byte)).copied().ok_or(byte)
+        [Self::Held, Self::Listed, Self::Surplus, Self::Leaving, Self::Bad]
+            .get(usize::from(byte))
+            .copied()
+            .ok_or(byte)
     }
 }
 
@@ -312,7 +315,15 @@ impl Ledger {
             self.next_pack += 1;
             self.next_pack
         });
-        (no, self.packs.entry(no).or_insert_with(|| Pack { id, length, is_catalog, ..Pack::default() }))
+        (
+            no,
+            self.packs.entry(no).or_insert_with(|| Pack {
+                id,
+                length,
+                is_catalog,
+                ..Pack::default()
+            }),
+        )
     }
 
     pub fn remove_pack(&mut self, no: PackNo) {
@@ -360,7 +371,8 @@ impl Ledger {
 
     pub fn add_snapshot(&mut self, snap: Snap) {
         self.snapshots.retain(|other| other.id != snap.id);
-        self.snapshots.insert(self.snapshots.partition_point(|other| other.order <= snap.order), snap);
+        self.snapshots
+            .insert(self.snapshots.partition_point(|other| other.order <= snap.order), snap);
     }
 
     pub fn snapshot(&self, id: SnapshotId) -> Option<&Snap> {
@@ -373,7 +385,10 @@ impl Ledger {
 
     /// A folder's snapshots that are or may become restorable, newest first.
     pub fn newest<'a>(&'a self, folder: &'a str) -> impl Iterator<Item = &'a Snap> {
-        self.snapshots.iter().rev().filter(move |snap| snap.folder == folder && snap.stage != Stage::Abandoned)
+        self.snapshots
+            .iter()
+            .rev()
+            .filter(move |snap| snap.folder == folder && snap.stage != Stage::Abandoned)
     }
 
     pub fn published_needs(&self) -> PackSet {
@@ -387,15 +402,21 @@ impl Ledger {
 
     /// The packs that should be with holders.
     pub fn wanted(&self) -> PackSet {
-        let snapshots = self.snapshots.iter().filter(|snap| snap.stage != Stage::Abandoned).map(|snap| &snap.needs);
+        let snapshots = self
+            .snapshots
+            .iter()
+            .filter(|snap| snap.stage != Stage::Abandoned)
+            .map(|snap| &snap.needs);
         let replacing = self.replacement.as_ref().map(|replacement| replacement.new.clone());
         roaring::MultiOps::union(snapshots) | self.loose() | replacing.unwrap_or_default()
     }
 
     /// The packs that must not be forgotten.
     pub fn kept(&self) -> PackSet {
-        let mut kept = self.wanted() | roaring::MultiOps::union(self.snapshots.iter().map(|snap| &snap.needs));
-        let manifests: PackSet = self.packs_in(&kept).filter_map(|(_, pack)| pack.manifest_in).collect();
+        let mut kept =
+            self.wanted() | roaring::MultiOps::union(self.snapshots.iter().map(|snap| &snap.needs));
+        let manifests: PackSet =
+            self.packs_in(&kept).filter_map(|(_, pack)| pack.manifest_in).collect();
         kept |= manifests;
         kept
     }

@@ -67,21 +67,25 @@ fn ids_in(home: &Home, dir: PathBuf) -> io::Result<BTreeSet<PackId>> {
 
 /// Loads the ledger and squares it with the files beside it, which a crash may have left ahead.
 pub fn open_ledger(home: &Home) -> io::Result<Ledger> {
-    let stored = match saved::load_binary::<Ledger>(&*home.env.disk, &home.paths.state().join("ledger")) {
-        Err(error) if error.kind() == ErrorKind::InvalidData => {
-            tracing::warn!("{error}; it will be rebuilt from what friends hold");
-            None
-        }
-        other => other?,
-    };
+    let stored =
+        match saved::load_binary::<Ledger>(&*home.env.disk, &home.paths.state().join("ledger")) {
+            Err(error) if error.kind() == ErrorKind::InvalidData => {
+                tracing::warn!("{error}; it will be rebuilt from what friends hold");
+                None
+            }
+            other => other?,
+        };
     let mut ledger = stored.map_or_else(|| Ledger::new(home.env.random_u64()), Ledger::loaded);
     if std::mem::replace(&mut ledger.generation, home.me.generation) != home.me.generation {
         // `recover` has made this the live machine again, and others may have written meanwhile.
         (ledger.superseded, ledger.record_hash) = (false, 0);
         ledger.peers.values_mut().for_each(|peer| peer.listed = false);
     }
-    let (recipes, catalog, cache) =
-        (ids_in(home, recipes_dir(home))?, ids_in(home, catalog_dir(home))?, ids_in(home, cache_dir(home))?);
+    let (recipes, catalog, cache) = (
+        ids_in(home, recipes_dir(home))?,
+        ids_in(home, catalog_dir(home))?,
+        ids_in(home, cache_dir(home))?,
+    );
     // A recipe is synced before its pack is sent, so this finds every pack of an interrupted scan.
     for id in &recipes {
         if ledger.number(*id).is_none()
@@ -126,7 +130,8 @@ impl Owner {
             if !std::mem::take(&mut state.unsaved) {
                 return Ok(());
             }
-            state.ledger.foreign = state.foreign.values().map(|record| record.signed.encode_to_vec().into()).collect();
+            state.ledger.foreign =
+                state.foreign.values().map(|record| record.signed.encode_to_vec().into()).collect();
             saved::encode_binary(&state.ledger)?
         };
         let (disk, dir) = (&self.home.env.disk, self.home.paths.state());
@@ -141,8 +146,9 @@ impl Owner {
         if disk.length(&ballast).unwrap_or(0) < wanted as u64
             && disk.free_space(&dir).is_ok_and(|free| free > 8 * wanted as u64)
         {
-            let _ =
-                disk.open_append(&ballast, false).and_then(|mut file| file.append(&vec![0xff; wanted + wanted / 2]));
+            let _ = disk
+                .open_append(&ballast, false)
+                .and_then(|mut file| file.append(&vec![0xff; wanted + wanted / 2]));
         }
         written
     }
@@ -199,9 +205,13 @@ impl Owner {
             for (dir, is_wanted) in kinds {
                 for (name, _) in optional(disk.list(&dir))?.unwrap_or_default() {
                     let state = owner.state.lock();
-                    let no = name.get(..64).and_then(PackId::from_hex).and_then(|id| state.ledger.number(id));
+                    let no = name
+                        .get(..64)
+                        .and_then(PackId::from_hex)
+                        .and_then(|id| state.ledger.number(id));
                     let in_use = no.is_some_and(|no| {
-                        state.uploads.is_handling(no) || state.ledger.packs.get(&no).is_some_and(is_wanted)
+                        state.uploads.is_handling(no)
+                            || state.ledger.packs.get(&no).is_some_and(is_wanted)
                     });
                     // Under the lock, so that the file cannot be wanted again between the look and the removal.
                     if !in_use {

@@ -20,17 +20,23 @@ impl Owner {
         loop {
             let pause = self.home.settings().probe_interval;
             // At once when uploads have come to rest on something new, and otherwise now and then.
-            let mark =
-                |state: &State| (state.uploads.sent, state.ledger.peers.values().map(|peer| peer.record).sum::<u64>());
+            let mark = |state: &State| {
+                (
+                    state.uploads.sent,
+                    state.ledger.peers.values().map(|peer| peer.record).sum::<u64>(),
+                )
+            };
             let news = self.wait_until(|state| {
-                (state.uploads.is_idle() && self.is_published(state) && seen != Some(mark(state))).then_some(())
+                (state.uploads.is_idle() && self.is_published(state) && seen != Some(mark(state)))
+                    .then_some(())
             });
             let _ = tokio::time::timeout(pause, news).await;
             tokio::time::sleep(pause.min(Duration::from_millis(300))).await;
             let now = Some(mark(&self.state.lock()));
             // Going through a large ledger for nothing would keep an idle daemon busy.
             let rounds = 1 + self.state.lock().ledger.packs.len() as u64 / 2000;
-            if (std::mem::replace(&mut seen, now) != now || self.home.env.random_u64().is_multiple_of(rounds))
+            if (std::mem::replace(&mut seen, now) != now
+                || self.home.env.random_u64().is_multiple_of(rounds))
                 && let Err(error) = self.tidy(false).await
             {
                 tracing::debug!("{error}");
@@ -50,15 +56,25 @@ impl Owner {
                 if ledger.superseded || state.is_paused() || ledger.packs.is_empty() {
                     continue;
                 }
-                let small = ledger.packs.values().filter(|pack| pack.is_catalog && self.is_small(pack)).count();
+                let small = ledger
+                    .packs
+                    .values()
+                    .filter(|pack| pack.is_catalog && self.is_small(pack))
+                    .count();
                 small_catalogs = small.min(small_catalogs);
                 let prune = (now - ledger.last_prune).abs() >= PRUNE_EVERY * interval
                     || small > small_catalogs + MAX_SMALL_CATALOGS;
                 small_catalogs = if prune { small } else { small_catalogs };
-                ((now - ledger.last_audit).abs() >= interval, prune, !state.uploads.suspects.is_empty())
+                (
+                    (now - ledger.last_audit).abs() >= interval,
+                    prune,
+                    !state.uploads.suspects.is_empty(),
+                )
             };
             if audit || suspects {
-                let _ = self.audit(&CheckOptions::default(), &super::progress::Progress::default()).await;
+                let _ = self
+                    .audit(&CheckOptions::default(), &super::progress::Progress::default())
+                    .await;
             }
             self.measure_speeds(audit).await;
             if audit {
@@ -82,8 +98,10 @@ impl Owner {
             }
             self.release_leaving(state);
             let is_idle = state.uploads.is_idle();
-            let (retired, started) =
-                (is_idle && self.retire_codings(state), self.start_recoding(state, state.rearranging && is_idle));
+            let (retired, started) = (
+                is_idle && self.retire_codings(state),
+                self.start_recoding(state, state.rearranging && is_idle),
+            );
             let trimmed = state.rearranging && is_idle && !started && !retired && self.trim(state);
             state.rearranging &= started || retired || !is_idle;
             retired || started || trimmed
@@ -92,7 +110,8 @@ impl Owner {
         if job.is_some() {
             // Which of two packs with one chunk is the live one shows only once all have been heard.
             let is_heard = |state: &State| {
-                state.ledger.packs.values().any(|pack| pack.adopted) && self.view(state).unheard.is_empty()
+                state.ledger.packs.values().any(|pack| pack.adopted)
+                    && self.view(state).unheard.is_empty()
             };
             let is_heard = is_heard(&self.state.lock());
             if is_heard | self.edit(|state| self.finish_replacement(state)) {
@@ -102,7 +121,8 @@ impl Owner {
             if is_heard {
                 self.edit(|state| self.finish_adoption(state));
             }
-            let (collected, released) = self.edit(|state| (self.collect(state), self.release_local(state)));
+            let (collected, released) =
+                self.edit(|state| (self.collect(state), self.release_local(state)));
             if collected || released {
                 self.sweep_local().await?;
             }
@@ -110,8 +130,13 @@ impl Owner {
             self.clear_spool().await;
         }
         self.edit(|state| {
-            let untidy =
-                state.ledger.peers.iter().filter(|(_, peer)| peer.untidy).map(|(slot, _)| *slot).collect::<Vec<_>>();
+            let untidy = state
+                .ledger
+                .peers
+                .iter()
+                .filter(|(_, peer)| peer.untidy)
+                .map(|(slot, _)| *slot)
+                .collect::<Vec<_>>();
             let view = self.view(state);
             for friend in untidy
                 .into_iter()
@@ -153,35 +178,52 @@ impl Owner {
         // What an older record still leads to may be all that is left of a folder.
         let each_folder_has_one = || {
             let out_of_reach = view.out_of_reach(ledger);
-            let is_whole = |snap: &Snap| snap.since().is_some() && !snap.partial && snap.is_intact(&out_of_reach);
+            let is_whole = |snap: &Snap| {
+                snap.since().is_some() && !snap.partial && snap.is_intact(&out_of_reach)
+            };
             ledger
                 .published()
                 .filter(|snap| !snap.partial)
                 .all(|snap| is_whole(snap) || ledger.newest(&snap.folder).any(is_whole))
         };
         let is_all_there_is = || {
-            let friends = view.book.friends.iter().filter(|friend| friend.disk.is_none()).map(|friend| friend.slot);
-            let groups = state.groups(view, &(&needs - state.uploads.hopeless())).groups;
-            placement::plan(&groups, &state.candidates(view, friends, &ledger.holdings()), &view.world)
+            let friends = view
+                .book
+                .friends
                 .iter()
-                .zip(&groups)
-                .all(|(target, group)| *target == group.spread)
+                .filter(|friend| friend.disk.is_none())
+                .map(|friend| friend.slot);
+            let groups = state.groups(view, &(&needs - state.uploads.hopeless())).groups;
+            placement::plan(
+                &groups,
+                &state.candidates(view, friends, &ledger.holdings()),
+                &view.world,
+            )
+            .iter()
+            .zip(&groups)
+            .all(|(target, group)| *target == group.spread)
         };
         state.record_is_current()
             && state.foreign.is_empty()
             && view.unheard.is_empty()
             && ledger.peers.keys().any(|slot| has_record(*slot))
             && health::record_is_spread(layout.keys(), has_record)
-            && (is_safe() || (state.uploads.is_idle() && each_folder_has_one() && is_all_there_is()))
+            && (is_safe()
+                || (state.uploads.is_idle() && each_folder_has_one() && is_all_there_is()))
     }
 
     /// Forgets the packs that nothing needs. Holders delete them at their next visit, whenever
     /// that is, since their listings then show fragments that the ledger does not know.
     fn collect(&self, state: &mut State) -> bool {
         let sequence = state.record.as_ref().map_or(0, |record| record.key.sequence);
-        let unneeded =
-            state.ledger.packs.keys().copied().filter(|no| !state.uploads.is_handling(*no)).collect::<PackSet>()
-                - state.ledger.kept();
+        let unneeded = state
+            .ledger
+            .packs
+            .keys()
+            .copied()
+            .filter(|no| !state.uploads.is_handling(*no))
+            .collect::<PackSet>()
+            - state.ledger.kept();
         if (unneeded.is_empty() && state.ledger.settled == sequence)
             || state.ledger.superseded
             || !self.is_settled(state, &self.view(state))
@@ -200,21 +242,22 @@ impl Owner {
     fn release_local(&self, state: &mut State) -> bool {
         let (view, published) = (self.view(state), state.ledger.published_needs());
         let loose = state.ledger.loose();
-        let everyone_is_here = view
-            .book
-            .friends
-            .iter()
-            .all(|friend| friend.disk.is_some() || state.is_online(friend.slot) || !view.is_present(friend.slot));
+        let everyone_is_here = view.book.friends.iter().all(|friend| {
+            friend.disk.is_some() || state.is_online(friend.slot) || !view.is_present(friend.slot)
+        });
         let mut released = false;
         for no in published - loose {
-            let Some(pack) =
-                state.ledger.packs.get_mut(&no).filter(|pack| !pack.is_catalog && (pack.has_recipe || pack.is_local))
+            let Some(pack) = state
+                .ledger
+                .packs
+                .get_mut(&no)
+                .filter(|pack| !pack.is_catalog && (pack.has_recipe || pack.is_local))
             else {
                 continue;
             };
             let spread = view.spread(pack);
-            let is_done =
-                spread.is_restorable() && (everyone_is_here || view.loss(&spread) <= view.world.thresholds.max_loss);
+            let is_done = spread.is_restorable()
+                && (everyone_is_here || view.loss(&spread) <= view.world.thresholds.max_loss);
             if is_done
                 && pack.manifest_in.is_some()
                 && pack.rows().all(|(_, row)| row.state != RowState::Leaving)
@@ -230,10 +273,15 @@ impl Owner {
 
     /// Fragments gathered for a repair that is no longer wanted.
     async fn clear_spool(self: &Arc<Self>) {
-        let is_unused =
-            |state: &State| state.foreign.is_empty() && state.uploads.is_idle() && !state.uploads.has_stuck();
+        let is_unused = |state: &State| {
+            state.foreign.is_empty() && state.uploads.is_idle() && !state.uploads.has_stuck()
+        };
         if is_unused(&self.state.lock()) {
-            let _ = self.work(|owner| optional(owner.home.env.disk.remove_tree(&local::spool_dir(&owner.home)))).await;
+            let _ = self
+                .work(|owner| {
+                    optional(owner.home.env.disk.remove_tree(&local::spool_dir(&owner.home)))
+                })
+                .await;
         }
     }
 

@@ -31,7 +31,12 @@ impl Owner {
             self.wait_until(|state| state.can_merge().then_some(())).await;
             let known: Vec<Record> = self.state.lock().foreign.values().cloned().collect();
             let online = |state: &State| {
-                state.presence.keys().copied().filter(|slot| state.is_online(*slot)).collect::<BTreeSet<_>>()
+                state
+                    .presence
+                    .keys()
+                    .copied()
+                    .filter(|slot| state.is_online(*slot))
+                    .collect::<BTreeSet<_>>()
             };
             let before = online(&self.state.lock());
             let merged = self.merge(known, false, Patience::NONE, Progress::default()).await;
@@ -39,7 +44,8 @@ impl Owner {
                 tracing::warn!("an earlier history of this backup cannot be taken in yet: {error}");
             }
             self.edit(|state| {
-                state.merge_waits = !merged.as_ref().is_ok_and(Option::is_some) && online(state).is_subset(&before)
+                state.merge_waits =
+                    !merged.as_ref().is_ok_and(Option::is_some) && online(state).is_subset(&before)
             });
             if self.state.lock().merge_waits {
                 let woken = self.wait_until(|state| (!state.merge_waits).then_some(()));
@@ -70,10 +76,12 @@ impl Owner {
             let gone = view.book.friends.iter().filter(|friend| !view.is_present(friend.slot));
             remote.given_up.extend(gone.map(|friend| friend.identity));
         }
-        remote.fetcher.suppliers.retain(|supplier| !remote.given_up.contains(&supplier.identity));
+        remote.fetcher.sources.retain(|source| !remote.given_up.contains(&source.identity));
         let history = self.state.lock().ledger.history.clone();
         let found = remote
-            .catalog(&local::catalog_dir(&self.home), patience, |record| undeleting || !history.covers(record.key))
+            .catalog(&local::catalog_dir(&self.home), patience, |record| {
+                undeleting || !history.covers(record.key)
+            })
             .await?;
         let bodies = found
             .records
@@ -85,26 +93,41 @@ impl Owner {
             return Ok(None);
         }
         let seen: Vec<Record> = remote.records.into_values().collect();
-        let added = self.work(move |owner| owner.take_in(&found, &bodies, &seen, undeleting)).await?;
+        let added =
+            self.work(move |owner| owner.take_in(&found, &bodies, &seen, undeleting)).await?;
         self.save().await?;
         Ok(Some(added))
     }
 
     /// Takes on the friends and folders that records name.
-    async fn adopt_settings(self: &Arc<Self>, bodies: Vec<pb::RecordBody>, undeleting: bool) -> Result<()> {
+    async fn adopt_settings(
+        self: &Arc<Self>,
+        bodies: Vec<pb::RecordBody>,
+        undeleting: bool,
+    ) -> Result<()> {
         let (home, groups): (_, Vec<_>) =
             (self.home.clone(), bodies.iter().flat_map(|body| body.groups.clone()).collect());
-        let (friends, folders): (Vec<_>, Vec<_>) = bodies.into_iter().map(|body| (body.friends, body.folders)).unzip();
+        let (friends, folders): (Vec<_>, Vec<_>) =
+            bodies.into_iter().map(|body| (body.friends, body.folders)).unzip();
         if !undeleting {
             let deadline = self.home.grace_deadline();
             self.home
                 .env
-                .work(move || home.groups.update(|all| groups.iter().for_each(|membership| all.adopt(membership))))
+                .work(move || {
+                    home.groups
+                        .update(|all| groups.iter().for_each(|membership| all.adopt(membership)))
+                })
                 .await?;
             self.home
-                .edit_friends(move |book| friends.iter().flatten().for_each(|entry| book.adopt(entry, deadline)))
+                .edit_friends(move |book| {
+                    friends.iter().flatten().for_each(|entry| book.adopt(entry, deadline))
+                })
                 .await?;
-            self.home.edit_folders(move |all| folders.iter().flatten().for_each(|entry| all.adopt(entry))).await?;
+            self.home
+                .edit_folders(move |all| {
+                    folders.iter().flatten().for_each(|entry| all.adopt(entry))
+                })
+                .await?;
         }
         self.friends_changed();
         Ok(())
@@ -129,16 +152,16 @@ impl Owner {
         let named: BTreeSet<SnapshotId> =
             bodies.iter().flat_map(|body| &body.snapshots).map(|id| SnapshotId(*id)).collect();
         let (mut snaps, now) = (Vec::new(), self.home.steady.now());
-        for id in named
-            .into_iter()
-            .filter(|id| self.state.lock().ledger.snapshot(*id).is_none_or(|snap| snap.since().is_none()))
-        {
+        for id in named.into_iter().filter(|id| {
+            self.state.lock().ledger.snapshot(*id).is_none_or(|snap| snap.since().is_none())
+        }) {
             match catalog.snapshot(id) {
                 Ok(snapshot) if undeleting && snapshot.partial => {}
                 Ok(snapshot) => {
                     let mut needs = counter.count(id);
                     if needs.is_blind {
-                        needs.packs |= self.state.lock().ledger.packs.keys().copied().collect::<PackSet>();
+                        needs.packs |=
+                            self.state.lock().ledger.packs.keys().copied().collect::<PackSet>();
                     }
                     let pinned_until = if undeleting { now + PINNED } else { 0.0 };
                     let snap = Snap {
@@ -148,9 +171,13 @@ impl Owner {
                     };
                     snaps.extend(Some(snap).filter(|snap| !(undeleting && snap.has_gaps)));
                 }
-                Err(Error::Format(newer @ crate::format::FormatError::Newer { .. })) => return Err(newer.into()),
+                Err(Error::Format(newer @ crate::format::FormatError::Newer { .. })) => {
+                    return Err(newer.into());
+                }
                 Err(_) if undeleting => {}
-                Err(_) => tracing::warn!("snapshot {id} is lost: too few holders have its part of the catalog"),
+                Err(_) => tracing::warn!(
+                    "snapshot {id} is lost: too few holders have its part of the catalog"
+                ),
             }
         }
         Ok(self.edit(|state| {
@@ -164,13 +191,13 @@ impl Owner {
             }
             ledger.merged = ledger.next_sequence();
             let added: Vec<SnapshotId> = snaps.iter().map(|snap| snap.id).collect();
-            let own: BTreeMap<_, _> = ledger.snapshots.iter().map(|snap| (snap.folder.clone(), snap.order)).collect();
+            let own: BTreeMap<_, _> =
+                ledger.snapshots.iter().map(|snap| (snap.folder.clone(), snap.order)).collect();
             for snap in snaps {
                 // What it needs may be under the deletion delay, and is asked back at the next listing.
-                snap.needs
-                    .iter()
-                    .filter(|_| undeleting)
-                    .for_each(|no| _ = ledger.packs.entry(no).and_modify(|pack| pack.adopted = true));
+                snap.needs.iter().filter(|_| undeleting).for_each(|no| {
+                    _ = ledger.packs.entry(no).and_modify(|pack| pack.adopted = true)
+                });
                 // One made before the old history was known sorts before it, though its files are newer.
                 if !undeleting && own.get(&snap.folder).is_some_and(|order| *order < snap.order) {
                     state.rescan.insert(snap.folder.clone());
@@ -191,13 +218,18 @@ impl Owner {
     pub async fn catch_up(self: &Arc<Self>) -> bool {
         self.edit(|state| state.ask_all(true));
         let is_settled = |state: &mut State| {
-            (state.visits_done() && !state.can_merge() && self.is_published(state)).then_some(state.foreign.is_empty())
+            (state.visits_done() && !state.can_merge() && self.is_published(state))
+                .then_some(state.foreign.is_empty())
         };
         self.wait_until(is_settled).await
     }
 
     /// Brings back the snapshots that holders still keep under their deletion delay.
-    pub async fn undelete(self: &Arc<Self>, wait: Option<Duration>, progress: &Progress) -> Result<Vec<SnapshotRow>> {
+    pub async fn undelete(
+        self: &Arc<Self>,
+        wait: Option<Duration>,
+        progress: &Progress,
+    ) -> Result<Vec<SnapshotRow>> {
         self.catch_up().await;
         self.check_live()?;
         let added = self
@@ -206,7 +238,11 @@ impl Owner {
             .unwrap_or_default();
         self.catch_up().await;
         self.save().await?;
-        Ok(self.snapshots(true).into_iter().filter(|row| added.iter().any(|id| id.to_string() == row.id)).collect())
+        Ok(self
+            .snapshots(true)
+            .into_iter()
+            .filter(|row| added.iter().any(|id| id.to_string() == row.id))
+            .collect())
     }
 
     pub(super) fn check_live(&self) -> Result<()> {

@@ -13,6 +13,7 @@ mod commit;
 pub mod drill;
 mod error;
 mod fetch;
+pub mod filter;
 pub mod folders;
 pub mod friends;
 mod groups;
@@ -42,7 +43,6 @@ mod upload;
 mod view;
 mod visit;
 mod watch;
-pub mod words;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -126,8 +126,12 @@ impl Owner {
         let ledger = local::open_ledger(&home)?;
         let read = |bytes: &[u8]| Record::from_file(bytes, home.me.keys.identity()).ok();
         let record = read(&ledger.record).map(Arc::new);
-        let foreign =
-            ledger.foreign.iter().filter_map(|bytes| read(bytes)).map(|record| (record.key, record)).collect();
+        let foreign = ledger
+            .foreign
+            .iter()
+            .filter_map(|bytes| read(bytes))
+            .map(|record| (record.key, record))
+            .collect();
         let uploads = upload::Uploads::new(home.env.random_u64());
         let state = State {
             ledger,
@@ -200,7 +204,10 @@ impl Owner {
     }
 
     /// Runs blocking work that needs the owner.
-    async fn work<T: Send + 'static>(self: &Arc<Self>, job: impl FnOnce(&Self) -> T + Send + 'static) -> T {
+    async fn work<T: Send + 'static>(
+        self: &Arc<Self>,
+        job: impl FnOnce(&Self) -> T + Send + 'static,
+    ) -> T {
         let owner = self.clone();
         self.home.env.work(move || job(&owner)).await
     }
@@ -215,7 +222,9 @@ impl State {
 
 /// The result of a task. Its panic goes on in this one.
 fn rethrow<T>(joined: Option<std::result::Result<T, tokio::task::JoinError>>) -> Option<T> {
-    joined?.map_err(|error| error.try_into_panic().map(|panic| std::panic::resume_unwind(panic))).ok()
+    joined?
+        .map_err(|error| error.try_into_panic().map(|panic| std::panic::resume_unwind(panic)))
+        .ok()
 }
 
 /// Runs its closure when dropped, so that a cancelled command leaves no flag set.

@@ -43,9 +43,16 @@ pub struct Counter {
 }
 
 impl Counter {
-    fn chunk(index: &Index, avoid: &[PackSet; 2], live: &mut RoaringBitmap, id: ChunkId, needs: &mut Needs) {
-        let found =
-            index.places(short(id)).min_by_key(|(_, place)| avoid.each_ref().map(|packs| packs.contains(place.pack)));
+    fn chunk(
+        index: &Index,
+        avoid: &[PackSet; 2],
+        live: &mut RoaringBitmap,
+        id: ChunkId,
+        needs: &mut Needs,
+    ) {
+        let found = index
+            .places(short(id))
+            .min_by_key(|(_, place)| avoid.each_ref().map(|packs| packs.contains(place.pack)));
         needs.has_gaps |= found.is_none();
         if let Some((position, place)) = found {
             live.insert(position as u32);
@@ -55,12 +62,18 @@ impl Counter {
 
     fn meta(&mut self, ids: impl Iterator<Item = ChunkId>) -> Needs {
         let mut needs = Needs::default();
-        ids.for_each(|id| Self::chunk(&self.catalog.meta, &self.avoid, &mut self.live_meta, id, &mut needs));
+        ids.for_each(|id| {
+            Self::chunk(&self.catalog.meta, &self.avoid, &mut self.live_meta, id, &mut needs)
+        });
         needs
     }
 
     fn enter(&mut self, directory: &Entry) -> (blake3::Hash, Entries, Needs) {
-        (blake3::hash(&directory.chunks), self.catalog.entries(directory), self.meta(directory.chunk_ids()))
+        (
+            blake3::hash(&directory.chunks),
+            self.catalog.entries(directory),
+            self.meta(directory.chunk_ids()),
+        )
     }
 
     pub fn count(&mut self, id: SnapshotId) -> Needs {
@@ -77,13 +90,21 @@ impl Counter {
                 match entry {
                     Ok(entry) if !entry.is_dir() => {
                         entry.chunk_ids().for_each(|id| {
-                            Self::chunk(&self.catalog.data, &self.avoid, &mut self.live_data, id, &mut needs)
+                            Self::chunk(
+                                &self.catalog.data,
+                                &self.avoid,
+                                &mut self.live_data,
+                                id,
+                                &mut needs,
+                            )
                         });
                     }
-                    Ok(entry) if stack.len() <= MAX_DEPTH => match self.directories.get(&blake3::hash(&entry.chunks)) {
-                        Some(known) => needs.add(known),
-                        None => child = Some(self.enter(&entry)),
-                    },
+                    Ok(entry) if stack.len() <= MAX_DEPTH => {
+                        match self.directories.get(&blake3::hash(&entry.chunks)) {
+                            Some(known) => needs.add(known),
+                            None => child = Some(self.enter(&entry)),
+                        }
+                    }
                     _ => (needs.has_gaps, needs.is_blind) = (true, true),
                 }
             }
@@ -95,10 +116,13 @@ impl Counter {
                 }
             }
         }
-        let manifests: PackSet = total.packs.iter().filter_map(|no| self.manifests.get(&no).copied()).collect();
+        let manifests: PackSet =
+            total.packs.iter().filter_map(|no| self.manifests.get(&no).copied()).collect();
         // A pack that only a recipe describes is no use to a machine with just the phrase.
-        total.has_gaps |=
-            total.packs.iter().any(|no| self.catalog.packs.contains_key(&no) && !self.manifests.contains_key(&no));
+        total.has_gaps |= total
+            .packs
+            .iter()
+            .any(|no| self.catalog.packs.contains_key(&no) && !self.manifests.contains_key(&no));
         total.packs |= manifests;
         total
     }
@@ -137,7 +161,8 @@ impl Owner {
             .filter(|(_, pack)| pack.is_catalog)
             .map(|(no, pack)| (*no, pack.id))
             .collect();
-        let (mut catalog, mut missing) = (Catalog::new(home.env.clone(), home.me.keys.clone()), Vec::new());
+        let (mut catalog, mut missing) =
+            (Catalog::new(home.env.clone(), home.me.keys.clone()), Vec::new());
         for (no, id) in packs {
             let number = |id, length| {
                 let ledger = &mut self.state.lock().ledger;
@@ -154,18 +179,33 @@ impl Owner {
                 Ok(()) => {}
                 Err(super::Error::Io(error)) => {
                     tracing::debug!("{error}");
-                    self.state.lock().ledger.packs.entry(no).and_modify(|pack| pack.is_local = false);
+                    self.state
+                        .lock()
+                        .ledger
+                        .packs
+                        .entry(no)
+                        .and_modify(|pack| pack.is_local = false);
                     missing.push(no);
                 }
                 Err(error) => return Err(error),
             }
         }
-        let unlisted =
-            |(no, pack): &(&PackNo, &super::ledger::Pack)| pack.has_recipe && !catalog.packs.contains_key(no);
-        let loose: Vec<_> =
-            self.state.lock().ledger.packs.iter().filter(unlisted).map(|(no, pack)| (*no, pack.id)).collect();
+        let unlisted = |(no, pack): &(&PackNo, &super::ledger::Pack)| {
+            pack.has_recipe && !catalog.packs.contains_key(no)
+        };
+        let loose: Vec<_> = self
+            .state
+            .lock()
+            .ledger
+            .packs
+            .iter()
+            .filter(unlisted)
+            .map(|(no, pack)| (*no, pack.id))
+            .collect();
         for (no, id) in loose {
-            if let Some(manifest) = local::read_recipe(home, id).and_then(|recipe| recipe.manifest().ok()) {
+            if let Some(manifest) =
+                local::read_recipe(home, id).and_then(|recipe| recipe.manifest().ok())
+            {
                 catalog.add_manifest(no, &manifest, None)?;
             }
         }
@@ -177,9 +217,11 @@ impl Owner {
         let (view, ledger) = (self.view(&state), &state.ledger);
         // A published snapshot must not come to rest on a pack that is less safe than its own.
         let published = ledger.published_needs();
-        let untried = ledger.packs.iter().filter(|(no, pack)| !pack.adopted && !published.contains(**no));
+        let untried =
+            ledger.packs.iter().filter(|(no, pack)| !pack.adopted && !published.contains(**no));
         let avoid = [view.out_of_reach(ledger), untried.map(|(no, _)| *no).collect()];
-        let manifests = ledger.packs.iter().filter_map(|(no, pack)| Some((*no, pack.manifest_in?))).collect();
+        let manifests =
+            ledger.packs.iter().filter_map(|(no, pack)| Some((*no, pack.manifest_in?))).collect();
         Counter {
             catalog,
             avoid,
@@ -196,8 +238,10 @@ impl Owner {
         let catalog = self.catalog().await?;
         let count = move |owner: &Self| {
             let mut counter = owner.counter(catalog);
-            let ids: Vec<SnapshotId> = owner.state.lock().ledger.snapshots.iter().map(|snap| snap.id).collect();
-            let counted: BTreeMap<_, _> = ids.into_iter().map(|id| (id, counter.count(id))).collect();
+            let ids: Vec<SnapshotId> =
+                owner.state.lock().ledger.snapshots.iter().map(|snap| snap.id).collect();
+            let counted: BTreeMap<_, _> =
+                ids.into_iter().map(|id| (id, counter.count(id))).collect();
             counter.directories = HashMap::new();
             owner.edit(|state| {
                 for snap in &mut state.ledger.snapshots {

@@ -8,11 +8,12 @@ use tokio::time::Instant;
 
 use super::{Owner, State};
 use crate::format::Installation;
-use crate::holder::{Desk, disk::DiskHolder};
+use crate::holder::{RequestHandler, disk::DiskHolder};
 use crate::net::{Transport, limit::Limits, link::Link};
 use crate::policy::Slot;
+use crate::store::fragment_store::FragmentStore;
+use crate::store::friends::Friend;
 use crate::store::settings::Settings;
-use crate::store::{friends::Friend, vault::Vault};
 
 #[derive(Default)]
 pub struct Presence {
@@ -55,7 +56,8 @@ impl Presence {
     }
 
     pub fn rest(&mut self) {
-        self.rest_until = Some(Instant::now() + Duration::from_millis(250 << self.failures.min(11)));
+        self.rest_until =
+            Some(Instant::now() + Duration::from_millis(250 << self.failures.min(11)));
         self.failures += 1;
     }
 }
@@ -63,7 +65,9 @@ impl Presence {
 impl State {
     /// One short rest is waited out; a holder that keeps failing is like one that is away.
     pub fn has_short_rest(&self) -> bool {
-        self.presence.values().any(|presence| presence.rest_until.is_some() && presence.failures <= 3)
+        self.presence
+            .values()
+            .any(|presence| presence.rest_until.is_some() && presence.failures <= 3)
     }
 
     pub(super) fn is_online(&self, slot: Slot) -> bool {
@@ -84,18 +88,18 @@ impl State {
 
     /// Every holder has been tried at least once, and no visit is under way or asked for.
     pub(super) fn visits_done(&self) -> bool {
-        self.presence
-            .values()
-            .all(|presence| presence.observed.is_some() && !presence.visiting && presence.asked.is_none())
+        self.presence.values().all(|presence| {
+            presence.observed.is_some() && !presence.visiting && presence.asked.is_none()
+        })
     }
 
     /// The same, but not waiting on another try at those that were offline at the last.
     pub(super) fn online_visits_done(&self) -> bool {
-        let waited_on = |presence: &&Presence| presence.online_since.is_some() || presence.observed.is_none();
-        self.presence
-            .values()
-            .filter(waited_on)
-            .all(|presence| presence.observed.is_some() && !presence.visiting && presence.asked.is_none())
+        let waited_on =
+            |presence: &&Presence| presence.online_since.is_some() || presence.observed.is_none();
+        self.presence.values().filter(waited_on).all(|presence| {
+            presence.observed.is_some() && !presence.visiting && presence.asked.is_none()
+        })
     }
 }
 
@@ -105,24 +109,34 @@ impl Owner {
         self.edit(|state| {
             let book = self.home.friends.get();
             let is_active = |slot: Slot| book.at(slot).is_some_and(|friend| !friend.dormant);
-            let former: Vec<Slot> = state.ledger.peers.keys().copied().filter(|slot| !is_active(*slot)).collect();
+            let former: Vec<Slot> =
+                state.ledger.peers.keys().copied().filter(|slot| !is_active(*slot)).collect();
             for slot in former {
                 state.ledger.peers.remove(&slot);
                 state.ledger.packs.values_mut().for_each(|pack| pack.drop_holder(slot));
                 state.unsaved = true;
             }
-            state.presence.retain(|slot, presence| is_active(*slot) || (presence.bell.notify_one(), false).1);
+            state
+                .presence
+                .retain(|slot, presence| is_active(*slot) || (presence.bell.notify_one(), false).1);
             for friend in book.active() {
                 let presence = state.presence.entry(friend.slot).or_default();
                 let Some(place) = &friend.disk else { continue };
-                if presence
-                    .disk
-                    .as_ref()
-                    .is_none_or(|disk| (&disk.desk.vault.root, disk.quota()) != (&place.path, friend.offered))
-                {
-                    let vault = Vault::expected(self.home.env.clone(), place.path.clone(), friend.identity);
-                    let desk = Desk::new(self.home.env.clone(), vault, Limits::none(), Some(self.home.clone()));
-                    presence.disk = Some(DiskHolder::new(desk, friend.offered));
+                if presence.disk.as_ref().is_none_or(|disk| {
+                    (&disk.handler.store.root, disk.quota()) != (&place.path, friend.offered)
+                }) {
+                    let store = FragmentStore::expected(
+                        self.home.env.clone(),
+                        place.path.clone(),
+                        friend.identity,
+                    );
+                    let handler = RequestHandler::new(
+                        self.home.env.clone(),
+                        store,
+                        Limits::none(),
+                        Some(self.home.clone()),
+                    );
+                    presence.disk = Some(DiskHolder::new(handler, friend.offered));
                     presence.ask(true);
                 }
             }
@@ -132,7 +146,8 @@ impl Owner {
 
     /// Sleeps, but no longer than `settings` are in force.
     pub async fn nap(&self, settings: &Arc<Settings>, time: Duration) {
-        let changed = self.wait_until(|_| (!Arc::ptr_eq(settings, &self.home.settings())).then_some(()));
+        let changed =
+            self.wait_until(|_| (!Arc::ptr_eq(settings, &self.home.settings())).then_some(()));
         let _ = tokio::time::timeout(time, changed).await;
     }
 
@@ -163,7 +178,9 @@ impl Owner {
             self.friends_changed();
         }
         self.edit(|state| {
-            if let Some(presence) = state.presence.get_mut(&slot).filter(|presence| presence.online_since.is_none()) {
+            if let Some(presence) =
+                state.presence.get_mut(&slot).filter(|presence| presence.online_since.is_none())
+            {
                 presence.ask(false);
             }
         });
@@ -172,19 +189,22 @@ impl Owner {
     /// The network has news of a peer: it has appeared, or its connection has failed.
     pub fn check_on(&self, peer: Installation) {
         if let Some(friend) = self.home.friends.get().with_installation(peer) {
-            self.edit(|state| state.presence.get_mut(&friend.slot).map(|presence| presence.ask(false)));
+            self.edit(|state| {
+                state.presence.get_mut(&friend.slot).map(|presence| presence.ask(false))
+            });
         }
     }
 
-    pub fn disk_desk(&self, slot: Slot) -> Option<Arc<Desk>> {
-        Some(self.state.lock().presence.get(&slot)?.disk.as_ref()?.desk.clone())
+    pub fn disk_handler(&self, slot: Slot) -> Option<Arc<RequestHandler>> {
+        Some(self.state.lock().presence.get(&slot)?.disk.as_ref()?.handler.clone())
     }
 
     pub(super) fn link_in(&self, state: &State, friend: &Friend) -> Link {
-        let (transport, limits) = match state.presence.get(&friend.slot).and_then(|presence| presence.disk.clone()) {
-            Some(disk) => (disk as Arc<dyn Transport>, Limits::none()),
-            None => (self.transport.clone(), self.limits.clone()),
-        };
+        let (transport, limits) =
+            match state.presence.get(&friend.slot).and_then(|presence| presence.disk.clone()) {
+                Some(disk) => (disk as Arc<dyn Transport>, Limits::none()),
+                None => (self.transport.clone(), self.limits.clone()),
+            };
         let (certificate, owner) = (self.home.me.certificate.clone(), self.home.me.keys.identity());
         Link { transport, limits, contact: friend.contact.clone(), certificate, owner }
     }

@@ -75,7 +75,8 @@ impl Problems {
     pub fn add(&mut self, path: &[u8], reason: impl ToString) {
         self.count += 1;
         if self.named.len() < Self::NAMED {
-            let path = if path.is_empty() { ".".into() } else { crate::format::text::shown(path) };
+            let path =
+                if path.is_empty() { ".".into() } else { crate::format::escape::shown(path) };
             self.named.push(Problem { path, reason: reason.to_string() });
         }
     }

@@ -52,10 +52,13 @@ impl Owner {
         let (view, ledger, zone) = (self.view(state), &state.ledger, jiff::tz::TimeZone::system());
         let (mut expired, out_of_reach) = (BTreeSet::new(), view.out_of_reach(ledger));
         for folder in ledger.published().map(|snap| &snap.folder).collect::<BTreeSet<_>>() {
-            let snaps: Vec<&Snap> = ledger.published().filter(|snap| snap.folder == *folder).collect();
+            let snaps: Vec<&Snap> =
+                ledger.published().filter(|snap| snap.folder == *folder).collect();
             // A damaged snapshot must not push out the last that can be restored, nor an unsafe one the last safe one.
-            let last_whole =
-                snaps.iter().rfind(|snap| !snap.partial && snap.is_intact(&out_of_reach)).map(|snap| snap.id);
+            let last_whole = snaps
+                .iter()
+                .rfind(|snap| !snap.partial && snap.is_intact(&out_of_reach))
+                .map(|snap| snap.id);
             let last_safe = snaps
                 .iter()
                 .rev()
@@ -65,10 +68,12 @@ impl Owner {
             let taken = |snap: &&Snap| Taken {
                 time: snap.time,
                 partial: snap.partial,
-                pinned: snap.pinned_until > view.now || [last_whole, last_safe].contains(&Some(snap.id)),
+                pinned: snap.pinned_until > view.now
+                    || [last_whole, last_safe].contains(&Some(snap.id)),
             };
             let keep = retention::keep(&snaps.iter().map(taken).collect::<Vec<_>>(), rules, &zone);
-            expired.extend(snaps.iter().zip(keep).filter(|(_, keep)| !keep).map(|(snap, _)| snap.id));
+            expired
+                .extend(snaps.iter().zip(keep).filter(|(_, keep)| !keep).map(|(snap, _)| snap.id));
         }
         expired
     }
@@ -81,7 +86,11 @@ impl Owner {
         let ledger = &self.state.lock().ledger;
         let needs = |gone: bool| {
             roaring::MultiOps::union(
-                ledger.snapshots.iter().filter(|snap| ids.contains(&snap.id) == gone).map(|snap| &snap.needs),
+                ledger
+                    .snapshots
+                    .iter()
+                    .filter(|snap| ids.contains(&snap.id) == gone)
+                    .map(|snap| &snap.needs),
             )
         };
         PruneReport {
@@ -104,7 +113,8 @@ impl Owner {
     }
 
     pub async fn forget(self: &Arc<Self>, typed: &[String], dry_run: bool) -> Result<PruneReport> {
-        let known: Vec<SnapshotId> = self.state.lock().ledger.snapshots.iter().map(|snap| snap.id).collect();
+        let known: Vec<SnapshotId> =
+            self.state.lock().ledger.snapshots.iter().map(|snap| snap.id).collect();
         let ids = typed
             .iter()
             .map(|typed| restore::resolve(known.iter().copied(), typed))
@@ -119,7 +129,11 @@ impl Owner {
         Ok(self.account_for(report, before))
     }
 
-    pub async fn prune(self: &Arc<Self>, options: &PruneOptions, progress: &Progress) -> Result<PruneReport> {
+    pub async fn prune(
+        self: &Arc<Self>,
+        options: &PruneOptions,
+        progress: &Progress,
+    ) -> Result<PruneReport> {
         let rules = options.rules.unwrap_or(self.home.settings().retention);
         if rules == Rules::NONE {
             return Err(Error::Usage("these rules would keep no snapshot at all; keep at least the last one, or name snapshots to `p2pbackup forget`".into()));
@@ -148,7 +162,11 @@ impl Owner {
         let ids = self.edit(|state| {
             (state.ledger.last_prune, state.unsaved) = (self.home.steady.now(), true);
             // With a history still to merge, it is not known which snapshots are the newest.
-            if rules == Rules::NONE || !state.foreign.is_empty() { BTreeSet::new() } else { self.expired(state, rules) }
+            if rules == Rules::NONE || !state.foreign.is_empty() {
+                BTreeSet::new()
+            } else {
+                self.expired(state, rules)
+            }
         });
         self.drop_snapshots(&ids).await?;
         self.repack().await.map(drop)
@@ -164,7 +182,11 @@ impl Owner {
 
     fn account_for(&self, report: PruneReport, before: Held) -> PruneReport {
         let ledger = &self.state.lock().ledger;
-        let gone: u64 = before.iter().filter(|(no, _)| !ledger.packs.contains_key(no)).map(|(_, bytes)| bytes).sum();
+        let gone: u64 = before
+            .iter()
+            .filter(|(no, _)| !ledger.packs.contains_key(no))
+            .map(|(_, bytes)| bytes)
+            .sum();
         let repacked = all_packs(ledger) - before.keys().collect::<PackSet>();
         let returns = ledger.peers.values().filter_map(|peer| peer.purges_at).reduce(f64::min);
         PruneReport {

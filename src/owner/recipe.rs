@@ -10,9 +10,9 @@ use serde_bytes::ByteBuf;
 use super::catalog::{Catalog, short};
 use super::ledger::{PackNo, PackSet};
 use super::{Owner, local};
-use crate::files::os;
 use crate::format::{self, PackId, chunk, keys::Keys, pack, pb};
 use crate::store::env::Env;
+use crate::sys;
 
 /// Where one chunk's plain bytes were read.
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
@@ -70,17 +70,23 @@ impl Recipe {
         let unusable = || Unmade::Changed(BTreeSet::new());
         let manifest = self.manifest().map_err(|_| unusable())?;
         let items = manifest.items().map_err(|_| unusable())?;
-        let open = |root: &ByteBuf| env.sources.folder(&os::path_from(root)).map_err(|_| Unmade::Away);
+        let open =
+            |root: &ByteBuf| env.sources.folder(&sys::path_from(root)).map_err(|_| Unmade::Away);
         let roots = self.roots.iter().map(open).collect::<Result<Vec<_>, _>>()?;
         let seal = |(item, origin): (&pack::Item, &Origin)| {
             let (root, path) = self.files.get(origin.file as usize).ok_or(&[][..])?;
             let (length, mut plain) = ((origin.length as usize).min(chunk::MAX_PLAIN), Vec::new());
             let read = roots.get(usize::from(*root)).and_then(|root| {
-                root.open(path).and_then(|file| file.read_into(origin.offset, length, &mut plain)).ok()
+                root.open(path)
+                    .and_then(|file| file.read_into(origin.offset, length, &mut plain))
+                    .ok()
             });
-            read.filter(|_| keys.chunk_id(&plain) == item.id).map(|_| chunk::seal(keys, &plain)).ok_or(&path[..])
+            read.filter(|_| keys.chunk_id(&plain) == item.id)
+                .map(|_| chunk::seal(keys, &plain))
+                .ok_or(&path[..])
         };
-        let (mut builder, mut changed) = (pack::Builder::with_capacity(manifest.pack_length as usize), BTreeSet::new());
+        let (mut builder, mut changed) =
+            (pack::Builder::with_capacity(manifest.pack_length as usize), BTreeSet::new());
         let chunks: Vec<_> = items.iter().zip(&self.origins).collect();
         // In batches, so that the pack is not in memory twice.
         for batch in chunks.chunks(chunks.len().div_ceil(4).max(1)) {
@@ -103,26 +109,37 @@ impl Owner {
         // For each pack, the origin of the chunk at each offset.
         let mut found: BTreeMap<PackNo, (Recipe, BTreeMap<u32, Origin>)> = BTreeMap::new();
         for folder in &self.home.folders.get().folders {
-            let newest = self.state.lock().ledger.newest(&folder.name).find(|snap| !snap.partial).map(|snap| snap.id);
+            let newest = self
+                .state
+                .lock()
+                .ledger
+                .newest(&folder.name)
+                .find(|snap| !snap.partial)
+                .map(|snap| snap.id);
             let Some(snapshot) = newest.and_then(|id| catalog.snapshot(id).ok()) else { continue };
-            let root = os::path_bytes(&folder.path);
+            let root = sys::path_bytes(&folder.path);
             for (path, entry) in catalog.walk(&snapshot.root_entry()) {
                 let Some(entry) = entry.ok().filter(|entry| entry.is_file()) else { continue };
                 for extent in entry.extents() {
-                    for (_, place) in
-                        catalog.data.places(short(extent.id)).filter(|(_, place)| packs.contains(place.pack))
+                    for (_, place) in catalog
+                        .data
+                        .places(short(extent.id))
+                        .filter(|(_, place)| packs.contains(place.pack))
                     {
                         let (recipe, origins) = found.entry(place.pack).or_default();
                         recipe.folder.clone_from(&folder.name);
-                        origins
-                            .entry(place.offset)
-                            .or_insert_with(|| recipe.origin(&root, &path, extent.offset, extent.length));
+                        origins.entry(place.offset).or_insert_with(|| {
+                            recipe.origin(&root, &path, extent.offset, extent.length)
+                        });
                     }
                 }
             }
         }
         for (no, (mut recipe, origins)) in found {
-            let Some(manifest) = catalog.manifest(no).ok().filter(|manifest| manifest.lengths.len() == origins.len())
+            let Some(manifest) = catalog
+                .manifest(no)
+                .ok()
+                .filter(|manifest| manifest.lengths.len() == origins.len())
             else {
                 continue;
             };

@@ -16,11 +16,14 @@ const BATCH: usize = 64;
 /// Whether a pack is as safe without its surplus and leaving rows as it has to be, or was.
 pub fn can_spare(pack: &Pack, view: &View) -> bool {
     let (without, with) = (view.spread(pack), view.reach(pack));
-    without.is_restorable() && view.loss(&without) <= view.world.thresholds.max_loss.max(view.loss(&with))
+    without.is_restorable()
+        && view.loss(&without) <= view.world.thresholds.max_loss.max(view.loss(&with))
 }
 
 fn target_spread(pack: &Pack, view: &View) -> Spread {
-    pack.codings.last().map_or_else(|| view.spread(pack), |coding| view.spread_of(pack, coding, RowState::counts))
+    pack.codings
+        .last()
+        .map_or_else(|| view.spread(pack), |coding| view.spread_of(pack, coding, RowState::counts))
 }
 
 fn has_old_coding(pack: &Pack) -> bool {
@@ -49,7 +52,9 @@ impl Owner {
         let room = state.ledger.peers.values().map(|peer| peer.room).sum::<u64>() / 4;
         let (mut started, mut bytes) = (false, 0);
         let mut is_worth = std::collections::BTreeMap::new();
-        let has_best = |run: &Run| run.first.codings.last().is_some_and(|coding| coding.k == best && best == lately);
+        let has_best = |run: &Run| {
+            run.first.codings.last().is_some_and(|coding| coding.k == best && best == lately)
+        };
         let others = runs(state.ledger.packs_in(&wanted)).filter(|run| !has_best(run));
         for no in others.flat_map(|run| run.numbers).collect::<PackSet>() {
             let Some(pack) = state
@@ -71,8 +76,10 @@ impl Owner {
                 // Those who have a row count even if they have no room for more.
                 let holders = friends.max(target.holders.len());
                 let is_safe = view.loss(&target) <= limits.max_loss;
-                let worth =
-                    || view.settings.k.is_some() || coding::worth_recoding(target.k, best, holders, exposure, limits);
+                let worth = || {
+                    view.settings.k.is_some()
+                        || coding::worth_recoding(target.k, best, holders, exposure, limits)
+                };
                 let is_ready = best == lately
                     && friends >= best.into()
                     && own.is_restorable()
@@ -89,7 +96,11 @@ impl Owner {
                 (places, bytes) = (places.saturating_sub(1), bytes + u64::from(pack.length));
                 best
             };
-            let known = pack.codings.iter().position(|coding| coding.k == k).map(|place| pack.codings.remove(place));
+            let known = pack
+                .codings
+                .iter()
+                .position(|coding| coding.k == k)
+                .map(|place| pack.codings.remove(place));
             pack.codings.push(known.unwrap_or(Coding { k, rows: SmallVec::new() }));
             started = true;
         }
@@ -109,8 +120,12 @@ impl Owner {
                 && target.holders.len() >= target.k.into()
                 && view.loss(&target) <= limit.max(view.loss(&view.reach(pack)))
         };
-        let ready: PackSet =
-            state.ledger.packs_in(&wanted).filter(|(_, pack)| is_ready(pack)).map(|(no, _)| no).collect();
+        let ready: PackSet = state
+            .ledger
+            .packs_in(&wanted)
+            .filter(|(_, pack)| is_ready(pack))
+            .map(|(no, _)| no)
+            .collect();
         if ready.is_empty() {
             return false;
         }
@@ -118,8 +133,13 @@ impl Owner {
         let needs = ledger.published_needs() | &ready;
         let mut after = view.layout(ledger, &(&needs - &ready), |pack| view.spread(pack));
         after.extend(view.layout(ledger, &ready, |pack| target_spread(pack, &view)));
-        let is_named =
-            |slot| view.has_record(ledger, slot, ledger.published().filter_map(|snap| snap.since()).max().unwrap_or(0));
+        let is_named = |slot| {
+            view.has_record(
+                ledger,
+                slot,
+                ledger.published().filter_map(|snap| snap.since()).max().unwrap_or(0),
+            )
+        };
         if health::total_loss(after.keys(), view.world.thresholds.restore_delay, &view.world)
             > limit.max(view.total_loss(ledger, &needs))
             || !health::record_is_spread(after.keys(), is_named)
@@ -128,7 +148,11 @@ impl Owner {
         }
         let mut holders = std::collections::BTreeSet::new();
         for no in &ready {
-            let old = ledger.packs.get_mut(&no).into_iter().flat_map(|pack| pack.codings.iter_mut().rev().skip(1));
+            let old = ledger
+                .packs
+                .get_mut(&no)
+                .into_iter()
+                .flat_map(|pack| pack.codings.iter_mut().rev().skip(1));
             for row in old.flat_map(|coding| &mut coding.rows).filter(|row| row.state.counts()) {
                 row.state = RowState::Surplus;
                 holders.insert(row.slot);
@@ -159,20 +183,23 @@ impl Owner {
         for _ in 0..64 {
             let Groups { groups, members, .. } = state.groups(&view, &wanted);
             // Only what has been acknowledged or proven may be leant on.
-            let is_proven = |no: u32| {
-                state
-                    .ledger
-                    .packs
-                    .get(&no)
-                    .is_some_and(|pack| pack.rows().all(|(_, row)| row.state != RowState::Listed))
-            };
+            let is_proven =
+                |no: u32| {
+                    state.ledger.packs.get(&no).is_some_and(|pack| {
+                        pack.rows().all(|(_, row)| row.state != RowState::Listed)
+                    })
+                };
             let Some((group, slot)) = placement::surplus(&groups, &order, &view.world)
                 .filter(|(group, _)| members[*group].iter().all(is_proven))
             else {
                 break;
             };
             for no in &members[group] {
-                let row = state.ledger.packs.get_mut(&no).and_then(|pack| pack.codings.last_mut()?.row_mut(slot));
+                let row = state
+                    .ledger
+                    .packs
+                    .get_mut(&no)
+                    .and_then(|pack| pack.codings.last_mut()?.row_mut(slot));
                 row.into_iter().for_each(|row| row.state = RowState::Surplus);
             }
             mark_untidy(&mut state.ledger, [slot]);
@@ -188,7 +215,8 @@ impl Owner {
     pub(super) fn release_leaving(&self, state: &mut State) {
         let view = self.view(state);
         let is_leaving = |pack: &&Pack| pack.rows().any(|(_, row)| row.state == RowState::Leaving);
-        let spared = state.ledger.packs.values().filter(is_leaving).filter(|pack| can_spare(pack, &view));
+        let spared =
+            state.ledger.packs.values().filter(is_leaving).filter(|pack| can_spare(pack, &view));
         let slots: Vec<_> = spared
             .flat_map(Pack::rows)
             .filter(|(_, row)| row.state == RowState::Leaving)

@@ -8,18 +8,21 @@ use std::time::Duration;
 use futures::future::{join_all, select_ok};
 
 use super::catalog::Catalog;
-use super::fetch::{Fetcher, Patience, Supplier};
+use super::fetch::{DownloadSource, Fetcher, Patience};
 use super::progress::Progress;
 use super::{Error, Owner, Result};
 use crate::format::code::Contact;
+use crate::format::escape::shown_path;
+use crate::format::keys::Keys;
 use crate::format::pb::{self, RefusalCode};
 use crate::format::record::{self, Record, RecordKey};
 use crate::format::signed::{Certificate, is_plausible_generation};
-use crate::format::{Installation, PackId, keys::Keys, text::shown_path};
-use crate::holder::{Desk, disk::DiskHolder};
+use crate::format::{Installation, PackId};
+use crate::holder::{RequestHandler, disk::DiskHolder};
 use crate::net::{NetError, Transport, limit::Limits, link::Link};
+use crate::store::env::Env;
+use crate::store::fragment_store::FragmentStore;
 use crate::store::friends::{DiskPlace, Friend};
-use crate::store::{env::Env, vault::Vault};
 
 /// How much longer than the first friend the others have to show a newer record.
 const GRACE: Duration = Duration::from_secs(5);
@@ -46,14 +49,27 @@ pub struct Reader {
 
 impl Reader {
     /// Its certificate lets it read and nothing else, so a drill harms nothing.
-    pub fn new(env: Arc<Env>, keys: Arc<Keys>, transport: Arc<dyn Transport>, installation: Installation) -> Self {
-        Self { certificate: Certificate::issue(&keys, installation, 0), env, keys, transport, limits: Limits::none() }
+    pub fn new(
+        env: Arc<Env>,
+        keys: Arc<Keys>,
+        transport: Arc<dyn Transport>,
+        installation: Installation,
+    ) -> Self {
+        Self {
+            certificate: Certificate::issue(&keys, installation, 0),
+            env,
+            keys,
+            transport,
+            limits: Limits::none(),
+        }
     }
 
     pub(super) fn link(&self, friend: &Friend) -> Link {
         let on_disk = |place: &DiskPlace| {
-            let vault = Vault::expected(self.env.clone(), place.path.clone(), friend.identity);
-            DiskHolder::new(Desk::new(self.env.clone(), vault, Limits::none(), None), 0) as Arc<dyn Transport>
+            let store =
+                FragmentStore::expected(self.env.clone(), place.path.clone(), friend.identity);
+            DiskHolder::new(RequestHandler::new(self.env.clone(), store, Limits::none(), None), 0)
+                as Arc<dyn Transport>
         };
         let transport = friend.disk.as_ref().map_or_else(|| self.transport.clone(), on_disk);
         Link {
@@ -96,7 +112,8 @@ pub(super) struct Found {
 
 impl Remote {
     pub(super) fn new(reader: Reader, spool: PathBuf, progress: Progress) -> Self {
-        let fetcher = Fetcher::new(reader.env.clone(), reader.keys.identity(), spool, progress.clone());
+        let fetcher =
+            Fetcher::new(reader.env.clone(), reader.keys.identity(), spool, progress.clone());
         Self {
             reader,
             fetcher,
@@ -119,23 +136,29 @@ impl Remote {
         let (mut remote, patience) = (Self::new(reader, spool, progress), Patience::of(wait));
         for start in starts {
             let friend = remote.first_holder(start)?;
-            remote.fetcher.add(Supplier::new(&friend, remote.reader.link(&friend)));
+            remote.fetcher.add(DownloadSource::new(&friend, remote.reader.link(&friend)));
         }
         loop {
             remote.gather().await;
-            let Some(first) = remote.fetcher.suppliers.first().filter(|_| remote.records.is_empty()) else {
+            let Some(first) = remote.fetcher.sources.first().filter(|_| remote.records.is_empty())
+            else {
                 return Ok(remote);
             };
-            let fail =
-                |error: &NetError, next| Err(Error::Peer { who: first.name.clone(), error: error.clone(), next });
+            let fail = |error: &NetError, next| {
+                Err(Error::Peer { who: first.name.clone(), error: error.clone(), next })
+            };
             match &first.error {
-                _ if !first.deleted_records.is_empty() && !remote.with_deleted => remote.with_deleted = true,
+                _ if !first.deleted_records.is_empty() && !remote.with_deleted => {
+                    remote.with_deleted = true
+                }
                 None => {
                     return Err(Error::NoSnapshots(
                         ": no recovery record for this phrase is there; check the phrase, or try another friend's contact",
                     ));
                 }
-                Some(error) if error.refusal() == Some(RefusalCode::Stranger) => return Err(Error::UnknownPhrase),
+                Some(error) if error.refusal() == Some(RefusalCode::Stranger) => {
+                    return Err(Error::UnknownPhrase);
+                }
                 Some(error) if patience.is_over() || error.is_fault() => {
                     return fail(error, "try again later, or with another friend's contact");
                 }
@@ -151,12 +174,16 @@ impl Remote {
     fn first_holder(&self, start: &Start) -> Result<Friend> {
         let path = match start {
             Start::Friend(contact) => {
-                return Ok(Friend { name: "your friend".into(), contact: contact.clone(), ..Friend::default() });
+                return Ok(Friend {
+                    name: "your friend".into(),
+                    contact: contact.clone(),
+                    ..Friend::default()
+                });
             }
             Start::Disk(path) => path,
         };
         for path in [path.join(DISK_FOLDER), path.clone()] {
-            if let Some(identity) = Vault::id_at(&self.reader.env, &path)? {
+            if let Some(identity) = FragmentStore::id_at(&self.reader.env, &path)? {
                 return Ok(Friend {
                     identity,
                     name: "the disk".into(),
@@ -176,17 +203,20 @@ impl Remote {
             let keys = self.records_to_fetch();
             let mut is_news = !keys.is_empty();
             for batch in keys.chunks(4) {
-                for (key, tried, record) in join_all(batch.iter().map(|key| self.fetch_record(*key))).await {
+                for (key, tried, record) in
+                    join_all(batch.iter().map(|key| self.fetch_record(*key))).await
+                {
                     match record {
                         Ok(record) => _ = self.records.insert(key, record),
                         Err(error) => tried.into_iter().for_each(|index| {
                             self.withheld.insert((index, key));
-                            self.fetcher.suppliers[index].complain(&error);
+                            self.fetcher.sources[index].complain(&error);
                         }),
                     }
                 }
             }
-            is_news &= self.records.values().map(|record| record.signed.body.len()).sum::<usize>() < MAX_RECORD_BYTES;
+            is_news &= self.records.values().map(|record| record.signed.body.len()).sum::<usize>()
+                < MAX_RECORD_BYTES;
             if !(self.add_friends() || is_news) {
                 return;
             }
@@ -195,27 +225,33 @@ impl Remote {
 
     fn records_to_fetch(&self) -> Vec<RecordKey> {
         let mut wanted = BTreeSet::new();
-        let is_reliable = |index: usize| self.withheld.iter().filter(|(holder, _)| *holder == index).count() < 4;
-        for (index, supplier) in self
+        let is_reliable =
+            |index: usize| self.withheld.iter().filter(|(holder, _)| *holder == index).count() < 4;
+        for (index, source) in self
             .fetcher
-            .suppliers
+            .sources
             .iter()
             .enumerate()
-            .filter(|(index, supplier)| supplier.is_online() && is_reliable(*index))
+            .filter(|(index, source)| source.is_online() && is_reliable(*index))
         {
-            let mut keys: Vec<RecordKey> = supplier
+            let mut keys: Vec<RecordKey> = source
                 .records
                 .iter()
-                .chain(supplier.deleted_records.iter().filter(|_| self.with_deleted))
+                .chain(source.deleted_records.iter().filter(|_| self.with_deleted))
                 .copied()
                 .collect();
             keys.sort_unstable();
             let chosen = keys.chunk_by(|a, b| a.writer == b.writer).flat_map(|run| {
-                run.iter().rev().take(if self.with_deleted { usize::MAX } else { RECENT_RECORDS }).chain(run.first())
+                run.iter()
+                    .rev()
+                    .take(if self.with_deleted { usize::MAX } else { RECENT_RECORDS })
+                    .chain(run.first())
             });
             wanted.extend(
                 chosen
-                    .filter(|key| !self.records.contains_key(key) && !self.withheld.contains(&(index, **key)))
+                    .filter(|key| {
+                        !self.records.contains_key(key) && !self.withheld.contains(&(index, **key))
+                    })
                     .take(32),
             );
         }
@@ -223,27 +259,36 @@ impl Remote {
     }
 
     /// Asks a few holders at once, so that one that stalls costs nothing.
-    async fn fetch_record(&self, key: RecordKey) -> (RecordKey, Vec<usize>, std::result::Result<Record, NetError>) {
-        let suppliers = &self.fetcher.suppliers;
+    async fn fetch_record(
+        &self,
+        key: RecordKey,
+    ) -> (RecordKey, Vec<usize>, std::result::Result<Record, NetError>) {
+        let sources = &self.fetcher.sources;
         let has = |index: &usize| {
-            let supplier = &suppliers[*index];
-            supplier.is_online()
+            let source = &sources[*index];
+            source.is_online()
                 && !self.withheld.contains(&(*index, key))
-                && supplier.records.iter().chain(&supplier.deleted_records).any(|other| *other == key)
+                && source.records.iter().chain(&source.deleted_records).any(|other| *other == key)
         };
-        let asked: Vec<usize> = (0..suppliers.len()).filter(has).take(3).collect();
+        let asked: Vec<usize> = (0..sources.len()).filter(has).take(3).collect();
         if asked.is_empty() {
             return (key, asked, Err(NetError::Stalled));
         }
-        let race = select_ok(asked.iter().map(|index| Box::pin(suppliers[*index].link.get_record(key))));
-        let record = tokio::time::timeout(Duration::from_secs(120), race).await.unwrap_or(Err(NetError::Stalled));
+        let race =
+            select_ok(asked.iter().map(|index| Box::pin(sources[*index].link.get_record(key))));
+        let record = tokio::time::timeout(Duration::from_secs(120), race)
+            .await
+            .unwrap_or(Err(NetError::Stalled));
         (key, asked, record.map(|(record, _)| record))
     }
 
     /// What each record says, newest first.
     pub fn bodies(&self) -> Vec<(&Record, pb::RecordBody)> {
-        let mut all: Vec<_> =
-            self.records.values().filter_map(|record| Some((record, record.body(&self.reader.keys).ok()?))).collect();
+        let mut all: Vec<_> = self
+            .records
+            .values()
+            .filter_map(|record| Some((record, record.body(&self.reader.keys).ok()?)))
+            .collect();
         all.sort_by_key(|(record, _)| std::cmp::Reverse(record.order()));
         all
     }
@@ -258,13 +303,14 @@ impl Remote {
             .filter_map(|entry| Friend::from_pb(&entry))
             .filter(|friend| seen.insert(friend.identity))
         {
-            let is_it = |supplier: &&mut Supplier| {
-                supplier.identity == friend.identity
-                    || (friend.disk.is_none() && supplier.link.contact.installation == friend.contact.installation)
+            let is_it = |source: &&mut DownloadSource| {
+                source.identity == friend.identity
+                    || (friend.disk.is_none()
+                        && source.link.contact.installation == friend.contact.installation)
             };
-            match self.fetcher.suppliers.iter_mut().find(is_it) {
+            match self.fetcher.sources.iter_mut().find(is_it) {
                 None => {
-                    self.fetcher.add(Supplier::new(&friend, self.reader.link(&friend)));
+                    self.fetcher.add(DownloadSource::new(&friend, self.reader.link(&friend)));
                     is_news = true;
                 }
                 Some(known) => {
@@ -289,21 +335,31 @@ impl Remote {
 
     /// The highest generation that any record or holder proves to exist.
     pub fn generation(&self) -> u64 {
-        let writers =
-            self.fetcher.suppliers.iter().filter_map(|supplier| Certificate::read(supplier.writer.as_ref()?).ok());
-        let ours =
-            writers.filter(|writer| writer.identity == self.reader.keys.identity()).map(|writer| writer.generation);
-        let is_plausible = |generation: &u64| is_plausible_generation(*generation, self.reader.env.now() + 86_400);
-        ours.chain(self.records.values().map(|record| record.head.generation)).filter(is_plausible).max().unwrap_or(0)
+        let writers = self
+            .fetcher
+            .sources
+            .iter()
+            .filter_map(|source| Certificate::read(source.writer.as_ref()?).ok());
+        let ours = writers
+            .filter(|writer| writer.identity == self.reader.keys.identity())
+            .map(|writer| writer.generation);
+        let is_plausible =
+            |generation: &u64| is_plausible_generation(*generation, self.reader.env.now() + 86_400);
+        ours.chain(self.records.values().map(|record| record.head.generation))
+            .filter(is_plausible)
+            .max()
+            .unwrap_or(0)
     }
 
     /// The holders as they were reached, which may be more current than any record.
-    pub fn reached(&self) -> impl Iterator<Item = (crate::format::Identity, &Contact, Option<&Path>)> {
+    pub fn reached(
+        &self,
+    ) -> impl Iterator<Item = (crate::format::Identity, &Contact, Option<&Path>)> {
         self.fetcher
-            .suppliers
+            .sources
             .iter()
-            .filter(|supplier| supplier.is_online())
-            .map(|supplier| (supplier.identity, &supplier.link.contact, supplier.disk.as_deref()))
+            .filter(|source| source.is_online())
+            .map(|source| (source.identity, &source.link.contact, source.disk.as_deref()))
     }
 
     /// Fetches into `dir` the catalog of the newest records that pass `is_wanted`, starting again
@@ -335,7 +391,12 @@ impl Remote {
             }
             records.extend(older.into_iter().filter(&is_wanted));
             let (packs, outcome) = self.fetch_catalog(&records, dir, patience).await?;
-            return Ok(Found { records, packs, is_waiting: !outcome.unreached.is_empty(), fell_back: true });
+            return Ok(Found {
+                records,
+                packs,
+                is_waiting: !outcome.unreached.is_empty(),
+                fell_back: true,
+            });
         }
     }
 
@@ -347,21 +408,30 @@ impl Remote {
     ) -> Result<(Vec<PackId>, super::fetch::Outcome)> {
         let (mut packs, mut seen) = (Vec::new(), BTreeSet::new());
         for record in records.iter().rev() {
-            packs.extend(PackId::each(&record.body(&self.reader.keys)?.catalog).filter(|id| seen.insert(*id)));
+            packs.extend(
+                PackId::each(&record.body(&self.reader.keys)?.catalog)
+                    .filter(|id| seen.insert(*id)),
+            );
         }
         let (env, dir) = (self.reader.env.clone(), dir.to_owned());
         let absent = |packs: Vec<PackId>| {
             let (env, dir) = (env.clone(), dir.clone());
-            let is_absent =
-                move |env: &Env, id: &PackId| super::catalog::read_pack(env, &dir.join(id.hex()), *id).is_err();
+            let is_absent = move |env: &Env, id: &PackId| {
+                super::catalog::read_pack(env, &dir.join(id.hex()), *id).is_err()
+            };
             async move {
-                env.clone().work(move || packs.into_iter().filter(|id| is_absent(&env, id)).collect::<Vec<_>>()).await
+                env.clone()
+                    .work(move || {
+                        packs.into_iter().filter(|id| is_absent(&env, id)).collect::<Vec<_>>()
+                    })
+                    .await
             }
         };
         let wanted = absent(packs.clone()).await;
         let (disk, into, ids) = (env.disk.clone(), dir.clone(), wanted.clone());
         let sink = move |index: usize, bytes: Vec<u8>| {
-            disk.ensure_dir(&into).and_then(|()| disk.write_durably(&into.join(ids[index].hex()), &[&bytes]))
+            disk.ensure_dir(&into)
+                .and_then(|()| disk.write_durably(&into.join(ids[index].hex()), &[&bytes]))
         };
         let outcome = self.fetcher.fetch(&wanted, patience, sink).await?;
         let missing: BTreeSet<PackId> =
@@ -371,8 +441,13 @@ impl Remote {
     }
 
     /// Opens catalog packs that belong to no ledger.
-    pub(super) async fn open_catalog(&self, dir: &Path, packs: Vec<PackId>) -> Result<Arc<Catalog>> {
-        let (mut catalog, dir) = (Catalog::new(self.reader.env.clone(), self.reader.keys.clone()), dir.to_owned());
+    pub(super) async fn open_catalog(
+        &self,
+        dir: &Path,
+        packs: Vec<PackId>,
+    ) -> Result<Arc<Catalog>> {
+        let (mut catalog, dir) =
+            (Catalog::new(self.reader.env.clone(), self.reader.keys.clone()), dir.to_owned());
         let read = move || {
             let mut numbers: BTreeMap<PackId, u32> = BTreeMap::new();
             let mut number = |id: PackId| {
@@ -404,7 +479,7 @@ impl Owner {
             .friends
             .get()
             .active()
-            .for_each(|friend| remote.fetcher.add(Supplier::new(friend, self.link(friend))));
+            .for_each(|friend| remote.fetcher.add(DownloadSource::new(friend, self.link(friend))));
         remote
     }
 }

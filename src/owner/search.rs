@@ -12,11 +12,13 @@ pub fn near<T>(sorted: &[T], prefix: u32, prefix_of: impl Fn(&T) -> u32) -> Rang
     let Some(last) = sorted.len().checked_sub(1) else { return 0..0 };
     let mut at = 0;
     for _ in 0..4 {
-        let step = ((i64::from(prefix) - i64::from(prefix_of(&sorted[at]))) * sorted.len() as i64) >> 32;
+        let step =
+            ((i64::from(prefix) - i64::from(prefix_of(&sorted[at]))) * sorted.len() as i64) >> 32;
         at = at.saturating_add_signed(step as isize).min(last);
     }
     let (low, high) = (at.saturating_sub(REACH), last.min(at + REACH));
-    let has_all = (low == 0 || prefix_of(&sorted[low]) < prefix) && (high == last || prefix_of(&sorted[high]) > prefix);
+    let has_all = (low == 0 || prefix_of(&sorted[low]) < prefix)
+        && (high == last || prefix_of(&sorted[high]) > prefix);
     if has_all { low..high + 1 } else { 0..last + 1 }
 }
 
@@ -26,15 +28,21 @@ mod tests {
 
     #[test]
     fn nothing_is_missed_however_the_hashes_lie() {
-        let even: Vec<u32> =
-            crate::format::seeded_bytes(1, 400_000).as_chunks().0.iter().copied().map(u32::from_be_bytes).collect();
+        let even: Vec<u32> = crate::format::seeded_bytes(1, 400_000)
+            .as_chunks()
+            .0
+            .iter()
+            .copied()
+            .map(u32::from_be_bytes)
+            .collect();
         for (mask, most) in [(u32::MAX, 60), (0xff, usize::MAX), (0xff00_0000, usize::MAX)] {
             let mut sorted: Vec<u32> = even.iter().map(|hash| hash & mask).collect();
             sorted.sort_unstable();
             let mut looked = 0;
             for key in even[..1000].iter().map(|hash| hash & mask).chain([0, u32::MAX]) {
                 let range = near(&sorted, key, |hash| *hash);
-                let exact = sorted.partition_point(|hash| *hash < key)..sorted.partition_point(|hash| *hash <= key);
+                let exact = sorted.partition_point(|hash| *hash < key)
+                    ..sorted.partition_point(|hash| *hash <= key);
                 assert!(exact.is_empty() || (range.start <= exact.start && exact.end <= range.end));
                 looked += range.len();
             }

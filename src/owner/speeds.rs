@@ -22,7 +22,10 @@ const MOST: usize = 12;
 /// The bytes that came.
 async fn sample(link: &Link, key: FragmentKey) -> Option<f64> {
     let mut row = Vec::new();
-    timeout(Duration::from_secs(120), link.get(key, Some(SAMPLE), &mut row, &AtomicU64::default())).await.ok()?.ok()?;
+    timeout(Duration::from_secs(120), link.get(key, Some(SAMPLE), &mut row, &AtomicU64::default()))
+        .await
+        .ok()?
+        .ok()?;
     Some(row.len() as f64)
 }
 
@@ -37,11 +40,9 @@ impl Owner {
                 state.stats.get(&friend.identity).is_none_or(|stats| stats.uplink.is_none())
             };
             // Our own uploads would slow the acknowledgements.
-            for friend in book
-                .friends
-                .iter()
-                .filter(|friend| state.is_online(friend.slot) && state.uploads.is_idle() && (again || is_new(friend)))
-            {
+            for friend in book.friends.iter().filter(|friend| {
+                state.is_online(friend.slot) && state.uploads.is_idle() && (again || is_new(friend))
+            }) {
                 let large = |pack: &super::ledger::Pack| {
                     supply::keys_on(pack, friend.slot)
                         .into_iter()
@@ -63,20 +64,26 @@ impl Owner {
         let mut alone = 0.0;
         for (friend, link, key) in &chosen {
             let started = Instant::now();
-            let rate = sample(link, *key).await.map_or(0.0, |bytes| bytes / started.elapsed().as_secs_f64());
+            let rate = sample(link, *key)
+                .await
+                .map_or(0.0, |bytes| bytes / started.elapsed().as_secs_f64());
             alone += if friend.disk.is_none() { rate } else { 0.0 };
             blend(&mut self.state.lock().stats.entry(friend.identity).or_default().uplink, rate);
         }
         chosen.retain(|(friend, ..)| friend.disk.is_none());
         if !chosen.is_empty() {
             let started = Instant::now();
-            let bytes: f64 =
-                join_all(chosen.iter().map(|(_, link, key)| sample(link, *key))).await.into_iter().flatten().sum();
+            let bytes: f64 = join_all(chosen.iter().map(|(_, link, key)| sample(link, *key)))
+                .await
+                .into_iter()
+                .flatten()
+                .sum();
             let together = bytes / started.elapsed().as_secs_f64();
             // If they are slower together than apart, our line is the limit. If not, it is at least that fast.
             let is_telling = together < 0.7 * alone || together >= ASSUMED_DOWNLINK;
             self.edit(|state| {
-                let downlink = &mut state.stats.entry(self.home.me.keys.identity()).or_default().downlink;
+                let downlink =
+                    &mut state.stats.entry(self.home.me.keys.identity()).or_default().downlink;
                 if is_telling {
                     blend(downlink, together);
                 } else {

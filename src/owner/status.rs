@@ -9,13 +9,14 @@ use super::ledger::PackSet;
 use super::ledger::{Snap, Stage};
 use super::runs::add_holdings;
 use super::view::{Verdict, View};
-use super::{Owner, State, words};
+use super::{Owner, State};
 use crate::format::code::Contact;
-use crate::format::text::{shown, shown_path};
+use crate::format::escape::{shown, shown_path};
 use crate::net::Route;
 use crate::policy::replay::{Source, replay_seconds};
 use crate::policy::{Slot, Spread, uptime::hour_of_week};
 use crate::store::{folders::Folder, friends::Friend, stats::PeerStats};
+use crate::words;
 
 /// From worst to best.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -156,8 +157,14 @@ impl Owner {
         let contact = self.contact().code();
         let state = self.state.lock();
         let (view, holdings) = (self.wary_view(&state), state.ledger.holdings());
-        let folders: Vec<_> =
-            self.home.folders.get().folders.iter().map(|folder| self.folder_status(&state, &view, folder)).collect();
+        let folders: Vec<_> = self
+            .home
+            .folders
+            .get()
+            .folders
+            .iter()
+            .map(|folder| self.folder_status(&state, &view, folder))
+            .collect();
         let own = state.stats.get(&self.home.me.keys.identity());
         let peer = |friend: &Friend| PeerStatus {
             connection: self.transport.route(friend.contact.installation),
@@ -192,7 +199,8 @@ impl Owner {
                 for (spread, length) in &layout {
                     let mut rest = spread.without(friend.slot);
                     rest.copies.retain(|slot| *slot != friend.slot);
-                    bytes += u64::from(rest.holders != spread.holders) * length.div_ceil(spread.k.max(1).into());
+                    bytes += u64::from(rest.holders != spread.holders)
+                        * length.div_ceil(spread.k.max(1).into());
                     bytes += u64::from(rest.copies != spread.copies) * length;
                     can_be_lost &= rest.is_restorable();
                 }
@@ -214,7 +222,13 @@ impl Owner {
     pub fn recorded_uptime(&self) -> Vec<Vec<(f64, f64)>> {
         let state = self.state.lock();
         let online = |stats: &PeerStats| {
-            stats.uptime.spans.iter().filter(|span| span.online).map(|span| (span.start, span.end)).collect()
+            stats
+                .uptime
+                .spans
+                .iter()
+                .filter(|span| span.online)
+                .map(|span| (span.start, span.end))
+                .collect()
         };
         self.home
             .friends
@@ -239,18 +253,29 @@ impl Owner {
 
     /// The packs that each snapshot rests on.
     #[cfg(test)]
-    pub fn needs_by_snapshot(&self) -> std::collections::BTreeMap<String, Vec<crate::format::PackId>> {
+    pub fn needs_by_snapshot(
+        &self,
+    ) -> std::collections::BTreeMap<String, Vec<crate::format::PackId>> {
         let ledger = &self.state.lock().ledger;
-        let needs =
-            |snap: &Snap| (snap.id.to_string(), ledger.packs_in(&snap.needs).map(|(_, pack)| pack.id).collect());
+        let needs = |snap: &Snap| {
+            (snap.id.to_string(), ledger.packs_in(&snap.needs).map(|(_, pack)| pack.id).collect())
+        };
         ledger.snapshots.iter().map(needs).collect()
     }
 
     /// Takes all of `packs` to lie on the holders of the weakest.
-    fn restore_now(&self, state: &State, view: &View, weakest: &Spread, packs: &PackSet) -> Option<f64> {
+    fn restore_now(
+        &self,
+        state: &State,
+        view: &View,
+        weakest: &Spread,
+        packs: &PackSet,
+    ) -> Option<f64> {
         let week = |slot: &Slot| {
-            let (seen, usual) =
-                (state.stats.get(&view.book.at(*slot)?.identity)?.uptime.week(), view.world.holder(*slot).availability);
+            let (seen, usual) = (
+                state.stats.get(&view.book.at(*slot)?.identity)?.uptime.week(),
+                view.world.holder(*slot).availability,
+            );
             Some(seen.into_iter().map(|share| share.unwrap_or(usual as f32)).collect::<Vec<_>>())
         };
         let weeks: Vec<Vec<f32>> = weakest
@@ -267,23 +292,40 @@ impl Owner {
             })
             .collect();
         let size = state.ledger.packs_in(packs).map(|(_, pack)| f64::from(pack.length)).sum();
-        let seconds = replay_seconds(size, weakest.k, &sources, view.world.downlink, hour_of_week(self.home.env.now()));
+        let seconds = replay_seconds(
+            size,
+            weakest.k,
+            &sources,
+            view.world.downlink,
+            hour_of_week(self.home.env.now()),
+        );
         seconds.is_finite().then_some(seconds)
     }
 
-    pub(super) fn folder_status(&self, state: &State, view: &View, folder: &Folder) -> FolderStatus {
+    pub(super) fn folder_status(
+        &self,
+        state: &State,
+        view: &View,
+        folder: &Folder,
+    ) -> FolderStatus {
         let (ledger, notes) = (&state.ledger, state.ledger.folders.get(&folder.name));
         let mut status = FolderStatus {
             name: folder.name.clone(),
             path: shown_path(&folder.path),
-            last_read: notes.and_then(|notes| notes.last_scan).map(|(date, _)| words::timestamp(date)),
+            last_read: notes
+                .and_then(|notes| notes.last_scan)
+                .map(|(date, _)| words::timestamp(date)),
             ..FolderStatus::default()
         };
         let out_of_reach = view.out_of_reach(ledger);
         let is_whole = |snap: &&Snap| snap.is_intact(&out_of_reach);
-        let restorable = || ledger.newest(&folder.name).filter(|snap| view.is_named(ledger, snap)).filter(is_whole);
-        status.last_restorable =
-            restorable().find(|snap| !snap.partial).or(restorable().next()).map(|snap| row(snap, true));
+        let restorable = || {
+            ledger.newest(&folder.name).filter(|snap| view.is_named(ledger, snap)).filter(is_whole)
+        };
+        status.last_restorable = restorable()
+            .find(|snap| !snap.partial)
+            .or(restorable().next())
+            .map(|snap| row(snap, true));
         let newest = ledger.snapshots.iter().rfind(|snap| snap.folder == folder.name);
         let verdict = newest.map(|snap| view.judge(ledger, snap));
         let is_working = state.scanning.contains(&folder.name)
@@ -295,7 +337,10 @@ impl Owner {
             status.state = match () {
                 () if *safe && !snap.partial => FolderState::Safe,
                 () if *restorable && !snap.partial => FolderState::Restorable,
-                () if snap.since().is_some() && !is_whole(&snap) && !packs().any(|pack| view.is_unheard_of(pack)) => {
+                () if snap.since().is_some()
+                    && !is_whole(&snap)
+                    && !packs().any(|pack| view.is_unheard_of(pack)) =>
+                {
                     FolderState::Damaged
                 }
                 () => FolderState::Uploading,
@@ -309,7 +354,8 @@ impl Owner {
             (status.snapshot, status.time, status.k, status.n) =
                 (Some(snap.id.to_string()), Some(words::timestamp(snap.time)), Some(k), Some(n));
             status.loss_probability = Some(if *restorable { health.loss } else { 1.0 });
-            status.restore_seconds = Some(health.restore_seconds).filter(|seconds| seconds.is_finite());
+            status.restore_seconds =
+                Some(health.restore_seconds).filter(|seconds| seconds.is_finite());
             status.restore_now_seconds = self.restore_now(state, view, weakest, &snap.needs);
             status.restore_limit_seconds = Some(health.restore_limit);
             (status.files, status.data_bytes) = (snap.files, snap.bytes);
@@ -319,10 +365,19 @@ impl Owner {
                 .map(|(_, bytes)| bytes)
                 .sum();
         }
-        let older =
-            ledger.newest(&folder.name).skip(1).filter(|snap| snap.since().is_some() && !is_whole(snap)).count();
-        status.warnings = self.folder_warnings(view, folder, notes, if view.unheard.is_empty() { older } else { 0 });
-        status.advice = self.advice(state, view, folder, status.state, newest.zip(verdict.as_ref()));
+        let older = ledger
+            .newest(&folder.name)
+            .skip(1)
+            .filter(|snap| snap.since().is_some() && !is_whole(snap))
+            .count();
+        status.warnings = self.folder_warnings(
+            view,
+            folder,
+            notes,
+            if view.unheard.is_empty() { older } else { 0 },
+        );
+        status.advice =
+            self.advice(state, view, folder, status.state, newest.zip(verdict.as_ref()));
         status
     }
 }
@@ -332,7 +387,11 @@ fn peer_status(state: &State, view: &View, friend: &Friend, holds_bytes: u64) ->
     let availability = view.availability(state, friend);
     PeerStatus {
         name: friend.name.clone(),
-        peer_id: if friend.disk.is_some() { String::new() } else { friend.contact.installation.peer_id_text() },
+        peer_id: if friend.disk.is_some() {
+            String::new()
+        } else {
+            friend.contact.installation.peer_id_text()
+        },
         online: state.is_online(friend.slot),
         availability: availability.unwrap_or(crate::policy::ASSUMED_AVAILABILITY),
         availability_assumed: availability.is_none(),
@@ -352,7 +411,10 @@ fn peer_status(state: &State, view: &View, friend: &Friend, holds_bytes: u64) ->
         gone: !friend.dormant && !view.is_present(friend.slot),
         in_group: friend.group.is_some(),
         dormant: friend.dormant,
-        clock_ahead_seconds: state.presence.get(&friend.slot).and_then(|presence| presence.clock_ahead),
+        clock_ahead_seconds: state
+            .presence
+            .get(&friend.slot)
+            .and_then(|presence| presence.clock_ahead),
         guardian: friend.guardian,
         leaving: friend.leaving,
         disk: friend.disk.as_ref().map(|disk| shown_path(&disk.path)),

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::fetch::{Fetcher, Supplier};
+use super::fetch::{DownloadSource, Fetcher};
 use super::ledger::{Pack, PackNo, RowState, Stage};
 use super::progress::Progress;
 use super::recipe::Unmade;
@@ -28,14 +28,20 @@ impl Owner {
         if is_local {
             match self
                 .work(move |owner| {
-                    catalog::read_pack(&owner.home.env, &local::pack_path(&owner.home, id, is_catalog), id)
+                    catalog::read_pack(
+                        &owner.home.env,
+                        &local::pack_path(&owner.home, id, is_catalog),
+                        id,
+                    )
                 })
                 .await
             {
                 Ok(bytes) => return Ok(bytes.into()),
                 Err(error) => tracing::warn!("{error}"),
             }
-            self.edit(|state| _ = state.ledger.packs.entry(no).and_modify(|pack| pack.is_local = false));
+            self.edit(|state| {
+                _ = state.ledger.packs.entry(no).and_modify(|pack| pack.is_local = false)
+            });
         }
         let (mut changed, mut away) = (BTreeSet::new(), false);
         for searched in [false, true].into_iter().filter(|_| !is_catalog) {
@@ -46,7 +52,11 @@ impl Owner {
                 continue;
             }
             let make = move |owner: &Self| {
-                Some(local::read_recipe(&owner.home, id)?.make(&owner.home.env, &owner.home.me.keys, id))
+                Some(local::read_recipe(&owner.home, id)?.make(
+                    &owner.home.env,
+                    &owner.home.me.keys,
+                    id,
+                ))
             };
             match self.work(make).await {
                 Some(Ok(bytes)) => return Ok(bytes.into()),
@@ -54,13 +64,18 @@ impl Owner {
                 Some(Err(Unmade::Changed(paths))) => changed.extend(paths),
                 None => {}
             }
-            self.edit(|state| _ = state.ledger.packs.entry(no).and_modify(|pack| pack.has_recipe = away));
+            self.edit(|state| {
+                _ = state.ledger.packs.entry(no).and_modify(|pack| pack.has_recipe = away)
+            });
         }
         let pack = look()?;
         let (restorable, unheard) = {
             let state = self.state.lock();
             let view = self.view(&state);
-            (view.reach(&pack).is_restorable(), view.is_unheard_of(&pack) || state.uploads.is_sending(no))
+            (
+                view.reach(&pack).is_restorable(),
+                view.is_unheard_of(&pack) || state.uploads.is_sending(no),
+            )
         };
         if !restorable && !unheard && !away {
             self.edit(|state| state.give_up_on(no, changed));
@@ -69,8 +84,12 @@ impl Owner {
         let bytes = self.download(&pack).await?;
         if is_catalog {
             let copy = bytes.clone();
-            self.work(move |owner| local::write_pack(&owner.home, id, true, &copy)).await.map_err(Lack::Failed)?;
-            self.edit(|state| _ = state.ledger.packs.entry(no).and_modify(|pack| pack.is_local = true));
+            self.work(move |owner| local::write_pack(&owner.home, id, true, &copy))
+                .await
+                .map_err(Lack::Failed)?;
+            self.edit(|state| {
+                _ = state.ledger.packs.entry(no).and_modify(|pack| pack.is_local = true)
+            });
         }
         Ok(bytes)
     }
@@ -116,10 +135,12 @@ impl Owner {
         fetcher.spool_limit = self.home.settings().cache_size.max(2 * u64::from(pack.length));
         {
             let state = self.state.lock();
-            for friend in self.home.friends.get().friends.iter().filter(|friend| state.is_online(friend.slot)) {
+            for friend in
+                self.home.friends.get().friends.iter().filter(|friend| state.is_online(friend.slot))
+            {
                 let keys = keys_on(pack, friend.slot);
                 if !keys.is_empty() {
-                    fetcher.add(Supplier::known(friend, self.link_in(&state, friend), keys));
+                    fetcher.add(DownloadSource::known(friend, self.link_in(&state, friend), keys));
                 }
             }
         }
@@ -127,10 +148,9 @@ impl Owner {
         self.edit(|state| {
             // A holder that failed us is audited, which finds out what it really has.
             for (identity, _) in fetcher.complaints() {
-                state
-                    .uploads
-                    .suspects
-                    .extend(self.home.friends.get().with_identity(identity).map(|friend| friend.slot));
+                state.uploads.suspects.extend(
+                    self.home.friends.get().with_identity(identity).map(|friend| friend.slot),
+                );
             }
         });
         fetched.map_err(Lack::Failed)?.ok_or(Lack::Later)
@@ -139,8 +159,10 @@ impl Owner {
 
 /// What the ledger says that one holder has of a pack.
 pub fn keys_on(pack: &Pack, slot: crate::policy::Slot) -> Vec<FragmentKey> {
-    let rows =
-        pack.rows().filter(|(_, row)| row.slot == slot && row.state != RowState::Bad).map(|(k, row)| (k, row.row));
+    let rows = pack
+        .rows()
+        .filter(|(_, row)| row.slot == slot && row.state != RowState::Bad)
+        .map(|(k, row)| (k, row.row));
     rows.chain(pack.copies.contains(&slot).then_some((1, 0)))
         .map(|(k, row)| FragmentKey { pack: pack.id, k, row })
         .collect()
@@ -151,8 +173,11 @@ impl State {
     /// again, which repacks what is still wanted.
     fn give_up_on(&mut self, no: PackNo, changed: BTreeSet<Vec<u8>>) {
         let mut folders = BTreeSet::new();
-        for snap in
-            self.ledger.snapshots.iter_mut().filter(|snap| snap.stage == Stage::Pending && snap.needs.contains(no))
+        for snap in self
+            .ledger
+            .snapshots
+            .iter_mut()
+            .filter(|snap| snap.stage == Stage::Pending && snap.needs.contains(no))
         {
             snap.stage = Stage::Abandoned;
             folders.insert(snap.folder.clone());
@@ -169,11 +194,9 @@ impl State {
                 *times = times.saturating_add(1);
             }
         }
-        let hurt = self
-            .ledger
-            .folders
-            .keys()
-            .filter(|name| self.ledger.newest(name).next().is_some_and(|snap| snap.needs.contains(no)));
+        let hurt = self.ledger.folders.keys().filter(|name| {
+            self.ledger.newest(name).next().is_some_and(|snap| snap.needs.contains(no))
+        });
         folders.extend(hurt.cloned());
         self.rescan.extend(folders);
         self.ledger.replacement.take_if(|replacement| replacement.new.contains(no));

@@ -9,7 +9,7 @@ use super::{Owner, State};
 use crate::policy::health::{self, Health, Layout};
 use crate::policy::placement::Placement;
 use crate::policy::{self, Habits, Holder, Slot, Spread, World, coding};
-use crate::store::friends::{Book, Friend};
+use crate::store::friends::{Friend, FriendList};
 use crate::store::{folders::Folders, settings::Settings};
 
 /// Availability is assumed until this many probes' worth of time has been observed.
@@ -20,7 +20,7 @@ const LATELY: f64 = 2.0 / 7.0;
 pub struct View {
     pub settings: Arc<Settings>,
     /// Without the dormant members of groups.
-    pub book: Arc<Book>,
+    pub book: Arc<FriendList>,
     pub folders: Arc<Folders>,
     /// Has every holder that is not gone.
     pub world: World,
@@ -39,12 +39,14 @@ pub struct Verdict {
 impl Owner {
     /// For decisions. A sleeping friend counts in full, so that sleep causes no repair.
     pub(super) fn view(&self, state: &State) -> View {
-        let (settings, book, now) = (self.home.settings(), self.home.friends.get(), self.home.steady.now());
+        let (settings, book, now) =
+            (self.home.settings(), self.home.friends.get(), self.home.steady.now());
         let is_whole = book.friends.iter().all(|friend| !friend.dormant);
         let book = if is_whole { book } else { Arc::new(book.only_active()) };
         let own = state.stats.get(&self.home.me.keys.identity());
         let downlink = own.and_then(|own| own.downlink).unwrap_or(policy::ASSUMED_DOWNLINK);
-        let downlink = downlink.min(settings.download_limit.at(self.home.env.now()).unwrap_or(f64::INFINITY));
+        let downlink =
+            downlink.min(settings.download_limit.at(self.home.env.now()).unwrap_or(f64::INFINITY));
         let mut view = View {
             world: World {
                 thresholds: settings.thresholds,
@@ -61,7 +63,8 @@ impl Owner {
         for friend in &book.friends {
             let peer = state.ledger.peers.get(&friend.slot);
             // A disk in a drawer is not gone.
-            if friend.disk.is_none() && peer.is_some_and(|peer| peer.missed > view.settings.peer_timeout.as_secs_f64())
+            if friend.disk.is_none()
+                && peer.is_some_and(|peer| peer.missed > view.settings.peer_timeout.as_secs_f64())
             {
                 continue;
             }
@@ -69,7 +72,9 @@ impl Owner {
                 view.unheard.insert(friend.slot);
             }
             let holder = Holder {
-                availability: view.availability(state, friend).unwrap_or(policy::ASSUMED_AVAILABILITY),
+                availability: view
+                    .availability(state, friend)
+                    .unwrap_or(policy::ASSUMED_AVAILABILITY),
                 uplink: state
                     .stats
                     .get(&friend.identity)
@@ -78,8 +83,10 @@ impl Owner {
                 silent: 0.0,
                 on_site: friend.disk.as_ref().is_some_and(|disk| !disk.off_site),
             };
-            if let Some(stats) =
-                state.stats.get(&friend.identity).filter(|_| view.world.placement != Placement::Durable)
+            if let Some(stats) = state
+                .stats
+                .get(&friend.identity)
+                .filter(|_| view.world.placement != Placement::Durable)
             {
                 let intake = stats.downlink.unwrap_or(policy::ASSUMED_DOWNLINK);
                 view.world.habits.insert(friend.slot, Habits { intake, week: stats.uptime.week() });
@@ -94,10 +101,13 @@ impl Owner {
     /// For telling the user. A holder may have been dead for as long as it has been silent.
     pub(super) fn wary_view(&self, state: &State) -> View {
         let (mut view, date) = (self.view(state), self.home.env.now());
-        for (slot, holder) in view.world.holders.iter_mut().filter(|(slot, _)| !state.is_online(**slot)) {
+        for (slot, holder) in
+            view.world.holders.iter_mut().filter(|(slot, _)| !state.is_online(**slot))
+        {
             let seen = state.ledger.peers.get(slot).and_then(|peer| peer.last_seen);
-            holder.silent =
-                seen.map_or(0.0, |(then, steady)| (date.saturating_sub(then) as f64).max(view.now - steady).max(0.0));
+            holder.silent = seen.map_or(0.0, |(then, steady)| {
+                (date.saturating_sub(then) as f64).max(view.now - steady).max(0.0)
+            });
         }
         view
     }
@@ -106,7 +116,11 @@ impl Owner {
 impl View {
     pub fn availability(&self, state: &State, friend: &Friend) -> Option<f64> {
         let enough = ENOUGH_PROBES * self.settings.probe_interval.as_secs_f64();
-        state.stats.get(&friend.identity)?.uptime.availability(self.now, self.settings.window.as_secs_f64(), enough)
+        state.stats.get(&friend.identity)?.uptime.availability(
+            self.now,
+            self.settings.window.as_secs_f64(),
+            enough,
+        )
     }
 
     pub fn is_present(&self, slot: Slot) -> bool {
@@ -114,7 +128,12 @@ impl View {
     }
 
     /// One coding's rows that pass `counts`, each row once.
-    pub fn spread_of(&self, pack: &Pack, coding: &Coding, counts: impl Fn(RowState) -> bool) -> Spread {
+    pub fn spread_of(
+        &self,
+        pack: &Pack,
+        coding: &Coding,
+        counts: impl Fn(RowState) -> bool,
+    ) -> Spread {
         let mut spread = Spread { k: coding.k, ..Spread::default() };
         let mut seen = [false; 256];
         for row in coding.rows.iter().filter(|row| counts(row.state) && self.is_present(row.slot)) {
@@ -137,7 +156,11 @@ impl View {
             [only] => self.spread_of(pack, only, counts),
             several => {
                 let risk = |spread: &Spread| {
-                    if spread.is_restorable() { self.loss(spread).max(self.world.thresholds.max_loss) } else { 2.0 }
+                    if spread.is_restorable() {
+                        self.loss(spread).max(self.world.thresholds.max_loss)
+                    } else {
+                        2.0
+                    }
                 };
                 let spreads = several.iter().map(|coding| self.spread_of(pack, coding, counts));
                 spreads.min_by(|a, b| risk(a).total_cmp(&risk(b))).unwrap_or_default()
@@ -161,11 +184,19 @@ impl View {
 
     /// Whether a new snapshot may rest on a pack: it is with holders, or can still get there.
     pub fn is_viable(&self, pack: &Pack) -> bool {
-        pack.is_local || pack.has_recipe || self.is_unheard_of(pack) || self.reach(pack).is_restorable()
+        pack.is_local
+            || pack.has_recipe
+            || self.is_unheard_of(pack)
+            || self.reach(pack).is_restorable()
     }
 
     /// `spread` is asked once for each run.
-    pub fn layout(&self, ledger: &Ledger, packs: &PackSet, spread: impl Fn(&Pack) -> Spread) -> Layout {
+    pub fn layout(
+        &self,
+        ledger: &Ledger,
+        packs: &PackSet,
+        spread: impl Fn(&Pack) -> Spread,
+    ) -> Layout {
         let (mut layout, mut known) = (Layout::new(), 0);
         for run in runs(ledger.packs_in(packs)) {
             *layout.entry(spread(run.first)).or_default() += run.bytes;
@@ -196,11 +227,14 @@ impl View {
 
     /// Whether some holder has a record that names the snapshot.
     pub fn is_named(&self, ledger: &Ledger, snap: &Snap) -> bool {
-        snap.since().is_some_and(|since| ledger.peers.keys().any(|slot| self.has_record(ledger, *slot, since)))
+        snap.since().is_some_and(|since| {
+            ledger.peers.keys().any(|slot| self.has_record(ledger, *slot, since))
+        })
     }
 
     pub fn judge(&self, ledger: &Ledger, snap: &Snap) -> Verdict {
-        let has_record = |slot: Slot| snap.since().is_some_and(|since| self.has_record(ledger, slot, since));
+        let has_record =
+            |slot: Slot| snap.since().is_some_and(|since| self.has_record(ledger, slot, since));
         // A disk without the record is no way back on its own.
         let layout = self.layout(ledger, &snap.needs, |pack| {
             let mut spread = self.spread(pack);
@@ -209,23 +243,30 @@ impl View {
         });
         let mut health = health::health(&layout, &self.world);
         if !health.restorable {
-            let reach = health::health(&self.layout(ledger, &snap.needs, |pack| self.reach(pack)), &self.world);
+            let reach = health::health(
+                &self.layout(ledger, &snap.needs, |pack| self.reach(pack)),
+                &self.world,
+            );
             health = Health { loss: health.loss, meets_thresholds: false, ..reach };
         }
         let restorable = health.restorable && !snap.has_gaps && self.is_named(ledger, snap);
-        let safe = restorable && health.meets_thresholds && health::record_is_spread(layout.keys(), has_record);
+        let safe = restorable
+            && health.meets_thresholds
+            && health::record_is_spread(layout.keys(), has_record);
         Verdict { health, restorable, safe }
     }
 
     /// Whether a friend could take a share of new data, and has been silent no more than `silence`.
     pub fn is_taker(&self, ledger: &Ledger, slot: Slot, silence: f64) -> bool {
-        let has_room =
-            |peer: &Peer| peer.missed <= silence && peer.evicts_at.is_none() && peer.room > 2 * peer.reserved();
+        let has_room = |peer: &Peer| {
+            peer.missed <= silence && peer.evicts_at.is_none() && peer.room > 2 * peer.reserved()
+        };
         self.is_present(slot) && ledger.peers.get(&slot).is_some_and(has_room)
     }
 
     pub fn takers(&self, ledger: &Ledger, silence: f64) -> usize {
-        let friends = self.book.friends.iter().filter(|friend| friend.disk.is_none() && !friend.leaving);
+        let friends =
+            self.book.friends.iter().filter(|friend| friend.disk.is_none() && !friend.leaving);
         friends.filter(|friend| self.is_taker(ledger, friend.slot, silence)).count()
     }
 
@@ -235,7 +276,9 @@ impl View {
 
     pub fn k_for(&self, friends: usize) -> u8 {
         let limits = &self.world.thresholds;
-        self.settings.k.unwrap_or_else(|| coding::choose_k(friends, limits.planned_exposure(), limits))
+        self.settings
+            .k
+            .unwrap_or_else(|| coding::choose_k(friends, limits.planned_exposure(), limits))
     }
 
     /// The k for new packs.

@@ -12,16 +12,18 @@ use tokio::time::{Instant, sleep, timeout};
 use super::ledger::{Pack, Row, RowState};
 use super::view::View;
 use super::{Owner, State, rethrow};
+use crate::format::PackId;
 use crate::format::code::Contact;
 use crate::format::fragment::{FragmentKey, Key};
 use crate::format::pb::{self, RefusalCode};
 use crate::format::record::RecordKey;
-use crate::format::{PackId, signed::Certificate, text};
+use crate::format::signed::Certificate;
 use crate::net::NetError;
 use crate::net::link::{Link, Listing};
 use crate::policy::Slot;
 use crate::policy::uptime::{Span, hour_of_week};
 use crate::store::friends::Friend;
+use crate::words;
 
 /// More histories than this at once would be a holder's invention.
 const MAX_FOREIGN: usize = 16;
@@ -40,8 +42,9 @@ impl Owner {
     pub(super) async fn visit_friends(self: Arc<Self>) {
         let (mut tasks, mut attended) = (JoinSet::new(), BTreeSet::new());
         loop {
-            let newcomer =
-                self.wait_until(|state| state.presence.keys().copied().find(|slot| !attended.contains(slot)));
+            let newcomer = self.wait_until(|state| {
+                state.presence.keys().copied().find(|slot| !attended.contains(slot))
+            });
             tokio::select! {
                 biased;
                 slot = newcomer => {
@@ -59,29 +62,47 @@ impl Owner {
             let Some((fresh, bell)) = self.edit(|state| {
                 let presence = state.presence.get_mut(&slot)?;
                 presence.visiting = presence.asked.is_some();
-                Some((presence.asked.take().unwrap_or(false) || presence.online_since.is_none(), presence.bell.clone()))
+                Some((
+                    presence.asked.take().unwrap_or(false) || presence.online_since.is_none(),
+                    presence.bell.clone(),
+                ))
             }) else {
                 return;
             };
             let outcome = self.visit(&friend, fresh).await;
             failures = if outcome.is_ok() { 0 } else { failures + 1 };
             let was_online = self.state.lock().is_online(slot);
-            let could_reach = outcome.is_ok() || friend.disk.is_some() || self.transport.could_reach(&friend.contact);
+            let could_reach = outcome.is_ok()
+                || friend.disk.is_some()
+                || self.transport.could_reach(&friend.contact);
             // An old connection may have died without its holder, so one failure gets a second try.
-            let try_again = was_online && failures == 1 && matches!(outcome, Err(NetError::Broken(_)));
+            let try_again =
+                was_online && failures == 1 && matches!(outcome, Err(NetError::Broken(_)));
             if try_again {
-                self.edit(|state| state.presence.get_mut(&slot).map(|presence| presence.ask(fresh)));
+                self.edit(|state| {
+                    state.presence.get_mut(&slot).map(|presence| presence.ask(fresh))
+                });
                 continue;
             }
             self.edit(|state| self.observe(state, &friend, outcome.err(), could_reach));
             // Soon after a failure, in case it was a hiccup, and then at the usual pace.
             let probe = self.home.settings().probe_interval;
-            let pause = if failures == 0 { probe } else { probe.min(Duration::from_millis(500 << failures.min(16))) };
+            let pause = if failures == 0 {
+                probe
+            } else {
+                probe.min(Duration::from_millis(500 << failures.min(16)))
+            };
             let until = Instant::now() + pause;
             if failures > 1 {
                 sleep(Duration::from_millis(50)).await;
             }
-            while self.state.lock().presence.get(&slot).is_some_and(|presence| presence.asked.is_none()) {
+            while self
+                .state
+                .lock()
+                .presence
+                .get(&slot)
+                .is_some_and(|presence| presence.asked.is_none())
+            {
                 if tokio::time::timeout_at(until, bell.notified()).await.is_err() {
                     break;
                 }
@@ -89,13 +110,22 @@ impl Owner {
         }
     }
 
-    fn observe(&self, state: &mut State, friend: &Friend, error: Option<NetError>, could_reach: bool) {
-        let (settings, now, date) = (self.home.settings(), self.home.steady.now(), self.home.env.now());
+    fn observe(
+        &self,
+        state: &mut State,
+        friend: &Friend,
+        error: Option<NetError>,
+        could_reach: bool,
+    ) {
+        let (settings, now, date) =
+            (self.home.settings(), self.home.steady.now(), self.home.env.now());
         let Some(presence) = state.presence.get_mut(&friend.slot) else { return };
         let (online, was_online) = (error.is_none(), presence.online_since.is_some());
         let longest = settings.longest_step();
-        let start =
-            presence.observed.replace(now).filter(|start| self.is_daemon && could_reach && now - start < longest);
+        let start = presence
+            .observed
+            .replace(now)
+            .filter(|start| self.is_daemon && could_reach && now - start < longest);
         presence.visiting = false;
         if online != was_online {
             presence.online_since = online.then(Instant::now);
@@ -120,12 +150,17 @@ impl Owner {
         }
         if was_gone != (peer.missed > timeout) && friend.disk.is_none() {
             if !was_gone {
-                tracing::warn!("{} has been silent for {} and no longer counts", friend.name, text::span(timeout));
+                tracing::warn!(
+                    "{} has been silent for {} and no longer counts",
+                    friend.name,
+                    words::span(timeout)
+                );
             }
             state.touch();
         }
         // Availability drifts, and with it the estimates.
-        state.uploads.stale |= state.uploads.planned.is_none_or(|at| at.elapsed() >= 10 * settings.probe_interval);
+        state.uploads.stale |=
+            state.uploads.planned.is_none_or(|at| at.elapsed() >= 10 * settings.probe_interval);
         if let Some(start) = start {
             let uptime = &mut state.stats.entry(friend.identity).or_default().uptime;
             uptime.observe(
@@ -138,11 +173,14 @@ impl Owner {
 
     async fn visit(self: &Arc<Self>, friend: &Friend, fresh: bool) -> Result<(), NetError> {
         let (slot, link) = (friend.slot, self.link(friend));
-        let put_events = |state: &State| state.presence.get(&slot).map(|presence| presence.put_events);
+        let put_events =
+            |state: &State| state.presence.get(&slot).map(|presence| presence.put_events);
         let before = put_events(&self.state.lock());
         let account = match link.hello(Some(&self.contact()), fresh).await {
             // A member of a group may not have heard of us yet.
-            Err(error) if error.refusal() == Some(RefusalCode::Stranger) && friend.group.is_some() => {
+            Err(error)
+                if error.refusal() == Some(RefusalCode::Stranger) && friend.group.is_some() =>
+            {
                 self.swap_rosters(friend.group.unwrap_or_default(), &link).await?;
                 link.hello(Some(&self.contact()), fresh).await?
             }
@@ -168,8 +206,8 @@ impl Owner {
         if friend.guardian {
             self.give_brief(friend, &link, account.brief).await?;
         }
-        if let Some(desk) = self.disk_desk(slot) {
-            let _ = desk.purge(link.owner, false).await;
+        if let Some(handler) = self.disk_handler(slot) {
+            let _ = handler.purge(link.owner, false).await;
         }
         Ok(())
     }
@@ -179,10 +217,16 @@ impl Owner {
         let contact = account.contact.as_ref().and_then(Contact::from_pb).unwrap_or_default();
         let open = |signed| Certificate::open(signed, friend.contact.installation).ok();
         if contact != friend.contact
-            && let Some(certificate) =
-                account.certificate.as_ref().and_then(open).filter(|c| c.identity == friend.identity)
+            && let Some(certificate) = account
+                .certificate
+                .as_ref()
+                .and_then(open)
+                .filter(|c| c.identity == friend.identity)
         {
-            let _ = self.home.edit_friends(move |book| book.update_contact(&certificate, contact)).await;
+            let _ = self
+                .home
+                .edit_friends(move |book| book.update_contact(&certificate, contact))
+                .await;
         }
         // The friend's own call may have brought the news first.
         self.edit(|state| state.record_due |= state.uploads.book_changed(&self.home.friends.get()));
@@ -197,7 +241,8 @@ impl Owner {
             .filter(|signed| **signed != me.certificate)
             .and_then(|signed| Certificate::read(signed).ok());
         let outranks = |writer: Certificate| {
-            writer.identity == me.keys.identity() && writer.rank() > (me.generation, me.installation)
+            writer.identity == me.keys.identity()
+                && writer.rank() > (me.generation, me.installation)
         };
         if writer.is_some_and(outranks) && !std::mem::replace(&mut state.ledger.superseded, true) {
             tracing::warn!("{}", super::Error::Superseded);
@@ -208,7 +253,9 @@ impl Owner {
         let peer = state.ledger.peer(friend.slot);
         let before = (peer.quota, peer.used, peer.evicts_at.is_some(), peer.room.checked_ilog2());
         (peer.quota, peer.used, peer.deleted, peer.room) =
-            [account.quota, account.used, account.deleted, account.room].map(|bytes| bytes.min(MOST_BYTES)).into();
+            [account.quota, account.used, account.deleted, account.room]
+                .map(|bytes| bytes.min(MOST_BYTES))
+                .into();
         peer.evicts_at = account.evict_in.map(|seconds| now + seconds as f64);
         peer.purges_at = (account.deleted > 0).then_some(now + account.purge_in as f64);
         if before != (peer.quota, peer.used, peer.evicts_at.is_some(), peer.room.checked_ilog2()) {
@@ -225,14 +272,19 @@ impl Owner {
 
     /// Lists the holder and acts on the listing, with no upload to it in between.
     async fn square(self: &Arc<Self>, friend: &Friend, link: &Link) -> Result<(), NetError> {
-        let Some(quiet) = self.state.lock().presence.get(&friend.slot).map(|presence| presence.quiet.clone()) else {
+        let Some(quiet) =
+            self.state.lock().presence.get(&friend.slot).map(|presence| presence.quiet.clone())
+        else {
             return Ok(());
         };
         let _alone = quiet.write().await;
         let listing = link.list(true).await?;
         self.fetch_foreign(link, &listing).await?;
         let chores = self.edit(|state| self.reconcile(state, friend, &listing));
-        if chores.delete.is_empty() && chores.delete_records.is_empty() && chores.undelete.is_empty() {
+        if chores.delete.is_empty()
+            && chores.delete_records.is_empty()
+            && chores.undelete.is_empty()
+        {
             return Ok(());
         }
         // After a crash the ledger must not claim what is about to go.
@@ -242,7 +294,9 @@ impl Owner {
                 _ => {}
             }
         }
-        link.undelete(&chores.undelete).await.or_else(|error| error.refusal().map(drop).ok_or(error))?;
+        link.undelete(&chores.undelete)
+            .await
+            .or_else(|error| error.refusal().map(drop).ok_or(error))?;
         let listing = link.list(true).await?;
         self.edit(|state| self.reconcile(state, friend, &listing));
         Ok(())
@@ -252,13 +306,15 @@ impl Owner {
     async fn fetch_foreign(&self, link: &Link, listing: &Listing) -> Result<(), NetError> {
         let unknown: BTreeMap<u64, RecordKey> = {
             let state = self.state.lock();
-            let keys: BTreeSet<_> = listing.records.iter().filter(|key| !state.ledger.history.covers(**key)).collect();
+            let keys: BTreeSet<_> =
+                listing.records.iter().filter(|key| !state.ledger.history.covers(**key)).collect();
             keys.into_iter().map(|key| (key.writer, *key)).collect()
         };
         for key in unknown.into_values().take(MAX_FOREIGN) {
             if !self.state.lock().foreign.contains_key(&key) {
-                let record =
-                    timeout(Duration::from_secs(600), link.get_record(key)).await.map_err(|_| NetError::Stalled)??;
+                let record = timeout(Duration::from_secs(600), link.get_record(key))
+                    .await
+                    .map_err(|_| NetError::Stalled)??;
                 self.edit(|state| {
                     state.ledger.follow(&record);
                     state.foreign.insert(key, record);
@@ -276,13 +332,19 @@ impl Owner {
         let ours = |key: &&RecordKey| key.writer == writer && state.ledger.history.covers(**key);
         let record = listing.records.iter().filter(ours).map(|key| key.sequence).max().unwrap_or(0);
         let peer = state.ledger.peer(slot);
-        (peer.record, peer.digest) = (record, listing.account.digest[..].try_into().unwrap_or_default());
+        (peer.record, peer.digest) =
+            (record, listing.account.digest[..].try_into().unwrap_or_default());
         let was_listed = std::mem::replace(&mut peer.listed, true);
         let view = self.view(state);
         let may_delete = may_delete(state, &view, friend);
-        let unreadable = state.presence.get(&slot).map(|presence| presence.unreadable.clone()).unwrap_or_default();
+        let unreadable = state
+            .presence
+            .get(&slot)
+            .map(|presence| presence.unreadable.clone())
+            .unwrap_or_default();
         for (no, pack) in &mut state.ledger.packs {
-            let listed = if unreadable.contains(*no) { &[] } else { within(&listing.fragments, pack) };
+            let listed =
+                if unreadable.contains(*no) { &[] } else { within(&listing.fragments, pack) };
             lost += u64::from(absorb(pack, friend, listed) && wanted.contains(*no));
             if pack.adopted && wanted.contains(*no) {
                 chores.undelete.extend(within(&listing.deleted_fragments, pack));
@@ -292,13 +354,18 @@ impl Owner {
         let ledger = &mut state.ledger;
         let obsolete = |key: &&RecordKey| {
             ledger.history.covers(**key)
-                && if key.writer == writer { key.sequence < ledger.settled } else { ledger.settled > ledger.merged }
+                && if key.writer == writer {
+                    key.sequence < ledger.settled
+                } else {
+                    ledger.settled > ledger.merged
+                }
         };
         let unknown = listing.fragments.iter().filter(|key| ledger.number(key.pack).is_none());
         if may_delete {
             chores.delete.extend(unknown);
             chores.delete_records.extend(listing.records.iter().filter(obsolete));
-            ledger.peer(slot).untidy = !chores.delete.is_empty() || !chores.delete_records.is_empty();
+            ledger.peer(slot).untidy =
+                !chores.delete.is_empty() || !chores.delete_records.is_empty();
         } else if unknown.count() > 0 {
             ledger.peer(slot).untidy = true;
         }
@@ -308,7 +375,7 @@ impl Owner {
         }
         if lost > 0 {
             ledger.peer(slot).distrusted = true;
-            tracing::warn!("{} no longer has {}", friend.name, text::count(lost, "fragment"));
+            tracing::warn!("{} no longer has {}", friend.name, words::count(lost, "fragment"));
         }
         state.presence.entry(slot).and_modify(|presence| presence.lost += lost);
         state.uploads.unbar(slot, &listing.fragments, &listing.deleted_fragments, &state.ledger);
@@ -326,17 +393,23 @@ impl Owner {
             Ok(()) => {
                 let peer = state.ledger.peer(slot);
                 peer.record = record.key.sequence;
-                peer.digest = (u128::from_be_bytes(peer.digest) ^ record.key.digest()).to_be_bytes();
+                peer.digest =
+                    (u128::from_be_bytes(peer.digest) ^ record.key.digest()).to_be_bytes();
                 state.unsaved = true;
             }
             Err(error) => {
                 if let Some(presence) = state.presence.get_mut(&slot) {
-                    (presence.refused_record, presence.problem) = (record.key.sequence, Some(error.to_string()));
+                    (presence.refused_record, presence.problem) =
+                        (record.key.sequence, Some(error.to_string()));
                 }
             }
         });
         outcome.or_else(|error| {
-            if error.refusal().is_some_and(|code| code != RefusalCode::Unavailable) { Ok(()) } else { Err(error) }
+            if error.refusal().is_some_and(|code| code != RefusalCode::Unavailable) {
+                Ok(())
+            } else {
+                Err(error)
+            }
         })
     }
 }
@@ -373,8 +446,10 @@ fn absorb(pack: &mut Pack, friend: &Friend, listed: &[FragmentKey]) -> bool {
     }
     let mut lost = false;
     for coding in &mut pack.codings {
-        let is_listed = |row: &Row| listed.iter().any(|key| (key.k, key.row) == (coding.k, row.row));
-        if let Some(place) = coding.rows.iter().position(|row| row.slot == slot && !is_listed(row)) {
+        let is_listed =
+            |row: &Row| listed.iter().any(|key| (key.k, key.row) == (coding.k, row.row));
+        if let Some(place) = coding.rows.iter().position(|row| row.slot == slot && !is_listed(row))
+        {
             lost |= coding.rows.remove(place).state.counts();
         }
     }

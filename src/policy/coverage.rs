@@ -18,7 +18,10 @@ pub fn best_next(k: u8, chosen: &[&[f32]], others: &[&[f32]]) -> Option<usize> {
     let aim = usize::from(k).clamp(1, chosen.len() + 1) as u8;
     let (enough, nearly) = (at_least(aim, chosen, slots), at_least(aim - 1, chosen, slots));
     let gain = |week: &[f32]| -> f64 {
-        week.iter().enumerate().map(|(slot, online)| f64::from(*online) * (nearly[slot] - enough[slot])).sum()
+        week.iter()
+            .enumerate()
+            .map(|(slot, online)| f64::from(*online) * (nearly[slot] - enough[slot]))
+            .sum()
     };
     let gains = others.iter().map(|week| gain(week)).enumerate().rev();
     gains.max_by(|a, b| a.1.total_cmp(&b.1)).map(|(place, _)| place)

@@ -19,14 +19,19 @@ pub struct Split {
 
 /// What each pipe carries in a unit of time, of which `uploading` goes to the upload.
 fn flows(pipes: &[Pipe], downloads: f64, uploading: f64) -> Vec<f64> {
-    pipes.iter().map(|pipe| (uploading * pipe.up).min((1.0 - uploading) * pipe.down / downloads)).collect()
+    pipes
+        .iter()
+        .map(|pipe| (uploading * pipe.up).min((1.0 - uploading) * pipe.down / downloads))
+        .collect()
 }
 
 /// The split with the least time for one upload and `downloads` downloads, in O(m log m).
 pub fn split(pipes: &[Pipe], downloads: f64) -> Split {
     // The total flow is concave in the upload's share of the time. It bends where a pipe stops
     // being held back by its upload, and peaks at the first bend after which it falls.
-    let bend = |pipe: &Pipe| (pipe.down / (downloads * pipe.up + pipe.down), pipe.up + pipe.down / downloads);
+    let bend = |pipe: &Pipe| {
+        (pipe.down / (downloads * pipe.up + pipe.down), pipe.up + pipe.down / downloads)
+    };
     let mut bends: Vec<(f64, f64)> = pipes.iter().map(bend).collect();
     bends.sort_by(|a, b| a.0.total_cmp(&b.0));
     let mut slope: f64 = pipes.iter().map(|pipe| pipe.up).sum();
@@ -53,7 +58,13 @@ pub fn capped_split(pipes: &[Pipe], downloads: f64, n: u8) -> Split {
         if time(low + third) < time(high - third) { high -= third } else { low += third }
     }
     let (uploading, time) = ((low + high) / 2.0, time((low + high) / 2.0));
-    Split { shares: flows(pipes, downloads, uploading).iter().map(|flow| (flow * time).min(cap)).collect(), time }
+    Split {
+        shares: flows(pipes, downloads, uploading)
+            .iter()
+            .map(|flow| (flow * time).min(cap))
+            .collect(),
+        time,
+    }
 }
 
 /// `n` places, such that over all `offset`s in 0..1 each is picked as often as its share says.
@@ -95,8 +106,13 @@ mod tests {
 
     #[test]
     fn the_reference_values_come_out() {
-        let (three, five) = (pipes(&[10., 2., 5.], &[1., 8., 5.]), pipes(&[3., 7., 1., 9., 4.], &[6., 2., 8., 1., 4.]));
-        for (pipes, downloads, time) in [(&three, 1.0, 0.25), (&three, 4.0, 0.571428571), (&five, 2.0, 0.266666667)] {
+        let (three, five) = (
+            pipes(&[10., 2., 5.], &[1., 8., 5.]),
+            pipes(&[3., 7., 1., 9., 4.], &[6., 2., 8., 1., 4.]),
+        );
+        for (pipes, downloads, time) in
+            [(&three, 1.0, 0.25), (&three, 4.0, 0.571428571), (&five, 2.0, 0.266666667)]
+        {
             assert!((split(pipes, downloads).time - time).abs() < 1e-8);
         }
     }
@@ -106,11 +122,16 @@ mod tests {
         let mut rng = rand_chacha::ChaCha20Rng::seed_from_u64(1);
         for _ in 0..200 {
             let (m, downloads) = (rng.random_range(1..12), rng.random_range(0.2..5.0));
-            let pipes: Vec<_> =
-                (0..m).map(|_| Pipe { up: rng.random_range(0.1..9.0), down: rng.random_range(0.1..9.0) }).collect();
+            let pipes: Vec<_> = (0..m)
+                .map(|_| Pipe { up: rng.random_range(0.1..9.0), down: rng.random_range(0.1..9.0) })
+                .collect();
             let n = rng.random_range(1..=m);
             let found = capped_split(&pipes, downloads, n);
-            assert!((found.time / by_linear_programme(&pipes, downloads, 1.0 / f64::from(n)) - 1.0).abs() < 1e-6);
+            assert!(
+                (found.time / by_linear_programme(&pipes, downloads, 1.0 / f64::from(n)) - 1.0)
+                    .abs()
+                    < 1e-6
+            );
             assert!((found.shares.iter().sum::<f64>() - 1.0).abs() < 1e-6);
             assert_eq!(pick(&found.shares, n, 0.37).len(), usize::from(n));
         }

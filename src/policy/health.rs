@@ -27,22 +27,35 @@ pub fn health(layout: &Layout, world: &World) -> Health {
     let exposure = exposure(restore_seconds, world);
     let loss = total_loss(layout.keys(), exposure, world);
     let risk = |spread: &Spread| {
-        (!spread.is_restorable(), spread_loss(spread, exposure, world), -(spread.holders.len() as i64))
+        (
+            !spread.is_restorable(),
+            spread_loss(spread, exposure, world),
+            -(spread.holders.len() as i64),
+        )
     };
-    let weakest = layout.keys().max_by(|a, b| risk(a).partial_cmp(&risk(b)).unwrap_or(std::cmp::Ordering::Equal));
+    let weakest = layout
+        .keys()
+        .max_by(|a, b| risk(a).partial_cmp(&risk(b)).unwrap_or(std::cmp::Ordering::Equal));
     Health {
         restorable,
         loss,
         restore_seconds,
         restore_limit,
-        meets_thresholds: restorable && loss <= world.thresholds.max_loss && restore_seconds <= restore_limit,
+        meets_thresholds: restorable
+            && loss <= world.thresholds.max_loss
+            && restore_seconds <= restore_limit,
         weakest: weakest.cloned().unwrap_or_default(),
     }
 }
 
 /// Whether every set of holders that can rebuild a pack includes one with the recovery record.
-pub fn record_is_spread<'a>(spreads: impl IntoIterator<Item = &'a Spread>, has_record: impl Fn(Slot) -> bool) -> bool {
-    spreads.into_iter().all(|spread| spread.holders.iter().filter(|slot| !has_record(**slot)).count() < spread.k.into())
+pub fn record_is_spread<'a>(
+    spreads: impl IntoIterator<Item = &'a Spread>,
+    has_record: impl Fn(Slot) -> bool,
+) -> bool {
+    spreads.into_iter().all(|spread| {
+        spread.holders.iter().filter(|slot| !has_record(**slot)).count() < spread.k.into()
+    })
 }
 
 /// The time from a crash to the end of its restore, in which nobody repairs.
@@ -80,17 +93,23 @@ pub fn spread_loss(spread: &Spread, exposure: f64, world: &World) -> f64 {
         holder if holder.on_site => 1.0,
         holder => death_within(exposure + holder.silent, world.thresholds.lifetime),
     };
-    fewer_than(spread.k, spread.holders.iter().map(death)) * spread.copies.iter().map(death).product::<f64>()
+    fewer_than(spread.k, spread.holders.iter().map(death))
+        * spread.copies.iter().map(death).product::<f64>()
 }
 
 /// Whether `strong` can be lost only if `weak` is lost too.
 fn outlives(strong: &Spread, weak: &Spread) -> bool {
     let only_weak = weak.holders.iter().filter(|slot| !strong.holders.contains(slot)).count();
-    usize::from(strong.k) + only_weak <= weak.k.into() && weak.copies.iter().all(|slot| strong.copies.contains(slot))
+    usize::from(strong.k) + only_weak <= weak.k.into()
+        && weak.copies.iter().all(|slot| strong.copies.contains(slot))
 }
 
 /// Different spreads add up, but for one whose loss would imply the loss of another.
-pub fn total_loss<'a>(spreads: impl IntoIterator<Item = &'a Spread>, exposure: f64, world: &World) -> f64 {
+pub fn total_loss<'a>(
+    spreads: impl IntoIterator<Item = &'a Spread>,
+    exposure: f64,
+    world: &World,
+) -> f64 {
     let mut counted: Vec<&Spread> = Vec::new();
     for spread in spreads {
         if !counted.iter().any(|weak| outlives(spread, weak)) {
@@ -98,12 +117,17 @@ pub fn total_loss<'a>(spreads: impl IntoIterator<Item = &'a Spread>, exposure: f
             counted.push(spread);
         }
     }
-    counted.into_iter().map(|spread| spread_loss(spread, exposure, world)).fold(0.0, |sum, loss| sum + loss).min(1.0)
+    counted
+        .into_iter()
+        .map(|spread| spread_loss(spread, exposure, world))
+        .fold(0.0, |sum, loss| sum + loss)
+        .min(1.0)
 }
 
 /// Spreads usually share most of their holders, so their times are added.
 pub fn restore_seconds(layout: &Layout, world: &World) -> f64 {
-    let from_holders: f64 = layout.iter().map(|(spread, bytes)| spread_seconds(spread, *bytes, world)).sum();
+    let from_holders: f64 =
+        layout.iter().map(|(spread, bytes)| spread_seconds(spread, *bytes, world)).sum();
     from_holders.max(layout.values().sum::<u64>() as f64 / world.downlink)
 }
 
@@ -118,8 +142,17 @@ pub fn spread_seconds(spread: &Spread, bytes: u64, world: &World) -> f64 {
     };
     // A disk in the house goes with the computer, so it is counted on only where there is nothing else.
     let is_alone = spread.holders.len() < spread.k.into();
-    let disks: Slots = spread.copies.iter().copied().filter(|slot| is_alone || !world.holder(*slot).on_site).collect();
-    pooled_seconds(bytes as f64, spread.k, rates(&spread.holders)).min(pooled_seconds(bytes as f64, 1, rates(&disks)))
+    let disks: Slots = spread
+        .copies
+        .iter()
+        .copied()
+        .filter(|slot| is_alone || !world.holder(*slot).on_site)
+        .collect();
+    pooled_seconds(bytes as f64, spread.k, rates(&spread.holders)).min(pooled_seconds(
+        bytes as f64,
+        1,
+        rates(&disks),
+    ))
 }
 
 /// The least T with Σ min(rate·T, size/k) ≥ size: all holders serve at once, each at most its
@@ -131,6 +164,7 @@ pub fn pooled_seconds(size: f64, k: u8, mut rates: Vec<f64>) -> f64 {
     }
     rates.sort_by(|a, b| b.total_cmp(a));
     // If the fastest `spent` holders gave their whole share, the others must give the rest.
-    let bound = |spent: usize| size * (k - spent) as f64 / k as f64 / rates[spent..].iter().sum::<f64>();
+    let bound =
+        |spent: usize| size * (k - spent) as f64 / k as f64 / rates[spent..].iter().sum::<f64>();
     (0..k).map(bound).fold(0.0, f64::max)
 }

@@ -39,7 +39,13 @@ pub struct Thresholds {
 
 impl Default for Thresholds {
     fn default() -> Self {
-        Self { max_loss: 1e-4, max_restore: DAY, restore_delay: 14.0 * DAY, lifetime: 730.0 * DAY, max_redundancy: 4.0 }
+        Self {
+            max_loss: 1e-4,
+            max_restore: DAY,
+            restore_delay: 14.0 * DAY,
+            lifetime: 730.0 * DAY,
+            max_redundancy: 4.0,
+        }
     }
 }
 
@@ -67,7 +73,12 @@ pub struct Holder {
 
 impl Default for Holder {
     fn default() -> Self {
-        Self { availability: ASSUMED_AVAILABILITY, uplink: ASSUMED_UPLINK, silent: 0.0, on_site: false }
+        Self {
+            availability: ASSUMED_AVAILABILITY,
+            uplink: ASSUMED_UPLINK,
+            silent: 0.0,
+            on_site: false,
+        }
     }
 }
 

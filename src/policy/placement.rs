@@ -72,7 +72,9 @@ pub fn plan(groups: &[Group], candidates: &[Candidate], world: &World) -> Vec<Sp
     candidates.sort_by_key(|candidate| std::cmp::Reverse(candidate.holds));
     let mut plan = Plan::new(groups, candidates, world);
     for group in 0..groups.len() {
-        while plan.targets[group].holders.len() < plan.targets[group].k.into() && plan.widen(group) {}
+        while plan.targets[group].holders.len() < plan.targets[group].k.into() && plan.widen(group)
+        {
+        }
     }
     // Restore time lengthens the exposure, so it is settled before the loss.
     while plan.shorten_restore() {}
@@ -88,7 +90,8 @@ pub fn plan(groups: &[Group], candidates: &[Candidate], world: &World) -> Vec<Sp
 /// it is not soon wanted again. `order` has the holders that may be relieved, first to last.
 pub fn surplus(groups: &[Group], order: &[Slot], world: &World) -> Option<(usize, Slot)> {
     let mut plan = Plan::new(groups, Vec::new(), world);
-    let mut choices = order.iter().flat_map(|slot| (0..groups.len()).map(move |group| (group, *slot)));
+    let mut choices =
+        order.iter().flat_map(|slot| (0..groups.len()).map(move |group| (group, *slot)));
     choices.find(|&(group, slot)| {
         let spread = &groups[group].spread;
         if !spread.holders.contains(&slot) || spread.holders.len() <= spread.k.into() {
@@ -96,7 +99,8 @@ pub fn surplus(groups: &[Group], order: &[Slot], world: &World) -> Option<(usize
         }
         plan.targets[group] = spread.without(slot);
         let fast = plan.folders().iter().all(|layout| overrun(layout, world) <= 0.8);
-        let safe = health::total_loss(&plan.targets, plan.exposure(), world) <= 0.9 * world.thresholds.max_loss;
+        let safe = health::total_loss(&plan.targets, plan.exposure(), world)
+            <= 0.9 * world.thresholds.max_loss;
         plan.targets[group] = spread.clone();
         fast && safe
     })
@@ -119,17 +123,25 @@ struct Plan<'a> {
 fn by_flow(group: &Group, candidates: &[Candidate], world: &World) -> Vec<Candidate> {
     let pipe = |candidate: &Candidate| {
         let (holder, habits) = (world.holder(candidate.slot), world.habits.get(&candidate.slot));
-        let (intake, awake) = (habits.map_or(ASSUMED_DOWNLINK, |habits| habits.intake), holder.availability.max(0.01));
+        let (intake, awake) = (
+            habits.map_or(ASSUMED_DOWNLINK, |habits| habits.intake),
+            holder.availability.max(0.01),
+        );
         flow::Pipe { up: awake * intake, down: awake * holder.uplink }
     };
     let mut candidates = candidates.to_vec();
     candidates.sort_by_key(|candidate| candidate.slot);
     let least = coding::least_n(group.spread.k, health::exposure(0.0, world), &world.thresholds);
-    let Some(n) = least.filter(|n| *n <= candidates.len()).map(|n| n as u8) else { return candidates };
-    let shares = flow::capped_split(&candidates.iter().map(pipe).collect::<Vec<_>>(), 1.0, n).shares;
+    let Some(n) = least.filter(|n| *n <= candidates.len()).map(|n| n as u8) else {
+        return candidates;
+    };
+    let shares =
+        flow::capped_split(&candidates.iter().map(pipe).collect::<Vec<_>>(), 1.0, n).shares;
     let picked = flow::pick(&shares, n, (f64::from(group.lane) + 0.5) / f64::from(LANES));
     let mut places: Vec<usize> = (0..candidates.len()).collect();
-    places.sort_by(|a, b| picked.contains(b).cmp(&picked.contains(a)).then(shares[*b].total_cmp(&shares[*a])));
+    places.sort_by(|a, b| {
+        picked.contains(b).cmp(&picked.contains(a)).then(shares[*b].total_cmp(&shares[*a]))
+    });
     places.into_iter().map(|place| candidates[place]).collect()
 }
 
@@ -138,7 +150,8 @@ fn by_coverage(group: &Group, candidates: &[Candidate], world: &World) -> Vec<Ca
     let holders = &group.spread.holders;
     let mut chosen: Vec<Vec<f32>> = holders.iter().map(|slot| world.week(*slot)).collect();
     let open = candidates.iter().filter(|candidate| !holders.contains(&candidate.slot));
-    let (mut left, mut weeks): (Vec<Candidate>, Vec<Vec<f32>>) = open.map(|c| (*c, world.week(c.slot))).unzip();
+    let (mut left, mut weeks): (Vec<Candidate>, Vec<Vec<f32>>) =
+        open.map(|c| (*c, world.week(c.slot))).unzip();
     fn slices(weeks: &[Vec<f32>]) -> Vec<&[f32]> {
         weeks.iter().map(Vec::as_slice).collect()
     }
@@ -185,7 +198,9 @@ impl<'a> Plan<'a> {
     /// The newest snapshot of each folder, leaving out what cannot be restored at all yet.
     fn folders(&self) -> Vec<Layout> {
         let mut folders: BTreeMap<usize, Layout> = BTreeMap::new();
-        for (group, target) in self.groups.iter().zip(&self.targets).filter(|(_, target)| target.is_restorable()) {
+        for (group, target) in
+            self.groups.iter().zip(&self.targets).filter(|(_, target)| target.is_restorable())
+        {
             for (folder, bytes) in &group.newest {
                 *folders.entry(*folder).or_default().entry(target.clone()).or_default() += bytes;
             }
@@ -194,17 +209,22 @@ impl<'a> Plan<'a> {
     }
 
     fn exposure(&self) -> f64 {
-        let times = self.folders().into_iter().map(|layout| health::restore_seconds(&layout, self.world));
+        let times =
+            self.folders().into_iter().map(|layout| health::restore_seconds(&layout, self.world));
         health::exposure(times.fold(0.0, f64::max), self.world)
     }
 
     /// Adds a holder to the slowest group of a folder that would take too long to restore.
     fn shorten_restore(&mut self) -> bool {
-        let slow: Vec<Layout> = self.folders().into_iter().filter(|layout| overrun(layout, self.world) > 1.0).collect();
-        let seconds = |spread: &Spread, bytes: u64| health::spread_seconds(spread, bytes, self.world);
+        let slow: Vec<Layout> =
+            self.folders().into_iter().filter(|layout| overrun(layout, self.world) > 1.0).collect();
+        let seconds =
+            |spread: &Spread, bytes: u64| health::spread_seconds(spread, bytes, self.world);
         let mut best: Option<(f64, usize, Slot)> = None;
         for (group, target) in self.targets.iter().enumerate() {
-            let Some(&bytes) = slow.iter().filter_map(|layout| layout.get(target)).max() else { continue };
+            let Some(&bytes) = slow.iter().filter_map(|layout| layout.get(target)).max() else {
+                continue;
+            };
             let now = seconds(target, bytes);
             let helps = |slot: &Slot| seconds(&target.with(*slot), bytes) < 0.995 * now;
             if let Some(slot) = self.takers(group).find(helps)
@@ -224,7 +244,8 @@ impl<'a> Plan<'a> {
         let max_loss = self.world.thresholds.max_loss;
         // A group that is over on its own has no taker left, and nothing else can make up for it.
         let mut layout = Layout::new();
-        for group in (0..self.groups.len()).filter(|group| self.loss(*group, exposure) <= max_loss) {
+        for group in (0..self.groups.len()).filter(|group| self.loss(*group, exposure) <= max_loss)
+        {
             *layout.entry(self.targets[group].clone()).or_default() += self.groups[group].bytes;
         }
         let total = health::total_loss(layout.keys(), exposure, self.world);
@@ -235,7 +256,9 @@ impl<'a> Plan<'a> {
         for (spread, bytes) in &layout {
             let alike = || (0..self.groups.len()).filter(|group| self.targets[*group] == *spread);
             let Some(group) = alike().next() else { continue };
-            let Some(slot) = self.takers(group).find(|slot| alike().all(|g| self.takers(g).any(|s| s == *slot))) else {
+            let Some(slot) =
+                self.takers(group).find(|slot| alike().all(|g| self.takers(g).any(|s| s == *slot)))
+            else {
                 continue;
             };
             let wider = spread.with(slot);

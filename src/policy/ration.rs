@@ -8,13 +8,20 @@ use super::{Slot, Spread, World};
 
 /// Cuts `targets` down to the room there is. Every pack still gets k fragments; each spare one goes
 /// where it cuts the most weighted risk for each byte.
-pub fn ration(groups: &[Group], targets: Vec<Spread>, candidates: &[Candidate], world: &World) -> Vec<Spread> {
-    let free = |candidate: &Candidate| (candidate.slot, candidate.room.saturating_sub(candidate.reserved));
+pub fn ration(
+    groups: &[Group],
+    targets: Vec<Spread>,
+    candidates: &[Candidate],
+    world: &World,
+) -> Vec<Spread> {
+    let free =
+        |candidate: &Candidate| (candidate.slot, candidate.room.saturating_sub(candidate.reserved));
     let mut rooms: BTreeMap<Slot, u64> = candidates.iter().map(free).collect();
     let mut granted: Vec<Spread> = groups.iter().map(|group| group.spread.clone()).collect();
     let row = |place: usize| groups[place].bytes / u64::from(groups[place].spread.k.max(1));
     let roomiest = |place: usize, granted: &[Spread], rooms: &BTreeMap<Slot, u64>| {
-        let open = targets[place].holders.iter().filter(|slot| !granted[place].holders.contains(slot));
+        let open =
+            targets[place].holders.iter().filter(|slot| !granted[place].holders.contains(slot));
         open.filter_map(|slot| Some((*rooms.get(slot)?, *slot))).max()
     };
     for (place, group) in groups.iter().enumerate() {
@@ -31,18 +38,26 @@ pub fn ration(groups: &[Group], targets: Vec<Spread>, candidates: &[Candidate], 
     }
     let loss = |spread: &Spread| spread_loss(spread, world.thresholds.restore_delay, world);
     let mut folders: BTreeMap<usize, Vec<usize>> = BTreeMap::new();
-    groups.iter().enumerate().for_each(|(place, group)| folders.entry(group.folder).or_default().push(place));
+    groups
+        .iter()
+        .enumerate()
+        .for_each(|(place, group)| folders.entry(group.folder).or_default().push(place));
     let mut losses: Vec<f64> = granted.iter().map(loss).collect();
     loop {
         let offer = |place: usize| {
             let (room, slot) = roomiest(place, &granted, &rooms)?;
             // A folder is as safe as its weakest pack, so all that are as weak must be lifted.
             let kin = folders.get(&groups[place].folder)?.iter().copied();
-            let cost = kin.filter(|other| losses[*other] >= 0.99 * losses[place]).map(row).sum::<u64>().max(1);
+            let cost = kin
+                .filter(|other| losses[*other] >= 0.99 * losses[place])
+                .map(row)
+                .sum::<u64>()
+                .max(1);
             let gain = groups[place].weight * (losses[place] - loss(&granted[place].with(slot)));
             (row(place) <= room).then(|| (gain / cost as f64, place, slot, room - row(place)))
         };
-        let Some((_, place, slot, left)) = (0..groups.len()).filter_map(offer).max_by(|a, b| a.0.total_cmp(&b.0))
+        let Some((_, place, slot, left)) =
+            (0..groups.len()).filter_map(offer).max_by(|a, b| a.0.total_cmp(&b.0))
         else {
             break;
         };
@@ -51,7 +66,11 @@ pub fn ration(groups: &[Group], targets: Vec<Spread>, candidates: &[Candidate], 
         losses[place] = loss(&granted[place]);
     }
     // Room that lifts no whole folder still protects some files.
-    if granted.iter().zip(groups).all(|(spread, group)| *spread == group.spread) { targets } else { granted }
+    if granted.iter().zip(groups).all(|(spread, group)| *spread == group.spread) {
+        targets
+    } else {
+        granted
+    }
 }
 
 #[cfg(test)]

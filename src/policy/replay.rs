@@ -26,7 +26,10 @@ pub fn replay_seconds(size: f64, k: u8, sources: &[Source], downlink: f64, hour:
     let (mut needed, hours) = (size, MAX_WEEKS * super::uptime::HOURS_IN_WEEK);
     for passed in 0..hours {
         let rate = |source: &Source| {
-            let usual = source.week.get((hour + passed) % source.week.len().max(1)).map_or(0.0, |x| f64::from(*x));
+            let usual = source
+                .week
+                .get((hour + passed) % source.week.len().max(1))
+                .map_or(0.0, |x| f64::from(*x));
             let present = source.is_online.map_or(usual, f64::from);
             // An hour in which a holder was never seen may yet find it online.
             source.uplink * (usual + (present - usual) * FADE.powi(passed as i32)).max(0.01)
@@ -41,7 +44,13 @@ pub fn replay_seconds(size: f64, k: u8, sources: &[Source], downlink: f64, hour:
 
 /// Downloads at steady `rates` for `seconds`, from holders that each have `left` to give. Says when
 /// nothing more was `needed`, if that came in time.
-pub fn serve(needed: &mut f64, left: &mut [f64], rates: &[f64], downlink: f64, seconds: f64) -> Option<f64> {
+pub fn serve(
+    needed: &mut f64,
+    left: &mut [f64],
+    rates: &[f64],
+    downlink: f64,
+    seconds: f64,
+) -> Option<f64> {
     let mut passed = 0.0;
     // Each round ends as a holder runs out, the time is up or the restore is done.
     for _ in 0..=left.len() {
@@ -51,7 +60,8 @@ pub fn serve(needed: &mut f64, left: &mut [f64], rates: &[f64], downlink: f64, s
             break;
         }
         let taken = (downlink / offered).min(1.0);
-        let span = giving().map(|(left, rate)| left / (rate * taken)).fold(seconds - passed, f64::min);
+        let span =
+            giving().map(|(left, rate)| left / (rate * taken)).fold(seconds - passed, f64::min);
         // The slack is for rounding, when the last holder has exactly what is needed.
         if *needed <= offered * taken * span * (1.0 + 1e-9) + 1e-3 * left.len() as f64 {
             return Some(passed + *needed / (offered * taken));
@@ -72,7 +82,8 @@ mod tests {
 
     #[test]
     fn steady_holders_give_the_pooled_bound() {
-        let sources = [9e5, 2e5, 1e5].map(|uplink| Source { uplink, week: &[0.5; 168], is_online: None });
+        let sources =
+            [9e5, 2e5, 1e5].map(|uplink| Source { uplink, week: &[0.5; 168], is_online: None });
         let pooled = pooled_seconds(1e10, 2, vec![4.5e5, 1e5, 5e4]);
         assert!((replay_seconds(1e10, 2, &sources, 1e9, 0) / pooled - 1.0).abs() < 1e-6);
         assert!((replay_seconds(1e10, 2, &sources, 1e4, 0) / 1e6 - 1.0).abs() < 1e-6);
@@ -81,8 +92,9 @@ mod tests {
 
     #[test]
     fn the_present_outweighs_the_record_at_first() {
-        let seconds =
-            |is_online| replay_seconds(1e9, 1, &[Source { uplink: 1e6, week: &[0.5; 168], is_online }], 1e9, 0);
+        let seconds = |is_online| {
+            replay_seconds(1e9, 1, &[Source { uplink: 1e6, week: &[0.5; 168], is_online }], 1e9, 0)
+        };
         assert_eq!((seconds(Some(true)), seconds(None)), (1000.0, 2000.0));
         assert!(seconds(Some(false)) > 2.0 * HOUR);
     }
@@ -92,7 +104,13 @@ mod tests {
         let mut week = [0.0; 168];
         week[2] = 1.0;
         let hours = |start| {
-            replay_seconds(1.8e9, 1, &[Source { uplink: 1e6, week: &week, is_online: None }], 1e9, start) / HOUR
+            replay_seconds(
+                1.8e9,
+                1,
+                &[Source { uplink: 1e6, week: &week, is_online: None }],
+                1e9,
+                start,
+            ) / HOUR
         };
         assert!((hours(2) - 0.5).abs() < 1e-6 && (3.4..3.5).contains(&hours(167)));
     }

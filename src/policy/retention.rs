@@ -40,10 +40,12 @@ pub struct Taken {
 /// The newest complete snapshot always stays, and checkpoints after it. Where the clock may have
 /// jumped, each side of the jump gets the rules in full, so that the jump pushes nothing out.
 pub fn keep(snapshots: &[Taken], rules: Rules, zone: &TimeZone) -> Vec<bool> {
-    let complete: Vec<usize> = (0..snapshots.len()).rev().filter(|i| !snapshots[*i].partial).collect();
+    let complete: Vec<usize> =
+        (0..snapshots.len()).rev().filter(|i| !snapshots[*i].partial).collect();
     let newest = complete.first().copied();
-    let mut keep: Vec<bool> =
-        (0..snapshots.len()).map(|i| snapshots[i].pinned || newest.is_none_or(|n| i >= n)).collect();
+    let mut keep: Vec<bool> = (0..snapshots.len())
+        .map(|i| snapshots[i].pinned || newest.is_none_or(|n| i >= n))
+        .collect();
     for index in complete.iter().take(rules.last as usize) {
         keep[*index] = true;
     }
@@ -51,11 +53,14 @@ pub fn keep(snapshots: &[Taken], rules: Rules, zone: &TimeZone) -> Vec<bool> {
         BELIEVABLE_STEP.contains(&snapshots[*newer].time.saturating_sub(snapshots[*older].time))
     };
     for run in complete.chunk_by(believable) {
-        let periods: Vec<_> = run.iter().map(|index| periods(snapshots[*index].time, zone)).collect();
-        for (rule, count) in
-            [rules.hourly, rules.daily, rules.weekly, rules.monthly, rules.yearly].into_iter().enumerate()
+        let periods: Vec<_> =
+            run.iter().map(|index| periods(snapshots[*index].time, zone)).collect();
+        for (rule, count) in [rules.hourly, rules.daily, rules.weekly, rules.monthly, rules.yearly]
+            .into_iter()
+            .enumerate()
         {
-            let firsts = (0..run.len()).filter(|i| *i == 0 || periods[*i][rule] != periods[i - 1][rule]);
+            let firsts =
+                (0..run.len()).filter(|i| *i == 0 || periods[*i][rule] != periods[i - 1][rule]);
             firsts.take(count as usize).for_each(|i| keep[run[i]] = true);
         }
     }

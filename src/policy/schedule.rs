@@ -43,7 +43,9 @@ pub fn order(policy: Policy, peers: &mut [OnlinePeer], seed: u64) {
         Policy::LastConnectedFirst => peer.connected_seconds,
         Policy::LongestConnectedFirst => -peer.connected_seconds,
     };
-    let lot = |peer: &OnlinePeer| *blake3::hash(&[seed, peer.slot.into()].map(u64::to_le_bytes).concat()).as_bytes();
+    let lot = |peer: &OnlinePeer| {
+        *blake3::hash(&[seed, peer.slot.into()].map(u64::to_le_bytes).concat()).as_bytes()
+    };
     // The second sort is stable, so the lots settle its ties, and each is hashed only once.
     peers.sort_by_cached_key(lot);
     peers.sort_by(|a, b| key(a).total_cmp(&key(b)));

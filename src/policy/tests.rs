@@ -1,6 +1,8 @@
 use jiff::tz::TimeZone;
 
-use super::health::{Layout, death_within, fewer_than, health, pooled_seconds, record_is_spread, total_loss};
+use super::health::{
+    Layout, death_within, fewer_than, health, pooled_seconds, record_is_spread, total_loss,
+};
 use super::placement::{Candidate, Group, plan, surplus};
 use super::retention::{Rules, Taken, keep};
 use super::schedule::{OnlinePeer, Policy, order};
@@ -16,7 +18,10 @@ fn group(spread: Spread, bytes: u64) -> Group {
 }
 
 fn candidates(slots: impl IntoIterator<Item = Slot>) -> Vec<Candidate> {
-    slots.into_iter().map(|slot| Candidate { slot, room: u64::MAX / 2, reserved: 0, holds: 0 }).collect()
+    slots
+        .into_iter()
+        .map(|slot| Candidate { slot, room: u64::MAX / 2, reserved: 0, holds: 0 })
+        .collect()
 }
 
 fn close(a: f64, b: f64) -> bool {
@@ -34,7 +39,10 @@ fn loss_probability_matches_the_reference_values() {
         (4, 6, 14.0, 730.0, 1.313092e-4),
         (1, 1, 15.0, 730.0, 2.033827e-2),
     ] {
-        assert!(close(fewer_than(k, vec![death_within(days, lifetime); n]), expected), "{k} of {n}");
+        assert!(
+            close(fewer_than(k, vec![death_within(days, lifetime); n]), expected),
+            "{k} of {n}"
+        );
     }
 }
 
@@ -51,7 +59,8 @@ fn least_n_and_the_choice_of_k() {
     );
     assert_eq!(coding::friends_needed(None, exposure, &limits), Some(3));
     assert!(
-        coding::worth_recoding(1, 5, 10, exposure, &limits) && !coding::worth_recoding(3, 5, 10, exposure, &limits)
+        coding::worth_recoding(1, 5, 10, exposure, &limits)
+            && !coding::worth_recoding(3, 5, 10, exposure, &limits)
     );
     assert!(coding::worth_recoding(3, 1, 3, exposure, &limits));
 }
@@ -67,12 +76,20 @@ fn different_sets_add_up_and_a_wider_one_does_not() {
 
 #[test]
 fn silence_raises_the_risk_and_a_disk_in_the_house_does_not_lower_it() {
-    let layout = |copies: &[Slot]| Layout::from([(Spread { copies: copies.into(), ..spread(3, 0..5) }, 1000)]);
+    let layout = |copies: &[Slot]| {
+        Layout::from([(Spread { copies: copies.into(), ..spread(3, 0..5) }, 1000)])
+    };
     let with = |slot, holder| World { holders: [(slot, holder)].into(), ..World::default() };
     let usual = health(&layout(&[]), &World::default());
     assert!(usual.meets_thresholds);
-    assert!(!health(&layout(&[]), &with(0, Holder { silent: 30.0 * DAY, ..Holder::default() })).meets_thresholds);
-    assert!(close(health(&layout(&[9]), &with(9, Holder { on_site: true, ..Holder::default() })).loss, usual.loss));
+    assert!(
+        !health(&layout(&[]), &with(0, Holder { silent: 30.0 * DAY, ..Holder::default() }))
+            .meets_thresholds
+    );
+    assert!(close(
+        health(&layout(&[9]), &with(9, Holder { on_site: true, ..Holder::default() })).loss,
+        usual.loss
+    ));
     assert!(health(&layout(&[9]), &World::default()).loss < usual.loss / 40.0);
     assert!(!health(&Layout::from([(spread(3, 0..2), 1)]), &World::default()).restorable);
 }
@@ -113,9 +130,16 @@ fn fragments_are_added_until_both_thresholds_are_met_and_no_further() {
 fn a_new_set_follows_the_policy_and_later_packs_follow_the_set() {
     let mut online = candidates([7, 6, 5, 4, 3, 2, 1, 0]);
     assert_eq!(plan(&[group(spread(3, []), 10)], &online, &World::default()), [spread(3, 3..8)]);
-    online.iter_mut().filter(|candidate| candidate.slot < 5).for_each(|candidate| candidate.holds = 99);
+    online
+        .iter_mut()
+        .filter(|candidate| candidate.slot < 5)
+        .for_each(|candidate| candidate.holds = 99);
     assert_eq!(
-        plan(&[group(spread(3, 0..5), 1 << 30), group(spread(3, []), 10)], &online, &World::default()),
+        plan(
+            &[group(spread(3, 0..5), 1 << 30), group(spread(3, []), 10)],
+            &online,
+            &World::default()
+        ),
         [spread(3, 0..5), spread(3, 0..5)]
     );
 }
@@ -123,7 +147,10 @@ fn a_new_set_follows_the_policy_and_later_packs_follow_the_set() {
 #[test]
 fn when_a_member_sleeps_the_small_new_set_pays_for_it() {
     let groups = [group(spread(3, 0..5), 1 << 30), group(spread(3, []), 1000)];
-    assert_eq!(plan(&groups, &candidates(1..9), &World::default()), [spread(3, 0..5), spread(3, 1..7)]);
+    assert_eq!(
+        plan(&groups, &candidates(1..9), &World::default()),
+        [spread(3, 0..5), spread(3, 1..7)]
+    );
 }
 
 #[test]
@@ -134,26 +161,47 @@ fn surplus_goes_only_while_the_thresholds_hold() {
 
 #[test]
 fn each_policy_has_its_own_first() {
-    let peer =
-        |slot, availability, speed, connected_seconds| OnlinePeer { slot, availability, speed, connected_seconds };
+    let peer = |slot, availability, speed, connected_seconds| OnlinePeer {
+        slot,
+        availability,
+        speed,
+        connected_seconds,
+    };
     let first = |policy, seed| {
-        let mut peers =
-            [peer(0, 0.1, 5.0, 50.0), peer(1, 0.5, 1.0, 60.0), peer(2, 0.6, 6.0, 1.0), peer(3, 0.7, 7.0, 99.0)];
+        let mut peers = [
+            peer(0, 0.1, 5.0, 50.0),
+            peer(1, 0.5, 1.0, 60.0),
+            peer(2, 0.6, 6.0, 1.0),
+            peer(3, 0.7, 7.0, 99.0),
+        ];
         order(policy, &mut peers, seed);
         peers[0].slot
     };
-    let fixed =
-        [Policy::LeastAvailableFirst, Policy::SlowestFirst, Policy::LastConnectedFirst, Policy::LongestConnectedFirst];
+    let fixed = [
+        Policy::LeastAvailableFirst,
+        Policy::SlowestFirst,
+        Policy::LastConnectedFirst,
+        Policy::LongestConnectedFirst,
+    ];
     assert_eq!(fixed.map(|policy| first(policy, 1)), [0, 1, 2, 3]);
-    assert_eq!((0..64).map(|seed| first(Policy::Random, seed)).collect::<std::collections::BTreeSet<_>>().len(), 4);
+    assert_eq!(
+        (0..64)
+            .map(|seed| first(Policy::Random, seed))
+            .collect::<std::collections::BTreeSet<_>>()
+            .len(),
+        4
+    );
 }
 
 #[test]
 fn availability_leaves_out_time_not_observed_and_time_past_the_window() {
     let mut uptime = Uptime::default();
-    for (start, end, online) in
-        [(0.0, 100.0, false), (1000.0, 1030.0, true), (1030.0, 1040.0, false), (1400.0, 1410.0, false)]
-    {
+    for (start, end, online) in [
+        (0.0, 100.0, false),
+        (1000.0, 1030.0, true),
+        (1030.0, 1040.0, false),
+        (1400.0, 1410.0, false),
+    ] {
         uptime.observe(Span { start, end, online }, 5, 500.0);
     }
     assert_eq!(uptime.availability(1410.0, 500.0, 10.0), Some(0.6));
@@ -163,7 +211,8 @@ fn availability_leaves_out_time_not_observed_and_time_past_the_window() {
 }
 
 fn kept(times: impl IntoIterator<Item = i64>, rules: Rules) -> Vec<i64> {
-    let snapshots: Vec<Taken> = times.into_iter().map(|time| Taken { time, partial: false, pinned: false }).collect();
+    let snapshots: Vec<Taken> =
+        times.into_iter().map(|time| Taken { time, partial: false, pinned: false }).collect();
     snapshots
         .iter()
         .zip(keep(&snapshots, rules, &TimeZone::UTC))
@@ -185,7 +234,8 @@ fn retention_keeps_the_newest_of_each_period() {
 
 #[test]
 fn a_jump_of_the_clock_pushes_nothing_out() {
-    let (rules, days) = (Rules { daily: 3, ..Rules::NONE }, || (10_000..10_005).map(|day| day * 86_400));
+    let (rules, days) =
+        (Rules { daily: 3, ..Rules::NONE }, || (10_000..10_005).map(|day| day * 86_400));
     for jump in [-9000, 9000] {
         let after = kept(days().chain((10_005..10_010).map(|day| (day + jump) * 86_400)), rules);
         assert_eq!(after[..3], kept(days(), rules));
@@ -194,8 +244,15 @@ fn a_jump_of_the_clock_pushes_nothing_out() {
 
 #[test]
 fn a_checkpoint_never_displaces_the_last_complete_snapshot() {
-    let snapshots = [(1, true), (2, false), (3, true)].map(|(time, partial)| Taken { time, partial, pinned: false });
-    assert_eq!(keep(&snapshots, Rules { last: 1, ..Rules::NONE }, &TimeZone::UTC), [false, true, true]);
+    let snapshots = [(1, true), (2, false), (3, true)].map(|(time, partial)| Taken {
+        time,
+        partial,
+        pinned: false,
+    });
+    assert_eq!(
+        keep(&snapshots, Rules { last: 1, ..Rules::NONE }, &TimeZone::UTC),
+        [false, true, true]
+    );
 }
 
 fn roomy(slots: std::ops::Range<Slot>) -> Vec<Candidate> {
@@ -204,25 +261,41 @@ fn roomy(slots: std::ops::Range<Slot>) -> Vec<Candidate> {
 
 #[test]
 fn fastest_gives_more_to_faster_holders_and_is_still_safe() {
-    let holder = |slot| (slot, Holder { uplink: if slot < 5 { 1e5 } else { 4e6 }, ..Holder::default() });
-    let world =
-        World { holders: (0..12).map(holder).collect(), placement: placement::Placement::Fastest, ..World::default() };
+    let holder =
+        |slot| (slot, Holder { uplink: if slot < 5 { 1e5 } else { 4e6 }, ..Holder::default() });
+    let world = World {
+        holders: (0..12).map(holder).collect(),
+        placement: placement::Placement::Fastest,
+        ..World::default()
+    };
     let lane = |lane| Group { lane, ..group(Spread { k: 2, ..Spread::default() }, 1 << 20) };
     let targets = plan(&(0..placement::LANES).map(lane).collect::<Vec<_>>(), &roomy(0..12), &world);
     let load = |slot| targets.iter().filter(|target| target.holders.contains(&slot)).count();
-    assert!((0..5).all(|slot| load(slot) <= 1) && (5..12).all(|slot| load(slot) >= 8), "{targets:?}");
-    assert!(health(&targets.into_iter().map(|target| (target, 1 << 20)).collect(), &world).meets_thresholds);
+    assert!(
+        (0..5).all(|slot| load(slot) <= 1) && (5..12).all(|slot| load(slot) >= 8),
+        "{targets:?}"
+    );
+    assert!(
+        health(&targets.into_iter().map(|target| (target, 1 << 20)).collect(), &world)
+            .meets_thresholds
+    );
 }
 
 #[test]
 fn coverage_takes_holders_who_are_awake_in_turn() {
     let shift = |slot: Slot| {
-        let awake = |hour: usize| Some(f32::from(u8::from(hour % 24 / 8 == usize::from(slot.saturating_sub(3)))));
+        let awake = |hour: usize| {
+            Some(f32::from(u8::from(hour % 24 / 8 == usize::from(slot.saturating_sub(3)))))
+        };
         (slot, Habits { week: (0..168).map(awake).collect(), ..Habits::default() })
     };
-    let world =
-        World { habits: (0..6).map(shift).collect(), placement: placement::Placement::Coverage, ..World::default() };
-    let targets = plan(&[group(Spread { k: 1, ..Spread::default() }, 1 << 20)], &roomy(0..6), &world);
+    let world = World {
+        habits: (0..6).map(shift).collect(),
+        placement: placement::Placement::Coverage,
+        ..World::default()
+    };
+    let targets =
+        plan(&[group(Spread { k: 1, ..Spread::default() }, 1 << 20)], &roomy(0..6), &world);
     assert_eq!(targets[0].holders[..], [0, 4, 5]);
 }
 

@@ -35,7 +35,9 @@ impl Uptime {
         // Spans from the future would hide the present; they mean the clock's file was lost.
         self.spans.retain(|old| old.start <= span.start && old.end >= span.end - window);
         match self.spans.back_mut() {
-            Some(last) if last.online == span.online && last.end >= span.start => last.end = span.end,
+            Some(last) if last.online == span.online && last.end >= span.start => {
+                last.end = span.end
+            }
             _ => self.spans.push_back(span),
         }
         if self.spans.len() > MAX_SPANS {
@@ -63,7 +65,10 @@ impl Uptime {
     /// The share of each hour of the week spent online, where that hour was ever observed.
     pub fn week(&self) -> Vec<Option<f32>> {
         let share = |hour| {
-            self.pattern.get(hour).filter(|(_, observed)| *observed > 0.0).map(|(online, observed)| online / observed)
+            self.pattern
+                .get(hour)
+                .filter(|(_, observed)| *observed > 0.0)
+                .map(|(online, observed)| online / observed)
         };
         (0..HOURS_IN_WEEK).map(share).collect()
     }

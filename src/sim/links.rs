@@ -18,14 +18,19 @@ pub struct Links(Vec<(f64, Link)>);
 impl Links {
     /// A CSV file with the columns `upload_mbps`, `download_mbps` and optionally `national_weight`.
     pub fn parse(text: &str) -> Result<Self, String> {
-        let mut lines =
-            text.trim_start_matches('\u{feff}').lines().zip(1..).filter(|(line, _)| !line.trim().is_empty());
+        let mut lines = text
+            .trim_start_matches('\u{feff}')
+            .lines()
+            .zip(1..)
+            .filter(|(line, _)| !line.trim().is_empty());
         let head = lines.next().unwrap_or_default().0;
         let column = |name| head.split(',').position(|cell| cell.trim() == name);
         let (Some(up), Some(down), weight) =
             (column("upload_mbps"), column("download_mbps"), column("national_weight"))
         else {
-            return Err("the bandwidth file needs the columns `upload_mbps` and `download_mbps`".into());
+            return Err(
+                "the bandwidth file needs the columns `upload_mbps` and `download_mbps`".into()
+            );
         };
         let (mut homes, mut total) = (Vec::new(), 0.0);
         for (line, number) in lines {
@@ -34,14 +39,19 @@ impl Links {
                 read.filter(|x| (0.0..1e9).contains(x))
                     .ok_or(format!("line {number} of the bandwidth file lacks a number"))
             };
-            let link = Link { up: cell(up)? * BYTES_PER_MEGABIT, down: cell(down)? * BYTES_PER_MEGABIT };
+            let link =
+                Link { up: cell(up)? * BYTES_PER_MEGABIT, down: cell(down)? * BYTES_PER_MEGABIT };
             let weight = weight.map_or(Ok(1.0), cell)?;
             if link.up > 0.0 && link.down > 0.0 && weight > 0.0 {
                 total += weight;
                 homes.push((total, link));
             }
         }
-        if homes.is_empty() { Err("the bandwidth file has no usable line".into()) } else { Ok(Self(homes)) }
+        if homes.is_empty() {
+            Err("the bandwidth file has no usable line".into())
+        } else {
+            Ok(Self(homes))
+        }
     }
 
     pub fn sample(&self, rng: &mut impl Rng) -> Link {
@@ -63,9 +73,13 @@ mod tests {
 
     #[test]
     fn homes_are_drawn_by_their_weight() {
-        let links = Links::parse("upload_mbps,download_mbps,technology,national_weight\n8,80,a,9\n1,2,b,1\n").unwrap();
+        let links = Links::parse(
+            "upload_mbps,download_mbps,technology,national_weight\n8,80,a,9\n1,2,b,1\n",
+        )
+        .unwrap();
         let mut rng = rand_chacha::ChaCha20Rng::seed_from_u64(1);
-        let fast = (0..1000).filter(|_| links.sample(&mut rng) == Link { up: 1e6, down: 1e7 }).count();
+        let fast =
+            (0..1000).filter(|_| links.sample(&mut rng) == Link { up: 1e6, down: 1e7 }).count();
         assert!((860..940).contains(&fast), "{fast}");
         assert!(Links::parse("upload_mbps,download_mbps\n1,x").unwrap_err().starts_with("line 2"));
     }

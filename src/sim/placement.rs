@@ -48,7 +48,9 @@ fn week(node: &Presence, number: usize) -> Vec<f32> {
 
 /// How many are online in each slot.
 fn online(weeks: &[Vec<f32>]) -> Vec<f32> {
-    (0..weeks.first().map_or(0, Vec::len)).map(|slot| weeks.iter().map(|week| week[slot]).sum()).collect()
+    (0..weeks.first().map_or(0, Vec::len))
+        .map(|slot| weeks.iter().map(|week| week[slot]).sum())
+        .collect()
 }
 
 /// The share of the time with exactly one friend online.
@@ -59,12 +61,17 @@ fn criticality(weeks: &[Vec<f32>]) -> f64 {
 /// All the friends, in the order that `choice` takes them. They are given in random order.
 fn order(choice: Choice, weeks: &[Vec<f32>]) -> Vec<usize> {
     let online = online(weeks);
-    let (mut chosen, mut others): (Vec<usize>, Vec<usize>) = (0..weeks.len()).partition(|friend| match choice {
-        Choice::CriticalFirst => weeks[*friend].iter().zip(&online).any(|(own, all)| *own == 1.0 && *all == 1.0),
-        Choice::MaximumCoverage => false,
-        Choice::Random => true,
-    });
-    let of = |friends: &[usize]| -> Vec<&[f32]> { friends.iter().map(|friend| &weeks[*friend][..]).collect() };
+    let (mut chosen, mut others): (Vec<usize>, Vec<usize>) =
+        (0..weeks.len()).partition(|friend| match choice {
+            Choice::CriticalFirst => {
+                weeks[*friend].iter().zip(&online).any(|(own, all)| *own == 1.0 && *all == 1.0)
+            }
+            Choice::MaximumCoverage => false,
+            Choice::Random => true,
+        });
+    let of = |friends: &[usize]| -> Vec<&[f32]> {
+        friends.iter().map(|friend| &weeks[*friend][..]).collect()
+    };
     while let Some(place) = best_next(1, &of(&chosen), &of(&others)) {
         chosen.push(others.remove(place));
     }
@@ -75,7 +82,10 @@ fn order(choice: Choice, weeks: &[Vec<f32>]) -> Vec<usize> {
 fn growth(order: &[usize], weeks: &[Vec<f32>]) -> Vec<f64> {
     let mut covered = vec![0f32; weeks.first().map_or(0, Vec::len)];
     let add = |friend: &usize| {
-        covered.iter_mut().zip(&weeks[*friend]).for_each(|(slot, online)| *slot = slot.max(*online));
+        covered
+            .iter_mut()
+            .zip(&weeks[*friend])
+            .for_each(|(slot, online)| *slot = slot.max(*online));
         mean(covered.iter().map(|slot| f64::from(*slot)))
     };
     order.iter().map(add).collect()
@@ -115,7 +125,9 @@ impl Owner {
             }
         };
         let nodes = index::sample(rng, trace.nodes.len(), friends);
-        let weeks = |number| -> Vec<_> { nodes.iter().map(|node| week(&trace.nodes[node], number)).collect() };
+        let weeks = |number| -> Vec<_> {
+            nodes.iter().map(|node| week(&trace.nodes[node], number)).collect()
+        };
         let (training, scoring) = (weeks(first_week), weeks(first_week + 1));
         let outcomes = CHOICES.map(|(choice, _)| {
             let order = order(choice, &training);
@@ -142,7 +154,12 @@ struct Score {
 
 fn score(owners: &[Owner], choice: usize, cap: Option<u8>) -> Score {
     let over = |value: fn(&Outcome, usize) -> f64| {
-        mean(owners.iter().map(|owner| &owner.outcomes[choice]).map(|outcome| value(outcome, outcome.holders(cap))))
+        mean(
+            owners
+                .iter()
+                .map(|owner| &owner.outcomes[choice])
+                .map(|outcome| value(outcome, outcome.holders(cap))),
+        )
     };
     Score {
         choice: CHOICES[choice].1,
@@ -172,25 +189,45 @@ fn group(owners: &[Owner], friends: (usize, usize)) -> Group {
         achievable: mean(members().map(|owner| owner.achievable)),
         criticality: mean(members().map(|owner| owner.criticality)),
         share_achieving_90_percent: mean(members().map(|owner| f64::from(owner.achievable >= 0.9))),
-        share_critical_over_90_percent: mean(members().map(|owner| f64::from(owner.criticality > 0.9))),
+        share_critical_over_90_percent: mean(
+            members().map(|owner| f64::from(owner.criticality > 0.9)),
+        ),
     }
 }
 
 fn tables(groups: &[Group], scores: &[Score]) -> Vec<Table> {
     let percent = |share: f64| format!("{:.1}%", 100.0 * share);
     let group = |g: &Group| {
-        let shares = [g.achievable, g.criticality, g.share_achieving_90_percent, g.share_critical_over_90_percent];
+        let shares = [
+            g.achievable,
+            g.criticality,
+            g.share_achieving_90_percent,
+            g.share_critical_over_90_percent,
+        ];
         let names = [format!("{} to {}", g.friends.0, g.friends.1), g.owners.to_string()];
         names.into_iter().chain(shares.map(percent)).collect()
     };
     let score = |s: &Score| {
         let cap = s.cap.map_or("none".into(), |cap| cap.to_string());
-        vec![s.choice.into(), cap, format!("{:.2}", s.holders), percent(s.training_week), percent(s.next_week)]
+        vec![
+            s.choice.into(),
+            cap,
+            format!("{:.2}", s.holders),
+            percent(s.training_week),
+            percent(s.next_week),
+        ]
     };
     vec![
         Table {
             title: "Coverage with a copy at every friend".into(),
-            headings: vec!["friends", ">owners", ">achievable", ">criticality", ">90% covered", ">90% critical"],
+            headings: vec![
+                "friends",
+                ">owners",
+                ">achievable",
+                ">criticality",
+                ">90% covered",
+                ">90% critical",
+            ],
             rows: groups.iter().map(group).collect(),
         },
         Table {
@@ -220,24 +257,36 @@ pub fn run(options: &Options, trace: &Trace, seed: u64) -> Result<Report, String
     let (weeks, most) = ((trace.length / WEEK) as usize, usize::from(options.most_friends.max(1)));
     if weeks < 2 {
         let days = 7.0 * trace.length / WEEK;
-        return Err(format!("placement needs two weeks, one to train and one to score; the trace has {days:.1} days"));
+        return Err(format!(
+            "placement needs two weeks, one to train and one to score; the trace has {days:.1} days"
+        ));
     }
     if trace.nodes.len() < most {
-        return Err(format!("`--most-friends` is {most}, but the trace's usable nodes number {}", trace.nodes.len()));
+        return Err(format!(
+            "`--most-friends` is {most}, but the trace's usable nodes number {}",
+            trace.nodes.len()
+        ));
     }
     let mut rng = ChaCha20Rng::seed_from_u64(seed);
     // Owners take turns over the pairs of weeks, so that all of the trace counts.
-    let owners: Vec<Owner> =
-        (0..options.owners as usize).map(|owner| Owner::draw(trace, most, owner % (weeks - 1), &mut rng)).collect();
-    let mut ranges = [(1, 2), (3, 5), (6, 9), (10, most), (1, most)].map(|(low, high)| (low, high.min(most))).to_vec();
+    let owners: Vec<Owner> = (0..options.owners as usize)
+        .map(|owner| Owner::draw(trace, most, owner % (weeks - 1), &mut rng))
+        .collect();
+    let mut ranges = [(1, 2), (3, 5), (6, 9), (10, most), (1, most)]
+        .map(|(low, high)| (low, high.min(most)))
+        .to_vec();
     ranges.retain(|(low, high)| low <= high);
     ranges.dedup();
-    let groups: Vec<Group> = ranges.iter().map(|range| group(&owners, *range)).filter(|g| g.owners > 0).collect();
+    let groups: Vec<Group> =
+        ranges.iter().map(|range| group(&owners, *range)).filter(|g| g.owners > 0).collect();
     let caps = options.caps.iter().copied().map(Some).chain([None]);
-    let scores: Vec<Score> = caps.flat_map(|cap| [0, 1, 2].map(|choice| score(&owners, choice, cap))).collect();
-    let everyone = score(&owners, 0, Some(u8::MAX));
     let scores: Vec<Score> =
-        scores.into_iter().chain([Score { choice: "all friends", cap: None, ..everyone }]).collect();
+        caps.flat_map(|cap| [0, 1, 2].map(|choice| score(&owners, choice, cap))).collect();
+    let everyone = score(&owners, 0, Some(u8::MAX));
+    let scores: Vec<Score> = scores
+        .into_iter()
+        .chain([Score { choice: "all friends", cap: None, ..everyone }])
+        .collect();
     Ok(Report {
         json: json!({ "nodes": trace.nodes.len(), "weeks": weeks, "groups": groups, "choices": scores }),
         tables: tables(&groups, &scores),
@@ -255,12 +304,18 @@ mod tests {
 
     #[test]
     fn critical_friends_come_first_even_if_they_cover_little() {
-        let weeks =
-            [[1., 1., 0., 0., 0.], [0., 0., 0., 1., 0.], [1., 1., 1., 0., 0.], [0., 0., 1., 0., 0.]].map(Vec::from);
+        let weeks = [
+            [1., 1., 0., 0., 0.],
+            [0., 0., 0., 1., 0.],
+            [1., 1., 1., 0., 0.],
+            [0., 0., 1., 0., 0.],
+        ]
+        .map(Vec::from);
         assert_eq!(criticality(&weeks), 0.2);
         assert_eq!(order(Choice::CriticalFirst, &weeks)[..2], [1, 2]);
         assert_eq!(order(Choice::MaximumCoverage, &weeks)[..2], [2, 1]);
-        let outcome = Outcome { trained: growth(&order(Choice::Random, &weeks), &weeks), scored: vec![] };
+        let outcome =
+            Outcome { trained: growth(&order(Choice::Random, &weeks), &weeks), scored: vec![] };
         assert_eq!(outcome.trained, [0.4, 0.6, 0.8, 0.8]);
         assert_eq!([None, Some(2), Some(9)].map(|cap| outcome.holders(cap)), [3, 2, 4]);
     }
@@ -269,7 +324,9 @@ mod tests {
     fn the_choice_does_not_see_the_week_it_is_scored_on() {
         let nodes = vec![Presence::new(vec![(0.0, WEEK)]), Presence::new(vec![(WEEK, 2.0 * WEEK)])];
         let (trace, mut rng) = (Trace { nodes, length: 2.0 * WEEK }, ChaCha20Rng::seed_from_u64(1));
-        let owner = std::iter::repeat_with(|| Owner::draw(&trace, 2, 0, &mut rng)).find(|o| o.friends == 2).unwrap();
+        let owner = std::iter::repeat_with(|| Owner::draw(&trace, 2, 0, &mut rng))
+            .find(|o| o.friends == 2)
+            .unwrap();
         let score = score(&[owner], 1, Some(1));
         assert_eq!((score.training_week, score.next_week), (1.0, 0.0));
     }
@@ -285,8 +342,10 @@ mod tests {
 
     #[test]
     fn too_short_or_too_small_a_trace_is_refused() {
-        let error =
-            |nodes, length| run(&options(), &Trace { nodes: vec![Presence::default(); nodes], length }, 1).unwrap_err();
+        let error = |nodes, length| {
+            run(&options(), &Trace { nodes: vec![Presence::default(); nodes], length }, 1)
+                .unwrap_err()
+        };
         assert!(error(9, WEEK).contains("two weeks"));
         assert!(error(2, 2.0 * WEEK).contains("--most-friends"));
     }

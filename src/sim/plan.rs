@@ -3,11 +3,11 @@
 use serde_json::json;
 
 use super::report::{Report, Table};
-use crate::format::text::{size, span};
 use crate::policy::flow::{self, Pipe};
 use crate::policy::placement::{self, Candidate, Group, LANES, Placement};
 use crate::policy::uptime::HOURS_IN_WEEK;
 use crate::policy::{Habits, Holder, Slot, Spread, World, coding, coverage, health};
+use crate::words::{size, span};
 
 /// An hour counts as one for restoring at once if enough holders are online with this chance.
 const LIKELY: f64 = 0.9;
@@ -55,9 +55,12 @@ fn outlook(question: &Question, friends: &[Friend]) -> Outlook {
         world.habits.insert(slot, friend.habits.clone());
     }
     let exposure = world.thresholds.planned_exposure();
-    let k = question.k.unwrap_or_else(|| coding::choose_k(friends.len(), exposure, &world.thresholds));
-    let candidates: Vec<Candidate> =
-        (0..).zip(friends).map(|(slot, friend)| Candidate { slot, room: friend.room, reserved: 0, holds: 0 }).collect();
+    let k =
+        question.k.unwrap_or_else(|| coding::choose_k(friends.len(), exposure, &world.thresholds));
+    let candidates: Vec<Candidate> = (0..)
+        .zip(friends)
+        .map(|(slot, friend)| Candidate { slot, room: friend.room, reserved: 0, holds: 0 })
+        .collect();
     let lanes = if world.placement == Placement::Fastest { LANES } else { 1 };
     let bytes = question.bytes.div_ceil(lanes.into());
     let group = |lane| Group {
@@ -74,19 +77,32 @@ fn outlook(question: &Question, friends: &[Friend]) -> Outlook {
     }
     let health = health::health(&layout, &world);
     let load = |slot: Slot| -> u64 {
-        layout.iter().filter(|(spread, _)| spread.holders.contains(&slot)).map(|(_, bytes)| bytes / u64::from(k)).sum()
+        layout
+            .iter()
+            .filter(|(spread, _)| spread.holders.contains(&slot))
+            .map(|(_, bytes)| bytes / u64::from(k))
+            .sum()
     };
     let holders = || (0..).zip(friends).filter(|(slot, _)| load(*slot) > 0);
     let stored_bytes = holders().map(|(slot, _)| load(slot)).fold(0, u64::saturating_add);
     let to_take = |(slot, friend): (Slot, &Friend)| {
-        load(slot) as f64 / (friend.habits.intake.min(question.uplink) * friend.holder.availability.max(0.01))
+        load(slot) as f64
+            / (friend.habits.intake.min(question.uplink) * friend.holder.availability.max(0.01))
     };
-    let backup_seconds = holders().map(to_take).fold(stored_bytes as f64 / question.uplink, f64::max);
+    let backup_seconds =
+        holders().map(to_take).fold(stored_bytes as f64 / question.uplink, f64::max);
     let mut restorable_at_once = vec![1.0_f64; HOURS_IN_WEEK];
     for spread in layout.keys() {
         let weeks: Vec<Vec<f32>> = spread.holders.iter().map(|slot| world.week(*slot)).collect();
-        let chances = coverage::at_least(k, &weeks.iter().map(Vec::as_slice).collect::<Vec<_>>(), HOURS_IN_WEEK);
-        restorable_at_once.iter_mut().zip(chances).for_each(|(least, chance)| *least = least.min(chance));
+        let chances = coverage::at_least(
+            k,
+            &weeks.iter().map(Vec::as_slice).collect::<Vec<_>>(),
+            HOURS_IN_WEEK,
+        );
+        restorable_at_once
+            .iter_mut()
+            .zip(chances)
+            .for_each(|(least, chance)| *least = least.min(chance));
     }
     Outlook {
         friends: friends.len(),
@@ -104,7 +120,8 @@ fn outlook(question: &Question, friends: &[Friend]) -> Outlook {
 
 fn hours_table(chances: &[f64], zone: i64) -> Table {
     let row = |(day, name): (i64, &str)| {
-        let chance = |hour: i64| chances[(24 * day + hour - zone).rem_euclid(HOURS_IN_WEEK as i64) as usize];
+        let chance =
+            |hour: i64| chances[(24 * day + hour - zone).rem_euclid(HOURS_IN_WEEK as i64) as usize];
         let hours: Vec<i64> = (0..24).filter(|hour| chance(*hour) >= LIKELY).collect();
         let runs: Vec<String> = hours
             .chunk_by(|a, b| a + 1 == *b)
@@ -126,7 +143,10 @@ fn hours_table(chances: &[f64], zone: i64) -> Table {
 
 pub fn backup(question: &Question) -> Report {
     let now = outlook(question, &question.friends);
-    let more = outlook(question, &[&question.friends[..], std::slice::from_ref(&question.newcomer)].concat());
+    let more = outlook(
+        question,
+        &[&question.friends[..], std::slice::from_ref(&question.newcomer)].concat(),
+    );
     let row = |outlook: &Outlook| {
         vec![
             outlook.friends.to_string(),
@@ -183,7 +203,15 @@ mod tests {
         let holder = Holder { availability: 0.9, ..Holder::default() };
         let newcomer = Friend { name: "ben".into(), holder, habits: Habits::default(), room };
         let friends = vec![newcomer.clone(); friends];
-        Question { bytes: 3_000_000_000, friends, newcomer, world: World::default(), uplink: 1e6, k: None, zone: 0 }
+        Question {
+            bytes: 3_000_000_000,
+            friends,
+            newcomer,
+            world: World::default(),
+            uplink: 1e6,
+            k: None,
+            zone: 0,
+        }
     }
 
     #[test]

@@ -61,7 +61,8 @@ pub struct Trace {
 pub fn read_text(path: &Path) -> Result<String, String> {
     use std::io::Read;
     let mut text = String::new();
-    let read = std::fs::File::open(path).and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_string(&mut text));
+    let read = std::fs::File::open(path)
+        .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_string(&mut text));
     match read.map_err(|error| format!("cannot read {path:?}: {error}"))? as u64 {
         ..=MAX_FILE_BYTES => Ok(text),
         _ => Err(format!("{path:?} is larger than 256 MiB; use a part of it")),
@@ -73,20 +74,32 @@ impl Trace {
     pub fn parse(text: &str) -> Result<Vec<Presence>, String> {
         let lines = text.trim_start_matches('\u{feff}').lines().zip(1..);
         let node = |(line, number): (&str, usize)| {
-            let numbers: Option<Vec<f64>> =
-                line.split_whitespace().skip(1).map(|word| word.parse().ok().filter(|x: &f64| x.is_finite())).collect();
+            let numbers: Option<Vec<f64>> = line
+                .split_whitespace()
+                .skip(1)
+                .map(|word| word.parse().ok().filter(|x: &f64| x.is_finite()))
+                .collect();
             match numbers.as_deref() {
-                Some([count, times @ ..]) if 2.0 * count == times.len() as f64 && times.len() % 2 == 0 => {
+                Some([count, times @ ..])
+                    if 2.0 * count == times.len() as f64 && times.len() % 2 == 0 =>
+                {
                     let periods: Vec<_> = times.chunks(2).map(|pair| (pair[0], pair[1])).collect();
                     match periods.iter().all(|(start, end)| start <= end) {
                         true => Ok(Presence::new(periods)),
-                        false => Err(format!("line {number} of the trace has a period that ends before it starts")),
+                        false => Err(format!(
+                            "line {number} of the trace has a period that ends before it starts"
+                        )),
                     }
                 }
-                _ => Err(format!("line {number} of the trace is not `id count start end start end ...`")),
+                _ => Err(format!(
+                    "line {number} of the trace is not `id count start end start end ...`"
+                )),
             }
         };
-        lines.filter(|(line, _)| !line.trim().is_empty() && !line.trim_start().starts_with('#')).map(node).collect()
+        lines
+            .filter(|(line, _)| !line.trim().is_empty() && !line.trim_start().starts_with('#'))
+            .map(node)
+            .collect()
     }
 
     /// The part from `begin` to `end`, with the nodes that are online 4 hours a day in it.
@@ -96,10 +109,18 @@ impl Trace {
         let begin = begin.unwrap_or_else(|| periods().map(|period| period.0).fold(last, f64::min));
         let length = end.unwrap_or(last).min(last) - begin;
         if !(HOUR..=MAX_LENGTH).contains(&length) {
-            return Err("the trace must span from an hour to three years; check `--begin` and `--end`".into());
+            return Err(
+                "the trace must span from an hour to three years; check `--begin` and `--end`"
+                    .into(),
+            );
         }
         let cut = |node: &Presence| {
-            Presence::new(node.periods.iter().map(|(a, b)| ((a - begin).max(0.0), (b - begin).min(length))).collect())
+            Presence::new(
+                node.periods
+                    .iter()
+                    .map(|(a, b)| ((a - begin).max(0.0), (b - begin).min(length)))
+                    .collect(),
+            )
         };
         let nodes: Vec<Presence> = nodes
             .iter()
@@ -107,7 +128,9 @@ impl Trace {
             .filter(|node| node.seconds_online(0.0, length) >= LEAST_AVAILABILITY * length)
             .collect();
         if nodes.is_empty() {
-            return Err("no node of the trace is online 4 hours a day; check `--begin` and `--end`".into());
+            return Err(
+                "no node of the trace is online 4 hours a day; check `--begin` and `--end`".into(),
+            );
         }
         Ok(Self { nodes, length })
     }
@@ -125,7 +148,8 @@ impl Trace {
             };
             let zone: f64 = rng.random_range(-3.0..3.0);
             let mut day = |day: u32| {
-                let start = f64::from(day) * DAY + (from + zone + rng.random_range(-1.0..1.0)) * HOUR;
+                let start =
+                    f64::from(day) * DAY + (from + zone + rng.random_range(-1.0..1.0)) * HOUR;
                 let end = start + hours * rng.random_range(0.75..1.25) * HOUR;
                 let is_on = rng.random_bool(if day % 7 < 5 { weekday } else { weekend });
                 is_on.then_some((start.max(0.0), end.min(f64::from(weeks) * WEEK)))
@@ -142,7 +166,9 @@ mod tests {
 
     #[test]
     fn a_trace_is_cut_and_its_rare_nodes_are_left_out() {
-        let nodes = Trace::parse("# two nodes\na 3 0 5000\t9000 20000 4000 6000\r\n\nb 1 1000 1500\n").unwrap();
+        let nodes =
+            Trace::parse("# two nodes\na 3 0 5000\t9000 20000 4000 6000\r\n\nb 1 1000 1500\n")
+                .unwrap();
         let trace = Trace::cut(&nodes, Some(1000.0), Some(11_000.0)).unwrap();
         assert_eq!(trace.nodes, [Presence { periods: vec![(0.0, 5000.0), (8000.0, 10_000.0)] }]);
         assert_eq!(trace.nodes[0].seconds_online(4000.0, 9000.0), 2000.0);
@@ -152,7 +178,10 @@ mod tests {
     #[test]
     fn a_wrong_line_is_named() {
         for line in ["b 2 1 2", "b 1 1 x", "b 1 5 2", "b 1 nan 2", "b", "b 0.5 1"] {
-            assert!(Trace::parse(&format!("a 1 0 9\n{line}")).unwrap_err().starts_with("line 2"), "{line}");
+            assert!(
+                Trace::parse(&format!("a 1 0 9\n{line}")).unwrap_err().starts_with("line 2"),
+                "{line}"
+            );
         }
     }
 
@@ -160,7 +189,11 @@ mod tests {
     fn generated_nodes_keep_days_and_weeks() {
         let nodes = Trace::generate(300, 2, 1);
         assert_eq!(nodes, Trace::generate(300, 2, 1));
-        let online = |day: f64, hour: f64| nodes.iter().filter(|node| node.is_online(day * DAY + hour * HOUR)).count();
-        assert!(online(2.0, 14.0) > 2 * online(2.0, 4.0) && online(2.0, 14.0) > online(6.0, 14.0) + 40);
+        let online = |day: f64, hour: f64| {
+            nodes.iter().filter(|node| node.is_online(day * DAY + hour * HOUR)).count()
+        };
+        assert!(
+            online(2.0, 14.0) > 2 * online(2.0, 4.0) && online(2.0, 14.0) > online(6.0, 14.0) + 40
+        );
     }
 }

@@ -37,7 +37,8 @@ impl Steady {
 
     pub fn now(&self) -> f64 {
         let (reading, at) = &mut *self.last.lock();
-        let (date, ran) = (self.env.now(), std::mem::replace(at, Instant::now()).elapsed().as_secs_f64());
+        let (date, ran) =
+            (self.env.now(), std::mem::replace(at, Instant::now()).elapsed().as_secs_f64());
         let gap = date.saturating_sub(reading.date) as f64 - ran;
         let slept = if (LEAST_GAP..=BELIEVABLE_GAP).contains(&gap) { gap } else { 0.0 };
         *reading = Reading { seconds: reading.seconds + ran + slept, date };

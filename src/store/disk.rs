@@ -5,8 +5,9 @@ use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
 use std::path::Path;
 
-use crate::files::{FileId, os};
-use crate::format::{FormatError, text::shown_path};
+use crate::format::FormatError;
+use crate::format::escape::shown_path;
+use crate::sys::{self, FileId};
 
 pub const TEMPORARY: &str = ".tmp";
 
@@ -51,16 +52,21 @@ pub fn is_full(error: &io::Error) -> bool {
 
 /// Newer data has its own kind, because it must never be cleared away as damage.
 pub fn unreadable(path: &Path, error: &FormatError) -> io::Error {
-    let kind = if matches!(error, FormatError::Newer { .. }) { ErrorKind::Unsupported } else { ErrorKind::InvalidData };
+    let kind = if matches!(error, FormatError::Newer { .. }) {
+        ErrorKind::Unsupported
+    } else {
+        ErrorKind::InvalidData
+    };
     io::Error::new(kind, format!("{}: {error}", shown_path(path)))
 }
 
 impl dyn Disk + '_ {
     pub fn read(&self, path: &Path, limit: usize) -> io::Result<Vec<u8>> {
         match self.length(path)? {
-            length if length > limit as u64 => {
-                Err(io::Error::new(ErrorKind::InvalidData, format!("{} is over {limit} bytes long", shown_path(path))))
-            }
+            length if length > limit as u64 => Err(io::Error::new(
+                ErrorKind::InvalidData,
+                format!("{} is over {limit} bytes long", shown_path(path)),
+            )),
             length => self.read_at(path, 0, length as usize),
         }
     }
@@ -74,7 +80,9 @@ impl dyn Disk + '_ {
             parts.iter().try_for_each(|part| file.append(part))?;
             file.sync()
         });
-        written.and_then(|()| self.publish(temporary, path)).inspect_err(|_| _ = self.remove(temporary))
+        written
+            .and_then(|()| self.publish(temporary, path))
+            .inspect_err(|_| _ = self.remove(temporary))
     }
 
     /// The second half of a durable write, for a file that has been synced.
@@ -104,13 +112,19 @@ impl dyn Disk + '_ {
 pub struct OsDisk;
 
 fn naming<T>(action: &str, path: &Path, result: io::Result<T>) -> io::Result<T> {
-    result.map_err(|error| io::Error::new(error.kind(), format!("cannot {action} {}: {error}", shown_path(path))))
+    result.map_err(|error| {
+        io::Error::new(error.kind(), format!("cannot {action} {}: {error}", shown_path(path)))
+    })
 }
 
 impl Disk for OsDisk {
     fn read_at(&self, path: &Path, offset: u64, length: usize) -> io::Result<Vec<u8>> {
         let mut bytes = Vec::new();
-        naming("read", path, File::open(path).and_then(|file| os::read_at(file, offset, length, &mut bytes)))?;
+        naming(
+            "read",
+            path,
+            File::open(path).and_then(|file| sys::read_at(file, offset, length, &mut bytes)),
+        )?;
         Ok(bytes)
     }
 
@@ -119,7 +133,8 @@ impl Disk for OsDisk {
     }
 
     fn open_append(&self, path: &Path, keep: bool) -> io::Result<Box<dyn DiskFile>> {
-        let file = naming("write", path, os::private_file().append(keep).truncate(!keep).open(path))?;
+        let file =
+            naming("write", path, sys::private_file().append(keep).truncate(!keep).open(path))?;
         Ok(Box::new(OsFile { file, path: path.to_owned() }))
     }
 
@@ -148,19 +163,19 @@ impl Disk for OsDisk {
     }
 
     fn create_dir(&self, dir: &Path) -> io::Result<()> {
-        naming("create", dir, os::create_private_dir(dir))
+        naming("create", dir, sys::create_private_dir(dir))
     }
 
     fn sync_dir(&self, dir: &Path) -> io::Result<()> {
-        naming("sync", dir, os::sync_dir(dir))
+        naming("sync", dir, sys::sync_dir(dir))
     }
 
     fn free_space(&self, dir: &Path) -> io::Result<u64> {
-        naming("measure", dir, os::free_space(dir))
+        naming("measure", dir, sys::free_space(dir))
     }
 
     fn file_id(&self, path: &Path) -> Option<FileId> {
-        os::file_id(path)
+        sys::file_id(path)
     }
 }
 
@@ -171,7 +186,11 @@ struct OsFile {
 
 impl DiskFile for OsFile {
     fn append(&mut self, bytes: &[u8]) -> io::Result<()> {
-        naming("write", &self.path, bytes.chunks(os::WRITE).try_for_each(|piece| self.file.write_all(piece)))
+        naming(
+            "write",
+            &self.path,
+            bytes.chunks(sys::WRITE).try_for_each(|piece| self.file.write_all(piece)),
+        )
     }
 
     fn sync(&mut self) -> io::Result<()> {

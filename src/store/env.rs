@@ -7,7 +7,7 @@ use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha20Rng;
 
 use super::disk::{Disk, OsDisk};
-use crate::files::{Sources, local::LocalFiles};
+use crate::sys::{LocalFiles, Sources};
 
 /// The lengths that writers aim at. Readers depend on none of them.
 #[derive(Debug, Clone, Copy)]
@@ -82,7 +82,11 @@ impl Env {
     }
 
     /// Maps over all cores, keeping the order.
-    pub fn parallel<T: Send, U: Send>(&self, items: Vec<T>, job: impl Fn(T) -> U + Send + Sync) -> Vec<U> {
+    pub fn parallel<T: Send, U: Send>(
+        &self,
+        items: Vec<T>,
+        job: impl Fn(T) -> U + Send + Sync,
+    ) -> Vec<U> {
         use rayon::prelude::*;
         match self.single_threaded || items.len() < 2 {
             true => items.into_iter().map(job).collect(),

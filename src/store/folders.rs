@@ -4,8 +4,8 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use crate::files::os;
-use crate::format::{pb, text, tree};
+use crate::format::{escape, pb, tree};
+use crate::sys;
 
 pub const MAX_FOLDERS: usize = 256;
 pub const WEIGHTS: std::ops::RangeInclusive<f64> = 1e-6..=1e6;
@@ -31,7 +31,9 @@ pub struct Folders {
 
 /// A folder's name becomes a directory in a restore, and is shown as it is.
 pub fn is_valid_name(name: &str) -> bool {
-    tree::is_plain_name(name.as_bytes()) && name.len() <= 255 && !name.chars().any(text::is_steering)
+    tree::is_plain_name(name.as_bytes())
+        && name.len() <= 255
+        && !name.chars().any(escape::is_steering)
 }
 
 impl Folders {
@@ -52,10 +54,13 @@ impl Folders {
 
     /// Takes on a folder from a recovery record, unless one has its name.
     pub fn adopt(&mut self, entry: &pb::FolderEntry) {
-        if self.named(&entry.name).is_none() && is_valid_name(&entry.name) && self.folders.len() < MAX_FOLDERS {
+        if self.named(&entry.name).is_none()
+            && is_valid_name(&entry.name)
+            && self.folders.len() < MAX_FOLDERS
+        {
             self.folders.push(Folder {
                 name: entry.name.clone(),
-                path: os::path_from(&entry.path),
+                path: sys::path_from(&entry.path),
                 exclude: entry.exclude.clone(),
                 one_file_system: entry.one_file_system,
                 keep_caches: entry.keep_caches,
@@ -74,7 +79,7 @@ impl Folder {
     pub fn to_pb(&self) -> pb::FolderEntry {
         pb::FolderEntry {
             name: self.name.clone(),
-            path: os::path_bytes(&self.path),
+            path: sys::path_bytes(&self.path),
             exclude: self.exclude.clone(),
             one_file_system: self.one_file_system,
             keep_caches: self.keep_caches,

@@ -4,11 +4,12 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use crate::files::os;
+use super::holder_kind::HolderKind;
 use crate::format::code::Contact;
 use crate::format::signed::Certificate;
-use crate::format::{Identity, Installation, pb, text};
+use crate::format::{Identity, Installation, escape, pb};
 use crate::policy::Slot;
+use crate::sys;
 
 pub const MAX_FRIENDS: usize = 1000;
 const MAX_INVITES: usize = 256;
@@ -58,7 +59,7 @@ struct OpenInvite {
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Book {
+pub struct FriendList {
     pub friends: Vec<Friend>,
     next_slot: Slot,
     invites: Vec<OpenInvite>,
@@ -80,14 +81,14 @@ pub enum PairError {
 
 /// A name as a peer gave it, made fit to show and to type.
 pub fn tidy_name(name: &str) -> String {
-    let name: String = name.chars().filter(|c| !text::is_steering(*c)).take(MAX_NAME).collect();
+    let name: String = name.chars().filter(|c| !escape::is_steering(*c)).take(MAX_NAME).collect();
     match name.trim().trim_start_matches('-') {
         "" => "friend".into(),
         name => name.into(),
     }
 }
 
-impl Book {
+impl FriendList {
     pub fn at(&self, slot: Slot) -> Option<&Friend> {
         self.friends.iter().find(|friend| friend.slot == slot)
     }
@@ -101,7 +102,9 @@ impl Book {
     }
 
     pub fn with_installation(&self, installation: Installation) -> Option<&Friend> {
-        self.friends.iter().find(|friend| friend.disk.is_none() && friend.contact.installation == installation)
+        self.friends
+            .iter()
+            .find(|friend| friend.disk.is_none() && friend.contact.installation == installation)
     }
 
     pub fn named(&self, name: &str) -> Option<&Friend> {
@@ -115,19 +118,27 @@ impl Book {
     /// Adds a friend under a free name and slot, or renews the pairing with a known one.
     pub fn add(&mut self, mut friend: Friend) -> Result<Slot, PairError> {
         self.removed.retain(|identity| *identity != friend.identity);
-        if let Some(known) = self.friends.iter_mut().find(|known| known.identity == friend.identity) {
+        if let Some(known) = self.friends.iter_mut().find(|known| known.identity == friend.identity)
+        {
             if friend.generation >= known.generation {
                 (known.contact, known.generation) = (friend.contact, friend.generation);
             }
             // Pairing again never takes space away: only `friend quota` does, with its grace period.
-            known.offered = if friend.disk.is_some() { friend.offered } else { known.offered.max(friend.offered) };
+            known.offered = if friend.disk.is_some() {
+                friend.offered
+            } else {
+                known.offered.max(friend.offered)
+            };
             (known.disk, known.leaving, known.evict_at) = (friend.disk, false, None);
             (known.group, known.dormant, known.left_group) = (friend.group, false, false);
             return Ok(known.slot);
         }
         friend.slot = friend.slot.max(self.next_slot);
-        self.next_slot =
-            friend.slot.checked_add(1).filter(|_| self.friends.len() < MAX_FRIENDS).ok_or(PairError::TooMany)?;
+        self.next_slot = friend
+            .slot
+            .checked_add(1)
+            .filter(|_| self.friends.len() < MAX_FRIENDS)
+            .ok_or(PairError::TooMany)?;
         let base = tidy_name(&friend.name);
         let mut names = std::iter::once(base.clone()).chain((2..).map(|n| format!("{base}-{n}")));
         friend.name = names.find(|name| self.named(name).is_none()).unwrap_or_default();
@@ -163,18 +174,22 @@ impl Book {
     }
 
     pub fn remove(&mut self, slot: Slot) {
-        self.removed.extend(self.at(slot).filter(|friend| !friend.left_group).map(|friend| friend.identity));
+        self.removed.extend(
+            self.at(slot).filter(|friend| !friend.left_group).map(|friend| friend.identity),
+        );
         self.removed.drain(..self.removed.len().saturating_sub(MAX_FRIENDS));
         self.friends.retain(|friend| friend.slot != slot);
     }
 
     /// Follows a friend to its newest installation and addresses.
     pub fn update_contact(&mut self, certificate: &Certificate, contact: Contact) {
-        let Some(friend) = self.friends.iter_mut().find(|friend| friend.identity == certificate.identity) else {
+        let Some(friend) =
+            self.friends.iter_mut().find(|friend| friend.identity == certificate.identity)
+        else {
             return;
         };
-        let is_newest =
-            (certificate.generation, certificate.installation) >= (friend.generation, friend.contact.installation);
+        let is_newest = (certificate.generation, certificate.installation)
+            >= (friend.generation, friend.contact.installation);
         if is_newest && !contact.addresses.is_empty() {
             friend.generation = certificate.generation;
             friend.contact = Contact { installation: certificate.installation, ..contact };
@@ -183,16 +198,27 @@ impl Book {
 
     pub fn open_invite(&mut self, secret: &[u8], offered: u64, expires: i64) {
         self.invites.drain(..self.invites.len().saturating_sub(MAX_INVITES - 1));
-        self.invites.push(OpenInvite { check: blake3::hash(secret).to_string(), offered, expires, used_by: None });
+        self.invites.push(OpenInvite {
+            check: blake3::hash(secret).to_string(),
+            offered,
+            expires,
+            used_by: None,
+        });
     }
 
     /// Spends an invite on `friend`. The same friend may repeat itself, in case our answer was lost.
     pub fn redeem(&mut self, secret: &[u8], friend: Friend, now: i64) -> Result<Slot, PairError> {
         let check = blake3::hash(secret).to_string();
-        let place = self.invites.iter().position(|invite| invite.check == check).ok_or(PairError::Unknown)?;
+        let place = self
+            .invites
+            .iter()
+            .position(|invite| invite.check == check)
+            .ok_or(PairError::Unknown)?;
         let (invite, identity) = (&self.invites[place], friend.identity);
         match (invite.used_by, self.with_identity(identity)) {
-            (Some(user), Some(known)) if user == identity && !known.leaving => return Ok(known.slot),
+            (Some(user), Some(known)) if user == identity && !known.leaving => {
+                return Ok(known.slot);
+            }
             (Some(_), _) => return Err(PairError::Used),
             (None, _) if now > invite.expires => return Err(PairError::Expired),
             (None, _) => {}
@@ -204,10 +230,19 @@ impl Book {
 }
 
 impl Friend {
+    pub fn kind(&self) -> HolderKind {
+        match self.disk {
+            Some(_) => HolderKind::Disk,
+            None => HolderKind::Friend,
+        }
+    }
+
     /// Starts a parting, with what they keep here dropped at `deadline` at the latest.
     pub fn start_leaving(&mut self, deadline: f64) {
         (self.leaving, self.guardian, self.left_group) = (true, false, false);
-        self.evict_at = Some(self.evict_at.filter(|_| self.offered == 0).map_or(deadline, |at| at.min(deadline)));
+        self.evict_at = Some(
+            self.evict_at.filter(|_| self.offered == 0).map_or(deadline, |at| at.min(deadline)),
+        );
         self.offered = if self.disk.is_some() { self.offered } else { 0 };
     }
 
@@ -222,13 +257,18 @@ impl Friend {
             guardian: self.guardian,
             leaving: self.leaving && !self.left_group,
             group: self.group.map(Identity::to_vec).unwrap_or_default(),
-            disk_path: self.disk.as_ref().map(|disk| os::path_bytes(&disk.path)).unwrap_or_default(),
+            disk_path: self
+                .disk
+                .as_ref()
+                .map(|disk| sys::path_bytes(&disk.path))
+                .unwrap_or_default(),
             off_site: self.disk.as_ref().is_some_and(|disk| disk.off_site),
         }
     }
 
     pub fn from_pb(entry: &pb::FriendEntry) -> Option<Self> {
-        let place = || DiskPlace { path: os::path_from(&entry.disk_path), off_site: entry.off_site };
+        let place =
+            || DiskPlace { path: sys::path_from(&entry.disk_path), off_site: entry.off_site };
         Some(Self {
             slot: entry.slot.try_into().ok()?,
             identity: Identity::parse(&entry.identity).ok()?,

@@ -11,10 +11,17 @@ use zeroize::Zeroizing;
 
 use super::notes::Notes;
 use super::saved::{self, Saved};
-use super::{clock::Steady, disk, env::Env, folders::Folders, friends::Book, groups::Groups, settings::Settings};
-use crate::files::os;
+use super::{
+    clock::Steady, disk, env::Env, folders::Folders, friends::FriendList, groups::Groups,
+    settings::Settings,
+};
+use crate::format::code::Contact;
+use crate::format::escape::shown_path;
+use crate::format::keys::Keys;
+use crate::format::phrase::Phrase;
 use crate::format::signed::Certificate;
-use crate::format::{FormatError, Installation, code::Contact, keys::Keys, pb, phrase::Phrase, text::shown_path};
+use crate::format::{FormatError, Installation, pb};
+use crate::sys;
 
 #[derive(Debug, Clone)]
 pub struct Paths {
@@ -28,8 +35,8 @@ impl Paths {
     }
 
     pub fn xdg() -> Option<Self> {
-        let config = os::xdg("XDG_CONFIG_HOME", ".config")?.join("config.toml");
-        Some(Self { home: os::xdg("XDG_DATA_HOME", ".local/share")?, config })
+        let config = sys::xdg("XDG_CONFIG_HOME", ".config")?.join("config.toml");
+        Some(Self { home: sys::xdg("XDG_DATA_HOME", ".local/share")?, config })
     }
 
     pub fn keys(&self) -> PathBuf {
@@ -78,9 +85,16 @@ pub struct Me {
 }
 
 impl Me {
-    pub fn new(name: String, phrase: Phrase, mut secret: [u8; 32], generation: u64, port: u16) -> io::Result<Self> {
-        let keypair =
-            ed25519::Keypair::from(ed25519::SecretKey::try_from_bytes(&mut secret).map_err(io::Error::other)?);
+    pub fn new(
+        name: String,
+        phrase: Phrase,
+        mut secret: [u8; 32],
+        generation: u64,
+        port: u16,
+    ) -> io::Result<Self> {
+        let keypair = ed25519::Keypair::from(
+            ed25519::SecretKey::try_from_bytes(&mut secret).map_err(io::Error::other)?,
+        );
         let installation = Installation(keypair.public().to_bytes());
         let keys = Arc::new(Keys::new(&phrase));
         let certificate = Certificate::issue(&keys, installation, generation);
@@ -88,7 +102,9 @@ impl Me {
     }
 
     pub fn contact(&self, addresses: Vec<libp2p::Multiaddr>) -> Contact {
-        let pass = blake3::derive_key("p2pbackup v1 relay pass", self.keypair.secret().as_ref())[..16].to_vec();
+        let pass = blake3::derive_key("p2pbackup v1 relay pass", self.keypair.secret().as_ref())
+            [..16]
+            .to_vec();
         Contact { installation: self.installation, addresses, pass }
     }
 
@@ -111,7 +127,9 @@ impl Me {
         let file = KeyFile {
             name: self.name.clone(),
             phrase: self.phrase.words(),
-            installation_secret: Zeroizing::new(data_encoding::HEXLOWER.encode(self.keypair.secret().as_ref())),
+            installation_secret: Zeroizing::new(
+                data_encoding::HEXLOWER.encode(self.keypair.secret().as_ref()),
+            ),
             generation: self.generation,
             port: self.port,
         };
@@ -125,7 +143,7 @@ pub struct Home {
     pub env: Arc<Env>,
     pub paths: Paths,
     pub me: Me,
-    pub friends: Saved<Book>,
+    pub friends: Saved<FriendList>,
     pub folders: Saved<Folders>,
     pub groups: Saved<Groups>,
     pub notes: Saved<Notes>,
@@ -169,19 +187,22 @@ impl Home {
     }
 
     pub fn store_path(&self) -> PathBuf {
-        self.paths.home.join(os::expand(Path::new(&self.settings().hosting_path)))
+        self.paths.home.join(sys::expand(Path::new(&self.settings().hosting_path)))
     }
 
     /// Changes the book of friends, off the network's threads.
     pub async fn edit_friends<R: Send + 'static>(
         self: &Arc<Self>,
-        change: impl FnOnce(&mut Book) -> R + Send + 'static,
+        change: impl FnOnce(&mut FriendList) -> R + Send + 'static,
     ) -> io::Result<R> {
         let home = self.clone();
         self.env.work(move || home.friends.update(change)).await
     }
 
-    pub async fn edit_notes(self: &Arc<Self>, change: impl FnOnce(&mut Notes) + Send + 'static) -> io::Result<()> {
+    pub async fn edit_notes(
+        self: &Arc<Self>,
+        change: impl FnOnce(&mut Notes) + Send + 'static,
+    ) -> io::Result<()> {
         let home = self.clone();
         self.env.work(move || home.notes.update(change)).await
     }

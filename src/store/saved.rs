@@ -29,7 +29,10 @@ pub fn parse<T: DeserializeOwned>(bytes: &[u8]) -> format::Result<T> {
     }
     // serde's messages quote the text, which may be a key.
     let damaged = |_| FormatError::Damaged(WHAT);
-    format::check_version(WHAT, serde_json::from_slice::<Version>(bytes).map_err(damaged)?.version)?;
+    format::check_version(
+        WHAT,
+        serde_json::from_slice::<Version>(bytes).map_err(damaged)?.version,
+    )?;
     serde_json::from_slice(bytes).map_err(damaged)
 }
 
@@ -39,7 +42,10 @@ pub fn load<T: DeserializeOwned>(disk: &dyn Disk, path: &Path) -> io::Result<Opt
 }
 
 pub fn save<T: Serialize>(disk: &dyn Disk, path: &Path, value: &T) -> io::Result<()> {
-    let json = zeroize::Zeroizing::new(serde_json::to_vec_pretty(&Versioned { version: format::VERSION, value })?);
+    let json = zeroize::Zeroizing::new(serde_json::to_vec_pretty(&Versioned {
+        version: format::VERSION,
+        value,
+    })?);
     disk.write_durably(path, &[&json, b"\n"])
 }
 
@@ -54,10 +60,13 @@ pub fn encode_binary<T: Serialize>(value: &T) -> io::Result<Vec<u8>> {
 
 pub fn parse_binary<T: DeserializeOwned>(bytes: &[u8]) -> format::Result<T> {
     let damaged = || FormatError::Damaged(WHAT);
-    let (version, rest) = bytes.strip_prefix(MAGIC).and_then(<[u8]>::split_first_chunk).ok_or_else(damaged)?;
+    let (version, rest) =
+        bytes.strip_prefix(MAGIC).and_then(<[u8]>::split_first_chunk).ok_or_else(damaged)?;
     format::check_version(WHAT, u32::from_be_bytes(*version))?;
-    let (_, body) =
-        rest.split_first_chunk::<32>().filter(|(hash, body)| blake3::hash(body) == **hash).ok_or_else(damaged)?;
+    let (_, body) = rest
+        .split_first_chunk::<32>()
+        .filter(|(hash, body)| blake3::hash(body) == **hash)
+        .ok_or_else(damaged)?;
     rmp_serde::from_slice(body).map_err(|_| damaged())
 }
 
@@ -115,7 +124,7 @@ pub mod path {
 
     use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-    use crate::files::os;
+    use crate::sys;
 
     #[derive(Serialize, Deserialize)]
     #[serde(untagged)]
@@ -125,13 +134,15 @@ pub mod path {
     }
 
     pub fn serialize<S: Serializer>(path: &Path, to: S) -> Result<S::Ok, S::Error> {
-        path.to_str().map_or_else(|| Form::Bytes(os::path_bytes(path)), |text| Form::Text(text.into())).serialize(to)
+        path.to_str()
+            .map_or_else(|| Form::Bytes(sys::path_bytes(path)), |text| Form::Text(text.into()))
+            .serialize(to)
     }
 
     pub fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<PathBuf, D::Error> {
         Ok(match Form::deserialize(from)? {
             Form::Text(text) => text.into(),
-            Form::Bytes(bytes) => os::path_from(&bytes),
+            Form::Bytes(bytes) => sys::path_from(&bytes),
         })
     }
 }

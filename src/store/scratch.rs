@@ -5,7 +5,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use super::home::Paths;
-use crate::files::os;
+use crate::sys;
 
 /// Removed when dropped. Its lock shows that it is in use.
 pub struct Scratch {
@@ -33,7 +33,7 @@ impl Paths {
     }
 
     pub fn scratch(&self) -> io::Result<Scratch> {
-        match os::create_private_dir(&self.scratch_dir()) {
+        match sys::create_private_dir(&self.scratch_dir()) {
             Err(error) if error.kind() != io::ErrorKind::AlreadyExists => Err(error),
             _ => Scratch::within(&self.scratch_dir()),
         }

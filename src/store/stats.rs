@@ -57,7 +57,10 @@ impl StatsDb {
         let Some(db) = &self.0 else { return };
         let write = || -> sled::Result<usize> {
             for (identity, stats) in all {
-                db.insert(identity.0, [vec![VERSION], rmp_serde::to_vec(stats).unwrap_or_default()].concat())?;
+                db.insert(
+                    identity.0,
+                    [vec![VERSION], rmp_serde::to_vec(stats).unwrap_or_default()].concat(),
+                )?;
             }
             db.flush()
         };
@@ -68,8 +71,12 @@ impl StatsDb {
 }
 
 fn read(path: &Path) -> sled::Result<(StatsDb, BTreeMap<Identity, PeerStats>)> {
-    let db =
-        sled::Config::new().path(path).cache_capacity(1 << 20).segment_size(64 << 10).flush_every_ms(None).open()?;
+    let db = sled::Config::new()
+        .path(path)
+        .cache_capacity(1 << 20)
+        .segment_size(64 << 10)
+        .flush_every_ms(None)
+        .open()?;
     let mut all = BTreeMap::new();
     for pair in db.iter() {
         let (key, value) = pair?;

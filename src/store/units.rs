@@ -15,29 +15,40 @@ pub fn size(text: &str) -> Result<u64, String> {
     let parse = || {
         let (number, unit) = split_number(text)?;
         let unit = unit.trim().to_lowercase();
-        let prefix = ["bytes", "byte", "b"].iter().find_map(|end| unit.strip_suffix(end)).unwrap_or(&unit);
+        let prefix =
+            ["bytes", "byte", "b"].iter().find_map(|end| unit.strip_suffix(end)).unwrap_or(&unit);
         Some(number * multiplier(prefix)?).filter(|bytes| *bytes < 2f64.powi(62))
     };
-    parse().map(|bytes| bytes.round() as u64).ok_or_else(|| "write a size such as \"500MB\" or \"1.5GiB\"".into())
+    parse()
+        .map(|bytes| bytes.round() as u64)
+        .ok_or_else(|| "write a size such as \"500MB\" or \"1.5GiB\"".into())
 }
 
 fn multiplier(prefix: &str) -> Option<f64> {
-    let decimal = [["", ""], ["k", "kilo"], ["m", "mega"], ["g", "giga"], ["t", "tera"], ["p", "peta"]];
-    let binary = [["", ""], ["ki", "kibi"], ["mi", "mebi"], ["gi", "gibi"], ["ti", "tebi"], ["pi", "pebi"]];
-    let power = |names: &[[&str; 2]]| names.iter().position(|name| name.contains(&prefix)).map(|power| power as i32);
-    power(&decimal).map(|power| 1000f64.powi(power)).or(power(&binary).map(|power| 1024f64.powi(power)))
+    let decimal =
+        [["", ""], ["k", "kilo"], ["m", "mega"], ["g", "giga"], ["t", "tera"], ["p", "peta"]];
+    let binary =
+        [["", ""], ["ki", "kibi"], ["mi", "mebi"], ["gi", "gibi"], ["ti", "tebi"], ["pi", "pebi"]];
+    let power = |names: &[[&str; 2]]| {
+        names.iter().position(|name| name.contains(&prefix)).map(|power| power as i32)
+    };
+    power(&decimal)
+        .map(|power| 1000f64.powi(power))
+        .or(power(&binary).map(|power| 1024f64.powi(power)))
 }
 
 /// "90s", "1h 30m", "2 weeks", "1.5y". A year is 365 days and a month 30.
 pub fn duration(text: &str) -> Result<Duration, String> {
-    let advice = || "write a duration such as \"30s\", \"15m\", \"6h\", \"14d\" or \"2y\"".to_owned();
+    let advice =
+        || "write a duration such as \"30s\", \"15m\", \"6h\", \"14d\" or \"2y\"".to_owned();
     let (mut rest, mut seconds) = (text.trim(), 0.0);
     if rest == "0" {
         return Ok(Duration::ZERO);
     }
     loop {
         let (number, tail) = split_number(rest).ok_or_else(advice)?;
-        let (unit, tail) = tail.split_at(tail.find(|c: char| !c.is_alphabetic()).unwrap_or(tail.len()));
+        let (unit, tail) =
+            tail.split_at(tail.find(|c: char| !c.is_alphabetic()).unwrap_or(tail.len()));
         if unit == "M" {
             return Err("\"M\" could be minutes or months: write \"min\" or \"months\"".into());
         }
@@ -72,7 +83,8 @@ pub fn rate(text: &str) -> Result<Option<f64>, String> {
     let parse = || {
         let (number, unit) = split_number(text)?;
         let lower = unit.trim().to_ascii_lowercase();
-        let amount = ["/sec", "/s", "ps"].iter().find_map(|end| lower.strip_suffix(end)).unwrap_or(&lower);
+        let amount =
+            ["/sec", "/s", "ps"].iter().find_map(|end| lower.strip_suffix(end)).unwrap_or(&lower);
         let (prefix, bits) = match amount.strip_suffix("bits").or(amount.strip_suffix("bit")) {
             Some(prefix) => (prefix, true),
             // "Mbps", "mbps" and "Mb/s" are bits; "MBps", "MB/s" and "mb/s" are bytes.

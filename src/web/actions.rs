@@ -12,11 +12,11 @@ use serde_json::{Value, json};
 
 use super::Web;
 use crate::daemon::{Failure, api::Request};
-use crate::files::os;
 use crate::owner::folders::FolderOptions;
 use crate::owner::progress::Progress;
 use crate::owner::restore::RestoreOptions;
 use crate::store::units;
+use crate::sys;
 
 const INVITE_VALID: Duration = Duration::from_secs(7 * 86_400);
 /// Entries of one directory that the page is given.
@@ -53,15 +53,18 @@ pub fn from_hex(path: &str) -> Result<Vec<u8>, Failure> {
 
 /// The daemon's working directory means nothing to whoever types.
 fn full_path(typed: &str) -> Result<PathBuf, Failure> {
-    let path = os::expand(Path::new(typed.trim()));
+    let path = sys::expand(Path::new(typed.trim()));
     path.is_absolute()
-        .then(|| os::absolute(&path))
+        .then(|| sys::absolute(&path))
         .ok_or_else(|| Failure::usage("give a full path, such as ~/Pictures"))?
         .map_err(Failure::from)
 }
 
 fn quota(typed: &str) -> Result<Option<u64>, Failure> {
-    (!typed.trim().is_empty()).then(|| units::size(typed.trim())).transpose().map_err(Failure::usage)
+    (!typed.trim().is_empty())
+        .then(|| units::size(typed.trim()))
+        .transpose()
+        .map_err(Failure::usage)
 }
 
 /// A pattern for this one path. One that is not text is never taken as a glob.
@@ -96,7 +99,10 @@ pub async fn state(State(web): State<Arc<Web>>) -> Json<Value> {
     }))
 }
 
-pub async fn act(State(web): State<Arc<Web>>, Json(action): Json<Action>) -> Result<Json<Value>, Failure> {
+pub async fn act(
+    State(web): State<Arc<Web>>,
+    Json(action): Json<Action>,
+) -> Result<Json<Value>, Failure> {
     let (node, progress) = (&web.node, Progress::default());
     let ask = |request| node.handle(request, &progress);
     Ok(Json(match action {
@@ -104,22 +110,31 @@ pub async fn act(State(web): State<Arc<Web>>, Json(action): Json<Action>) -> Res
         Action::ConfirmPhrase { words } => {
             let phrase = node.home.me.phrase.words();
             let is_right = |(place, word): &(usize, String)| {
-                phrase.split(' ').nth(*place).is_some_and(|right| right.eq_ignore_ascii_case(word.trim()))
+                phrase
+                    .split(' ')
+                    .nth(*place)
+                    .is_some_and(|right| right.eq_ignore_ascii_case(word.trim()))
             };
             if words.len() < 3 || !words.iter().all(is_right) {
-                return Err(Failure::usage("those are not the words; look at them again, and correct your paper"));
+                return Err(Failure::usage(
+                    "those are not the words; look at them again, and correct your paper",
+                ));
             }
             json!(node.home.edit_notes(|notes| notes.phrase_confirmed = true).await?)
         }
         Action::AddFolder { path } => {
-            ask(Request::FolderAdd(FolderOptions { path: full_path(&path)?, ..Default::default() })).await?
+            ask(Request::FolderAdd(FolderOptions { path: full_path(&path)?, ..Default::default() }))
+                .await?
         }
         Action::Invite { quota: typed } => {
-            let mut answer = ask(Request::Invite { quota: quota(&typed)?, valid_for: INVITE_VALID }).await?;
+            let mut answer =
+                ask(Request::Invite { quota: quota(&typed)?, valid_for: INVITE_VALID }).await?;
             answer["qr"] = json!(answer["code"].as_str().and_then(qr_image));
             answer
         }
-        Action::Join { code, quota: typed } => ask(Request::Join { code, quota: quota(&typed)? }).await?,
+        Action::Join { code, quota: typed } => {
+            ask(Request::Join { code, quota: quota(&typed)? }).await?
+        }
         Action::Pause => ask(Request::Pause { time: None }).await?,
         Action::Resume => ask(Request::Resume).await?,
         Action::BackUp => web.begin(Request::Backup(Default::default()))?,
@@ -131,10 +146,19 @@ pub async fn act(State(web): State<Arc<Web>>, Json(action): Json<Action>) -> Res
             json!({"rows": rows, "keys": keys, "more": more})
         }
         Action::Restore { snapshot, folder, path, target } => {
-            let include =
-                Some(from_hex(&path)?).filter(|path| !path.is_empty()).map(|path| literal(&path)).into_iter().collect();
+            let include = Some(from_hex(&path)?)
+                .filter(|path| !path.is_empty())
+                .map(|path| literal(&path))
+                .into_iter()
+                .collect();
             let (target, snapshot, folder) = (full_path(&target)?, Some(snapshot), Some(folder));
-            web.begin(Request::Restore(RestoreOptions { target, snapshot, folder, include, ..Default::default() }))?
+            web.begin(Request::Restore(RestoreOptions {
+                target,
+                snapshot,
+                folder,
+                include,
+                ..Default::default()
+            }))?
         }
         Action::Cancel => json!(web.job.lock().take().map(|job| job.task.abort())),
     }))
@@ -145,7 +169,9 @@ impl Web {
     fn begin(self: &Arc<Self>, request: Request) -> Result<Value, Failure> {
         let mut job = self.job.lock();
         if job.as_ref().is_some_and(|job| job.result.is_none()) {
-            return Err(Failure::usage("a backup or restore is under way; wait for it, or stop it"));
+            return Err(Failure::usage(
+                "a backup or restore is under way; wait for it, or stop it",
+            ));
         }
         let progress = Progress::default();
         let (web, watched) = (self.clone(), progress.clone());

@@ -19,7 +19,10 @@ pub struct Which {
     path: String,
 }
 
-pub async fn file(State(web): State<Arc<Web>>, Query(which): Query<Which>) -> Result<impl IntoResponse, Failure> {
+pub async fn file(
+    State(web): State<Arc<Web>>,
+    Query(which): Query<Which>,
+) -> Result<impl IntoResponse, Failure> {
     let turn = web.downloads.clone().acquire_owned().await.map_err(Failure::new)?;
     let scratch = web.node.home.paths.scratch()?;
     let mut library = web.node.owner.library(scratch.path()).await?;

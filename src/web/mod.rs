@@ -34,7 +34,8 @@ struct Web {
 
 impl IntoResponse for Failure {
     fn into_response(self) -> Response {
-        let status = if self.is_usage { StatusCode::BAD_REQUEST } else { StatusCode::INTERNAL_SERVER_ERROR };
+        let status =
+            if self.is_usage { StatusCode::BAD_REQUEST } else { StatusCode::INTERNAL_SERVER_ERROR };
         (status, axum::Json(serde_json::json!({"error": self.message}))).into_response()
     }
 }
@@ -42,15 +43,19 @@ impl IntoResponse for Failure {
 /// Serves in the background, and tells the node where. A dashboard that cannot start stops no backup.
 pub async fn start(node: Arc<Node>) {
     let url = listen(node.clone()).await;
-    if let Some(failure) = url.as_ref().err().filter(|_| node.home.settings().web_listen.is_some()) {
+    if let Some(failure) = url.as_ref().err().filter(|_| node.home.settings().web_listen.is_some())
+    {
         tracing::warn!("{failure}");
     }
     node.dashboard.send_replace(Some(url));
 }
 
 async fn listen(node: Arc<Node>) -> Result<String, Failure> {
-    let off =
-        || Failure::usage("the dashboard is off; set `listen` under [web] in config.toml, and restart the daemon");
+    let off = || {
+        Failure::usage(
+            "the dashboard is off; set `listen` under [web] in config.toml, and restart the daemon",
+        )
+    };
     let wanted = node.home.settings().web_listen.ok_or_else(off)?;
     let listener = TcpListener::bind(wanted).await.map_err(|error| {
         Failure::new(format!(
@@ -63,7 +68,8 @@ async fn listen(node: Arc<Node>) -> Result<String, Failure> {
     }
     let (token, address) = (node.home.notes.get().web_token.clone(), listener.local_addr()?);
     let url = format!("http://{address}/?token={token}");
-    let (requests, downloads) = (Semaphore::new(MAX_REQUESTS), Arc::new(Semaphore::new(MAX_DOWNLOADS)));
+    let (requests, downloads) =
+        (Semaphore::new(MAX_REQUESTS), Arc::new(Semaphore::new(MAX_DOWNLOADS)));
     let web = Arc::new(Web { node, token, address, job: Mutex::default(), requests, downloads });
     let routes = axum::Router::new()
         .route("/", get(page))
@@ -80,30 +86,40 @@ async fn listen(node: Arc<Node>) -> Result<String, Failure> {
 impl Web {
     /// A foreign Host is a page that has pointed its own name at us; a foreign Origin, one that calls us.
     fn is_from_here(&self, headers: &HeaderMap) -> bool {
-        let Some(host) = headers.get(header::HOST).and_then(|host| host.to_str().ok()) else { return false };
+        let Some(host) = headers.get(header::HOST).and_then(|host| host.to_str().ok()) else {
+            return false;
+        };
         // Any port will do, so that a tunnel can lead here.
-        let name = host.rsplit_once(':').filter(|(_, port)| port.parse::<u16>().is_ok()).map_or(host, |(name, _)| name);
+        let name = host
+            .rsplit_once(':')
+            .filter(|(_, port)| port.parse::<u16>().is_ok())
+            .map_or(host, |(name, _)| name);
         (["localhost", "127.0.0.1", "[::1]"].contains(&name) || host == self.address.to_string())
             && headers.get(header::ORIGIN).is_none_or(|origin| *origin == format!("http://{host}"))
     }
 
     /// There is no cookie, as a browser would show it to every other server on this computer.
     fn has_token(&self, request: &Request) -> bool {
-        let bearer =
-            request.headers().get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.strip_prefix("Bearer "));
-        let in_query = || request.uri().query()?.split('&').find_map(|pair| pair.strip_prefix("token="));
+        let bearer = request
+            .headers()
+            .get(header::AUTHORIZATION)
+            .and_then(|value| value.to_str().ok()?.strip_prefix("Bearer "));
+        let in_query =
+            || request.uri().query()?.split('&').find_map(|pair| pair.strip_prefix("token="));
         // Hashes compare in constant time.
-        bearer
-            .or_else(in_query)
-            .is_some_and(|token| blake3::hash(token.as_bytes()) == blake3::hash(self.token.as_bytes()))
+        bearer.or_else(in_query).is_some_and(|token| {
+            blake3::hash(token.as_bytes()) == blake3::hash(self.token.as_bytes())
+        })
     }
 }
 
 async fn guard(State(web): State<Arc<Web>>, request: Request, next: Next) -> Response {
     let mut response = if !web.is_from_here(request.headers()) {
-        (StatusCode::FORBIDDEN, "The dashboard answers only its own page, on this computer.\n").into_response()
+        (StatusCode::FORBIDDEN, "The dashboard answers only its own page, on this computer.\n")
+            .into_response()
     } else if !web.has_token(&request) {
-        (StatusCode::UNAUTHORIZED, "Run `p2pbackup web` for the address with its token.\n").into_response()
+        (StatusCode::UNAUTHORIZED, "Run `p2pbackup web` for the address with its token.\n")
+            .into_response()
     } else if let Ok(_turn) = web.requests.try_acquire() {
         next.run(request).await
     } else {

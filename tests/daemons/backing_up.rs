@@ -16,14 +16,19 @@ fn any_four_of_six_holders_and_the_phrase_bring_everything_back() {
     tree::sample(&cluster.data);
     let original = tree::describe(&cluster.data);
     let folder = &cluster.backup(0)["folders"][0];
-    assert_eq!([&folder["state"], &folder["k"], &folder["n"]], [&json!("safe"), &json!(4), &json!(6)]);
+    assert_eq!(
+        [&folder["state"], &folder["k"], &folder["n"]],
+        [&json!("safe"), &json!(4), &json!(6)]
+    );
     cluster.owner.destroy();
     fs::remove_dir_all(&cluster.data).unwrap();
 
     for (a, b) in (0..6).flat_map(|a| (a + 1..6).map(move |b| (a, b))) {
         [a, b].into_iter().for_each(|index| cluster.holders[index].kill());
         let target = format!("without-{a}-{b}");
-        cluster.rescue((0..6).find(|index| ![a, b].contains(index)).unwrap(), &target, &[]).exits(0);
+        cluster
+            .rescue((0..6).find(|index| ![a, b].contains(index)).unwrap(), &target, &[])
+            .exits(0);
         cluster.assert_restored(&target, &original);
         [a, b].into_iter().for_each(|index| cluster.holders[index].start());
     }
@@ -75,7 +80,9 @@ fn holders_that_are_never_online_together_are_enough() {
             .map(|meta| meta.len())
             .sum::<u64>()
     };
-    wait_until("it has all that the first holder has", || spooled() >= cluster.holders[0].stored_bytes());
+    wait_until("it has all that the first holder has", || {
+        spooled() >= cluster.holders[0].stored_bytes()
+    });
     cluster.holders[0].stop();
     cluster.holders[3].start();
     restore.finish().exits(0);
@@ -94,7 +101,10 @@ fn fragments_are_added_until_the_thresholds_are_met_and_no_further() {
     };
     let usual = backup("");
     assert_eq!((&usual["n"], cluster.holding().len()), (&json!(5), 5));
-    assert!((usual["loss_probability"].as_f64().unwrap() / 8.158268e-5 - 1.0).abs() < 1e-4, "{usual}");
+    assert!(
+        (usual["loss_probability"].as_f64().unwrap() / 8.158268e-5 - 1.0).abs() < 1e-4,
+        "{usual}"
+    );
 
     let tighter = backup("redundancy.max_loss_probability = 1e-5");
     assert_eq!((&tighter["n"], cluster.holding().len()), (&json!(6), 6));
@@ -119,16 +129,22 @@ fn a_restore_time_that_the_first_holders_cannot_meet_raises_n() {
 
 #[test]
 fn the_least_available_online_peer_gets_the_first_fragment() {
-    let mut cluster =
-        Cluster::new(5, "redundancy.k = 1\nredundancy.max_redundancy = 1\nmaintenance.probe_interval = '100ms'");
+    let mut cluster = Cluster::new(
+        5,
+        "redundancy.k = 1\nredundancy.max_redundancy = 1\nmaintenance.probe_interval = '100ms'",
+    );
     let availability = |cluster: &Cluster, name: &str| {
         Some(cluster.owner.peer(name))
             .filter(|peer| peer["availability_assumed"] == false)
             .map(|peer| peer["availability"].as_f64().unwrap())
     };
     cluster.holders[3].stop();
-    wait_until("h3 is known to be often away", || availability(&cluster, "h3").is_some_and(|share| share < 0.4));
-    wait_until("the others are known to be there", || availability(&cluster, "h4").is_some_and(|share| share > 0.9));
+    wait_until("h3 is known to be often away", || {
+        availability(&cluster, "h3").is_some_and(|share| share < 0.4)
+    });
+    wait_until("the others are known to be there", || {
+        availability(&cluster, "h4").is_some_and(|share| share > 0.9)
+    });
     // What was recorded outlasts the daemon.
     cluster.owner.stop();
     assert!(availability(&cluster, "h3").unwrap() < 0.4);
@@ -143,9 +159,17 @@ fn the_least_available_online_peer_gets_the_first_fragment() {
 fn one_friend_is_restorable_and_status_says_how_many_more_it_takes() {
     let cluster = Cluster::new(1, "");
     tree::sample(&cluster.data);
-    cluster.owner.run(["backup"]).exits(4).says("restorable, but not safe").says("2 more friends with");
+    cluster
+        .owner
+        .run(["backup"])
+        .exits(4)
+        .says("restorable, but not safe")
+        .says("2 more friends with");
     let folder = cluster.owner.folder();
-    assert_eq!([&folder["state"], &folder["k"], &folder["n"]], [&json!("restorable"), &json!(1), &json!(1)]);
+    assert_eq!(
+        [&folder["state"], &folder["k"], &folder["n"]],
+        [&json!("restorable"), &json!(1), &json!(1)]
+    );
     cluster.owner.run(["status"]).exits(0).says("1 in 52").says("A restore would take about");
     cluster.rescue(0, "back", &[]).exits(0);
     cluster.assert_restored("back", &tree::describe(&cluster.data));
@@ -156,14 +180,17 @@ fn holders_see_no_name_or_content_and_strangers_get_nothing() {
     let cluster = Cluster::new(1, "");
     tree::sample(&cluster.data);
     cluster.backup(4);
-    let (holder, photo) = (&cluster.holders[0], fs::read(cluster.data.join("photos/2024/1-000.bin")).unwrap());
+    let (holder, photo) =
+        (&cluster.holders[0], fs::read(cluster.data.join("photos/2024/1-000.bin")).unwrap());
     for path in tree::files(&holder.home).into_iter().filter(|path| path.is_file()) {
         let bytes = [
             fs::read(&path).unwrap(),
             path.strip_prefix(&holder.home).unwrap().as_os_str().as_encoded_bytes().to_vec(),
         ]
         .concat();
-        for secret in [&b"dear diary"[..], b"Nobody may read", b"photos", b"run.sh", &photo[1000..1016]] {
+        for secret in
+            [&b"dear diary"[..], b"Nobody may read", b"photos", b"run.sh", &photo[1000..1016]]
+        {
             assert!(!bytes.windows(secret.len()).any(|window| window == secret), "{path:?}");
         }
     }
@@ -178,7 +205,10 @@ fn holders_see_no_name_or_content_and_strangers_get_nothing() {
         .exits(1)
         .says("knows no backup for this phrase");
     // The marker, and the one friend's shelf.
-    assert_eq!((holder.fragments(), holder.home.join("store").read_dir().unwrap().count()), (stored, 2));
+    assert_eq!(
+        (holder.fragments(), holder.home.join("store").read_dir().unwrap().count()),
+        (stored, 2)
+    );
 
     let other = Node::new(&cluster.dir, "other", "");
     other.pair_with(holder, "1GB");
@@ -203,7 +233,10 @@ fn snapshots_are_incremental() {
     assert!(unchanged["sent_bytes"].as_u64().unwrap() < 2000, "{unchanged}");
 
     let first = tree::describe(&cluster.data);
-    tree::write(cluster.data.join("large"), [&large[..20_000_000], &[7; 100], &large[20_000_000..]].concat());
+    tree::write(
+        cluster.data.join("large"),
+        [&large[..20_000_000], &[7; 100], &large[20_000_000..]].concat(),
+    );
     fs::copy(cluster.data.join("photos/2024/1-000.bin"), cluster.data.join("copy")).unwrap();
     let edited = cluster.backup(4);
     assert_eq!(edited["folders"][0]["read_files"], 2);
@@ -227,7 +260,15 @@ fn a_first_backup_that_cannot_finish_leaves_a_checkpoint_and_goes_on_when_there_
 
     cluster.holders[0].run(["friend", "quota", "owner", "1GB"]).exits(0);
     cluster.backup(4);
-    assert!(cluster.owner.json(["snapshots"]).as_array().unwrap().iter().all(|row| row["partial"] == false));
+    assert!(
+        cluster
+            .owner
+            .json(["snapshots"])
+            .as_array()
+            .unwrap()
+            .iter()
+            .all(|row| row["partial"] == false)
+    );
     assert!(cluster.stored_bytes() < 37_000_000);
 }
 
@@ -235,7 +276,9 @@ fn a_first_backup_that_cannot_finish_leaves_a_checkpoint_and_goes_on_when_there_
 fn the_daemon_backs_up_on_its_interval_and_only_what_has_changed() {
     let mut cluster = Cluster::new(3, "backup.interval = '300ms'");
     tree::sample(&cluster.data);
-    wait_until("it is safe", || cluster.owner.folder()["files"] == 7 && cluster.owner.folder()["state"] == "safe");
+    wait_until("it is safe", || {
+        cluster.owner.folder()["files"] == 7 && cluster.owner.folder()["state"] == "safe"
+    });
     cluster.owner.stop();
     tree::write(cluster.data.join("written while it was off"), "new");
     cluster.owner.start();
@@ -288,9 +331,15 @@ fn recover_brings_back_friends_folders_and_history_and_uploads_nothing_again() {
     fs::remove_dir_all(&cluster.data).unwrap();
 
     cluster.owner = cluster.recover("new", 2);
-    assert_eq!((cluster.owner.snapshots(), &cluster.owner.folder()["state"]), (history, &json!("safe")));
     assert_eq!(
-        (&cluster.owner.status()["name"], cluster.owner.status()["peers"].as_array().unwrap().len()),
+        (cluster.owner.snapshots(), &cluster.owner.folder()["state"]),
+        (history, &json!("safe"))
+    );
+    assert_eq!(
+        (
+            &cluster.owner.status()["name"],
+            cluster.owner.status()["peers"].as_array().unwrap().len()
+        ),
         (&json!("owner"), 4)
     );
     tree::write(cluster.data.join("stray"), "not the folder");
@@ -302,7 +351,9 @@ fn recover_brings_back_friends_folders_and_history_and_uploads_nothing_again() {
     cluster.owner.start();
     cluster.backup(0);
     assert!(cluster.stored_bytes() - stored < 20_000);
-    wait_until("friends find the new machine", || cluster.holders[0].peer("owner")["online"] == true);
+    wait_until("friends find the new machine", || {
+        cluster.holders[0].peer("owner")["online"] == true
+    });
 }
 
 #[test]
@@ -320,7 +371,8 @@ fn the_first_run_of_the_daemon_sets_everything_up_and_logs_no_secret() {
     assert!(!node.log().contains(&phrase[..20]));
     for private in ["keys.json", "run", "run/control"] {
         assert_eq!(
-            std::os::unix::fs::MetadataExt::mode(&node.home.join(private).metadata().unwrap()) & 0o077,
+            std::os::unix::fs::MetadataExt::mode(&node.home.join(private).metadata().unwrap())
+                & 0o077,
             0,
             "{private}"
         );
@@ -329,6 +381,7 @@ fn the_first_run_of_the_daemon_sets_everything_up_and_logs_no_secret() {
     let mut xdg = std::process::Command::new(crate::cluster::BINARY);
     Ran::of(xdg.env_clear().env("HOME", &*dir).args(["init", "--json"])).exits(0).says("peer_id");
     assert!(
-        dir.join(".config/p2pbackup/config.toml").exists() && dir.join(".local/share/p2pbackup/keys.json").exists()
+        dir.join(".config/p2pbackup/config.toml").exists()
+            && dir.join(".local/share/p2pbackup/keys.json").exists()
     );
 }

@@ -36,9 +36,13 @@ pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
 /// Below the ports that the kernel hands out, and never the same twice in this process.
 fn free_port() -> u16 {
     static NEXT: AtomicU32 = AtomicU32::new(0);
-    let is_free =
-        |port: &u16| TcpListener::bind(("127.0.0.1", *port)).is_ok() && UdpSocket::bind(("127.0.0.1", *port)).is_ok();
-    let next = || 10_000 + ((std::process::id() * 613 + NEXT.fetch_add(1, Ordering::Relaxed)) % 10_000) as u16;
+    let is_free = |port: &u16| {
+        TcpListener::bind(("127.0.0.1", *port)).is_ok()
+            && UdpSocket::bind(("127.0.0.1", *port)).is_ok()
+    };
+    let next = || {
+        10_000 + ((std::process::id() * 613 + NEXT.fetch_add(1, Ordering::Relaxed)) % 10_000) as u16
+    };
     std::iter::repeat_with(next).find(is_free).unwrap()
 }
 
@@ -123,7 +127,11 @@ impl Ran {
     pub fn of(command: &mut Command) -> Self {
         let output = command.stdin(Stdio::null()).output().unwrap();
         let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
-        Self { code: output.status.code().unwrap_or(-1), out: text(&output.stdout), err: text(&output.stderr) }
+        Self {
+            code: output.status.code().unwrap_or(-1),
+            out: text(&output.stdout),
+            err: text(&output.stderr),
+        }
     }
 
     #[track_caller]
@@ -134,13 +142,19 @@ impl Ran {
 
     #[track_caller]
     pub fn says(self, words: &str) -> Self {
-        assert!(self.out.contains(words) || self.err.contains(words), "no \"{words}\" in:\n{}{}", self.out, self.err);
+        assert!(
+            self.out.contains(words) || self.err.contains(words),
+            "no \"{words}\" in:\n{}{}",
+            self.out,
+            self.err
+        );
         self
     }
 
     #[track_caller]
     pub fn json(&self) -> Value {
-        serde_json::from_str(&self.out).unwrap_or_else(|_| panic!("not JSON: {}{}", self.out, self.err))
+        serde_json::from_str(&self.out)
+            .unwrap_or_else(|_| panic!("not JSON: {}{}", self.out, self.err))
     }
 }
 
@@ -154,7 +168,10 @@ impl Running {
     pub fn start(command: &mut Command) -> Self {
         let log = tempfile::NamedTempFile::new().unwrap();
         let file = || log.as_file().try_clone().unwrap();
-        Self { child: command.stdin(Stdio::null()).stdout(file()).stderr(file()).spawn().unwrap(), log }
+        Self {
+            child: command.stdin(Stdio::null()).stdout(file()).stderr(file()).spawn().unwrap(),
+            log,
+        }
     }
 
     pub fn said(&self) -> String {
@@ -168,7 +185,11 @@ impl Running {
     #[track_caller]
     pub fn finish(mut self) -> Ran {
         wait_until("the command ends", || self.has_ended());
-        Ran { code: self.child.wait().unwrap().code().unwrap_or(-1), out: self.said(), err: String::new() }
+        Ran {
+            code: self.child.wait().unwrap().code().unwrap_or(-1),
+            out: self.said(),
+            err: String::new(),
+        }
     }
 }
 
@@ -217,15 +238,20 @@ impl Node {
             "network.listen = ['/ip4/127.0.0.1/udp/{port}/quic-v1', '/ip4/127.0.0.1/tcp/{port}']\nnetwork.mdns = false\nnetwork.upnp = false\nbackup.interval = 'manual'"
         );
         let is_overridden = |line: &str| settings.contains(line.split('=').next().unwrap());
-        let lines: Vec<&str> = usual.lines().filter(|line| !is_overridden(line)).chain(settings.lines()).collect();
+        let lines: Vec<&str> =
+            usual.lines().filter(|line| !is_overridden(line)).chain(settings.lines()).collect();
         fs::create_dir_all(&self.home).unwrap();
         fs::write(self.home.join("config.new"), lines.join("\n")).unwrap();
         fs::rename(self.home.join("config.new"), self.home.join("config.toml")).unwrap();
     }
 
     pub fn move_port(&mut self) {
-        let (config, old) = (self.home.join("config.toml"), std::mem::replace(&mut self.port, free_port()));
-        tree::write(&config, fs::read_to_string(&config).unwrap().replace(&old.to_string(), &self.port.to_string()));
+        let (config, old) =
+            (self.home.join("config.toml"), std::mem::replace(&mut self.port, free_port()));
+        tree::write(
+            &config,
+            fs::read_to_string(&config).unwrap().replace(&old.to_string(), &self.port.to_string()),
+        );
     }
 
     /// From here on, an ordinary user's node. Without root it is one already.
@@ -248,7 +274,8 @@ impl Node {
     }
 
     pub fn command<S: AsRef<OsStr>>(&self, arguments: impl IntoIterator<Item = S>) -> Command {
-        let mut command = Command::new(self.user.as_ref().map_or(Path::new(BINARY), |(_, binary)| binary));
+        let mut command =
+            Command::new(self.user.as_ref().map_or(Path::new(BINARY), |(_, binary)| binary));
         command
             .arg("--home")
             .arg(&self.home)
@@ -284,11 +311,22 @@ impl Node {
     }
 
     pub fn peer(&self, name: &str) -> Value {
-        self.status()["peers"].as_array().unwrap().iter().find(|peer| peer["name"] == name).cloned().unwrap_or_default()
+        self.status()["peers"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .find(|peer| peer["name"] == name)
+            .cloned()
+            .unwrap_or_default()
     }
 
     pub fn snapshots(&self) -> Vec<String> {
-        self.json(["snapshots"]).as_array().unwrap().iter().map(|row| row["id"].as_str().unwrap().to_owned()).collect()
+        self.json(["snapshots"])
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|row| row["id"].as_str().unwrap().to_owned())
+            .collect()
     }
 
     pub fn contact(&self) -> String {
@@ -311,7 +349,11 @@ impl Node {
             .spawn()
             .unwrap();
         let said = BufReader::new(self.daemon.insert(child).stdout.take().unwrap());
-        assert!(said.lines().map_while(Result::ok).any(|line| line.contains("\"contact\"")), "{}", self.log());
+        assert!(
+            said.lines().map_while(Result::ok).any(|line| line.contains("\"contact\"")),
+            "{}",
+            self.log()
+        );
     }
 
     pub fn pid(&self) -> u32 {
@@ -319,7 +361,11 @@ impl Node {
     }
 
     pub fn signal(&self, signal: rustix::process::Signal) {
-        rustix::process::kill_process(rustix::process::Pid::from_child(self.daemon.as_ref().unwrap()), signal).unwrap();
+        rustix::process::kill_process(
+            rustix::process::Pid::from_child(self.daemon.as_ref().unwrap()),
+            signal,
+        )
+        .unwrap();
     }
 
     pub fn stop(&mut self) {
@@ -345,12 +391,19 @@ impl Node {
     }
 
     pub fn pair_with(&self, host: &Self, quota: &str) {
-        self.json(["join", host.json(["invite", "--quota", quota])["code"].as_str().unwrap(), "--quota", "1GB"]);
+        self.json([
+            "join",
+            host.json(["invite", "--quota", quota])["code"].as_str().unwrap(),
+            "--quota",
+            "1GB",
+        ]);
     }
 
     /// The fragment files that this node keeps, but for deleted ones.
     pub fn fragments(&self) -> Vec<PathBuf> {
-        let is_live = |path: &PathBuf| path.parent().and_then(Path::file_name).is_some_and(|folder| folder.len() == 1);
+        let is_live = |path: &PathBuf| {
+            path.parent().and_then(Path::file_name).is_some_and(|folder| folder.len() == 1)
+        };
         tree::files(&self.home.join("store")).into_iter().filter(is_live).collect()
     }
 
@@ -367,7 +420,10 @@ impl Drop for Node {
             eprintln!(
                 "--- {}\n{}",
                 self.name,
-                log.lines().skip(log.lines().count().saturating_sub(12)).collect::<Vec<_>>().join("\n")
+                log.lines()
+                    .skip(log.lines().count().saturating_sub(12))
+                    .collect::<Vec<_>>()
+                    .join("\n")
             );
         }
     }
@@ -424,7 +480,8 @@ impl Cluster {
     }
 
     pub fn add_holder(&mut self, quota: &str) {
-        let mut holder = Node::new(&self.dir, &format!("h{}", self.holders.len()), &self.holder_settings);
+        let mut holder =
+            Node::new(&self.dir, &format!("h{}", self.holders.len()), &self.holder_settings);
         holder.start();
         self.owner.pair_with(&holder, quota);
         self.holders.push(holder);
@@ -465,7 +522,8 @@ impl Cluster {
     /// A new machine that has taken over, with its daemon not yet started.
     pub fn recover(&self, name: &str, from: usize) -> Node {
         let node = Node::unset(&self.dir, name, &self.holder_settings);
-        node.run(["recover", "--phrase-file", "phrase", "--from", &self.holders[from].contact()]).exits(0);
+        node.run(["recover", "--phrase-file", "phrase", "--from", &self.holders[from].contact()])
+            .exits(0);
         node
     }
 
@@ -480,6 +538,8 @@ impl Cluster {
 
     /// The holders that have any fragment.
     pub fn holding(&self) -> Vec<usize> {
-        (0..self.holders.len()).filter(|index| !self.holders[*index].fragments().is_empty()).collect()
+        (0..self.holders.len())
+            .filter(|index| !self.holders[*index].fragments().is_empty())
+            .collect()
     }
 }

@@ -24,7 +24,11 @@ fn kills_during_a_backup_lose_nothing_and_nothing_acknowledged_is_sent_again() {
         .map(|path| (path.metadata().unwrap().modified().unwrap(), path))
         .collect();
     cluster.owner.run(["backup", "--wait", "1m"]).exits(0);
-    assert!(acknowledged.iter().all(|(time, path)| path.metadata().unwrap().modified().unwrap() == *time));
+    assert!(
+        acknowledged
+            .iter()
+            .all(|(time, path)| path.metadata().unwrap().modified().unwrap() == *time)
+    );
     assert!(cluster.stored_bytes() < 2 * 71_000_000, "{}", cluster.stored_bytes());
     cluster.owner.destroy();
     cluster.rescue(0, "back", &[]).exits(0);
@@ -45,7 +49,9 @@ fn kills_during_a_restore_leave_no_half_file_and_it_goes_on() {
     let whole = tree::count_exact(&back, &data);
 
     let restore = Running::start(&mut cluster.rescue_command(0, "back", &[]));
-    wait_until("it has gone on", || tree::files(&back).len() != 18 || tree::count_exact(&back, &data) > whole);
+    wait_until("it has gone on", || {
+        tree::files(&back).len() != 18 || tree::count_exact(&back, &data) > whole
+    });
     (1..3).for_each(|index| cluster.holders[index].kill());
     cluster.holders[2].start();
     restore.finish().exits(0).says(&format!("{whole} already right"));
@@ -68,7 +74,9 @@ fn deleted_or_corrupted_state_is_rebuilt() {
     tree::sample(&cluster.data);
     cluster.backup(0);
     let scramble = |path: &std::path::Path| {
-        tree::files(path).iter().for_each(|file| write(file, tree::random(3, file.metadata().unwrap().len() as usize)))
+        tree::files(path)
+            .iter()
+            .for_each(|file| write(file, tree::random(3, file.metadata().unwrap().len() as usize)))
     };
     let damages: [&dyn Fn(&std::path::Path); 6] = [
         &|home| fs::remove_dir_all(home.join("sled")).unwrap(),
@@ -111,7 +119,10 @@ fn with_a_holders_disk_full_restore_and_prune_work_and_backup_resumes() {
     cluster.owner.run(["backup"]).exits(5).says("the space at h0 is full");
     cluster.rescue(0, "back", &[]).exits(0);
     cluster.assert_restored("back", &stored);
-    assert!(cluster.owner.json(["prune", "--keep-last", "1"])["freed_bytes"].as_u64().unwrap() >= 5_000_000);
+    assert!(
+        cluster.owner.json(["prune", "--keep-last", "1"])["freed_bytes"].as_u64().unwrap()
+            >= 5_000_000
+    );
     cluster.backup(4);
     drop(disk);
 }
@@ -124,7 +135,14 @@ fn with_its_own_disk_full_the_owner_says_so_and_can_still_restore_and_prune() {
     let mut cluster = Cluster::new(1, "");
     let disk = Tmpfs::mount(cluster.dir.join("small"), "8m");
     cluster.owner.stop();
-    assert!(std::process::Command::new("mv").arg(&cluster.owner.home).arg(&disk.0).status().unwrap().success());
+    assert!(
+        std::process::Command::new("mv")
+            .arg(&cluster.owner.home)
+            .arg(&disk.0)
+            .status()
+            .unwrap()
+            .success()
+    );
     std::os::unix::fs::symlink(disk.0.join("owner"), &cluster.owner.home).unwrap();
     for seed in [1, 2] {
         tree::fill(&cluster.data, seed, 2, 100_000);

@@ -7,11 +7,19 @@ use crate::tree;
 
 /// The archive's cluster on new ports: four holders in a group, at 2 of 4, and two snapshots.
 fn thaw(archive: &str) -> Cluster {
-    let (dir, archive) = (Scratch::new(), format!("{}/tests/fixtures/{archive}", env!("CARGO_MANIFEST_DIR")));
+    let (dir, archive) =
+        (Scratch::new(), format!("{}/tests/fixtures/{archive}", env!("CARGO_MANIFEST_DIR")));
     Ran::of(Command::new("tar").args(["-xpzf", &archive, "-C"]).arg(&*dir)).exits(0);
-    let mut nodes: Vec<Node> = (0..5).map(|index| Node::unset(&dir, &format!("node{index}"), "")).collect();
+    let mut nodes: Vec<Node> =
+        (0..5).map(|index| Node::unset(&dir, &format!("node{index}"), "")).collect();
     nodes[1..].iter_mut().for_each(Node::start);
-    Cluster { owner: nodes.remove(0), holders: nodes, data: dir.join("data"), dir, holder_settings: String::new() }
+    Cluster {
+        owner: nodes.remove(0),
+        holders: nodes,
+        data: dir.join("data"),
+        dir,
+        holder_settings: String::new(),
+    }
 }
 
 #[test]
@@ -24,7 +32,9 @@ fn version_1_fragments_restore_from_the_phrase() {
     let also = cluster.holders[3].contact();
     cluster.rescue(2, "new", &["--from", &also, "--wait", "0s"]).exits(0);
     cluster.assert_restored("new", &tree::describe(&cluster.data));
-    cluster.rescue(2, "old", &["--from", &also, "--wait", "0s", "--snapshot", &snapshots[0]]).exits(0);
+    cluster
+        .rescue(2, "old", &["--from", &also, "--wait", "0s", "--snapshot", &snapshots[0]])
+        .exits(0);
     cluster.assert_restored("old", &tree::describe(&cluster.dir.join("older")));
 }
 
@@ -35,7 +45,8 @@ fn version_1_homes_go_on_backing_up() {
     assert!(old.len() == 2 && folder["weight"] == 2.0 && folder["exclude"][0] == "*.tmp");
     assert_eq!(cluster.owner.json(["group", "list"])[0]["members"], 5);
     assert!(
-        cluster.owner.peer("node1")["guardian"] == true && cluster.owner.status()["drill"]["last_passed"].is_string()
+        cluster.owner.peer("node1")["guardian"] == true
+            && cluster.owner.status()["drill"]["last_passed"].is_string()
     );
     cluster.owner.start();
     // Everyone has moved at once, so they must be introduced again.

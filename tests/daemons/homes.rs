@@ -18,8 +18,9 @@ fn one_current_contact_finds_holders_whose_addresses_have_all_changed() {
         std::fs::read_to_string(node.home.join("state/neighbours.json"))
             .is_ok_and(|text| text.contains(&format!("/{port}")))
     };
-    let all_know =
-        |holders: &[Node], port: u16| holders.iter().all(|holder| holder.port == port || knows(holder, port));
+    let all_know = |holders: &[Node], port: u16| {
+        holders.iter().all(|holder| holder.port == port || knows(holder, port))
+    };
     wait_until("they know of each other", || {
         cluster.holders.iter().all(|holder| all_know(&cluster.holders, holder.port))
     });
@@ -44,7 +45,11 @@ fn a_friend_is_reached_by_name_and_over_ipv6() {
     tree::sample(&cluster.data);
     cluster.backup(4);
     let contact = named.json(["contact"]);
-    let by_name = format!("{}/p2p/{}", contact["addresses"][0].as_str().unwrap(), contact["peer_id"].as_str().unwrap());
+    let by_name = format!(
+        "{}/p2p/{}",
+        contact["addresses"][0].as_str().unwrap(),
+        contact["peer_id"].as_str().unwrap()
+    );
     assert!(by_name.starts_with("/dns4/localhost/"));
     cluster.restore("back", &["--from", &by_name]).exits(0);
 
@@ -69,18 +74,25 @@ fn member(dir: &Scratch, name: &str, code: &str, quota: &str) -> Node {
 #[test]
 fn one_code_makes_a_group_that_works_without_its_founder() {
     let mut cluster = Cluster::new(0, QUICK);
-    let code =
-        |founder: &Node| founder.json(["invite", "--group", "--quota", "1GB"])["code"].as_str().unwrap().to_owned();
+    let code = |founder: &Node| {
+        founder.json(["invite", "--group", "--quota", "1GB"])["code"].as_str().unwrap().to_owned()
+    };
     let first = code(&cluster.owner);
-    let mut members = vec![member(&cluster.dir, "ben", &first, "2GB"), member(&cluster.dir, "cat", &first, "3GB")];
+    let mut members = vec![
+        member(&cluster.dir, "ben", &first, "2GB"),
+        member(&cluster.dir, "cat", &first, "3GB"),
+    ];
     wait_until("the founder has met both", || {
         ["ben", "cat"].iter().all(|name| cluster.owner.peer(name)["online"] == true)
     });
     let second = code(&cluster.owner);
     cluster.owner.stop();
     members.extend(["dan", "eve"].map(|name| member(&cluster.dir, name, &second, "4GB")));
-    let sees =
-        |node: &Node| members.iter().all(|other| other.name == node.name || node.peer(&other.name)["online"] == true);
+    let sees = |node: &Node| {
+        members
+            .iter()
+            .all(|other| other.name == node.name || node.peer(&other.name)["online"] == true)
+    };
     wait_until("all have met", || members.iter().all(sees));
     assert_eq!(
         (&members[3].peer("cat")["offers_bytes"], &members[3].peer("cat")["quota_bytes"]),
@@ -94,7 +106,9 @@ fn one_code_makes_a_group_that_works_without_its_founder() {
     tree::write(cluster.dir.join("phrase"), members[3].run(["phrase"]).out);
     members[3].destroy();
     members[3] = Node::unset(&cluster.dir, "eve again", QUICK);
-    members[3].run(["recover", "--phrase-file", "phrase", "--from", &members[0].contact()]).exits(0);
+    members[3]
+        .run(["recover", "--phrase-file", "phrase", "--from", &members[0].contact()])
+        .exits(0);
     members[3].run(["restore", "--target", "back"]).exits(0);
     cluster.assert_restored("back/data", &tree::describe(&cluster.data));
     members[3].start();
@@ -107,9 +121,10 @@ fn one_code_makes_a_group_that_works_without_its_founder() {
     cluster.owner.run(["group", "retire"]).exits(0);
     let is_out = |node: &Node| node.peer("cat").is_null() || node.peer("cat")["leaving"] == true;
     wait_until("all know", || {
-        [0, 2, 3]
-            .iter()
-            .all(|index| is_out(&members[*index]) && members[*index].json(["group", "list"])[0]["state"] == "closed")
+        [0, 2, 3].iter().all(|index| {
+            is_out(&members[*index])
+                && members[*index].json(["group", "list"])[0]["state"] == "closed"
+        })
     });
     cluster.owner.stop();
     Node::new(&cluster.dir, "late", "").run(["join", &second]).exits(1).says("retired");
@@ -129,13 +144,17 @@ fn one_code_makes_a_group_that_works_without_its_founder() {
 #[test]
 fn leaving_one_group_keeps_the_friends_of_another() {
     let cluster = Cluster::new(0, QUICK);
-    let code = |founder: &Node| founder.json(["invite", "--group"])["code"].as_str().unwrap().to_owned();
+    let code =
+        |founder: &Node| founder.json(["invite", "--group"])["code"].as_str().unwrap().to_owned();
     let first = code(&cluster.owner);
     let [ben, cat] = ["ben", "cat"].map(|name| member(&cluster.dir, name, &first, "1GB"));
     wait_until("they have met", || cat.peer("ben")["online"] == true);
     cat.run(["join", &code(&ben), "--quota", "2GB"]).exits(0);
     cat.run(["group", "leave", "owner"]).exits(0);
-    assert_eq!((&cat.peer("owner")["leaving"], &cat.peer("ben")["leaving"]), (&json!(true), &json!(false)));
+    assert_eq!(
+        (&cat.peer("owner")["leaving"], &cat.peer("ben")["leaving"]),
+        (&json!(true), &json!(false))
+    );
     assert_eq!(cat.peer("ben")["quota_bytes"], 2_000_000_000u64);
 }
 
@@ -170,7 +189,9 @@ fn the_daemon_gives_way_to_other_programs() {
     let cluster = Cluster::new(0, "");
     let own = rustix::process::getpriority_process(None).unwrap();
     for thread in std::fs::read_dir(format!("/proc/{}/task", cluster.owner.pid())).unwrap() {
-        let Ok(stat) = std::fs::read_to_string(thread.unwrap().path().join("stat")) else { continue };
+        let Ok(stat) = std::fs::read_to_string(thread.unwrap().path().join("stat")) else {
+            continue;
+        };
         assert_eq!(
             stat.rsplit(')').next().unwrap().split_whitespace().nth(16).unwrap().parse(),
             Ok((own + 10).min(19))

@@ -2,15 +2,18 @@
 
 use std::path::Path;
 
-const LAYERS: [&str; 12] =
-    ["format", "policy", "files", "store", "net", "holder", "owner", "sim", "daemon", "mount", "web", "cli"];
+const LAYERS: [&str; 12] = [
+    "format", "policy", "sys", "store", "net", "holder", "owner", "sim", "daemon", "mount", "web",
+    "cli",
+];
 
 #[test]
 fn layers_use_only_what_is_below_them() {
     let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
     let mut checked = 0;
     for (height, layer) in LAYERS.iter().enumerate() {
-        let mut forbidden: Vec<String> = LAYERS[height + 1..].iter().map(|above| format!("crate::{above}")).collect();
+        let mut forbidden: Vec<String> =
+            LAYERS[height + 1..].iter().map(|above| format!("crate::{above}")).collect();
         forbidden.extend(
             [("store", "sled::"), ("net", "libp2p::swarm")]
                 .iter()

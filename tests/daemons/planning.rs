@@ -9,13 +9,24 @@ fn plans_come_from_numbers_or_from_real_friends() {
     let fresh = Node::unset(&cluster.dir, "fresh", "");
     fresh.run(["plan"]).exits(2).says("--friends");
     fresh.run(["plan", "--size", "1GB", "--friends", "5"]).exits(0).says("3 of 5");
-    let split =
-        fresh.json(["plan", "split", "--size", "4MB", "--up", "10MB/s,2MB/s,5MB/s", "--down", "1MB/s,8MB/s,5MB/s"]);
+    let split = fresh.json([
+        "plan",
+        "split",
+        "--size",
+        "4MB",
+        "--up",
+        "10MB/s,2MB/s,5MB/s",
+        "--down",
+        "1MB/s,8MB/s,5MB/s",
+    ]);
     assert!((split["seconds"].as_f64().unwrap() - 1.0).abs() < 1e-9);
 
     tree::sample(&cluster.data);
     let (done, planned) = (cluster.backup(0), cluster.owner.json(["plan"]));
-    assert_eq!([&planned["k"], &planned["n"]], [&done["folders"][0]["k"], &done["folders"][0]["n"]]);
+    assert_eq!(
+        [&planned["k"], &planned["n"]],
+        [&done["folders"][0]["k"], &done["folders"][0]["n"]]
+    );
     assert_eq!(cluster.owner.json(["plan", "--size", "9PB"])["safe"], false);
 }
 
@@ -23,14 +34,21 @@ fn plans_come_from_numbers_or_from_real_friends() {
 fn the_simulator_runs_on_no_outside_data_and_repeats_itself() {
     let cluster = Cluster::new(0, "");
     let run = || {
-        cluster.owner.json(["simulate", "schedule", "--needed", "8", "--peers", "10", "--rate", "1", "--runs", "40"])
+        cluster.owner.json([
+            "simulate", "schedule", "--needed", "8", "--peers", "10", "--rate", "1", "--runs", "40",
+        ])
     };
     let first = run();
     assert_eq!(first, run());
     assert!(
-        first["overhead"]["least-available-first"].as_f64().unwrap() < first["overhead"]["random"].as_f64().unwrap()
+        first["overhead"]["least-available-first"].as_f64().unwrap()
+            < first["overhead"]["random"].as_f64().unwrap()
     );
-    cluster.owner.run(["simulate", "schedule", "--trace", "nowhere.avt"]).exits(2).says("nowhere.avt");
+    cluster
+        .owner
+        .run(["simulate", "schedule", "--trace", "nowhere.avt"])
+        .exits(2)
+        .says("nowhere.avt");
     cluster.owner.run(["simulate", "replication", "--plots", "plots"]).exits(0);
     assert!(cluster.dir.join("plots").read_dir().unwrap().count() > 0);
 }
@@ -50,6 +68,8 @@ fn scarce_room_goes_to_the_weightier_folder() {
     (0..2).for_each(|_| cluster.add_holder("13MB"));
     cluster.owner.run(["resume"]).exits(0);
     let folders = &cluster.backup(4)["folders"];
-    let n = |name: &str| &folders.as_array().unwrap().iter().find(|folder| folder["name"] == name).unwrap()["n"];
+    let n = |name: &str| {
+        &folders.as_array().unwrap().iter().find(|folder| folder["name"] == name).unwrap()["n"]
+    };
     assert_eq!([n("precious"), n("data")], [3, 1]);
 }

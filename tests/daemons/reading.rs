@@ -42,7 +42,8 @@ fn odd_names_come_back_byte_for_byte_and_are_escaped_when_shown() {
     write(cluster.data.join(".gitignore"), "*\n");
     write(cluster.data.join(".hidden/.ignore"), "*\n");
     round_trip(&cluster);
-    let listed = cluster.owner.run(["ls"]).exits(0).says("caf\\xe9").says("line\\nbreak").says("\\u{1b}[2J");
+    let listed =
+        cluster.owner.run(["ls"]).exits(0).says("caf\\xe9").says("line\\nbreak").says("\\u{1b}[2J");
     assert_eq!((listed.out.lines().count(), listed.out.contains('\x1b')), (27, false));
     let odd = [
         OsStr::new("restore"),
@@ -73,14 +74,13 @@ fn links_attributes_special_files_and_far_times_are_preserved() {
         set_time(at(name), seconds, 999_999_999);
     }
     // Version 2, then owner rw, user 1234 r, group none, mask r, others none.
-    let entries: [(u16, u16, u32); 5] = [(1, 6, !0), (2, 4, 1234), (4, 0, !0), (16, 4, !0), (32, 0, !0)];
+    let entries: [(u16, u16, u32); 5] =
+        [(1, 6, !0), (2, 4, 1234), (4, 0, !0), (16, 4, !0), (32, 0, !0)];
     let acl: Vec<u8> = [2, 0, 0, 0]
         .into_iter()
-        .chain(
-            entries
-                .iter()
-                .flat_map(|(tag, may, id)| [&tag.to_le_bytes()[..], &may.to_le_bytes(), &id.to_le_bytes()].concat()),
-        )
+        .chain(entries.iter().flat_map(|(tag, may, id)| {
+            [&tag.to_le_bytes()[..], &may.to_le_bytes(), &id.to_le_bytes()].concat()
+        }))
         .collect();
     for (path, name, value) in [
         ("old", "user.note", &b"\0binary\xff"[..]),
@@ -91,28 +91,46 @@ fn links_attributes_special_files_and_far_times_are_preserved() {
         lsetxattr(at(path), name, value, XattrFlags::empty()).unwrap();
     }
     if is_root() {
-        mknodat(CWD, at("null"), FileType::CharacterDevice, Mode::from_raw_mode(0o666), rustix::fs::makedev(1, 3))
-            .unwrap();
+        mknodat(
+            CWD,
+            at("null"),
+            FileType::CharacterDevice,
+            Mode::from_raw_mode(0o666),
+            rustix::fs::makedev(1, 3),
+        )
+        .unwrap();
         ["old", "dangling", "photos", "run.sh"]
             .iter()
             .for_each(|name| lchown(at(name), Some(1234), Some(5678)).unwrap());
         lsetxattr(at("dangling"), "trusted.mark", b"1", XattrFlags::empty()).unwrap();
     }
-    [("run.sh", 0o6755), ("nothing", 0o1777), ("old", 0o400), ("photos/2024", 0o555), ("photos", 0o500)]
-        .iter()
-        .for_each(|(name, mode)| chmod(at(name), *mode));
+    [
+        ("run.sh", 0o6755),
+        ("nothing", 0o1777),
+        ("old", 0o400),
+        ("photos/2024", 0o555),
+        ("photos", 0o500),
+    ]
+    .iter()
+    .for_each(|(name, mode)| chmod(at(name), *mode));
     round_trip(&cluster);
 }
 
 #[test]
 fn a_huge_sparse_file_is_not_read_and_comes_back_sparse() {
     let cluster = Cluster::new(1, "");
-    let (file, data) = (fs::File::create(cluster.data.join("disk.img")).unwrap(), tree::random(1, 500_000));
+    let (file, data) =
+        (fs::File::create(cluster.data.join("disk.img")).unwrap(), tree::random(1, 500_000));
     file.set_len(50_000_000_000).unwrap();
-    [12_345, 30_000_000_001].into_iter().for_each(|offset| file.write_all_at(&data, offset).unwrap());
+    [12_345, 30_000_000_001]
+        .into_iter()
+        .for_each(|offset| file.write_all_at(&data, offset).unwrap());
     assert!(cluster.backup(4)["sent_bytes"].as_u64().unwrap() < 1_100_000);
     let read = fs::read_to_string(format!("/proc/{}/io", cluster.owner.pid())).unwrap();
-    assert!(read.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() < 100_000_000, "{read}");
+    assert!(
+        read.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() < 100_000_000,
+        "{read}"
+    );
     cluster.rescue(0, "back", &[]).exits(0);
     let back = fs::File::open(cluster.dir.join("back/disk.img")).unwrap();
     assert_eq!(back.metadata().unwrap().len(), 50_000_000_000);
@@ -129,19 +147,36 @@ fn a_huge_sparse_file_is_not_read_and_comes_back_sparse() {
 fn paths_far_longer_than_the_system_takes_at_once_come_back() {
     let cluster = Cluster::new(1, "");
     let descend = |root: &std::path::Path, make: bool| {
-        (0..600).fold(rustix::fs::open(root, OFlags::DIRECTORY, Mode::empty()).unwrap(), |dir, _| {
-            make.then(|| rustix::fs::mkdirat(&dir, "twenty bytes of name", Mode::RWXU).unwrap());
-            rustix::fs::openat(&dir, "twenty bytes of name", OFlags::DIRECTORY, Mode::empty()).unwrap()
-        })
+        (0..600).fold(
+            rustix::fs::open(root, OFlags::DIRECTORY, Mode::empty()).unwrap(),
+            |dir, _| {
+                make.then(|| {
+                    rustix::fs::mkdirat(&dir, "twenty bytes of name", Mode::RWXU).unwrap()
+                });
+                rustix::fs::openat(&dir, "twenty bytes of name", OFlags::DIRECTORY, Mode::empty())
+                    .unwrap()
+            },
+        )
     };
-    let file =
-        rustix::fs::openat(descend(&cluster.data, true), "deep", OFlags::CREATE | OFlags::WRONLY, Mode::RWXU).unwrap();
+    let file = rustix::fs::openat(
+        descend(&cluster.data, true),
+        "deep",
+        OFlags::CREATE | OFlags::WRONLY,
+        Mode::RWXU,
+    )
+    .unwrap();
     rustix::io::write(&file, b"bottom").unwrap();
     rustix::fs::fsetxattr(&file, "user.depth", b"600", XattrFlags::empty()).unwrap();
     cluster.backup(4);
     cluster.rescue(0, "back", &[]).exits(0);
     let file = fs::File::from(
-        rustix::fs::openat(descend(&cluster.dir.join("back"), false), "deep", OFlags::RDONLY, Mode::empty()).unwrap(),
+        rustix::fs::openat(
+            descend(&cluster.dir.join("back"), false),
+            "deep",
+            OFlags::RDONLY,
+            Mode::empty(),
+        )
+        .unwrap(),
     );
     assert_eq!(rustix::fs::fgetxattr(&file, "user.depth", &mut [0u8; 9]).unwrap(), 3);
     assert_eq!(std::io::read_to_string(file).unwrap(), "bottom");
@@ -150,7 +185,9 @@ fn paths_far_longer_than_the_system_takes_at_once_come_back() {
 #[test]
 fn fifty_thousand_tiny_files_make_a_handful_of_fragments() {
     let cluster = Cluster::new(1, "");
-    (0..50_000).for_each(|number| fs::write(cluster.data.join(format!("{number}.txt")), number.to_string()).unwrap());
+    (0..50_000).for_each(|number| {
+        fs::write(cluster.data.join(format!("{number}.txt")), number.to_string()).unwrap()
+    });
     round_trip(&cluster);
     assert!(cluster.holders[0].fragments().len() <= 4);
     write(cluster.data.join("25000.txt"), "edited");
@@ -173,8 +210,10 @@ fn a_file_that_never_settles_is_stored_and_named() {
     let cluster = Cluster::new(1, "");
     tree::sample(&cluster.data);
     write(cluster.data.join("busy.db"), tree::random(2, 30_000_000));
-    let (file, stop) =
-        (fs::OpenOptions::new().write(true).open(cluster.data.join("busy.db")).unwrap(), AtomicBool::new(false));
+    let (file, stop) = (
+        fs::OpenOptions::new().write(true).open(cluster.data.join("busy.db")).unwrap(),
+        AtomicBool::new(false),
+    );
     let ran = std::thread::scope(|scope| {
         scope.spawn(|| {
             (0u64..)
@@ -223,9 +262,20 @@ fn an_ordinary_user_is_told_what_could_not_be_read_or_set() {
     chmod(cluster.data.join("letters"), 0o755);
 
     let restored = cluster.restore("back", &[]).exits(0);
-    assert_eq!(restored.err.matches("could not set the owner").count(), usize::from(is_root()), "{}", restored.err);
-    assert!(cluster.dir.join("back/letters/dear diary.txt").exists() && !cluster.dir.join("back/secret").exists());
-    assert_eq!(tree::count_exact(&cluster.dir.join("back/photos"), &cluster.data.join("photos")), 3);
+    assert_eq!(
+        restored.err.matches("could not set the owner").count(),
+        usize::from(is_root()),
+        "{}",
+        restored.err
+    );
+    assert!(
+        cluster.dir.join("back/letters/dear diary.txt").exists()
+            && !cluster.dir.join("back/secret").exists()
+    );
+    assert_eq!(
+        tree::count_exact(&cluster.dir.join("back/photos"), &cluster.data.join("photos")),
+        3
+    );
     // A second run gets into the read-only folder, and leaves it read-only.
     chmod(cluster.dir.join("back/photos/2024"), 0o755);
     fs::remove_file(cluster.dir.join("back/photos/2024/1-001.bin")).unwrap();
@@ -254,14 +304,32 @@ fn excludes_caches_and_the_nodes_own_home_are_left_out() {
     let cluster = Cluster::new(1, "");
     let node = Node::new(&cluster.data, "own home", "");
     node.pair_with(&cluster.holders[0], "1GB");
-    for name in
-        ["a.o", "src/b.o", "src/keep.o", "build/x", "src/build/y", "cache/big", "fake/file", "fake/CACHEDIR.TAG"]
-    {
+    for name in [
+        "a.o",
+        "src/b.o",
+        "src/keep.o",
+        "build/x",
+        "src/build/y",
+        "cache/big",
+        "fake/file",
+        "fake/CACHEDIR.TAG",
+    ] {
         write(cluster.data.join(name), name);
     }
     write(cluster.data.join("cache/CACHEDIR.TAG"), "Signature: 8a477f597d28d172789f06886806bc55\n");
     node.run(["folder", "add", ".", "--exclude", "a[z-a]"]).exits(2).says("not valid");
-    node.run(["folder", "add", ".", "--exclude", "*.o", "--exclude", "!keep.o", "--exclude", "/build/"]).exits(0);
+    node.run([
+        "folder",
+        "add",
+        ".",
+        "--exclude",
+        "*.o",
+        "--exclude",
+        "!keep.o",
+        "--exclude",
+        "/build/",
+    ])
+    .exits(0);
     node.run(["backup"]).exits(4).says("cache: it is marked as a cache");
     let files = || {
         node.json(["ls"])
@@ -272,7 +340,10 @@ fn excludes_caches_and_the_nodes_own_home_are_left_out() {
             .map(|row| row["path"].as_str().unwrap().to_owned())
             .collect::<Vec<_>>()
     };
-    assert_eq!(files(), ["cache/CACHEDIR.TAG", "fake/CACHEDIR.TAG", "fake/file", "src/build/y", "src/keep.o"]);
+    assert_eq!(
+        files(),
+        ["cache/CACHEDIR.TAG", "fake/CACHEDIR.TAG", "fake/file", "src/build/y", "src/keep.o"]
+    );
     node.run(["folder", "add", ".", "--keep-caches"]).exits(0);
     node.run(["backup"]).exits(4);
     assert_eq!((files().len(), &files()[1][..]), (6, "cache/big"));

@@ -32,8 +32,12 @@ fn nothing_that_differs_is_replaced_unless_asked_and_nothing_outside_changes() {
     assert!(!cluster.dir.join("not made").exists());
 
     let report = cluster.restore("back", &["--json"]).exits(3).says("--overwrite").json();
-    let named: Vec<&Value> =
-        report["failed"]["named"].as_array().unwrap().iter().map(|problem| &problem["path"]).collect();
+    let named: Vec<&Value> = report["failed"]["named"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|problem| &problem["path"])
+        .collect();
     assert_eq!(named, ["letters/dear diary.txt", "letters/empty", "photos", "run.sh"]);
     assert_eq!(fs::read_to_string(back.join("letters/dear diary.txt")).unwrap(), "my newer draft");
 
@@ -49,11 +53,19 @@ fn a_pack_beyond_recovery_costs_only_its_own_files() {
     let cluster = Cluster::new(3, "redundancy.k = 2");
     tree::fill(&cluster.data, 1, 12, 3_500_000);
     cluster.backup(4);
-    let largest = cluster.holders[0].fragments().into_iter().max_by_key(|path| path.metadata().unwrap().len()).unwrap();
+    let largest = cluster.holders[0]
+        .fragments()
+        .into_iter()
+        .max_by_key(|path| path.metadata().unwrap().len())
+        .unwrap();
     let pack = largest.file_name().unwrap().to_str().unwrap()[..64].to_owned();
     fs::remove_file(largest).unwrap();
     tree::corrupt(
-        &cluster.holders[1].fragments().into_iter().find(|path| path.to_str().unwrap().contains(&pack)).unwrap(),
+        &cluster.holders[1]
+            .fragments()
+            .into_iter()
+            .find(|path| path.to_str().unwrap().contains(&pack))
+            .unwrap(),
     );
 
     let report = cluster
@@ -62,11 +74,19 @@ fn a_pack_beyond_recovery_costs_only_its_own_files() {
         .says("too few of its fragments are left")
         .says("h1 sent wrong bytes")
         .json();
-    let (lost, restored) =
-        (report["failed"]["named"].as_array().unwrap(), tree::count_exact(&cluster.dir.join("back"), &cluster.data));
+    let (lost, restored) = (
+        report["failed"]["named"].as_array().unwrap(),
+        tree::count_exact(&cluster.dir.join("back"), &cluster.data),
+    );
     assert!((4..=7).contains(&lost.len()) && restored + lost.len() == 12, "{report}");
     assert_eq!(tree::files(&cluster.dir.join("back")).len(), restored);
-    assert!(lost.iter().all(|problem| !cluster.dir.join("back").join(problem["path"].as_str().unwrap()).exists()));
+    assert!(
+        lost.iter().all(|problem| !cluster
+            .dir
+            .join("back")
+            .join(problem["path"].as_str().unwrap())
+            .exists())
+    );
 
     // The owner still has the files, so its next check mends the backup.
     cluster.owner.run(["check", "--read-data", "--repair"]).exits(0);
@@ -84,7 +104,8 @@ fn a_full_target_gives_one_error_and_a_second_run_goes_on() {
     tree::fill(&cluster.data, 2, 2, 6_000_000);
     cluster.backup(4);
     let disk = Tmpfs::mount(cluster.dir.join("small"), "12m");
-    let ran = cluster.rescue(0, "small/back", &[]).exits(1).says("No space left").says("run this again");
+    let ran =
+        cluster.rescue(0, "small/back", &[]).exits(1).says("No space left").says("run this again");
     assert_eq!(ran.err.lines().count(), 1, "{}", ran.err);
     let whole = tree::count_exact(&disk.0.join("back"), &cluster.data);
     disk.resize("24m");
@@ -109,13 +130,21 @@ fn one_small_file_does_not_fetch_the_backup() {
             .unwrap()
     };
     let before = read();
-    for (target, pattern) in [("a", "*.txt"), ("b", "notes"), ("c", "notes/to do [1].txt"), ("d", "/**/to*")] {
+    for (target, pattern) in
+        [("a", "*.txt"), ("b", "notes"), ("c", "notes/to do [1].txt"), ("d", "/**/to*")]
+    {
         cluster.rescue(0, target, &["--include", pattern]).exits(0);
-        assert_eq!(tree::files(&cluster.dir.join(target)), [cluster.dir.join(target).join("notes/to do [1].txt")]);
+        assert_eq!(
+            tree::files(&cluster.dir.join(target)),
+            [cluster.dir.join(target).join("notes/to do [1].txt")]
+        );
         assert!(!cluster.dir.join(target).join("films").exists());
     }
     assert!(read() - before < 1_000_000);
-    cluster.rescue(0, "none", &["--include", "/*.txt"]).exits(1).says("nothing in the snapshot matches");
+    cluster
+        .rescue(0, "none", &["--include", "/*.txt"])
+        .exits(1)
+        .says("nothing in the snapshot matches");
 }
 
 #[test]
@@ -161,18 +190,32 @@ fn ls_diff_and_find_look_inside_snapshots() {
     tree::chmod(cluster.data.join("run.sh"), 0o700);
     cluster.backup(4);
     let column = |rows: Value, key: &str| {
-        rows.as_array().unwrap().iter().map(|row| row[key].to_string().replace('"', "")).collect::<Vec<_>>().join(", ")
+        rows.as_array()
+            .unwrap()
+            .iter()
+            .map(|row| row[key].to_string().replace('"', ""))
+            .collect::<Vec<_>>()
+            .join(", ")
     };
     let ids = cluster.owner.snapshots();
 
     assert_eq!(column(cluster.owner.json(["ls", &ids[0], "letters/"]), "size"), "15500, 0");
-    assert_eq!(column(cluster.owner.json(["ls", "--shallow"]), "path"), "letters, new, nothing, photos, run.sh");
-    assert_eq!(column(cluster.owner.json(["diff"]), "path"), "latest, letters/dear diary.txt, new, new/file, run.sh");
+    assert_eq!(
+        column(cluster.owner.json(["ls", "--shallow"]), "path"),
+        "letters, new, nothing, photos, run.sh"
+    );
+    assert_eq!(
+        column(cluster.owner.json(["diff"]), "path"),
+        "latest, letters/dear diary.txt, new, new/file, run.sh"
+    );
     assert_eq!(
         column(cluster.owner.json(["diff", &ids[0], &ids[1]]), "change"),
         "removed, modified, added, added, metadata"
     );
-    assert_eq!(column(cluster.owner.json(["find", "DIARY"]), "snapshot"), format!("{}, {}", ids[1], ids[0]));
+    assert_eq!(
+        column(cluster.owner.json(["find", "DIARY"]), "snapshot"),
+        format!("{}, {}", ids[1], ids[0])
+    );
     assert_eq!(column(cluster.owner.json(["find", "*1.bin"]), "path"), "photos/2024/1-001.bin");
     cluster.owner.run(["ls", "ffffffffff"]).exits(1).says("p2pbackup snapshots");
 }

@@ -25,13 +25,20 @@ pub fn chmod(path: impl AsRef<Path>, mode: u32) {
 pub fn set_time(path: impl AsRef<Path>, seconds: i64, nanos: i64) {
     let time = rustix::fs::Timespec { tv_sec: seconds, tv_nsec: nanos };
     let times = rustix::fs::Timestamps { last_access: time, last_modification: time };
-    rustix::fs::utimensat(rustix::fs::CWD, path.as_ref(), &times, rustix::fs::AtFlags::SYMLINK_NOFOLLOW).unwrap();
+    rustix::fs::utimensat(
+        rustix::fs::CWD,
+        path.as_ref(),
+        &times,
+        rustix::fs::AtFlags::SYMLINK_NOFOLLOW,
+    )
+    .unwrap();
 }
 
 /// `count` random files of `length` bytes.
 pub fn fill(root: &Path, seed: u64, count: u64, length: usize) {
-    (0..count)
-        .for_each(|number| write(root.join(format!("{seed}-{number:03}.bin")), random(seed << 32 | number, length)));
+    (0..count).for_each(|number| {
+        write(root.join(format!("{seed}-{number:03}.bin")), random(seed << 32 | number, length))
+    });
 }
 
 /// A little of everything that a home has.
@@ -51,7 +58,11 @@ pub fn files(root: &Path) -> Vec<PathBuf> {
     let entries = root.read_dir().into_iter().flatten().flatten();
     let mut all: Vec<PathBuf> = entries
         .flat_map(|entry| {
-            if entry.file_type().is_ok_and(|kind| kind.is_dir()) { files(&entry.path()) } else { vec![entry.path()] }
+            if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
+                files(&entry.path())
+            } else {
+                vec![entry.path()]
+            }
         })
         .collect();
     all.sort();
@@ -66,18 +77,25 @@ fn attributes(path: &Path) -> Vec<(Vec<u8>, Vec<u8>)> {
         let length = rustix::fs::lgetxattr(path, name, &mut value).unwrap();
         (name.to_vec(), value[..length].to_vec())
     };
-    let mut all: Vec<_> = names[..length].split(|byte| *byte == 0).filter(|name| !name.is_empty()).map(value).collect();
+    let mut all: Vec<_> = names[..length]
+        .split(|byte| *byte == 0)
+        .filter(|name| !name.is_empty())
+        .map(value)
+        .collect();
     all.sort();
     all
 }
 
 /// All that `rsync -aHAX` would keep of each entry.
 pub fn describe(root: &Path) -> Description {
-    let (mut all, mut first_names, mut todo) = (Description::new(), BTreeMap::new(), vec![root.to_owned()]);
+    let (mut all, mut first_names, mut todo) =
+        (Description::new(), BTreeMap::new(), vec![root.to_owned()]);
     while let Some(path) = todo.pop() {
-        let (meta, name) = (path.symlink_metadata().unwrap(), path.strip_prefix(root).unwrap().to_owned());
+        let (meta, name) =
+            (path.symlink_metadata().unwrap(), path.strip_prefix(root).unwrap().to_owned());
         let contents = if meta.is_dir() {
-            let mut children: Vec<PathBuf> = path.read_dir().unwrap().map(|entry| entry.unwrap().path()).collect();
+            let mut children: Vec<PathBuf> =
+                path.read_dir().unwrap().map(|entry| entry.unwrap().path()).collect();
             children.sort();
             todo.extend(children);
             String::new()
@@ -86,11 +104,14 @@ pub fn describe(root: &Path) -> Description {
         } else {
             format!("{:?} {}", path.read_link().ok(), meta.rdev())
         };
-        let first_name = first_names.entry((meta.dev(), meta.ino())).or_insert_with(|| name.clone());
+        let first_name =
+            first_names.entry((meta.dev(), meta.ino())).or_insert_with(|| name.clone());
         let (mode, user, group, seconds, nanos) =
             (meta.mode(), meta.uid(), meta.gid(), meta.mtime(), meta.mtime_nsec());
-        let description =
-            format!("{mode:o} {user}:{group} {seconds}.{nanos:09} {contents} {first_name:?} {:?}", attributes(&path));
+        let description = format!(
+            "{mode:o} {user}:{group} {seconds}.{nanos:09} {contents} {first_name:?} {:?}",
+            attributes(&path)
+        );
         all.insert(name, description);
     }
     all
@@ -109,7 +130,8 @@ pub fn count_exact(restored: &Path, original: &Path) -> usize {
     let visible = |path: &PathBuf| !path.to_string_lossy().contains("/.p2pbackup-");
     let check = |path: &PathBuf| {
         assert!(
-            fs::read(path).unwrap() == fs::read(original.join(path.strip_prefix(restored).unwrap())).unwrap(),
+            fs::read(path).unwrap()
+                == fs::read(original.join(path.strip_prefix(restored).unwrap())).unwrap(),
             "{path:?} differs"
         )
     };

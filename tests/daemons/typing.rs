@@ -12,7 +12,10 @@ fn one_sentence(ran: Ran, code: i32, words: &str) {
 }
 
 fn utf16(text: &str) -> Vec<u8> {
-    format!("\u{feff}{}", text.replace('\n', "\r\n")).encode_utf16().flat_map(u16::to_le_bytes).collect()
+    format!("\u{feff}{}", text.replace('\n', "\r\n"))
+        .encode_utf16()
+        .flat_map(u16::to_le_bytes)
+        .collect()
 }
 
 #[test]
@@ -25,8 +28,11 @@ fn files_from_any_editor_and_a_phrase_in_any_style_work() {
     cluster.backup(0);
 
     let phrase = fs::read_to_string(cluster.dir.join("phrase")).unwrap();
-    let mut words: Vec<String> =
-        phrase.split_whitespace().zip(1..).map(|(word, number)| format!("{number}. {}", word.to_uppercase())).collect();
+    let mut words: Vec<String> = phrase
+        .split_whitespace()
+        .zip(1..)
+        .map(|(word, number)| format!("{number}. {}", word.to_uppercase()))
+        .collect();
     write(cluster.dir.join("phrase"), utf16(&words.join("\n")));
     Ran::of(cluster.rescue_command(0, "~/back", &[]).env("HOME", &*cluster.dir)).exits(0);
     cluster.assert_restored("back", &tree::describe(&cluster.data));
@@ -36,16 +42,24 @@ fn files_from_any_editor_and_a_phrase_in_any_style_work() {
     one_sentence(cluster.rescue(0, "wrong", &[]), 2, "word 17");
     write(cluster.dir.join("phrase"), cluster.holders[0].run(["phrase"]).out);
     one_sentence(cluster.rescue(0, "wrong", &[]), 1, "check that it is the right phrase");
-    one_sentence(Node::unset(&cluster.dir, "empty", "").run(["restore", "--target", "wrong"]), 2, "--phrase-file");
+    one_sentence(
+        Node::unset(&cluster.dir, "empty", "").run(["restore", "--target", "wrong"]),
+        2,
+        "--phrase-file",
+    );
 }
 
 #[test]
 fn an_invite_works_once_even_wrapped_and_not_after_it_expires() {
     let cluster = Cluster::new(0, "");
     let invite = |expires| {
-        cluster.owner.json(["invite", "--quota", "1.5 gb", "--expires", expires])["code"].as_str().unwrap().to_owned()
+        cluster.owner.json(["invite", "--quota", "1.5 gb", "--expires", expires])["code"]
+            .as_str()
+            .unwrap()
+            .to_owned()
     };
-    let (ben, cat, code) = (Node::new(&cluster.dir, "ben", ""), Node::new(&cluster.dir, "cat", ""), invite("1 day"));
+    let (ben, cat, code) =
+        (Node::new(&cluster.dir, "ben", ""), Node::new(&cluster.dir, "cat", ""), invite("1 day"));
     one_sentence(ben.run(["join", &code[..code.len() - 5]]), 2, "cut short");
     one_sentence(cluster.owner.run(["join", &code]), 1, "your own");
     ben.run(["join", &format!("> {}\r\n> {}", &code[..50], &code[50..90]), &code[90..]])
@@ -64,7 +78,11 @@ fn a_second_daemon_on_one_home_or_port_is_refused() {
     let cluster = Cluster::new(0, "");
     one_sentence(cluster.owner.run(["daemon"]), 1, "already running");
     let port = cluster.owner.port;
-    let other = Node::new(&cluster.dir, "other", &format!("network.listen = ['/ip4/127.0.0.1/tcp/{port}']"));
+    let other = Node::new(
+        &cluster.dir,
+        "other",
+        &format!("network.listen = ['/ip4/127.0.0.1/tcp/{port}']"),
+    );
     one_sentence(other.run(["daemon"]), 1, &format!("port {port} is in use"));
     assert_eq!(cluster.owner.status()["daemon"], true);
 }
@@ -91,7 +109,8 @@ fn files_from_a_newer_version_are_called_newer_and_left_alone() {
     cluster.backup(4);
     cluster.owner.stop();
     for name in ["keys.json", "friends.json", "state/ledger"] {
-        let (path, old) = (cluster.owner.home.join(name), fs::read(cluster.owner.home.join(name)).unwrap());
+        let (path, old) =
+            (cluster.owner.home.join(name), fs::read(cluster.owner.home.join(name)).unwrap());
         let newer = if old.starts_with(b"P2PB") {
             b"P2PB\0\0\0\x02 who knows".to_vec()
         } else {

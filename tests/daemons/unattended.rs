@@ -33,34 +33,59 @@ fn hooks_run_around_a_backup_and_get_names_as_data() {
     cluster.owner.run(["folder", "remove", "data"]).exits(0);
     cluster.owner.run(["folder".as_ref(), "add".as_ref(), odd.as_os_str()]).exits(0);
     let after = "hooks.after_backup = 'echo \"$P2PBACKUP_RESULT\" >> results; rm -f \"$P2PBACKUP_PATH/dump\"'";
-    cluster
-        .owner
-        .configure(&format!("hooks.before_backup = 'echo \"$P2PBACKUP_FOLDER\" > \"$P2PBACKUP_PATH/dump\"'\n{after}"));
+    cluster.owner.configure(&format!(
+        "hooks.before_backup = 'echo \"$P2PBACKUP_FOLDER\" > \"$P2PBACKUP_PATH/dump\"'\n{after}"
+    ));
     cluster.backup(0);
     cluster.owner.run(["ls"]).exits(0).says("dump");
     cluster.owner.configure(&format!("hooks.before_backup = 'exit 7'\n{after}"));
     cluster.owner.run(["backup"]).exits(1).says("`before_backup` hook failed");
-    cluster.owner.configure(&format!("hooks.before_backup = 'sleep 600'\nhooks.timeout = '1s'\n{after}"));
+    cluster
+        .owner
+        .configure(&format!("hooks.before_backup = 'sleep 600'\nhooks.timeout = '1s'\n{after}"));
     cluster.owner.run(["backup"]).exits(1).says("was stopped");
     assert_eq!(fs::read_to_string(cluster.dir.join("results")).unwrap(), "ok\nfailed\nfailed\n");
-    assert!(!odd.join("dump").exists() && !cluster.dir.join("oops").exists() && cluster.owner.snapshots().len() == 1);
+    assert!(
+        !odd.join("dump").exists()
+            && !cluster.dir.join("oops").exists()
+            && cluster.owner.snapshots().len() == 1
+    );
 }
 
 #[test]
 fn alerts_come_once_for_each_change() {
-    let (listener, (sender, posted)) = (TcpListener::bind("127.0.0.1:0").unwrap(), std::sync::mpsc::channel());
+    let (listener, (sender, posted)) =
+        (TcpListener::bind("127.0.0.1:0").unwrap(), std::sync::mpsc::channel());
     let settings = format!(
         "maintenance.probe_interval = '200ms'\nmaintenance.peer_timeout = '3s'\nhooks.on_alert = 'echo $P2PBACKUP_EVENT >> events'\nhooks.webhook = 'http://{}/hook'",
         listener.local_addr().unwrap()
     );
     std::thread::spawn(move || {
         for mut stream in listener.incoming().map(|stream| BufReader::new(stream.unwrap())) {
-            let head: Vec<String> =
-                (&mut stream).lines().map(Result::unwrap).take_while(|line| !line.is_empty()).collect();
-            let length = head.iter().find_map(|line| line.strip_prefix("content-length: ")).unwrap().parse().unwrap();
-            let body: serde_json::Value = serde_json::from_reader((&mut stream).take(length)).unwrap();
-            stream.get_mut().write_all(b"HTTP/1.1 204 No Content\r\nConnection: close\r\n\r\n").unwrap();
-            sender.send(format!("{} {}", body["folder"].as_str().unwrap(), body["event"].as_str().unwrap())).unwrap();
+            let head: Vec<String> = (&mut stream)
+                .lines()
+                .map(Result::unwrap)
+                .take_while(|line| !line.is_empty())
+                .collect();
+            let length = head
+                .iter()
+                .find_map(|line| line.strip_prefix("content-length: "))
+                .unwrap()
+                .parse()
+                .unwrap();
+            let body: serde_json::Value =
+                serde_json::from_reader((&mut stream).take(length)).unwrap();
+            stream
+                .get_mut()
+                .write_all(b"HTTP/1.1 204 No Content\r\nConnection: close\r\n\r\n")
+                .unwrap();
+            sender
+                .send(format!(
+                    "{} {}",
+                    body["folder"].as_str().unwrap(),
+                    body["event"].as_str().unwrap()
+                ))
+                .unwrap();
         }
     });
     let mut cluster = Cluster::new(3, "");
@@ -68,7 +93,9 @@ fn alerts_come_once_for_each_change() {
     cluster.backup(0);
     cluster.owner.configure(&settings);
     let notes = cluster.owner.home.join("state/notes.json");
-    wait_until("it has been seen safe", || fs::read_to_string(&notes).unwrap().contains("\"snapshot\""));
+    wait_until("it has been seen safe", || {
+        fs::read_to_string(&notes).unwrap().contains("\"snapshot\"")
+    });
     let next = || posted.recv_timeout(std::time::Duration::from_secs(120)).unwrap();
     cluster.holders[0].kill();
     assert_eq!(next(), "data unsafe");
@@ -87,12 +114,21 @@ fn a_drill_passes_only_on_what_holders_really_have() {
     tree::write(cluster.data.join("file"), tree::random(1, 3_000_000));
     cluster.backup(0);
     cluster.owner.run(["status"]).says("No restore drill has passed");
-    cluster.owner.configure("maintenance.probe_interval = '200ms'\nmaintenance.drill_interval = '1s'");
-    wait_until("one has passed unasked", || cluster.owner.status()["drill"]["last_passed"].is_string());
+    cluster
+        .owner
+        .configure("maintenance.probe_interval = '200ms'\nmaintenance.drill_interval = '1s'");
+    wait_until("one has passed unasked", || {
+        cluster.owner.status()["drill"]["last_passed"].is_string()
+    });
     cluster.owner.configure("");
     cluster.owner.run(["pause"]).exits(0);
     let is_data = |path: &std::path::PathBuf| path.metadata().unwrap().len() > 1_000_000;
-    cluster.holders.iter().flat_map(Node::fragments).filter(is_data).for_each(|path| tree::corrupt(&path));
+    cluster
+        .holders
+        .iter()
+        .flat_map(Node::fragments)
+        .filter(is_data)
+        .for_each(|path| tree::corrupt(&path));
     cluster.owner.run(["drill"]).exits(1).says("lost or damaged");
     cluster.owner.run(["status"]).says("may not be safe: a restore drill failed");
 }
@@ -110,16 +146,26 @@ fn a_mount_can_be_copied_and_fails_where_data_is_out_of_reach() {
     cluster.backup(0);
     let (mut mount, top) = (cluster.owner.spawn(["mount", "mnt"]), cluster.dir.join("mnt/data"));
     wait_until("it is mounted", || top.exists() || mount.has_ended());
-    Ran::of(Command::new("cp").arg("-a").arg(top.join("latest")).arg(cluster.dir.join("copy"))).exits(0);
+    Ran::of(Command::new("cp").arg("-a").arg(top.join("latest")).arg(cluster.dir.join("copy")))
+        .exits(0);
     cluster.assert_restored("copy", &tree::describe(&cluster.data));
-    assert_eq!(fs::write(top.join("latest/new"), "").unwrap_err().kind(), std::io::ErrorKind::ReadOnlyFilesystem);
+    assert_eq!(
+        fs::write(top.join("latest/new"), "").unwrap_err().kind(),
+        std::io::ErrorKind::ReadOnlyFilesystem
+    );
 
-    let old =
-        top.read_dir().unwrap().map(|entry| entry.unwrap().path().join("old")).find(|path| path.exists()).unwrap();
+    let old = top
+        .read_dir()
+        .unwrap()
+        .map(|entry| entry.unwrap().path().join("old"))
+        .find(|path| path.exists())
+        .unwrap();
     cluster.holders.iter_mut().for_each(Node::kill);
     assert_eq!(fs::read(&old).unwrap_err().raw_os_error(), Some(libc::EIO));
     cluster.holders[1].start();
-    wait_until("it can be read again", || fs::read(&old).is_ok_and(|bytes| bytes == tree::random(1, 300_000)));
+    wait_until("it can be read again", || {
+        fs::read(&old).is_ok_and(|bytes| bytes == tree::random(1, 300_000))
+    });
     Ran::of(Command::new("umount").arg(cluster.dir.join("mnt"))).exits(0);
     mount.finish().exits(0);
 }
@@ -133,7 +179,9 @@ fn a_mount_inside_a_folder_is_not_backed_up() {
     tree::write(cluster.data.join("file"), "file");
     cluster.backup(0);
     let mut mount = cluster.owner.spawn(["mount", "data/old ones"]);
-    wait_until("it is mounted", || cluster.data.join("old ones/data").exists() || mount.has_ended());
+    wait_until("it is mounted", || {
+        cluster.data.join("old ones/data").exists() || mount.has_ended()
+    });
     let backup = cluster.owner.run(["backup", "--json"]);
     Ran::of(Command::new("umount").arg(cluster.data.join("old ones"))).exits(0);
     assert_eq!(backup.exits(0).json()["folders"][0]["files"], 1);
@@ -156,10 +204,21 @@ fn the_sheet_alone_is_enough_to_restore() {
     cluster.backup(0);
     let sheet = cluster.owner.run(["sheet"]).exits(0).out;
     cluster.owner.destroy();
-    let between = |from: &str, to: &str| sheet.rsplit_once(from).unwrap().1.split(to).next().unwrap();
+    let between =
+        |from: &str, to: &str| sheet.rsplit_once(from).unwrap().1.split(to).next().unwrap();
     tree::write(cluster.dir.join("words"), between("The 24 words", "To restore"));
     let fresh = Node::unset(&cluster.dir, "fresh", "");
-    fresh.run(["restore", "--target", "back", "--phrase-file", "words", "--from", between("h1:\n", "\nh")]).exits(0);
+    fresh
+        .run([
+            "restore",
+            "--target",
+            "back",
+            "--phrase-file",
+            "words",
+            "--from",
+            between("h1:\n", "\nh"),
+        ])
+        .exits(0);
     cluster.assert_restored("back/data", &tree::describe(&cluster.data));
 }
 
@@ -170,5 +229,9 @@ fn the_unit_completions_and_man_pages_need_no_home() {
     fresh.run(["service", "install", "--print"]).exits(0).says("50%% of $$x\" daemon");
     fresh.run(["completions", "bash"]).exits(0).says("--phrase-file");
     fresh.run(["manual", "man"]).exits(0);
-    assert!(fs::read_to_string(cluster.dir.join("man/p2pbackup-restore.1")).unwrap().contains("overwrite"));
+    assert!(
+        fs::read_to_string(cluster.dir.join("man/p2pbackup-restore.1"))
+            .unwrap()
+            .contains("overwrite")
+    );
 }

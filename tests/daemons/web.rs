@@ -22,16 +22,27 @@ impl Dashboard {
     }
 
     fn raw(&self, request: &str, headers: &str, body: &str) -> (u16, Vec<u8>) {
-        let (mut stream, mut answer, length) = (TcpStream::connect(&self.host).unwrap(), Vec::new(), body.len());
-        let more = format!("Connection: close\r\nContent-Type: application/json\r\nContent-Length: {length}");
-        stream.write_all(format!("{request} HTTP/1.1\r\n{headers}\r\n{more}\r\n\r\n{body}").as_bytes()).unwrap();
+        let (mut stream, mut answer, length) =
+            (TcpStream::connect(&self.host).unwrap(), Vec::new(), body.len());
+        let more = format!(
+            "Connection: close\r\nContent-Type: application/json\r\nContent-Length: {length}"
+        );
+        stream
+            .write_all(
+                format!("{request} HTTP/1.1\r\n{headers}\r\n{more}\r\n\r\n{body}").as_bytes(),
+            )
+            .unwrap();
         stream.read_to_end(&mut answer).unwrap();
         let start = answer.windows(4).position(|four| four == b"\r\n\r\n").unwrap() + 4;
         (str::from_utf8(&answer[9..12]).unwrap().parse().unwrap(), answer[start..].to_vec())
     }
 
     fn ask(&self, request: &str, body: &str) -> (u16, Vec<u8>) {
-        self.raw(request, &format!("Host: {}\r\nAuthorization: Bearer {}", self.host, self.token), body)
+        self.raw(
+            request,
+            &format!("Host: {}\r\nAuthorization: Bearer {}", self.host, self.token),
+            body,
+        )
     }
 
     fn state(&self) -> Value {
@@ -49,8 +60,11 @@ impl Dashboard {
 fn every_route_needs_the_token_and_our_own_host_and_origin() {
     let mut cluster = Cluster::new(0, "");
     let web = Dashboard::of(&cluster.owner);
-    let (host, bearer) = (format!("Host: {}", web.host), format!("Authorization: Bearer {}", web.token));
-    for route in ["GET /", "GET /metrics", "GET /api/v1/state", "GET /api/v1/file", "POST /api/v1/action"] {
+    let (host, bearer) =
+        (format!("Host: {}", web.host), format!("Authorization: Bearer {}", web.token));
+    for route in
+        ["GET /", "GET /metrics", "GET /api/v1/state", "GET /api/v1/file", "POST /api/v1/action"]
+    {
         let status = |headers: String| web.raw(route, &headers, r#"{"do":"pause"}"#).0;
         assert_eq!(status(host.clone()), 401);
         assert_eq!(status(format!("{host}\r\n{bearer}0")), 401);
@@ -75,7 +89,8 @@ fn files_and_folders_come_back_through_the_dashboard() {
     let (large, odd) = (tree::random(1, 5_000_000), "a[1]{x}*\\");
     tree::write(cluster.data.join(odd).join("large"), &large);
     tree::write(cluster.data.join("other"), "other");
-    let (snapshot, web) = (cluster.backup(0)["folders"][0]["snapshot"].clone(), Dashboard::of(&cluster.owner));
+    let (snapshot, web) =
+        (cluster.backup(0)["folders"][0]["snapshot"].clone(), Dashboard::of(&cluster.owner));
     let holdings = &web.state()["holdings"]["data"];
     assert!((0..3).all(|index| holdings[index]["can_be_lost"] == true));
     let metrics = String::from_utf8(web.ask("GET /metrics", "").1).unwrap();
@@ -96,7 +111,10 @@ fn files_and_folders_come_back_through_the_dashboard() {
 
     let phrase = cluster.owner.json(["sheet"])["phrase"].as_str().unwrap().to_owned();
     web.act(json!({"do": "confirm_phrase", "words": [[0, "x"], [1, "y"], [2, "z"]]}), 400);
-    web.act(json!({"do": "confirm_phrase", "words": phrase.split(' ').enumerate().collect::<Vec<_>>()}), 200);
+    web.act(
+        json!({"do": "confirm_phrase", "words": phrase.split(' ').enumerate().collect::<Vec<_>>()}),
+        200,
+    );
     assert_eq!(web.state()["phrase_confirmed"], true);
     cluster.holders.iter_mut().for_each(Node::kill);
     assert!(String::from_utf8(web.ask(&download, "").1).unwrap().contains("too few"));

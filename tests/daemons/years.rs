@@ -8,8 +8,7 @@ use crate::cluster::{Cluster, Node, Ran, wait_until};
 use crate::tree::{self, write};
 
 /// A month in a minute.
-const FAST: &str =
-    "maintenance.probe_interval = '200ms'\nmaintenance.audit_interval = '1s'\nmaintenance.peer_timeout = '2s'";
+const FAST: &str = "maintenance.probe_interval = '200ms'\nmaintenance.audit_interval = '1s'\nmaintenance.peer_timeout = '2s'";
 
 fn is_safe_without(owner: &Node, gone: &str) -> bool {
     owner.peer(gone)["gone"] == true && owner.folder()["state"] == "safe"
@@ -28,7 +27,8 @@ fn every_holder_is_replaced_and_the_oldest_snapshot_still_restores() {
         cluster.holders[index].destroy();
         cluster.add_holder("1GB");
         wait_until("it is made up for", || {
-            is_safe_without(&cluster.owner, &format!("h{index}")) && cluster.owner.status()["sending_bytes"] == 0
+            is_safe_without(&cluster.owner, &format!("h{index}"))
+                && cluster.owner.status()["sending_bytes"] == 0
         });
         cluster.owner.run(["check", "--repair"]).exits(0);
     }
@@ -39,8 +39,10 @@ fn every_holder_is_replaced_and_the_oldest_snapshot_still_restores() {
 
 #[test]
 fn repair_from_unchanged_files_downloads_nothing_and_sleep_causes_none() {
-    let mut cluster =
-        Cluster::new(4, "redundancy.k = 1\nmaintenance.probe_interval = '200ms'\nmaintenance.peer_timeout = '1h'");
+    let mut cluster = Cluster::new(
+        4,
+        "redundancy.k = 1\nmaintenance.probe_interval = '200ms'\nmaintenance.peer_timeout = '1h'",
+    );
     tree::sample(&cluster.data);
     cluster.backup(0);
     let holding = cluster.holding();
@@ -53,14 +55,17 @@ fn repair_from_unchanged_files_downloads_nothing_and_sleep_causes_none() {
     cluster.owner.configure(&format!("redundancy.k = 1\n{FAST}"));
     let spare = (0..4).find(|index| cluster.holders[*index].fragments().is_empty()).unwrap();
     wait_until("the spare has it", || {
-        cluster.holders[spare].stored_bytes() > 2_100_000 && cluster.owner.folder()["state"] == "restorable"
+        cluster.holders[spare].stored_bytes() > 2_100_000
+            && cluster.owner.folder()["state"] == "restorable"
     });
     cluster.rescue(spare, "back", &[]).exits(0);
     cluster.assert_restored("back", &tree::describe(&cluster.data));
 
     // When they return there is one copy too many.
     (0..4).filter(|index| *index != spare).for_each(|index| cluster.holders[index].start());
-    wait_until("the surplus is trimmed", || cluster.holding().len() == 3 && cluster.owner.folder()["state"] == "safe");
+    wait_until("the surplus is trimmed", || {
+        cluster.holding().len() == 3 && cluster.owner.folder()["state"] == "safe"
+    });
 }
 
 #[test]
@@ -85,12 +90,17 @@ fn corruption_is_found_and_mended() {
     assert_eq!(cluster.owner.folder()["state"], "safe");
 
     // And unasked, by the daemon's audits.
-    let sound: Vec<Vec<u8>> = cluster.holders[1].fragments().iter().map(|path| fs::read(path).unwrap()).collect();
+    let sound: Vec<Vec<u8>> =
+        cluster.holders[1].fragments().iter().map(|path| fs::read(path).unwrap()).collect();
     damage(&cluster, 1);
     cluster.owner.configure(FAST);
     cluster.owner.start();
     wait_until("it is mended", || {
-        cluster.holders[1].fragments().iter().filter_map(|path| fs::read(path).ok()).eq(sound.iter().cloned())
+        cluster.holders[1]
+            .fragments()
+            .iter()
+            .filter_map(|path| fs::read(path).ok())
+            .eq(sound.iter().cloned())
     });
     (2..4).for_each(|index| cluster.holders[index].destroy());
     cluster.rescue(0, "back", &[]).exits(0);
@@ -105,14 +115,16 @@ fn a_holder_scrubs_its_own_store() {
     let fragments = cluster.holders[0].fragments();
     tree::corrupt(&fragments[0]);
     cluster.holders[0].stop();
-    cluster.holders[0].configure("maintenance.probe_interval = '1s'\nmaintenance.audit_interval = '100ms'");
+    cluster.holders[0]
+        .configure("maintenance.probe_interval = '1s'\nmaintenance.audit_interval = '100ms'");
     cluster.holders[0].start();
     wait_until("the damaged one is dropped", || cluster.holders[0].fragments() == fragments[1..]);
 }
 
 #[test]
 fn going_from_three_friends_to_ten_cuts_storage_and_is_safe_throughout() {
-    let mut cluster = Cluster::new(3, "maintenance.probe_interval = '500ms'\nmaintenance.audit_interval = '2s'");
+    let mut cluster =
+        Cluster::new(3, "maintenance.probe_interval = '500ms'\nmaintenance.audit_interval = '2s'");
     tree::fill(&cluster.data, 1, 5, 1_000_000);
     cluster.backup(0);
     assert!(cluster.stored_bytes() >= 15_000_000);
@@ -131,14 +143,20 @@ fn prune_repacks_and_the_reported_use_matches_the_disk() {
     let mut cluster = Cluster::new(4, "hosting.delete_delay = '0s'");
     tree::fill(&cluster.data, 1, 10, 500_000);
     cluster.backup(0);
-    (2..10).for_each(|number| fs::remove_file(cluster.data.join(format!("1-{number:03}.bin"))).unwrap());
+    (2..10).for_each(|number| {
+        fs::remove_file(cluster.data.join(format!("1-{number:03}.bin"))).unwrap()
+    });
     for number in 0..14 {
         write(cluster.data.join(format!("note {number}")), "small");
         cluster.backup(0);
     }
     let before = cluster.stored_bytes();
     cluster.owner.run(["prune", "--keep-last", "0"]).exits(2).says("would keep no snapshot");
-    cluster.owner.run(["prune", "--keep-last", "2", "--dry-run"]).exits(0).says("Would remove 13 snapshots");
+    cluster
+        .owner
+        .run(["prune", "--keep-last", "2", "--dry-run"])
+        .exits(0)
+        .says("Would remove 13 snapshots");
     assert_eq!((cluster.owner.snapshots().len(), cluster.stored_bytes()), (15, before));
 
     // A holder that sleeps through it gets its share of the new packs, and its deletions, later.
@@ -164,9 +182,11 @@ fn prune_repacks_and_the_reported_use_matches_the_disk() {
 
 #[test]
 fn the_daemon_applies_retention_unasked() {
-    let rules =
-        ["hourly", "daily", "weekly", "monthly", "yearly"].map(|rule| format!("retention.{rule} = 0\n")).concat();
-    let cluster = Cluster::new(1, &format!("{FAST}\n{rules}retention.last = 2\nhosting.delete_delay = '1s'"));
+    let rules = ["hourly", "daily", "weekly", "monthly", "yearly"]
+        .map(|rule| format!("retention.{rule} = 0\n"))
+        .concat();
+    let cluster =
+        Cluster::new(1, &format!("{FAST}\n{rules}retention.last = 2\nhosting.delete_delay = '1s'"));
     for seed in 0..4 {
         write(cluster.data.join("file"), tree::random(seed, 500_000));
         cluster.backup(4);
@@ -206,10 +226,9 @@ fn what_ransomware_forgets_and_prunes_comes_back_from_the_phrase() {
     cluster.assert_restored("back", &original);
 
     wipe(&cluster);
-    cluster
-        .holders
-        .iter()
-        .for_each(|holder| assert!(holder.json(["hosting", "purge"])["freed_bytes"].as_u64() > Some(1_000_000)));
+    cluster.holders.iter().for_each(|holder| {
+        assert!(holder.json(["hosting", "purge"])["freed_bytes"].as_u64() > Some(1_000_000))
+    });
     cluster.owner.run(["undelete"]).exits(0).says("no deleted snapshot");
 }
 
@@ -224,10 +243,15 @@ fn partings_from_either_side_move_the_data_first() {
         cluster.owner.status()["warnings"].to_string().contains("h0 is taking space back")
     });
     cluster.owner.run(["check", "--repair"]);
-    assert_eq!((cluster.holding().len(), &cluster.owner.folder()["state"]), (3, &json!("restorable")));
+    assert_eq!(
+        (cluster.holding().len(), &cluster.owner.folder()["state"]),
+        (3, &json!("restorable"))
+    );
     cluster.holders[0].run(["status"]).says("owner is being removed");
     cluster.add_holder("1GB");
-    wait_until("it has moved", || cluster.holding() == [1, 2, 3] && cluster.holders[0].peer("owner").is_null());
+    wait_until("it has moved", || {
+        cluster.holding() == [1, 2, 3] && cluster.holders[0].peer("owner").is_null()
+    });
 
     (0..2).for_each(|_| cluster.add_holder("1GB"));
     cluster.owner.run(["friend", "remove", "h1"]).exits(0);
@@ -241,7 +265,8 @@ fn partings_from_either_side_move_the_data_first() {
 
 #[test]
 fn what_is_not_moved_is_dropped_after_the_grace_period() {
-    let mut cluster = Cluster::new(1, "hosting.grace_period = '1s'\nmaintenance.probe_interval = '200ms'");
+    let mut cluster =
+        Cluster::new(1, "hosting.grace_period = '1s'\nmaintenance.probe_interval = '200ms'");
     tree::sample(&cluster.data);
     cluster.backup(4);
     cluster.owner.stop();
@@ -264,7 +289,9 @@ fn outlive_three_holders(has_guardian: bool) -> (Cluster, Ran) {
     let packs = cluster.holders[0].fragments().len();
     for index in 0..3 {
         cluster.holders[index].destroy();
-        let is_whole = || cluster.holders.iter().filter(|holder| holder.fragments().len() == packs).count() == 4;
+        let is_whole = || {
+            cluster.holders.iter().filter(|holder| holder.fragments().len() == packs).count() == 4
+        };
         has_guardian.then(|| wait_until("the guardian has made up for it", is_whole));
     }
     let restored = cluster.rescue(3, "back", &["--wait", "0s"]);
@@ -283,7 +310,11 @@ fn a_guardian_keeps_a_backup_alive_while_its_owner_is_away() {
 
 #[test]
 fn without_a_guardian_the_same_losses_are_fatal_and_restore_says_so() {
-    outlive_three_holders(false).1.exits(1).says("too few of its holders are online").says("h0, h1 and h2");
+    outlive_three_holders(false)
+        .1
+        .exits(1)
+        .says("too few of its holders are online")
+        .says("h0, h1 and h2");
 }
 
 #[test]
@@ -324,7 +355,9 @@ fn a_copy_that_a_disk_cannot_read_is_made_again() {
     fs::create_dir(cluster.dir.join("usb")).unwrap();
     cluster.owner.run(["disk", "add", "usb"]).exits(0);
     cluster.backup(4);
-    let largest = tree::files(&cluster.dir.join("usb")).into_iter().max_by_key(|path| path.metadata().unwrap().len());
+    let largest = tree::files(&cluster.dir.join("usb"))
+        .into_iter()
+        .max_by_key(|path| path.metadata().unwrap().len());
     let (path, sound) = largest.map(|path| (path.clone(), fs::read(path).unwrap())).unwrap();
     // It is listed, and every read of it fails.
     fs::remove_file(&path).unwrap();

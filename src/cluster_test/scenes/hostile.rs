@@ -5,9 +5,16 @@ use super::*;
 #[test]
 fn a_restore_goes_round_a_faulty_holder_at_once_and_names_it() {
     use Mischief::*;
-    for mischief in
-        [WrongBytes, CutShort, Stalls, Trickles, OtherFragment(Vec::new()), Oversized, Garbage, EndlessListing]
-    {
+    for mischief in [
+        WrongBytes,
+        CutShort,
+        Stalls,
+        Trickles,
+        OtherFragment(Vec::new()),
+        Oversized,
+        Garbage,
+        EndlessListing,
+    ] {
         on_virtual_time(async {
             let mut world = World::with(4, SLOW_CLOCKS).await;
             world.backup().await;
@@ -19,8 +26,15 @@ fn a_restore_goes_round_a_faulty_holder_at_once_and_names_it() {
             world.wires.lock().mischief.insert(world.machines[2].installation, mischief.clone());
             let started = Instant::now();
             let warnings = world.assert_restores(1).await;
-            assert!(started.elapsed() < Duration::from_secs(10), "{mischief:?} cost {:?}", started.elapsed());
-            assert!(warnings.len() == 1 && warnings[0].starts_with("m2 "), "{mischief:?}: {warnings:?}");
+            assert!(
+                started.elapsed() < Duration::from_secs(10),
+                "{mischief:?} cost {:?}",
+                started.elapsed()
+            );
+            assert!(
+                warnings.len() == 1 && warnings[0].starts_with("m2 "),
+                "{mischief:?}: {warnings:?}"
+            );
         });
     }
 }
@@ -33,11 +47,23 @@ fn a_backup_becomes_safe_without_a_faulty_holder() {
             let mut world = World::with(5, "backup.interval = 'manual'\nredundancy.k = 2").await;
             world.backup().await;
             let faulty = (1..6).find(|index| !world.fragments(*index).is_empty()).unwrap();
-            world.wires.lock().mischief.insert(world.machines[faulty].installation, mischief.clone());
+            world
+                .wires
+                .lock()
+                .mischief
+                .insert(world.machines[faulty].installation, mischief.clone());
             world.folder.set("new", Some(seeded_bytes(99, 30_000)));
             world.backup().await;
-            world.ask(0, Request::Check(CheckOptions { read_data: false, repair: true })).await.unwrap();
-            assert_eq!(world.status().state, FolderState::Safe, "{mischief:?}: {:?}", world.status());
+            world
+                .ask(0, Request::Check(CheckOptions { read_data: false, repair: true }))
+                .await
+                .unwrap();
+            assert_eq!(
+                world.status().state,
+                FolderState::Safe,
+                "{mischief:?}: {:?}",
+                world.status()
+            );
             let mut judge = Judge::default();
             judge.check_status(&world, true);
         });
@@ -52,7 +78,11 @@ fn a_listing_that_fails_is_never_taken_for_an_empty_one() {
         let before: Vec<_> = (1..5).map(|index| world.fragments(index)).collect();
         world.stop(0, true);
         world.machines[0].platter.lock().lose("/home/state".as_ref());
-        world.wires.lock().mischief.insert(world.machines[1].installation, Mischief::ListingCutShort);
+        world
+            .wires
+            .lock()
+            .mischief
+            .insert(world.machines[1].installation, Mischief::ListingCutShort);
         world.start(0);
         world.pass(DAY).await;
         assert_eq!((1..5).map(|index| world.fragments(index)).collect::<Vec<_>>(), before);
@@ -73,14 +103,21 @@ fn a_flood_from_one_friend_or_many_strangers_leaves_the_others_served() {
             } else {
                 Installation(seeded_bytes(number, 32).try_into().unwrap())
             };
-            silent.push(Socket { wires: world.wires.clone(), me }.connect(world.machines[1].installation).unwrap());
+            silent.push(
+                Socket { wires: world.wires.clone(), me }
+                    .connect(world.machines[1].installation)
+                    .unwrap(),
+            );
             tokio::task::yield_now().await;
         }
         tokio::time::sleep(Duration::from_secs(1)).await;
         assert!(tokio::runtime::Handle::current().metrics().num_alive_tasks() < 3000 + 250);
         let started = Instant::now();
         world.backup().await;
-        assert!(world.status().state == FolderState::Restorable && started.elapsed() < Duration::from_secs(5));
+        assert!(
+            world.status().state == FolderState::Restorable
+                && started.elapsed() < Duration::from_secs(5)
+        );
     });
 }
 
@@ -91,7 +128,8 @@ fn only_the_owner_reaches_its_fragments_and_a_guardian_cannot_delete() {
         world.pair(2, 1, 1 << 20).await.unwrap();
         world.backup().await;
         let (owner, key) = (Keys::new(&world.phrase), world.fragments(1)[0]);
-        let get = async |link: &Link| link.get(key, None, &mut Vec::new(), &AtomicU64::default()).await;
+        let get =
+            async |link: &Link| link.get(key, None, &mut Vec::new(), &AtomicU64::default()).await;
         for keys in [Arc::new(Keys::for_test(9)), world.keys(2)] {
             let link = world.link(&keys, 1, 1);
             let refusals = [
@@ -102,21 +140,33 @@ fn only_the_owner_reaches_its_fragments_and_a_guardian_cannot_delete() {
             assert_eq!(refusals, [Some(RefusalCode::Stranger); 3]);
         }
         assert_eq!(
-            refusal(get(&Link { owner: world.keys(2).identity(), ..world.link(&world.keys(2), 0, 1) }).await),
+            refusal(
+                get(&Link { owner: world.keys(2).identity(), ..world.link(&world.keys(2), 0, 1) })
+                    .await
+            ),
             Some(RefusalCode::Missing)
         );
-        let borrowed =
-            Link { certificate: world.node(0).unwrap().home.me.certificate.clone(), ..world.link(&owner, 1, 1) };
+        let borrowed = Link {
+            certificate: world.node(0).unwrap().home.me.certificate.clone(),
+            ..world.link(&owner, 1, 1)
+        };
         assert_eq!(refusal(get(&borrowed).await), Some(RefusalCode::Invalid));
         let reader = world.link(&owner, 0, 1);
         assert!(get(&reader).await.is_ok());
-        assert_eq!(refusal(reader.put(&fragment(&Maker::owner(&owner), 1, 99)).await), Some(RefusalCode::Forbidden));
+        assert_eq!(
+            refusal(reader.put(&fragment(&Maker::owner(&owner), 1, 99)).await),
+            Some(RefusalCode::Forbidden)
+        );
 
         world.ask(0, Request::FriendGuardian { name: "m2".into(), guardian: true }).await.unwrap();
         let (keys, guardian) = (world.keys(2), world.link(&world.keys(2), 1, 1));
         let grant = issue_grant(&owner, keys.identity());
         guardian
-            .put(&fragment(&Maker { keys: &keys, owner: owner.identity(), grant: Some(&grant) }, 1, 99))
+            .put(&fragment(
+                &Maker { keys: &keys, owner: owner.identity(), grant: Some(&grant) },
+                1,
+                99,
+            ))
             .await
             .unwrap();
         assert_eq!(
@@ -138,13 +188,23 @@ fn a_late_deletion_is_void_and_no_write_gets_round_the_delay() {
         link.put(&good).await.unwrap();
         let fence = link.list(false).await.unwrap().fence;
         assert_eq!(link.put(&good).await, Ok(0));
-        assert_eq!(refusal(link.delete(fence, &[good.header.key], &[]).await), Some(RefusalCode::StaleFence));
+        assert_eq!(
+            refusal(link.delete(fence, &[good.header.key], &[]).await),
+            Some(RefusalCode::StaleFence)
+        );
 
         link.delete(link.list(false).await.unwrap().fence, &[good.header.key], &[]).await.unwrap();
-        let forged = Maker::owner(&owner).make(&seeded_bytes(2, 5000).into(), good.header.key).unwrap();
+        let forged =
+            Maker::owner(&owner).make(&seeded_bytes(2, 5000).into(), good.header.key).unwrap();
         assert_eq!(refusal(link.put(&forged).await), Some(RefusalCode::Conflict));
-        assert_eq!(refusal(world.link(&owner, 1, 1).put(&good).await), Some(RefusalCode::Superseded));
-        assert_eq!(refusal(world.link(&owner, u64::MAX, 1).put(&good).await), Some(RefusalCode::Forbidden));
+        assert_eq!(
+            refusal(world.link(&owner, 1, 1).put(&good).await),
+            Some(RefusalCode::Superseded)
+        );
+        assert_eq!(
+            refusal(world.link(&owner, u64::MAX, 1).put(&good).await),
+            Some(RefusalCode::Forbidden)
+        );
 
         // Neither a date years ahead nor a restart with it ends the delay; fourteen days do.
         world.machines[1].clock_error.store(9 * 365 * 86_400, Ordering::Relaxed);
@@ -163,7 +223,8 @@ fn an_interrupted_fragment_resumes() {
         let mut world = World::with(1, SLOW_CLOCKS).await;
         world.stop(0, false);
         let owner = Keys::new(&world.phrase);
-        let (link, large) = (world.link(&owner, 2, 1), fragment(&Maker::owner(&owner), 1, 2_000_000));
+        let (link, large) =
+            (world.link(&owner, 2, 1), fragment(&Maker::owner(&owner), 1, 2_000_000));
         world.wires.lock().speeds.insert(world.machines[1].installation, 20_000.0);
         assert!(tokio::time::timeout(Duration::from_secs(70), link.put(&large)).await.is_err());
         world.pass(Duration::from_secs(60)).await;
@@ -179,17 +240,26 @@ async fn plant(world: &World, folder: &str, entries: &[Entry]) {
         builder.push_catalog(kind, keys.chunk_id(&plain), &chunk::seal(&keys, &plain));
         keys.chunk_id(&plain)
     };
-    let chunks =
-        add(Kind::Directory, entries.iter().flat_map(Message::encode_length_delimited_to_vec).collect()).to_vec();
-    let root = Some(Entry { kind: EntryKind::Directory.into(), mode: 0o700, chunks, ..Entry::default() });
+    let chunks = add(
+        Kind::Directory,
+        entries.iter().flat_map(Message::encode_length_delimited_to_vec).collect(),
+    )
+    .to_vec();
+    let root =
+        Some(Entry { kind: EntryKind::Directory.into(), mode: 0o700, chunks, ..Entry::default() });
     let id = SnapshotId::from(add(
         Kind::Snapshot,
-        pb::Snapshot { version: 1, folder: folder.into(), root, ..Default::default() }.encode_to_vec(),
+        pb::Snapshot { version: 1, folder: folder.into(), root, ..Default::default() }
+            .encode_to_vec(),
     ));
     let (pack, link) = (Bytes::from(builder.finish_catalog(&keys)), world.link(&keys, 2, 1));
-    link.put(&Maker::owner(&keys).make(&pack, FragmentKey { pack: pack::id_of(&pack), k: 1, row: 0 }).unwrap())
-        .await
-        .unwrap();
+    link.put(
+        &Maker::owner(&keys)
+            .make(&pack, FragmentKey { pack: pack::id_of(&pack), k: 1, row: 0 })
+            .unwrap(),
+    )
+    .await
+    .unwrap();
     let head = pb::Record {
         version: 1,
         owner: keys.identity().to_vec(),
@@ -198,7 +268,11 @@ async fn plant(world: &World, folder: &str, entries: &[Entry]) {
         sequence: 1,
         ..Default::default()
     };
-    let body = pb::RecordBody { snapshots: vec![id.0], catalog: pack::id_of(&pack).to_vec(), ..Default::default() };
+    let body = pb::RecordBody {
+        snapshots: vec![id.0],
+        catalog: pack::id_of(&pack).to_vec(),
+        ..Default::default()
+    };
     link.put_record(&Record::make(&keys, head, &body)).await.unwrap();
 }
 
@@ -206,8 +280,11 @@ async fn plant(world: &World, folder: &str, entries: &[Entry]) {
 fn a_catalog_with_hostile_names_cannot_leave_the_target() {
     let outside = tempfile::tempdir().unwrap();
     let named = |name: &str| Entry { name: name.into(), mode: 0o600, ..Entry::default() };
-    let link =
-        Entry { kind: EntryKind::Symlink.into(), link_target: outside.path().to_str().unwrap().into(), ..named("a") };
+    let link = Entry {
+        kind: EntryKind::Symlink.into(),
+        link_target: outside.path().to_str().unwrap().into(),
+        ..named("a")
+    };
     let folder = |name| Entry { kind: EntryKind::Directory.into(), ..named(name) };
     let absolute = outside.path().join("planted");
     let cases = [
@@ -226,12 +303,20 @@ fn a_catalog_with_hostile_names_cannot_leave_the_target() {
             plant(&world, name, &entries).await;
             let reader = world.reader(None);
             let (report, dir) = world.restore(reader, &[1], None).await;
-            assert!(format!("{report:?}").to_lowercase().contains("damaged"), "{entries:?}: {report:?}");
-            assert!(dir.path().read_dir().unwrap().all(|entry| entry.unwrap().file_name() == "back"));
+            assert!(
+                format!("{report:?}").to_lowercase().contains("damaged"),
+                "{entries:?}: {report:?}"
+            );
+            assert!(
+                dir.path().read_dir().unwrap().all(|entry| entry.unwrap().file_name() == "back")
+            );
         });
     }
     assert_eq!(
-        (outside.path().read_dir().unwrap().count(), outside.path().metadata().unwrap().permissions()),
+        (
+            outside.path().read_dir().unwrap().count(),
+            outside.path().metadata().unwrap().permissions()
+        ),
         (0, mode)
     );
 }

@@ -42,7 +42,9 @@ impl World {
         for _ in 0..friends {
             world.add_friend().await.unwrap();
         }
-        (0..6).for_each(|number| world.folder.set(&format!("f{number}"), Some(seeded_bytes(number, 9000))));
+        (0..6).for_each(|number| {
+            world.folder.set(&format!("f{number}"), Some(seeded_bytes(number, 9000)))
+        });
         world
     }
 
@@ -75,8 +77,10 @@ impl World {
     /// Speaks to `holder` as an installation of `keys`, about the owner's fragments.
     fn link(&self, keys: &Keys, generation: u64, holder: usize) -> Link {
         let me = Installation(seeded_bytes(generation, 32).try_into().unwrap());
-        let (transport, certificate) =
-            (Arc::new(Socket { wires: self.wires.clone(), me }), Certificate::issue(keys, me, generation));
+        let (transport, certificate) = (
+            Arc::new(Socket { wires: self.wires.clone(), me }),
+            Certificate::issue(keys, me, generation),
+        );
         Link {
             transport,
             limits: Limits::none(),

@@ -8,7 +8,8 @@ fn friends_who_sleep_past_the_timeout_after_a_recover_lose_nothing() {
     on_virtual_time(async {
         let mut world = World::with(5, SLOW_CLOCKS).await;
         world.backup().await;
-        let placement = |world: &World| (1..6).map(|index| world.fragments(index)).collect::<Vec<_>>();
+        let placement =
+            |world: &World| (1..6).map(|index| world.fragments(index)).collect::<Vec<_>>();
         let before = placement(&world);
         [0, 2, 3, 4, 5].into_iter().for_each(|index| world.stop(index, false));
         let owner = world.recover(&[1]).await.unwrap();
@@ -17,7 +18,10 @@ fn friends_who_sleep_past_the_timeout_after_a_recover_lose_nothing() {
         assert!(warnings.contains("friend remove m2 --now"), "{warnings}");
         (2..6).for_each(|index| world.start(index));
         world.pass(DAY).await;
-        assert_eq!((placement(&world), world.node(owner).unwrap().owner.snapshots(false).len()), (before, 1));
+        assert_eq!(
+            (placement(&world), world.node(owner).unwrap().owner.snapshots(false).len()),
+            (before, 1)
+        );
         world.assert_restores(1).await;
     });
 }
@@ -30,7 +34,10 @@ fn removing_friends_who_are_gone_for_good_ends_the_wait_for_their_history() {
         [0, 2, 3, 4, 5].into_iter().for_each(|index| world.stop(index, false));
         let owner = world.recover(&[1]).await.unwrap();
         for index in 2..6 {
-            world.ask(owner, Request::FriendRemove { name: format!("m{index}"), now: true }).await.unwrap();
+            world
+                .ask(owner, Request::FriendRemove { name: format!("m{index}"), now: true })
+                .await
+                .unwrap();
         }
         world.pass(DAY).await;
         assert_eq!(world.ask(owner, Request::CatchUp).await.unwrap()["complete"], true);
@@ -44,8 +51,12 @@ fn a_recovered_folder_waits_for_its_restore_whatever_its_settings() {
         world.backup().await;
         world.stop(0, false);
         let owner = world.recover(&[1]).await.unwrap();
-        let options = FolderOptions { path: "/data".into(), weight: Some(2.0), ..FolderOptions::default() };
-        assert_eq!(world.ask(owner, Request::FolderAdd(options)).await.unwrap()["awaits_restore"], true);
+        let options =
+            FolderOptions { path: "/data".into(), weight: Some(2.0), ..FolderOptions::default() };
+        assert_eq!(
+            world.ask(owner, Request::FolderAdd(options)).await.unwrap()["awaits_restore"],
+            true
+        );
     });
 }
 
@@ -67,14 +78,19 @@ fn a_parting_goes_on_after_a_recover() {
 #[test]
 fn a_backup_made_before_a_lost_ledger_is_rebuilt_ends_up_the_newest() {
     on_virtual_time(async {
-        let mut world = World::with(3, "backup.interval = '30d'\nmaintenance.probe_interval = '20m'").await;
+        let mut world =
+            World::with(3, "backup.interval = '30d'\nmaintenance.probe_interval = '20m'").await;
         for round in 0..4 {
             world.folder.set("round", Some(vec![round]));
             world.backup().await;
         }
         (0..4).for_each(|index| world.stop(index, false));
         let platter = world.machines[0].platter.clone();
-        world.env_of(&platter).disk.remove(&crate::cluster_test::machine::paths().state().join("ledger")).unwrap();
+        world
+            .env_of(&platter)
+            .disk
+            .remove(&crate::cluster_test::machine::paths().state().join("ledger"))
+            .unwrap();
         world.folder.set("round", Some(vec![9]));
         world.start(0);
         world.pass(HOUR).await;

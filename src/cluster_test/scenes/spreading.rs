@@ -6,8 +6,11 @@ use super::*;
 fn a_backlog_longer_than_the_queues_is_worked_off_while_the_scan_goes_on() {
     on_virtual_time(async {
         // So thin an uplink puts every fragment beyond the first k off until the end.
-        let mut world = World::with(5, &format!("{SLOW_CLOCKS}\nnetwork.upload_limit = '20kB/s'")).await;
-        (0..70).for_each(|number| world.folder.set(&format!("g{number}"), Some(seeded_bytes(100 + number, 90_000))));
+        let mut world =
+            World::with(5, &format!("{SLOW_CLOCKS}\nnetwork.upload_limit = '20kB/s'")).await;
+        (0..70).for_each(|number| {
+            world.folder.set(&format!("g{number}"), Some(seeded_bytes(100 + number, 90_000)))
+        });
         assert_eq!(world.backup().await["folders"][0]["state"], "safe");
         let counts: Vec<usize> = (1..6).map(|index| world.fragments(index).len()).collect();
         assert!(counts[0] > 600 && counts.iter().all(|count| *count == counts[0]), "{counts:?}");
@@ -30,7 +33,10 @@ fn on_a_thin_uplink_every_pack_reaches_k_before_any_gets_more() {
             world.pass(Duration::from_millis(500)).await;
         }
         let status = world.status();
-        assert!(status.k == Some(2) && status.stored_bytes < status.data_bytes * 5 / 4, "{status:?}");
+        assert!(
+            status.k == Some(2) && status.stored_bytes < status.data_bytes * 5 / 4,
+            "{status:?}"
+        );
         world.pass(HOUR).await;
         assert_eq!((world.status().state, world.status().n), (FolderState::Safe, Some(4)));
     });
@@ -55,13 +61,28 @@ fn the_returning_owner_finds_a_guardians_wrong_row() {
         world.backup().await;
         world.ask(0, Request::FriendGuardian { name: "m1".into(), guardian: true }).await.unwrap();
         world.stop(0, false);
-        let (spare, holder): (Vec<usize>, Vec<usize>) = (1..6).partition(|index| world.fragments(*index).is_empty());
-        let (owner, keys, key) =
-            (Keys::new(&world.phrase), world.keys(1), FragmentKey { row: 77, ..world.fragments(holder[0])[0] });
-        let maker = Maker { keys: &keys, owner: owner.identity(), grant: Some(&issue_grant(&owner, keys.identity())) };
-        world.link(&keys, 1, spare[0]).put(&maker.make(&seeded_bytes(5, 8000).into(), key).unwrap()).await.unwrap();
+        let (spare, holder): (Vec<usize>, Vec<usize>) =
+            (1..6).partition(|index| world.fragments(*index).is_empty());
+        let (owner, keys, key) = (
+            Keys::new(&world.phrase),
+            world.keys(1),
+            FragmentKey { row: 77, ..world.fragments(holder[0])[0] },
+        );
+        let maker = Maker {
+            keys: &keys,
+            owner: owner.identity(),
+            grant: Some(&issue_grant(&owner, keys.identity())),
+        };
+        world
+            .link(&keys, 1, spare[0])
+            .put(&maker.make(&seeded_bytes(5, 8000).into(), key).unwrap())
+            .await
+            .unwrap();
         world.start(0);
-        let report = world.ask(0, Request::Check(CheckOptions { read_data: false, repair: true })).await.unwrap();
+        let report = world
+            .ask(0, Request::Check(CheckOptions { read_data: false, repair: true }))
+            .await
+            .unwrap();
         assert_eq!((&report["damaged"], world.fragments(spare[0])), (&1.into(), Vec::new()));
     });
 }
@@ -70,23 +91,31 @@ fn the_returning_owner_finds_a_guardians_wrong_row() {
 fn a_group_of_two_hundred_keeps_each_node_to_a_few_dozen() {
     on_virtual_time(async {
         let mut world = World::with(0, SLOW_CLOCKS).await;
-        let code = world.ask(0, Request::GroupInvite { quota: Some(1 << 30) }).await.unwrap()["code"]
-            .as_str()
-            .unwrap()
-            .to_owned();
+        let code =
+            world.ask(0, Request::GroupInvite { quota: Some(1 << 30) }).await.unwrap()["code"]
+                .as_str()
+                .unwrap()
+                .to_owned();
         // Most only leave their cards, or the test would check forty thousand signatures.
         let founder = Keys::new(&world.phrase).identity();
-        let code_key =
-            crate::format::group::CodeKey::new(&crate::format::code::Invite::parse(&code).ok().unwrap().secret);
+        let code_key = crate::format::group::CodeKey::new(
+            &crate::format::code::Invite::parse(&code).ok().unwrap().secret,
+        );
         for number in 1..200u8 {
             if number % 20 == 0 {
                 let member = world.install(Phrase::from_secret([number; 32]));
-                world.ask(member, Request::Join { code: code.clone(), quota: Some(1 << 30) }).await.unwrap();
+                world
+                    .ask(member, Request::Join { code: code.clone(), quota: Some(1 << 30) })
+                    .await
+                    .unwrap();
                 continue;
             }
-            let (keys, contact) =
-                (Keys::for_test(number), pb::Contact { installation: vec![number; 32], ..world.contact(0).to_pb() });
-            let (identity, ticket) = (keys.identity().to_vec(), code_key.ticket(founder, keys.identity()));
+            let (keys, contact) = (
+                Keys::for_test(number),
+                pb::Contact { installation: vec![number; 32], ..world.contact(0).to_pb() },
+            );
+            let (identity, ticket) =
+                (keys.identity().to_vec(), code_key.ticket(founder, keys.identity()));
             let card = pb::Card {
                 version: 1,
                 identity,
@@ -111,7 +140,15 @@ fn a_group_of_two_hundred_keeps_each_node_to_a_few_dozen() {
             }
         }
         assert!(
-            (0..world.machines.len()).all(|index| world.node(index).unwrap().home.friends.get().friends.len() == 199)
+            (0..world.machines.len()).all(|index| world
+                .node(index)
+                .unwrap()
+                .home
+                .friends
+                .get()
+                .friends
+                .len()
+                == 199)
         );
         world.backup().await;
         assert_eq!((world.status().state, world.status().k), (FolderState::Safe, Some(5)));
@@ -127,7 +164,10 @@ fn a_holder_ten_times_slower_is_not_waited_for() {
             let slow = (1..6).find(|index| !world.fragments(*index).is_empty()).unwrap();
             world.wires.lock().speeds = (1..6)
                 .map(|index| {
-                    (world.machines[index].installation, if index == slow { 4000.0 / slowness } else { 4000.0 })
+                    (
+                        world.machines[index].installation,
+                        if index == slow { 4000.0 / slowness } else { 4000.0 },
+                    )
                 })
                 .collect();
             world.folder.set("large", Some(seeded_bytes(9, 1_500_000)));
@@ -140,20 +180,26 @@ fn a_holder_ten_times_slower_is_not_waited_for() {
         })
     };
     let (even, uneven) = (time_with(1.0), time_with(10.0));
-    assert!(uneven[0] < even[0].mul_f64(1.1) && uneven[1] < even[1].mul_f64(1.1), "{even:?} {uneven:?}");
+    assert!(
+        uneven[0] < even[0].mul_f64(1.1) && uneven[1] < even[1].mul_f64(1.1),
+        "{even:?} {uneven:?}"
+    );
 }
 
 #[test]
 fn every_placement_ends_safe_and_restores() {
     for placement in ["fastest", "coverage"] {
         on_virtual_time(async {
-            let settings = format!("{SLOW_CLOCKS}\nredundancy.k = 2\nscheduling.placement = '{placement}'");
+            let settings =
+                format!("{SLOW_CLOCKS}\nredundancy.k = 2\nscheduling.placement = '{placement}'");
             let mut world = World::with(8, &settings).await;
             world.folder.set("large", Some(seeded_bytes(9, 1_000_000)));
             assert_eq!(world.backup().await["folders"][0]["state"], "safe");
-            let used: Vec<usize> = (1..9).filter(|index| !world.fragments(*index).is_empty()).collect();
+            let used: Vec<usize> =
+                (1..9).filter(|index| !world.fragments(*index).is_empty()).collect();
             assert_eq!(used.len() == 8, placement == "fastest", "{used:?}");
-            let holding = |world: &World| (1..9).map(|index| world.fragments(index)).collect::<Vec<_>>();
+            let holding =
+                |world: &World| (1..9).map(|index| world.fragments(index)).collect::<Vec<_>>();
             world.pass(HOUR * 24).await;
             let settled = holding(&world);
             world.pass(HOUR * 24).await;

@@ -27,7 +27,9 @@ fn files_that_vanish_or_change_in_the_middle_of_a_scan() {
 #[test]
 fn a_file_that_changes_all_day_keeps_its_previous_version_and_is_named() {
     on_virtual_time(async {
-        let mut world = World::with(2, "backup.interval = '10m'\nbackup.cache_size = '0'\nredundancy.k = 2").await;
+        let mut world =
+            World::with(2, "backup.interval = '10m'\nbackup.cache_size = '0'\nredundancy.k = 2")
+                .await;
         world.backup().await;
         let (first, mut restorable) = (world.folder.now(), Vec::new());
         world.folder.set("steady", Some(seeded_bytes(50, 9000)));
@@ -37,12 +39,14 @@ fn a_file_that_changes_all_day_keeps_its_previous_version_and_is_named() {
             world.folder.set("f0", Some(seeded_bytes(100 + turn as u64, 9000)));
             world.start(2 - turn % 2);
             world.pass(Duration::from_secs(240)).await;
-            restorable.push((world.status().last_restorable.unwrap().files, world.status().warnings.concat()));
+            restorable.push((
+                world.status().last_restorable.unwrap().files,
+                world.status().warnings.concat(),
+            ));
         }
         assert!(
-            restorable
-                .iter()
-                .any(|(_, warning)| warning.contains("f0") && warning.contains("previous version is kept")),
+            restorable.iter().any(|(_, warning)| warning.contains("f0")
+                && warning.contains("previous version is kept")),
             "{restorable:?}"
         );
         world.stop(0, false);
@@ -58,8 +62,10 @@ fn a_friend_who_sleeps_every_night_causes_no_repair() {
     on_virtual_time(async {
         let mut world = World::with(6, SLOW_CLOCKS).await;
         world.backup().await;
-        let placement = |world: &World| (1..7).map(|index| world.fragments(index)).collect::<Vec<_>>();
-        let (before, sleeper) = (placement(&world), (1..7).find(|index| !world.fragments(*index).is_empty()).unwrap());
+        let placement =
+            |world: &World| (1..7).map(|index| world.fragments(index)).collect::<Vec<_>>();
+        let (before, sleeper) =
+            (placement(&world), (1..7).find(|index| !world.fragments(*index).is_empty()).unwrap());
         for _ in 0..8 {
             world.stop(sleeper, false);
             world.pass(16 * HOUR).await;
@@ -69,7 +75,11 @@ fn a_friend_who_sleeps_every_night_causes_no_repair() {
         }
         assert_eq!(placement(&world), before);
         let peers = world.node(0).unwrap().owner.status().peers;
-        assert!((peers[sleeper - 1].availability - 1.0 / 3.0).abs() < 0.03, "{:?}", peers[sleeper - 1].availability);
+        assert!(
+            (peers[sleeper - 1].availability - 1.0 / 3.0).abs() < 0.03,
+            "{:?}",
+            peers[sleeper - 1].availability
+        );
     });
 }
 
@@ -83,7 +93,8 @@ fn time_without_a_network_gives_up_on_nobody_but_shows_as_risk() {
         world.pass(10 * DAY).await;
         assert!(world.node(0).unwrap().owner.status().peers.iter().all(|peer| !peer.gone));
         assert!(
-            world.status().state == FolderState::Restorable && world.status().advice.unwrap().contains("not been seen")
+            world.status().state == FolderState::Restorable
+                && world.status().advice.unwrap().contains("not been seen")
         );
     });
 }
@@ -107,7 +118,14 @@ fn a_date_years_out_keeps_snapshots_in_order_and_drops_nothing() {
             world.assert_restores(1).await;
         }
         assert_eq!(
-            world.node(0).unwrap().owner.snapshots(false).into_iter().map(|row| row.id).collect::<Vec<_>>(),
+            world
+                .node(0)
+                .unwrap()
+                .owner
+                .snapshots(false)
+                .into_iter()
+                .map(|row| row.id)
+                .collect::<Vec<_>>(),
             ids
         );
     });
@@ -133,7 +151,8 @@ fn a_machine_that_was_off_catches_up_and_reports_a_long_gap() {
 fn a_safe_backup_of_long_ago_or_of_another_path_is_not_called_up_to_date() {
     on_virtual_time(async {
         let mut world = World::with(3, SLOW_CLOCKS).await;
-        let is_fine = |world: &World| world.node(0).unwrap().owner.status().summary == "Your data is safe.";
+        let is_fine =
+            |world: &World| world.node(0).unwrap().owner.status().summary == "Your data is safe.";
         world.backup().await;
         assert!(is_fine(&world));
         world.machines[0].clock_error.store(40 * 86_400, Ordering::Relaxed);
@@ -141,8 +160,14 @@ fn a_safe_backup_of_long_ago_or_of_another_path_is_not_called_up_to_date() {
         world.backup().await;
         assert!(is_fine(&world));
         world.ask(0, Request::FolderRemove { name: "data".into() }).await.unwrap();
-        let other = crate::owner::folders::FolderOptions { path: "/other/data".into(), ..Default::default() };
+        let other = crate::owner::folders::FolderOptions {
+            path: "/other/data".into(),
+            ..Default::default()
+        };
         world.ask(0, Request::FolderAdd(other)).await.unwrap();
-        assert!(!is_fine(&world) && world.status().advice.unwrap().contains("not been read at this path"));
+        assert!(
+            !is_fine(&world)
+                && world.status().advice.unwrap().contains("not been read at this path")
+        );
     });
 }

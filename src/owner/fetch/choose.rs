@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::Supplier;
+use super::DownloadSource;
 use crate::format::{PackId, fragment::FragmentKey};
 
 /// How one coding of a pack stands.
@@ -39,22 +39,27 @@ pub fn prospects(
     have: &BTreeSet<FragmentKey>,
     extra: &BTreeMap<u8, usize>,
     failed: &[usize],
-    suppliers: &[Supplier],
+    sources: &[DownloadSource],
 ) -> Vec<Prospect> {
-    let usable = || suppliers.iter().enumerate().filter(|(index, _)| !failed.contains(index));
-    let listed = suppliers.iter().filter_map(|supplier| supplier.keys_of(pack)).flatten();
+    let usable = || sources.iter().enumerate().filter(|(index, _)| !failed.contains(index));
+    let listed = sources.iter().filter_map(|source| source.keys_of(pack)).flatten();
     let mut ks: BTreeSet<u8> = listed.chain(have).map(|key| key.k).collect();
     // A disk that is away would have the whole pack.
-    if ks.is_empty() || suppliers.iter().any(|supplier| supplier.keys_of(pack).is_none() && supplier.disk.is_some()) {
+    if ks.is_empty()
+        || sources.iter().any(|source| source.keys_of(pack).is_none() && source.disk.is_some())
+    {
         ks.insert(1);
     }
     let prospect = |k: u8| {
         let needed = (usize::from(k) + extra.get(&k).unwrap_or(&0))
             .saturating_sub(have.range(FragmentKey::coding(pack, k)).count());
         let mut prospect = Prospect { k, needed, ..Prospect::default() };
-        for (index, supplier) in usable() {
-            match supplier.keys_of(pack).map(|keys| keys.iter().find(|key| key.k == k && !have.contains(key))) {
-                Some(Some(key)) if supplier.is_online() => prospect.offers.push((index, *key)),
+        for (index, source) in usable() {
+            match source
+                .keys_of(pack)
+                .map(|keys| keys.iter().find(|key| key.k == k && !have.contains(key)))
+            {
+                Some(Some(key)) if source.is_online() => prospect.offers.push((index, *key)),
                 Some(Some(_)) | None => prospect.sleepers.push(index),
                 Some(None) => {}
             }
@@ -62,13 +67,15 @@ pub fn prospects(
         prospect
     };
     let mut all: Vec<Prospect> = ks.into_iter().map(prospect).collect();
-    all.sort_by_key(|prospect| (!prospect.is_within_reach(), !prospect.is_possible(), prospect.needed));
+    all.sort_by_key(|prospect| {
+        (!prospect.is_within_reach(), !prospect.is_possible(), prospect.needed)
+    });
     all
 }
 
 /// How long one more transfer from a holder would take, in any unit.
-pub fn cost(supplier: &Supplier, transfers: usize, best_rate: f64) -> f64 {
-    let distrust = if supplier.faults > 0 { 1e6 } else { f64::from(supplier.breaks).mul_add(4.0, 1.0) };
+pub fn cost(source: &DownloadSource, transfers: usize, best_rate: f64) -> f64 {
+    let distrust = if source.faults > 0 { 1e6 } else { f64::from(source.breaks).mul_add(4.0, 1.0) };
     // One that has not been timed is taken to be fast, so that it gets its chance.
-    distrust * (transfers + 1) as f64 / supplier.rate.unwrap_or(best_rate).max(1.0)
+    distrust * (transfers + 1) as f64 / source.rate.unwrap_or(best_rate).max(1.0)
 }

@@ -5,8 +5,8 @@
 
 mod choose;
 mod round;
+mod source;
 mod spool;
-mod supplier;
 
 use std::io;
 use std::path::PathBuf;
@@ -17,7 +17,7 @@ use bytes::Bytes;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
-pub use supplier::Supplier;
+pub use source::DownloadSource;
 
 use super::progress::Progress;
 use super::rethrow;
@@ -45,7 +45,11 @@ impl Patience {
 
     /// `None` waits without end.
     pub fn of(wait: Option<Duration>) -> Self {
-        Self { until: wait.and_then(|wait| Instant::now().checked_add(wait)).map_or(Until::Never, Until::Then) }
+        Self {
+            until: wait
+                .and_then(|wait| Instant::now().checked_add(wait))
+                .map_or(Until::Never, Until::Then),
+        }
     }
 
     pub fn is_over(self) -> bool {
@@ -71,7 +75,7 @@ pub struct Fetcher {
     owner: Identity,
     spool: PathBuf,
     progress: Progress,
-    pub suppliers: Vec<Supplier>,
+    pub sources: Vec<DownloadSource>,
     listings: JoinSet<(usize, Result<Listing, NetError>)>,
     /// No new pack is begun in the spool once it holds this much.
     pub spool_limit: u64,
@@ -86,13 +90,13 @@ pub struct Fetcher {
 
 impl Fetcher {
     pub fn new(env: Arc<Env>, owner: Identity, spool: PathBuf, progress: Progress) -> Self {
-        let (suppliers, listings, told) = Default::default();
+        let (sources, listings, told) = Default::default();
         Self {
             env,
             owner,
             spool,
             progress,
-            suppliers,
+            sources,
             listings,
             spool_limit: u64::MAX,
             hoards: false,
@@ -102,26 +106,26 @@ impl Fetcher {
         }
     }
 
-    pub fn add(&mut self, supplier: Supplier) {
-        self.suppliers.push(supplier);
+    pub fn add(&mut self, source: DownloadSource) {
+        self.sources.push(source);
     }
 
     /// Holders that were wrong or very slow, each with a sentence that names it.
     pub fn complaints(&self) -> impl Iterator<Item = (Identity, String)> + '_ {
-        self.suppliers.iter().filter_map(|supplier| {
-            Some((supplier.identity, format!("{} {}", supplier.name, supplier.complaint.as_ref()?)))
+        self.sources.iter().filter_map(|source| {
+            Some((source.identity, format!("{} {}", source.name, source.complaint.as_ref()?)))
         })
     }
 
     /// The holders that are not online, as a list for a sentence.
     pub fn absent(&self) -> String {
         let names: Vec<String> = self
-            .suppliers
+            .sources
             .iter()
-            .filter(|supplier| !supplier.is_online())
-            .map(|supplier| supplier.name.clone())
+            .filter(|source| !source.is_online())
+            .map(|source| source.name.clone())
             .collect();
-        super::words::list(&names)
+        crate::words::list(&names)
     }
 
     pub fn tell(&mut self, note: String) {
@@ -132,9 +136,9 @@ impl Fetcher {
     }
 
     fn start_listings(&mut self, patient: bool) {
-        for (index, supplier) in self.suppliers.iter_mut().enumerate() {
-            if supplier.begin_listing(patient) {
-                let link = supplier.link.clone();
+        for (index, source) in self.sources.iter_mut().enumerate() {
+            if source.begin_listing(patient) {
+                let link = source.link.clone();
                 self.listings.spawn(async move { (index, link.list(true).await) });
             }
         }
@@ -142,10 +146,11 @@ impl Fetcher {
 
     /// True if the holder is online.
     fn take_listing(&mut self, index: usize, listing: Result<Listing, NetError>) -> bool {
-        let is_known = |key| self.suppliers.iter().any(|supplier| supplier.records.contains(key));
-        self.has_new_records |=
-            listing.as_ref().is_ok_and(|listing| !listing.records.iter().rev().take(64).all(is_known));
-        self.suppliers[index].end_listing(listing)
+        let is_known = |key| self.sources.iter().any(|source| source.records.contains(key));
+        self.has_new_records |= listing
+            .as_ref()
+            .is_ok_and(|listing| !listing.records.iter().rev().take(64).all(is_known));
+        self.sources[index].end_listing(listing)
     }
 
     /// Asks every holder that is due, and waits for those not tried before: up to `grace` longer
@@ -154,10 +159,10 @@ impl Fetcher {
         let mut deadline = None;
         loop {
             self.start_listings(true);
-            if self.suppliers.iter().all(Supplier::was_tried) {
+            if self.sources.iter().all(DownloadSource::was_tried) {
                 return;
             }
-            if self.suppliers.iter().any(|supplier| !supplier.records.is_empty()) {
+            if self.sources.iter().any(|source| !source.records.is_empty()) {
                 deadline.get_or_insert_with(|| Instant::now() + grace);
             }
             if deadline.is_some_and(|deadline| Instant::now() >= deadline) {
@@ -182,7 +187,7 @@ impl Fetcher {
     }
 
     pub fn has_unheard(&self) -> bool {
-        self.suppliers.iter().any(|supplier| supplier.keys_of(NO_PACK).is_none())
+        self.sources.iter().any(|source| source.keys_of(NO_PACK).is_none())
     }
 
     /// Returns when a holder turns up with a new record, or all have been heard. Hoards meanwhile.

@@ -29,12 +29,19 @@ impl Spool {
 
     /// Whether more is free than the spool has taken.
     pub fn is_roomy(&self, disk: &dyn Disk) -> bool {
-        let taken: u64 = disk.list(&self.dir).unwrap_or_default().iter().map(|(_, length)| length).sum();
-        disk.free_space(self.dir.parent().unwrap_or(Path::new("."))).is_ok_and(|free| free > taken + (256 << 20))
+        let taken: u64 =
+            disk.list(&self.dir).unwrap_or_default().iter().map(|(_, length)| length).sum();
+        disk.free_space(self.dir.parent().unwrap_or(Path::new(".")))
+            .is_ok_and(|free| free > taken + (256 << 20))
     }
 
     /// Not synced: a file that a crash has damaged fails its check, and is fetched again.
-    pub fn keep(&self, disk: &dyn Disk, got: Vec<(usize, Fragment)>, mut stored: Stored) -> io::Result<Stored> {
+    pub fn keep(
+        &self,
+        disk: &dyn Disk,
+        got: Vec<(usize, Fragment)>,
+        mut stored: Stored,
+    ) -> io::Result<Stored> {
         disk.ensure_dir(&self.dir)?;
         for (from, Fragment { header, row }) in got {
             let Ok(Fragment { header, row }) = Fragment::new(header, row) else {
@@ -56,8 +63,11 @@ impl Spool {
         spooled: Vec<FragmentKey>,
         sink: impl FnOnce(Vec<u8>) -> io::Result<()>,
     ) -> io::Result<Stored> {
-        let mut rows: Vec<Fragment> =
-            got.iter().map(|(_, fragment)| fragment.clone()).filter(|fragment| fragment.header.key.k == k).collect();
+        let mut rows: Vec<Fragment> = got
+            .iter()
+            .map(|(_, fragment)| fragment.clone())
+            .filter(|fragment| fragment.header.key.k == k)
+            .collect();
         let mut stored = Stored::default();
         for key in spooled.iter().filter(|key| key.k == k) {
             let bytes = disk.read(&self.path(*key), pack::MAX_LENGTH + fragment::MAX_PREFIX).ok();
@@ -77,7 +87,8 @@ impl Spool {
             stored = Stored { is_done: true, unspooled: spooled, ..Stored::default() };
         } else {
             stored = self.keep(disk, got, stored)?;
-            stored.mismatch = Some(k).filter(|_| stored.liars.is_empty() && stored.unspooled.is_empty());
+            stored.mismatch =
+                Some(k).filter(|_| stored.liars.is_empty() && stored.unspooled.is_empty());
         }
         stored.unspooled.iter().try_for_each(|key| disk.discard(&self.path(*key)))?;
         Ok(stored)

@@ -12,15 +12,17 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::catalog::Catalog;
-use super::fetch::{Fetcher, Patience, Supplier};
+use super::fetch::{DownloadSource, Fetcher, Patience};
 use super::ledger::PackSet;
 use super::progress::{Problems, Progress};
 use super::remote::{Reader, Remote, Start};
-use super::{Error, Owner, Result, supply, words};
-use crate::files::{filter::Globs, os, target::Dir};
-use crate::format::text::{self, shown, shown_path};
+use super::{Error, Owner, Result, supply};
+use crate::format::escape::{shown, shown_path};
 use crate::format::{Identity, PackId, SnapshotId, keys::Keys, pb};
+use crate::owner::filter::Globs;
 use crate::store::env::Env;
+use crate::sys::{self, Dir};
+use crate::words;
 use plan::Planner;
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -66,7 +68,9 @@ pub struct RestoredFolder {
 
 impl RestoreReport {
     pub fn is_whole(&self) -> bool {
-        self.failed.count == 0 && !self.fell_back && self.folders.iter().all(|folder| !folder.partial)
+        self.failed.count == 0
+            && !self.fell_back
+            && self.folders.iter().all(|folder| !folder.partial)
     }
 }
 
@@ -96,12 +100,16 @@ impl Staging {
                 made_target: false,
             });
         }
-        let (target, name, made_target) = (&options.target, staging_name(identity), !options.target.exists());
+        let (target, name, made_target) =
+            (&options.target, staging_name(identity), !options.target.exists());
         let open = || {
             std::fs::create_dir_all(target)?;
             let root = Dir::root(target)?;
             root.unlock()?;
-            let dir = root.make_dir(&name).or_else(|_| root.child(&name)).or_else(|_| root.make_dir(&name))?;
+            let dir = root
+                .make_dir(&name)
+                .or_else(|_| root.child(&name))
+                .or_else(|_| root.make_dir(&name))?;
             // They are reached by path later, so they must be real directories now.
             for part in [&b"spool"[..], b"catalog", b"parts"] {
                 dir.make_dir(part).or_else(|error| dir.child(part).map_err(|_| error))?;
@@ -109,9 +117,17 @@ impl Staging {
             dir.lock()
         };
         let lock = open().map_err(|error| {
-            io::Error::new(error.kind(), format!("cannot restore into {}: {error}", shown_path(target)))
+            io::Error::new(
+                error.kind(),
+                format!("cannot restore into {}: {error}", shown_path(target)),
+            )
         })?;
-        Ok(Self { path: target.join(os::path_from(&name)), _scratch: None, _lock: Some(lock), made_target })
+        Ok(Self {
+            path: target.join(sys::path_from(&name)),
+            _scratch: None,
+            _lock: Some(lock),
+            made_target,
+        })
     }
 
     /// Leaves nothing behind if there is nothing to go on from.
@@ -147,9 +163,17 @@ pub async fn from_phrase(
     options: &RestoreOptions,
     progress: &Progress,
 ) -> Result<RestoreReport> {
-    let (staging, patience) = (Staging::open(options, reader.keys.identity())?, Patience::of(options.wait));
+    let (staging, patience) =
+        (Staging::open(options, reader.keys.identity())?, Patience::of(options.wait));
     let restore = async {
-        let remote = Remote::find(reader, starts, staging.path.join("spool"), options.wait, progress.clone()).await?;
+        let remote = Remote::find(
+            reader,
+            starts,
+            staging.path.join("spool"),
+            options.wait,
+            progress.clone(),
+        )
+        .await?;
         open_remote(remote, &staging.path, options, patience)
             .await?
             .restore(&staging.path, options, patience, progress)
@@ -165,34 +189,43 @@ async fn open_remote(
     patience: Patience,
 ) -> Result<Backup> {
     let dir = staging.join("catalog");
-    let is_all = options.folder.is_none() || remote.bodies().first().is_some_and(|(_, body)| body.folders.len() == 1);
+    let is_all = options.folder.is_none()
+        || remote.bodies().first().is_some_and(|(_, body)| body.folders.len() == 1);
     remote.fetcher.hoards = is_all && options.include.is_empty() && !options.dry_run;
     let (found, snapshots) = loop {
         let found = remote.catalog(&dir, patience, |_| true).await?;
-        let bodies = found.records.iter().filter_map(|record| record.body(&remote.reader.keys).ok());
-        let snapshots: Vec<SnapshotId> = bodies.flat_map(|body| body.snapshots).map(SnapshotId).collect();
+        let bodies =
+            found.records.iter().filter_map(|record| record.body(&remote.reader.keys).ok());
+        let snapshots: Vec<SnapshotId> =
+            bodies.flat_map(|body| body.snapshots).map(SnapshotId).collect();
         let absent = remote.fetcher.absent();
         if !snapshots.is_empty() || !remote.fetcher.has_unheard() || patience.is_over() {
             break (found, snapshots);
         }
-        remote
-            .fetcher
-            .tell(format!("Waiting for {absent} to come online: no friend who is online knows of a snapshot."));
+        remote.fetcher.tell(format!(
+            "Waiting for {absent} to come online: no friend who is online knows of a snapshot."
+        ));
         remote.fetcher.wait_for_records(patience).await?;
     };
     remote.fetcher.hoards = false;
     let catalog = remote.open_catalog(&dir, found.packs).await?;
-    let readable: Vec<SnapshotId> = snapshots.iter().copied().filter(|id| catalog.snapshots.contains_key(id)).collect();
+    let readable: Vec<SnapshotId> =
+        snapshots.iter().copied().filter(|id| catalog.snapshots.contains_key(id)).collect();
     let mut report = RestoreReport::default();
     let why = match found.is_waiting {
-        true => format!("too few of its holders are online; try again when {} can be reached", remote.fetcher.absent()),
+        true => format!(
+            "too few of its holders are online; try again when {} can be reached",
+            remote.fetcher.absent()
+        ),
         false => "too many of its holders have lost their part".into(),
     };
     if readable.is_empty() && !snapshots.is_empty() {
         return Err(Error::NoCatalog { why, is_waiting: found.is_waiting });
     } else if found.fell_back && readable.len() < snapshots.len() {
         report.fell_back = options.snapshot.is_none();
-        report.warnings.push(format!("some snapshots, perhaps the newest, cannot be listed: {why}"));
+        report
+            .warnings
+            .push(format!("some snapshots, perhaps the newest, cannot be listed: {why}"));
     }
     let Reader { env, keys, .. } = remote.reader;
     Ok(Backup {
@@ -208,8 +241,13 @@ async fn open_remote(
 }
 
 impl Owner {
-    pub async fn restore(self: &Arc<Self>, options: &RestoreOptions, progress: &Progress) -> Result<RestoreReport> {
-        let (staging, patience) = (Staging::open(options, self.home.me.keys.identity())?, Patience::of(options.wait));
+    pub async fn restore(
+        self: &Arc<Self>,
+        options: &RestoreOptions,
+        progress: &Progress,
+    ) -> Result<RestoreReport> {
+        let (staging, patience) =
+            (Staging::open(options, self.home.me.keys.identity())?, Patience::of(options.wait));
         let restore = async {
             self.open_backup(&staging.path, options, patience, progress)
                 .await?
@@ -219,16 +257,26 @@ impl Owner {
         let mut report = restore.await.inspect_err(|_| staging.abandon())?;
         if report.is_whole() && !options.dry_run && options.include.is_empty() {
             for restored in &report.folders {
-                let Some(folder) = self.home.folders.get().named(&restored.name).filter(|folder| folder.held).cloned()
+                let Some(folder) = self
+                    .home
+                    .folders
+                    .get()
+                    .named(&restored.name)
+                    .filter(|folder| folder.held)
+                    .cloned()
                 else {
                     continue;
                 };
-                let place =
-                    if options.folder.is_some() { options.target.clone() } else { options.target.join(&folder.name) };
-                if os::file_id(&place) == os::file_id(&folder.path) {
+                let place = if options.folder.is_some() {
+                    options.target.clone()
+                } else {
+                    options.target.join(&folder.name)
+                };
+                if sys::file_id(&place) == sys::file_id(&folder.path) {
                     self.release_folder(folder.name).await?;
                 } else {
-                    let (name, place) = (words::quoted(&folder.name), words::quoted(&place.to_string_lossy()));
+                    let (name, place) =
+                        (words::quoted(&folder.name), words::quoted(&place.to_string_lossy()));
                     report.warnings.push(format!(
                         "to back {} up from its new place, run `p2pbackup folder add {place} --name {name}`",
                         folder.name
@@ -249,26 +297,37 @@ impl Owner {
         let mut remote = self.remote(staging.join("spool"), progress.clone());
         let is_current = {
             let state = self.state.lock();
-            state.foreign.is_empty() && !state.ledger.superseded && state.ledger.published().next().is_some()
+            state.foreign.is_empty()
+                && !state.ledger.superseded
+                && state.ledger.published().next().is_some()
         };
-        let local = if is_current { Some(self.work(|owner| owner.read_catalog(false)).await?) } else { None };
+        let local = if is_current {
+            Some(self.work(|owner| owner.read_catalog(false)).await?)
+        } else {
+            None
+        };
         let Some((catalog, _)) = local.filter(|(_, missing)| missing.is_empty()) else {
             return open_remote(remote, staging, options, patience).await;
         };
         let state = self.state.lock();
         let (view, ledger) = (self.view(&state), &state.ledger);
-        remote.fetcher.suppliers.clear();
+        remote.fetcher.sources.clear();
         for friend in &view.book.friends {
-            let supplier = Supplier::new(friend, self.link_in(&state, friend));
-            let expected = || ledger.packs.values().flat_map(|pack| supply::keys_on(pack, friend.slot)).collect();
+            let source = DownloadSource::new(friend, self.link_in(&state, friend));
+            let expected = || {
+                ledger.packs.values().flat_map(|pack| supply::keys_on(pack, friend.slot)).collect()
+            };
             remote.fetcher.add(if ledger.peers.get(&friend.slot).is_some_and(|peer| peer.listed) {
-                supplier.expecting(expected())
+                source.expecting(expected())
             } else {
-                supplier
+                source
             });
         }
-        let (env, keys, snapshots) =
-            (self.home.env.clone(), self.home.me.keys.clone(), ledger.published().map(|snap| snap.id).collect());
+        let (env, keys, snapshots) = (
+            self.home.env.clone(),
+            self.home.me.keys.clone(),
+            ledger.published().map(|snap| snap.id).collect(),
+        );
         Ok(Backup {
             env,
             keys,
@@ -284,19 +343,27 @@ impl Owner {
 
 /// The one of `ids` that begins as `typed` does.
 pub(super) fn resolve(ids: impl Iterator<Item = SnapshotId>, typed: &str) -> Result<SnapshotId> {
-    let mut matching: Vec<SnapshotId> =
-        ids.filter(|id| !typed.is_empty() && id.to_string().starts_with(&typed.to_lowercase())).collect();
+    let mut matching: Vec<SnapshotId> = ids
+        .filter(|id| !typed.is_empty() && id.to_string().starts_with(&typed.to_lowercase()))
+        .collect();
     matching.sort_unstable();
     matching.dedup();
     match matching[..] {
         [id] => Ok(id),
         [] => Err(Error::NotFound { kind: "snapshot", name: shown(typed), list: "snapshots" }),
-        _ => Err(Error::Usage(format!("several snapshots begin with \"{}\"; give more of the id", shown(typed)))),
+        _ => Err(Error::Usage(format!(
+            "several snapshots begin with \"{}\"; give more of the id",
+            shown(typed)
+        ))),
     }
 }
 
 /// The snapshot that was named, or for each folder its newest complete one, or else its largest checkpoint.
-fn choose(catalog: &Catalog, ids: &[SnapshotId], options: &RestoreOptions) -> Result<Vec<(SnapshotId, pb::Snapshot)>> {
+fn choose(
+    catalog: &Catalog,
+    ids: &[SnapshotId],
+    options: &RestoreOptions,
+) -> Result<Vec<(SnapshotId, pb::Snapshot)>> {
     let named = options
         .snapshot
         .as_ref()
@@ -309,15 +376,21 @@ fn choose(catalog: &Catalog, ids: &[SnapshotId], options: &RestoreOptions) -> Re
         .map(|id| Ok((*id, catalog.snapshot(*id)?)))
         .collect::<Result<Vec<_>>>()?;
     if all.is_empty() {
-        return Err(Error::NoSnapshots("; if they were deleted, `p2pbackup undelete` may bring them back"));
+        return Err(Error::NoSnapshots(
+            "; if they were deleted, `p2pbackup undelete` may bring them back",
+        ));
     }
-    let names: std::collections::BTreeSet<String> = all.iter().map(|(_, snapshot)| shown(&snapshot.folder)).collect();
+    let names: std::collections::BTreeSet<String> =
+        all.iter().map(|(_, snapshot)| shown(&snapshot.folder)).collect();
     all.retain(|(_, snapshot)| options.folder.as_ref().is_none_or(|name| *name == snapshot.folder));
     if let (Some(name), true) = (&options.folder, all.is_empty()) {
         return Err(Error::NotInBackup(shown(name), words::list(&Vec::from_iter(names))));
     }
     all.sort_by_key(|(_, s)| {
-        (s.folder.clone(), std::cmp::Reverse((!s.partial, if s.partial { s.bytes } else { 0 }, s.order())))
+        (
+            s.folder.clone(),
+            std::cmp::Reverse((!s.partial, if s.partial { s.bytes } else { 0 }, s.order())),
+        )
     });
     all.dedup_by_key(|(_, snapshot)| snapshot.folder.clone());
     Ok(all)
@@ -332,13 +405,20 @@ impl Backup {
         progress: &Progress,
     ) -> Result<RestoreReport> {
         progress.begin("Preparing the restore", 0);
-        let include = (!options.include.is_empty()).then(|| Globs::new(&options.include, false)).transpose()?;
+        let include = (!options.include.is_empty())
+            .then(|| Globs::new(&options.include, false))
+            .transpose()?;
         let (catalog, keys, avoid) = (self.catalog.clone(), self.keys.clone(), self.avoid.clone());
-        let (ids, copy, parts, mut report) = (self.snapshots, options.clone(), staging.join("parts"), self.report);
+        let (ids, copy, parts, mut report) =
+            (self.snapshots, options.clone(), staging.join("parts"), self.report);
         let prepare = move || {
             let chosen = choose(&catalog, &ids, &copy)?;
             for (id, snapshot) in &chosen {
-                let path = if copy.folder.is_some() { copy.target.clone() } else { copy.target.join(&snapshot.folder) };
+                let path = if copy.folder.is_some() {
+                    copy.target.clone()
+                } else {
+                    copy.target.join(&snapshot.folder)
+                };
                 let (name, time) = (shown(&snapshot.folder), words::timestamp(snapshot.time));
                 report.folders.push(RestoredFolder {
                     name,
@@ -347,9 +427,14 @@ impl Backup {
                     partial: snapshot.partial,
                     path: shown_path(&path),
                 });
-                let flaws = [(snapshot.skipped, "could not be read"), (snapshot.unsettled, "kept changing")];
+                let flaws = [
+                    (snapshot.skipped, "could not be read"),
+                    (snapshot.unsettled, "kept changing"),
+                ];
                 for (files, flaw) in flaws.into_iter().filter(|(files, _)| *files > 0) {
-                    report.warnings.push(format!("{} {flaw} when {id} was made", text::count(files, "file")));
+                    report
+                        .warnings
+                        .push(format!("{} {flaw} when {id} was made", words::count(files, "file")));
                 }
             }
             let mut planner = Planner::new(catalog, keys, &copy, &parts, include, avoid, report)?;
@@ -365,21 +450,29 @@ impl Backup {
         while !pieces.is_empty() {
             progress.begin("Restoring", pieces.keys().map(length).sum());
             let (numbers, work): (Vec<u32>, Vec<_>) = pieces.into_iter().unzip();
-            let ids: Vec<PackId> =
-                numbers.iter().map(|no| self.catalog.packs.get(no).map(|pack| pack.id).unwrap_or_default()).collect();
+            let ids: Vec<PackId> = numbers
+                .iter()
+                .map(|no| self.catalog.packs.get(no).map(|pack| pack.id).unwrap_or_default())
+                .collect();
             let (work, sink) = (Arc::new(work), writer.clone());
             let shared = work.clone();
-            let outcome =
-                self.fetcher.fetch(&ids, patience, move |index, pack| sink.write_pack(pack, &shared[index])).await?;
-            self.avoid.extend(outcome.lost.iter().chain(&outcome.unreached).map(|index| numbers[*index]));
+            let outcome = self
+                .fetcher
+                .fetch(&ids, patience, move |index, pack| sink.write_pack(pack, &shared[index]))
+                .await?;
+            self.avoid
+                .extend(outcome.lost.iter().chain(&outcome.unreached).map(|index| numbers[*index]));
             is_waiting |= !outcome.unreached.is_empty();
             // A chunk may be in a second pack.
             pieces = plan::Pieces::new();
-            let waiting =
-                format!("its holders are away; run the restore again when {} can be reached", self.fetcher.absent());
-            for (indexes, why) in
-                [(outcome.lost, "too few of its fragments are left"), (outcome.unreached, &waiting[..])]
-            {
+            let waiting = format!(
+                "its holders are away; run the restore again when {} can be reached",
+                self.fetcher.absent()
+            );
+            for (indexes, why) in [
+                (outcome.lost, "too few of its fragments are left"),
+                (outcome.unreached, &waiting[..]),
+            ] {
                 for piece in indexes.into_iter().flat_map(|index| &work[index]) {
                     match self
                         .catalog
@@ -397,6 +490,10 @@ impl Backup {
         report.warnings.extend(self.fetcher.complaints().map(|(_, complaint)| complaint));
         let staging = staging.to_owned();
         // With holders away, what has come is kept for the next run.
-        self.env.work(move || writer.finish(report, Some(&staging).filter(|_| !is_waiting).map(PathBuf::as_path))).await
+        self.env
+            .work(move || {
+                writer.finish(report, Some(&staging).filter(|_| !is_waiting).map(PathBuf::as_path))
+            })
+            .await
     }
 }

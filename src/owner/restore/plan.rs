@@ -11,13 +11,14 @@ use prost::Message;
 
 use super::write::{Cursor, FileJob, Link, Writer, is_fatal};
 use super::{RestoreOptions, RestoreReport};
-use crate::files::target::{Dir, Finisher};
-use crate::files::{Stat, filter::Globs, os};
 use crate::format::tree::{self, Entry, EntryKind, Extent};
 use crate::format::{keys::Keys, pb};
 use crate::owner::catalog::{Catalog, Place, Short, short};
+use crate::owner::filter::Globs;
 use crate::owner::ledger::{PackNo, PackSet};
 use crate::owner::{Error, Result};
+use crate::sys::{self, Stat};
+use crate::sys::{Dir, Finisher};
 
 const DIFFERS: &str = "something else is there; `--overwrite` replaces it";
 
@@ -104,8 +105,10 @@ impl<'a> Planner<'a> {
     pub fn add_folder(&mut self, snapshot: &pb::Snapshot) -> Result<()> {
         let root = Entry { name: snapshot.folder.clone().into_bytes(), ..snapshot.root_entry() };
         let mut walk = self.catalog.walk(&root);
-        let is_included =
-            self.include.as_ref().is_none_or(|globs| self.options.folder.is_none() && globs.matches(&root.name));
+        let is_included = self
+            .include
+            .as_ref()
+            .is_none_or(|globs| self.options.folder.is_none() && globs.matches(&root.name));
         let (top, exists) = (
             self.writer.add_dir(Vec::new(), self.options.folder.as_ref().map(|_| &root)),
             self.options.target.exists(),
@@ -117,7 +120,12 @@ impl<'a> Planner<'a> {
             made: Some(Made::Ready(top, exists)),
         }];
         if self.options.folder.is_none() {
-            levels.push(Level { path: root.name.clone(), entry: root.clone(), is_included, made: None });
+            levels.push(Level {
+                path: root.name.clone(),
+                entry: root.clone(),
+                is_included,
+                made: None,
+            });
         }
         let (base, above) = (levels[levels.len() - 1].path.clone(), levels.len() - 1);
         if is_included {
@@ -130,14 +138,18 @@ impl<'a> Planner<'a> {
             let entry = match entry {
                 Ok(entry) => entry,
                 Err(error) => {
-                    self.report.failed.add(&path, format!("what is in it cannot be listed: {error}"));
+                    self.report
+                        .failed
+                        .add(&path, format!("what is in it cannot be listed: {error}"));
                     continue;
                 }
             };
             levels.truncate(above + walk.depth());
-            let matches = |globs: &Globs| globs.matches(&inner) || globs.matches(&tree::join(&root.name, &inner));
-            let is_included =
-                levels.last().is_some_and(|level| level.is_included) || self.include.as_ref().is_some_and(matches);
+            let matches = |globs: &Globs| {
+                globs.matches(&inner) || globs.matches(&tree::join(&root.name, &inner))
+            };
+            let is_included = levels.last().is_some_and(|level| level.is_included)
+                || self.include.as_ref().is_some_and(matches);
             self.has_match |= is_included;
             if entry.is_dir() {
                 levels.push(Level { path, entry, is_included, made: None });
@@ -168,7 +180,10 @@ impl<'a> Planner<'a> {
         for level in &mut levels[first + 1..] {
             if let Made::Ready(parent, existed) = made {
                 made = match self.make_dir(parent, existed, &level.entry.name) {
-                    Ok(existed) => Made::Ready(self.writer.add_dir(level.path.clone(), Some(&level.entry)), existed),
+                    Ok(existed) => Made::Ready(
+                        self.writer.add_dir(level.path.clone(), Some(&level.entry)),
+                        existed,
+                    ),
                     Err(error) => self.fail(&level.path, error).map(|()| Made::Failed)?,
                 };
             }
@@ -191,7 +206,9 @@ impl<'a> Planner<'a> {
         if !self.options.dry_run {
             let parent = self.cursor.at(&self.writer, parent)?;
             match present {
-                Some(stat) if is_dir => self.writer.finisher.notice_existing(&parent.reopen_dir(name, &stat)?),
+                Some(stat) if is_dir => {
+                    self.writer.finisher.notice_existing(&parent.reopen_dir(name, &stat)?)
+                }
                 Some(_) => parent.remove(name).and_then(|()| parent.make_dir(name)).map(drop)?,
                 None => parent.make_dir(name).map(drop)?,
             }
@@ -202,12 +219,14 @@ impl<'a> Planner<'a> {
     fn add_entry(&mut self, dir: u32, existed: bool, path: &[u8], entry: &Entry) -> io::Result<()> {
         let present = self.present(dir, existed, &entry.name)?;
         let link = Link { dir, name: entry.name.clone().into(), file: None };
-        let is_same = present.as_ref().is_some_and(|stat| self.is_same(dir, stat, entry).unwrap_or(false));
+        let is_same =
+            present.as_ref().is_some_and(|stat| self.is_same(dir, stat, entry).unwrap_or(false));
         // Mending a file in place would change every other name that it has, in or out of the target.
         let needs_mending = is_same
             && self.options.overwrite
             && present.as_ref().is_some_and(|stat| {
-                !Entry { attributes: entry.attributes.clone(), ..stat.entry.clone() }.same_metadata(entry)
+                !Entry { attributes: entry.attributes.clone(), ..stat.entry.clone() }
+                    .same_metadata(entry)
                     || (entry.hard_link != 0 && stat.entry.hard_link == 0)
             });
         if is_same && !needs_mending {
@@ -221,12 +240,15 @@ impl<'a> Planner<'a> {
         if self.options.dry_run {
             self.report.planned.add(path, if present.is_some() { "replace" } else { "create" });
         } else if present.is_some_and(|stat| stat.entry.is_dir()) {
-            self.cursor
-                .at(&self.writer, dir)?
-                .remove_empty_dir(&entry.name)
-                .map_err(|_| io::Error::other("a folder that is not empty is there; move it away"))?;
+            self.cursor.at(&self.writer, dir)?.remove_empty_dir(&entry.name).map_err(|_| {
+                io::Error::other("a folder that is not empty is there; move it away")
+            })?;
         }
-        match self.links.get(&entry.hard_link).filter(|(_, contents)| *contents == contents_of(entry)) {
+        match self
+            .links
+            .get(&entry.hard_link)
+            .filter(|(_, contents)| *contents == contents_of(entry))
+        {
             Some((first, _)) => self.writer.links.push((link, first.clone())),
             None => {
                 let file = self.add_contents(dir, path, entry)?;
@@ -254,12 +276,20 @@ impl<'a> Planner<'a> {
                 .places(short(extent.id))
                 .map(|(_, place)| place)
                 .min_by_key(|place| self.avoid.contains(place.pack));
-            wanted.push((extent, place.ok_or_else(|| io::Error::other("the catalog does not say where its data is"))?));
+            wanted.push((
+                extent,
+                place.ok_or_else(|| {
+                    io::Error::other("the catalog does not say where its data is")
+                })?,
+            ));
         }
-        let bare = Entry { chunks: Vec::new(), spans: Vec::new(), stamp: 0, ..entry.clone() }.encode_to_vec();
+        let bare = Entry { chunks: Vec::new(), spans: Vec::new(), stamp: 0, ..entry.clone() }
+            .encode_to_vec();
         // The name of a part says what it will hold, so that a later run can go on with it.
         let part = (wanted.len() > 1).then(|| {
-            short(crate::format::ChunkId(blake3::hash(&[path, contents_of(entry).as_bytes()].concat()).into()))
+            short(crate::format::ChunkId(
+                blake3::hash(&[path, contents_of(entry).as_bytes()].concat()).into(),
+            ))
         });
         let mut job = FileJob::new(dir, bare.into(), part);
         if !self.options.dry_run {
@@ -276,8 +306,13 @@ impl<'a> Planner<'a> {
         }
         let file = self.writer.files.len() as u32;
         for (extent, place) in &wanted {
-            let piece =
-                Piece { id: short(extent.id), sealed: (0, 0), file, length: extent.length, offset: extent.offset };
+            let piece = Piece {
+                id: short(extent.id),
+                sealed: (0, 0),
+                file,
+                length: extent.length,
+                offset: extent.offset,
+            };
             self.pieces.entry(place.pack).or_default().push(piece.at(*place));
         }
         *job.left.get_mut() = wanted.len() as u32;
@@ -296,12 +331,14 @@ impl<'a> Planner<'a> {
             EntryKind::File => {
                 let (file, mut at) = (dir.open(&entry.name, false)?, 0);
                 for extent in entry.extents() {
-                    if !os::is_zero_range(&file, at..extent.offset)? || !has_extent(&self.writer.keys, &file, &extent) {
+                    if !sys::is_zero_range(&file, at..extent.offset)?
+                        || !has_extent(&self.writer.keys, &file, &extent)
+                    {
                         return Ok(false);
                     }
                     at = extent.offset + u64::from(extent.length);
                 }
-                os::is_zero_range(&file, at..entry.size)
+                sys::is_zero_range(&file, at..entry.size)
             }
             _ => Ok(true),
         }
@@ -319,10 +356,13 @@ impl<'a> Planner<'a> {
 
 fn contents_of(entry: &Entry) -> blake3::Hash {
     let Entry { kind, chunks, spans, link_target, device, .. } = entry.clone();
-    blake3::hash(&Entry { kind, chunks, spans, link_target, device, ..Entry::default() }.encode_to_vec())
+    blake3::hash(
+        &Entry { kind, chunks, spans, link_target, device, ..Entry::default() }.encode_to_vec(),
+    )
 }
 
 fn has_extent(keys: &Keys, file: &File, extent: &Extent) -> bool {
     let mut bytes = Vec::new();
-    os::read_at(file, extent.offset, extent.length as usize, &mut bytes).is_ok() && keys.chunk_id(&bytes) == extent.id
+    sys::read_at(file, extent.offset, extent.length as usize, &mut bytes).is_ok()
+        && keys.chunk_id(&bytes) == extent.id
 }

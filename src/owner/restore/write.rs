@@ -12,14 +12,15 @@ use prost::Message;
 
 use super::plan::Piece;
 use super::{RestoreOptions, RestoreReport};
-use crate::files::os;
-use crate::files::target::{Dir, Finisher};
-use crate::format::text::{self, shown_path};
+use crate::format::escape::shown_path;
 use crate::format::tree::{self, Entry};
 use crate::format::{chunk, keys::Keys};
 use crate::owner::Result;
 use crate::owner::catalog::{Short, short};
 use crate::store::disk::is_full;
+use crate::sys;
+use crate::sys::{Dir, Finisher};
+use crate::words;
 
 /// An entry without its chunks, encoded, since there may be millions.
 type Encoded = Box<[u8]>;
@@ -89,7 +90,13 @@ pub struct Writer {
 }
 
 impl Writer {
-    pub fn new(keys: Arc<Keys>, options: &RestoreOptions, root: Dir, parts: Dir, finisher: Finisher) -> Self {
+    pub fn new(
+        keys: Arc<Keys>,
+        options: &RestoreOptions,
+        root: Dir,
+        parts: Dir,
+        finisher: Finisher,
+    ) -> Self {
         let (dirs, files, links, failed) = Default::default();
         Self {
             keys,
@@ -110,7 +117,10 @@ impl Writer {
     }
 
     pub fn add_dir(&mut self, path: Vec<u8>, entry: Option<&Entry>) -> u32 {
-        self.dirs.push((path, entry.map(|entry| Entry { chunks: Vec::new(), ..entry.clone() }.encode_to_vec().into())));
+        self.dirs.push((
+            path,
+            entry.map(|entry| Entry { chunks: Vec::new(), ..entry.clone() }.encode_to_vec().into()),
+        ));
         self.dirs.len() as u32 - 1
     }
 
@@ -127,7 +137,10 @@ impl Writer {
 
     /// Makes the part of a file that needs one. Gives it back if an earlier run had begun it.
     pub fn begin_part(&self, dir: &Dir, job: &FileJob, size: u64) -> io::Result<Option<File>> {
-        let Some((place, name)) = job.part.map(|part| self.part_place(dir, part)).transpose()? else { return Ok(None) };
+        let Some((place, name)) = job.part.map(|part| self.part_place(dir, part)).transpose()?
+        else {
+            return Ok(None);
+        };
         match place.open(&name, true) {
             Ok(file) if file.metadata()?.len() == size => Ok(Some(file)),
             _ => place.create(&name)?.set_len(size).map(|()| None),
@@ -142,15 +155,25 @@ impl Writer {
     }
 
     /// Finishes a file: one with a part that is whole, or one with no more than this one chunk.
-    pub fn write_last(&self, dir: &Dir, job: &FileJob, only_chunk: Option<(u64, &[u8])>) -> io::Result<()> {
+    pub fn write_last(
+        &self,
+        dir: &Dir,
+        job: &FileJob,
+        only_chunk: Option<(u64, &[u8])>,
+    ) -> io::Result<()> {
         let entry = job.entry();
-        let (place, name) =
-            job.part.map_or_else(|| Ok((dir, temporary_name(&entry.name))), |part| self.part_place(dir, part))?;
+        let (place, name) = job.part.map_or_else(
+            || Ok((dir, temporary_name(&entry.name))),
+            |part| self.part_place(dir, part),
+        )?;
         let write = || {
-            let file = if job.part.is_some() { place.open(&name, true)? } else { place.create(&name)? };
+            let file =
+                if job.part.is_some() { place.open(&name, true)? } else { place.create(&name)? };
             let (offset, bytes) = only_chunk.unwrap_or_default();
-            os::write_sparse(&file, offset, bytes)?;
-            if job.part.is_none() && (offset + bytes.len() as u64 != entry.size || bytes.last() == Some(&0)) {
+            sys::write_sparse(&file, offset, bytes)?;
+            if job.part.is_none()
+                && (offset + bytes.len() as u64 != entry.size || bytes.last() == Some(&0))
+            {
                 file.set_len(entry.size)?;
             }
             self.finisher.file(&file, &entry);
@@ -168,12 +191,17 @@ impl Writer {
                 .map(|()| job.left.store(0, Ordering::Release));
         };
         let (place, name) = self.part_place(dir, part)?;
-        os::write_sparse(&place.open(&name, true)?, piece.offset, plain)?;
-        if job.left.fetch_sub(1, Ordering::AcqRel) == 1 { self.write_last(dir, job, None) } else { Ok(()) }
+        sys::write_sparse(&place.open(&name, true)?, piece.offset, plain)?;
+        if job.left.fetch_sub(1, Ordering::AcqRel) == 1 {
+            self.write_last(dir, job, None)
+        } else {
+            Ok(())
+        }
     }
 
     pub fn write_pack(&self, mut pack: Vec<u8>, pieces: &[Piece]) -> io::Result<()> {
-        let (mut pieces, mut cursor): (Vec<&Piece>, _) = (pieces.iter().collect(), Cursor::default());
+        let (mut pieces, mut cursor): (Vec<&Piece>, _) =
+            (pieces.iter().collect(), Cursor::default());
         pieces.sort_by_key(|piece| piece.sealed);
         for same in pieces.chunk_by(|a, b| a.sealed == b.sealed) {
             let (offset, length) = same[0].sealed;
@@ -182,7 +210,9 @@ impl Writer {
                 .and_then(|sealed| chunk::open(&self.keys, sealed).ok());
             let id = plain.as_ref().map(|plain| short(self.keys.chunk_id(plain)));
             for piece in same {
-                let sound = plain.as_ref().filter(|plain| id == Some(piece.id) && plain.len() == piece.length as usize);
+                let sound = plain
+                    .as_ref()
+                    .filter(|plain| id == Some(piece.id) && plain.len() == piece.length as usize);
                 match sound
                     .ok_or_else(|| io::Error::other("its data is damaged"))
                     .and_then(|plain| self.write_piece(&mut cursor, piece, plain))
@@ -210,9 +240,14 @@ impl Writer {
     }
 
     /// Makes hard links, removes `staging`, and sets directories' modes and times last of all.
-    pub fn finish(&self, mut report: RestoreReport, staging: Option<&Path>) -> Result<RestoreReport> {
-        let (mut cursors, path_in) =
-            (<[Cursor; 2]>::default(), |dir: u32, name: &[u8]| tree::join(&self.dirs[dir as usize].0, name));
+    pub fn finish(
+        &self,
+        mut report: RestoreReport,
+        staging: Option<&Path>,
+    ) -> Result<RestoreReport> {
+        let (mut cursors, path_in) = (<[Cursor; 2]>::default(), |dir: u32, name: &[u8]| {
+            tree::join(&self.dirs[dir as usize].0, name)
+        });
         for (new, first) in &self.links {
             match self.link(new, first, &mut cursors) {
                 Ok(()) => {}
@@ -220,7 +255,8 @@ impl Writer {
                 Err(error) => {
                     report.failed.add(&path_in(new.dir, &new.name), error);
                     report.files -= 1;
-                    report.bytes -= first.file.map_or(0, |file| self.files[file as usize].entry().size);
+                    report.bytes -=
+                        first.file.map_or(0, |file| self.files[file as usize].entry().size);
                 }
             }
         }
@@ -238,7 +274,10 @@ impl Writer {
         }
         staging.map(std::fs::remove_dir_all).transpose()?;
         for (number, (path, entry)) in self.dirs.iter().enumerate().rev() {
-            let Some(entry) = entry.as_ref().and_then(|entry| Entry::decode(&entry[..]).ok()) else { continue };
+            let Some(entry) = entry.as_ref().and_then(|entry| Entry::decode(&entry[..]).ok())
+            else {
+                continue;
+            };
             match cursors[0].at(self, number as u32) {
                 Ok(dir) => self.finisher.dir(dir, &entry),
                 Err(error) => report.failed.add(path, error),
@@ -249,15 +288,15 @@ impl Writer {
             .finisher
             .unset()
             .into_iter()
-            .map(|(what, count)| format!("the {what} of {}", text::count(count, "item")))
+            .map(|(what, count)| format!("the {what} of {}", words::count(count, "item")))
             .collect();
         if !unset.is_empty() {
-            let why = if os::user_id() == 0 {
+            let why = if sys::user_id() == 0 {
                 "this file system does not keep them"
             } else {
                 "that takes root, or this file system does not keep them"
             };
-            report.warnings.push(format!("could not set {}: {why}", crate::owner::words::list(&unset)));
+            report.warnings.push(format!("could not set {}: {why}", crate::words::list(&unset)));
         }
         Ok(report)
     }

@@ -3,8 +3,8 @@
 use std::io;
 
 use super::{Packer, Tools};
-use crate::files::{SourceFile, Stat, os};
 use crate::format::{ChunkId, chunk, tree::Entry};
+use crate::sys::{self, SourceFile, Stat};
 
 /// A file that changes under us is read this many times in all.
 const ATTEMPTS: u32 = 3;
@@ -38,11 +38,24 @@ impl Capture {
         let before = file.stat()?;
         let mut entry = before.entry.clone();
         tools.source.describe(path, &mut entry)?;
-        Ok(Self { file, before, entry, buffer: Vec::new(), stretch_end: 0, attempt: 1, is_unsettled: false })
+        Ok(Self {
+            file,
+            before,
+            entry,
+            buffer: Vec::new(),
+            stretch_end: 0,
+            attempt: 1,
+            is_unsettled: false,
+        })
     }
 
     /// Reads a small file to its end. One that has grown past `most` waits for the next backup.
-    pub fn whole(tools: &Tools, packer: &Packer, path: &[u8], most: u64) -> io::Result<(Self, Vec<Piece>)> {
+    pub fn whole(
+        tools: &Tools,
+        packer: &Packer,
+        path: &[u8],
+        most: u64,
+    ) -> io::Result<(Self, Vec<Piece>)> {
         let (mut capture, mut pieces) = (Self::open(tools, path)?, Vec::new());
         loop {
             if capture.before.size > most {
@@ -59,7 +72,12 @@ impl Capture {
         }
     }
 
-    pub fn advance(&mut self, tools: &Tools, packer: &Packer, on_all_cores: bool) -> io::Result<Vec<Piece>> {
+    pub fn advance(
+        &mut self,
+        tools: &Tools,
+        packer: &Packer,
+        on_all_cores: bool,
+    ) -> io::Result<Vec<Piece>> {
         if self.entry.size == self.stretch_end {
             self.find_stretch();
         }
@@ -73,17 +91,28 @@ impl Capture {
         }
         let chunks = tools.chunker.split(&self.buffer, from + read as u64 == self.stretch_end);
         let seal = |plain: &[u8]| {
-            let id = (!os::is_zero(plain)).then(|| tools.keys.chunk_id(plain));
-            (plain.len(), id.map(|id| (id, (!packer.has_data(id)).then(|| chunk::seal(&tools.keys, plain)))))
+            let id = (!sys::is_zero(plain)).then(|| tools.keys.chunk_id(plain));
+            (
+                plain.len(),
+                id.map(|id| (id, (!packer.has_data(id)).then(|| chunk::seal(&tools.keys, plain)))),
+            )
         };
-        let sealed =
-            if on_all_cores { tools.env.parallel(chunks, seal) } else { chunks.into_iter().map(seal).collect() };
+        let sealed = if on_all_cores {
+            tools.env.parallel(chunks, seal)
+        } else {
+            chunks.into_iter().map(seal).collect()
+        };
         let (start, mut pieces) = (self.entry.size, Vec::new());
         for (length, chunk) in sealed {
             match chunk {
                 None => self.entry.push_zeros(length as u64),
                 Some((id, sealed)) => {
-                    pieces.push(Piece { id, offset: self.entry.size, length: length as u32, sealed });
+                    pieces.push(Piece {
+                        id,
+                        offset: self.entry.size,
+                        length: length as u32,
+                        sealed,
+                    });
                     self.entry.push_chunk(id, length);
                 }
             }
@@ -97,7 +126,9 @@ impl Capture {
         let mut stretch = self.file.data_from(at, size);
         while stretch.end < size {
             match self.file.data_from(stretch.end, size) {
-                next if next.end > stretch.end && next.start.saturating_sub(stretch.end) < LEAST_HOLE => {
+                next if next.end > stretch.end
+                    && next.start.saturating_sub(stretch.end) < LEAST_HOLE =>
+                {
                     stretch.end = next.end
                 }
                 _ => break,

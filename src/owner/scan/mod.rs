@@ -17,12 +17,12 @@ pub use run::Scanned;
 
 use super::ledger::{PackNo, PackSet};
 use super::progress::Problems;
-use crate::files::Source;
 use crate::format::chunk::Chunker;
 use crate::format::pack::Kind;
 use crate::format::tree::{Entry, MAX_ENTRY};
 use crate::format::{SnapshotId, keys::Keys, pb};
 use crate::store::env::Env;
+use crate::sys::Source;
 use capture::{Capture, Piece};
 use walk::{Changed, Found, Walker};
 
@@ -83,14 +83,20 @@ impl Scanner {
         let budget = self.tools.env.sizes.pack as u64 / 2;
         let (mut batch, mut bytes) = (Vec::new(), 0);
         while bytes < budget && batch.len() < BATCH {
-            let Some(found) = self.walker.next(&self.tools, &mut self.packer, &mut self.tally) else { break };
+            let Some(found) = self.walker.next(&self.tools, &mut self.packer, &mut self.tally)
+            else {
+                break;
+            };
             bytes += if let Found::Changed(file) = &found { file.stat.size } else { 0 };
             batch.push(found);
         }
-        let is_large = |found: &mut Found| matches!(found, Found::Changed(file) if file.stat.size > budget);
+        let is_large =
+            |found: &mut Found| matches!(found, Found::Changed(file) if file.stat.size > budget);
         let large = batch.pop_if(is_large);
         let (tools, packer) = (&self.tools, &self.packer);
-        let files = batch.iter().filter_map(|found| if let Found::Changed(file) = found { Some(file) } else { None });
+        let files = batch
+            .iter()
+            .filter_map(|found| if let Found::Changed(file) = found { Some(file) } else { None });
         let read = |file: &Changed| Capture::whole(tools, packer, &file.path, 2 * budget);
         let mut captured = tools.env.parallel(files.collect(), read).into_iter();
         for found in batch {
@@ -117,7 +123,9 @@ impl Scanner {
     }
 
     fn continue_large(&mut self, file: Changed, mut capture: Capture) {
-        let advanced = capture.advance(&self.tools, &self.packer, true).map(|pieces| self.store(&file, pieces));
+        let advanced = capture
+            .advance(&self.tools, &self.packer, true)
+            .map(|pieces| self.store(&file, pieces));
         match advanced.and_then(|()| capture.settle(&self.tools, &file.path)) {
             Ok(true) => self.finish_file(file, capture),
             Ok(false) => self.large = Some((file, capture)),
@@ -143,8 +151,13 @@ impl Scanner {
     /// An unreadable file keeps its previous version, or retention would in time remove the last.
     fn fail(&mut self, file: Changed, error: &std::io::Error) {
         if error.kind() != std::io::ErrorKind::NotFound
-            && let Some(previous) =
-                self.walker.skip(&file.path, error, file.previous, &mut self.packer, &mut self.tally)
+            && let Some(previous) = self.walker.skip(
+                &file.path,
+                error,
+                file.previous,
+                &mut self.packer,
+                &mut self.tally,
+            )
         {
             self.add_file(&file.path, previous);
         }
@@ -152,7 +165,10 @@ impl Scanner {
 
     fn add_file(&mut self, path: &[u8], entry: Entry) {
         if entry.encoded_len() > MAX_ENTRY {
-            return self.tally.skipped.add(path, "it is over the limit of about 7 TB of data in one file");
+            return self
+                .tally
+                .skipped
+                .add(path, "it is over the limit of about 7 TB of data in one file");
         }
         self.tally.files += 1;
         self.tally.bytes += entry.size;
@@ -162,7 +178,9 @@ impl Scanner {
     }
 
     fn leave(&mut self) {
-        let Some(entry) = self.open.pop().map(|directory| directory.close(&self.tools, &mut self.packer)) else {
+        let Some(entry) =
+            self.open.pop().map(|directory| directory.close(&self.tools, &mut self.packer))
+        else {
             return;
         };
         match self.open.last_mut() {
@@ -186,7 +204,8 @@ impl Scanner {
         snapshot.root = self.root.clone().or_else(|| self.open.iter().rev().fold(None, close));
         snapshot.partial = self.root.is_none();
         (snapshot.files, snapshot.bytes) = (self.tally.files, self.tally.bytes);
-        (snapshot.skipped, snapshot.unsettled) = (self.tally.skipped.count, self.tally.unsettled.count);
+        (snapshot.skipped, snapshot.unsettled) =
+            (self.tally.skipped.count, self.tally.unsettled.count);
         let id = self.packer.add_meta(Kind::Snapshot, &snapshot.encode_to_vec());
         (id.into(), snapshot, self.packer.flush())
     }

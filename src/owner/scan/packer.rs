@@ -65,7 +65,13 @@ pub struct Packer {
 }
 
 impl Packer {
-    pub fn new(keys: Arc<Keys>, catalog: Arc<Catalog>, usable: [PackSet; 2], root: Vec<u8>, target: usize) -> Self {
+    pub fn new(
+        keys: Arc<Keys>,
+        catalog: Arc<Catalog>,
+        usable: [PackSet; 2],
+        root: Vec<u8>,
+        target: usize,
+    ) -> Self {
         let (fresh_data, fresh_meta) = Default::default();
         Self {
             keys,
@@ -84,7 +90,10 @@ impl Packer {
     }
 
     fn stored(&self, index: &Index, id: ChunkId) -> Option<PackNo> {
-        self.usable.iter().find_map(|packs| index.find(id, |no| packs.contains(no))).map(|place| place.pack)
+        self.usable
+            .iter()
+            .find_map(|packs| index.find(id, |no| packs.contains(no)))
+            .map(|place| place.pack)
     }
 
     fn data_pack(&self, id: ChunkId) -> Option<PackNo> {
@@ -98,7 +107,8 @@ impl Packer {
 
     /// Takes over a file from an earlier snapshot, if all its chunks are still stored.
     pub(super) fn reuse(&mut self, entry: &Entry) -> bool {
-        let packs: Option<smallvec::SmallVec<[PackNo; 4]>> = entry.chunk_ids().map(|id| self.data_pack(id)).collect();
+        let packs: Option<smallvec::SmallVec<[PackNo; 4]>> =
+            entry.chunk_ids().map(|id| self.data_pack(id)).collect();
         packs.map(|packs| self.needs.extend(packs)).is_some()
     }
 
@@ -120,7 +130,10 @@ impl Packer {
         if let Some(no) = self.data_pack(piece.id) {
             self.needs.insert(no);
         } else if let Some(sealed) = piece.sealed {
-            let (lane, root) = (if volatile { Lane::Volatile } else { Lane::Stable }, std::mem::take(&mut self.root));
+            let (lane, root) = (
+                if volatile { Lane::Volatile } else { Lane::Stable },
+                std::mem::take(&mut self.root),
+            );
             self.lane(lane).recipe.push(&root, path, piece.offset, piece.length);
             self.root = root;
             self.push_data(lane, piece.id, &sealed);

@@ -10,16 +10,17 @@ use tokio::time::Instant;
 
 use super::walk::{Rules, Walker};
 use super::{Contents, OpenDirectory, PROVISIONAL, Packer, Scanner, Sealed, Tally, Tools};
-use crate::files::{Source, filter::Excludes, os};
 use crate::format::chunk::Chunker;
-use crate::format::text::shown_path;
+use crate::format::escape::shown_path;
 use crate::format::tree::Entry;
 use crate::format::{SnapshotId, VERSION, pb};
 use crate::owner::catalog::Catalog;
+use crate::owner::filter::Excludes;
 use crate::owner::ledger::{Pack, PackNo, PackSet, Snap, Stage};
 use crate::owner::progress::Progress;
 use crate::owner::{Error, Finally, Owner, Result, State, local, restore};
 use crate::store::folders::Folder;
+use crate::sys::{self, Source};
 
 /// However slow the uplink, a checkpoint is made this often.
 const CHECKPOINT_TIME: Duration = Duration::from_secs(30 * 60);
@@ -53,7 +54,8 @@ impl Owner {
         let _scanning = Finally(|| _ = self.edit(|state| state.scanning.remove(&folder.name)));
         progress.begin(format!("Backing up {}", folder.name), 0);
         let (catalog, copy) = (self.catalog().await?, folder.clone());
-        let (scanner, rules, previous) = self.work(move |owner| owner.start_scan(&copy, catalog, allow_empty)).await?;
+        let (scanner, rules, previous) =
+            self.work(move |owner| owner.start_scan(&copy, catalog, allow_empty)).await?;
         let measuring = self.measure(scanner.tools.source.clone(), rules, progress);
         tokio::select! {
             biased;
@@ -74,7 +76,9 @@ impl Owner {
         let _stop = Finally(|| wanted.store(false, Ordering::Relaxed));
         let go_on = wanted.clone();
         progress.set_total(
-            self.work(move |_| rules.measure(&*source, || go_on.load(Ordering::Relaxed))).await.unwrap_or(0),
+            self.work(move |_| rules.measure(&*source, || go_on.load(Ordering::Relaxed)))
+                .await
+                .unwrap_or(0),
         );
         std::future::pending().await
     }
@@ -102,7 +106,7 @@ impl Owner {
             own: [home.paths.home.clone(), home.store_path()]
                 .iter()
                 .chain(&disks)
-                .chain(&os::own_mounts_in(&folder.path))
+                .chain(&sys::own_mounts_in(&folder.path))
                 .filter_map(|path| env.disk.file_id(path))
                 .collect(),
             staging: restore::staging_name(home.me.keys.identity()),
@@ -113,18 +117,36 @@ impl Owner {
             let mut state = self.state.lock();
             let restless = state.ledger.notes(&folder.name).restless.clone();
             let (view, ledger) = (self.view(&state), &state.ledger);
-            let retiring = ledger.replacement.as_ref().map(|replacement| replacement.old.clone()).unwrap_or_default();
-            let usable =
-                ledger.packs.iter().filter(|(_, pack)| view.is_viable(pack)).map(|(no, _)| *no).collect::<PackSet>()
-                    - retiring;
-            let is_doubtful = |(_, pack): &(PackNo, &Pack)| pack.adopted && !view.reach(pack).is_restorable();
-            let usable =
-                [&usable - ledger.packs_in(&usable).filter(is_doubtful).map(|(no, _)| no).collect::<PackSet>(), usable];
+            let retiring = ledger
+                .replacement
+                .as_ref()
+                .map(|replacement| replacement.old.clone())
+                .unwrap_or_default();
+            let usable = ledger
+                .packs
+                .iter()
+                .filter(|(_, pack)| view.is_viable(pack))
+                .map(|(no, _)| *no)
+                .collect::<PackSet>()
+                - retiring;
+            let is_doubtful =
+                |(_, pack): &(PackNo, &Pack)| pack.adopted && !view.reach(pack).is_restorable();
+            let usable = [
+                &usable
+                    - ledger
+                        .packs_in(&usable)
+                        .filter(is_doubtful)
+                        .map(|(no, _)| no)
+                        .collect::<PackSet>(),
+                usable,
+            ];
             let own = || ledger.snapshots.iter().rev().filter(|snap| snap.folder == folder.name);
             (own().find(|snap| !snap.partial).or_else(|| own().next()).cloned(), usable, restless)
         };
-        let previous =
-            parent.as_ref().and_then(|snap| catalog.snapshot(snap.id).ok()).map(|snapshot| snapshot.root_entry());
+        let previous = parent
+            .as_ref()
+            .and_then(|snap| catalog.snapshot(snap.id).ok())
+            .map(|snapshot| snapshot.root_entry());
         if !allow_empty
             && parent.as_ref().is_some_and(|snap| snap.files > 0)
             && is_bare(&*source).map_err(unreadable)?
@@ -134,7 +156,8 @@ impl Owner {
         let keys = home.me.keys.clone();
         let (chunker, directory_chunker) =
             (Chunker::new(&keys, env.sizes.chunk), Chunker::new(&keys, env.sizes.directory_chunk));
-        let tools = Tools { env: env.clone(), keys: keys.clone(), source, chunker, directory_chunker };
+        let tools =
+            Tools { env: env.clone(), keys: keys.clone(), source, chunker, directory_chunker };
         let mut walker = Walker::new(
             rules.clone(),
             catalog.clone(),
@@ -148,10 +171,13 @@ impl Owner {
             .published()
             .rfind(|snap| snap.folder == folder.name && !snap.partial)
             .map(|snap| snap.id);
-        walker.published = published.and_then(|id| catalog.snapshot(id).ok()).and_then(|snapshot| snapshot.root);
+        walker.published =
+            published.and_then(|id| catalog.snapshot(id).ok()).and_then(|snapshot| snapshot.root);
         let mut tally = Tally::default();
-        let entry = walker.enter(&tools, b"", &stat, previous.as_ref(), &mut tally).map_err(unreadable)?;
-        let packer = Packer::new(keys, catalog, usable, os::path_bytes(&folder.path), env.sizes.pack);
+        let entry =
+            walker.enter(&tools, b"", &stat, previous.as_ref(), &mut tally).map_err(unreadable)?;
+        let packer =
+            Packer::new(keys, catalog, usable, sys::path_bytes(&folder.path), env.sizes.pack);
         let scanner = Scanner {
             tools,
             walker,
@@ -161,7 +187,8 @@ impl Owner {
             root: None,
             tally,
         };
-        let sound = parent.filter(|snap| !snap.partial && !snap.has_gaps && snap.stage != Stage::Abandoned);
+        let sound =
+            parent.filter(|snap| !snap.partial && !snap.has_gaps && snap.stage != Stage::Abandoned);
         Ok((scanner, rules, previous.zip(sound.map(|snap| snap.needs))))
     }
 
@@ -182,19 +209,24 @@ impl Owner {
             let sealed = std::mem::take(&mut scanner.packer.sealed);
             let step = self.home.env.work(move || (scanner.step(), scanner).1);
             let admitted;
-            (admitted, scanner) = futures::future::join(self.admit_all(&folder.name, sealed, &mut numbers), step).await;
+            (admitted, scanner) =
+                futures::future::join(self.admit_all(&folder.name, sealed, &mut numbers), step)
+                    .await;
             admitted?;
             progress.set_done(scanner.position());
             // Steps grow with what is stored, so that a terabyte makes dozens of checkpoints and not thousands.
             let (added, (added_then, files_then, then)) = (scanner.packer.added, last_checkpoint);
             let step = self.home.settings().checkpoint_size.max(added_then / 4).max(1);
-            let is_due = added - added_then >= step || (added > added_then && then.elapsed() >= CHECKPOINT_TIME);
+            let is_due = added - added_then >= step
+                || (added > added_then && then.elapsed() >= CHECKPOINT_TIME);
             if is_due && scanner.tally.files > files_then && !scanner.is_done() {
                 scanner = self.record_snapshot(folder, scanner, time, &mut numbers).await?;
                 last_checkpoint = (scanner.packer.added, scanner.tally.files, Instant::now());
             }
         }
-        let is_same = |(root, needs): Whole| scanner.root == Some(root) && scanner.packer.needs().is_subset(&needs);
+        let is_same = |(root, needs): Whole| {
+            scanner.root == Some(root) && scanner.packer.needs().is_subset(&needs)
+        };
         if !unless.is_some_and(is_same) {
             scanner = self.record_snapshot(folder, scanner, time, &mut numbers).await?;
         }
@@ -214,11 +246,12 @@ impl Owner {
         time: i64,
         numbers: &mut Numbers,
     ) -> Result<Box<Scanner>> {
-        let (generation, sequence) = (self.home.me.generation, self.edit(|state| state.ledger.next_sequence()));
+        let (generation, sequence) =
+            (self.home.me.generation, self.edit(|state| state.ledger.next_sequence()));
         let draft = pb::Snapshot {
             version: VERSION,
             folder: folder.name.clone(),
-            path: os::path_bytes(&folder.path),
+            path: sys::path_bytes(&folder.path),
             time,
             generation,
             sequence,
@@ -228,7 +261,8 @@ impl Owner {
             // Packs of an interrupted scan have their manifests only in their recipes so far.
             let unlisted: Vec<_> = {
                 let ledger = &owner.state.lock().ledger;
-                let is_listed = |no: Option<PackNo>| no.is_some_and(|no| ledger.packs.contains_key(&no));
+                let is_listed =
+                    |no: Option<PackNo>| no.is_some_and(|no| ledger.packs.contains_key(&no));
                 ledger
                     .packs_in(scanner.packer.needs())
                     .filter(|(_, pack)| !pack.is_catalog && !is_listed(pack.manifest_in))
@@ -236,8 +270,9 @@ impl Owner {
                     .collect()
             };
             for id in unlisted {
-                let recipe = local::read_recipe(&owner.home, id)
-                    .ok_or_else(|| io::Error::other(format!("the recipe of pack {id} cannot be read")))?;
+                let recipe = local::read_recipe(&owner.home, id).ok_or_else(|| {
+                    io::Error::other(format!("the recipe of pack {id} cannot be read"))
+                })?;
                 scanner.packer.add_manifest(&recipe.manifest()?);
             }
             Result::Ok((scanner.snapshot(draft), scanner))
@@ -255,17 +290,21 @@ impl Owner {
 
     fn add_pending(&self, state: &mut State, mut snap: Snap) {
         let (view, ledger) = (self.view(state), &mut state.ledger);
-        let manifests: PackSet = ledger.packs_in(&snap.needs).filter_map(|(_, pack)| pack.manifest_in).collect();
+        let manifests: PackSet =
+            ledger.packs_in(&snap.needs).filter_map(|(_, pack)| pack.manifest_in).collect();
         snap.needs |= manifests;
         // A pack may have been given up on while the scan went on.
-        let is_lost = |(no, pack): (PackNo, &_)| state.uploads.is_hopeless(no) && !view.is_viable(pack);
+        let is_lost =
+            |(no, pack): (PackNo, &_)| state.uploads.is_hopeless(no) && !view.is_viable(pack);
         if ledger.packs_in(&snap.needs).any(is_lost) {
             snap.stage = Stage::Abandoned;
             state.rescan.insert(snap.folder.clone());
         }
         if !snap.partial {
             ledger.notes(&snap.folder).loose.clear();
-            ledger.snapshots.retain(|old| old.folder != snap.folder || old.stage != Stage::Abandoned);
+            ledger
+                .snapshots
+                .retain(|old| old.folder != snap.folder || old.stage != Stage::Abandoned);
             let waiting: Vec<SnapshotId> = ledger
                 .newest(&snap.folder)
                 .filter(|old| old.stage == Stage::Pending && !old.partial)
@@ -278,7 +317,12 @@ impl Owner {
         state.touch();
     }
 
-    async fn admit_all(self: &Arc<Self>, folder: &str, sealed: Vec<Sealed>, numbers: &mut Numbers) -> io::Result<()> {
+    async fn admit_all(
+        self: &Arc<Self>,
+        folder: &str,
+        sealed: Vec<Sealed>,
+        numbers: &mut Numbers,
+    ) -> io::Result<()> {
         for mut pack in sealed {
             if let Contents::Data { recipe, .. } = &mut pack.contents {
                 folder.clone_into(&mut recipe.folder);
@@ -302,13 +346,17 @@ impl Owner {
 
 fn admit(state: &mut State, folder: &str, sealed: Sealed) -> PackNo {
     let ledger = &mut state.ledger;
-    let (no, pack) =
-        ledger.entry(sealed.id, sealed.bytes.len() as u32, matches!(sealed.contents, Contents::Catalog(_)));
+    let (no, pack) = ledger.entry(
+        sealed.id,
+        sealed.bytes.len() as u32,
+        matches!(sealed.contents, Contents::Catalog(_)),
+    );
     match sealed.contents {
         Contents::Data { volatile, .. } => (pack.has_recipe, pack.volatile) = (true, volatile),
         Contents::Catalog(manifests) => {
             pack.is_local = true;
-            for data in manifests.into_iter().filter_map(|id| ledger.number(id)).collect::<Vec<_>>() {
+            for data in manifests.into_iter().filter_map(|id| ledger.number(id)).collect::<Vec<_>>()
+            {
                 ledger.packs.entry(data).and_modify(|pack| pack.manifest_in = Some(no));
             }
         }

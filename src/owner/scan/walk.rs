@@ -6,10 +6,10 @@ use std::iter::Peekable;
 use std::sync::Arc;
 
 use super::{Packer, Tally, Tools};
-use crate::files::filter::{CACHE_TAG, Excludes, is_cache};
-use crate::files::{FileId, Source, Stat};
 use crate::format::tree::{self, Entry, MAX_DEPTH};
 use crate::owner::catalog::{Catalog, Entries};
+use crate::owner::filter::{CACHE_TAG, Excludes, is_cache};
+use crate::sys::{FileId, Source, Stat};
 
 /// A file written within this many seconds may well be written again.
 const RECENT: i64 = 86_400;
@@ -50,13 +50,21 @@ impl Rules {
     }
 
     /// A directory's names, last first, and why the rest are left out if they are.
-    fn names(&self, source: &dyn Source, path: &[u8], stat: &Stat) -> io::Result<(Vec<Vec<u8>>, Option<&'static str>)> {
+    fn names(
+        &self,
+        source: &dyn Source,
+        path: &[u8],
+        stat: &Stat,
+    ) -> io::Result<(Vec<Vec<u8>>, Option<&'static str>)> {
         if self.device.is_some_and(|device| device != stat.id.0) {
             return Ok((Vec::new(), Some("it is another file system")));
         }
         let mut names = source.list(path)?;
         // The folder that the user named is backed up whatever it calls itself.
-        if !self.keep_caches && !path.is_empty() && names.iter().any(|name| name == CACHE_TAG) && is_cache(source, path)
+        if !self.keep_caches
+            && !path.is_empty()
+            && names.iter().any(|name| name == CACHE_TAG)
+            && is_cache(source, path)
         {
             return Ok((vec![CACHE_TAG.to_vec()], Some("it is marked as a cache")));
         }
@@ -69,10 +77,14 @@ impl Rules {
     pub fn measure(&self, source: &dyn Source, go_on: impl Fn() -> bool) -> Option<u64> {
         let (mut directories, mut bytes) = (vec![(Vec::new(), source.stat(b"").ok()?, 0)], 0);
         while let Some((directory, stat, depth)) = directories.pop() {
-            for name in self.names(source, &directory, &stat).map(|(names, _)| names).unwrap_or_default() {
+            for name in
+                self.names(source, &directory, &stat).map(|(names, _)| names).unwrap_or_default()
+            {
                 let path = go_on().then(|| tree::join(&directory, &name))?;
                 match source.stat(&path).ok().filter(|stat| !self.passes_over(&path, stat)) {
-                    Some(stat) if stat.entry.is_dir() && depth < MAX_DEPTH => directories.push((path, stat, depth + 1)),
+                    Some(stat) if stat.entry.is_dir() && depth < MAX_DEPTH => {
+                        directories.push((path, stat, depth + 1))
+                    }
                     Some(stat) if stat.entry.is_file() => bytes += stat.size,
                     _ => {}
                 }
@@ -134,9 +146,14 @@ impl Walker {
         packer: &mut Packer,
         tally: &mut Tally,
     ) -> Option<Entry> {
-        let published = std::iter::once_with(|| self.catalog.lookup(self.published.clone()?, path).ok()?).flatten();
+        let published =
+            std::iter::once_with(|| self.catalog.lookup(self.published.clone()?, path).ok()?)
+                .flatten();
         let previous = previous.filter(|_| !self.hopeless.contains(path));
-        let kept = previous.into_iter().chain(published).find(|entry| !entry.is_dir() && packer.reuse(entry));
+        let kept = previous
+            .into_iter()
+            .chain(published)
+            .find(|entry| !entry.is_dir() && packer.reuse(entry));
         let outcome = if kept.is_some() { "; its previous version is kept" } else { "" };
         tally.skipped.add(path, reason.to_string() + outcome);
         kept
@@ -152,7 +169,9 @@ impl Walker {
         tally: &mut Tally,
     ) -> io::Result<Entry> {
         if self.stack.len() > MAX_DEPTH {
-            return Err(io::Error::other(format!("it is nested more than {MAX_DEPTH} folders deep")));
+            return Err(io::Error::other(format!(
+                "it is nested more than {MAX_DEPTH} folders deep"
+            )));
         }
         let mut entry = Entry { name: tree::split(path).1.to_vec(), ..stat.entry.clone() };
         let (names, left_out) = self.rules.names(&*tools.source, path, stat)?;
@@ -162,8 +181,16 @@ impl Walker {
         Ok(entry)
     }
 
-    fn push(&mut self, path: &[u8], names: Vec<Vec<u8>>, previous: Option<&Entry>, stands_in: bool) {
-        let previous = previous.filter(|entry| entry.is_dir()).map(|entry| self.catalog.entries(entry).peekable());
+    fn push(
+        &mut self,
+        path: &[u8],
+        names: Vec<Vec<u8>>,
+        previous: Option<&Entry>,
+        stands_in: bool,
+    ) {
+        let previous = previous
+            .filter(|entry| entry.is_dir())
+            .map(|entry| self.catalog.entries(entry).peekable());
         self.stack.push(Frame { path: path.to_vec(), names, previous, stands_in });
     }
 
@@ -187,7 +214,10 @@ impl Walker {
             };
             let path = tree::join(&frame.path, &name);
             let previous = frame.previous.as_mut().and_then(|entries| {
-                while entries.next_if(|entry| entry.as_ref().is_ok_and(|entry| entry.name < name)).is_some() {}
+                while entries
+                    .next_if(|entry| entry.as_ref().is_ok_and(|entry| entry.name < name))
+                    .is_some()
+                {}
                 entries.next_if(|entry| entry.as_ref().is_ok_and(|entry| entry.name == name))?.ok()
             });
             match self.examine(tools, packer, tally, &path, previous) {
@@ -199,7 +229,9 @@ impl Walker {
                     return Some(self.stand_in(&path, *previous));
                 }
                 Err((error, previous)) => {
-                    if let Some(previous) = self.skip(&path, error, previous.map(|entry| *entry), packer, tally) {
+                    if let Some(previous) =
+                        self.skip(&path, error, previous.map(|entry| *entry), packer, tally)
+                    {
                         return Some(Found::Ready(path, previous));
                     }
                 }
@@ -229,15 +261,21 @@ impl Walker {
         };
         if stat.entry.is_dir() {
             let entered = self.enter(tools, path, &stat, previous.as_ref(), tally);
-            return entered.map(|entry| Some(Found::Enter(entry))).map_err(|error| (error, previous.map(Box::new)));
+            return entered
+                .map(|entry| Some(Found::Enter(entry)))
+                .map_err(|error| (error, previous.map(Box::new)));
         }
         let same = |previous: &Entry| {
-            stat.entry.stamp != 0 && (previous.stamp, previous.kind) == (stat.entry.stamp, stat.entry.kind)
+            stat.entry.stamp != 0
+                && (previous.stamp, previous.kind) == (stat.entry.stamp, stat.entry.kind)
         };
         let is_same = previous.as_ref().is_some_and(same);
         let previous = match previous {
             Some(previous) if is_same && packer.reuse(&previous) => {
-                return Ok(Some(Found::Ready(path.to_vec(), Entry { hard_link: stat.entry.hard_link, ..previous })));
+                return Ok(Some(Found::Ready(
+                    path.to_vec(),
+                    Entry { hard_link: stat.entry.hard_link, ..previous },
+                )));
             }
             other => other,
         };
@@ -250,11 +288,14 @@ impl Walker {
         }
         if self.hopeless.contains(path) {
             return Err((
-                io::Error::other("it changes before friends can be sent it; a larger `cache_size` would hold it"),
+                io::Error::other(
+                    "it changes before friends can be sent it; a larger `cache_size` would hold it",
+                ),
                 previous.map(Box::new),
             ));
         }
-        let volatile = self.now.saturating_sub(stat.entry.mtime_seconds) < RECENT || self.restless.contains(path);
+        let volatile = self.now.saturating_sub(stat.entry.mtime_seconds) < RECENT
+            || self.restless.contains(path);
         Ok(Some(Found::Changed(Changed { path: path.to_vec(), stat, previous, volatile })))
     }
 }

@@ -29,13 +29,20 @@ impl Batch {
             *rows = Rows::Made(numbers.iter().copied().zip(made).collect());
         }
         let row = match &mut *rows {
-            Rows::Made(made) => made.iter().position(|(row, _)| *row == key.row).map(|place| made.swap_remove(place).1),
+            Rows::Made(made) => made
+                .iter()
+                .position(|(row, _)| *row == key.row)
+                .map(|place| made.swap_remove(place).1),
             Rows::Wanted(..) => None,
         };
         drop(rows);
         let row = row.ok_or(FormatError::Damaged("a fragment"))?;
         // A slice would keep the whole pack in memory for as long as its holder takes.
         let is_slice = key.k > 1 && key.row < key.k;
-        Ok(maker.sign(key, self.pack_length, if is_slice { Bytes::copy_from_slice(&row) } else { row }))
+        Ok(maker.sign(
+            key,
+            self.pack_length,
+            if is_slice { Bytes::copy_from_slice(&row) } else { row },
+        ))
     }
 }

@@ -42,7 +42,9 @@ impl Uploads {
     /// A spread as it will be once the fragments in flight have landed.
     pub(super) fn with_flying(&self, no: PackNo, spread: Spread) -> Spread {
         let flying = self.sending.keys().filter(|(slot, pack, k)| {
-            (*pack, *k) == (no, spread.k) && !self.slow.contains(slot) && !spread.copies.contains(slot)
+            (*pack, *k) == (no, spread.k)
+                && !self.slow.contains(slot)
+                && !spread.copies.contains(slot)
         });
         flying.fold(spread.clone(), |spread, (slot, ..)| spread.with(*slot))
     }
@@ -57,11 +59,15 @@ impl State {
         let ledger = &self.ledger;
         let newest: Vec<PackSet> = (ledger.folders.iter())
             .map(|(name, notes)| {
-                ledger.newest(name).next().map_or_else(|| notes.loose.clone(), |snap| &snap.needs | &notes.loose)
+                ledger
+                    .newest(name)
+                    .next()
+                    .map_or_else(|| notes.loose.clone(), |snap| &snap.needs | &notes.loose)
             })
             .collect();
         let weight = |name: &String| view.folders.named(name).map_or(1.0, |folder| folder.weight());
-        let mut by_weight: Vec<(usize, f64)> = ledger.folders.keys().map(weight).enumerate().collect();
+        let mut by_weight: Vec<(usize, f64)> =
+            ledger.folders.keys().map(weight).enumerate().collect();
         by_weight.sort_by(|a, b| b.1.total_cmp(&a.1));
         let lanes = if view.world.placement == Placement::Fastest { LANES } else { 1 };
         let flying = self.uploads.flying();
@@ -71,12 +77,16 @@ impl State {
         let alone = if lanes > 1 { packs.clone() } else { (&flying | barred) & packs };
         let mut parts = vec![packs - &alone];
         for folder in &newest {
-            parts =
-                parts.iter().flat_map(|part| [part & folder, part - folder]).filter(|part| !part.is_empty()).collect();
+            parts = parts
+                .iter()
+                .flat_map(|part| [part & folder, part - folder])
+                .filter(|part| !part.is_empty())
+                .collect();
         }
         let together = parts.iter().flat_map(|part| runs(ledger.packs_in(part)));
-        let mut all_runs: Vec<Run> =
-            together.chain(ledger.packs_in(&alone).flat_map(|pack| runs(std::iter::once(pack)))).collect();
+        let mut all_runs: Vec<Run> = together
+            .chain(ledger.packs_in(&alone).flat_map(|pack| runs(std::iter::once(pack))))
+            .collect();
         all_runs.sort_by_key(|run| *run.numbers.start());
         for run in all_runs.into_iter().filter(|run| !view.is_unheard_of(run.first)) {
             let (no, pack) = (*run.numbers.start(), run.first);
@@ -84,8 +94,9 @@ impl State {
             let mut spread = view.spread_of(pack, coding, RowState::counts);
             // A holder has one row of a coding, so one whose row does not count cannot be given
             // another. A surplus row is simply claimed again.
-            let blocked =
-                coding.rows.iter().filter(|row| row.state != RowState::Surplus && !spread.holders.contains(&row.slot));
+            let blocked = coding.rows.iter().filter(|row| {
+                row.state != RowState::Surplus && !spread.holders.contains(&row.slot)
+            });
             let mut barred: Slots = blocked.map(|row| row.slot).collect();
             barred.extend(self.uploads.barred.get(&(no, coding.k)).into_iter().flatten().copied());
             // Friends are planned as if there were no disks, which may be in a drawer or out of date.
@@ -98,8 +109,10 @@ impl State {
             let needed_by = by_weight.iter().find(|(folder, _)| newest[*folder].contains(no));
             let (folder, weight) = needed_by.copied().unwrap_or((newest.len(), OLD_WEIGHT));
             let lane = if pack.is_catalog { 0 } else { (no % u32::from(lanes)) as u8 };
-            let place = *all.places.entry((spread, barred, pack.is_catalog, folder, lane)).or_insert_with_key(
-                |(spread, barred, is_catalog, ..)| {
+            let place = *all
+                .places
+                .entry((spread, barred, pack.is_catalog, folder, lane))
+                .or_insert_with_key(|(spread, barred, is_catalog, ..)| {
                     all.groups.push(Group {
                         spread: spread.clone(),
                         barred: barred.clone(),
@@ -112,11 +125,11 @@ impl State {
                     });
                     all.members.push(PackSet::new());
                     all.groups.len() - 1
-                },
-            );
+                });
             let group = &mut all.groups[place];
             group.bytes += run.bytes;
-            group.shortest = group.shortest.min(u64::from(run.shortest) + HEADER * u64::from(coding.k));
+            group.shortest =
+                group.shortest.min(u64::from(run.shortest) + HEADER * u64::from(coding.k));
             for folder in (0..newest.len()).filter(|folder| newest[*folder].contains(no)) {
                 *group.newest.entry(folder).or_default() += run.bytes;
             }
@@ -133,13 +146,25 @@ impl State {
         holdings: &Holdings,
     ) -> Vec<Candidate> {
         let candidate = |slot: Slot| {
-            let peer = self.ledger.peers.get(&slot).filter(|peer| peer.listed && peer.evicts_at.is_none())?;
+            let peer = self
+                .ledger
+                .peers
+                .get(&slot)
+                .filter(|peer| peer.listed && peer.evicts_at.is_none())?;
             view.book.at(slot).filter(|friend| !friend.leaving && view.is_present(slot))?;
             let flying: u64 = self.uploads.to(slot).map(|transfer| transfer.length + HEADER).sum();
             // A slow holder is taken last, however much it has.
-            let holds =
-                if self.uploads.slow.contains(&slot) { 0 } else { 1 + holdings.get(&slot).unwrap_or(&0) + flying };
-            Some(Candidate { slot, room: peer.room.saturating_sub(flying), reserved: peer.reserved(), holds })
+            let holds = if self.uploads.slow.contains(&slot) {
+                0
+            } else {
+                1 + holdings.get(&slot).unwrap_or(&0) + flying
+            };
+            Some(Candidate {
+                slot,
+                room: peer.room.saturating_sub(flying),
+                reserved: peer.reserved(),
+                holds,
+            })
         };
         slots.filter_map(candidate).collect()
     }

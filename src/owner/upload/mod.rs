@@ -22,7 +22,7 @@ use super::supply::Lack;
 use super::{Owner, State, local, rethrow};
 use crate::format::fragment::FragmentKey;
 use crate::policy::{Slot, Slots, schedule};
-use crate::store::friends::Book;
+use crate::store::friends::FriendList;
 use batch::Batch;
 
 /// Packs in memory. The scan waits for a place, so it runs at the pace of the uplink.
@@ -91,7 +91,7 @@ pub struct Uploads {
     /// Holders that failed to give what they should have.
     pub suspects: BTreeSet<Slot>,
     meter: send::Meter,
-    book: Option<Arc<Book>>,
+    book: Option<Arc<FriendList>>,
 }
 
 enum Job {
@@ -136,11 +136,15 @@ impl Uploads {
     }
 
     pub fn has_work_for(&self, slot: Slot) -> bool {
-        self.needs_plan() || self.is_sending_to(slot) || self.queues.get(&slot).is_some_and(|queue| !queue.is_empty())
+        self.needs_plan()
+            || self.is_sending_to(slot)
+            || self.queues.get(&slot).is_some_and(|queue| !queue.is_empty())
     }
 
     fn to(&self, slot: Slot) -> impl Iterator<Item = &Transfer> {
-        self.sending.range((slot, 0, 0)..=(slot, PackNo::MAX, u8::MAX)).map(|(_, transfer)| transfer)
+        self.sending
+            .range((slot, 0, 0)..=(slot, PackNo::MAX, u8::MAX))
+            .map(|(_, transfer)| transfer)
     }
 
     pub fn is_stuck(&self, no: PackNo) -> bool {
@@ -172,7 +176,9 @@ impl Uploads {
             .chain(&self.caching)
             .chain(&self.gathering)
             .chain(self.sending.keys().map(|(_, no, _)| no));
-        self.needs_plan() || !self.planned_packs.is_disjoint(packs) || handled.into_iter().any(|no| packs.contains(*no))
+        self.needs_plan()
+            || !self.planned_packs.is_disjoint(packs)
+            || handled.into_iter().any(|no| packs.contains(*no))
     }
 
     pub fn is_idle(&self) -> bool {
@@ -186,18 +192,25 @@ impl Uploads {
 
     /// What could not be had may be within reach now.
     pub fn holders_changed(&mut self) {
-        self.gathering.extend(self.stuck.iter().filter(|(_, for_good)| !**for_good).map(|(no, _)| *no));
+        self.gathering
+            .extend(self.stuck.iter().filter(|(_, for_good)| !**for_good).map(|(no, _)| *no));
         self.stuck.clear();
         self.stale = true;
     }
 
     /// True the first time that it is shown a new book.
-    pub fn book_changed(&mut self, book: &Arc<Book>) -> bool {
+    pub fn book_changed(&mut self, book: &Arc<FriendList>) -> bool {
         self.book.replace(book.clone()).is_none_or(|old| !Arc::ptr_eq(&old, book))
     }
 
     /// Lifts the bars on a holder for codings that it no longer has any row of.
-    pub fn unbar(&mut self, slot: Slot, live: &[FragmentKey], deleted: &[FragmentKey], ledger: &Ledger) {
+    pub fn unbar(
+        &mut self,
+        slot: Slot,
+        live: &[FragmentKey],
+        deleted: &[FragmentKey],
+        ledger: &Ledger,
+    ) {
         self.barred.retain(|(no, k), slots| {
             let Some(pack) = ledger.packs.get(no) else { return false };
             let has = |keys: &[FragmentKey]| {
@@ -211,20 +224,24 @@ impl Uploads {
 
     /// On a thin uplink, redundancy waits until every pack is at k.
     fn defers_extras(&self, thin: bool) -> bool {
-        let first_k_queued = self
-            .queues
+        let first_k_queued = self.queues.iter().any(|(slot, queue)| {
+            !self.slow.contains(slot) && queue.iter().any(|want| !want.is_extra)
+        });
+        let first_k_flying = self
+            .sending
             .iter()
-            .any(|(slot, queue)| !self.slow.contains(slot) && queue.iter().any(|want| !want.is_extra));
-        let first_k_flying =
-            self.sending.iter().any(|((slot, ..), transfer)| !self.slow.contains(slot) && !transfer.is_extra);
+            .any(|((slot, ..), transfer)| !self.slow.contains(slot) && !transfer.is_extra);
         thin && (first_k_queued || first_k_flying)
     }
 }
 
 impl Owner {
     pub(super) async fn upload(self: Arc<Self>) {
-        let _ =
-            tokio::time::timeout(FIRST_ROUND, self.wait_until(|state| state.online_visits_done().then_some(()))).await;
+        let _ = tokio::time::timeout(
+            FIRST_ROUND,
+            self.wait_until(|state| state.online_visits_done().then_some(())),
+        )
+        .await;
         let mut tasks = JoinSet::new();
         loop {
             let changed = self.changed.notified();
@@ -267,7 +284,11 @@ impl Owner {
             Job::Cache(no, bytes) => {
                 let id = self.state.lock().ledger.packs.get(&no).map(|pack| pack.id);
                 let written = self
-                    .work(move |owner| id.is_some_and(|id| local::write_pack(&owner.home, id, false, &bytes).is_ok()))
+                    .work(move |owner| {
+                        id.is_some_and(|id| {
+                            local::write_pack(&owner.home, id, false, &bytes).is_ok()
+                        })
+                    })
                     .await;
                 self.edit(|state| {
                     state.uploads.caching.remove(&no);
@@ -280,22 +301,26 @@ impl Owner {
     /// Also says whether anything changed for others, and whether time alone could change more.
     fn next_jobs(&self, state: &mut State) -> (Vec<Job>, bool, bool) {
         for presence in state.presence.values_mut() {
-            state.uploads.stale |= presence.rest_until.take_if(|until| *until <= Instant::now()).is_some();
+            state.uploads.stale |=
+                presence.rest_until.take_if(|until| *until <= Instant::now()).is_some();
         }
         self.find_slow(state);
         let uploads = &state.uploads;
         let replan = uploads.needs_plan()
-            || (!uploads.planned_packs.is_empty() && uploads.queues.values().all(VecDeque::is_empty));
+            || (!uploads.planned_packs.is_empty()
+                && uploads.queues.values().all(VecDeque::is_empty));
         if replan {
             self.replan(state);
         }
         let limit = self.home.settings().upload_limit.at(self.home.env.now());
-        let thin = schedule::every_pack_to_k_first(limit.into_iter().chain(state.uploads.meter.rate).reduce(f64::min));
+        let thin = schedule::every_pack_to_k_first(
+            limit.into_iter().chain(state.uploads.meter.rate).reduce(f64::min),
+        );
         let mut jobs = self.start_sends(state, thin);
         let released = self.release(state, thin, &mut jobs);
         start_loads(&mut state.uploads, thin, &mut jobs);
-        let ticks =
-            !state.uploads.sending.is_empty() || state.presence.values().any(|presence| presence.rest_until.is_some());
+        let ticks = !state.uploads.sending.is_empty()
+            || state.presence.values().any(|presence| presence.rest_until.is_some());
         (jobs, replan || released, ticks)
     }
 
@@ -311,21 +336,24 @@ impl Owner {
             usize::MAX
         };
         // Everyone's first transfer before anyone's second.
-        for (round, slot) in
-            (1..=PER_HOLDER).flat_map(|round| uploads.order.clone().into_iter().map(move |slot| (round, slot)))
+        for (round, slot) in (1..=PER_HOLDER)
+            .flat_map(|round| uploads.order.clone().into_iter().map(move |slot| (round, slot)))
         {
             let is_disk = |slot: Slot| book.at(slot).is_some_and(|friend| friend.disk.is_some());
-            let counted = || uploads.sending.iter().filter(|((slot, ..), _)| !uploads.slow.contains(slot));
-            let full = counted().map(|(_, transfer)| transfer.length).sum::<u64>() >= BYTES_IN_FLIGHT
-                || (!is_disk(slot) && counted().filter(|((slot, ..), _)| !is_disk(*slot)).count() >= window);
+            let counted =
+                || uploads.sending.iter().filter(|((slot, ..), _)| !uploads.slow.contains(slot));
+            let full = counted().map(|(_, transfer)| transfer.length).sum::<u64>()
+                >= BYTES_IN_FLIGHT
+                || (!is_disk(slot)
+                    && counted().filter(|((slot, ..), _)| !is_disk(*slot)).count() >= window);
             let most = if uploads.slow.contains(&slot) { 1 } else { round };
             if (full && !uploads.slow.contains(&slot)) || uploads.to(slot).count() >= most {
                 continue;
             }
             let Some(queue) = uploads.queues.get_mut(&slot) else { continue };
-            let ready = queue
-                .iter()
-                .position(|want| uploads.resident.contains_key(&want.pack) && !(deferring && want.is_extra));
+            let ready = queue.iter().position(|want| {
+                uploads.resident.contains_key(&want.pack) && !(deferring && want.is_extra)
+            });
             let Some(want) = ready.and_then(|place| queue.remove(place)) else { continue };
             let Some(pack) = state.ledger.packs.get(&want.pack) else { continue };
             let flying = uploads
@@ -333,7 +361,11 @@ impl Owner {
                 .iter()
                 .filter(|((_, no, k), _)| (*no, *k) == (want.pack, want.k))
                 .map(|(_, transfer)| transfer.row);
-            let row = if is_disk(slot) { 0 } else { send::choose_row(pack, want.k, slot, flying.collect()) };
+            let row = if is_disk(slot) {
+                0
+            } else {
+                send::choose_row(pack, want.k, slot, flying.collect())
+            };
             sends.push((slot, want, FragmentKey { pack: pack.id, k: want.k, row }));
             let transfer = Transfer {
                 row,
@@ -348,9 +380,16 @@ impl Owner {
         let mut batches = BTreeMap::new();
         let job = |&(slot, want, key): &(Slot, Want, FragmentKey)| {
             let bytes = uploads.resident.get(&want.pack)?;
-            let alike = sends.iter().filter(|(.., other)| (other.pack, other.k) == (key.pack, key.k));
-            let batch = || Arc::new(Batch::new(bytes.clone(), alike.map(|(.., key)| key.row).collect()));
-            Some(Job::Send(slot, want, key, batches.entry((key.pack, key.k)).or_insert_with(batch).clone()))
+            let alike =
+                sends.iter().filter(|(.., other)| (other.pack, other.k) == (key.pack, key.k));
+            let batch =
+                || Arc::new(Batch::new(bytes.clone(), alike.map(|(.., key)| key.row).collect()));
+            Some(Job::Send(
+                slot,
+                want,
+                key,
+                batches.entry((key.pack, key.k)).or_insert_with(batch).clone(),
+            ))
         };
         sends.iter().filter_map(job).collect()
     }
@@ -361,24 +400,33 @@ impl Owner {
         let (uploads, deferring) = (&state.uploads, state.uploads.defers_extras(thin));
         let wanted = |no: PackNo, soon: bool| {
             let takes = |slot: &Slot, want: &Want| {
-                want.pack == no && !(soon && (uploads.slow.contains(slot) || (deferring && want.is_extra)))
+                want.pack == no
+                    && !(soon && (uploads.slow.contains(slot) || (deferring && want.is_extra)))
             };
             uploads.queues.iter().any(|(slot, queue)| queue.iter().any(|want| takes(slot, want)))
         };
-        let done: Vec<(PackNo, bool)> =
-            uploads.resident.keys().filter(|no| !wanted(**no, true)).map(|no| (*no, wanted(*no, false))).collect();
+        let done: Vec<(PackNo, bool)> = uploads
+            .resident
+            .keys()
+            .filter(|no| !wanted(**no, true))
+            .map(|no| (*no, wanted(*no, false)))
+            .collect();
         if done.is_empty() {
             return false;
         }
         let view = self.view(state);
         for (no, is_queued) in done {
-            let (Some(bytes), Some(pack)) = (state.uploads.resident.remove(&no), state.ledger.packs.get(&no)) else {
+            let (Some(bytes), Some(pack)) =
+                (state.uploads.resident.remove(&no), state.ledger.packs.get(&no))
+            else {
                 continue;
             };
             let spread = state.uploads.with_flying(no, view.spread(pack));
             let sleeper_lacks = || {
                 view.world.holders.keys().any(|slot| {
-                    !state.is_online(*slot) && !spread.holders.contains(slot) && !spread.copies.contains(slot)
+                    !state.is_online(*slot)
+                        && !spread.holders.contains(slot)
+                        && !spread.copies.contains(slot)
                 })
             };
             let unfinished = is_queued
@@ -391,8 +439,16 @@ impl Owner {
             let is_cached = |(no, pack): &(PackNo, &Pack)| {
                 !pack.is_catalog && (pack.is_local || state.uploads.caching.contains(no))
             };
-            let count = || state.ledger.all_packs().filter(is_cached).map(|(_, pack)| u64::from(pack.length)).sum();
-            let (before, length) = (state.uploads.cached_bytes.unwrap_or_else(count), u64::from(pack.length));
+            let count = || {
+                state
+                    .ledger
+                    .all_packs()
+                    .filter(is_cached)
+                    .map(|(_, pack)| u64::from(pack.length))
+                    .sum()
+            };
+            let (before, length) =
+                (state.uploads.cached_bytes.unwrap_or_else(count), u64::from(pack.length));
             let fits = before + length <= view.settings.cache_size / share;
             state.uploads.cached_bytes = Some(if fits { before + length } else { before });
             if fits {
@@ -408,7 +464,11 @@ impl Owner {
 fn start_loads(uploads: &mut Uploads, thin: bool, jobs: &mut Vec<Job>) {
     let deferring = uploads.defers_extras(thin);
     let mut wanted = Vec::new();
-    for slot in uploads.order.iter().filter(|slot| !(uploads.slow.contains(slot) && uploads.is_sending_to(**slot))) {
+    for slot in uploads
+        .order
+        .iter()
+        .filter(|slot| !(uploads.slow.contains(slot) && uploads.is_sending_to(**slot)))
+    {
         let queue = || {
             uploads
                 .queues
@@ -418,7 +478,8 @@ fn start_loads(uploads: &mut Uploads, thin: bool, jobs: &mut Vec<Job>) {
                 .filter(|want| !(deferring && want.is_extra))
                 .map(|want| want.pack)
         };
-        let is_coming = |no: &PackNo| uploads.resident.contains_key(no) || uploads.loading.contains(no);
+        let is_coming =
+            |no: &PackNo| uploads.resident.contains_key(no) || uploads.loading.contains(no);
         let ahead = if uploads.slow.contains(slot) { 1 } else { 2 };
         if queue().filter(is_coming).count() < ahead {
             wanted.extend(queue().find(|no| !is_coming(no)));
@@ -427,7 +488,9 @@ fn start_loads(uploads: &mut Uploads, thin: bool, jobs: &mut Vec<Job>) {
     wanted.extend(uploads.gathering.iter().take(RESIDENT));
     for no in wanted {
         // One more than the scan may have, so that it cannot starve a holder that is behind.
-        if uploads.resident.len() + uploads.loading.len() <= RESIDENT && !uploads.caching.contains(&no) {
+        if uploads.resident.len() + uploads.loading.len() <= RESIDENT
+            && !uploads.caching.contains(&no)
+        {
             uploads.gathering.remove(&no);
             if !uploads.resident.contains_key(&no) && uploads.loading.insert(no) {
                 jobs.push(Job::Load(no));

@@ -57,7 +57,11 @@ impl Owner {
         let (k, mut parked) = (view.k(&state.ledger), std::mem::take(&mut state.uploads.parked));
         let basis = (k, state.ledger.folders.len());
         // New packs must not keep a backlog out of the queues for long.
-        if state.uploads.stale || parked.basis != basis || parked.age > QUEUE / 2 || !parked.packs.is_subset(&wanted) {
+        if state.uploads.stale
+            || parked.basis != basis
+            || parked.age > QUEUE / 2
+            || !parked.packs.is_subset(&wanted)
+        {
             parked = Parked { basis, ..Parked::default() };
         }
         let open = &wanted - &parked.packs;
@@ -68,18 +72,25 @@ impl Owner {
         let order = self.order_of_service(state, &view);
         let is_disk = |slot: Slot| view.book.at(slot).is_some_and(|friend| friend.disk.is_some());
         let holdings = add_holdings(parked.holdings.clone(), state.ledger.packs_in(&open));
-        let (disks, friends): (Vec<_>, Vec<_>) =
-            state.candidates(&view, order.iter().copied(), &holdings).into_iter().partition(|c| is_disk(c.slot));
+        let (disks, friends): (Vec<_>, Vec<_>) = state
+            .candidates(&view, order.iter().copied(), &holdings)
+            .into_iter()
+            .partition(|c| is_disk(c.slot));
         let all = state.add_to_groups(parked.groups.without_members(), &view, &open);
         let mut targets = placement::plan(&all.groups, &friends, &view.world);
-        let most: u64 = all.groups.iter().map(|group| group.bytes / u64::from(group.spread.k.max(1))).sum();
-        if view.folders.folders.len() > 1 && friends.iter().any(|friend| !friend.has_room(most, false)) {
+        let most: u64 =
+            all.groups.iter().map(|group| group.bytes / u64::from(group.spread.k.max(1))).sum();
+        if view.folders.folders.len() > 1
+            && friends.iter().any(|friend| !friend.has_room(most, false))
+        {
             targets = ration(&all.groups, targets, &friends, &view.world);
         }
         let mut lines = Lines::behind(&parked, friends.iter().chain(&disks));
         lines.add_groups(state, &view, &all, &targets, &order);
         for disk in &disks {
-            for (no, _) in state.ledger.packs_in(&open).filter(|(_, pack)| !pack.copies.contains(&disk.slot)) {
+            for (no, _) in
+                state.ledger.packs_in(&open).filter(|(_, pack)| !pack.copies.contains(&disk.slot))
+            {
                 lines.add(state, disk.slot, Want { pack: no, k: 1, is_extra: false });
             }
         }
@@ -90,13 +101,18 @@ impl Owner {
         if has_grown || parked.backlog_bytes.keys().any(|slot| !lines.queues.contains_key(slot)) {
             return self.replan(state);
         }
-        let reached = (0..targets.len()).filter(|place| !is_short(*place)).map(|place| &all.members[place]);
-        let idle = (reached.union() | &lines.packs) - &parked.packs - &lines.queued - state.uploads.flying();
+        let reached =
+            (0..targets.len()).filter(|place| !is_short(*place)).map(|place| &all.members[place]);
+        let idle = (reached.union() | &lines.packs)
+            - &parked.packs
+            - &lines.queued
+            - state.uploads.flying();
         state.uploads.parked = parked.with(state, &view, &idle, &lines);
 
         let uploads = &mut state.uploads;
         uploads.gathering.retain(|no| wanted.contains(*no));
-        uploads.remaining = lines.bytes + uploads.sending.values().map(|transfer| transfer.length).sum::<u64>();
+        uploads.remaining =
+            lines.bytes + uploads.sending.values().map(|transfer| transfer.length).sum::<u64>();
         (uploads.queues, uploads.planned_packs, uploads.order) = (lines.queues, lines.packs, order);
         if std::mem::take(&mut uploads.stale) {
             (uploads.planned, uploads.cached_bytes) = (Some(Instant::now()), None);
@@ -109,9 +125,12 @@ impl Owner {
     fn call_on_full_disks(&self, state: &mut State, view: &View, disks: &[Candidate]) {
         for disk in disks {
             if !state.uploads.has_work_for(disk.slot)
-                && let Some(record) = view.book.at(disk.slot).and_then(|friend| self.record_owed(state, friend))
-                && let Some(presence) =
-                    state.presence.get_mut(&disk.slot).filter(|presence| presence.refused_record != record.key.sequence)
+                && let Some(record) =
+                    view.book.at(disk.slot).and_then(|friend| self.record_owed(state, friend))
+                && let Some(presence) = state
+                    .presence
+                    .get_mut(&disk.slot)
+                    .filter(|presence| presence.refused_record != record.key.sequence)
             {
                 presence.ask(false);
             }
@@ -123,7 +142,11 @@ impl Owner {
             return Vec::new();
         }
         let online = view.book.friends.iter().filter_map(|friend| {
-            let since = state.presence.get(&friend.slot).filter(|presence| !presence.is_resting())?.online_since?;
+            let since = state
+                .presence
+                .get(&friend.slot)
+                .filter(|presence| !presence.is_resting())?
+                .online_since?;
             let speed = state
                 .stats
                 .get(&friend.identity)
@@ -144,10 +167,12 @@ impl Owner {
 
 /// A coding that no holder has a row of yet follows the best k.
 fn retarget(pack: &mut Pack, k: u8, is_idle: impl Fn() -> bool) {
-    if pack.codings.last().is_none_or(|coding| coding.rows.is_empty() && coding.k != k && is_idle()) {
+    if pack.codings.last().is_none_or(|coding| coding.rows.is_empty() && coding.k != k && is_idle())
+    {
         pack.codings.pop();
         let place = pack.codings.iter().position(|coding| coding.k == k);
-        let coding = place.map_or_else(|| Coding { k, ..Coding::default() }, |place| pack.codings.remove(place));
+        let coding = place
+            .map_or_else(|| Coding { k, ..Coding::default() }, |place| pack.codings.remove(place));
         pack.codings.push(coding);
     }
 }
@@ -167,10 +192,13 @@ struct Lines {
 
 impl Lines {
     fn behind<'a>(parked: &Parked, holders: impl Iterator<Item = &'a Candidate>) -> Self {
-        let room =
-            |holder: &Candidate| holder.room.saturating_sub(*parked.backlog_bytes.get(&holder.slot).unwrap_or(&0));
+        let room = |holder: &Candidate| {
+            holder.room.saturating_sub(*parked.backlog_bytes.get(&holder.slot).unwrap_or(&0))
+        };
         Self {
-            rooms: holders.map(|holder| (holder.slot, Candidate { room: room(holder), ..*holder })).collect(),
+            rooms: holders
+                .map(|holder| (holder.slot, Candidate { room: room(holder), ..*holder }))
+                .collect(),
             packs: parked.backlog.clone(),
             bytes: parked.backlog_bytes.values().sum(),
             ..Self::default()
@@ -178,13 +206,26 @@ impl Lines {
     }
 
     /// Worst first; among equals, in the order they were made, so that checkpoints complete in turn.
-    fn add_groups(&mut self, state: &State, view: &View, all: &Groups, targets: &[Spread], order: &[Slot]) {
+    fn add_groups(
+        &mut self,
+        state: &State,
+        view: &View,
+        all: &Groups,
+        targets: &[Spread],
+        order: &[Slot],
+    ) {
         let mut work: Vec<(u8, PackNo, usize)> = Vec::new();
-        for (place, group) in all.groups.iter().enumerate().filter(|(place, group)| targets[*place] != group.spread) {
-            let margin = (group.spread.holders.len() + 1).saturating_sub(group.spread.k.into()).min(100) as u8;
+        for (place, group) in
+            all.groups.iter().enumerate().filter(|(place, group)| targets[*place] != group.spread)
+        {
+            let margin = (group.spread.holders.len() + 1)
+                .saturating_sub(group.spread.k.into())
+                .min(100) as u8;
             let rank = |no: PackNo| match state.ledger.packs.get(&no) {
                 _ if state.uploads.resident.contains_key(&no) => 0,
-                Some(pack) if pack.codings.len() > 1 && view.spread(pack).is_restorable() => u8::MAX,
+                Some(pack) if pack.codings.len() > 1 && view.spread(pack).is_restorable() => {
+                    u8::MAX
+                }
                 _ => margin,
             };
             work.extend(all.members[place].iter().map(|no| (rank(no), no, place)));
@@ -193,15 +234,21 @@ impl Lines {
         for (rank, no, place) in work {
             let (spread, target) = (&all.groups[place].spread, &targets[place]);
             let mut rows = spread.holders.len();
-            for slot in order.iter().filter(|slot| target.holders.contains(slot) && !spread.holders.contains(slot)) {
+            for slot in order
+                .iter()
+                .filter(|slot| target.holders.contains(slot) && !spread.holders.contains(slot))
+            {
                 let is_extra = rows >= spread.k.into() || rank == u8::MAX;
-                rows += usize::from(self.add(state, *slot, Want { pack: no, k: spread.k, is_extra }));
+                rows +=
+                    usize::from(self.add(state, *slot, Want { pack: no, k: spread.k, is_extra }));
             }
         }
     }
 
     fn add(&mut self, state: &State, slot: Slot, want: Want) -> bool {
-        let (Some(pack), Some(room)) = (state.ledger.packs.get(&want.pack), self.rooms.get_mut(&slot)) else {
+        let (Some(pack), Some(room)) =
+            (state.ledger.packs.get(&want.pack), self.rooms.get_mut(&slot))
+        else {
             return false;
         };
         let length = pack.fragment_length(want.k);

@@ -40,7 +40,9 @@ impl Meter {
     fn count(&mut self, bytes: u64, in_flight: u64) {
         self.bytes += bytes;
         // Only once more has landed than is in the air, or the share of the others would be missed.
-        if let Some(since) = self.since.filter(|since| since.elapsed() >= TELLING_TIME && self.bytes >= in_flight) {
+        if let Some(since) =
+            self.since.filter(|since| since.elapsed() >= TELLING_TIME && self.bytes >= in_flight)
+        {
             blend(&mut self.rate, self.bytes as f64 / since.elapsed().as_secs_f64());
             self.start(true);
         }
@@ -52,18 +54,36 @@ impl Meter {
 pub fn choose_row(pack: &Pack, k: u8, slot: Slot, flying: Vec<u8>) -> u8 {
     let rows = || pack.rows().filter(|(coding, _)| *coding == k).map(|(_, row)| row);
     let own = rows().find(|row| row.slot == slot).map(|row| row.row);
-    own.unwrap_or_else(|| free_row(slot, |number| flying.contains(&number) || rows().any(|row| row.row == number)))
+    own.unwrap_or_else(|| {
+        free_row(slot, |number| flying.contains(&number) || rows().any(|row| row.row == number))
+    })
 }
 
 pub fn free_row(slot: Slot, is_taken: impl Fn(u8) -> bool) -> u8 {
-    (0..ROWS).map(|step| ((usize::from(slot) + step) % ROWS) as u8).find(|number| !is_taken(*number)).unwrap_or(0)
+    (0..ROWS)
+        .map(|step| ((usize::from(slot) + step) % ROWS) as u8)
+        .find(|number| !is_taken(*number))
+        .unwrap_or(0)
 }
 
 impl Owner {
-    pub(super) async fn send(self: Arc<Self>, slot: Slot, want: Want, key: FragmentKey, batch: Arc<Batch>) {
+    pub(super) async fn send(
+        self: Arc<Self>,
+        slot: Slot,
+        want: Want,
+        key: FragmentKey,
+        batch: Arc<Batch>,
+    ) {
         let friend = self.home.friends.get().at(slot).cloned();
-        let quiet = self.state.lock().presence.get(&slot).map(|presence| presence.quiet.clone()).unwrap_or_default();
-        let made = self.work(move |owner| batch.take(key, &Maker::owner(&owner.home.me.keys))).await;
+        let quiet = self
+            .state
+            .lock()
+            .presence
+            .get(&slot)
+            .map(|presence| presence.quiet.clone())
+            .unwrap_or_default();
+        let made =
+            self.work(move |owner| batch.take(key, &Maker::owner(&owner.home.me.keys))).await;
         let _no_listing = quiet.read().await;
         let outcome = match (&friend, made) {
             (Some(friend), Ok(fragment)) => tokio::select! {
@@ -78,7 +98,9 @@ impl Owner {
             (None, _) => Err(NetError::Unreachable("it is no longer a friend".into())),
         };
         self.edit(|state| {
-            let Some(transfer) = state.uploads.sending.remove(&(slot, want.pack, want.k)) else { return };
+            let Some(transfer) = state.uploads.sending.remove(&(slot, want.pack, want.k)) else {
+                return;
+            };
             state.presence.entry(slot).and_modify(|presence| presence.put_events += 1);
             match (friend.filter(|_| state.presence.contains_key(&slot)), outcome) {
                 (Some(friend), Ok(sent)) => {
@@ -108,7 +130,10 @@ impl Owner {
             return;
         }
         let telling = self.home.env.sizes.telling();
-        uploads.meter.count(bytes, uploads.sending.values().map(|transfer| transfer.length).sum::<u64>().max(telling));
+        uploads.meter.count(
+            bytes,
+            uploads.sending.values().map(|transfer| transfer.length).sum::<u64>().max(telling),
+        );
         if bytes >= telling {
             let sharing = 1 + uploads.to(friend.slot).count() as u64;
             blend(
@@ -122,20 +147,34 @@ impl Owner {
     /// long the present ones are taking.
     pub(super) fn find_slow(&self, state: &mut State) {
         let (book, uploads) = (self.home.friends.get(), &state.uploads);
-        let friends = || uploads.order.iter().filter_map(|slot| book.at(*slot)).filter(|friend| friend.disk.is_none());
-        let measured = |friend: &Friend| state.stats.get(&friend.identity).and_then(|stats| stats.downlink);
-        let oldest = |friend: &Friend| uploads.to(friend.slot).min_by_key(|transfer| transfer.started);
+        let friends = || {
+            uploads
+                .order
+                .iter()
+                .filter_map(|slot| book.at(*slot))
+                .filter(|friend| friend.disk.is_none())
+        };
+        let measured =
+            |friend: &Friend| state.stats.get(&friend.identity).and_then(|stats| stats.downlink);
+        let oldest =
+            |friend: &Friend| uploads.to(friend.slot).min_by_key(|transfer| transfer.started);
         let at_most = |friend: &Friend| {
             oldest(friend).map(|t| {
-                (t.length.max(self.home.env.sizes.telling()) * uploads.to(friend.slot).count() as u64) as f64
+                (t.length.max(self.home.env.sizes.telling())
+                    * uploads.to(friend.slot).count() as u64) as f64
                     / t.started.elapsed().as_secs_f64()
             })
         };
-        let speed = |friend: &Friend| measured(friend).into_iter().chain(at_most(friend)).reduce(f64::min);
-        let best = friends().filter(|friend| measured(friend).is_some()).filter_map(speed).fold(0.0, f64::max);
+        let speed =
+            |friend: &Friend| measured(friend).into_iter().chain(at_most(friend)).reduce(f64::min);
+        let best = friends()
+            .filter(|friend| measured(friend).is_some())
+            .filter_map(speed)
+            .fold(0.0, f64::max);
         let is_slow = |friend: &&Friend| {
             let has_told = uploads.slow.contains(&friend.slot)
-                || oldest(friend).is_some_and(|transfer| transfer.started.elapsed() >= TELLING_TIME);
+                || oldest(friend)
+                    .is_some_and(|transfer| transfer.started.elapsed() >= TELLING_TIME);
             has_told && speed(friend).is_some_and(|speed| speed < SLOW_SHARE * best)
         };
         let slow = friends().filter(is_slow).map(|friend| friend.slot).collect();
@@ -148,9 +187,9 @@ impl Owner {
 fn landed(state: &mut State, friend: &Friend, want: Want, key: FragmentKey, length: u64) {
     let slot = friend.slot;
     let pack = state.ledger.packs.get_mut(&want.pack);
-    let was_there = pack
-        .as_ref()
-        .is_some_and(|pack| pack.rows().any(|(k, row)| (k, row.slot) == (key.k, slot)) || pack.copies.contains(&slot));
+    let was_there = pack.as_ref().is_some_and(|pack| {
+        pack.rows().any(|(k, row)| (k, row.slot) == (key.k, slot)) || pack.copies.contains(&slot)
+    });
     let is_known = pack.is_some();
     match pack {
         Some(pack) if friend.disk.is_some() => pack.add_copy(slot),
@@ -171,7 +210,8 @@ fn landed(state: &mut State, friend: &Friend, want: Want, key: FragmentKey, leng
     uploads.remaining = uploads.remaining.saturating_sub(length);
     // When a holder's queue runs out, more may be planned for it; and what went to a slow one was not counted.
     uploads.has_advanced |= uploads.slow.contains(&slot)
-        || (uploads.queues.get(&slot).is_none_or(|queue| queue.is_empty()) && !uploads.is_sending_to(slot));
+        || (uploads.queues.get(&slot).is_none_or(|queue| queue.is_empty())
+            && !uploads.is_sending_to(slot));
     state.unsaved = true;
     state.record_due |= state.ledger.snapshots.iter().rev().any(|snap| snap.since().is_none());
 }
@@ -184,7 +224,9 @@ fn failed(state: &mut State, friend: &Friend, want: Want, error: &NetError) {
         presence.unreadable.insert(want.pack);
     }
     match error.refusal() {
-        Some(RefusalCode::Conflict) => state.uploads.barred.entry((want.pack, want.k)).or_default().push(friend.slot),
+        Some(RefusalCode::Conflict) => {
+            state.uploads.barred.entry((want.pack, want.k)).or_default().push(friend.slot)
+        }
         Some(RefusalCode::Busy) if presence.is_resting() => {}
         Some(RefusalCode::Busy) => presence.rest(),
         _ if presence.is_resting() => {}

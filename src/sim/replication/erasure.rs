@@ -31,8 +31,9 @@ fn divide(files: &[File], chances: &[f64], mut fragments: usize) -> (f64, f64) {
     let envelope = envelope(chances);
     // The files are in order of demand, so those beyond one fragment each get none.
     let wanted = files.iter().take(fragments);
-    let mut pieces: Vec<(usize, f64)> =
-        wanted.flat_map(|file| envelope.iter().map(|(width, slope)| (*width, slope * file.demand))).collect();
+    let mut pieces: Vec<(usize, f64)> = wanted
+        .flat_map(|file| envelope.iter().map(|(width, slope)| (*width, slope * file.demand)))
+        .collect();
     pieces.sort_by(|a, b| b.1.total_cmp(&a.1));
     let mut value = 0.0;
     for (width, slope) in pieces {
@@ -49,7 +50,9 @@ impl Code {
     /// A file's chance with 0 to `nodes` fragments stored; `copies` says how many of those are of one kind.
     fn chances(self, up: f64, nodes: usize, copies: impl Fn(usize, usize) -> f64) -> Vec<f64> {
         let away = |stored, kind: u8| (1.0 - up).powf(copies(stored, kind.into()));
-        (0..=nodes).map(|stored| 1.0 - fewer_than(self.k, (0..self.n).map(|kind| away(stored, kind)))).collect()
+        (0..=nodes)
+            .map(|stored| 1.0 - fewer_than(self.k, (0..self.n).map(|kind| away(stored, kind))))
+            .collect()
     }
 
     /// What no placement exceeds: it lets each kind of fragment have a fractional number of copies.
@@ -62,7 +65,9 @@ impl Code {
     /// What whole fragments reach in the same total space.
     pub fn reached(self, files: &[File], up: f64, nodes: usize, space: usize) -> f64 {
         let n = usize::from(self.n);
-        let chances = self.chances(up, nodes, |stored, kind| (stored / n + usize::from(kind < stored % n)) as f64);
+        let chances = self.chances(up, nodes, |stored, kind| {
+            (stored / n + usize::from(kind < stored % n)) as f64
+        });
         divide(files, &chances, space * usize::from(self.k)).0
     }
 }
@@ -87,13 +92,22 @@ mod tests {
         let (files, code) = (zipf(2, 0.8), Code { k: 2, n: 3 });
         for (up, space) in [(0.2, 1), (0.2, 3), (0.5, 2), (0.5, 4), (0.9, 3)] {
             // Six digits in base 5: the copies of three kinds of fragment of two files.
-            let placements =
-                (0..5i32.pow(6)).map(|number| [0, 1, 2, 3, 4, 5].map(|digit| number / 5i32.pow(digit) % 5));
+            let placements = (0..5i32.pow(6))
+                .map(|number| [0, 1, 2, 3, 4, 5].map(|digit| number / 5i32.pow(digit) % 5));
             let hit = |copies: [i32; 6]| -> f64 {
-                let chance = |kinds: &[i32]| 1.0 - fewer_than(2, kinds.iter().map(|n| f64::powi(1.0 - up, *n)));
-                files.iter().zip(copies.chunks(3)).map(|(file, kinds)| file.demand * chance(kinds)).sum()
+                let chance = |kinds: &[i32]| {
+                    1.0 - fewer_than(2, kinds.iter().map(|n| f64::powi(1.0 - up, *n)))
+                };
+                files
+                    .iter()
+                    .zip(copies.chunks(3))
+                    .map(|(file, kinds)| file.demand * chance(kinds))
+                    .sum()
             };
-            let best = placements.filter(|c| c.iter().sum::<i32>() <= 2 * space as i32).map(hit).fold(0.0, f64::max);
+            let best = placements
+                .filter(|c| c.iter().sum::<i32>() <= 2 * space as i32)
+                .map(hit)
+                .fold(0.0, f64::max);
             assert!(code.reached(&files, up, 12, space) <= best + 1e-12);
             assert!(best <= code.bound(&files, up, 12, space) + 1e-12);
         }

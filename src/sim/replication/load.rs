@@ -18,12 +18,15 @@ fn loads(
     (refusing, refused): (usize, f64),
     seed: u64,
 ) -> Vec<f64> {
-    let up = (0..options.nodes.into()).map(|node| options.up * if node < refusing { 1.0 - refused } else { 1.0 });
+    let up = (0..options.nodes.into())
+        .map(|node| options.up * if node < refusing { 1.0 - refused } else { 1.0 });
     // Less wanted files than these get no space.
     let stored = files.iter().take(options.space());
-    let demands = stored.flat_map(|file| std::iter::repeat_n(file.demand / fragments as f64, fragments));
+    let demands =
+        stored.flat_map(|file| std::iter::repeat_n(file.demand / fragments as f64, fragments));
     let room = usize::from(options.room) * fragments;
-    Community::new(up.collect(), room, demands.collect(), &mut ChaCha8Rng::seed_from_u64(seed)).loads()
+    Community::new(up.collect(), room, demands.collect(), &mut ChaCha8Rng::seed_from_u64(seed))
+        .loads()
 }
 
 /// Loads are multiples of the mean.
@@ -34,7 +37,12 @@ pub struct Fragmentation {
     pub busiest: f64,
 }
 
-pub fn fragmentation(options: &Options, files: &[File], fragments: usize, seed: u64) -> Fragmentation {
+pub fn fragmentation(
+    options: &Options,
+    files: &[File],
+    fragments: usize,
+    seed: u64,
+) -> Fragmentation {
     let mut loads = loads(options, files, fragments, (0, 0.0), seed);
     loads.sort_by(f64::total_cmp);
     let mean = loads.iter().sum::<f64>() / loads.len() as f64;
@@ -76,6 +84,8 @@ mod tests {
         let busiest = |fragments| fragmentation(&options, &files, fragments, 1).busiest;
         assert!(busiest(30) < 1.5 && busiest(1) > 2.0);
         let [little, .., much] = overflow(&options, &files, 30, 1);
-        assert!(0.0 < little.extra_load && little.extra_load < much.extra_load && much.hit < little.hit);
+        assert!(
+            0.0 < little.extra_load && little.extra_load < much.extra_load && much.hit < little.hit
+        );
     }
 }

@@ -41,15 +41,21 @@ impl Community {
 
     /// The holders of each file, in the order asked, once the algorithm has settled with no limit on K (theorem 2).
     pub fn steady_state(&self) -> Vec<Vec<usize>> {
-        let (mut free, mut holders) = (vec![self.room; self.up.len()], vec![Vec::new(); self.demands.len()]);
+        let (mut free, mut holders) =
+            (vec![self.room; self.up.len()], vec![Vec::new(); self.demands.len()]);
         // Floats that are not negative sort as their bits do.
         let mut unmet: BinaryHeap<_> =
             self.demands.iter().enumerate().map(|(j, q)| (q.to_bits(), Reverse(j))).collect();
         while let Some((rate, Reverse(file))) = unmet.pop() {
-            if let Some(node) = self.winners(file).find(|node| free[*node] > 0 && !holders[file].contains(node)) {
+            if let Some(node) =
+                self.winners(file).find(|node| free[*node] > 0 && !holders[file].contains(node))
+            {
                 free[node] -= 1;
                 holders[file].push(node);
-                unmet.push(((f64::from_bits(rate) * (1.0 - self.up[node]).max(0.0)).to_bits(), Reverse(file)));
+                unmet.push((
+                    (f64::from_bits(rate) * (1.0 - self.up[node]).max(0.0)).to_bits(),
+                    Reverse(file),
+                ));
             }
         }
         holders
@@ -58,7 +64,9 @@ impl Community {
     /// The share of all requests that each node serves in the steady state. The sum is the hit chance.
     pub fn loads(&self) -> Vec<f64> {
         let mut loads = vec![0.0; self.up.len()];
-        for (holders, mut unmet) in self.steady_state().into_iter().zip(self.demands.iter().copied()) {
+        for (holders, mut unmet) in
+            self.steady_state().into_iter().zip(self.demands.iter().copied())
+        {
             for node in holders {
                 loads[node] += unmet * self.up[node];
                 unmet *= 1.0 - self.up[node];
@@ -82,7 +90,8 @@ impl Community {
             Some(*sum)
         };
         let totals: Vec<f64> = self.demands.iter().scan(0.0, add).collect();
-        let mut nodes = vec![Node { asked: vec![0; totals.len()], held: Vec::new() }; self.up.len()];
+        let mut nodes =
+            vec![Node { asked: vec![0; totals.len()], held: Vec::new() }; self.up.len()];
         let mut hits = 0u32;
         for request in 0..requests {
             let (lot, passed) = (rng.random::<f64>(), f64::from(request) / f64::from(requests));
@@ -147,7 +156,8 @@ mod tests {
         let mut rng = ChaCha8Rng::seed_from_u64(1);
         let demands = zipf(40, 1.2).iter().map(|file| file.demand).collect();
         let community = Community::new(vec![0.5; 6], 3, demands, &mut rng);
-        let mut hits = |k| community.simulate(k, 60_000, &mut rng, |_, _, rng| rng.random_bool(0.5));
+        let mut hits =
+            |k| community.simulate(k, 60_000, &mut rng, |_, _, rng| rng.random_bool(0.5));
         let (first, all) = (hits(1), hits(6));
         assert!((all - community.loads().iter().sum::<f64>()).abs() < 0.01);
         assert!(first < all);

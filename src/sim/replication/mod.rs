@@ -55,7 +55,9 @@ impl Options {
 
     fn best_copies(&self, files: &[File], up: f64) -> Vec<f64> {
         // With one size, no file needs more copies than a more wanted one has.
-        optimum::whole(files, up, self.space(), |place| (self.space() / (place + 1)).min(self.nodes.into()))
+        optimum::whole(files, up, self.space(), |place| {
+            (self.space() / (place + 1)).min(self.nodes.into())
+        })
     }
 }
 
@@ -77,16 +79,23 @@ fn optima(options: &Options, rng: &mut ChaCha8Rng) -> (Value, Table) {
         let files = zipf(options.files as usize, exponent);
         let whole = hit(&files, &options.best_copies(&files, up), up);
         let rule = hit(&files, &logarithmic(&files, up, options.space()), up);
-        let community = Community::new(vec![up; options.nodes.into()], options.room.into(), demands(&files), rng);
+        let community = Community::new(
+            vec![up; options.nodes.into()],
+            options.room.into(),
+            demands(&files),
+            rng,
+        );
         let (steady, gap) = (community.loads().iter().sum(), (1.0 - whole / rule).max(0.0));
-        let json =
-            json!({ "zipf": exponent, "up": up, "logarithmic": rule, "whole": whole, "gap": gap, "mfr": steady });
+        let json = json!({ "zipf": exponent, "up": up, "logarithmic": rule, "whole": whole, "gap": gap, "mfr": steady });
         let setting = [exponent.to_string(), up.to_string()];
         (json, setting.into_iter().chain([rule, whole, gap, steady].map(percent)).collect())
     };
-    let (json, rows) =
-        [(1.2, 0.2), (1.2, 0.5), (1.2, 0.9), (0.8, 0.2), (0.8, 0.5), (0.8, 0.9)].into_iter().map(case).unzip();
-    let headings = [">Zipf", ">up", ">logarithmic rule", ">best whole copies", ">gap", ">MFR steady state"];
+    let (json, rows) = [(1.2, 0.2), (1.2, 0.5), (1.2, 0.9), (0.8, 0.2), (0.8, 0.5), (0.8, 0.9)]
+        .into_iter()
+        .map(case)
+        .unzip();
+    let headings =
+        [">Zipf", ">up", ">logarithmic rule", ">best whole copies", ">gap", ">MFR steady state"];
     (Value::Array(json), table("Hit chance with whole files", &headings, rows))
 }
 
@@ -94,62 +103,104 @@ fn codes(options: &Options, files: &[File]) -> (Value, Table) {
     let (up, nodes, space) = (options.up, options.nodes.into(), options.space());
     let case = |(k, n): (u8, u8)| {
         let code = Code { k, n };
-        let (bound, reached) = (code.bound(files, up, nodes, space), code.reached(files, up, nodes, space));
+        let (bound, reached) =
+            (code.bound(files, up, nodes, space), code.reached(files, up, nodes, space));
         let row = vec![format!("{k} of {n}"), percent(bound), percent(reached)];
         (json!({ "k": k, "n": n, "bound": bound, "reached": reached }), row)
     };
-    let fitting = [(1, 1), (2, 4), (4, 12), (16, 48)].into_iter().filter(|(_, n)| usize::from(*n) <= nodes);
+    let fitting =
+        [(1, 1), (2, 4), (4, 12), (16, 48)].into_iter().filter(|(_, n)| usize::from(*n) <= nodes);
     let (json, rows) = fitting.map(case).unzip();
     let title = format!("Hit chance with erasure codes, at Zipf {} and up {up}", options.zipf);
     (Value::Array(json), table(title, &["code", ">bound", ">whole fragments"], rows))
 }
 
 /// Top-K MFR request by request: on nodes that are up independently, and on nodes of the trace.
-fn adaptive(options: &Options, files: &[File], trace: &Trace, rng: &mut ChaCha8Rng) -> (Value, Table) {
-    let (nodes, room, requests) = (usize::from(options.nodes), options.room.into(), options.requests);
-    let drawn: Vec<_> = index::sample(rng, trace.nodes.len(), nodes).iter().map(|node| &trace.nodes[node]).collect();
-    let up = drawn.iter().map(|node| node.seconds_online(0.0, trace.length) / trace.length).collect();
+fn adaptive(
+    options: &Options,
+    files: &[File],
+    trace: &Trace,
+    rng: &mut ChaCha8Rng,
+) -> (Value, Table) {
+    let (nodes, room, requests) =
+        (usize::from(options.nodes), options.room.into(), options.requests);
+    let drawn: Vec<_> = index::sample(rng, trace.nodes.len(), nodes)
+        .iter()
+        .map(|node| &trace.nodes[node])
+        .collect();
+    let up =
+        drawn.iter().map(|node| node.seconds_online(0.0, trace.length) / trace.length).collect();
     let real = Community::new(up, room, demands(files), rng);
     let model = Community::new(vec![options.up; nodes], room, demands(files), rng);
     let run = |k: usize| {
         let model = model.simulate(k, requests, rng, |_, _, rng| rng.random_bool(options.up));
-        let real = real.simulate(k, requests, rng, |node, passed, _| drawn[node].is_online(passed * trace.length));
+        let real = real.simulate(k, requests, rng, |node, passed, _| {
+            drawn[node].is_online(passed * trace.length)
+        });
         (format!("K = {k}"), model, real)
     };
-    let mut runs: Vec<_> = [1, 5].into_iter().filter(|k| *k < nodes).chain([nodes]).map(run).collect();
+    let mut runs: Vec<_> =
+        [1, 5].into_iter().filter(|k| *k < nodes).chain([nodes]).map(run).collect();
     runs.push(("steady state".into(), model.loads().iter().sum(), real.loads().iter().sum()));
-    let json =
-        runs.iter().map(|(run, model, real)| json!({ "run": run, "independent": model, "trace": real })).collect();
-    let rows = runs.into_iter().map(|(run, model, real)| vec![run, percent(model), percent(real)]).collect();
+    let json = runs
+        .iter()
+        .map(|(run, model, real)| json!({ "run": run, "independent": model, "trace": real }))
+        .collect();
+    let rows = runs
+        .into_iter()
+        .map(|(run, model, real)| vec![run, percent(model), percent(real)])
+        .collect();
     (json, table("Hits of Top-K MFR", &["run", ">independent nodes", ">the trace's nodes"], rows))
 }
 
 fn counter_example() -> (Value, Table) {
     let community = Community::counter_example();
-    let files: Vec<File> = community.demands.iter().map(|demand| File { demand: *demand, size: 1 }).collect();
-    let steady: Vec<f64> = community.steady_state().iter().map(|holders| holders.len() as f64).collect();
+    let files: Vec<File> =
+        community.demands.iter().map(|demand| File { demand: *demand, size: 1 }).collect();
+    let steady: Vec<f64> =
+        community.steady_state().iter().map(|holders| holders.len() as f64).collect();
     let case = |(name, copies): (&str, Vec<f64>)| {
-        let (hit, listed) = (hit(&files, &copies, 0.5), copies.iter().map(f64::to_string).collect::<Vec<_>>());
-        (json!({ "placement": name, "copies": copies, "hit": hit }), vec![name.into(), listed.join(", "), percent(hit)])
+        let (hit, listed) =
+            (hit(&files, &copies, 0.5), copies.iter().map(f64::to_string).collect::<Vec<_>>());
+        (
+            json!({ "placement": name, "copies": copies, "hit": hit }),
+            vec![name.into(), listed.join(", "), percent(hit)],
+        )
     };
-    let (json, rows) = [("MFR", steady), ("best", optimum::whole(&files, 0.5, 4, |_| 2))].into_iter().map(case).unzip();
+    let (json, rows) = [("MFR", steady), ("best", optimum::whole(&files, 0.5, 4, |_| 2))]
+        .into_iter()
+        .map(case)
+        .unzip();
     (
         Value::Array(json),
-        table("Where MFR is not optimal: two nodes, four files", &["placement", "copies", ">hit"], rows),
+        table(
+            "Where MFR is not optimal: two nodes, four files",
+            &["placement", "copies", ">hit"],
+            rows,
+        ),
     )
 }
 
 fn fragmentation(options: &Options, files: &[File], seed: u64) -> (Value, Table) {
-    let cases = [1, 10, 30, 80].map(|fragments| load::fragmentation(options, files, fragments, seed));
+    let cases =
+        [1, 10, 30, 80].map(|fragments| load::fragmentation(options, files, fragments, seed));
     let row = |case: &load::Fragmentation| {
-        vec![case.fragments.to_string(), format!("{:.2}", case.ninetieth_percentile), format!("{:.2}", case.busiest)]
+        vec![
+            case.fragments.to_string(),
+            format!("{:.2}", case.ninetieth_percentile),
+            format!("{:.2}", case.busiest),
+        ]
     };
     let headings = [">fragments", ">90th percentile", ">busiest node"];
-    (json!(cases), table("Load as a multiple of the mean", &headings, cases.iter().map(row).collect()))
+    (
+        json!(cases),
+        table("Load as a multiple of the mean", &headings, cases.iter().map(row).collect()),
+    )
 }
 
 fn overflow(options: &Options, files: &[File], seed: u64) -> (Value, Table) {
-    let cases: Vec<_> = [1, 30].into_iter().flat_map(|count| load::overflow(options, files, count, seed)).collect();
+    let cases: Vec<_> =
+        [1, 30].into_iter().flat_map(|count| load::overflow(options, files, count, seed)).collect();
     let row = |case: &load::Overflow| {
         let counts = [case.fragments, case.refusing_nodes].map(|count| count.to_string());
         counts.into_iter().chain([case.refused, case.extra_load, case.hit].map(percent)).collect()
@@ -162,7 +213,8 @@ fn plot(options: &Options, files: &[File]) -> Plot {
     let line = |name: &str, copies: Vec<f64>| {
         // Ranks spaced evenly on the logarithmic axis.
         let last = files.len().min(options.space()) as f64;
-        let mut ranks: Vec<usize> = (0..=75).map(|step| last.powf(f64::from(step) / 75.0).round() as usize).collect();
+        let mut ranks: Vec<usize> =
+            (0..=75).map(|step| last.powf(f64::from(step) / 75.0).round() as usize).collect();
         ranks.dedup();
         (name.into(), ranks.iter().map(|rank| (*rank as f64, copies[rank - 1])).collect())
     };
@@ -181,7 +233,10 @@ fn plot(options: &Options, files: &[File]) -> Plot {
 
 pub fn run(options: &Options, trace: &Trace, seed: u64) -> Result<Report, String> {
     if options.space() > MAX_SPACE {
-        return Err(format!("`--nodes` times `--room` is {}; the most is {MAX_SPACE}", options.space()));
+        return Err(format!(
+            "`--nodes` times `--room` is {}; the most is {MAX_SPACE}",
+            options.space()
+        ));
     }
     if trace.nodes.len() < options.nodes.into() {
         return Err(format!(
@@ -190,7 +245,8 @@ pub fn run(options: &Options, trace: &Trace, seed: u64) -> Result<Report, String
             trace.nodes.len()
         ));
     }
-    let (files, mut rng) = (zipf(options.files as usize, options.zipf), ChaCha8Rng::seed_from_u64(seed));
+    let (files, mut rng) =
+        (zipf(options.files as usize, options.zipf), ChaCha8Rng::seed_from_u64(seed));
     let parts = [
         ("optima", optima(options, &mut rng)),
         ("erasure", codes(options, &files)),
@@ -199,7 +255,8 @@ pub fn run(options: &Options, trace: &Trace, seed: u64) -> Result<Report, String
         ("fragmentation", fragmentation(options, &files, seed)),
         ("overflow", overflow(options, &files, seed)),
     ];
-    let (json, tables) = parts.into_iter().map(|(name, (json, table))| ((name.to_owned(), json), table)).unzip();
+    let (json, tables) =
+        parts.into_iter().map(|(name, (json, table))| ((name.to_owned(), json), table)).unzip();
     Ok(Report { json: Value::Object(json), tables, plots: vec![plot(options, &files)] })
 }
 
@@ -221,10 +278,13 @@ mod tests {
         let report = json(&options()).unwrap();
         assert_eq!(report, json(&options()).unwrap());
         for case in report["optima"].as_array().unwrap() {
-            let [mfr, whole, rule] = ["mfr", "whole", "logarithmic"].map(|name| case[name].as_f64().unwrap());
+            let [mfr, whole, rule] =
+                ["mfr", "whole", "logarithmic"].map(|name| case[name].as_f64().unwrap());
             assert!(mfr <= whole + 1e-12 && whole <= rule + 1e-12);
         }
-        assert!((report["counter_example"][1]["hit"].as_f64().unwrap() - 6.75 / 13.0).abs() < 1e-12);
+        assert!(
+            (report["counter_example"][1]["hit"].as_f64().unwrap() - 6.75 / 13.0).abs() < 1e-12
+        );
     }
 
     #[test]
@@ -232,7 +292,9 @@ mod tests {
         let least = Options { nodes: 2, room: 1, files: 1, zipf: 0.0, up: 0.99, requests: 2 };
         assert!(!json(&least).unwrap().to_string().contains("null"));
         assert!(json(&Options { nodes: 200, ..options() }).unwrap_err().contains("usable nodes"));
-        assert!(json(&Options { nodes: 200, room: 100, ..options() }).unwrap_err().contains("--room"));
+        assert!(
+            json(&Options { nodes: 200, room: 100, ..options() }).unwrap_err().contains("--room")
+        );
         assert!(within("NaN", 0.0..=3.0).is_err());
     }
 }

@@ -17,7 +17,11 @@ pub fn zipf(files: usize, exponent: f64) -> Vec<File> {
 
 /// The chance that a request finds a copy online.
 pub fn hit(files: &[File], copies: &[f64], up: f64) -> f64 {
-    files.iter().zip(copies).map(|(file, copies)| file.demand * (1.0 - (1.0 - up).powf(*copies))).sum()
+    files
+        .iter()
+        .zip(copies)
+        .map(|(file, copies)| file.demand * (1.0 - (1.0 - up).powf(*copies)))
+        .sum()
 }
 
 /// The best whole numbers, by dynamic programming. `most` limits the copies of the file at each place.
@@ -27,7 +31,8 @@ pub fn whole(files: &[File], up: f64, space: usize, most: impl Fn(usize) -> usiz
     let mut choices = Vec::new();
     for (place, file) in files.iter().enumerate() {
         let most = u16::try_from(most(place).min(space / file.size)).unwrap_or(u16::MAX);
-        let gains: Vec<f64> = (0..=most).map(|n| file.demand * (1.0 - (1.0 - up).powi(n.into()))).collect();
+        let gains: Vec<f64> =
+            (0..=most).map(|n| file.demand * (1.0 - (1.0 - up).powi(n.into()))).collect();
         let mut choice = vec![0u16; if most == 0 { 0 } else { space + 1 }];
         for room in (0..choice.len()).rev() {
             for n in (1..=most).take(room / file.size) {
@@ -78,13 +83,19 @@ mod tests {
         let (whole, rule) = (whole(&files, 0.5, 12, |_| 12), logarithmic(&files, 0.5, 12));
         assert_eq!(whole, [3.0, 3.0, 2.0, 2.0, 2.0]);
         assert!((hit(&files, &whole, 0.5) - 0.825824).abs() < 1e-6);
-        assert!(rule.iter().zip([3.5051, 2.7051, 2.2371, 1.9051, 1.6476]).all(|(a, b)| (a - b).abs() < 1e-4));
+        assert!(
+            rule.iter()
+                .zip([3.5051, 2.7051, 2.2371, 1.9051, 1.6476])
+                .all(|(a, b)| (a - b).abs() < 1e-4)
+        );
         assert!((hit(&files, &rule, 0.5) - 0.830323).abs() < 1e-6);
     }
 
     fn brute_force(files: &[File], up: f64, space: usize) -> f64 {
         let Some((file, rest)) = files.split_first() else { return 0.0 };
-        let with = |n: usize| hit(&[*file], &[n as f64], up) + brute_force(rest, up, space - n * file.size);
+        let with = |n: usize| {
+            hit(&[*file], &[n as f64], up) + brute_force(rest, up, space - n * file.size)
+        };
         (0..=space / file.size).map(with).fold(0.0, f64::max)
     }
 
@@ -92,11 +103,18 @@ mod tests {
     fn the_programme_equals_brute_force_and_the_rule_bounds_it() {
         let mut rng = rand_chacha::ChaCha20Rng::seed_from_u64(1);
         for _ in 0..200 {
-            let files: Vec<File> =
-                (0..4).map(|_| File { demand: rng.random_range(0.001..0.25), size: rng.random_range(1..5) }).collect();
+            let files: Vec<File> = (0..4)
+                .map(|_| File {
+                    demand: rng.random_range(0.001..0.25),
+                    size: rng.random_range(1..5),
+                })
+                .collect();
             let (up, space) = (rng.random_range(0.05..0.95), rng.random_range(0..14));
-            let (whole, rule) = (whole(&files, up, space, |_| space), logarithmic(&files, up, space));
-            let used = |copies: &[f64]| files.iter().zip(copies).map(|(file, n)| file.size as f64 * n).sum::<f64>();
+            let (whole, rule) =
+                (whole(&files, up, space, |_| space), logarithmic(&files, up, space));
+            let used = |copies: &[f64]| {
+                files.iter().zip(copies).map(|(file, n)| file.size as f64 * n).sum::<f64>()
+            };
             assert!(used(&whole) <= space as f64 && (used(&rule) - space as f64).abs() < 1e-9);
             assert!((hit(&files, &whole, up) - brute_force(&files, up, space)).abs() < 1e-12);
             assert!(hit(&files, &rule, up) >= hit(&files, &whole, up) - 1e-12);

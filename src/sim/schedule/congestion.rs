@@ -27,7 +27,8 @@ impl<'a> Group<'a> {
     /// Five sixths of the group are needed, and a typical member's ideal time is that of `--needed` and `--rate`.
     fn draw(sampler: &'a Sampler, size: usize, run: u32) -> Self {
         let mut rng = sampler.rng(run);
-        let (blank, homes) = (sampler.blank(sampler.period, &mut rng), sampler.homes(size, &mut rng));
+        let (blank, homes) =
+            (sampler.blank(sampler.period, &mut rng), sampler.homes(size, &mut rng));
         let needed = size * 5 / 6;
         let rate = sampler.options.rate * needed as f64 / f64::from(sampler.options.needed);
         let transfer = |owner: usize| {
@@ -35,7 +36,11 @@ impl<'a> Group<'a> {
             Transfer {
                 owner: Some(homes[owner].0),
                 peers: others
-                    .map(|(hours, link)| Peer { hours, rate: units(rate * link.down), speed: link.down })
+                    .map(|(hours, link)| Peer {
+                        hours,
+                        rate: units(rate * link.down),
+                        speed: link.down,
+                    })
                     .collect(),
                 size: needed as u64 * FRAGMENT,
                 rate: units(rate * homes[owner].1.up),
@@ -58,9 +63,14 @@ impl<'a> Group<'a> {
                     continue;
                 }
                 let transfer = &self.0[owner];
-                let peers = || transfer.peers.iter().enumerate().map(|(i, peer)| (member(owner, i), peer.rate));
-                let mut free: Vec<u64> = peers().map(|(member, rate)| rate - used[member]).collect();
-                transfer.step(&mut progress[owner], hour, &mut free, |peers| order(policy, peers, transfer.seed));
+                let peers = || {
+                    transfer.peers.iter().enumerate().map(|(i, peer)| (member(owner, i), peer.rate))
+                };
+                let mut free: Vec<u64> =
+                    peers().map(|(member, rate)| rate - used[member]).collect();
+                transfer.step(&mut progress[owner], hour, &mut free, |peers| {
+                    order(policy, peers, transfer.seed)
+                });
                 peers().zip(free).for_each(|((member, rate), free)| used[member] = rate - free);
                 times[owner] = (progress[owner].left == 0).then_some(hour + 1 - transfer.start);
             }
@@ -73,7 +83,9 @@ impl<'a> Group<'a> {
         // Hours with the same members online are interchangeable, and merging them shrinks the programme.
         let mut kinds: BTreeMap<Vec<bool>, u64> = BTreeMap::new();
         for hour in (self.0[0].start..).take(hours) {
-            *kinds.entry(self.0.iter().map(|transfer| transfer.rate_at(hour) > 0).collect()).or_default() += 1;
+            *kinds
+                .entry(self.0.iter().map(|transfer| transfer.rate_at(hour) > 0).collect())
+                .or_default() += 1;
         }
         #[derive(PartialEq, Eq, PartialOrd, Ord)]
         enum Limit {
@@ -86,7 +98,8 @@ impl<'a> Group<'a> {
         let mut limits: BTreeMap<Limit, (Expression, u64)> = BTreeMap::new();
         for (kind, (online, count)) in kinds.iter().enumerate() {
             for (owner, transfer) in self.0.iter().enumerate().filter(|(owner, _)| online[*owner]) {
-                let peers = transfer.peers.iter().enumerate().map(|(i, peer)| (member(owner, i), peer));
+                let peers =
+                    transfer.peers.iter().enumerate().map(|(i, peer)| (member(owner, i), peer));
                 for (holder, peer) in peers.filter(|(holder, _)| online[*holder]) {
                     let sent = variables.add(variable().min(0));
                     total += sent;
@@ -96,7 +109,8 @@ impl<'a> Group<'a> {
                         (Limit::Room { owner, holder }, FRAGMENT),
                         (Limit::Size { owner }, transfer.size),
                     ] {
-                        limits.entry(limit).or_insert_with(|| (Expression::default(), most)).0 += sent;
+                        limits.entry(limit).or_insert_with(|| (Expression::default(), most)).0 +=
+                            sent;
                     }
                 }
             }
@@ -106,8 +120,9 @@ impl<'a> Group<'a> {
         }
         let constraints = limits.into_values().map(|(sum, most)| sum.leq(most as f64));
         let solved = variables.maximise(total.clone()).using(microlp).with_all(constraints).solve();
-        let solution =
-            solved.map_err(|error| format!("the linear programme failed: {error}; try a smaller `--group`"))?;
+        let solution = solved.map_err(|error| {
+            format!("the linear programme failed: {error}; try a smaller `--group`")
+        })?;
         Ok(solution.eval(total) + 0.01 >= self.0.iter().map(|transfer| transfer.size as f64).sum())
     }
 
@@ -137,12 +152,14 @@ struct Outcome {
 /// None if no policy ends all transfers within the trace.
 fn measure(group: &Group) -> Option<Result<Outcome, String>> {
     let times = Policy::NAMES.map(|(_, policy)| (policy, group.times(policy)));
-    let last = |times: &[Option<usize>]| times.iter().try_fold(0, |last, time| Some(last.max((*time)?)));
+    let last =
+        |times: &[Option<usize>]| times.iter().try_fold(0, |last, time| Some(last.max((*time)?)));
     let enough = times.iter().filter_map(|(_, times)| last(times)).min()?;
     Some(group.best_time(enough).map(|best| {
         let score = |(policy, times): &(Policy, Vec<Option<usize>>)| {
-            let delay =
-                |(time, alone): (&Option<usize>, &Transfer)| Some((*time)? as f64 / alone.time(*policy)? as f64 - 1.0);
+            let delay = |(time, alone): (&Option<usize>, &Transfer)| {
+                Some((*time)? as f64 / alone.time(*policy)? as f64 - 1.0)
+            };
             let in_time = times.iter().map(|time| f64::from(time.is_some_and(|time| time <= best)));
             (mean(in_time), mean(times.iter().zip(&group.0).filter_map(delay)))
         };
@@ -153,12 +170,19 @@ fn measure(group: &Group) -> Option<Result<Outcome, String>> {
 pub fn compare(sampler: &Sampler, report: &mut Report) -> Result<(), String> {
     let (size, runs) = (usize::from(sampler.options.group), sampler.options.runs.min(MAX_RUNS));
     if size > sampler.nodes.len() {
-        return Err(format!("the trace has only {} usable nodes; lower `--group`", sampler.nodes.len()));
+        return Err(format!(
+            "the trace has only {} usable nodes; lower `--group`",
+            sampler.nodes.len()
+        ));
     }
-    let outcomes = (0..runs).into_par_iter().filter_map(|run| measure(&Group::draw(sampler, size, run)));
+    let outcomes =
+        (0..runs).into_par_iter().filter_map(|run| measure(&Group::draw(sampler, size, run)));
     let outcomes: Vec<Outcome> = outcomes.collect::<Result<_, _>>()?;
     if outcomes.is_empty() {
-        return Err("no group ended its uploads within the trace; raise `--rate` or use a longer trace".into());
+        return Err(
+            "no group ended its uploads within the trace; raise `--rate` or use a longer trace"
+                .into(),
+        );
     }
     let best = mean(outcomes.iter().map(|outcome| outcome.best as f64));
     let in_time = |policy: usize| mean(outcomes.iter().map(|outcome| outcome.policies[policy].0));
@@ -167,7 +191,9 @@ pub fn compare(sampler: &Sampler, report: &mut Report) -> Result<(), String> {
         "within_optimum": by_policy(in_time), "delay": by_policy(delay),
         "optimal_hours": best, "group": size, "runs": runs, "finished": outcomes.len(),
     });
-    let row = |(i, (name, _)): (usize, &(&str, Policy))| vec![name.to_string(), percent(in_time(i)), percent(delay(i))];
+    let row = |(i, (name, _)): (usize, &(&str, Policy))| {
+        vec![name.to_string(), percent(in_time(i)), percent(delay(i))]
+    };
     report.tables.push(Table {
         title: format!(
             "{size} nodes uploading at once: the optimum takes {best:.1} hours ({} of {runs} runs ended within the trace)",

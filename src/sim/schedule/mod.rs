@@ -52,13 +52,17 @@ pub struct Options {
 }
 
 fn rate(text: &str) -> Result<f64, &'static str> {
-    text.parse().ok().filter(|rate| (0.01..=10_000.0).contains(rate)).ok_or("give a number from 0.01 to 10000")
+    text.parse()
+        .ok()
+        .filter(|rate| (0.01..=10_000.0).contains(rate))
+        .ok_or("give a number from 0.01 to 10000")
 }
 
 pub fn run(options: &Options, trace: &Trace, links: &Links, seed: u64) -> Result<Report, String> {
     let sampler = Sampler::new(options, trace, links, seed)?;
-    let (json, table) = overhead::compare(&sampler, Direction::Upload)
-        .ok_or("no upload ended within the trace; raise `--rate` or `--peers`, or use a longer trace")?;
+    let (json, table) = overhead::compare(&sampler, Direction::Upload).ok_or(
+        "no upload ended within the trace; raise `--rate` or `--peers`, or use a longer trace",
+    )?;
     let mut report = Report { json, tables: vec![table], plots: Vec::new() };
     let (json, table) = overhead::compare(&sampler, Direction::Download).unzip();
     report.json["downloads"] = json.into();

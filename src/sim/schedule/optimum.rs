@@ -18,8 +18,12 @@ struct Flow<'a> {
 /// A new hour opens no path for the earlier ones, so one growing flow replaces a binary search over many.
 pub fn time(transfer: &Transfer) -> Option<usize> {
     let peers = transfer.peers.len();
-    let mut flow =
-        Flow { transfer, moved: vec![BTreeMap::new(); peers], room: vec![FRAGMENT; peers], stuck: vec![false; peers] };
+    let mut flow = Flow {
+        transfer,
+        moved: vec![BTreeMap::new(); peers],
+        room: vec![FRAGMENT; peers],
+        stuck: vec![false; peers],
+    };
     let mut left = transfer.size;
     let last = (transfer.start..transfer.end).position(|hour| {
         let mut budget = transfer.rate_at(hour).min(left);
@@ -65,7 +69,10 @@ impl Flow<'_> {
                 }
             }
         }
-        self.stuck.iter_mut().zip(&reached).for_each(|(stuck, reached)| *stuck |= reached.is_some());
+        self.stuck
+            .iter_mut()
+            .zip(&reached)
+            .for_each(|(stuck, reached)| *stuck |= reached.is_some());
         None
     }
 

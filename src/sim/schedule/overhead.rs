@@ -23,7 +23,10 @@ fn measure(sampler: &Sampler, peers: usize, direction: Direction) -> Vec<Times> 
     let run = |run| {
         let transfer = sampler.transfer(run, peers, direction, sampler.period);
         let policies = Policy::NAMES.iter().map(|(_, policy)| Some(transfer.time(*policy)? as f64));
-        Some(Times { policies: policies.collect::<Option<_>>()?, best: optimum::time(&transfer)? as f64 })
+        Some(Times {
+            policies: policies.collect::<Option<_>>()?,
+            best: optimum::time(&transfer)? as f64,
+        })
     };
     (0..sampler.options.runs).into_par_iter().filter_map(run).collect()
 }
@@ -31,11 +34,14 @@ fn measure(sampler: &Sampler, peers: usize, direction: Direction) -> Vec<Times> 
 /// None if no run ends.
 pub fn compare(sampler: &Sampler, direction: Direction) -> Option<(Value, Table)> {
     let options = sampler.options;
-    let runs = Some(measure(sampler, options.peers.into(), direction)).filter(|runs| !runs.is_empty())?;
+    let runs =
+        Some(measure(sampler, options.peers.into(), direction)).filter(|runs| !runs.is_empty())?;
     let best = mean(runs.iter().map(|run| run.best));
     let hours = |policy: usize| mean(runs.iter().map(|run| run.policies[policy]));
-    let overhead = |policy: usize| mean(runs.iter().map(|run| run.policies[policy] / run.best - 1.0));
-    let optimal = |policy: usize| mean(runs.iter().map(|run| f64::from(run.policies[policy] == run.best)));
+    let overhead =
+        |policy: usize| mean(runs.iter().map(|run| run.policies[policy] / run.best - 1.0));
+    let optimal =
+        |policy: usize| mean(runs.iter().map(|run| f64::from(run.policies[policy] == run.best)));
     let json = json!({
         "overhead": by_policy(overhead), "hours": by_policy(hours), "share_optimal": by_policy(optimal),
         "optimal_hours": best, "runs": options.runs, "finished": runs.len(),
@@ -52,27 +58,39 @@ pub fn compare(sampler: &Sampler, direction: Direction) -> Option<(Value, Table)
         options.runs
     );
     let row = |(i, (name, _)): (usize, &(&str, Policy))| {
-        vec![name.to_string(), format!("{:.1}", hours(i)), percent(overhead(i)), percent(optimal(i))]
+        vec![
+            name.to_string(),
+            format!("{:.1}", hours(i)),
+            percent(overhead(i)),
+            percent(optimal(i)),
+        ]
     };
     let rows = Policy::NAMES.iter().enumerate().map(row).collect();
-    Some((json, Table { title, headings: vec!["policy", ">hours", ">overhead", ">optimal runs"], rows }))
+    Some((
+        json,
+        Table { title, headings: vec!["policy", ">hours", ">overhead", ">optimal runs"], rows },
+    ))
 }
 
 /// Upload time over the time to an ideal server, for growing numbers of peers.
 pub fn sweep(sampler: &Sampler, report: &mut Report) {
     let needed = f64::from(sampler.options.needed);
     let ideal = (needed / sampler.options.rate).ceil();
-    let mut sizes: Vec<usize> = SWEEP.iter().map(|share| (share * needed).round() as usize).collect();
+    let mut sizes: Vec<usize> =
+        SWEEP.iter().map(|share| (share * needed).round() as usize).collect();
     sizes.dedup();
     let names = Policy::NAMES.iter().map(|(name, _)| *name).chain(["optimum"]);
-    let mut lines: Vec<(String, Vec<(f64, f64)>)> = names.map(|name| (name.into(), Vec::new())).collect();
+    let mut lines: Vec<(String, Vec<(f64, f64)>)> =
+        names.map(|name| (name.into(), Vec::new())).collect();
     let (mut rows, mut points) = (Vec::new(), Vec::new());
     for peers in sizes.into_iter().filter(|peers| *peers <= sampler.nodes.len()) {
         let runs = measure(sampler, peers, Direction::Upload);
         if runs.is_empty() {
             continue;
         }
-        let ratio = |line: usize| mean(runs.iter().map(|run| run.policies.get(line).unwrap_or(&run.best) / ideal));
+        let ratio = |line: usize| {
+            mean(runs.iter().map(|run| run.policies.get(line).unwrap_or(&run.best) / ideal))
+        };
         let mut row = vec![peers.to_string(), runs.len().to_string()];
         for (index, (_, line)) in lines.iter_mut().enumerate() {
             line.push((peers as f64, ratio(index)));
@@ -84,8 +102,16 @@ pub fn sweep(sampler: &Sampler, report: &mut Report) {
             .push(json!({"peers": peers, "finished": runs.len(), "over_ideal": by_policy(ratio), "optimum": optimum}));
     }
     let title = format!("Time to upload {needed} fragments, over the time to an ideal server");
-    let headings =
-        vec![">peers", ">runs ended", ">least available", ">random", ">slowest", ">last", ">longest", ">optimum"];
+    let headings = vec![
+        ">peers",
+        ">runs ended",
+        ">least available",
+        ">random",
+        ">slowest",
+        ">last",
+        ">longest",
+        ">optimum",
+    ];
     report.json["sweep"] = points.into();
     report.tables.push(Table { title: title.clone(), headings, rows });
     report.plots.push(Plot {

@@ -33,19 +33,33 @@ pub struct Sampler<'a> {
 }
 
 impl<'a> Sampler<'a> {
-    pub fn new(options: &'a Options, trace: &Trace, links: &'a Links, seed: u64) -> Result<Self, String> {
+    pub fn new(
+        options: &'a Options,
+        trace: &Trace,
+        links: &'a Links,
+        seed: u64,
+    ) -> Result<Self, String> {
         let (hours, nodes) = ((trace.length / HOUR) as usize, trace.nodes.len());
         if options.needed > options.peers {
-            return Err(format!("`--needed` is {}, more than the {} of `--peers`", options.needed, options.peers));
+            return Err(format!(
+                "`--needed` is {}, more than the {} of `--peers`",
+                options.needed, options.peers
+            ));
         }
         if usize::from(options.peers) > nodes {
-            return Err(format!("the trace has only {nodes} usable nodes; lower `--peers` and `--needed`"));
+            return Err(format!(
+                "the trace has only {nodes} usable nodes; lower `--peers` and `--needed`"
+            ));
         }
         if hours < LEAST_HOURS {
-            return Err("the trace must span 8 days: a week of history, then time to transfer".into());
+            return Err(
+                "the trace must span 8 days: a week of history, then time to transfer".into()
+            );
         }
         if hours.saturating_mul(nodes) > MAX_NODE_HOURS {
-            return Err("the trace is too large; take a part of it with `--begin` and `--end`".into());
+            return Err(
+                "the trace is too large; take a part of it with `--begin` and `--end`".into()
+            );
         }
         let mut rng = ChaCha20Rng::seed_from_u64(seed);
         let homes: Vec<Link> = (0..1001).map(|_| links.sample(&mut rng)).collect();
@@ -70,7 +84,10 @@ impl<'a> Sampler<'a> {
         let chosen = rand::seq::index::sample(rng, self.nodes.len(), count.min(self.nodes.len()));
         let home = |node| {
             let link = self.links.sample(rng);
-            (&self.nodes[node], Link { up: link.up / self.typical.up, down: link.down / self.typical.up })
+            (
+                &self.nodes[node],
+                Link { up: link.up / self.typical.up, down: link.down / self.typical.up },
+            )
         };
         chosen.into_iter().map(home).collect()
     }
@@ -89,7 +106,13 @@ impl<'a> Sampler<'a> {
         }
     }
 
-    pub fn transfer(&self, run: u32, peers: usize, direction: Direction, period: (usize, usize)) -> Transfer<'_> {
+    pub fn transfer(
+        &self,
+        run: u32,
+        peers: usize,
+        direction: Direction,
+        period: (usize, usize),
+    ) -> Transfer<'_> {
         let mut rng = self.rng(run);
         let (blank, rate) = (self.blank(period, &mut rng), self.options.rate);
         let peer = |(hours, link): (_, Link)| match direction {
@@ -101,6 +124,10 @@ impl<'a> Sampler<'a> {
             Direction::Upload => blank.rate,
             Direction::Download => units(rate * self.typical.down / self.typical.up),
         };
-        Transfer { peers: self.homes(peers, &mut rng).into_iter().map(peer).collect(), rate, ..blank }
+        Transfer {
+            peers: self.homes(peers, &mut rng).into_iter().map(peer).collect(),
+            rate,
+            ..blank
+        }
     }
 }

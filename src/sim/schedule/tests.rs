@@ -8,7 +8,11 @@ use super::*;
 
 const HALF: u64 = FRAGMENT / 2;
 
-fn transfer<'a>(peers: impl Iterator<Item = (&'a Hours, u64)>, size: u64, rate: u64) -> Transfer<'a> {
+fn transfer<'a>(
+    peers: impl Iterator<Item = (&'a Hours, u64)>,
+    size: u64,
+    rate: u64,
+) -> Transfer<'a> {
     let peers = peers.map(|(hours, rate)| Peer { hours, rate, speed: rate as f64 }).collect();
     Transfer { owner: None, peers, size, rate, start: 1, end: 8, window: 4, seed: 1 }
 }
@@ -22,7 +26,9 @@ fn brute_force(transfer: &Transfer) -> Option<usize> {
     let mut states = std::collections::BTreeSet::from([vec![0; transfer.peers.len()]]);
     for hour in transfer.start..transfer.end {
         let mut ways: Vec<(Vec<u64>, u64)> = states.into_iter().map(|held| (held, 0)).collect();
-        for (index, peer) in transfer.peers.iter().enumerate().filter(|(_, peer)| peer.hours.is_online(hour)) {
+        for (index, peer) in
+            transfer.peers.iter().enumerate().filter(|(_, peer)| peer.hours.is_online(hour))
+        {
             for (held, spent) in ways.clone() {
                 let most = peer.rate.min(FRAGMENT - held[index]).min(transfer.rate - spent);
                 for amount in [HALF, FRAGMENT].into_iter().filter(|amount| *amount <= most) {
@@ -46,7 +52,8 @@ fn the_optimum_matches_brute_force_and_no_policy_beats_it() {
     for case in 0..500 {
         let nodes = random_nodes(5, 0.4, &mut rng);
         let (size, rate) = (rng.random_range(2..=5) * FRAGMENT, rng.random_range(1..=3) * HALF);
-        let transfer = transfer(nodes.iter().map(|node| (node, rng.random_range(1..=2) * HALF)), size, rate);
+        let transfer =
+            transfer(nodes.iter().map(|node| (node, rng.random_range(1..=2) * HALF)), size, rate);
         let best = optimum::time(&transfer);
         assert_eq!(best, brute_force(&transfer), "case {case}");
         for (_, policy) in Policy::NAMES {
@@ -59,7 +66,11 @@ fn the_optimum_matches_brute_force_and_no_policy_beats_it() {
 
 fn group(nodes: &[Hours], size: u64, up: u64, down: u64) -> Group<'_> {
     let member = |owner: usize| {
-        let others = nodes.iter().enumerate().filter(|(index, _)| *index != owner).map(|(_, node)| (node, down));
+        let others = nodes
+            .iter()
+            .enumerate()
+            .filter(|(index, _)| *index != owner)
+            .map(|(_, node)| (node, down));
         Transfer { owner: Some(&nodes[owner]), ..transfer(others, size, up) }
     };
     Group((0..nodes.len()).map(member).collect())
@@ -72,7 +83,10 @@ fn with_wide_downlinks_the_programme_agrees_with_the_flows() {
         let nodes = random_nodes(4, 0.7, &mut rng);
         let group = group(&nodes, 2 * FRAGMENT, HALF, 9 * FRAGMENT);
         for hours in 1..=7 {
-            let alone = group.0.iter().all(|transfer| optimum::time(transfer).is_some_and(|time| time <= hours));
+            let alone = group
+                .0
+                .iter()
+                .all(|transfer| optimum::time(transfer).is_some_and(|time| time <= hours));
             assert_eq!(group.fits(hours), Ok(alone));
         }
     }
@@ -92,20 +106,31 @@ fn simulate(flags: &str, weeks: u32) -> Result<Report, String> {
         #[command(flatten)]
         options: Options,
     }
-    let command =
-        Command::try_parse_from(["schedule"].into_iter().chain(flags.split(' '))).map_err(|e| e.to_string())?;
-    run(&command.options, &Trace::cut(&Trace::generate(60, weeks, 1), None, None)?, &Links::default(), 1)
+    let command = Command::try_parse_from(["schedule"].into_iter().chain(flags.split(' ')))
+        .map_err(|e| e.to_string())?;
+    run(
+        &command.options,
+        &Trace::cut(&Trace::generate(60, weeks, 1), None, None)?,
+        &Links::default(),
+        1,
+    )
 }
 
 #[test]
 fn every_experiment_replays_from_its_seed() {
-    let flags = "--needed 20 --peers 22 --rate 1 --runs 30 --sweep --forecast --congestion --group 4";
+    let flags =
+        "--needed 20 --peers 22 --rate 1 --runs 30 --sweep --forecast --congestion --group 4";
     let report = simulate(flags, 3).unwrap();
     assert_eq!(report.json, simulate(flags, 3).unwrap().json);
     let overhead = |policy| report.json["overhead"][policy].as_f64().unwrap();
     assert!(overhead("least-available-first") < overhead("random"));
     assert_eq!((report.tables.len(), report.plots.len()), (5, 1));
-    assert!(report.tables.iter().all(|table| table.rows.iter().all(|row| row.len() == table.headings.len())));
+    assert!(
+        report
+            .tables
+            .iter()
+            .all(|table| table.rows.iter().all(|row| row.len() == table.headings.len()))
+    );
 }
 
 #[test]

@@ -92,13 +92,22 @@ impl Transfer<'_> {
     }
 
     /// Spends one hour. `free` is what each peer's link can still carry in it, and `sort` gives the order of service.
-    pub fn step(&self, progress: &mut Progress, hour: usize, free: &mut [u64], sort: impl FnOnce(&mut [OnlinePeer])) {
+    pub fn step(
+        &self,
+        progress: &mut Progress,
+        hour: usize,
+        free: &mut [u64],
+        sort: impl FnOnce(&mut [OnlinePeer]),
+    ) {
         let mut budget = self.rate_at(hour).min(progress.left);
         if budget == 0 {
             return;
         }
-        let waiting =
-            self.peers.iter().enumerate().filter(|(i, peer)| progress.room[*i] > 0 && peer.hours.is_online(hour));
+        let waiting = self
+            .peers
+            .iter()
+            .enumerate()
+            .filter(|(i, peer)| progress.room[*i] > 0 && peer.hours.is_online(hour));
         let seen = |(index, peer): (usize, &Peer)| OnlinePeer {
             slot: index as Slot,
             availability: peer.hours.availability(hour, self.window),

@@ -54,16 +54,24 @@ pub struct Cases<'a> {
 impl Cases<'_> {
     pub fn draw(&self, friends: usize, k: u8, size: f64, rng: &mut ChaCha20Rng) -> Case {
         let start = rng.random_range(self.starts.clone());
-        let nodes = rand::seq::index::sample(rng, self.grid.nodes(), self.grid.nodes().min(friends + 1)).into_vec();
+        let nodes =
+            rand::seq::index::sample(rng, self.grid.nodes(), self.grid.nodes().min(friends + 1))
+                .into_vec();
         let home = |index: usize| {
             let node = nodes[index % nodes.len()];
-            Home { node, link: self.links.sample(rng), availability: self.grid.availability(node, start) }
+            Home {
+                node,
+                link: self.links.sample(rng),
+                availability: self.grid.availability(node, start),
+            }
         };
         let homes: Vec<Home> = (0..=friends).map(home).collect();
         let mut world = World { downlink: homes[0].link.down, ..Default::default() };
         let mut peers = Vec::new();
         for (slot, &Home { node, link, availability }) in (0..).zip(&homes).skip(1) {
-            world.holders.insert(slot, Holder { availability, uplink: link.up, ..Default::default() });
+            world
+                .holders
+                .insert(slot, Holder { availability, uplink: link.up, ..Default::default() });
             let availability = self.grid.availability(node, start - self.lead);
             peers.push(OnlinePeer { slot, availability, speed: link.down, connected_seconds: 0.0 });
         }
@@ -71,13 +79,15 @@ impl Cases<'_> {
         // Only a friend who is online can be chosen, so those who appear first come first.
         let week = start - self.lead..start - self.lead + STEPS_IN_WEEK;
         let appears = |peer: &OnlinePeer| {
-            week.clone().position(|step| self.grid.is_online(homes[usize::from(peer.slot)].node, step))
+            week.clone()
+                .position(|step| self.grid.is_online(homes[usize::from(peer.slot)].node, step))
         };
         peers.retain(|peer| appears(peer).is_some());
         peers.sort_by_cached_key(appears);
         peers.truncate(usize::from(k) * 2 + 32);
         let candidates: Vec<_> = peers.iter().map(|peer| decide::candidate(peer.slot, 0)).collect();
-        let chosen: Vec<Slot> = decide::additions(&Spread { k, ..Default::default() }, size, &candidates, &world);
+        let chosen: Vec<Slot> =
+            decide::additions(&Spread { k, ..Default::default() }, size, &candidates, &world);
         let holders = chosen.iter().map(|slot| homes[usize::from(*slot)]).collect();
         Case { start, size, k, owner: homes[0], holders }
     }

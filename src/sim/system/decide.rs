@@ -9,8 +9,10 @@ const PROMPT_AVAILABILITY: f64 = 0.99;
 
 /// Equation 3 of Toka, Dell'Amico and Michiardi, up to the `most` holders that there are.
 pub fn fixed_n(k: u8, availability: f64, most: usize) -> usize {
-    let is_enough =
-        |n: &usize| health::fewer_than(k, std::iter::repeat_n(1.0 - availability, *n)) <= 1.0 - PROMPT_AVAILABILITY;
+    let is_enough = |n: &usize| {
+        health::fewer_than(k, std::iter::repeat_n(1.0 - availability, *n))
+            <= 1.0 - PROMPT_AVAILABILITY
+    };
     (k.into()..most).find(is_enough).unwrap_or(most)
 }
 
@@ -35,8 +37,17 @@ pub fn health(spread: &Spread, size: f64, world: &World) -> Health {
 /// The candidates that the stop rule adds to a backup that lies on `spread`, in their own order.
 pub fn additions(spread: &Spread, size: f64, candidates: &[Candidate], world: &World) -> Vec<Slot> {
     let bytes = size as u64;
-    let group =
-        Group { spread: spread.clone(), bytes, shortest: bytes, newest: [(0, bytes)].into(), ..Default::default() };
+    let group = Group {
+        spread: spread.clone(),
+        bytes,
+        shortest: bytes,
+        newest: [(0, bytes)].into(),
+        ..Default::default()
+    };
     let target = placement::plan(&[group], candidates, world).pop().unwrap_or_default();
-    candidates.iter().map(|candidate| candidate.slot).filter(|slot| target.holders.contains(slot)).collect()
+    candidates
+        .iter()
+        .map(|candidate| candidate.slot)
+        .filter(|slot| target.holders.contains(slot))
+        .collect()
 }

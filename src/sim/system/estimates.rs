@@ -12,7 +12,8 @@ pub fn ratios(case: &Case, grid: &Grid) -> Option<[f64; 4]> {
     let measured = measured(case, grid)?;
     let Case { size, k, start, ref holders, .. } = *case;
     let downlink = case.owner.link.down;
-    let mut rates: Vec<f64> = holders.iter().map(|home| home.availability.max(0.01) * home.link.up).collect();
+    let mut rates: Vec<f64> =
+        holders.iter().map(|home| home.availability.max(0.01) * home.link.up).collect();
     rates.sort_by(|a, b| b.total_cmp(a));
     // With k downloads at once, the k-th fastest holder sets the pace.
     let paper = size / (f64::from(k) * rates.get(usize::from(k) - 1)?);
@@ -29,10 +30,14 @@ pub fn ratios(case: &Case, grid: &Grid) -> Option<[f64; 4]> {
 }
 
 fn measured(case: &Case, grid: &Grid) -> Option<f64> {
-    let (mut needed, mut left) = (case.size, vec![case.size / f64::from(case.k); case.holders.len()]);
+    let (mut needed, mut left) =
+        (case.size, vec![case.size / f64::from(case.k); case.holders.len()]);
     (case.start..grid.steps).find_map(|step| {
         let rate = |home: &Home| if grid.is_online(home.node, step) { home.link.up } else { 0.0 };
         let rates: Vec<f64> = case.holders.iter().map(rate).collect();
-        Some((step - case.start) as f64 * STEP + serve(&mut needed, &mut left, &rates, case.owner.link.down, STEP)?)
+        Some(
+            (step - case.start) as f64 * STEP
+                + serve(&mut needed, &mut left, &rates, case.owner.link.down, STEP)?,
+        )
     })
 }

@@ -13,10 +13,14 @@ pub fn seconds_until_restorable(case: &Case, grid: &Grid, is_k_first: bool) -> O
     let mut unsent = vec![vec![case.size / (PACKS * k) as f64; case.holders.len()]; PACKS];
     let mut stored = [0; PACKS];
     let aims: &[usize] = if is_k_first { &[k, usize::MAX] } else { &[usize::MAX] };
-    for step in (case.start..case.start + PATIENCE).filter(|step| grid.is_online(case.owner.node, *step)) {
+    for step in
+        (case.start..case.start + PATIENCE).filter(|step| grid.is_online(case.owner.node, *step))
+    {
         let mut budget = case.owner.link.up * STEP;
-        let online = case.holders.iter().enumerate().filter(|(_, home)| grid.is_online(home.node, step));
-        let mut rooms: Vec<(usize, f64)> = online.map(|(holder, home)| (holder, home.link.down * STEP)).collect();
+        let online =
+            case.holders.iter().enumerate().filter(|(_, home)| grid.is_online(home.node, step));
+        let mut rooms: Vec<(usize, f64)> =
+            online.map(|(holder, home)| (holder, home.link.down * STEP)).collect();
         for (aim, pack) in aims.iter().flat_map(|aim| (0..PACKS).map(move |pack| (*aim, pack))) {
             for (holder, room) in &mut rooms {
                 if stored[pack] >= aim || budget <= 0.0 {
@@ -28,7 +32,9 @@ pub fn seconds_until_restorable(case: &Case, grid: &Grid, is_k_first: bool) -> O
                 if sent > 0.0 && *left <= 0.0 {
                     stored[pack] += 1;
                     if stored.iter().all(|rows| *rows >= k) {
-                        return Some((step + 1 - case.start) as f64 * STEP - budget / case.owner.link.up);
+                        return Some(
+                            (step + 1 - case.start) as f64 * STEP - budget / case.owner.link.up,
+                        );
                     }
                 }
             }

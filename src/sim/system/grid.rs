@@ -22,10 +22,15 @@ impl Grid {
     pub fn new(trace: &Trace) -> Result<Self, String> {
         let steps = (trace.length / STEP) as usize;
         if steps < STEPS_IN_WEEK || trace.nodes.is_empty() {
-            return Err("whole populations need a trace of at least 7 days; check `--begin` and `--end`".into());
+            return Err(
+                "whole populations need a trace of at least 7 days; check `--begin` and `--end`"
+                    .into(),
+            );
         }
         let nodes = trace.nodes.iter().take(MAX_CELLS / steps);
-        let online = nodes.map(|node| (0..steps).map(|step| node.is_online((step as f64 + 0.5) * STEP)).collect());
+        let online = nodes.map(|node| {
+            (0..steps).map(|step| node.is_online((step as f64 + 0.5) * STEP)).collect()
+        });
         Ok(Self { online: online.collect(), steps })
     }
 
@@ -34,11 +39,16 @@ impl Grid {
     }
 
     pub fn is_online(&self, node: usize, step: usize) -> bool {
-        self.online[node][if step < self.steps { step } else { step % (self.steps - self.steps % STEPS_IN_WEEK) }]
+        self.online[node][if step < self.steps {
+            step
+        } else {
+            step % (self.steps - self.steps % STEPS_IN_WEEK)
+        }]
     }
 
     fn share(&self, node: usize, steps: std::ops::Range<usize>) -> f64 {
-        steps.clone().filter(|step| self.is_online(node, *step)).count() as f64 / steps.len().max(1) as f64
+        steps.clone().filter(|step| self.is_online(node, *step)).count() as f64
+            / steps.len().max(1) as f64
     }
 
     /// Over the week before `step`.
@@ -47,7 +57,8 @@ impl Grid {
     }
 
     pub fn mean_availability(&self) -> f64 {
-        (0..self.nodes()).map(|node| self.share(node, 0..self.steps)).sum::<f64>() / self.nodes() as f64
+        (0..self.nodes()).map(|node| self.share(node, 0..self.steps)).sum::<f64>()
+            / self.nodes() as f64
     }
 
     /// The share of each hour spent online in the weeks before `step`. Hour 0 is the one that starts at `step`.
@@ -55,7 +66,8 @@ impl Grid {
         let weeks = (step / STEPS_IN_WEEK).min(REMEMBERED_WEEKS);
         let hour = |hour: usize| {
             let starts = (1..=weeks).map(|back| step - back * STEPS_IN_WEEK + hour * STEPS_IN_HOUR);
-            starts.map(|start| self.share(node, start..start + STEPS_IN_HOUR)).sum::<f64>() / weeks.max(1) as f64
+            starts.map(|start| self.share(node, start..start + STEPS_IN_HOUR)).sum::<f64>()
+                / weeks.max(1) as f64
         };
         (0..HOURS_IN_WEEK).map(|index| hour(index) as f32).collect()
     }

@@ -99,17 +99,30 @@ impl Options {
         let usual = Thresholds::default();
         let frail = Thresholds { lifetime: f64::from(PAPER_LIFETIME_DAYS) * DAY, ..usual };
         let peers = usize::from(self.peers);
-        let (friends, mut thresholds, redundancies, responses): (&[usize], _, &[_], &[_]) = match experiment {
-            Experiment::Paper => (&[peers - 1], frail, &[Adaptive, Fixed], &[Immediate, Delayed, Assisted]),
-            Experiment::Friends => (&FRIENDS, usual, &[Adaptive, Fixed], &[Delayed]),
-            _ => (&FRIENDS, Thresholds { max_loss: CALIBRATION_LOSS, ..frail }, &[Adaptive], &[Delayed, Late]),
-        };
-        thresholds.lifetime = self.lifetime_days.map_or(thresholds.lifetime, |days| f64::from(days) * DAY);
+        let (friends, mut thresholds, redundancies, responses): (&[usize], _, &[_], &[_]) =
+            match experiment {
+                Experiment::Paper => {
+                    (&[peers - 1], frail, &[Adaptive, Fixed], &[Immediate, Delayed, Assisted])
+                }
+                Experiment::Friends => (&FRIENDS, usual, &[Adaptive, Fixed], &[Delayed]),
+                _ => (
+                    &FRIENDS,
+                    Thresholds { max_loss: CALIBRATION_LOSS, ..frail },
+                    &[Adaptive],
+                    &[Delayed, Late],
+                ),
+            };
+        thresholds.lifetime =
+            self.lifetime_days.map_or(thresholds.lifetime, |days| f64::from(days) * DAY);
         thresholds.restore_delay += f64::from(self.margin_days) * DAY;
         let timeout = f64::from(self.timeout_days) * DAY;
         let (size, days, mut settings) = (self.size(), self.days.into(), Vec::new());
         for &friends in friends {
-            let k = if experiment == Experiment::Paper { self.k } else { decide::automatic_k(friends, &thresholds) };
+            let k = if experiment == Experiment::Paper {
+                self.k
+            } else {
+                decide::automatic_k(friends, &thresholds)
+            };
             let (circle, circles) = (friends + 1, (peers / (friends + 1)).max(1));
             for redundancy in self.redundancy.map_or(redundancies.to_vec(), |only| vec![only]) {
                 for response in self.response.map_or(responses.to_vec(), |only| vec![only]) {
@@ -141,7 +154,11 @@ fn sample<T: Send>(
 ) -> Vec<(usize, u8, Vec<T>)> {
     let row = |&(friends, k): &(usize, u8)| {
         let mut rng = ChaCha20Rng::seed_from_u64(seed);
-        (friends, k, (0..cases.count).map(|_| measure(&cases.draw(friends, k, size, &mut rng))).collect())
+        (
+            friends,
+            k,
+            (0..cases.count).map(|_| measure(&cases.draw(friends, k, size, &mut rng))).collect(),
+        )
     };
     shapes.par_iter().map(row).collect()
 }
@@ -154,8 +171,10 @@ pub fn run(options: &Options, trace: &Trace, links: &Links, seed: u64) -> Result
     let grid = Grid::new(trace)?;
     let has_cases = options.has(Experiment::Estimates) || options.has(Experiment::First);
     let starts = if has_cases { case::starts(&grid, options.tuning)? } else { 0..0 };
-    let mut report =
-        Report { json: serde_json::json!({ "availability": grid.mean_availability() }), ..Report::default() };
+    let mut report = Report {
+        json: serde_json::json!({ "availability": grid.mean_availability() }),
+        ..Report::default()
+    };
     for experiment in [Experiment::Paper, Experiment::Friends, Experiment::Calibration] {
         if options.has(experiment) {
             let simulate = |setting| (setting, population::simulate(setting, &grid, links, seed));
@@ -164,10 +183,13 @@ pub fn run(options: &Options, trace: &Trace, links: &Links, seed: u64) -> Result
         }
     }
     let cases = Cases { grid: &grid, links, starts, count: options.cases as usize, lead: 0 };
-    let mut shapes = FRIENDS.map(|friends| (friends, decide::automatic_k(friends, &Thresholds::default()))).to_vec();
+    let mut shapes = FRIENDS
+        .map(|friends| (friends, decide::automatic_k(friends, &Thresholds::default())))
+        .to_vec();
     if options.has(Experiment::First) {
         let both = |case: &Case| {
-            first::seconds_until_restorable(case, &grid, false).zip(first::seconds_until_restorable(case, &grid, true))
+            first::seconds_until_restorable(case, &grid, false)
+                .zip(first::seconds_until_restorable(case, &grid, true))
         };
         tables::first(&mut report, &sample(&cases, &shapes, options.size(), seed, both));
     }

@@ -66,7 +66,16 @@ impl<'a> Population<'a> {
         let peers: Vec<Peer> = (0..setting.circle * setting.circles).map(peer).collect();
         let fixed_n = decide::fixed_n(setting.k, grid.mean_availability(), setting.circle - 1);
         let tally = Tally { peers: peers.len(), ..Tally::default() };
-        Self { grid, setting, fixed_n, peers, now: 0.0, rng: ChaCha20Rng::seed_from_u64(!seed), fate, tally }
+        Self {
+            grid,
+            setting,
+            fixed_n,
+            peers,
+            now: 0.0,
+            rng: ChaCha20Rng::seed_from_u64(!seed),
+            fate,
+            tally,
+        }
     }
 
     fn step(&mut self, step: usize) {
@@ -85,7 +94,9 @@ impl<'a> Population<'a> {
         if self.peers[index].next_crash <= self.now {
             self.crash(index);
         }
-        if let Peer { state: State::Away { until }, crash: Some(crash), help, .. } = self.peers[index] {
+        if let Peer { state: State::Away { until }, crash: Some(crash), help, .. } =
+            self.peers[index]
+        {
             let is_due = step.is_multiple_of(STEPS_IN_DAY / 4)
                 && self.now >= crash.time + self.setting.timeout
                 && help == Help::None;
@@ -124,7 +135,8 @@ impl<'a> Population<'a> {
             Response::Delayed | Response::Assisted => random_absence,
             Response::Late => Thresholds::default().restore_delay,
         };
-        let (health, mourned_at) = (self.health(index), self.now + absence.min(self.setting.timeout));
+        let (health, mourned_at) =
+            (self.health(index), self.now + absence.min(self.setting.timeout));
         let peer = &mut self.peers[index];
         // A second crash before the restore ends prolongs the first.
         peer.crash.get_or_insert(Crash {
@@ -134,7 +146,8 @@ impl<'a> Population<'a> {
             promise: health.meets_thresholds.then_some(health.loss),
         });
         peer.state = State::Away { until: self.now + absence };
-        peer.next_crash = self.now + absence + exponential(self.setting.thresholds.lifetime, &mut self.fate);
+        peer.next_crash =
+            self.now + absence + exponential(self.setting.thresholds.lifetime, &mut self.fate);
         for guest in std::mem::take(&mut peer.guests) {
             let guest = &mut self.peers[guest];
             for row in guest.rows.iter_mut().filter(|row| usize::from(row.holder) == index) {
@@ -162,7 +175,9 @@ impl<'a> Population<'a> {
         let mut rows = std::mem::take(&mut self.peers[owner].rows);
         let stored = || rows.iter().filter(|row| row.is_stored());
         let is_lost = !is_held && stored().map(|row| row.unfetched).sum::<f64>() < needed - 1.0;
-        let offered: f64 = stored().map(|row| row.unfetched.min(self.peers[usize::from(row.holder)].budget.up)).sum();
+        let offered: f64 = stored()
+            .map(|row| row.unfetched.min(self.peers[usize::from(row.holder)].budget.up))
+            .sum();
         let from_holders = offered.min(room).min(needed);
         for row in rows.iter_mut().filter(|row| row.is_stored() && from_holders > 0.0) {
             let budget = &mut self.peers[usize::from(row.holder)].budget.up;
@@ -211,22 +226,36 @@ impl<'a> Population<'a> {
     /// Where the owner believes its packs to be.
     pub fn spread(&self, owner: usize) -> Spread {
         let rows = self.peers[owner].rows.iter();
-        let believed = rows.filter(|row| row.unsent <= 0.0 && row.mourned_at.is_none_or(|time| time > self.now));
+        let believed = rows
+            .filter(|row| row.unsent <= 0.0 && row.mourned_at.is_none_or(|time| time > self.now));
         decide::spread(self.setting.k, believed.map(|row| row.holder))
     }
 
     pub fn world(&self, owner: usize, slots: impl Iterator<Item = Slot>) -> World {
         let holder = |slot: Slot| {
             let Peer { availability, link, last_seen, .. } = self.peers[usize::from(slot)];
-            (slot, Holder { availability, uplink: link.up, silent: self.now - last_seen, ..Default::default() })
+            (
+                slot,
+                Holder {
+                    availability,
+                    uplink: link.up,
+                    silent: self.now - last_seen,
+                    ..Default::default()
+                },
+            )
         };
         let mut world = World { thresholds: self.setting.thresholds, ..Default::default() };
-        (world.holders, world.downlink) = (slots.map(holder).collect(), self.peers[owner].link.down);
+        (world.holders, world.downlink) =
+            (slots.map(holder).collect(), self.peers[owner].link.down);
         world
     }
 
     pub fn health(&self, owner: usize) -> Health {
         let spread = self.spread(owner);
-        decide::health(&spread, self.setting.size, &self.world(owner, spread.holders.iter().copied()))
+        decide::health(
+            &spread,
+            self.setting.size,
+            &self.world(owner, spread.holders.iter().copied()),
+        )
     }
 }

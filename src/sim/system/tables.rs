@@ -15,7 +15,10 @@ const GOOD: f64 = 1.5;
 fn quantile(values: &[f64], share: f64) -> f64 {
     let mut sorted = values.to_vec();
     sorted.sort_by(f64::total_cmp);
-    sorted.get((share * sorted.len().saturating_sub(1) as f64).round() as usize).copied().unwrap_or(f64::NAN)
+    sorted
+        .get((share * sorted.len().saturating_sub(1) as f64).round() as usize)
+        .copied()
+        .unwrap_or(f64::NAN)
 }
 
 fn mean(values: &[f64]) -> f64 {
@@ -28,7 +31,10 @@ fn deciles(values: &[f64]) -> [f64; 3] {
 
 /// From the 2nd percentile to the 98th, since the tails would stretch the axis.
 fn distribution(values: &[f64], unit: f64) -> Vec<(f64, f64)> {
-    (1..50).map(|step| f64::from(step) / 50.0).map(|share| (quantile(values, share) / unit, share)).collect()
+    (1..50)
+        .map(|step| f64::from(step) / 50.0)
+        .map(|share| (quantile(values, share) / unit, share))
+        .collect()
 }
 
 fn fixed(value: f64, digits: usize) -> String {
@@ -59,41 +65,73 @@ fn population_json((setting, tally): &(Setting, Tally)) -> Value {
 
 pub fn populations(report: &mut Report, experiment: Experiment, runs: &[(Setting, Tally)]) {
     report.json[word(experiment)] = runs.iter().map(population_json).collect();
-    let name = if experiment == Experiment::Paper { "One population".into() } else { format!("{experiment:?}") };
-    let mut table = |title: &str, headings: &[&'static str], cells: &dyn Fn(&Setting, &Tally) -> Vec<String>| {
+    let name = if experiment == Experiment::Paper {
+        "One population".into()
+    } else {
+        format!("{experiment:?}")
+    };
+    let mut table = |title: &str,
+                     headings: &[&'static str],
+                     cells: &dyn Fn(&Setting, &Tally) -> Vec<String>| {
         let row = |(setting, tally): &(Setting, Tally)| {
             let Setting { circle, k, redundancy, response, .. } = setting;
-            [vec![word(circle - 1), word(k), word(redundancy), word(response)], cells(setting, tally)].concat()
+            [
+                vec![word(circle - 1), word(k), word(redundancy), word(response)],
+                cells(setting, tally),
+            ]
+            .concat()
         };
         let headings = [&[">friends", ">k", "rule", "response"], headings].concat();
-        report.tables.push(Table { title: format!("{name}: {title}"), headings, rows: runs.iter().map(row).collect() });
+        report.tables.push(Table {
+            title: format!("{name}: {title}"),
+            headings,
+            rows: runs.iter().map(row).collect(),
+        });
     };
     if experiment == Experiment::Calibration {
-        return table("crashes of owners whose backup was safe", &[">crashes", ">lost", ">expected"], &|_, tally| {
-            vec![word(tally.safe_crashes), word(tally.safe_lost), fixed(tally.safe_expected, 1)]
-        });
+        return table(
+            "crashes of owners whose backup was safe",
+            &[">crashes", ">lost", ">expected"],
+            &|_, tally| {
+                vec![word(tally.safe_crashes), word(tally.safe_lost), fixed(tally.safe_expected, 1)]
+            },
+        );
     }
-    let headings = [">finished", ">redundancy", ">backup, h", ">restore, h", ">estimate / measured"];
+    let headings =
+        [">finished", ">redundancy", ">backup, h", ">restore, h", ">estimate / measured"];
     table("mean storage, median times, and the estimate's deciles", &headings, &|_, tally| {
         let hours = |seconds| fixed(quantile(seconds, 0.5) / HOUR, 1);
         let ratios = deciles(&tally.estimate_over_measured).map(|ratio| fixed(ratio, 2)).join(" ");
         let (finished, storage) = (word(tally.redundancy.len()), fixed(mean(&tally.redundancy), 2));
         vec![finished, storage, hours(&tally.backup_seconds), hours(&tally.restore_seconds), ratios]
     });
-    let headings = [">crashes", ">lost", ">unfinished", ">unavoidable", ">lost / safe", ">server sent"];
+    let headings =
+        [">crashes", ">lost", ">unfinished", ">unavoidable", ">lost / safe", ">server sent"];
     table("losses", &headings, &|setting, tally| {
-        let counts = [tally.crashes, tally.lost, tally.lost_unfinished, tally.lost_hopeless].map(word);
+        let counts =
+            [tally.crashes, tally.lost, tally.lost_unfinished, tally.lost_hopeless].map(word);
         let server = percent(tally.server_bytes / (setting.size * tally.peers as f64));
-        [counts.to_vec(), vec![format!("{} / {}", tally.safe_lost, tally.safe_crashes), server]].concat()
+        [counts.to_vec(), vec![format!("{} / {}", tally.safe_lost, tally.safe_crashes), server]]
+            .concat()
     });
     if experiment == Experiment::Paper {
         let shown = runs.iter().filter(|(setting, _)| setting.response == runs[0].0.response);
         let lines = shown.flat_map(|(setting, tally)| {
-            [("backup", &tally.backup_seconds), ("restore", &tally.restore_seconds)]
-                .map(|(what, seconds)| (format!("{what}, {}", word(setting.redundancy)), distribution(seconds, HOUR)))
+            [("backup", &tally.backup_seconds), ("restore", &tally.restore_seconds)].map(
+                |(what, seconds)| {
+                    (format!("{what}, {}", word(setting.redundancy)), distribution(seconds, HOUR))
+                },
+            )
         });
         let (title, lines) = ("Time to back up and to restore".into(), lines.collect());
-        report.plots.push(Plot { name: "system-times", title, x: "hours", y: "share finished", is_log_x: true, lines });
+        report.plots.push(Plot {
+            name: "system-times",
+            title,
+            x: "hours",
+            y: "share finished",
+            is_log_x: true,
+            lines,
+        });
     }
 }
 
@@ -103,7 +141,8 @@ pub fn first(report: &mut Report, samples: &Rows<(f64, f64)>) {
     let (mut rows, mut values) = (Vec::new(), Vec::new());
     for (friends, k, pairs) in samples {
         let (one_by_one, k_first): (Vec<f64>, Vec<f64>) = pairs.iter().flatten().copied().unzip();
-        let savings: Vec<f64> = pairs.iter().flatten().map(|(slow, fast)| 1.0 - fast / slow).collect();
+        let savings: Vec<f64> =
+            pairs.iter().flatten().map(|(slow, fast)| 1.0 - fast / slow).collect();
         let (slow, fast, median) = (mean(&one_by_one), mean(&k_first), quantile(&savings, 0.5));
         let (saving, unfinished) = (1.0 - fast / slow, pairs.len() - savings.len());
         let [slow_hours, fast_hours] = [slow, fast].map(|seconds| fixed(seconds / HOUR, 1));
@@ -122,8 +161,20 @@ pub fn first(report: &mut Report, samples: &Rows<(f64, f64)>) {
         }));
     }
     report.json["first"] = values.into();
-    let headings = vec![">friends", ">k", ">one by one, h", ">k first, h", ">saving", ">median saving", ">unfinished"];
-    report.tables.push(Table { title: "Mean time until a first backup is restorable".into(), headings, rows });
+    let headings = vec![
+        ">friends",
+        ">k",
+        ">one by one, h",
+        ">k first, h",
+        ">saving",
+        ">median saving",
+        ">unfinished",
+    ];
+    report.tables.push(Table {
+        title: "Mean time until a first backup is restorable".into(),
+        headings,
+        rows,
+    });
 }
 
 pub fn estimates(report: &mut Report, samples: &Rows<[f64; 4]>) {
@@ -139,10 +190,12 @@ pub fn estimates(report: &mut Report, samples: &Rows<[f64; 4]>) {
         for (index, name) in NAMES.iter().enumerate() {
             let ratios = column(cases, index);
             // A restore that outlasts the trace counts against every estimate.
-            let good =
-                ratios.iter().filter(|ratio| (1.0 / GOOD..=GOOD).contains(*ratio)).count() as f64 / cases.len() as f64;
+            let good = ratios.iter().filter(|ratio| (1.0 / GOOD..=GOOD).contains(*ratio)).count()
+                as f64
+                / cases.len() as f64;
             row.push(percent(good));
-            value[name.replace(' ', "_")] = json!({ "within_factor": good, "deciles": deciles(&ratios) });
+            value[name.replace(' ', "_")] =
+                json!({ "within_factor": good, "deciles": deciles(&ratios) });
         }
         row.push(word(unfinished));
         rows.push(row);
@@ -152,14 +205,29 @@ pub fn estimates(report: &mut Report, samples: &Rows<[f64; 4]>) {
     let all: Vec<_> = samples.iter().flat_map(|(.., cases)| cases).copied().collect();
     add(Value::Null, Value::Null, &all);
     report.json["estimates"] = values.into();
-    let headings = vec![">friends", ">k", ">equation 4", ">pooled", ">replay", ">replay from now", ">unfinished"];
-    report.tables.push(Table { title: format!("Restores within a factor {GOOD} of the estimate"), headings, rows });
+    let headings = vec![
+        ">friends",
+        ">k",
+        ">equation 4",
+        ">pooled",
+        ">replay",
+        ">replay from now",
+        ">unfinished",
+    ];
+    report.tables.push(Table {
+        title: format!("Restores within a factor {GOOD} of the estimate"),
+        headings,
+        rows,
+    });
     report.plots.push(Plot {
         name: "system-estimates",
         title: "Estimates of restore time".into(),
         x: "estimated over measured time",
         y: "share of restores",
         is_log_x: true,
-        lines: (0..).zip(NAMES).map(|(index, name)| (name.into(), distribution(&column(&all, index), 1.0))).collect(),
+        lines: (0..)
+            .zip(NAMES)
+            .map(|(index, name)| (name.into(), distribution(&column(&all, index), 1.0)))
+            .collect(),
     });
 }

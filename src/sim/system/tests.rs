@@ -13,7 +13,8 @@ struct Command {
 }
 
 fn report(flags: &str, trace: &Trace) -> Result<Report, String> {
-    let command = Command::try_parse_from(["system"].into_iter().chain(flags.split_whitespace())).unwrap();
+    let command =
+        Command::try_parse_from(["system"].into_iter().chain(flags.split_whitespace())).unwrap();
     run(&command.options, trace, &Links::default(), 1)
 }
 
@@ -37,11 +38,15 @@ fn equation_3_gives_its_reference_value() {
 
 #[test]
 fn adaptive_redundancy_stores_less_and_finishes_sooner() {
-    let flags = "--experiment paper --peers 50 --k 8 --days 21 --lifetime-days 365 --response immediate";
+    let flags =
+        "--experiment paper --peers 50 --k 8 --days 21 --lifetime-days 365 --response immediate";
     let json = report(flags, &generated()).unwrap().json;
     let (adaptive, fixed) = (&json["paper"][0], &json["paper"][1]);
     assert!(number(&adaptive["redundancy"]) < 0.7 * number(&fixed["redundancy"]), "{json}");
-    assert!(number(&adaptive["backup_seconds_deciles"][1]) < number(&fixed["backup_seconds_deciles"][1]));
+    assert!(
+        number(&adaptive["backup_seconds_deciles"][1])
+            < number(&fixed["backup_seconds_deciles"][1])
+    );
     assert_eq!(json, report(flags, &generated()).unwrap().json);
 }
 
@@ -49,14 +54,18 @@ fn adaptive_redundancy_stores_less_and_finishes_sooner() {
 fn steady_peers_stop_at_the_least_safe_number() {
     let flags = "--experiment paper --peers 20 --k 4 --days 3 --gigabytes 1 --lifetime-days 1000 --response immediate";
     let json = report(flags, &always_on(1.0)).unwrap().json;
-    assert_eq!((number(&json["paper"][0]["redundancy"]), number(&json["paper"][1]["redundancy"])), (1.5, 1.0));
+    assert_eq!(
+        (number(&json["paper"][0]["redundancy"]), number(&json["paper"][1]["redundancy"])),
+        (1.5, 1.0)
+    );
 }
 
 #[test]
 fn only_an_assisted_response_uses_the_server() {
     let flags = "--experiment paper --peers 40 --k 4 --days 60 --redundancy adaptive";
     let json = report(flags, &generated()).unwrap().json;
-    let used: Vec<bool> = (0..3).map(|run| number(&json["paper"][run]["server_bytes"]) > 0.0).collect();
+    let used: Vec<bool> =
+        (0..3).map(|run| number(&json["paper"][run]["server_bytes"]) > 0.0).collect();
     assert_eq!(used, [false, false, true]);
 }
 
@@ -64,10 +73,15 @@ fn only_an_assisted_response_uses_the_server() {
 fn steady_holders_make_estimates_exact_and_k_first_saves_the_redundancy() {
     let grid = Grid::new(&always_on(2.0)).unwrap();
     let home = Home { node: 0, link: Link { up: 1e6, down: 1e8 }, availability: 1.0 };
-    let case = Case { start: grid::STEPS_IN_WEEK, size: 1e10, k: 2, owner: home, holders: vec![home; 4] };
+    let case =
+        Case { start: grid::STEPS_IN_WEEK, size: 1e10, k: 2, owner: home, holders: vec![home; 4] };
     let ratios = estimates::ratios(&case, &grid).unwrap();
-    assert!(ratios.iter().zip([2.0, 1.0, 1.0, 1.0]).all(|(ratio, exact)| (ratio - exact).abs() < 1e-6), "{ratios:?}");
-    let seconds = |is_k_first| first::seconds_until_restorable(&case, &grid, is_k_first).unwrap().round();
+    assert!(
+        ratios.iter().zip([2.0, 1.0, 1.0, 1.0]).all(|(ratio, exact)| (ratio - exact).abs() < 1e-6),
+        "{ratios:?}"
+    );
+    let seconds =
+        |is_k_first| first::seconds_until_restorable(&case, &grid, is_k_first).unwrap().round();
     assert_eq!((seconds(true), seconds(false)), (10_000.0, 19_750.0));
 }
 
@@ -76,7 +90,15 @@ fn odd_settings_give_a_report_or_a_reason() {
     assert!(report("", &always_on(0.5)).unwrap_err().contains("7 days"));
     assert!(report("", &always_on(1.2)).unwrap_err().contains("11 days"));
     assert!(report("--peers 64", &always_on(2.0)).unwrap_err().contains("--peers"));
-    let odd = report("--peers 2 --k 1 --days 2 --lifetime-days 1 --gigabytes 10000 --cases 1", &generated()).unwrap();
-    assert!(odd.tables.iter().all(|table| table.rows.iter().all(|row| row.len() == table.headings.len())));
+    let odd = report(
+        "--peers 2 --k 1 --days 2 --lifetime-days 1 --gigabytes 10000 --cases 1",
+        &generated(),
+    )
+    .unwrap();
+    assert!(
+        odd.tables
+            .iter()
+            .all(|table| table.rows.iter().all(|row| row.len() == table.headings.len()))
+    );
     assert!(odd.plots.iter().all(|plot| !plot.svg().contains("NaN")));
 }

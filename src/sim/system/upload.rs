@@ -51,7 +51,8 @@ impl Population<'_> {
         let place = match self.peers[owner].rows.iter().position(|row| row.holder == holder) {
             Some(place) => place,
             None if self.has_room(index) => {
-                let row = Row { holder, unsent: self.row_bytes(), unfetched: 0.0, mourned_at: None };
+                let row =
+                    Row { holder, unsent: self.row_bytes(), unfetched: 0.0, mourned_at: None };
                 self.peers[index].guests.push(owner);
                 self.peers[owner].rows.push(row);
                 self.peers[owner].rows.len() - 1
@@ -74,7 +75,8 @@ impl Population<'_> {
 
     pub fn drop_rows(&mut self, owner: usize, is_dropped: impl Fn(&Row) -> bool) {
         let mut rows = std::mem::take(&mut self.peers[owner].rows);
-        for row in rows.extract_if(.., |row| is_dropped(row)).filter(|row| row.mourned_at.is_none()) {
+        for row in rows.extract_if(.., |row| is_dropped(row)).filter(|row| row.mourned_at.is_none())
+        {
             self.peers[usize::from(row.holder)].guests.retain(|guest| *guest != owner);
         }
         self.peers[owner].rows = rows;
@@ -90,8 +92,10 @@ impl Population<'_> {
         };
         let wanted = if is_enough { Vec::new() } else { self.choose(owner, &spread, true) };
         // A backup is also finished when nobody, awake or asleep, could improve it.
-        let is_finished =
-            is_enough || wanted.is_empty() && spread.is_restorable() && self.choose(owner, &spread, false).is_empty();
+        let is_finished = is_enough
+            || wanted.is_empty()
+                && spread.is_restorable()
+                && self.choose(owner, &spread, false).is_empty();
         if is_finished {
             self.drop_rows(owner, |row| row.unsent > 0.0);
         }
@@ -118,7 +122,9 @@ impl Population<'_> {
             .map(|place| owner - owner % circle + (turn + place) % circle)
             .filter(|index| *index != owner && can_take(index) && self.has_room(*index))
             .filter(|index| rows.iter().all(|row| usize::from(row.holder) != *index))
-            .take(SPARE_CANDIDATES + (2 * usize::from(spread.k)).saturating_sub(spread.holders.len()));
+            .take(
+                SPARE_CANDIDATES + (2 * usize::from(spread.k)).saturating_sub(spread.holders.len()),
+            );
         let listed = |index: usize| {
             let peer = &self.peers[index];
             OnlinePeer {
@@ -131,9 +137,13 @@ impl Population<'_> {
         let resumed = begun().map(|row| usize::from(row.holder)).filter(can_take);
         let mut peers: Vec<OnlinePeer> = resumed.chain(strangers).map(listed).collect();
         schedule::order(Policy::default(), &mut peers, owner as u64);
-        let holds = |slot| begun().find(|row| row.holder == slot).map_or(0.0, |row| self.row_bytes() - row.unsent);
-        let mut candidates: Vec<Candidate> =
-            peers.iter().map(|peer| decide::candidate(peer.slot, holds(peer.slot) as u64)).collect();
+        let holds = |slot| {
+            begun().find(|row| row.holder == slot).map_or(0.0, |row| self.row_bytes() - row.unsent)
+        };
+        let mut candidates: Vec<Candidate> = peers
+            .iter()
+            .map(|peer| decide::candidate(peer.slot, holds(peer.slot) as u64))
+            .collect();
         candidates.sort_by_key(|candidate| std::cmp::Reverse(candidate.holds));
         let slots = candidates.iter().map(|candidate| candidate.slot);
         match self.setting.redundancy {

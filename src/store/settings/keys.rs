@@ -110,7 +110,8 @@ fn count(value: &Value) -> Fix<u32> {
 }
 
 fn probability(value: &Value) -> Fix<f64> {
-    number(value, f64::MIN_POSITIVE..=1.0).map_err(|_| "write a probability above 0 and up to 1, such as 1e-4".into())
+    number(value, f64::MIN_POSITIVE..=1.0)
+        .map_err(|_| "write a probability above 0 and up to 1, such as 1e-4".into())
 }
 
 fn size(value: &Value) -> Fix<u64> {
@@ -123,8 +124,9 @@ fn duration(value: &Value) -> Fix<Duration> {
 
 /// A duration that something repeats at or is divided by.
 fn period(value: &Value) -> Fix<Duration> {
-    duration(value)
-        .and_then(|time| if time.as_millis() >= 100 { Ok(time) } else { Err("write at least \"100ms\"".into()) })
+    duration(value).and_then(|time| {
+        if time.as_millis() >= 100 { Ok(time) } else { Err("write at least \"100ms\"".into()) }
+    })
 }
 
 fn path(value: &Value) -> Fix<String> {
@@ -141,8 +143,12 @@ fn command(value: &Value) -> Fix<Option<String>> {
 }
 
 fn url(value: &Value) -> Fix<Option<String>> {
-    let is_web = |uri: ureq::http::Uri| matches!(uri.scheme_str(), Some("http" | "https")) && uri.host().is_some();
-    let url = command(value).ok().filter(|url| url.as_ref().is_none_or(|url| url.parse().is_ok_and(is_web)));
+    let is_web = |uri: ureq::http::Uri| {
+        matches!(uri.scheme_str(), Some("http" | "https")) && uri.host().is_some()
+    };
+    let url = command(value)
+        .ok()
+        .filter(|url| url.as_ref().is_none_or(|url| url.parse().is_ok_and(is_web)));
     url.ok_or_else(|| "write an address that starts with https:// or http://".into())
 }
 
@@ -165,7 +171,8 @@ fn choice<T: Copy>(value: &Value, names: &[(&str, T)]) -> Fix<T> {
 fn addresses(value: &Value, takes_names: bool) -> Option<Vec<Multiaddr>> {
     let usable = |address: &Multiaddr| {
         let parts: Vec<_> = address.iter().collect();
-        let is_name = matches!(parts[..], [Protocol::Dns(_) | Protocol::Dns4(_) | Protocol::Dns6(_), ..]);
+        let is_name =
+            matches!(parts[..], [Protocol::Dns(_) | Protocol::Dns4(_) | Protocol::Dns6(_), ..]);
         (matches!(parts[..], [Protocol::Ip4(_) | Protocol::Ip6(_), ..]) || (is_name && takes_names))
             && matches!(parts[..], [_, Protocol::Tcp(_)] | [_, Protocol::Udp(_), Protocol::QuicV1])
     };
@@ -173,19 +180,23 @@ fn addresses(value: &Value, takes_names: bool) -> Option<Vec<Multiaddr>> {
 }
 
 fn listen(value: &Value) -> Fix<Vec<Multiaddr>> {
-    addresses(value, false)
-        .ok_or_else(|| r#"write addresses such as ["/ip4/0.0.0.0/udp/4242/quic-v1", "/ip4/0.0.0.0/tcp/4242"]"#.into())
+    addresses(value, false).ok_or_else(|| {
+        r#"write addresses such as ["/ip4/0.0.0.0/udp/4242/quic-v1", "/ip4/0.0.0.0/tcp/4242"]"#
+            .into()
+    })
 }
 
 fn announce(value: &Value) -> Fix<Vec<Multiaddr>> {
-    addresses(value, true).ok_or_else(|| r#"write addresses such as ["/dns/home.example.org/tcp/4242"]"#.into())
+    addresses(value, true)
+        .ok_or_else(|| r#"write addresses such as ["/dns/home.example.org/tcp/4242"]"#.into())
 }
 
 /// A rate, or a list such as `["08:00-23:00 1MB/s", "none"]`.
 fn rate_limit(value: &Value) -> Fix<RateLimit> {
     let minute = |clock: &str| {
         let (hour, minute) = clock.trim().split_once(':')?;
-        let (hour, minute) = (hour.parse::<u8>().ok()?, minute.parse::<u8>().ok().filter(|minute| *minute < 60)?);
+        let (hour, minute) =
+            (hour.parse::<u8>().ok()?, minute.parse::<u8>().ok().filter(|minute| *minute < 60)?);
         Some(u16::from(hour) * 60 + u16::from(minute)).filter(|minute| *minute <= 1440)
     };
     let period = |line: &str| {
@@ -196,7 +207,8 @@ fn rate_limit(value: &Value) -> Fix<RateLimit> {
     let mut limit = RateLimit::default();
     for line in texts(value) {
         if line.contains(':') {
-            let (from, to, rate) = period(&line).ok_or("write hours and a rate, such as \"08:00-23:00 1MB/s\"")?;
+            let (from, to, rate) =
+                period(&line).ok_or("write hours and a rate, such as \"08:00-23:00 1MB/s\"")?;
             limit.periods.push((from, to, rate?));
         } else {
             limit.otherwise = units::rate(&line)?;

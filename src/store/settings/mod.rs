@@ -117,15 +117,19 @@ impl RateLimit {
         if self.periods.is_empty() {
             return self.otherwise;
         }
-        let time =
-            jiff::tz::TimeZone::system().to_datetime(jiff::Timestamp::from_second(unix_seconds).unwrap_or_default());
+        let time = jiff::tz::TimeZone::system()
+            .to_datetime(jiff::Timestamp::from_second(unix_seconds).unwrap_or_default());
         self.at_minute(time.hour() as u16 * 60 + time.minute() as u16)
     }
 
     fn at_minute(&self, minute: u16) -> Option<f64> {
-        let applies =
-            |from: u16, to: u16| if from < to { (from..to).contains(&minute) } else { !(to..from).contains(&minute) };
-        self.periods.iter().find(|(from, to, _)| applies(*from, *to)).map_or(self.otherwise, |(.., rate)| *rate)
+        let applies = |from: u16, to: u16| {
+            if from < to { (from..to).contains(&minute) } else { !(to..from).contains(&minute) }
+        };
+        self.periods
+            .iter()
+            .find(|(from, to, _)| applies(*from, *to))
+            .map_or(self.otherwise, |(.., rate)| *rate)
     }
 }
 
@@ -137,14 +141,20 @@ impl Settings {
 
     pub fn load(disk: &dyn Disk, path: &Path) -> Result<Self, SettingsError> {
         let in_file = |error: SettingsError| error.in_file(path);
-        let bytes = optional(disk.read(path, MAX_LENGTH)).map_err(|error| SettingsError::whole(error.to_string()))?;
+        let bytes = optional(disk.read(path, MAX_LENGTH))
+            .map_err(|error| SettingsError::whole(error.to_string()))?;
         Self::parse(&bytes.unwrap_or_default()).map_err(in_file)
     }
 
     pub fn listen_addresses(&self, port: u16) -> Vec<Multiaddr> {
         let on = |host: &str| [format!("{host}/udp/{port}/quic-v1"), format!("{host}/tcp/{port}")];
-        let everywhere =
-            || ["/ip4/0.0.0.0", "/ip6/::"].into_iter().flat_map(on).filter_map(|text| text.parse().ok()).collect();
+        let everywhere = || {
+            ["/ip4/0.0.0.0", "/ip6/::"]
+                .into_iter()
+                .flat_map(on)
+                .filter_map(|text| text.parse().ok())
+                .collect()
+        };
         self.listen.clone().unwrap_or_else(everywhere)
     }
 }

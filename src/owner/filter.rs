@@ -7,8 +7,9 @@ use std::path::Path;
 use globset::{GlobBuilder, GlobSet, GlobSetBuilder};
 use ignore::gitignore::{Gitignore, GitignoreBuilder};
 
-use super::Source;
-use crate::format::{text::shown, tree};
+use crate::format::escape::shown;
+use crate::format::tree;
+use crate::sys::Source;
 
 pub const CACHE_TAG: &[u8] = b"CACHEDIR.TAG";
 const CACHE_SIGNATURE: &[u8] = b"Signature: 8a477f597d28d172789f06886806bc55";
@@ -49,7 +50,10 @@ impl Excludes {
 pub fn is_cache(source: &dyn Source, directory: &[u8]) -> bool {
     let (tag, mut start) = (tree::join(directory, CACHE_TAG), Vec::new());
     source.stat(&tag).is_ok_and(|stat| stat.entry.is_file())
-        && source.open(&tag).and_then(|file| file.read_into(0, CACHE_SIGNATURE.len(), &mut start)).is_ok()
+        && source
+            .open(&tag)
+            .and_then(|file| file.read_into(0, CACHE_SIGNATURE.len(), &mut start))
+            .is_ok()
         && start == CACHE_SIGNATURE
 }
 
@@ -65,18 +69,24 @@ impl Globs {
         let (mut set, mut literal) = (GlobSetBuilder::new(), Vec::new());
         for pattern in patterns {
             let pattern = pattern.strip_suffix(b"/").unwrap_or(pattern);
-            let inner = pattern.strip_prefix(b"./").or(pattern.strip_prefix(b"/")).unwrap_or(pattern);
+            let inner =
+                pattern.strip_prefix(b"./").or(pattern.strip_prefix(b"/")).unwrap_or(pattern);
             literal.push((inner.to_vec(), pattern.contains(&b'/')));
             let Ok(text) = str::from_utf8(inner) else { continue };
             let glob = if pattern.contains(&b'/') { text.to_owned() } else { format!("**/{text}") };
-            let glob = GlobBuilder::new(&glob).literal_separator(true).case_insensitive(ignore_case).build();
+            let glob = GlobBuilder::new(&glob)
+                .literal_separator(true)
+                .case_insensitive(ignore_case)
+                .build();
             set.add(glob.map_err(|error| bad(text, error.kind()))?);
         }
         Ok(Self { set: set.build().map_err(|error| bad("", error))?, literal })
     }
 
     pub fn matches(&self, path: &[u8]) -> bool {
-        let is_named = |(name, is_path): &(Vec<u8>, bool)| name == if *is_path { path } else { tree::split(path).1 };
+        let is_named = |(name, is_path): &(Vec<u8>, bool)| {
+            name == if *is_path { path } else { tree::split(path).1 }
+        };
         self.literal.iter().any(is_named) || self.set.is_match(as_path(path))
     }
 }
@@ -87,8 +97,9 @@ mod tests {
 
     #[test]
     fn only_a_pattern_without_a_slash_matches_at_any_depth() {
-        let matches =
-            |pattern: &str, path: &str| Globs::new(&[pattern.into()], false).unwrap().matches(path.as_bytes());
+        let matches = |pattern: &str, path: &str| {
+            Globs::new(&[pattern.into()], false).unwrap().matches(path.as_bytes())
+        };
         assert!(matches("notes [1]", "a/b/notes [1]") && matches("/notes [1]", "notes [1]"));
         assert!(!matches("/notes", "a/b/notes"));
     }

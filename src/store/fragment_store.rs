@@ -8,8 +8,13 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::{disk::optional, env::Env, home::Home, saved, shelf::Shelf};
-use crate::format::{Identity, text::shown_path};
+use super::disk::optional;
+use super::env::Env;
+use super::home::Home;
+use super::owner_store::OwnerStore;
+use super::saved;
+use crate::format::Identity;
+use crate::format::escape::shown_path;
 
 const MARKER: &str = "store.json";
 /// Left free for the machine's own user.
@@ -31,15 +36,15 @@ struct Remembered {
     inside_home: bool,
 }
 
-pub struct Vault {
+pub struct FragmentStore {
     env: Arc<Env>,
     pub root: PathBuf,
     pub id: Identity,
     remake_if_missing: bool,
-    shelves: Mutex<BTreeMap<Identity, Arc<Mutex<Shelf>>>>,
+    shelves: Mutex<BTreeMap<Identity, Arc<Mutex<OwnerStore>>>>,
 }
 
-impl Vault {
+impl FragmentStore {
     /// A store that should be at `root`, whether or not it is there just now.
     pub fn expected(env: Arc<Env>, root: PathBuf, id: Identity) -> Self {
         Self { env, root, id, remake_if_missing: false, shelves: Mutex::default() }
@@ -52,14 +57,16 @@ impl Vault {
     /// The store at `root`, made now if there is none.
     pub fn create(env: Arc<Env>, root: PathBuf) -> io::Result<Self> {
         let found = Self::id_at(&env, &root)?;
-        let vault = Self::expected(env.clone(), root, found.unwrap_or_else(|| Identity(env.random())));
-        found.map_or_else(|| vault.mark(), |_| Ok(()))?;
-        Ok(vault)
+        let store =
+            Self::expected(env.clone(), root, found.unwrap_or_else(|| Identity(env.random())));
+        found.map_or_else(|| store.mark(), |_| Ok(()))?;
+        Ok(store)
     }
 
     /// The node's own store. Only the first call for a place starts an empty one.
     pub fn of_home(home: &Home) -> io::Result<Self> {
-        let (env, root, memory) = (home.env.clone(), home.store_path(), home.paths.state().join("hosting.json"));
+        let (env, root, memory) =
+            (home.env.clone(), home.store_path(), home.paths.state().join("hosting.json"));
         let device = |path: &Path| env.disk.file_id(path).map(|(device, _)| device);
         let inside_home = || {
             root.strip_prefix(&home.paths.home)
@@ -70,14 +77,24 @@ impl Vault {
         let setting = home.settings().hosting_path.clone();
         let known = match saved::load::<Remembered>(&*env.disk, &memory) {
             // Without a store there, it could be a disk that is not mounted.
-            Err(error) if error.kind() == ErrorKind::InvalidData && Self::id_at(&env, &root)?.is_some() => None,
+            Err(error)
+                if error.kind() == ErrorKind::InvalidData
+                    && Self::id_at(&env, &root)?.is_some() =>
+            {
+                None
+            }
             known => known?,
         };
         let remembered = match known.filter(|known| known.setting == setting) {
-            Some(remembered) if Self::id_at(&env, &root).ok().flatten() != Some(remembered.id) => remembered,
+            Some(remembered) if Self::id_at(&env, &root).ok().flatten() != Some(remembered.id) => {
+                remembered
+            }
             known => {
-                let found =
-                    Remembered { id: Self::create(env.clone(), root.clone())?.id, setting, inside_home: inside_home() };
+                let found = Remembered {
+                    id: Self::create(env.clone(), root.clone())?.id,
+                    setting,
+                    inside_home: inside_home(),
+                };
                 if known.is_none_or(|known| known.inside_home != found.inside_home) {
                     saved::save(&*env.disk, &memory, &found)?;
                 }
@@ -109,7 +126,10 @@ impl Vault {
         }
         self.shelves.lock().values().for_each(|shelf| shelf.lock().invalidate());
         if found.is_none() && self.remake_if_missing {
-            tracing::warn!("the store at {} was deleted; friends will send their data again", shown_path(&self.root));
+            tracing::warn!(
+                "the store at {} was deleted; friends will send their data again",
+                shown_path(&self.root)
+            );
             return self.mark();
         }
         Err(io::Error::new(
@@ -129,10 +149,16 @@ impl Vault {
     pub fn with<T, E: From<io::Error>>(
         &self,
         owner: Identity,
-        job: impl FnOnce(&mut Shelf) -> Result<T, E>,
+        job: impl FnOnce(&mut OwnerStore) -> Result<T, E>,
     ) -> Result<T, E> {
         self.check()?;
-        let new = || Arc::new(Mutex::new(Shelf::new(self.env.clone(), self.root.join(owner.hex()), owner)));
+        let new = || {
+            Arc::new(Mutex::new(OwnerStore::new(
+                self.env.clone(),
+                self.root.join(owner.hex()),
+                owner,
+            )))
+        };
         let shelf = self.shelves.lock().entry(owner).or_insert_with(new).clone();
         let mut shelf = shelf.lock();
         shelf.load()?;

@@ -1,6 +1,28 @@
-//! Small pieces of English.
+//! Words and figures for people. The terminal, the dashboard and alerts all take them from here.
 
-use crate::format::text;
+use crate::format::escape;
+
+/// "1 friend", "2 friends".
+pub fn count(n: impl TryInto<u64>, noun: &str) -> String {
+    match n.try_into().unwrap_or(u64::MAX) {
+        1 => format!("1 {noun}"),
+        n => format!("{n} {noun}s"),
+    }
+}
+
+pub fn size(bytes: u64) -> String {
+    bytesize::ByteSize(bytes).display().si().to_string()
+}
+
+/// A span of time in the one unit that suits it.
+pub fn span(seconds: f64) -> String {
+    let units = [(31_536_000.0, "year"), (86_400.0, "day"), (3600.0, "hour"), (60.0, "minute")];
+    let (unit, name) = units
+        .into_iter()
+        .find(|(unit, _)| seconds >= 1.5 * unit || seconds == *unit)
+        .unwrap_or((1.0, "second"));
+    count((seconds / unit).round().max(1.0) as u64, name)
+}
 
 /// "ben", "ben and cat", "ben, cat and dan". A long list is cut short.
 pub fn list(names: &[String]) -> String {
@@ -8,14 +30,16 @@ pub fn list(names: &[String]) -> String {
     match names {
         [] => String::new(),
         [only] => only.clone(),
-        _ if names.len() > MOST => format!("{} and {} others", names[..MOST - 1].join(", "), names.len() + 1 - MOST),
+        _ if names.len() > MOST => {
+            format!("{} and {} others", names[..MOST - 1].join(", "), names.len() + 1 - MOST)
+        }
         [others @ .., last] => format!("{} and {last}", others.join(", ")),
     }
 }
 
 /// A word as it must be typed into a shell.
 pub fn quoted(word: &str) -> String {
-    let word: String = word.chars().map(|c| if text::is_steering(c) { '?' } else { c }).collect();
+    let word: String = word.chars().map(|c| if escape::is_steering(c) { '?' } else { c }).collect();
     match !word.is_empty() && word.chars().all(|c| c.is_alphanumeric() || "-_./:@+,".contains(c)) {
         true => word,
         false => format!("'{}'", word.replace('\'', r"'\''")),
@@ -61,6 +85,9 @@ mod tests {
 
     #[test]
     fn quoting_keeps_a_name_one_word() {
-        assert_eq!(["photos", "my photos", "it's; $(x)"].map(quoted), ["photos", "'my photos'", r"'it'\''s; $(x)'"]);
+        assert_eq!(
+            ["photos", "my photos", "it's; $(x)"].map(quoted),
+            ["photos", "'my photos'", r"'it'\''s; $(x)'"]
+        );
     }
 }

@@ -15,8 +15,10 @@ use crate::format::signed::is_plausible_generation;
 use crate::format::{FormatError, Identity, PackId, pack, proof};
 use crate::net::{Stream, limit::Limits, wire};
 use crate::store::disk::optional;
-use crate::store::shelf::{self, Shelf};
-use crate::store::{env::Env, home::Home, vault::Vault};
+use crate::store::env::Env;
+use crate::store::fragment_store::FragmentStore;
+use crate::store::home::Home;
+use crate::store::owner_store::{self, OwnerStore};
 
 /// Records may go this far over quota, so that a full account can still be pruned.
 const RECORD_ALLOWANCE: u64 = 8 << 20;
@@ -26,9 +28,9 @@ const PAGE: usize = 8192;
 /// What one transfer holds in memory.
 pub(super) const PIECE: usize = 512 << 10;
 
-pub struct Desk {
+pub struct RequestHandler {
     pub(super) env: Arc<Env>,
-    pub vault: Vault,
+    pub store: FragmentStore,
     pub(super) limits: Arc<Limits>,
     /// The clock and the delay for deletions. Without it, as when reading a disk, none are taken.
     pub(super) home: Option<Arc<Home>>,
@@ -62,9 +64,11 @@ fn missing<T>() -> Result<T, Failure> {
 }
 
 /// Lets only the owner's newest installation write, and remembers which that is.
-pub(super) fn check_writer(shelf: &mut Shelf, caller: &Caller) -> Result<(), Failure> {
-    let (own, known) =
-        (caller.certificate.rank(), shelf.writer.as_ref().map(|(writer, _)| writer.rank()).unwrap_or_default());
+pub(super) fn check_writer(shelf: &mut OwnerStore, caller: &Caller) -> Result<(), Failure> {
+    let (own, known) = (
+        caller.certificate.rank(),
+        shelf.writer.as_ref().map(|(writer, _)| writer.rank()).unwrap_or_default(),
+    );
     if own.0 == 0 {
         refuse(RefusalCode::Forbidden, "this installation may only read")
     } else if caller.is_guardian() || own == known {
@@ -78,12 +82,17 @@ pub(super) fn check_writer(shelf: &mut Shelf, caller: &Caller) -> Result<(), Fai
     }
 }
 
-impl Desk {
-    pub fn new(env: Arc<Env>, vault: Vault, limits: Arc<Limits>, home: Option<Arc<Home>>) -> Arc<Self> {
+impl RequestHandler {
+    pub fn new(
+        env: Arc<Env>,
+        store: FragmentStore,
+        limits: Arc<Limits>,
+        home: Option<Arc<Home>>,
+    ) -> Arc<Self> {
         let (puts, gets) = (Admission::new(6, 24), Admission::new(8, 32));
         Arc::new(Self {
             env,
-            vault,
+            store,
             limits,
             home,
             arriving: Mutex::default(),
@@ -96,24 +105,36 @@ impl Desk {
     pub(super) async fn on_shelf<T: Send + 'static>(
         self: &Arc<Self>,
         owner: Identity,
-        job: impl FnOnce(&mut Shelf) -> Result<T, Failure> + Send + 'static,
+        job: impl FnOnce(&mut OwnerStore) -> Result<T, Failure> + Send + 'static,
     ) -> Result<T, Failure> {
-        let desk = self.clone();
-        self.env.work(move || desk.vault.with(owner, job)).await
+        let handler = self.clone();
+        self.env.work(move || handler.store.with(owner, job)).await
     }
 
-    pub(super) async fn answer(self: &Arc<Self>, caller: Caller, ask: Ask, stream: &mut Stream) -> Result<(), Failure> {
-        let (desk, owner) = (self.clone(), caller.owner);
+    pub(super) async fn answer(
+        self: &Arc<Self>,
+        caller: Caller,
+        ask: Ask,
+        stream: &mut Stream,
+    ) -> Result<(), Failure> {
+        let (handler, owner) = (self.clone(), caller.owner);
         let answer = match ask {
-            Ask::Hello(hello) => self.on_shelf(owner, move |shelf| desk.hello(shelf, &caller, hello.fresh)).await?,
+            Ask::Hello(hello) => {
+                self.on_shelf(owner, move |shelf| handler.hello(shelf, &caller, hello.fresh))
+                    .await?
+            }
             Ask::List(list) => return self.list(caller, list.with_deleted, stream).await,
             Ask::Put(header) => self.put(caller, header, stream).await?,
             Ask::Get(get) => return self.get(owner, get, stream).await,
-            Ask::PutRecord(signed) => self.on_shelf(owner, move |shelf| put_record(shelf, &caller, signed)).await?,
+            Ask::PutRecord(signed) => {
+                self.on_shelf(owner, move |shelf| put_record(shelf, &caller, signed)).await?
+            }
             Ask::GetRecord(key) => {
                 let key = RecordKey::parse(&key)?;
                 self.on_shelf(owner, move |shelf| {
-                    shelf.record(key)?.map_or_else(missing, |record| Ok(Answer::Record(record.signed)))
+                    shelf
+                        .record(key)?
+                        .map_or_else(missing, |record| Ok(Answer::Record(record.signed)))
                 })
                 .await?
             }
@@ -121,22 +142,31 @@ impl Desk {
             Ask::Delete(_) | Ask::Undelete(_) | Ask::Brief(_) if caller.is_guardian() => {
                 return refuse(RefusalCode::Forbidden, "a guardian may only read and add");
             }
-            Ask::Delete(delete) => self.on_shelf(owner, move |shelf| desk.delete(shelf, &caller, &delete)).await?,
-            Ask::Undelete(keys) => self.on_shelf(owner, move |shelf| undelete(shelf, &caller, &keys)).await?,
+            Ask::Delete(delete) => {
+                self.on_shelf(owner, move |shelf| handler.delete(shelf, &caller, &delete)).await?
+            }
+            Ask::Undelete(keys) => {
+                self.on_shelf(owner, move |shelf| undelete(shelf, &caller, &keys)).await?
+            }
             Ask::Brief(length) => self.put_brief(caller, length as usize, stream).await?,
             _ => return refuse(RefusalCode::Unsupported, "it takes no such request"),
         };
         reply(stream, answer).await
     }
 
-    fn hello(&self, shelf: &mut Shelf, caller: &Caller, fresh: bool) -> Result<Answer, Failure> {
+    fn hello(
+        &self,
+        shelf: &mut OwnerStore,
+        caller: &Caller,
+        fresh: bool,
+    ) -> Result<Answer, Failure> {
         // Anyone may say hello, and a newer installation takes over by doing so.
         let _ = check_writer(shelf, caller);
         shelf.refresh(fresh)?;
         self.account(shelf, caller).map(Answer::Account)
     }
 
-    fn account(&self, shelf: &Shelf, caller: &Caller) -> Result<pb::Account, Failure> {
+    fn account(&self, shelf: &OwnerStore, caller: &Caller) -> Result<pb::Account, Failure> {
         let purge_in = |(home, at): (&Arc<Home>, u64)| {
             (at + home.settings().delete_delay.as_secs()).saturating_sub(home.steady.now() as u64)
         };
@@ -144,7 +174,7 @@ impl Desk {
             quota: caller.quota,
             used: shelf.used(),
             deleted: shelf.deleted_bytes(),
-            room: caller.quota.saturating_sub(shelf.used()).min(self.vault.free_space()?),
+            room: caller.quota.saturating_sub(shelf.used()).min(self.store.free_space()?),
             digest: (shelf.fragments.digest ^ shelf.records.digest).to_be_bytes().to_vec(),
             writer: shelf.writer.as_ref().map(|(_, signed)| signed.clone()),
             purge_in: self.home.as_ref().zip(shelf.oldest_deletion()).map_or(0, purge_in),
@@ -153,31 +183,50 @@ impl Desk {
         })
     }
 
-    async fn list(self: &Arc<Self>, caller: Caller, with_deleted: bool, stream: &mut Stream) -> Result<(), Failure> {
-        fn pages<'a, K: Key>(keys: impl Iterator<Item = &'a K>, page: fn(Vec<u8>) -> pb::Listing) -> Vec<pb::Listing> {
-            Key::join(keys.copied()).chunks(PAGE * K::LENGTH).map(|run| page(run.to_vec())).collect()
+    async fn list(
+        self: &Arc<Self>,
+        caller: Caller,
+        with_deleted: bool,
+        stream: &mut Stream,
+    ) -> Result<(), Failure> {
+        fn pages<'a, K: Key>(
+            keys: impl Iterator<Item = &'a K>,
+            page: fn(Vec<u8>) -> pb::Listing,
+        ) -> Vec<pb::Listing> {
+            Key::join(keys.copied())
+                .chunks(PAGE * K::LENGTH)
+                .map(|run| page(run.to_vec()))
+                .collect()
         }
-        let (desk, owner) = (self.clone(), caller.owner);
-        let collect = move |shelf: &mut Shelf| {
+        let (handler, owner) = (self.clone(), caller.owner);
+        let collect = move |shelf: &mut OwnerStore| {
             shelf.refresh(true)?;
-            let mut all =
-                pages(shelf.fragments.live.keys(), |fragments| pb::Listing { fragments, ..Default::default() });
-            all.extend(pages(shelf.records.live.keys(), |records| pb::Listing { records, ..Default::default() }));
+            let mut all = pages(shelf.fragments.live.keys(), |fragments| pb::Listing {
+                fragments,
+                ..Default::default()
+            });
+            all.extend(pages(shelf.records.live.keys(), |records| pb::Listing {
+                records,
+                ..Default::default()
+            }));
             if with_deleted {
-                all.extend(pages(shelf.fragments.deleted.keys(), |deleted_fragments| pb::Listing {
-                    deleted_fragments,
-                    ..Default::default()
+                all.extend(pages(shelf.fragments.deleted.keys(), |deleted_fragments| {
+                    pb::Listing { deleted_fragments, ..Default::default() }
                 }));
                 all.extend(pages(shelf.records.deleted.keys(), |deleted_records| pb::Listing {
                     deleted_records,
                     ..Default::default()
                 }));
             }
-            let fence = desk.env.random_u64();
+            let fence = handler.env.random_u64();
             if !caller.is_guardian() && caller.certificate.generation > 0 {
                 shelf.fence = Some(fence);
             }
-            all.push(pb::Listing { account: Some(desk.account(shelf, &caller)?), fence, ..Default::default() });
+            all.push(pb::Listing {
+                account: Some(handler.account(shelf, &caller)?),
+                fence,
+                ..Default::default()
+            });
             Ok(all)
         };
         for page in self.on_shelf(owner, collect).await? {
@@ -187,23 +236,36 @@ impl Desk {
     }
 
     /// Deleted fragments are served too: that is what the delay is for.
-    async fn get(self: &Arc<Self>, owner: Identity, get: pb::Get, stream: &mut Stream) -> Result<(), Failure> {
-        let Some(_ticket) = self.gets.admit(owner) else { return refuse(RefusalCode::Busy, "it is busy") };
+    async fn get(
+        self: &Arc<Self>,
+        owner: Identity,
+        get: pb::Get,
+        stream: &mut Stream,
+    ) -> Result<(), Failure> {
+        let Some(_ticket) = self.gets.admit(owner) else {
+            return refuse(RefusalCode::Busy, "it is busy");
+        };
         let (key, disk) = (FragmentKey::parse(&get.key)?, self.env.disk.clone());
-        let locate = move |shelf: &mut Shelf| {
+        let locate = move |shelf: &mut OwnerStore| {
             let Some(path) = shelf.fragments.path(key) else { return missing() };
-            match shelf::read_header(&*disk, &path, owner, key)? {
+            match owner_store::read_header(&*disk, &path, owner, key)? {
                 Some((header, start)) => Ok((path, header, start)),
                 None => discard_damaged(shelf, key).and_then(|()| missing()),
             }
         };
         let (path, header, start) = self.on_shelf(owner, locate).await?;
         let mut offset = get.offset as usize;
-        let end = if get.length == 0 { header.length() } else { header.length().min(offset + get.length as usize) };
+        let end = if get.length == 0 {
+            header.length()
+        } else {
+            header.length().min(offset + get.length as usize)
+        };
         reply(stream, Answer::Fragment(header.signed)).await?;
         while offset < end {
-            let (disk, path, length) = (self.env.disk.clone(), path.clone(), PIECE.min(end - offset));
-            let read = self.env.work(move || disk.read_at(&path, start + offset as u64, length)).await;
+            let (disk, path, length) =
+                (self.env.disk.clone(), path.clone(), PIECE.min(end - offset));
+            let read =
+                self.env.work(move || disk.read_at(&path, start + offset as u64, length)).await;
             // A refusal now would be taken for the row's bytes.
             let piece = read.ok().filter(|piece| piece.len() == length).ok_or(Failure::Stream)?;
             if get.length == 0 {
@@ -217,46 +279,63 @@ impl Desk {
 
     /// Reads a whole fragment and checks it. One that is damaged is erased, so that its owner
     /// sees that it is gone. Blocks on the disk; hold `reading`.
-    pub(super) fn read_checked(&self, owner: Identity, key: FragmentKey) -> Result<Option<Fragment>, Failure> {
-        let place = |shelf: &mut Shelf| Ok::<Option<PathBuf>, Failure>(shelf.fragments.path(key));
+    pub(super) fn read_checked(
+        &self,
+        owner: Identity,
+        key: FragmentKey,
+    ) -> Result<Option<Fragment>, Failure> {
+        let place =
+            |shelf: &mut OwnerStore| Ok::<Option<PathBuf>, Failure>(shelf.fragments.path(key));
         let read = |path: &PathBuf| -> Result<_, Failure> {
-            let length = optional(self.env.disk.length(path))?.unwrap_or(0).min((pack::MAX_LENGTH + MAX_PREFIX) as u64);
-            let bytes = optional(self.env.disk.read_at(path, 0, length as usize))?.unwrap_or_default();
+            let length = optional(self.env.disk.length(path))?
+                .unwrap_or(0)
+                .min((pack::MAX_LENGTH + MAX_PREFIX) as u64);
+            let bytes =
+                optional(self.env.disk.read_at(path, 0, length as usize))?.unwrap_or_default();
             match Fragment::from_file(bytes.into(), owner) {
                 Err(newer @ FormatError::Newer { .. }) => Err(newer.into()),
                 read => Ok(read.ok().filter(|fragment| fragment.header.key == key)),
             }
         };
-        let Some(path) = self.vault.with(owner, place)? else { return Ok(None) };
+        let Some(path) = self.store.with(owner, place)? else { return Ok(None) };
         if let Some(fragment) = read(&path)? {
             return Ok(Some(fragment));
         }
         // It may only have been moved or replaced meanwhile, so look again with the shelf held.
-        self.vault.with(owner, |shelf| match place(shelf)?.as_ref().map(read).transpose()? {
+        self.store.with(owner, |shelf| match place(shelf)?.as_ref().map(read).transpose()? {
             Some(None) => discard_damaged(shelf, key).map(|()| None),
             found => Ok(found.flatten()),
         })
     }
 
     async fn prove(self: &Arc<Self>, owner: Identity, prove: pb::Prove) -> Result<Answer, Failure> {
-        let (key, desk) = (FragmentKey::parse(&prove.key)?, self.clone());
+        let (key, handler) = (FragmentKey::parse(&prove.key)?, self.clone());
         let _turn = self.reading.acquire().await;
         let work = move || {
-            let Some(fragment) = desk.read_checked(owner, key)? else { return missing() };
+            let Some(fragment) = handler.read_checked(owner, key)? else { return missing() };
             let (leaf, siblings) = proof::prove(&fragment.row, prove.leaf);
             Ok(Answer::Proof(pb::Proof { header: Some(fragment.header.signed), leaf, siblings }))
         };
         self.env.work(work).await
     }
 
-    fn delete(&self, shelf: &mut Shelf, caller: &Caller, delete: &pb::Delete) -> Result<Answer, Failure> {
+    fn delete(
+        &self,
+        shelf: &mut OwnerStore,
+        caller: &Caller,
+        delete: &pb::Delete,
+    ) -> Result<Answer, Failure> {
         check_writer(shelf, caller)?;
         let Some(home) = self.home.as_ref().filter(|_| shelf.fence == Some(delete.fence)) else {
             return refuse(RefusalCode::StaleFence, "its store has changed since it was listed");
         };
         let now = home.steady.now().ceil() as u64;
-        RecordKey::split(&delete.records)?.into_iter().try_for_each(|key| shelf.records.delete(key, now))?;
-        FragmentKey::split(&delete.fragments)?.into_iter().try_for_each(|key| shelf.fragments.delete(key, now))?;
+        RecordKey::split(&delete.records)?
+            .into_iter()
+            .try_for_each(|key| shelf.records.delete(key, now))?;
+        FragmentKey::split(&delete.fragments)?
+            .into_iter()
+            .try_for_each(|key| shelf.fragments.delete(key, now))?;
         if home.settings().delete_delay.is_zero() {
             shelf.fragments.purge(u64::MAX)?;
             shelf.records.purge(u64::MAX)?;
@@ -265,18 +344,23 @@ impl Desk {
     }
 }
 
-fn discard_damaged(shelf: &mut Shelf, key: FragmentKey) -> Result<(), Failure> {
+fn discard_damaged(shelf: &mut OwnerStore, key: FragmentKey) -> Result<(), Failure> {
     tracing::warn!("a stored fragment of pack {} is damaged; its owner will replace it", key.pack);
     Ok(shelf.fragments.erase(key)?)
 }
 
-fn put_record(shelf: &mut Shelf, caller: &Caller, signed: pb::Signed) -> Result<Answer, Failure> {
+fn put_record(
+    shelf: &mut OwnerStore,
+    caller: &Caller,
+    signed: pb::Signed,
+) -> Result<Answer, Failure> {
     check_writer(shelf, caller)?;
     let record = Record::open(signed, caller.owner)?;
     if !is_plausible_generation(record.head.generation, shelf.now()) {
         return refuse(RefusalCode::Forbidden, "this record's generation is out of range");
     }
-    let over = shelf.records.live_bytes + shelf.records.deleted_bytes > RECORD_ALLOWANCE && shelf.used() > caller.quota;
+    let over = shelf.records.live_bytes + shelf.records.deleted_bytes > RECORD_ALLOWANCE
+        && shelf.used() > caller.quota;
     if (over || shelf.records.live.len() + shelf.records.deleted.len() >= MAX_RECORDS)
         && shelf.records.path(record.key).is_none()
     {
@@ -287,7 +371,7 @@ fn put_record(shelf: &mut Shelf, caller: &Caller, signed: pb::Signed) -> Result<
     Ok(DONE)
 }
 
-fn undelete(shelf: &mut Shelf, caller: &Caller, keys: &[u8]) -> Result<Answer, Failure> {
+fn undelete(shelf: &mut OwnerStore, caller: &Caller, keys: &[u8]) -> Result<Answer, Failure> {
     check_writer(shelf, caller)?;
     shelf.fence = None;
     FragmentKey::split(keys)?.into_iter().try_for_each(|key| shelf.fragments.revive(key))?;

@@ -61,7 +61,15 @@ pub struct Section<K> {
 
 impl<K: Shelved> Section<K> {
     fn new(disk: Arc<dyn Disk>, dir: PathBuf) -> Self {
-        Self { disk, dir, live: BTreeMap::new(), deleted: BTreeMap::new(), live_bytes: 0, deleted_bytes: 0, digest: 0 }
+        Self {
+            disk,
+            dir,
+            live: BTreeMap::new(),
+            deleted: BTreeMap::new(),
+            live_bytes: 0,
+            deleted_bytes: 0,
+            digest: 0,
+        }
     }
 
     fn live_path(&self, key: K) -> PathBuf {
@@ -98,7 +106,8 @@ impl<K: Shelved> Section<K> {
             self.live_bytes -= u64::from(length);
             self.digest ^= key.digest();
         }
-        self.deleted_bytes -= self.deleted.remove(&key).map_or(0, |deleted| u64::from(deleted.length));
+        self.deleted_bytes -=
+            self.deleted.remove(&key).map_or(0, |deleted| u64::from(deleted.length));
     }
 
     fn notice(&mut self, folder: &str, name: &str, length: u64) -> io::Result<()> {
@@ -154,10 +163,16 @@ impl<K: Shelved> Section<K> {
 
     /// A store can outlive its home, whose steady clock then starts again. The delay does too.
     pub fn redate(&mut self, now: u64) -> io::Result<()> {
-        let ahead: Vec<_> =
-            self.deleted.iter().filter(|(_, deleted)| deleted.at > now).map(|(k, d)| (*k, *d)).collect();
+        let ahead: Vec<_> = self
+            .deleted
+            .iter()
+            .filter(|(_, deleted)| deleted.at > now)
+            .map(|(k, d)| (*k, *d))
+            .collect();
         for (key, deleted) in ahead {
-            optional(self.disk.rename(&self.deleted_path(key, deleted.at), &self.deleted_path(key, now)))?;
+            optional(
+                self.disk.rename(&self.deleted_path(key, deleted.at), &self.deleted_path(key, now)),
+            )?;
             self.note_deleted(key, Deleted { at: now, ..deleted });
         }
         Ok(())
@@ -165,12 +180,17 @@ impl<K: Shelved> Section<K> {
 
     /// Erases what was deleted at or before `until`.
     pub fn purge(&mut self, until: u64) -> io::Result<()> {
-        let due: Vec<K> = self.deleted.iter().filter(|(_, deleted)| deleted.at <= until).map(|(key, _)| *key).collect();
+        let due: Vec<K> = self
+            .deleted
+            .iter()
+            .filter(|(_, deleted)| deleted.at <= until)
+            .map(|(key, _)| *key)
+            .collect();
         due.into_iter().try_for_each(|key| self.erase(key))
     }
 }
 
-pub struct Shelf {
+pub struct OwnerStore {
     env: Arc<Env>,
     pub dir: PathBuf,
     pub owner: Identity,
@@ -184,11 +204,23 @@ pub struct Shelf {
     newest_record: Option<(BTreeSet<RecordKey>, Option<Arc<Record>>)>,
 }
 
-impl Shelf {
+impl OwnerStore {
     pub(super) fn new(env: Arc<Env>, dir: PathBuf, owner: Identity) -> Self {
-        let (fragments, records) =
-            (Section::new(env.disk.clone(), dir.clone()), Section::new(env.disk.clone(), dir.clone()));
-        Self { env, dir, owner, fragments, records, writer: None, fence: None, scanned: None, newest_record: None }
+        let (fragments, records) = (
+            Section::new(env.disk.clone(), dir.clone()),
+            Section::new(env.disk.clone(), dir.clone()),
+        );
+        Self {
+            env,
+            dir,
+            owner,
+            fragments,
+            records,
+            writer: None,
+            fence: None,
+            scanned: None,
+            newest_record: None,
+        }
     }
 
     pub(super) fn invalidate(&mut self) {
@@ -199,7 +231,8 @@ impl Shelf {
         if self.scanned.is_some() {
             return Ok(());
         }
-        let bytes = optional(self.env.disk.read_at(&self.dir.join(WRITER), 0, 1024))?.unwrap_or_default();
+        let bytes =
+            optional(self.env.disk.read_at(&self.dir.join(WRITER), 0, 1024))?.unwrap_or_default();
         let signed: Option<pb::Signed> = prost::Message::decode(&bytes[..]).ok();
         self.writer = signed.and_then(|signed| Some((Certificate::read(&signed).ok()?, signed)));
         self.scan(true)
@@ -208,14 +241,19 @@ impl Shelf {
     /// Looks at the disk again if asked to, or if it has been long enough for that to cost little.
     pub fn refresh(&mut self, now: bool) -> io::Result<()> {
         let patience = RESCAN_PER_FILE * self.fragments.live.len() as u32;
-        if now || self.scanned.is_none_or(|at| at.elapsed() >= patience) { self.scan(false) } else { Ok(()) }
+        if now || self.scanned.is_none_or(|at| at.elapsed() >= patience) {
+            self.scan(false)
+        } else {
+            Ok(())
+        }
     }
 
     fn scan(&mut self, first: bool) -> io::Result<()> {
         let disk = self.env.disk.clone();
         let mut fresh = Self::new(self.env.clone(), self.dir.clone(), self.owner);
         let mut folders = optional(disk.list(&self.dir))?.unwrap_or_default();
-        folders.retain(|(name, _)| name.len() == 1 || [DELETED, "records"].contains(&name.as_str()));
+        folders
+            .retain(|(name, _)| name.len() == 1 || [DELETED, "records"].contains(&name.as_str()));
         for (folder, _) in &folders {
             // Before a twin is removed on the strength of its other name.
             if first {
@@ -227,7 +265,8 @@ impl Shelf {
             }
         }
         // A kill or an error between a rename and its sync leaves a file that is seen but not safe.
-        let is_news = (fresh.fragments.digest, fresh.records.digest) != (self.fragments.digest, self.records.digest);
+        let is_news = (fresh.fragments.digest, fresh.records.digest)
+            != (self.fragments.digest, self.records.digest);
         if is_news && !first {
             folders.iter().try_for_each(|(folder, _)| disk.sync_dir(&self.dir.join(folder)))?;
         }
@@ -235,13 +274,16 @@ impl Shelf {
             disk.sync_dir(&self.dir)?;
             disk.sync_dir(self.dir.parent().unwrap_or(&self.dir))?;
         }
-        (self.fragments, self.records, self.scanned) = (fresh.fragments, fresh.records, Some(Instant::now()));
+        (self.fragments, self.records, self.scanned) =
+            (fresh.fragments, fresh.records, Some(Instant::now()));
         Ok(())
     }
 
     pub fn set_writer(&mut self, writer: Certificate, signed: &pb::Signed) -> io::Result<()> {
         self.env.disk.ensure_dir(&self.dir)?;
-        self.env.disk.write_durably(&self.dir.join(WRITER), &[&prost::Message::encode_to_vec(signed)])?;
+        self.env
+            .disk
+            .write_durably(&self.dir.join(WRITER), &[&prost::Message::encode_to_vec(signed)])?;
         self.writer = Some((writer, signed.clone()));
         Ok(())
     }
@@ -303,18 +345,22 @@ impl Shelf {
     /// A record that is found damaged is erased, so that its owner sends it again.
     pub fn record(&mut self, key: RecordKey) -> io::Result<Option<Record>> {
         let Some(path) = self.records.path(key) else { return Ok(None) };
-        let length = optional(self.env.disk.length(&path))?.unwrap_or(0).min(record::MAX_LENGTH as u64);
+        let length =
+            optional(self.env.disk.length(&path))?.unwrap_or(0).min(record::MAX_LENGTH as u64);
         let bytes = optional(self.env.disk.read_at(&path, 0, length as usize))?;
         match bytes.map(|bytes| Record::from_file(&bytes, self.owner)) {
             Some(Ok(record)) if record.key == key => Ok(Some(record)),
-            Some(Err(newer @ FormatError::Newer { .. })) => Err(super::disk::unreadable(&path, &newer)),
+            Some(Err(newer @ FormatError::Newer { .. })) => {
+                Err(super::disk::unreadable(&path, &newer))
+            }
             _ => self.records.erase(key).map(|()| None),
         }
     }
 
     pub fn newest_record(&mut self) -> io::Result<Option<Arc<Record>>> {
         // Keys sort by writer and then sequence, so this keeps each writer's last.
-        let last: BTreeMap<u64, RecordKey> = self.records.live.keys().map(|key| (key.writer, *key)).collect();
+        let last: BTreeMap<u64, RecordKey> =
+            self.records.live.keys().map(|key| (key.writer, *key)).collect();
         let last: BTreeSet<RecordKey> = last.into_values().collect();
         if self.newest_record.as_ref().is_none_or(|(known, _)| *known != last) {
             let mut newest: Option<Record> = None;
@@ -344,11 +390,13 @@ pub fn read_header(
     owner: Identity,
     key: FragmentKey,
 ) -> io::Result<Option<(Header, u64)>> {
-    let Some(prefix) = optional(disk.read_at(path, 0, fragment::MAX_PREFIX))? else { return Ok(None) };
+    let Some(prefix) = optional(disk.read_at(path, 0, fragment::MAX_PREFIX))? else {
+        return Ok(None);
+    };
     match Header::from_prefix(&prefix, owner) {
-        Ok((header, start)) if header.key == key => {
-            Ok((disk.length(path)? == (start + header.length()) as u64).then_some((header, start as u64)))
-        }
+        Ok((header, start)) if header.key == key => Ok((disk.length(path)?
+            == (start + header.length()) as u64)
+            .then_some((header, start as u64))),
         Err(newer @ FormatError::Newer { .. }) => Err(super::disk::unreadable(path, &newer)),
         _ => Ok(None),
     }

@@ -11,9 +11,9 @@ use std::sync::Arc;
 use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, SeekFrom};
 use rustix::io::Errno;
 
-use super::{Source, SourceFile, Sources, Stat};
 use crate::format::pb::Attribute;
 use crate::format::tree::{Entry, EntryKind};
+use crate::sys::{Source, SourceFile, Sources, Stat};
 
 /// Safely under PATH_MAX, with room for `/proc/self/fd/N/`.
 const LONGEST_PATH: usize = 4000;
@@ -39,24 +39,44 @@ struct Folder {
 
 impl Folder {
     /// Reaches a path of any length, in strides that the kernel accepts.
-    fn at<T>(&self, mut path: &[u8], act: impl FnOnce(BorrowedFd, &[u8]) -> rustix::io::Result<T>) -> io::Result<T> {
+    fn at<T>(
+        &self,
+        mut path: &[u8],
+        act: impl FnOnce(BorrowedFd, &[u8]) -> rustix::io::Result<T>,
+    ) -> io::Result<T> {
         let mut stride: Option<OwnedFd> = None;
         while path.len() > LONGEST_PATH {
-            let cut = path[..LONGEST_PATH].iter().rposition(|byte| *byte == b'/').ok_or(Errno::NAMETOOLONG)?;
-            stride = Some(fs::openat(stride.as_ref().unwrap_or(&self.root), &path[..cut], FOLDER, Mode::empty())?);
+            let cut = path[..LONGEST_PATH]
+                .iter()
+                .rposition(|byte| *byte == b'/')
+                .ok_or(Errno::NAMETOOLONG)?;
+            stride = Some(fs::openat(
+                stride.as_ref().unwrap_or(&self.root),
+                &path[..cut],
+                FOLDER,
+                Mode::empty(),
+            )?);
             path = &path[cut + 1..];
         }
-        Ok(act(stride.as_ref().unwrap_or(&self.root).as_fd(), if path.is_empty() { b"." } else { path })?)
+        Ok(act(
+            stride.as_ref().unwrap_or(&self.root).as_fd(),
+            if path.is_empty() { b"." } else { path },
+        )?)
     }
 }
 
 impl Source for Folder {
     fn stat(&self, path: &[u8]) -> io::Result<Stat> {
-        Ok(convert(&self.at(path, |dir, name| fs::statat(dir, name, AtFlags::SYMLINK_NOFOLLOW))?, self.device))
+        Ok(convert(
+            &self.at(path, |dir, name| fs::statat(dir, name, AtFlags::SYMLINK_NOFOLLOW))?,
+            self.device,
+        ))
     }
 
     fn list(&self, path: &[u8]) -> io::Result<Vec<Vec<u8>>> {
-        let dir = self.at(path, |dir, name| fs::openat(dir, name, FOLDER | OFlags::NOFOLLOW, Mode::empty()))?;
+        let dir = self.at(path, |dir, name| {
+            fs::openat(dir, name, FOLDER | OFlags::NOFOLLOW, Mode::empty())
+        })?;
         let mut names = Vec::new();
         for entry in fs::Dir::new(dir)? {
             match entry?.file_name().to_bytes() {
@@ -69,7 +89,8 @@ impl Source for Folder {
 
     fn describe(&self, path: &[u8], entry: &mut Entry) -> io::Result<()> {
         if entry.kind() == EntryKind::Symlink {
-            entry.link_target = self.at(path, |dir, name| fs::readlinkat(dir, name, Vec::new()))?.into_bytes();
+            entry.link_target =
+                self.at(path, |dir, name| fs::readlinkat(dir, name, Vec::new()))?.into_bytes();
         }
         // There is no `listxattrat` before Linux 6.13, so attributes need a whole path.
         let whole = self.path.join(OsStr::from_bytes(path));
@@ -81,10 +102,13 @@ impl Source for Folder {
     }
 
     fn open(&self, path: &[u8]) -> io::Result<Box<dyn SourceFile>> {
-        let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
-        let file = self.at(path, |dir, name| match fs::openat(dir, name, flags | OFlags::NOATIME, Mode::empty()) {
-            Err(Errno::PERM) => fs::openat(dir, name, flags, Mode::empty()),
-            opened => opened,
+        let flags =
+            OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
+        let file = self.at(path, |dir, name| {
+            match fs::openat(dir, name, flags | OFlags::NOATIME, Mode::empty()) {
+                Err(Errno::PERM) => fs::openat(dir, name, flags, Mode::empty()),
+                opened => opened,
+            }
         })?;
         let stat = fs::fstat(&file)?;
         if !FileType::from_raw_mode(stat.st_mode).is_file() {
@@ -110,7 +134,9 @@ fn attributes(path: &Path) -> rustix::io::Result<Vec<Attribute>> {
     let mut attributes = Vec::new();
     for name in names[..length].split(|byte| *byte == 0).filter(|name| !name.is_empty()) {
         match fs::lgetxattr(path, name, &mut value) {
-            Ok(length) => attributes.push(Attribute { name: name.to_vec(), value: value[..length].to_vec() }),
+            Ok(length) => {
+                attributes.push(Attribute { name: name.to_vec(), value: value[..length].to_vec() })
+            }
             Err(Errno::NODATA) => {}
             Err(error) => return Err(error),
         }
@@ -137,7 +163,12 @@ pub(super) fn convert(stat: &fs::Stat, root_device: u64) -> Stat {
         FileType::Socket | FileType::Unknown => EntryKind::Socket,
     };
     let (device, inode) = (stat.st_dev as u64, stat.st_ino as u64);
-    let times = [stat.st_mtime as u64, stat.st_mtime_nsec as u64, stat.st_ctime as u64, stat.st_ctime_nsec as u64];
+    let times = [
+        stat.st_mtime as u64,
+        stat.st_mtime_nsec as u64,
+        stat.st_ctime as u64,
+        stat.st_ctime_nsec as u64,
+    ];
     let version = digest(&[inode, stat.st_size as u64, times[0], times[1], times[2], times[3]]);
     let is_dir = kind == EntryKind::Directory;
     let entry = Entry {
@@ -149,8 +180,16 @@ pub(super) fn convert(stat: &fs::Stat, root_device: u64) -> Stat {
         mtime_nanos: (stat.st_mtime_nsec as u32).min(999_999_999),
         device: u64::from(fs::major(stat.st_rdev)) << 32 | u64::from(fs::minor(stat.st_rdev)),
         // A disk's device number can change at each boot, which must not change the tree.
-        hard_link: if stat.st_nlink > 1 && !is_dir { digest(&[device ^ root_device, inode]) } else { 0 },
-        stamp: if is_dir || within_one_tick(stat.st_ctime as i64, stat.st_ctime_nsec as u32) { 0 } else { version },
+        hard_link: if stat.st_nlink > 1 && !is_dir {
+            digest(&[device ^ root_device, inode])
+        } else {
+            0
+        },
+        stamp: if is_dir || within_one_tick(stat.st_ctime as i64, stat.st_ctime_nsec as u32) {
+            0
+        } else {
+            version
+        },
         ..Entry::default()
     };
     Stat { entry, size: stat.st_size as u64, id: (device, inode), version }
@@ -160,7 +199,9 @@ pub(super) fn convert(stat: &fs::Stat, root_device: u64) -> Stat {
 fn within_one_tick(seconds: i64, nanos: u32) -> bool {
     let tick = if nanos == 0 { 2.0 } else { 0.011 };
     let now = rustix::time::clock_gettime(rustix::time::ClockId::Realtime);
-    (now.tv_sec.saturating_sub(seconds) as f64 + (now.tv_nsec as f64 - f64::from(nanos)) / 1e9).abs() < tick
+    (now.tv_sec.saturating_sub(seconds) as f64 + (now.tv_nsec as f64 - f64::from(nanos)) / 1e9)
+        .abs()
+        < tick
 }
 
 struct File {
@@ -175,7 +216,7 @@ impl SourceFile for File {
     }
 
     fn read_into(&self, offset: u64, length: usize, buffer: &mut Vec<u8>) -> io::Result<usize> {
-        super::os::read_at(&self.file, offset, length, buffer)
+        super::fs::read_at(&self.file, offset, length, buffer)
     }
 
     fn data_from(&self, offset: u64, size: u64) -> Range<u64> {
@@ -183,7 +224,10 @@ impl SourceFile for File {
             return offset..size;
         }
         match fs::seek(&self.file, SeekFrom::Data(offset)) {
-            Ok(start) => start.min(size)..fs::seek(&self.file, SeekFrom::Hole(start)).unwrap_or(size).min(size),
+            Ok(start) => {
+                start.min(size)
+                    ..fs::seek(&self.file, SeekFrom::Hole(start)).unwrap_or(size).min(size)
+            }
             Err(Errno::NXIO) => size..size,
             Err(_) => offset..size,
         }

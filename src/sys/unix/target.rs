@@ -9,12 +9,14 @@ use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
-use rustix::fs::{self, AtFlags, FileType, Gid, Mode, OFlags, RenameFlags, Timespec, Timestamps, Uid, XattrFlags};
+use rustix::fs::{
+    self, AtFlags, FileType, Gid, Mode, OFlags, RenameFlags, Timespec, Timestamps, Uid, XattrFlags,
+};
 use rustix::io::Errno;
 
-use super::local::{convert, path_through};
-use super::{Stat, os};
+use super::source::{convert, path_through};
 use crate::format::tree::{Entry, EntryKind, is_plain_name};
+use crate::sys::Stat;
 
 const FOLDER: OFlags = OFlags::RDONLY.union(OFlags::DIRECTORY).union(OFlags::CLOEXEC);
 const FILE: OFlags = OFlags::NOFOLLOW.union(OFlags::NONBLOCK).union(OFlags::CLOEXEC);
@@ -23,7 +25,9 @@ const ACLS: [&str; 2] = ["system.posix_acl_access", "system.posix_acl_default"];
 pub struct Dir(OwnedFd);
 
 fn plain(name: &[u8]) -> io::Result<&[u8]> {
-    is_plain_name(name).then_some(name).ok_or_else(|| io::Error::other("its name is not a plain one"))
+    is_plain_name(name)
+        .then_some(name)
+        .ok_or_else(|| io::Error::other("its name is not a plain one"))
 }
 
 impl Dir {
@@ -44,7 +48,9 @@ impl Dir {
         let confined = fs::ResolveFlags::BENEATH | fs::ResolveFlags::NO_SYMLINKS;
         match fs::openat2(&self.0, path, FOLDER, Mode::empty(), confined) {
             Ok(dir) => Ok(Self(dir)),
-            Err(_) => path.split(|byte| *byte == b'/').try_fold(self.descend(b"")?, |dir, name| dir.child(name)),
+            Err(_) => path
+                .split(|byte| *byte == b'/')
+                .try_fold(self.descend(b"")?, |dir, name| dir.child(name)),
         }
     }
 
@@ -68,7 +74,7 @@ impl Dir {
 
     /// Opens a directory that is already there, lifting a read-only mode for the time being.
     pub fn reopen_dir(&self, name: &[u8], stat: &Stat) -> io::Result<Self> {
-        if stat.entry.mode & 0o700 != 0o700 && stat.entry.uid == os::user_id() {
+        if stat.entry.mode & 0o700 != 0o700 && stat.entry.uid == super::process::user_id() {
             self.chmod(name, stat.entry.mode | 0o700)?;
         }
         self.child(name)
@@ -77,7 +83,7 @@ impl Dir {
     /// Lifts a read-only mode from this directory, as a restore that ended with files missing sets it.
     pub fn unlock(&self) -> io::Result<()> {
         let stat = fs::fstat(&self.0)?;
-        if stat.st_mode & 0o700 != 0o700 && stat.st_uid == os::user_id() {
+        if stat.st_mode & 0o700 != 0o700 && stat.st_uid == super::process::user_id() {
             fs::fchmod(&self.0, Mode::from_raw_mode(stat.st_mode | 0o700))?;
         }
         Ok(())
@@ -87,7 +93,9 @@ impl Dir {
     pub fn lock(&self) -> io::Result<File> {
         let file = File::from(self.0.try_clone()?);
         match file.try_lock() {
-            Err(std::fs::TryLockError::WouldBlock) => Err(io::Error::other("another restore is writing there")),
+            Err(std::fs::TryLockError::WouldBlock) => {
+                Err(io::Error::other("another restore is writing there"))
+            }
             _ => Ok(file),
         }
     }
@@ -104,8 +112,14 @@ impl Dir {
 
     /// A new, empty file. Whatever had the name is unlinked, not written through.
     pub fn create(&self, name: &[u8]) -> io::Result<File> {
-        let create =
-            || fs::openat(&self.0, name, FILE | OFlags::RDWR | OFlags::CREATE | OFlags::EXCL, Mode::RUSR | Mode::WUSR);
+        let create = || {
+            fs::openat(
+                &self.0,
+                name,
+                FILE | OFlags::RDWR | OFlags::CREATE | OFlags::EXCL,
+                Mode::RUSR | Mode::WUSR,
+            )
+        };
         self.afresh(name, create).map(File::from)
     }
 
@@ -134,7 +148,9 @@ impl Dir {
     /// Makes a symbolic link, FIFO, socket or device.
     pub fn make_special(&self, name: &[u8], entry: &Entry) -> io::Result<()> {
         let kind = match entry.kind() {
-            EntryKind::Symlink => return self.afresh(name, || fs::symlinkat(&entry.link_target[..], &self.0, name)),
+            EntryKind::Symlink => {
+                return self.afresh(name, || fs::symlinkat(&entry.link_target[..], &self.0, name));
+            }
             EntryKind::Fifo => FileType::Fifo,
             EntryKind::Socket => FileType::Socket,
             EntryKind::CharDevice => FileType::CharacterDevice,
@@ -155,7 +171,9 @@ impl Dir {
         let flags = if replace { RenameFlags::empty() } else { RenameFlags::NOREPLACE };
         match fs::renameat_with(&self.0, name, &to.0, new_name, flags) {
             // Some file systems know no flags.
-            Err(Errno::INVAL | Errno::NOSYS) if !replace && to.stat(new_name)?.is_some() => Err(Errno::EXIST.into()),
+            Err(Errno::INVAL | Errno::NOSYS) if !replace && to.stat(new_name)?.is_some() => {
+                Err(Errno::EXIST.into())
+            }
             Err(Errno::INVAL | Errno::NOSYS) => Ok(fs::renameat(&self.0, name, &to.0, new_name)?),
             renamed => Ok(renamed?),
         }
@@ -225,7 +243,7 @@ impl Finisher {
         if object.chown(uid, gid).is_err() {
             self.note("owner");
             // A set-id bit must not pass to whoever happens to restore the file.
-            mode &= if entry.uid == os::user_id() { !0 } else { !0o4000 };
+            mode &= if entry.uid == super::process::user_id() { !0 } else { !0o4000 };
             mode &= if object.chown(None, gid).is_ok() || entry.is_dir() { !0 } else { !0o2000 };
         }
         if self.inherits_acls.load(Ordering::Relaxed)
@@ -234,8 +252,15 @@ impl Finisher {
             ACLS.iter().for_each(|name| _ = fs::fremovexattr(fd, *name));
         }
         // An ACL can take away the write permission that the other attributes need.
-        let (acls, others): (Vec<_>, Vec<_>) = entry.attributes.iter().partition(|a| a.name.starts_with(b"system."));
-        if others.iter().chain(&acls).filter(|a| object.set_attribute(&a.name, &a.value).is_err()).count() > 0 {
+        let (acls, others): (Vec<_>, Vec<_>) =
+            entry.attributes.iter().partition(|a| a.name.starts_with(b"system."));
+        if others
+            .iter()
+            .chain(&acls)
+            .filter(|a| object.set_attribute(&a.name, &a.value).is_err())
+            .count()
+            > 0
+        {
             self.note("extended attributes");
         }
         if entry.kind() != EntryKind::Symlink && object.chmod(mode).is_err() {
@@ -243,7 +268,10 @@ impl Finisher {
         }
         let times = Timestamps {
             last_access: Timespec { tv_sec: 0, tv_nsec: fs::UTIME_OMIT },
-            last_modification: Timespec { tv_sec: entry.mtime_seconds, tv_nsec: entry.mtime_nanos.into() },
+            last_modification: Timespec {
+                tv_sec: entry.mtime_seconds,
+                tv_nsec: entry.mtime_nanos.into(),
+            },
         };
         if object.set_times(&times).is_err() {
             self.note("time");
@@ -255,14 +283,18 @@ impl Object<'_> {
     fn chown(&self, uid: Option<Uid>, gid: Option<Gid>) -> rustix::io::Result<()> {
         match self {
             Self::Open(fd) => fs::fchown(fd, uid, gid),
-            Self::Named(dir, name) => fs::chownat(&dir.0, *name, uid, gid, AtFlags::SYMLINK_NOFOLLOW),
+            Self::Named(dir, name) => {
+                fs::chownat(&dir.0, *name, uid, gid, AtFlags::SYMLINK_NOFOLLOW)
+            }
         }
     }
 
     fn set_attribute(&self, key: &[u8], value: &[u8]) -> rustix::io::Result<()> {
         match self {
             Self::Open(fd) => fs::fsetxattr(fd, key, value, XattrFlags::empty()),
-            Self::Named(dir, name) => fs::lsetxattr(path_through(dir.0.as_fd(), name), key, value, XattrFlags::empty()),
+            Self::Named(dir, name) => {
+                fs::lsetxattr(path_through(dir.0.as_fd(), name), key, value, XattrFlags::empty())
+            }
         }
     }
 
@@ -276,7 +308,9 @@ impl Object<'_> {
     fn set_times(&self, times: &Timestamps) -> rustix::io::Result<()> {
         match self {
             Self::Open(fd) => fs::futimens(fd, times),
-            Self::Named(dir, name) => fs::utimensat(&dir.0, *name, times, AtFlags::SYMLINK_NOFOLLOW),
+            Self::Named(dir, name) => {
+                fs::utimensat(&dir.0, *name, times, AtFlags::SYMLINK_NOFOLLOW)
+            }
         }
     }
 }

@@ -1,10 +1,10 @@
 //! Reading a user's folder and writing one back. All that depends on the operating system is here.
 
-pub mod filter;
-pub mod local;
-pub mod os;
-pub mod service;
-pub mod target;
+#[cfg(unix)]
+mod unix;
+
+#[cfg(unix)]
+pub use unix::*;
 
 use std::io;
 use std::ops::Range;

@@ -20,7 +20,7 @@ enum Reach {
     Online,
 }
 
-pub struct Supplier {
+pub struct DownloadSource {
     pub identity: Identity,
     pub name: String,
     pub link: Link,
@@ -45,7 +45,7 @@ pub struct Supplier {
     failures: u32,
 }
 
-impl Supplier {
+impl DownloadSource {
     pub fn new(friend: &Friend, link: Link) -> Self {
         Self {
             identity: friend.identity,
@@ -77,7 +77,12 @@ impl Supplier {
 
     /// Online, with these, and not to be asked for a listing.
     pub fn known(friend: &Friend, link: Link, keys: Vec<FragmentKey>) -> Self {
-        Self { reach: Reach::Online, was_tried: true, is_hearsay: true, ..Self::new(friend, link).expecting(keys) }
+        Self {
+            reach: Reach::Online,
+            was_tried: true,
+            is_hearsay: true,
+            ..Self::new(friend, link).expecting(keys)
+        }
     }
 
     pub fn is_online(&self) -> bool {
@@ -108,7 +113,8 @@ impl Supplier {
     }
 
     pub(super) fn begin_listing(&mut self, patient: bool) -> bool {
-        let is_due = matches!(self.reach, Reach::Due(at) if at <= Instant::now()) && (patient || !self.was_tried);
+        let is_due = matches!(self.reach, Reach::Due(at) if at <= Instant::now())
+            && (patient || !self.was_tried);
         if is_due {
             self.reach = Reach::Asking;
         }
@@ -123,12 +129,15 @@ impl Supplier {
                 listing.fragments.sort_unstable();
                 (self.has, self.records, self.deleted_records) =
                     (Some(listing.fragments), listing.records, listing.deleted_records);
-                (self.writer, self.error, self.reach) = (listing.account.writer, None, Reach::Online);
+                (self.writer, self.error, self.reach) =
+                    (listing.account.writer, None, Reach::Online);
             }
             Err(error) => {
                 self.failures += 1;
-                self.reach =
-                    Reach::Due(Instant::now() + Duration::from_millis(u64::from(500 + 50 * self.failures).min(10_000)));
+                self.reach = Reach::Due(
+                    Instant::now()
+                        + Duration::from_millis(u64::from(500 + 50 * self.failures).min(10_000)),
+                );
                 self.complain(&error);
                 self.error = Some(error);
             }
@@ -153,7 +162,10 @@ impl Supplier {
             self.failures += 1;
             self.was_tried = self.failures > SECOND_CHANCES || error == NetError::Stalled;
             self.reach = Reach::Due(
-                Instant::now() + Duration::from_millis(u64::from(100 * self.failures * self.failures).min(10_000)),
+                Instant::now()
+                    + Duration::from_millis(
+                        u64::from(100 * self.failures * self.failures).min(10_000),
+                    ),
             );
             self.complain(&error);
             if error.refusal() != Some(pb::RefusalCode::Busy) {

@@ -1,0 +1,12 @@
+//! Bytes as hex in JSON files, for `#[serde(with = ...)]`.
+
+use data_encoding::HEXLOWER;
+use serde::{Deserialize, Deserializer, Serializer, de::Error};
+
+pub fn serialize<S: Serializer>(bytes: &[u8], to: S) -> Result<S::Ok, S::Error> {
+    to.serialize_str(&HEXLOWER.encode(bytes))
+}
+
+pub fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<u8>, D::Error> {
+    HEXLOWER.decode(String::deserialize(from)?.as_bytes()).map_err(D::Error::custom)
+}

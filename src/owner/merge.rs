@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::fetch::Patience;
+use super::download::Patience;
 use super::ledger::{PackSet, Snap, Stage};
 use super::progress::Progress;
 use super::remote::Found;
@@ -159,7 +159,7 @@ impl Owner {
                 Ok(snapshot) if undeleting && snapshot.partial => {}
                 Ok(snapshot) => {
                     let mut needs = counter.count(id);
-                    if needs.is_blind {
+                    if needs.has_unreadable_directory {
                         needs.packs |=
                             self.state.lock().ledger.packs.keys().copied().collect::<PackSet>();
                     }

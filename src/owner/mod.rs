@@ -8,11 +8,10 @@ mod audit;
 pub mod backup;
 mod briefing;
 pub mod browse;
-pub mod catalog;
 mod commit;
+pub mod download;
 pub mod drill;
 mod error;
-mod fetch;
 pub mod filter;
 pub mod folders;
 pub mod friends;
@@ -34,11 +33,11 @@ pub mod remote;
 mod repack;
 pub mod restore;
 mod runs;
-mod scan;
 mod search;
 mod speeds;
 pub mod status;
 mod supply;
+mod task;
 mod upload;
 mod view;
 mod visit;
@@ -53,6 +52,7 @@ use tokio::task::JoinSet;
 
 pub use audit::{CheckOptions, CheckReport};
 pub use error::{Error, Result};
+pub use local::catalog;
 
 use crate::format::Identity;
 use crate::format::record::{Record, RecordKey};
@@ -61,6 +61,7 @@ use crate::policy::Slot;
 use crate::store::home::Home;
 use crate::store::stats::{PeerStats, StatsDb};
 use ledger::Ledger;
+use task::{Finally, rethrow};
 
 pub struct Owner {
     pub home: Arc<Home>,
@@ -220,25 +221,9 @@ impl State {
     }
 }
 
-/// The result of a task. Its panic goes on in this one.
-fn rethrow<T>(joined: Option<std::result::Result<T, tokio::task::JoinError>>) -> Option<T> {
-    joined?
-        .map_err(|error| error.try_into_panic().map(|panic| std::panic::resume_unwind(panic)))
-        .ok()
-}
-
-/// Runs its closure when dropped, so that a cancelled command leaves no flag set.
-struct Finally<F: FnMut()>(F);
-
-impl<F: FnMut()> Drop for Finally<F> {
-    fn drop(&mut self) {
-        (self.0)();
-    }
-}
-
 /// What is inside the owner's own files, behind their checksums.
 #[cfg(any(test, fuzzing))]
 pub fn parse_for_fuzzing(bytes: &[u8]) {
     let _ = rmp_serde::from_slice::<Ledger>(bytes).map(|ledger| ledger.loaded().kept());
-    let _ = rmp_serde::from_slice::<recipe::Recipe>(bytes).map(|recipe| recipe.manifest());
+    let _ = rmp_serde::from_slice::<local::recipe::Recipe>(bytes).map(|recipe| recipe.manifest());
 }

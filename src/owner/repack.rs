@@ -4,10 +4,10 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::backup::scan::{Contents, Packer};
 use super::catalog::{self, Index};
 use super::ledger::{Pack, PackNo, PackSet, Replacement};
-use super::needs::Counter;
-use super::scan::{Contents, Packer};
+use super::local::references::ReferenceCounter;
 use super::{Owner, Result, State, local};
 use crate::format::PackId;
 use crate::format::pack::Kind;
@@ -114,7 +114,7 @@ impl Owner {
         Ok(started)
     }
 
-    fn choose_repack(&self, counter: &Counter) -> (Alive, PackSet) {
+    fn choose_repack(&self, counter: &ReferenceCounter) -> (Alive, PackSet) {
         let (catalog, mut bytes) = (&counter.catalog, BTreeMap::<PackNo, u64>::new());
         let places = |index: &'_ Index, live: &'_ roaring::RoaringBitmap| {
             live.iter().filter_map(|position| index.at(position as usize)).collect::<Vec<_>>()

@@ -1,25 +1,31 @@
-//! Finding a hash among millions of sorted ones in a few looks, where a binary search misses the
-//! processor's cache twenty times.
+//! Interpolation search in a sorted list of hashes.
+//!
+//! Hashes are evenly spread, so the position of one can be estimated from its value. Among millions
+//! that takes a few memory reads, where a binary search misses the processor's cache twenty times.
 
 use std::ops::Range;
 
-/// The last guess is this close but for once in thousands.
-const REACH: usize = 24;
+/// How many times the estimate of the position is refined.
+const ESTIMATES: usize = 4;
+/// The last estimate is within this many items of the target, except about once in thousands.
+const MARGIN: usize = 24;
 
-/// A stretch of `sorted` with every item whose hash starts with `prefix`. It is short if the hashes
-/// are evenly spread, and otherwise the whole.
+/// Returns a range of `sorted` that contains every item whose hash starts with `prefix`. The range
+/// is short if the hashes are evenly spread, and is otherwise the whole list.
 pub fn near<T>(sorted: &[T], prefix: u32, prefix_of: impl Fn(&T) -> u32) -> Range<usize> {
     let Some(last) = sorted.len().checked_sub(1) else { return 0..0 };
     let mut at = 0;
-    for _ in 0..4 {
-        let step =
-            ((i64::from(prefix) - i64::from(prefix_of(&sorted[at]))) * sorted.len() as i64) >> 32;
+    for _ in 0..ESTIMATES {
+        // The difference, as a share of all 2^32 prefixes, is the share of the list to move by.
+        let difference = i64::from(prefix) - i64::from(prefix_of(&sorted[at]));
+        let step = (difference * sorted.len() as i64) >> 32;
         at = at.saturating_add_signed(step as isize).min(last);
     }
-    let (low, high) = (at.saturating_sub(REACH), last.min(at + REACH));
-    let has_all = (low == 0 || prefix_of(&sorted[low]) < prefix)
-        && (high == last || prefix_of(&sorted[high]) > prefix);
-    if has_all { low..high + 1 } else { 0..last + 1 }
+    let low = at.saturating_sub(MARGIN);
+    let high = last.min(at + MARGIN);
+    let starts_before = low == 0 || prefix_of(&sorted[low]) < prefix;
+    let ends_after = high == last || prefix_of(&sorted[high]) > prefix;
+    if starts_before && ends_after { low..high + 1 } else { 0..last + 1 }
 }
 
 #[cfg(test)]
@@ -27,7 +33,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn nothing_is_missed_however_the_hashes_lie() {
+    fn nothing_is_missed_however_the_hashes_are_spread() {
         let even: Vec<u32> = crate::format::seeded_bytes(1, 400_000)
             .as_chunks()
             .0

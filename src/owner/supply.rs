@@ -6,10 +6,10 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::fetch::{DownloadSource, Fetcher};
+use super::download::{DownloadSource, Fetcher};
 use super::ledger::{Pack, PackNo, RowState, Stage};
+use super::local::recipe::Unmade;
 use super::progress::Progress;
-use super::recipe::Unmade;
 use super::{Owner, State, catalog, local};
 use crate::format::fragment::FragmentKey;
 

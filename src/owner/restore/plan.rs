@@ -1,75 +1,86 @@
-//! Walking a snapshot beside the target: making its directories, and listing the chunks that its
-//! files still lack.
+//! Walking a snapshot alongside the target, to list the chunks that the target's files still lack.
+//!
+//! Unless it is a dry run, the planner also creates everything that needs no download: directories,
+//! special files, and files that have no missing chunks.
 
-use std::collections::{BTreeMap, HashMap};
-use std::fs::File;
+use std::collections::HashMap;
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
-use prost::Message;
-
-use super::write::{Cursor, FileJob, Link, Writer, is_fatal};
-use super::{RestoreOptions, RestoreReport};
-use crate::format::tree::{self, Entry, EntryKind, Extent};
-use crate::format::{keys::Keys, pb};
-use crate::owner::catalog::{Catalog, Place, Short, short};
+use super::compare::{contents_hash, has_extent, has_same_contents, has_same_metadata};
+use super::options::{RestoreOptions, RestoreReport};
+use super::piece::{Piece, Pieces};
+use super::write::{DirCache, FileJob, LinkName, Writer, is_fatal};
+use crate::format::tree::{self, Entry, Extent};
+use crate::format::{ChunkId, keys::Keys, pb};
+use crate::owner::error::{Error, Result};
 use crate::owner::filter::Globs;
-use crate::owner::ledger::{PackNo, PackSet};
-use crate::owner::{Error, Result};
-use crate::sys::{self, Stat};
-use crate::sys::{Dir, Finisher};
+use crate::owner::ledger::PackSet;
+use crate::owner::local::catalog::{Catalog, Place, Short, short};
+use crate::sys::{Dir, Finisher, Stat};
 
 const DIFFERS: &str = "something else is there; `--overwrite` replaces it";
 
-/// One chunk at one place in one file.
-#[derive(Debug, Clone, Copy)]
-pub struct Piece {
-    pub id: Short,
-    pub sealed: (u32, u32),
-    pub file: u32,
-    pub length: u32,
-    pub offset: u64,
+/// The work that is left for a restore after planning.
+pub struct Plan {
+    /// A dry run must not use this.
+    pub writer: Writer,
+    pub pieces: Pieces,
+    pub report: RestoreReport,
 }
 
-impl Piece {
-    pub fn at(&self, place: Place) -> Self {
-        Self { sealed: (place.offset, place.length), ..*self }
-    }
+/// A directory in the target that entries can be restored into.
+#[derive(Clone, Copy)]
+struct TargetDir {
+    /// The writer's number for it.
+    number: u32,
+    /// It was there before the restore, so names in it may be taken.
+    existed: bool,
 }
 
-pub type Pieces = BTreeMap<PackNo, Vec<Piece>>;
-
-/// A directory above the entry at hand. It is made only once something in it is wanted.
-struct Level {
+/// A directory above the current entry. It is created only once something in it is wanted.
+struct Ancestor {
+    /// Its path below the target.
     path: Vec<u8>,
     entry: Entry,
+    /// Everything in it is to be restored.
     is_included: bool,
-    made: Option<Made>,
+    creation: Creation,
 }
 
 #[derive(Clone, Copy)]
-enum Made {
-    /// Its number, and whether it was there before, so that names in it may be taken.
-    Ready(u32, bool),
+enum Creation {
+    NotTried,
+    Done(TargetDir),
     Failed,
+}
+
+/// The first name met of a group of hard links. It gets the contents, and the others link to it.
+struct FirstLink {
+    name: LinkName,
+    contents: blake3::Hash,
 }
 
 pub struct Planner<'a> {
     catalog: Arc<Catalog>,
     options: &'a RestoreOptions,
+    /// The paths to restore, or `None` for all.
     include: Option<Globs>,
+    /// Packs that are used only for chunks that are in no other pack.
     avoid: PackSet,
     report: RestoreReport,
     writer: Writer,
-    cursor: Cursor,
+    dir_cache: DirCache,
     pieces: Pieces,
-    /// For each group of hard links, the name that gets the contents, and what those are.
-    links: HashMap<u64, (Link, blake3::Hash)>,
+    /// The groups of hard links in the current folder, by their entries' `hard_link`.
+    first_links: HashMap<u64, FirstLink>,
+    /// Some path has been included.
     has_match: bool,
 }
 
 impl<'a> Planner<'a> {
+    /// `parts` is the staging subdirectory in which files of several chunks are assembled.
     pub fn new(
         catalog: Arc<Catalog>,
         keys: Arc<Keys>,
@@ -80,85 +91,67 @@ impl<'a> Planner<'a> {
         mut report: RestoreReport,
     ) -> Result<Self> {
         report.dry_run = options.dry_run;
-        // A dry run writes nothing, so for a target that is not there any directory will do.
+        // A dry run writes nothing, so any directory can stand in for one that does not exist.
         let scratch = parts.parent().unwrap_or(parts);
-        let root = Dir::root(&options.target)
-            .or_else(|error| if options.dry_run { Dir::root(scratch) } else { Err(error) })?;
+        let root = match Dir::root(&options.target) {
+            Err(_) if options.dry_run => Dir::root(scratch)?,
+            opened => opened?,
+        };
         let parts = Dir::root(if options.dry_run { scratch } else { parts })?;
         let finisher = Finisher::default();
         finisher.notice_existing(&root);
-        let writer = Writer::new(keys, options, root, parts, finisher);
         Ok(Self {
             catalog,
             options,
             include,
             avoid,
             report,
-            writer,
-            cursor: Cursor::default(),
+            writer: Writer::new(keys, options, root, parts, finisher),
+            dir_cache: DirCache::default(),
             pieces: Pieces::new(),
-            links: HashMap::new(),
+            first_links: HashMap::new(),
             has_match: false,
         })
     }
 
+    /// Plans the restore of one snapshot. A problem with one path is reported, and is not an error.
     pub fn add_folder(&mut self, snapshot: &pb::Snapshot) -> Result<()> {
         let root = Entry { name: snapshot.folder.clone().into_bytes(), ..snapshot.root_entry() };
         let mut walk = self.catalog.walk(&root);
-        let is_included = self
-            .include
-            .as_ref()
-            .is_none_or(|globs| self.options.folder.is_none() && globs.matches(&root.name));
-        let (top, exists) = (
-            self.writer.add_dir(Vec::new(), self.options.folder.as_ref().map(|_| &root)),
-            self.options.target.exists(),
-        );
-        let mut levels = vec![Level {
-            path: Vec::new(),
-            entry: Entry::default(),
-            is_included,
-            made: Some(Made::Ready(top, exists)),
-        }];
-        if self.options.folder.is_none() {
-            levels.push(Level {
-                path: root.name.clone(),
-                entry: root.clone(),
-                is_included,
-                made: None,
-            });
-        }
-        let (base, above) = (levels[levels.len() - 1].path.clone(), levels.len() - 1);
-        if is_included {
+        let mut ancestors = self.root_ancestors(&root);
+        let root_level = ancestors.len() - 1;
+        let root_path = ancestors[root_level].path.clone();
+        if ancestors[root_level].is_included {
             self.has_match = true;
-            self.make_levels(&mut levels)?;
+            self.create_ancestors(&mut ancestors)?;
         }
-        self.links.clear();
-        while let Some((inner, entry)) = walk.next() {
-            let path = if inner.is_empty() { base.clone() } else { tree::join(&base, &inner) };
+        self.first_links.clear();
+        while let Some((path_in_folder, entry)) = walk.next() {
+            let path = if path_in_folder.is_empty() {
+                root_path.clone()
+            } else {
+                tree::join(&root_path, &path_in_folder)
+            };
             let entry = match entry {
                 Ok(entry) => entry,
                 Err(error) => {
-                    self.report
-                        .failed
-                        .add(&path, format!("what is in it cannot be listed: {error}"));
+                    let reason = format!("what is in it cannot be listed: {error}");
+                    self.report.failed.add(&path, reason);
                     continue;
                 }
             };
-            levels.truncate(above + walk.depth());
-            let matches = |globs: &Globs| {
-                globs.matches(&inner) || globs.matches(&tree::join(&root.name, &inner))
-            };
-            let is_included = levels.last().is_some_and(|level| level.is_included)
-                || self.include.as_ref().is_some_and(matches);
+            ancestors.truncate(root_level + walk.depth());
+            let is_included = ancestors.last().is_some_and(|parent| parent.is_included)
+                || self.matches_include(&root.name, &path_in_folder);
             self.has_match |= is_included;
             if entry.is_dir() {
-                levels.push(Level { path, entry, is_included, made: None });
-                if is_included && matches!(self.make_levels(&mut levels)?, Made::Failed) {
+                ancestors.push(Ancestor { path, entry, is_included, creation: Creation::NotTried });
+                if is_included && self.create_ancestors(&mut ancestors)?.is_none() {
                     walk.prune();
                 }
             } else if is_included
-                && let Made::Ready(dir, existed) = self.make_levels(&mut levels)?
-                && let Err(error) = self.add_entry(dir, existed, &path, &entry)
+                && let Some(dir) = self.create_ancestors(&mut ancestors)?
+                && let Err(error) = self.add_entry(dir, &path, &entry)
             {
                 self.fail(&path, error)?;
             }
@@ -166,93 +159,133 @@ impl<'a> Planner<'a> {
         Ok(())
     }
 
+    /// The directories from the target down to the root of a folder. If the user named one folder,
+    /// the target itself is that root.
+    fn root_ancestors(&mut self, root: &Entry) -> Vec<Ancestor> {
+        let target_is_root = self.options.folder.is_some();
+        let is_included = match &self.include {
+            None => true,
+            Some(globs) => !target_is_root && globs.matches(&root.name),
+        };
+        let target = TargetDir {
+            number: self.writer.add_dir(Vec::new(), target_is_root.then_some(root)),
+            existed: self.options.target.exists(),
+        };
+        let mut ancestors = vec![Ancestor {
+            path: Vec::new(),
+            entry: Entry::default(),
+            is_included,
+            creation: Creation::Done(target),
+        }];
+        if !target_is_root {
+            ancestors.push(Ancestor {
+                path: root.name.clone(),
+                entry: root.clone(),
+                is_included,
+                creation: Creation::NotTried,
+            });
+        }
+        ancestors
+    }
+
+    /// A pattern may give a path with or without the folder's name in front.
+    fn matches_include(&self, folder: &[u8], path: &[u8]) -> bool {
+        let Some(globs) = &self.include else { return false };
+        globs.matches(path) || globs.matches(&tree::join(folder, path))
+    }
+
+    /// Reports a path as failed, or returns the error if every later path would meet it too.
     fn fail(&mut self, path: &[u8], error: io::Error) -> Result<()> {
         if is_fatal(&error) {
-            return Err(self.writer.fatal(&error).into());
+            return Err(self.writer.fatal_error(&error).into());
         }
         self.report.failed.add(path, error);
         Ok(())
     }
 
-    fn make_levels(&mut self, levels: &mut [Level]) -> Result<Made> {
-        let first = levels.iter().rposition(|level| level.made.is_some()).unwrap_or(0);
-        let mut made = levels[first].made.unwrap_or(Made::Failed);
-        for level in &mut levels[first + 1..] {
-            if let Made::Ready(parent, existed) = made {
-                made = match self.make_dir(parent, existed, &level.entry.name) {
-                    Ok(existed) => Made::Ready(
-                        self.writer.add_dir(level.path.clone(), Some(&level.entry)),
-                        existed,
-                    ),
-                    Err(error) => self.fail(&level.path, error).map(|()| Made::Failed)?,
-                };
+    /// Creates the ancestors that have not been tried yet. Returns the innermost, or `None` if it
+    /// or one above it could not be created.
+    fn create_ancestors(&mut self, ancestors: &mut [Ancestor]) -> Result<Option<TargetDir>> {
+        let is_tried = |ancestor: &Ancestor| !matches!(ancestor.creation, Creation::NotTried);
+        let last_tried = ancestors.iter().rposition(is_tried).unwrap_or(0);
+        let mut current = match ancestors[last_tried].creation {
+            Creation::Done(dir) => Some(dir),
+            Creation::NotTried | Creation::Failed => None,
+        };
+        for ancestor in &mut ancestors[last_tried + 1..] {
+            if let Some(parent) = current.take() {
+                match self.create_dir(parent, ancestor) {
+                    Ok(dir) => current = Some(dir),
+                    Err(error) => self.fail(&ancestor.path, error)?,
+                }
             }
-            level.made = Some(made);
+            ancestor.creation = current.map_or(Creation::Failed, Creation::Done);
         }
-        Ok(made)
+        Ok(current)
     }
 
-    fn present(&mut self, dir: u32, existed: bool, name: &[u8]) -> io::Result<Option<Stat>> {
-        if existed { self.cursor.at(&self.writer, dir)?.stat(name) } else { Ok(None) }
+    /// Describes what already has this name in the target, if anything does.
+    fn stat_existing(&mut self, dir: TargetDir, name: &[u8]) -> io::Result<Option<Stat>> {
+        if !dir.existed {
+            return Ok(None);
+        }
+        self.dir_cache.open(&self.writer, dir.number)?.stat(name)
     }
 
-    /// True if it was there already.
-    fn make_dir(&mut self, parent: u32, existed: bool, name: &[u8]) -> io::Result<bool> {
-        let present = self.present(parent, existed, name)?;
-        let is_dir = present.as_ref().is_some_and(|stat| stat.entry.is_dir());
-        if present.is_some() && !is_dir && !self.options.overwrite {
+    /// Creates a directory, or reuses the one that is there, and registers it with the writer.
+    fn create_dir(&mut self, parent: TargetDir, ancestor: &Ancestor) -> io::Result<TargetDir> {
+        let name = &ancestor.entry.name;
+        let existing = self.stat_existing(parent, name)?;
+        let is_dir = existing.as_ref().is_some_and(|stat| stat.entry.is_dir());
+        if existing.is_some() && !is_dir && !self.options.overwrite {
             return Err(io::Error::other(DIFFERS));
         }
         if !self.options.dry_run {
-            let parent = self.cursor.at(&self.writer, parent)?;
-            match present {
+            let parent = self.dir_cache.open(&self.writer, parent.number)?;
+            match existing {
                 Some(stat) if is_dir => {
-                    self.writer.finisher.notice_existing(&parent.reopen_dir(name, &stat)?)
+                    self.writer.finisher.notice_existing(&parent.reopen_dir(name, &stat)?);
                 }
-                Some(_) => parent.remove(name).and_then(|()| parent.make_dir(name)).map(drop)?,
-                None => parent.make_dir(name).map(drop)?,
+                Some(_) => {
+                    parent.remove(name)?;
+                    parent.make_dir(name)?;
+                }
+                None => {
+                    parent.make_dir(name)?;
+                }
             }
         }
-        Ok(is_dir)
+        let number = self.writer.add_dir(ancestor.path.clone(), Some(&ancestor.entry));
+        Ok(TargetDir { number, existed: is_dir })
     }
 
-    fn add_entry(&mut self, dir: u32, existed: bool, path: &[u8], entry: &Entry) -> io::Result<()> {
-        let present = self.present(dir, existed, &entry.name)?;
-        let link = Link { dir, name: entry.name.clone().into(), file: None };
-        let is_same =
-            present.as_ref().is_some_and(|stat| self.is_same(dir, stat, entry).unwrap_or(false));
-        // Mending a file in place would change every other name that it has, in or out of the target.
-        let needs_mending = is_same
-            && self.options.overwrite
-            && present.as_ref().is_some_and(|stat| {
-                !Entry { attributes: entry.attributes.clone(), ..stat.entry.clone() }
-                    .same_metadata(entry)
-                    || (entry.hard_link != 0 && stat.entry.hard_link == 0)
-            });
-        if is_same && !needs_mending {
+    /// Plans one entry that is not a directory.
+    fn add_entry(&mut self, dir: TargetDir, path: &[u8], entry: &Entry) -> io::Result<()> {
+        let existing = self.stat_existing(dir, &entry.name)?;
+        let name = LinkName { dir: dir.number, name: entry.name.clone().into(), file: None };
+        if existing.as_ref().is_some_and(|stat| self.can_keep(dir, stat, entry)) {
             self.report.unchanged += 1;
-            self.first_link(entry, link);
+            self.note_first_link(entry, name);
             return Ok(());
         }
-        if present.is_some() && !self.options.overwrite {
+        if existing.is_some() && !self.options.overwrite {
             return Err(io::Error::other(DIFFERS));
         }
         if self.options.dry_run {
-            self.report.planned.add(path, if present.is_some() { "replace" } else { "create" });
-        } else if present.is_some_and(|stat| stat.entry.is_dir()) {
-            self.cursor.at(&self.writer, dir)?.remove_empty_dir(&entry.name).map_err(|_| {
-                io::Error::other("a folder that is not empty is there; move it away")
-            })?;
+            self.report.planned.add(path, if existing.is_some() { "replace" } else { "create" });
+        } else if existing.is_some_and(|stat| stat.entry.is_dir()) {
+            let parent = self.dir_cache.open(&self.writer, dir.number)?;
+            if parent.remove_empty_dir(&entry.name).is_err() {
+                return Err(io::Error::other("a folder that is not empty is there; move it away"));
+            }
         }
-        match self
-            .links
-            .get(&entry.hard_link)
-            .filter(|(_, contents)| *contents == contents_of(entry))
-        {
-            Some((first, _)) => self.writer.links.push((link, first.clone())),
-            None => {
-                let file = self.add_contents(dir, path, entry)?;
-                self.first_link(entry, Link { file, ..link });
+        match self.first_links.get(&entry.hard_link) {
+            Some(first) if first.contents == contents_hash(entry) => {
+                self.writer.add_hard_link(name, first.name.clone());
+            }
+            _ => {
+                let file = self.add_contents(dir.number, path, entry)?;
+                self.note_first_link(entry, LinkName { file, ..name });
             }
         }
         self.report.files += 1;
@@ -260,109 +293,80 @@ impl<'a> Planner<'a> {
         Ok(())
     }
 
-    fn first_link(&mut self, entry: &Entry, link: Link) {
+    /// Whether what is in the target, which `stat` describes, can stay as it is.
+    fn can_keep(&mut self, dir: TargetDir, stat: &Stat, entry: &Entry) -> bool {
+        let Ok(dir) = self.dir_cache.open(&self.writer, dir.number) else { return false };
+        let is_same = has_same_contents(&self.writer.keys, dir, stat, entry).unwrap_or(false);
+        // With `--overwrite`, a file with the wrong metadata is written anew. Correcting it in
+        // place would also change its other hard links, which may be outside the target.
+        is_same && (!self.options.overwrite || has_same_metadata(stat, entry))
+    }
+
+    fn note_first_link(&mut self, entry: &Entry, name: LinkName) {
         if entry.hard_link != 0 {
-            self.links.entry(entry.hard_link).or_insert_with(|| (link, contents_of(entry)));
+            let first = || FirstLink { name, contents: contents_hash(entry) };
+            self.first_links.entry(entry.hard_link).or_insert_with(first);
         }
     }
 
-    /// The file's number, if it has to wait for packs.
+    /// Writes an entry at once if it needs no download. Otherwise lists the pieces that it needs,
+    /// and returns the writer's number for the file.
     fn add_contents(&mut self, dir: u32, path: &[u8], entry: &Entry) -> io::Result<Option<u32>> {
-        let mut wanted: Vec<(Extent, Place)> = Vec::new();
-        for extent in entry.extents().filter(|_| entry.is_file()) {
-            let place = self
-                .catalog
-                .data
-                .places(short(extent.id))
-                .map(|(_, place)| place)
-                .min_by_key(|place| self.avoid.contains(place.pack));
-            wanted.push((
-                extent,
-                place.ok_or_else(|| {
-                    io::Error::other("the catalog does not say where its data is")
-                })?,
-            ));
-        }
-        let bare = Entry { chunks: Vec::new(), spans: Vec::new(), stamp: 0, ..entry.clone() }
-            .encode_to_vec();
-        // The name of a part says what it will hold, so that a later run can go on with it.
-        let part = (wanted.len() > 1).then(|| {
-            short(crate::format::ChunkId(
-                blake3::hash(&[path, contents_of(entry).as_bytes()].concat()).into(),
-            ))
-        });
-        let mut job = FileJob::new(dir, bare.into(), part);
+        let mut missing = self.locate_chunks(entry)?;
+        let part = (missing.len() > 1).then(|| part_id(path, entry));
+        let job = FileJob::new(dir, entry, part);
         if !self.options.dry_run {
-            let here = self.cursor.at(&self.writer, dir)?;
+            let dir = self.dir_cache.open(&self.writer, dir)?;
             if !entry.is_file() {
-                return self.writer.make_special(here, entry).map(|()| None);
+                self.writer.make_special(dir, entry)?;
+                return Ok(None);
             }
-            if let Some(begun) = self.writer.begin_part(here, &job, entry.size)? {
-                wanted.retain(|(extent, _)| !has_extent(&self.writer.keys, &begun, extent));
+            if let Some(earlier_part) = self.writer.begin_part(dir, &job, entry.size)? {
+                missing.retain(|(extent, _)| !has_extent(&self.writer.keys, &earlier_part, extent));
             }
-            if wanted.is_empty() {
-                return self.writer.write_last(here, &job, None).map(|()| None);
+            if missing.is_empty() {
+                self.writer.finish_file(dir, &job, None)?;
+                return Ok(None);
             }
         }
-        let file = self.writer.files.len() as u32;
-        for (extent, place) in &wanted {
-            let piece = Piece {
-                id: short(extent.id),
-                sealed: (0, 0),
-                file,
-                length: extent.length,
-                offset: extent.offset,
-            };
-            self.pieces.entry(place.pack).or_default().push(piece.at(*place));
+        let file = self.writer.add_file(job, missing.len() as u32);
+        for (extent, place) in &missing {
+            self.pieces.entry(place.pack).or_default().push(Piece::new(file, extent, *place));
         }
-        *job.left.get_mut() = wanted.len() as u32;
-        self.writer.files.push(job);
         Ok(Some(file))
     }
 
-    fn is_same(&mut self, dir: u32, stat: &Stat, entry: &Entry) -> io::Result<bool> {
-        let dir = self.cursor.at(&self.writer, dir)?;
-        if (stat.entry.kind, stat.entry.device) != (entry.kind, entry.device) {
-            return Ok(false);
+    /// Chooses the place from which each chunk of a file is read.
+    fn locate_chunks(&self, entry: &Entry) -> io::Result<Vec<(Extent, Place)>> {
+        let mut located = Vec::new();
+        if !entry.is_file() {
+            return Ok(located);
         }
-        match entry.kind() {
-            EntryKind::Symlink => Ok(dir.read_link(&entry.name)? == entry.link_target),
-            EntryKind::File if stat.size != entry.size => Ok(false),
-            EntryKind::File => {
-                let (file, mut at) = (dir.open(&entry.name, false)?, 0);
-                for extent in entry.extents() {
-                    if !sys::is_zero_range(&file, at..extent.offset)?
-                        || !has_extent(&self.writer.keys, &file, &extent)
-                    {
-                        return Ok(false);
-                    }
-                    at = extent.offset + u64::from(extent.length);
-                }
-                sys::is_zero_range(&file, at..entry.size)
-            }
-            _ => Ok(true),
+        for extent in entry.extents() {
+            let places = self.catalog.data.places(short(extent.id)).map(|(_, place)| place);
+            let Some(place) = places.min_by_key(|place| self.avoid.contains(place.pack)) else {
+                return Err(io::Error::other("the catalog does not say where its data is"));
+            };
+            located.push((extent, place));
         }
+        Ok(located)
     }
 
-    /// No writer for a dry run.
-    pub fn finish(mut self) -> Result<(Option<Writer>, Pieces, RestoreReport)> {
+    /// Fails if the `--include` patterns matched nothing.
+    pub fn finish(mut self) -> Result<Plan> {
         if !self.has_match {
             return Err(Error::NothingIncluded);
         }
-        self.pieces.values_mut().for_each(Vec::shrink_to_fit);
-        Ok((Some(self.writer).filter(|_| !self.options.dry_run), self.pieces, self.report))
+        for pieces in self.pieces.values_mut() {
+            pieces.shrink_to_fit();
+        }
+        Ok(Plan { writer: self.writer, pieces: self.pieces, report: self.report })
     }
 }
 
-fn contents_of(entry: &Entry) -> blake3::Hash {
-    let Entry { kind, chunks, spans, link_target, device, .. } = entry.clone();
-    blake3::hash(
-        &Entry { kind, chunks, spans, link_target, device, ..Entry::default() }.encode_to_vec(),
-    )
-}
-
-fn has_extent(keys: &Keys, file: &File, extent: &Extent) -> bool {
-    let mut bytes = Vec::new();
-    sys::read_at(file, extent.offset, extent.length as usize, &mut bytes).is_ok()
-        && keys.chunk_id(&bytes) == extent.id
+/// Names the part file in which a file is assembled. The id depends only on the file's path and
+/// contents, so a later run finds the part and continues with it.
+fn part_id(path: &[u8], entry: &Entry) -> Short {
+    let hash = blake3::hash(&[path, contents_hash(entry).as_bytes()].concat());
+    short(ChunkId(hash.into()))
 }

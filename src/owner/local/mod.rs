@@ -1,5 +1,9 @@
 //! The owner's own files: the ledger, the catalog, recipes and the cache.
 
+pub mod catalog;
+pub mod recipe;
+pub mod references;
+
 use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
 use std::path::PathBuf;
@@ -8,11 +12,12 @@ use std::time::Duration;
 
 use prost::Message;
 
+use super::Owner;
 use super::ledger::{Ledger, Pack};
-use super::{Owner, recipe::Recipe};
 use crate::format::PackId;
 use crate::store::disk::{is_full, optional};
 use crate::store::{home::Home, saved};
+use recipe::Recipe;
 
 /// Set aside so that the ledger can still be written, and space freed, on a full disk.
 const LEAST_BALLAST: usize = 256 << 10;

@@ -2,12 +2,15 @@
 //!
 //! A guardian repairs ciphertext. It has no key to read it with, and holders take no deletion from it.
 
+mod shortfalls;
+mod watched;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use futures::future::join_all;
 
-use super::fetch::{DownloadSource, Fetcher};
+use super::download::{DownloadSource, Fetcher};
 use super::progress::Progress;
 use super::upload::free_row;
 use super::{Owner, Result};
@@ -15,12 +18,13 @@ use crate::format::fragment::{FragmentKey, Maker};
 use crate::format::record::Record;
 use crate::format::{Identity, PackId, pb};
 use crate::holder::RequestHandler;
-use crate::net::link::{Link, Listing};
-use crate::net::{NetError, Transport};
-use crate::policy::placement::{self, Candidate, Group};
-use crate::policy::{Holder, Slot, Spread, Thresholds, World};
+use crate::net::Transport;
+use crate::net::link::Link;
+use crate::policy::Slot;
 use crate::store::friends::Friend;
 use crate::words;
+use shortfalls::{Shortfall, shortfalls};
+use watched::Watched;
 
 impl Owner {
     /// Watches over every friend that has left a brief here. `transport` must reach this node too.
@@ -129,7 +133,7 @@ impl Owner {
             return Ok(());
         }
         let mut placed = 0;
-        for (pack, k, takers) in shortfalls(brief, &ward.holders) {
+        for Shortfall { pack, k, takers } in shortfalls(brief, &ward.holders) {
             if self.missed(friend.slot) == 0.0 {
                 break;
             }
@@ -199,126 +203,4 @@ struct Ward {
     orders: Option<Option<(pb::Brief, Arc<Record>)>>,
     holders: Vec<Watched>,
     looked: Option<f64>,
-}
-
-struct Watched {
-    friend: Friend,
-    link: Link,
-    listing: Option<Listing>,
-    is_stale: bool,
-    is_online: bool,
-    missed: f64,
-}
-
-impl Watched {
-    fn row(&self, pack: PackId, k: u8) -> Option<FragmentKey> {
-        let keys = &self.listing.as_ref()?.fragments;
-        keys.get(keys.partition_point(|key| (key.pack, key.k) < (pack, k)))
-            .copied()
-            .filter(|key| (key.pack, key.k) == (pack, k))
-    }
-
-    async fn look(&mut self, record: &Record, step: f64) {
-        let visit = async {
-            // The record proves to a holder that we are the guardian, and a restore needs it there.
-            // A holder takes a long one only from a caller that it knows, so hello comes first.
-            let mut account = self.link.hello(None, false).await;
-            let lacks_record = |listing: &Listing| {
-                listing.records.iter().all(|key| key.sequence < record.key.sequence)
-            };
-            if account.as_ref().is_err_and(|error| error.refusal().is_some())
-                || (account.is_ok() && self.listing.as_ref().is_some_and(lacks_record))
-            {
-                self.link.put_record(record).await?;
-                account = self.link.hello(None, false).await;
-            }
-            let account = account?;
-            if self.is_stale
-                || self
-                    .listing
-                    .as_ref()
-                    .is_none_or(|listing| listing.account.digest != account.digest)
-            {
-                (self.listing, self.is_stale) = (Some(self.link.list(false).await?), false);
-            }
-            Ok::<(), NetError>(())
-        };
-        self.is_online = visit.await.is_ok();
-        self.missed = if self.is_online {
-            0.0
-        } else {
-            self.missed
-                + if self.link.transport.could_reach(&self.link.contact) { step } else { 0.0 }
-        };
-    }
-}
-
-/// The packs that are over the owner's threshold, worst first, each with those who should get a row.
-fn shortfalls(brief: &pb::Brief, holders: &[Watched]) -> Vec<(PackId, u8, Vec<Slot>)> {
-    let thresholds = Thresholds {
-        max_loss: brief.max_loss_probability,
-        max_restore: f64::INFINITY,
-        restore_delay: brief.restore_delay_seconds,
-        lifetime: brief.lifetime_seconds,
-        max_redundancy: brief.max_redundancy,
-    };
-    let present: Vec<&Watched> =
-        holders.iter().filter(|holder| holder.missed <= brief.timeout_seconds).collect();
-    let world = World {
-        thresholds,
-        holders: present.iter().map(|holder| (holder.friend.slot, Holder::default())).collect(),
-        ..World::default()
-    };
-    let mut alike: BTreeMap<(Spread, crate::policy::Slots), Vec<(PackId, u32)>> = BTreeMap::new();
-    for (pack, k, length) in brief.each_pack().filter(|(_, k, _)| *k > 0) {
-        let (mut spread, mut barred, mut rows) =
-            (Spread { k, ..Spread::default() }, crate::policy::Slots::new(), BTreeSet::new());
-        for (slot, key) in
-            present.iter().filter_map(|holder| Some((holder.friend.slot, holder.row(pack, k)?)))
-        {
-            if rows.insert(key.row) { spread = spread.with(slot) } else { barred.push(slot) }
-        }
-        alike.entry((spread, barred)).or_default().push((pack, length));
-    }
-    // A pack below k is past saving, and would only make the others look no worse.
-    alike.retain(|(spread, _), _| spread.is_restorable());
-    let group =
-        |((spread, barred), packs): (&(Spread, crate::policy::Slots), &Vec<(PackId, u32)>)| {
-            let lengths = || packs.iter().map(|(_, length)| u64::from(*length));
-            Group {
-                spread: spread.clone(),
-                barred: barred.clone(),
-                bytes: lengths().sum(),
-                shortest: lengths().min().unwrap_or(0),
-                ..Group::default()
-            }
-        };
-    let groups: Vec<Group> = alike.iter().map(group).collect();
-    let candidate = |holder: &&Watched| {
-        let account = &holder
-            .listing
-            .as_ref()
-            .filter(|listing| holder.is_online && listing.account.evict_in.is_none())?
-            .account;
-        Some(Candidate {
-            slot: holder.friend.slot,
-            room: account.room,
-            reserved: 0,
-            holds: account.used >> 20,
-        })
-    };
-    let targets =
-        placement::plan(&groups, &present.iter().filter_map(candidate).collect::<Vec<_>>(), &world);
-    let mut work = Vec::new();
-    for (((spread, _), packs), target) in
-        alike.iter().zip(targets).filter(|(((spread, _), _), target)| spread != target)
-    {
-        let takers: Vec<Slot> =
-            target.holders.into_iter().filter(|slot| !spread.holders.contains(slot)).collect();
-        work.extend(packs.iter().map(|(pack, _)| {
-            (spread.holders.len() - usize::from(spread.k), (*pack, spread.k, takers.clone()))
-        }));
-    }
-    work.sort();
-    work.into_iter().map(|(_, job)| job).collect()
 }

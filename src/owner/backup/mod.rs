@@ -1,5 +1,8 @@
 //! Backing up on command and on the interval.
 
+mod run;
+pub mod scan;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -8,14 +11,14 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, timeout};
 
-use super::fetch::Patience;
+use super::download::Patience;
 use super::ledger::Stage;
 use super::progress::{Problems, Progress};
-use super::scan::Scanned;
 use super::status::FolderStatus;
 use super::{Error, Finally, Owner, Result, State, hooks};
 use crate::store::folders::Folder;
 use crate::words;
+use run::Scanned;
 
 /// A snapshot is taken again this often if its files change before they are sent. By the third
 /// time such files are left out, so the limit is a backstop.

@@ -8,9 +8,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::walk::{Rules, Walker};
-use super::{Contents, OpenDirectory, PROVISIONAL, Packer, Scanner, Sealed, Tally, Tools};
-use crate::format::chunk::Chunker;
+use super::scan::{Contents, PROVISIONAL, ScanInput, ScanRules, Scanner, Sealed, Tally};
 use crate::format::escape::shown_path;
 use crate::format::tree::Entry;
 use crate::format::{SnapshotId, VERSION, pb};
@@ -38,6 +36,9 @@ type Numbers = BTreeMap<PackNo, PackNo>;
 /// A snapshot's root, and the packs that it needs.
 type Whole = (Entry, PackSet);
 
+/// The folder and the rules with which its size is measured.
+type Measured = (Arc<dyn Source>, Arc<ScanRules>);
+
 impl Owner {
     pub(in crate::owner) async fn scan(
         self: &Arc<Self>,
@@ -54,9 +55,9 @@ impl Owner {
         let _scanning = Finally(|| _ = self.edit(|state| state.scanning.remove(&folder.name)));
         progress.begin(format!("Backing up {}", folder.name), 0);
         let (catalog, copy) = (self.catalog().await?, folder.clone());
-        let (scanner, rules, previous) =
+        let (scanner, (source, rules), previous) =
             self.work(move |owner| owner.start_scan(&copy, catalog, allow_empty)).await?;
-        let measuring = self.measure(scanner.tools.source.clone(), rules, progress);
+        let measuring = self.measure(source, rules, progress);
         tokio::select! {
             biased;
             scanned = self.drive(folder, Box::new(scanner), previous.filter(|_| !insist), insist, progress) => scanned,
@@ -68,7 +69,7 @@ impl Owner {
     async fn measure(
         self: &Arc<Self>,
         source: Arc<dyn Source>,
-        rules: Arc<Rules>,
+        rules: Arc<ScanRules>,
         progress: &Progress,
     ) -> std::convert::Infallible {
         tokio::time::sleep(Duration::from_millis(1500)).await;
@@ -89,7 +90,7 @@ impl Owner {
         folder: &Folder,
         catalog: Arc<Catalog>,
         allow_empty: bool,
-    ) -> Result<(Scanner, Arc<Rules>, Option<Whole>)> {
+    ) -> Result<(Scanner, Measured, Option<Whole>)> {
         let (home, env) = (&self.home, &self.home.env);
         let unreadable = |error| Error::FolderUnreadable(shown_path(&folder.path), error);
         let source = env.sources.folder(&folder.path).map_err(unreadable)?;
@@ -101,7 +102,7 @@ impl Owner {
             .iter()
             .filter_map(|friend| Some(friend.disk.as_ref()?.path.clone()))
             .collect::<Vec<_>>();
-        let rules = Arc::new(Rules {
+        let rules = Arc::new(ScanRules {
             excludes: Excludes::new(&folder.exclude)?,
             own: [home.paths.home.clone(), home.store_path()]
                 .iter()
@@ -153,17 +154,6 @@ impl Owner {
         {
             return Err(Error::FolderEmptied(shown_path(&folder.path)));
         }
-        let keys = home.me.keys.clone();
-        let (chunker, directory_chunker) =
-            (Chunker::new(&keys, env.sizes.chunk), Chunker::new(&keys, env.sizes.directory_chunk));
-        let tools =
-            Tools { env: env.clone(), keys: keys.clone(), source, chunker, directory_chunker };
-        let mut walker = Walker::new(
-            rules.clone(),
-            catalog.clone(),
-            restless.into_iter().map(|(path, times)| (path.into_vec(), times)),
-            env.now(),
-        );
         let published = self
             .state
             .lock()
@@ -171,25 +161,25 @@ impl Owner {
             .published()
             .rfind(|snap| snap.folder == folder.name && !snap.partial)
             .map(|snap| snap.id);
-        walker.published =
+        let published =
             published.and_then(|id| catalog.snapshot(id).ok()).and_then(|snapshot| snapshot.root);
-        let mut tally = Tally::default();
-        let entry =
-            walker.enter(&tools, b"", &stat, previous.as_ref(), &mut tally).map_err(unreadable)?;
-        let packer =
-            Packer::new(keys, catalog, usable, sys::path_bytes(&folder.path), env.sizes.pack);
-        let scanner = Scanner {
-            tools,
-            walker,
-            packer,
-            open: vec![OpenDirectory { entry, tail: Vec::new() }],
-            large: None,
-            root: None,
-            tally,
-        };
+        let scanner = Scanner::start(ScanInput {
+            env: env.clone(),
+            keys: home.me.keys.clone(),
+            source: source.clone(),
+            root_path: sys::path_bytes(&folder.path),
+            root_stat: stat,
+            rules: rules.clone(),
+            catalog,
+            usable,
+            changing_files: restless,
+            previous: previous.clone(),
+            published,
+        })
+        .map_err(unreadable)?;
         let sound =
             parent.filter(|snap| !snap.partial && !snap.has_gaps && snap.stage != Stage::Abandoned);
-        Ok((scanner, rules, previous.zip(sound.map(|snap| snap.needs))))
+        Ok((scanner, (source, rules), previous.zip(sound.map(|snap| snap.needs))))
     }
 
     /// Makes no snapshot if the folder turns out to be just `unless`.
@@ -206,7 +196,7 @@ impl Owner {
         while !scanner.is_done() {
             // A command that is under way reads on without sending, so that it can end and say why.
             self.wait_until(|state| (insist || !state.is_paused()).then_some(())).await;
-            let sealed = std::mem::take(&mut scanner.packer.sealed);
+            let sealed = scanner.take_sealed();
             let step = self.home.env.work(move || (scanner.step(), scanner).1);
             let admitted;
             (admitted, scanner) =
@@ -215,17 +205,17 @@ impl Owner {
             admitted?;
             progress.set_done(scanner.position());
             // Steps grow with what is stored, so that a terabyte makes dozens of checkpoints and not thousands.
-            let (added, (added_then, files_then, then)) = (scanner.packer.added, last_checkpoint);
+            let (added, (added_then, files_then, then)) = (scanner.added_bytes(), last_checkpoint);
             let step = self.home.settings().checkpoint_size.max(added_then / 4).max(1);
             let is_due = added - added_then >= step
                 || (added > added_then && then.elapsed() >= CHECKPOINT_TIME);
-            if is_due && scanner.tally.files > files_then && !scanner.is_done() {
+            if is_due && scanner.files() > files_then && !scanner.is_done() {
                 scanner = self.record_snapshot(folder, scanner, time, &mut numbers).await?;
-                last_checkpoint = (scanner.packer.added, scanner.tally.files, Instant::now());
+                last_checkpoint = (scanner.added_bytes(), scanner.files(), Instant::now());
             }
         }
         let is_same = |(root, needs): Whole| {
-            scanner.root == Some(root) && scanner.packer.needs().is_subset(&needs)
+            scanner.root() == Some(&root) && scanner.packs().is_subset(&needs)
         };
         if !unless.is_some_and(is_same) {
             scanner = self.record_snapshot(folder, scanner, time, &mut numbers).await?;
@@ -236,7 +226,7 @@ impl Owner {
                 state.touch();
             }
         });
-        Ok(Scanned { added: scanner.packer.added, tally: scanner.tally })
+        Ok(Scanned { added: scanner.added_bytes(), tally: scanner.into_tally() })
     }
 
     async fn record_snapshot(
@@ -264,7 +254,7 @@ impl Owner {
                 let is_listed =
                     |no: Option<PackNo>| no.is_some_and(|no| ledger.packs.contains_key(&no));
                 ledger
-                    .packs_in(scanner.packer.needs())
+                    .packs_in(scanner.packs())
                     .filter(|(_, pack)| !pack.is_catalog && !is_listed(pack.manifest_in))
                     .map(|(_, pack)| pack.id)
                     .collect()
@@ -273,12 +263,12 @@ impl Owner {
                 let recipe = local::read_recipe(&owner.home, id).ok_or_else(|| {
                     io::Error::other(format!("the recipe of pack {id} cannot be read"))
                 })?;
-                scanner.packer.add_manifest(&recipe.manifest()?);
+                scanner.add_manifest(&recipe.manifest()?);
             }
             Result::Ok((scanner.snapshot(draft), scanner))
         };
         let ((id, snapshot, needs), mut scanner) = self.work(seal).await?;
-        self.admit_all(&folder.name, std::mem::take(&mut scanner.packer.sealed), numbers).await?;
+        self.admit_all(&folder.name, scanner.take_sealed(), numbers).await?;
         let needs = needs
             .iter()
             .map(|no| if no < PROVISIONAL { no } else { numbers.get(&no).copied().unwrap_or(no) })

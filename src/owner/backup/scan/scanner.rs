@@ -1,0 +1,294 @@
+//! One scan of one folder, which the caller advances step by step.
+
+use std::collections::BTreeMap;
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+
+use prost::Message;
+use serde_bytes::ByteBuf;
+
+use super::capture::{Capture, Cores};
+use super::context::Context;
+use super::directory::OpenDirectory;
+use super::packer::{FileChunk, Packer, Sealed};
+use super::rules::ScanRules;
+use super::tally::Tally;
+use super::walk::{ChangedFile, WalkEvent, Walker};
+use crate::format::pack::Kind;
+use crate::format::tree::{self, Entry, MAX_ENTRY};
+use crate::format::{SnapshotId, keys::Keys, pb};
+use crate::owner::ledger::PackSet;
+use crate::owner::local::catalog::Catalog;
+use crate::store::env::Env;
+use crate::sys::{Source, Stat};
+
+/// The most entries in one step, so that a step through unchanged files is short too.
+const MAX_BATCH: usize = 2048;
+
+/// Everything that a scan starts from.
+pub struct ScanInput {
+    pub env: Arc<Env>,
+    pub keys: Arc<Keys>,
+    /// The folder to scan.
+    pub source: Arc<dyn Source>,
+    /// The folder's path, which recipes record.
+    pub root_path: Vec<u8>,
+    pub root_stat: Stat,
+    pub rules: Arc<ScanRules>,
+    pub catalog: Arc<Catalog>,
+    /// The stored packs whose chunks may be reused: those known to be sound, and then all of them.
+    pub usable: [PackSet; 2],
+    /// How often each file has changed before its pack could be sent.
+    pub changing_files: BTreeMap<ByteBuf, u8>,
+    /// The root of the snapshot to compare with. Files that are unchanged since are not read.
+    pub previous: Option<Entry>,
+    /// The root of the newest complete snapshot that is restorable. A skipped file keeps its
+    /// version from there if the one in `previous` cannot be used.
+    pub published: Option<Entry>,
+}
+
+pub struct Scanner {
+    context: Context,
+    walker: Walker,
+    packer: Packer,
+    /// The directories from the root down to the current one.
+    open_directories: Vec<OpenDirectory>,
+    /// A file that is too large for one step, and is being read over several.
+    large_file: Option<(ChangedFile, Capture)>,
+    /// The folder's own entry, once the scan is done.
+    root: Option<Entry>,
+    tally: Tally,
+}
+
+impl Scanner {
+    /// Begins a scan. Fails if the folder itself cannot be listed.
+    pub fn start(input: ScanInput) -> io::Result<Self> {
+        let context = Context::new(input.env, input.keys.clone(), input.source);
+        let mut walker = Walker::new(
+            input.rules,
+            input.catalog.clone(),
+            input.changing_files,
+            input.published,
+            context.env.now(),
+        );
+        let mut tally = Tally::default();
+        let previous = input.previous.as_ref();
+        let root = walker.enter(&context, b"", &input.root_stat, previous, &mut tally)?;
+        let pack_length = context.env.sizes.pack;
+        let packer =
+            Packer::new(input.keys, input.catalog, input.usable, input.root_path, pack_length);
+        Ok(Self {
+            context,
+            walker,
+            packer,
+            open_directories: vec![OpenDirectory::new(root)],
+            large_file: None,
+            root: None,
+            tally,
+        })
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.root.is_some()
+    }
+
+    /// The folder's own entry, once the scan is done.
+    pub fn root(&self) -> Option<&Entry> {
+        self.root.as_ref()
+    }
+
+    /// How many bytes of the folder have been scanned, whether or not they had to be read.
+    pub fn position(&self) -> u64 {
+        let of_large_file = self.large_file.as_ref().map_or(0, |(_, capture)| capture.entry.size);
+        self.tally.bytes + of_large_file
+    }
+
+    /// How many entries other than directories have been scanned.
+    pub fn files(&self) -> u64 {
+        self.tally.files
+    }
+
+    /// The total sealed length of the new chunks so far.
+    pub fn added_bytes(&self) -> u64 {
+        self.packer.added
+    }
+
+    /// The packs that hold what has been scanned so far. New ones have provisional numbers. The
+    /// catalog packs with the manifests of reused packs are not included.
+    pub fn packs(&self) -> &PackSet {
+        self.packer.needs()
+    }
+
+    /// Takes the packs that have been finished since the last call.
+    pub fn take_sealed(&mut self) -> Vec<Sealed> {
+        std::mem::take(&mut self.packer.sealed)
+    }
+
+    /// Adds to the catalog the manifest of a reused data pack that is in no catalog pack yet.
+    pub fn add_manifest(&mut self, manifest: &pb::Manifest) {
+        self.packer.add_manifest(manifest);
+    }
+
+    pub fn into_tally(self) -> Tally {
+        self.tally
+    }
+
+    /// Scans a batch of small files, or one part of a large file.
+    pub fn step(&mut self) {
+        if let Some((file, capture)) = self.large_file.take() {
+            self.continue_large_file(file, capture);
+            return;
+        }
+        let budget = self.context.env.sizes.pack as u64 / 2;
+        let mut batch = self.next_batch(budget);
+        // A file that exceeds the budget ends its batch, so only the last one can be large.
+        let large = batch
+            .pop_if(|event| matches!(event, WalkEvent::Changed(file) if file.stat.size > budget));
+        self.process_batch(batch, 2 * budget);
+        if let Some(WalkEvent::Changed(file)) = large {
+            match Capture::open(&self.context, &file.path) {
+                Ok(capture) => self.large_file = Some((file, capture)),
+                Err(error) => self.skip_file(file, &error),
+            }
+        }
+    }
+
+    /// Walks on until the changed files add up to `budget` bytes, or the batch is full.
+    fn next_batch(&mut self, budget: u64) -> Vec<WalkEvent> {
+        let mut batch = Vec::new();
+        let mut bytes = 0;
+        while bytes < budget
+            && batch.len() < MAX_BATCH
+            && let Some(event) = self.walker.next(&self.context, &mut self.packer, &mut self.tally)
+        {
+            if let WalkEvent::Changed(file) = &event {
+                bytes += file.stat.size;
+            }
+            batch.push(event);
+        }
+        batch
+    }
+
+    /// Reads the changed files in parallel, and then applies all the events in order.
+    fn process_batch(&mut self, batch: Vec<WalkEvent>, max_file_size: u64) {
+        let changed = batch.iter().filter_map(|event| match event {
+            WalkEvent::Changed(file) => Some(file),
+            _ => None,
+        });
+        let read = |file: &ChangedFile| {
+            Capture::read_whole(&self.context, &self.packer, &file.path, max_file_size)
+        };
+        let mut results = self.context.env.parallel(changed.collect(), read).into_iter();
+        for event in batch {
+            match event {
+                WalkEvent::Enter(entry) => self.open_directories.push(OpenDirectory::new(entry)),
+                WalkEvent::Leave => self.close_directory(),
+                WalkEvent::Ready { path, entry } => self.add_file(&path, entry),
+                WalkEvent::Changed(file) => match results.next() {
+                    Some(Ok((capture, chunks))) => {
+                        self.pack_chunks(&file, chunks);
+                        self.finish_file(file, capture);
+                    }
+                    Some(Err(error)) => self.skip_file(file, &error),
+                    None => {}
+                },
+            }
+        }
+    }
+
+    fn continue_large_file(&mut self, file: ChangedFile, mut capture: Capture) {
+        match self.read_large_part(&file, &mut capture) {
+            Ok(true) => self.finish_file(file, capture),
+            Ok(false) => self.large_file = Some((file, capture)),
+            Err(error) => self.skip_file(file, &error),
+        }
+    }
+
+    /// Reads and packs the next part of a large file. Returns true if the file is complete.
+    fn read_large_part(&mut self, file: &ChangedFile, capture: &mut Capture) -> io::Result<bool> {
+        let chunks = capture.read_part(&self.context, &self.packer, Cores::All)?;
+        self.pack_chunks(file, chunks);
+        capture.try_finish(&self.context, &file.path)
+    }
+
+    fn pack_chunks(&mut self, file: &ChangedFile, chunks: Vec<FileChunk>) {
+        for chunk in chunks {
+            self.packer.add_data(&file.path, file.is_volatile, chunk);
+        }
+    }
+
+    fn finish_file(&mut self, file: ChangedFile, capture: Capture) {
+        self.tally.read_files += 1;
+        if capture.is_unsettled {
+            self.tally.unsettled.add(&file.path, "it kept changing while it was read");
+        }
+        let name = tree::split(&file.path).1.to_vec();
+        self.add_file(&file.path, Entry { name, ..capture.entry });
+    }
+
+    /// Handles a file that could not be read. It keeps its previous version unless it was deleted.
+    fn skip_file(&mut self, file: ChangedFile, error: &io::Error) {
+        if error.kind() == ErrorKind::NotFound {
+            return;
+        }
+        let kept =
+            self.walker.skip(&file.path, error, file.previous, &mut self.packer, &mut self.tally);
+        if let Some(entry) = kept {
+            self.add_file(&file.path, entry);
+        }
+    }
+
+    /// Adds a finished entry, other than a directory, to the current directory.
+    fn add_file(&mut self, path: &[u8], entry: Entry) {
+        if entry.encoded_len() > MAX_ENTRY {
+            self.tally.skipped.add(path, "it is over the limit of about 7 TB of data in one file");
+            return;
+        }
+        self.tally.files += 1;
+        self.tally.bytes += entry.size;
+        if let Some(directory) = self.open_directories.last_mut() {
+            directory.add(&entry, &self.context, &mut self.packer);
+        }
+    }
+
+    fn close_directory(&mut self) {
+        let Some(directory) = self.open_directories.pop() else { return };
+        let entry = directory.close(&self.context, &mut self.packer);
+        match self.open_directories.last_mut() {
+            Some(parent) => parent.add(&entry, &self.context, &mut self.packer),
+            None => self.root = Some(entry),
+        }
+    }
+
+    /// Completes `draft` as a snapshot of all that has been scanned, and seals the open packs.
+    /// Returns its id, the snapshot, and the packs that it needs, as `packs` gives them.
+    ///
+    /// Before the scan is done this makes a checkpoint, and the scan can continue afterwards.
+    pub fn snapshot(&mut self, draft: pb::Snapshot) -> (SnapshotId, pb::Snapshot, PackSet) {
+        let snapshot = pb::Snapshot {
+            root: self.root.clone().or_else(|| self.checkpoint_root()),
+            partial: !self.is_done(),
+            files: self.tally.files,
+            bytes: self.tally.bytes,
+            skipped: self.tally.skipped.count,
+            unsettled: self.tally.unsettled.count,
+            ..draft
+        };
+        let id = self.packer.add_meta(Kind::Snapshot, &snapshot.encode_to_vec());
+        let packs = self.packer.flush();
+        (id.into(), snapshot, packs)
+    }
+
+    /// Closes copies of the open directories, innermost first, and returns the root's entry.
+    fn checkpoint_root(&mut self) -> Option<Entry> {
+        let mut closed = None;
+        for directory in self.open_directories.iter().rev() {
+            let mut directory = directory.clone();
+            if let Some(child) = &closed {
+                directory.add(child, &self.context, &mut self.packer);
+            }
+            closed = Some(directory.close(&self.context, &mut self.packer));
+        }
+        closed
+    }
+}

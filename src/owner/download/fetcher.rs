@@ -1,0 +1,154 @@
+//! The set of holders to download from, and the listings that say what each of them has.
+//!
+//! The methods that download packs are in `fetch.rs`.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::task::JoinSet;
+use tokio::time::Instant;
+
+use super::source::DownloadSource;
+use crate::format::Identity;
+use crate::net::{NetError, link::Listing};
+use crate::owner::progress::Progress;
+use crate::owner::task::rethrow;
+use crate::store::env::Env;
+use crate::words;
+
+/// Only the last so many records of a listing are examined for new ones.
+const RECORDS_EXAMINED: usize = 64;
+
+/// Downloads the packs of one backup from its holders.
+pub struct Fetcher {
+    pub(super) env: Arc<Env>,
+    /// Whose backup it is.
+    pub(super) owner: Identity,
+    pub(super) spool_dir: PathBuf,
+    pub(super) progress: Progress,
+    /// The holders. They are referred to by index, so none may be removed once one was asked.
+    pub sources: Vec<DownloadSource>,
+    /// The requests for listings that are under way. Each gives the index of its holder.
+    pub(super) listings: JoinSet<(usize, Result<Listing, NetError>)>,
+    /// No new pack is begun in the spool once it holds this many bytes.
+    pub spool_limit: u64,
+    /// While a fetch waits for offline holders, it spools everything that the online ones have,
+    /// because they may be gone by the time it is needed.
+    pub prefetches: bool,
+    /// A fetch returns early once `has_new_records` is set.
+    pub(super) stops_for_records: bool,
+    /// A holder has listed a recovery record that no holder had listed before.
+    pub(super) has_new_records: bool,
+    /// The last message that `tell` showed.
+    last_note: String,
+}
+
+impl Fetcher {
+    /// A fetcher with no holders yet. `spool` is the directory for fragments that must wait.
+    pub fn new(env: Arc<Env>, owner: Identity, spool: PathBuf, progress: Progress) -> Self {
+        Self {
+            env,
+            owner,
+            spool_dir: spool,
+            progress,
+            sources: Vec::new(),
+            listings: JoinSet::new(),
+            spool_limit: u64::MAX,
+            prefetches: false,
+            stops_for_records: false,
+            has_new_records: false,
+            last_note: String::new(),
+        }
+    }
+
+    pub fn add(&mut self, source: DownloadSource) {
+        self.sources.push(source);
+    }
+
+    /// The holders that sent wrong data or were very slow, each with a sentence for the user.
+    pub fn complaints(&self) -> impl Iterator<Item = (Identity, String)> + '_ {
+        self.sources.iter().filter_map(|source| {
+            let complaint = source.complaint.as_ref()?;
+            Some((source.identity, format!("{} {complaint}", source.name)))
+        })
+    }
+
+    /// The names of the offline holders, joined for use in a sentence.
+    pub fn offline_names(&self) -> String {
+        let offline = self.sources.iter().filter(|source| !source.is_online());
+        let names: Vec<String> = offline.map(|source| source.name.clone()).collect();
+        words::list(&names)
+    }
+
+    /// Whether there is a holder whose contents are still unknown.
+    pub fn has_unlisted_source(&self) -> bool {
+        !self.sources.iter().all(DownloadSource::has_known_contents)
+    }
+
+    /// Whether every holder has had its chance to answer.
+    pub(super) fn has_tried_all(&self) -> bool {
+        self.sources.iter().all(DownloadSource::was_tried)
+    }
+
+    /// Shows the user a message, unless it is the same as the last one.
+    pub fn tell(&mut self, note: String) {
+        if self.last_note != note {
+            self.progress.note(note.clone());
+            self.last_note = note;
+        }
+    }
+
+    /// Requests a listing from each holder that is due for one and that `should_ask` accepts.
+    pub(super) fn start_listings(&mut self, should_ask: impl Fn(&DownloadSource) -> bool) {
+        for (index, source) in self.sources.iter_mut().enumerate() {
+            if source.is_listing_due() && should_ask(source) {
+                source.listing_started();
+                let link = source.link.clone();
+                self.listings.spawn(async move { (index, link.list(true).await) });
+            }
+        }
+    }
+
+    pub(super) fn listing_finished(&mut self, index: usize, listing: Result<Listing, NetError>) {
+        if let Ok(listing) = &listing {
+            let is_known = |key| self.sources.iter().any(|source| source.records.contains(key));
+            let all_known = listing.records.iter().rev().take(RECORDS_EXAMINED).all(is_known);
+            self.has_new_records |= !all_known;
+        }
+        self.sources[index].listing_finished(listing);
+    }
+
+    /// Requests listings, and waits until every holder has been tried. Once some holder has listed
+    /// a recovery record, the others get at most `grace` longer.
+    pub(super) async fn list_all(&mut self, grace: Duration) {
+        let mut deadline = None;
+        loop {
+            self.start_listings(|_| true);
+            if self.has_tried_all() {
+                return;
+            }
+            if self.sources.iter().any(|source| !source.records.is_empty()) {
+                deadline.get_or_insert_with(|| Instant::now() + grace);
+            }
+            if deadline.is_some_and(|deadline| Instant::now() >= deadline) {
+                return;
+            }
+            self.wait_for_listing(Duration::from_millis(100)).await;
+        }
+    }
+
+    /// Requests the listings that are due, and waits up to `timeout` for one to finish.
+    pub(super) async fn wait_for_listing(&mut self, timeout: Duration) {
+        self.start_listings(|_| true);
+        tokio::select! {
+            biased;
+            joined = self.listings.join_next(), if !self.listings.is_empty() => {
+                if let Some((index, listing)) = rethrow(joined) {
+                    self.listing_finished(index, listing);
+                }
+            }
+            () = tokio::time::sleep(timeout) => {}
+        }
+    }
+}

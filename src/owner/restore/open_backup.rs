@@ -1,0 +1,276 @@
+//! Opening a backup from its holders, and running a restore from start to end.
+//!
+//! A restore chooses the snapshots, plans what the target lacks, downloads those packs and writes
+//! their chunks. Every file ends up with exactly its stored bytes, or is named in the report.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::choose::choose;
+use super::options::{RestoreOptions, RestoreReport, RestoredFolder};
+use super::piece::{Piece, Pieces};
+use super::plan::{Plan, Planner};
+use super::staging::Staging;
+use super::write::Writer;
+use crate::format::escape::{shown, shown_path};
+use crate::format::{PackId, SnapshotId, keys::Keys, pb};
+use crate::owner::download::{Fetcher, Found, Outcome, Patience, Reader, Remote, Start};
+use crate::owner::error::{Error, Result};
+use crate::owner::filter::Globs;
+use crate::owner::ledger::{PackNo, PackSet};
+use crate::owner::local::catalog::Catalog;
+use crate::owner::progress::Progress;
+use crate::store::env::Env;
+use crate::words;
+
+/// A backup whose catalog is loaded, so that files can be read from it.
+pub struct OpenBackup {
+    pub env: Arc<Env>,
+    pub keys: Arc<Keys>,
+    pub catalog: Arc<Catalog>,
+    /// The snapshots that can be chosen from.
+    pub snapshots: Vec<SnapshotId>,
+    /// Packs that are probably unavailable. A chunk is read from another pack if one has it.
+    pub avoid: PackSet,
+    pub fetcher: Fetcher,
+    /// Holders that are offline may have more of the catalog.
+    pub is_waiting: bool,
+    /// The report so far, with any warnings from opening the backup.
+    pub report: RestoreReport,
+}
+
+/// Restores on a machine that has nothing but the phrase. Nothing is written to any holder.
+pub async fn from_phrase(
+    reader: Reader,
+    starts: &[Start],
+    options: &RestoreOptions,
+    progress: &Progress,
+) -> Result<RestoreReport> {
+    let staging = Staging::open(options, reader.keys.identity())?;
+    let patience = Patience::of(options.wait);
+    let restore = async {
+        let spool = staging.path.join("spool");
+        let remote = Remote::find(reader, starts, spool, options.wait, progress.clone()).await?;
+        let backup = open_remote(remote, &staging.path, options, patience).await?;
+        backup.restore(&staging.path, options, patience, progress).await
+    };
+    restore.await.inspect_err(|_| staging.abandon())
+}
+
+/// Opens a backup by downloading its catalog from the holders into `staging`.
+pub async fn open_remote(
+    mut remote: Remote,
+    staging: &Path,
+    options: &RestoreOptions,
+    patience: Patience,
+) -> Result<OpenBackup> {
+    let dir = staging.join("catalog");
+    // Until the catalog is here, nobody knows which packs hold which files. So prefetching is only
+    // worthwhile if the whole backup is wanted.
+    let wants_all_folders = options.folder.is_none()
+        || remote.bodies().first().is_some_and(|(_, newest)| newest.folders.len() == 1);
+    remote.fetcher.prefetches = wants_all_folders && options.include.is_empty() && !options.dry_run;
+    let (found, listed) = wait_for_snapshots(&mut remote, &dir, patience).await?;
+    remote.fetcher.prefetches = false;
+
+    let catalog = remote.open_catalog(&dir, found.packs).await?;
+    let readable: Vec<SnapshotId> =
+        listed.iter().copied().filter(|id| catalog.snapshots.contains_key(id)).collect();
+    let why = if found.is_waiting {
+        let offline = remote.fetcher.offline_names();
+        format!("too few of its holders are online; try again when {offline} can be reached")
+    } else {
+        "too many of its holders have lost their part".into()
+    };
+    if readable.is_empty() && !listed.is_empty() {
+        return Err(Error::NoCatalog { why, is_waiting: found.is_waiting });
+    }
+    let mut report = RestoreReport::default();
+    if found.fell_back && readable.len() < listed.len() {
+        report.fell_back = options.snapshot.is_none();
+        let warning = format!("some snapshots, perhaps the newest, cannot be listed: {why}");
+        report.warnings.push(warning);
+    }
+    Ok(OpenBackup {
+        env: remote.reader.env,
+        keys: remote.reader.keys,
+        catalog,
+        snapshots: readable,
+        avoid: PackSet::new(),
+        fetcher: remote.fetcher,
+        is_waiting: found.is_waiting,
+        report,
+    })
+}
+
+/// Downloads the catalog into `dir`, and returns it with the snapshots that its records list. While
+/// they list none, it waits for holders that have not answered yet.
+async fn wait_for_snapshots(
+    remote: &mut Remote,
+    dir: &Path,
+    patience: Patience,
+) -> Result<(Found, Vec<SnapshotId>)> {
+    loop {
+        let found = remote.catalog(dir, patience, |_| true).await?;
+        let bodies =
+            found.records.iter().filter_map(|record| record.body(&remote.reader.keys).ok());
+        let snapshots: Vec<SnapshotId> =
+            bodies.flat_map(|body| body.snapshots).map(SnapshotId).collect();
+        if !snapshots.is_empty() || !remote.fetcher.has_unlisted_source() || patience.is_over() {
+            return Ok((found, snapshots));
+        }
+        let offline = remote.fetcher.offline_names();
+        remote.fetcher.tell(format!(
+            "Waiting for {offline} to come online: no friend who is online knows of a snapshot."
+        ));
+        remote.fetcher.wait_for_records(patience).await?;
+    }
+}
+
+impl OpenBackup {
+    /// Restores what `options` ask for. `staging` is the path of an open [`Staging`].
+    pub async fn restore(
+        mut self,
+        staging: &Path,
+        options: &RestoreOptions,
+        patience: Patience,
+        progress: &Progress,
+    ) -> Result<RestoreReport> {
+        progress.begin("Preparing the restore", 0);
+        let Plan { writer, mut pieces, mut report } = self.plan(staging, options).await?;
+        report.download_bytes = self.download_size(&pieces);
+        if options.dry_run {
+            return Ok(report);
+        }
+        let writer = Arc::new(writer);
+        let mut has_unreached_packs = false;
+        while !pieces.is_empty() {
+            progress.begin("Restoring", self.download_size(&pieces));
+            let pass = self.download_pass(pieces, &writer, patience).await?;
+            has_unreached_packs |= pass.has_unreached_packs;
+            pieces = pass.retry;
+        }
+        report.warnings.extend(self.fetcher.complaints().map(|(_, complaint)| complaint));
+        // If holders were offline, what has arrived is kept for the next run.
+        let to_remove: Option<PathBuf> = (!has_unreached_packs).then(|| staging.to_owned());
+        self.env.work(move || writer.finish(report, to_remove.as_deref())).await
+    }
+
+    /// Chooses the snapshots and compares them with the target. The plan takes over the report.
+    async fn plan(&mut self, staging: &Path, options: &RestoreOptions) -> Result<Plan> {
+        let include = if options.include.is_empty() {
+            None
+        } else {
+            Some(Globs::new(&options.include, false)?)
+        };
+        let catalog = self.catalog.clone();
+        let keys = self.keys.clone();
+        let avoid = self.avoid.clone();
+        let ids = std::mem::take(&mut self.snapshots);
+        let mut report = std::mem::take(&mut self.report);
+        let options = options.clone();
+        let parts = staging.join("parts");
+        let plan = move || {
+            let chosen = choose(&catalog, &ids, &options)?;
+            for (id, snapshot) in &chosen {
+                report_snapshot(&mut report, *id, snapshot, &options);
+            }
+            let mut planner =
+                Planner::new(catalog, keys, &options, &parts, include, avoid, report)?;
+            for (_, snapshot) in &chosen {
+                planner.add_folder(snapshot)?;
+            }
+            planner.finish()
+        };
+        self.env.work(plan).await
+    }
+
+    /// The total length of the packs that hold `pieces`.
+    fn download_size(&self, pieces: &Pieces) -> u64 {
+        let packs = pieces.keys().filter_map(|no| self.catalog.packs.get(no));
+        packs.map(|pack| u64::from(pack.length)).sum()
+    }
+
+    /// Downloads the packs that hold `pieces`, and writes each one's pieces as it arrives.
+    async fn download_pass(
+        &mut self,
+        pieces: Pieces,
+        writer: &Arc<Writer>,
+        patience: Patience,
+    ) -> io::Result<Pass> {
+        let (packs, pieces_by_pack): (Vec<PackNo>, Vec<Vec<Piece>>) = pieces.into_iter().unzip();
+        let pieces_by_pack = Arc::new(pieces_by_pack);
+        let ids: Vec<PackId> = packs
+            .iter()
+            .map(|no| self.catalog.packs.get(no).map(|pack| pack.id).unwrap_or_default())
+            .collect();
+        let sink = {
+            let writer = writer.clone();
+            let pieces_by_pack = pieces_by_pack.clone();
+            move |index: usize, pack| writer.write_pack(pack, &pieces_by_pack[index])
+        };
+        let Outcome { lost, unreached } = self.fetcher.fetch(&ids, patience, sink).await?;
+        self.avoid.extend(lost.iter().chain(&unreached).map(|index| packs[*index]));
+
+        let mut retry = Pieces::new();
+        for index in lost {
+            let why = "too few of its fragments are left";
+            self.retry_or_fail(&pieces_by_pack[index], why, writer, &mut retry);
+        }
+        let offline = self.fetcher.offline_names();
+        let why =
+            format!("its holders are away; run the restore again when {offline} can be reached");
+        for index in &unreached {
+            self.retry_or_fail(&pieces_by_pack[*index], &why, writer, &mut retry);
+        }
+        Ok(Pass { retry, has_unreached_packs: !unreached.is_empty() })
+    }
+
+    /// Handles the pieces of a pack that could not be downloaded. A piece whose chunk is also in
+    /// another pack is added to `retry`. For any other, its file fails with the reason `why`.
+    fn retry_or_fail(&self, pieces: &[Piece], why: &str, writer: &Writer, retry: &mut Pieces) {
+        for piece in pieces {
+            let mut places = self.catalog.data.places(piece.id).map(|(_, place)| place);
+            match places.find(|place| !self.avoid.contains(place.pack)) {
+                Some(place) => retry.entry(place.pack).or_default().push(piece.moved_to(place)),
+                None => writer.fail(piece.file, why),
+            }
+        }
+    }
+}
+
+/// The result of one pass of downloading.
+struct Pass {
+    /// The pieces to try again from other packs.
+    retry: Pieces,
+    /// Some pack could not be downloaded because its holders were offline.
+    has_unreached_packs: bool,
+}
+
+/// Adds a chosen snapshot to the report, with a warning if its backup had problems with files.
+fn report_snapshot(
+    report: &mut RestoreReport,
+    id: SnapshotId,
+    snapshot: &pb::Snapshot,
+    options: &RestoreOptions,
+) {
+    let path = match options.folder {
+        Some(_) => options.target.clone(),
+        None => options.target.join(&snapshot.folder),
+    };
+    report.folders.push(RestoredFolder {
+        name: shown(&snapshot.folder),
+        snapshot: id.to_string(),
+        time: words::timestamp(snapshot.time),
+        partial: snapshot.partial,
+        path: shown_path(&path),
+    });
+    let problems = [(snapshot.skipped, "could not be read"), (snapshot.unsettled, "kept changing")];
+    for (count, problem) in problems {
+        if count > 0 {
+            let files = words::count(count, "file");
+            report.warnings.push(format!("{files} {problem} when {id} was made"));
+        }
+    }
+}

@@ -1,0 +1,94 @@
+//! The working directory of a restore, where downloads and unfinished files wait.
+//!
+//! It is inside the target and has the same name on every run, so an interrupted restore continues
+//! where it stopped. It has three subdirectories: `spool` for fragments, `catalog` for catalog
+//! packs, and `parts` for files that are partly written.
+
+use std::fs::{self, File};
+use std::io;
+use std::path::{Path, PathBuf};
+
+use super::options::RestoreOptions;
+use crate::format::Identity;
+use crate::format::escape::shown_path;
+use crate::owner::error::Result;
+use crate::sys::{self, Dir};
+
+/// The name of the staging directory in the target.
+pub fn staging_name(identity: Identity) -> Vec<u8> {
+    format!(".p2pbackup-restore-{identity}").into_bytes()
+}
+
+/// The staging directory of one restore. Keep this alive until the restore has ended.
+pub struct Staging {
+    pub path: PathBuf,
+    /// A dry run must not touch the target, so it works in a temporary directory.
+    _scratch: Option<tempfile::TempDir>,
+    /// Keeps out a second restore into the same target, which would write the same files.
+    _lock: Option<File>,
+    /// The target did not exist before this restore.
+    made_target: bool,
+}
+
+impl Staging {
+    /// Creates the target and the staging directory, or reopens them, and locks the latter.
+    pub fn open(options: &RestoreOptions, identity: Identity) -> Result<Self> {
+        if options.dry_run {
+            let scratch = tempfile::tempdir()?;
+            return Ok(Self {
+                path: scratch.path().to_owned(),
+                _scratch: Some(scratch),
+                _lock: None,
+                made_target: false,
+            });
+        }
+        let target = &options.target;
+        let name = staging_name(identity);
+        let made_target = !target.exists();
+        let lock = create_and_lock(target, &name).map_err(|error| {
+            let message = format!("cannot restore into {}: {error}", shown_path(target));
+            io::Error::new(error.kind(), message)
+        })?;
+        Ok(Self {
+            path: target.join(sys::path_from(&name)),
+            _scratch: None,
+            _lock: Some(lock),
+            made_target,
+        })
+    }
+
+    /// Cleans up after a failed restore, unless there are fragments or parts to continue from.
+    pub fn abandon(&self) {
+        let resumable = [self.path.join("spool"), self.path.join("parts")];
+        // `remove_dir` removes only an empty directory.
+        for dir in &resumable {
+            let _ = fs::remove_dir(dir);
+        }
+        if resumable.iter().all(|dir| !dir.exists()) {
+            let _ = fs::remove_dir_all(&self.path);
+        }
+        if self.made_target
+            && let Some(target) = self.path.parent()
+        {
+            let _ = fs::remove_dir(target);
+        }
+    }
+}
+
+fn create_and_lock(target: &Path, name: &[u8]) -> io::Result<File> {
+    fs::create_dir_all(target)?;
+    let root = Dir::root(target)?;
+    root.unlock()?;
+    // If it can be neither created nor opened, a second attempt to create it gives the error.
+    let staging =
+        root.make_dir(name).or_else(|_| root.child(name)).or_else(|_| root.make_dir(name))?;
+    // These are opened by path later, so they must be real directories and not symbolic links.
+    for subdirectory in [&b"spool"[..], b"catalog", b"parts"] {
+        if let Err(error) = staging.make_dir(subdirectory)
+            && staging.child(subdirectory).is_err()
+        {
+            return Err(error);
+        }
+    }
+    staging.lock()
+}

@@ -1,4 +1,10 @@
-//! Invites and contacts: one line of letters and digits that survives chat and mail.
+//! Invites and contacts, and the codes in which people pass them to each other.
+//!
+//! A code is one line of letters and digits, so that it survives chat and mail programs:
+//!
+//! ```text
+//! "p2pb" | kind | version digit | base32(varint length | protobuf message | checksum)
+//! ```
 
 use data_encoding::BASE32_NOPAD;
 use libp2p::{Multiaddr, PeerId, identity, multiaddr::Protocol};
@@ -7,11 +13,15 @@ use serde::{Deserialize, Serialize};
 
 use super::{Identity, Installation, VERSION, pb};
 
-/// A node is tried at no more addresses than this.
+/// The most addresses that are kept, and dialled, for one node.
 pub const MAX_ADDRESSES: usize = 16;
 const MAX_ADDRESS_LENGTH: usize = 400;
-const CHECK: usize = 4;
+const MAX_PASS_LENGTH: usize = 16;
+/// The most other members that are read from a group's invite.
+const MAX_OTHER_MEMBERS: usize = 8;
+const CHECKSUM_LENGTH: usize = 4;
 
+/// Why a code cannot be read. Each variant has the kind of code that was expected.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum CodeError {
     #[error("that is not a p2pbackup {0}; ask your friend for what `p2pbackup {0}` prints")]
@@ -22,32 +32,37 @@ pub enum CodeError {
     Newer(&'static str),
 }
 
+/// How to reach one installation.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Contact {
     pub installation: Installation,
     pub addresses: Vec<Multiaddr>,
-    /// Shown to one of its friends, has that friend relay to it.
+    /// The relay pass. A friend of this node relays connections to it for anyone who shows this.
     #[serde(with = "super::hex")]
     pub pass: Vec<u8>,
 }
 
 impl Installation {
+    /// Returns the libp2p PeerId, or `None` if these bytes are not a valid Ed25519 key.
     pub fn peer_id(self) -> Option<PeerId> {
         let key = identity::ed25519::PublicKey::try_from_bytes(&self.0).ok()?;
         Some(identity::PublicKey::from(key).to_peer_id())
     }
 
+    /// Returns the PeerId as text, which is empty if the key is not valid.
     pub fn peer_id_text(self) -> String {
         self.peer_id().map(|id| id.to_string()).unwrap_or_default()
     }
 
-    /// An Ed25519 PeerId holds its key whole.
+    /// Extracts the key from a PeerId. An Ed25519 key is short enough that its PeerId contains the
+    /// key itself and not a hash. Returns `None` for any other kind of PeerId.
     pub fn of(peer: PeerId) -> Option<Self> {
         let key = identity::PublicKey::try_decode_protobuf(peer.as_ref().digest()).ok()?;
         Some(Self(key.try_into_ed25519().ok()?.to_bytes()))
     }
 }
 
+/// Parses up to [`MAX_ADDRESSES`] binary multiaddrs, and skips any that are invalid or too long.
 pub fn parse_addresses(raw: &[Vec<u8>]) -> Vec<Multiaddr> {
     let short = raw.iter().filter(|bytes| bytes.len() <= MAX_ADDRESS_LENGTH);
     short.filter_map(|bytes| Multiaddr::try_from(bytes.clone()).ok()).take(MAX_ADDRESSES).collect()
@@ -58,9 +73,11 @@ fn address_bytes(addresses: &[Multiaddr]) -> Vec<Vec<u8>> {
 }
 
 impl Contact {
+    /// Converts a message, keeping only as much as the limits allow. Returns `None` if its
+    /// installation key has the wrong length.
     pub fn from_pb(contact: &pb::Contact) -> Option<Self> {
         let installation = Installation::parse(&contact.installation).ok()?;
-        let pass = contact.pass.iter().copied().take(16).collect();
+        let pass = contact.pass.iter().copied().take(MAX_PASS_LENGTH).collect();
         Some(Self { installation, addresses: parse_addresses(&contact.addresses), pass })
     }
 
@@ -72,11 +89,12 @@ impl Contact {
         }
     }
 
+    /// Returns the code that a person can pass on.
     pub fn code(&self) -> String {
         encode("contact", &self.to_pb())
     }
 
-    /// Takes a contact, an invite, or a multiaddr that ends in a PeerId.
+    /// Parses a contact code, an invite code, or a multiaddr that ends in a PeerId.
     pub fn parse(text: &str) -> Result<Self, CodeError> {
         if let Ok(mut address) = text.trim().parse::<Multiaddr>()
             && let Some(Protocol::P2p(peer)) = address.pop()
@@ -91,77 +109,83 @@ impl Contact {
     }
 }
 
+/// An invitation to become a friend or to join a group. It has no `Debug`, so that its secret
+/// cannot reach a log.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Invite {
     pub contact: Contact,
+    /// Proves that whoever presents it was given the invite.
     pub secret: Vec<u8>,
-    /// For a group: its founder, and more members to try.
+    /// For a group's invite, its founder and other members to try if `contact` is offline.
     pub group: Option<(Identity, Vec<Contact>)>,
 }
 
 impl Invite {
+    /// Returns the code that a person can pass on.
     pub fn code(&self) -> String {
-        let (founder, others) = self
-            .group
-            .iter()
-            .map(|(founder, others)| {
-                (founder.to_vec(), others.iter().map(Contact::to_pb).collect())
-            })
-            .next()
-            .unwrap_or_default();
-        encode(
-            "invite",
-            &pb::Invite {
-                contact: Some(self.contact.to_pb()),
-                secret: self.secret.clone(),
-                founder,
-                others,
-            },
-        )
+        let mut message = pb::Invite {
+            contact: Some(self.contact.to_pb()),
+            secret: self.secret.clone(),
+            ..Default::default()
+        };
+        if let Some((founder, others)) = &self.group {
+            message.founder = founder.to_vec();
+            message.others = others.iter().map(Contact::to_pb).collect();
+        }
+        encode("invite", &message)
     }
 
+    /// Finds an invite code in `text` and parses it.
     pub fn parse(text: &str) -> Result<Self, CodeError> {
-        let invite: pb::Invite = decode("invite", text)?;
-        let contact = invite
-            .contact
-            .as_ref()
-            .and_then(Contact::from_pb)
-            .ok_or(CodeError::Mangled("invite"))?;
-        let group = Identity::parse(&invite.founder).ok().map(|founder| {
-            (founder, invite.others.iter().take(8).filter_map(Contact::from_pb).collect())
+        let message: pb::Invite = decode("invite", text)?;
+        let contact = message.contact.as_ref().and_then(Contact::from_pb);
+        let contact = contact.ok_or(CodeError::Mangled("invite"))?;
+        let group = Identity::parse(&message.founder).ok().map(|founder| {
+            let others = message.others.iter().take(MAX_OTHER_MEMBERS);
+            (founder, others.filter_map(Contact::from_pb).collect())
         });
-        Ok(Self { contact, secret: invite.secret, group })
+        Ok(Self { contact, secret: message.secret, group })
     }
 }
 
 fn encode(kind: &str, message: &impl Message) -> String {
     let mut bytes = message.encode_length_delimited_to_vec();
-    bytes.extend_from_slice(&blake3::hash(&bytes).as_bytes()[..CHECK]);
+    let hash = blake3::hash(&bytes);
+    bytes.extend_from_slice(&hash.as_bytes()[..CHECKSUM_LENGTH]);
     format!("p2pb{kind}{VERSION}{}", BASE32_NOPAD.encode(&bytes).to_lowercase())
 }
 
-/// Only letters and digits count, so line breaks, quoting marks and words around the code do not.
+/// Finds a code of this kind in `text` and decodes it. Everything but letters and digits is
+/// ignored, so line breaks and quoting marks do no harm. Words around the code are ignored too.
 fn decode<M: Message + Default>(kind: &'static str, text: &str) -> Result<M, CodeError> {
     let letters: String = text.chars().filter(char::is_ascii_alphanumeric).collect();
     let letters = letters.to_uppercase();
-    let (_, rest) =
-        letters.split_once(&format!("p2pb{kind}").to_uppercase()).ok_or(CodeError::NotOne(kind))?;
-    let mangled = || CodeError::Mangled(kind);
-    let body = match rest.split_at_checked(1) {
-        Some(("1", body)) => body,
-        Some((version, _)) if ("2"..="9").contains(&version) => return Err(CodeError::Newer(kind)),
-        _ => return Err(mangled()),
-    };
-    let unpack = |bytes: usize| {
-        BASE32_NOPAD.decode(body.get(..BASE32_NOPAD.encode_len(bytes))?.as_bytes()).ok()
-    };
-    let length = unpack(5)
-        .and_then(|start| prost::decode_length_delimiter(&start[..]).ok())
-        .ok_or_else(mangled)?;
-    let bytes = unpack(prost::length_delimiter_len(length) + length + CHECK).ok_or_else(mangled)?;
-    let (message, check) = bytes.split_last_chunk::<CHECK>().ok_or_else(mangled)?;
-    if !blake3::hash(message).as_bytes().starts_with(check) {
-        return Err(mangled());
+    let prefix = format!("p2pb{kind}").to_uppercase();
+    let (_, after_prefix) = letters.split_once(&prefix).ok_or(CodeError::NotOne(kind))?;
+    match after_prefix.split_at_checked(1) {
+        Some(("1", body)) => decode_body(body).ok_or(CodeError::Mangled(kind)),
+        Some((version, _)) if ("2"..="9").contains(&version) => Err(CodeError::Newer(kind)),
+        _ => Err(CodeError::Mangled(kind)),
     }
-    M::decode_length_delimited(message).map_err(|_| mangled())
+}
+
+/// Decodes the base32 part of a code. Other text may follow it, so the message's length is read
+/// first to find where the code ends.
+fn decode_body<M: Message + Default>(body: &str) -> Option<M> {
+    // Five bytes are one whole base32 block, which can be decoded on its own.
+    let first_block = decode_first_bytes(body, 5)?;
+    let length = prost::decode_length_delimiter(&first_block[..]).ok()?;
+    let total_length = prost::length_delimiter_len(length) + length + CHECKSUM_LENGTH;
+    let bytes = decode_first_bytes(body, total_length)?;
+    let (message, checksum) = bytes.split_last_chunk::<CHECKSUM_LENGTH>()?;
+    if !blake3::hash(message).as_bytes().starts_with(checksum) {
+        return None;
+    }
+    M::decode_length_delimited(message).ok()
+}
+
+/// Decodes `count` bytes from the start of base32 text.
+fn decode_first_bytes(base32: &str, count: usize) -> Option<Vec<u8>> {
+    let letters = base32.get(..BASE32_NOPAD.encode_len(count))?;
+    BASE32_NOPAD.decode(letters.as_bytes()).ok()
 }

@@ -2,8 +2,8 @@
 
 use std::fmt::Write;
 
-/// A name or message as it may be shown: bytes that are not UTF-8, and characters that would
-/// steer a terminal or reorder the line, become escapes.
+/// Returns a name or message in a form that is safe to print. Backslashes, bytes that are not
+/// UTF-8, and characters that could control a terminal or reorder the line are escaped.
 pub fn shown(bytes: impl AsRef<[u8]>) -> String {
     let mut out = String::new();
     for chunk in bytes.as_ref().utf8_chunks() {
@@ -21,10 +21,13 @@ pub fn shown(bytes: impl AsRef<[u8]>) -> String {
     out
 }
 
+/// Returns a path in a form that is safe to print, as [`shown`] does.
 pub fn shown_path(path: &std::path::Path) -> String {
     shown(path.as_os_str().as_encoded_bytes())
 }
 
+/// Whether printing `c` could control a terminal or disguise the text around it. That is true of
+/// control characters, Unicode line and paragraph separators, and changes of writing direction.
 pub fn is_steering(c: char) -> bool {
     c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }

@@ -1,4 +1,12 @@
-//! Fragments: one row of a pack, under a signed header that says all about it.
+//! Fragments, which are what holders store. A fragment is one erasure-coded row of a pack, with a
+//! signed header that describes it. Its file is:
+//!
+//! ```text
+//! "P2PF" | header length (2 bytes) | signed header | row
+//! ```
+//!
+//! Everything before the row is called the *prefix*. The header has the row's hash, so anyone who
+//! knows the owner's identity can check a fragment without being able to read it.
 
 use std::fmt;
 
@@ -6,7 +14,9 @@ use bytes::Bytes;
 use prost::Message;
 
 use super::signed::{Signable, open_grant};
-use super::{FormatError, Identity, PackId, Result, VERSION, erasure, keys::Keys, pack, pb};
+use super::{
+    FormatError, Identity, PackId, Result, VERSION, decode, erasure, keys::Keys, pack, pb,
+};
 
 impl Signable for pb::FragmentHeader {
     const CONTEXT: &str = "p2pbackup v1 fragment";
@@ -15,50 +25,67 @@ impl Signable for pb::FragmentHeader {
 
 const DAMAGED: FormatError = FormatError::Damaged(pb::FragmentHeader::WHAT);
 const MAGIC: &[u8; 4] = b"P2PF";
-/// A fragment file's magic, header length and header fit in this many bytes.
+/// Where the signed header starts in a fragment file: after the magic and the header's length.
+const HEADER_OFFSET: usize = MAGIC.len() + 2;
+/// The longest prefix that a fragment file may have.
 pub const MAX_PREFIX: usize = 1024;
 
-/// The name of something that a holder keeps, in listings and as a file name.
+/// The key under which a holder stores a fragment or a recovery record. Listings carry it as
+/// bytes, and its `Display` form is the name of the file.
 pub trait Key: Copy + Ord + fmt::Display + Send + Sync + 'static {
+    /// The length of the key as bytes.
     const LENGTH: usize;
 
     fn to_bytes(self) -> Vec<u8>;
+
+    /// Reads what `to_bytes` wrote.
     fn parse(bytes: &[u8]) -> Result<Self>;
+
+    /// Reads a file name, as `Display` wrote it.
     fn from_name(name: &str) -> Option<Self>;
 
+    /// Writes keys end to end, as listings carry them.
     fn join(keys: impl IntoIterator<Item = Self>) -> Vec<u8> {
         keys.into_iter().flat_map(Self::to_bytes).collect()
     }
 
-    fn split(run: &[u8]) -> Result<Vec<Self>> {
-        run.chunks(Self::LENGTH).map(Self::parse).collect()
+    /// Reads what `join` wrote.
+    fn split(joined: &[u8]) -> Result<Vec<Self>> {
+        joined.chunks(Self::LENGTH).map(Self::parse).collect()
     }
 
-    /// This key's share of an account's digest.
+    /// Returns a hash of this key. An account's digest is the XOR of these for all stored keys, so
+    /// an owner and a holder can compare what they know without exchanging a listing.
     fn digest(self) -> u128 {
         u128::from_be_bytes(blake3::hash(&self.to_bytes()).as_bytes().as_chunks().0[0])
     }
 }
 
+/// Identifies a fragment. Keys sort by pack, then k, then row.
+///
+/// The rows of one pack with one k are a *coding*. Rows of different codings do not combine.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct FragmentKey {
     pub pack: PackId,
+    /// How many different rows it takes to rebuild the pack.
     pub k: u8,
     pub row: u8,
 }
 
 impl FragmentKey {
     fn new(pack: PackId, k: u8, row: u8) -> Result<Self> {
-        let valid = (1..=erasure::MAX_K).contains(&k) && usize::from(row) < erasure::ROWS;
-        valid.then_some(Self { pack, k, row }).ok_or(DAMAGED)
+        if !erasure::is_valid_row(k, row) {
+            return Err(DAMAGED);
+        }
+        Ok(Self { pack, k, row })
     }
 
-    /// Every row of one coding of a pack.
+    /// The range of keys that covers every row of one coding of a pack.
     pub fn coding(pack: PackId, k: u8) -> std::ops::RangeInclusive<Self> {
         Self { pack, k, row: 0 }..=Self { pack, k, row: u8::MAX }
     }
 
-    /// Every row of every coding of a pack.
+    /// The range of keys that covers every row of every coding of a pack.
     pub fn all_of(pack: PackId) -> std::ops::RangeInclusive<Self> {
         Self { pack, k: 0, row: 0 }..=Self { pack, k: u8::MAX, row: u8::MAX }
     }
@@ -89,29 +116,36 @@ impl Key for FragmentKey {
     }
 }
 
-/// A header whose signature has been checked.
+/// A fragment's header, whose signature has been checked.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Header {
     pub key: FragmentKey,
     pub pack_length: u32,
+    /// The BLAKE3 hash of the row. Proofs of storage are checked against it.
     pub root: [u8; 32],
-    /// The guardian that made it, if the owner did not.
+    /// The guardian that made the fragment, if the owner did not.
     pub guardian: Option<Identity>,
+    /// The header as it is stored and sent.
     pub signed: pb::Signed,
 }
 
 impl Header {
+    /// Checks that a header is well formed, and was signed by `owner` or by a guardian that has a
+    /// grant from `owner`.
     pub fn open(signed: pb::Signed, owner: Identity) -> Result<Self> {
         let body = pb::FragmentHeader::peek(&signed)?;
         let guardian = body.grant.map(|grant| open_grant(&grant, owner)).transpose()?;
         pb::FragmentHeader::verify(&signed, guardian.unwrap_or(owner))?;
-        let sized = (1..=pack::MAX_LENGTH).contains(&(body.pack_length as usize));
-        if body.owner != owner.0 || !sized || signed.encoded_len() + 6 > MAX_PREFIX {
+        let pack_length_is_valid = (1..=pack::MAX_LENGTH).contains(&(body.pack_length as usize));
+        let prefix_fits = HEADER_OFFSET + signed.encoded_len() <= MAX_PREFIX;
+        if body.owner != owner.0 || !pack_length_is_valid || !prefix_fits {
             return Err(DAMAGED);
         }
-        let small = |value: u32| u8::try_from(value).map_err(|_| DAMAGED);
+        let pack = PackId::parse(&body.pack)?;
+        let k = u8::try_from(body.k).map_err(|_| DAMAGED)?;
+        let row = u8::try_from(body.row).map_err(|_| DAMAGED)?;
         Ok(Self {
-            key: FragmentKey::new(PackId::parse(&body.pack)?, small(body.k)?, small(body.row)?)?,
+            key: FragmentKey::new(pack, k, row)?,
             pack_length: body.pack_length,
             root: body.root.try_into().map_err(|_| DAMAGED)?,
             guardian,
@@ -119,49 +153,74 @@ impl Header {
         })
     }
 
+    /// The length of the row.
     pub fn length(&self) -> usize {
         erasure::row_length(self.pack_length as usize, self.key.k)
     }
 
-    /// What comes before the row in a fragment file.
+    /// Returns the bytes that come before the row in a fragment file.
     pub fn prefix(&self) -> Vec<u8> {
         let header = self.signed.encode_to_vec();
         [MAGIC, &(header.len() as u16).to_be_bytes()[..], &header].concat()
     }
 
-    /// Reads the start of a fragment file. Also gives the offset of the row.
+    /// Reads and checks the start of a fragment file. Returns the header and the row's offset.
     pub fn from_prefix(bytes: &[u8], owner: Identity) -> Result<(Self, usize)> {
-        let (length, rest) =
-            bytes.strip_prefix(MAGIC).and_then(<[u8]>::split_first_chunk).ok_or(DAMAGED)?;
+        let after_magic = bytes.strip_prefix(MAGIC).ok_or(DAMAGED)?;
+        let (length, rest) = after_magic.split_first_chunk().ok_or(DAMAGED)?;
         let length = usize::from(u16::from_be_bytes(*length));
-        let signed = super::decode(pb::FragmentHeader::WHAT, rest.get(..length).ok_or(DAMAGED)?)?;
-        Ok((Self::open(signed, owner)?, MAGIC.len() + 2 + length))
+        let header_bytes = rest.get(..length).ok_or(DAMAGED)?;
+        let signed = decode(pb::FragmentHeader::WHAT, header_bytes)?;
+        Ok((Self::open(signed, owner)?, HEADER_OFFSET + length))
     }
 }
 
-/// A row that matches its header.
+/// A header, and a row that has the length and hash that the header gives.
 #[derive(Debug, Clone)]
 pub struct Fragment {
     pub header: Header,
     pub row: Bytes,
 }
 
-/// Who signs new fragments: an owner, or a guardian with the owner's grant.
+impl Fragment {
+    /// Checks a row against its header.
+    pub fn new(header: Header, row: Bytes) -> Result<Self> {
+        if row.len() != header.length() || blake3::hash(&row) != header.root {
+            return Err(DAMAGED);
+        }
+        Ok(Self { header, row })
+    }
+
+    /// Reads and checks a whole fragment file.
+    pub fn from_file(bytes: Bytes, owner: Identity) -> Result<Self> {
+        let (header, row_offset) = Header::from_prefix(&bytes, owner)?;
+        Self::new(header, bytes.slice(row_offset..))
+    }
+}
+
+/// Makes and signs fragments, either as their owner or as the owner's guardian.
 pub struct Maker<'a> {
+    /// The keys of whoever signs.
     pub keys: &'a Keys,
+    /// Whose backup the fragments belong to.
     pub owner: Identity,
+    /// The owner's grant, if the signer is a guardian.
     pub grant: Option<&'a pb::Signed>,
 }
 
 impl<'a> Maker<'a> {
+    /// Returns the maker with which an owner signs its own fragments.
     pub fn owner(keys: &'a Keys) -> Self {
         Self { keys, owner: keys.identity(), grant: None }
     }
 
+    /// Computes the row of `pack` that `key` names, and signs it.
     pub fn make(&self, pack: &Bytes, key: FragmentKey) -> Result<Fragment> {
-        Ok(self.sign(key, pack.len() as u32, erasure::codec().row(pack, key.k, key.row)?))
+        let row = erasure::codec().row(pack, key.k, key.row)?;
+        Ok(self.sign(key, pack.len() as u32, row))
     }
 
+    /// Signs a row that has already been computed.
     pub fn sign(&self, key: FragmentKey, pack_length: u32, row: Bytes) -> Fragment {
         let root: [u8; 32] = blake3::hash(&row).into();
         let body = pb::FragmentHeader {
@@ -175,53 +234,64 @@ impl<'a> Maker<'a> {
             grant: self.grant.cloned(),
         };
         let guardian = self.grant.map(|_| self.keys.identity());
-        Fragment {
-            header: Header { key, pack_length, root, guardian, signed: body.sign(self.keys) },
-            row,
-        }
+        let header = Header { key, pack_length, root, guardian, signed: body.sign(self.keys) };
+        Fragment { header, row }
     }
 }
 
-impl Fragment {
-    pub fn new(header: Header, row: Bytes) -> Result<Self> {
-        let whole = row.len() == header.length() && blake3::hash(&row) == header.root;
-        whole.then_some(Self { header, row }).ok_or(DAMAGED)
-    }
-
-    pub fn from_file(bytes: Bytes, owner: Identity) -> Result<Self> {
-        let (header, start) = Header::from_prefix(&bytes, owner)?;
-        Self::new(header, bytes.slice(start..))
-    }
-}
-
-/// The pack that some k of these rows of one coding give, checked against its id.
+/// Rebuilds a pack from fragments of one coding, and checks it against its id. Returns `None` if
+/// there are fewer than k, or if no choice of k that is tried gives the right pack.
 ///
-/// A signed row can still be wrong, if a guardian or a thief of the phrase made it, so other
-/// choices of k are tried, up to a bound.
+/// A validly signed fragment can still have a wrong row or pack length, if a guardian or someone
+/// who stole the phrase made it. So after a failure, other choices of k fragments are tried.
 pub fn rebuild(fragments: &[Fragment]) -> Option<Vec<u8>> {
-    const MAX_TRIES: usize = 256;
+    // These limits bound the work that wrong fragments can cause.
+    const MAX_COMBINATIONS: usize = 256;
+    const MAX_PACK_LENGTHS: usize = 4;
+
+    // The owner's fragments come first, as the most trusted. Among them the data rows come first,
+    // as they need no decoding.
     let mut fragments: Vec<&Fragment> = fragments.iter().collect();
     fragments.sort_by_key(|fragment| (fragment.header.guardian.is_some(), fragment.header.key.row));
     let FragmentKey { pack: id, k, .. } = fragments.first()?.header.key;
+    if fragments.len() < usize::from(k) {
+        return None;
+    }
+    let mut pack_lengths: Vec<usize> =
+        fragments.iter().map(|fragment| fragment.header.pack_length as usize).collect();
+    pack_lengths.dedup();
+    pack_lengths.truncate(MAX_PACK_LENGTHS);
+
+    let numbered_row = |&index: &usize| {
+        let fragment = fragments[index];
+        (fragment.header.key.row, fragment.row.clone())
+    };
     let mut chosen: Vec<usize> = (0..usize::from(k)).collect();
-    let spare = fragments.len().checked_sub(chosen.len())?;
-    for _ in 0..MAX_TRIES {
-        let rows: Vec<_> = chosen
-            .iter()
-            .map(|&i| (fragments[i].header.key.row, fragments[i].row.clone()))
-            .collect();
-        let mut lengths: Vec<usize> =
-            fragments.iter().map(|fragment| fragment.header.pack_length as usize).collect();
-        lengths.dedup();
-        let decode = |length: usize| {
-            erasure::codec().decode(&rows, k, length).ok().filter(|pack| pack::id_of(pack) == id)
-        };
-        if let Some(pack) = lengths.into_iter().take(4).find_map(decode) {
-            return Some(pack);
+    for _ in 0..MAX_COMBINATIONS {
+        let rows: Vec<(u8, Bytes)> = chosen.iter().map(numbered_row).collect();
+        for &pack_length in &pack_lengths {
+            if let Ok(pack) = erasure::codec().decode(&rows, k, pack_length)
+                && pack::id_of(&pack) == id
+            {
+                return Some(pack);
+            }
         }
-        let moved = (0..chosen.len()).rfind(|&place| chosen[place] < place + spare)?;
-        let from = chosen[moved] + 1;
-        chosen[moved..].iter_mut().zip(from..).for_each(|(slot, index)| *slot = index);
+        if !next_combination(&mut chosen, fragments.len()) {
+            break;
+        }
     }
     None
+}
+
+/// Advances `chosen`, an ascending list of indices below `total`, to the next such list in
+/// lexicographic order. Returns false if it was already the last.
+fn next_combination(chosen: &mut [usize], total: usize) -> bool {
+    let unchosen = total - chosen.len();
+    let can_rise = |position: &usize| chosen[*position] < position + unchosen;
+    let Some(position) = (0..chosen.len()).rfind(can_rise) else { return false };
+    chosen[position] += 1;
+    for later in position + 1..chosen.len() {
+        chosen[later] = chosen[later - 1] + 1;
+    }
+    true
 }

@@ -1,4 +1,10 @@
-//! A group's charter, and its members' cards.
+//! The signed statements that make up a group of friends.
+//!
+//! - The *charter* is signed by the group's founder, and says who may be a member.
+//! - A *card* is signed by one member, and gives its name and contact.
+//! - A *ticket*, inside a card, proves that the member had the group's invite code.
+//!
+//! Any member can check all three, so a newcomer can join while the founder is offline.
 
 use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey};
 
@@ -15,13 +21,15 @@ impl Signable for pb::Card {
     const WHAT: &str = "a member's card";
 }
 
-const MAX_CARD: usize = 4096;
-const MAX_CHARTER: usize = 96 << 10;
+const MAX_CARD_LENGTH: usize = 4096;
+const MAX_CHARTER_LENGTH: usize = 96 << 10;
 
-/// The key that a group's code gives. With it, any member can tell that a newcomer had the code.
+/// The signing key derived from the secret in a group's invite code. It signs tickets.
 pub struct CodeKey(SigningKey);
 
-fn ticket_text(founder: &[u8], member: &[u8]) -> Vec<u8> {
+/// Returns the bytes that a ticket signs. They name the group and the member, so that nobody else
+/// can reuse the ticket.
+fn ticket_message(founder: &[u8], member: &[u8]) -> Vec<u8> {
     [b"p2pbackup v1 ticket\0", founder, member].concat()
 }
 
@@ -30,58 +38,70 @@ impl CodeKey {
         Self(SigningKey::from_bytes(&blake3::derive_key("p2pbackup v1 group code", secret)))
     }
 
+    /// Returns the public key, which the charter carries for as long as the code is valid.
     pub fn public(&self) -> Vec<u8> {
         self.0.verifying_key().to_bytes().to_vec()
     }
 
+    /// Signs a ticket that admits `member` to the group of `founder`.
     pub fn ticket(&self, founder: Identity, member: Identity) -> Vec<u8> {
-        self.0.sign(&ticket_text(&founder.0, &member.0)).to_bytes().to_vec()
+        self.0.sign(&ticket_message(&founder.0, &member.0)).to_bytes().to_vec()
     }
 }
 
 impl pb::Charter {
+    /// Decodes a charter, and checks that `founder` signed it for its own group.
     pub fn open(signed: &pb::Signed, founder: Identity) -> Result<Self> {
         let charter = Self::peek(signed)?;
         Self::verify(signed, founder)?;
-        (charter.founder == founder.0 && signed.body.len() <= MAX_CHARTER)
-            .then_some(charter)
-            .ok_or(FormatError::Damaged(Self::WHAT))
+        if charter.founder != founder.0 || signed.body.len() > MAX_CHARTER_LENGTH {
+            return Err(FormatError::Damaged(Self::WHAT));
+        }
+        Ok(charter)
     }
 
+    /// Returns a sort key. Of two charters of one group, the greater replaces the other.
     pub fn order(&self) -> (u64, u64) {
         (self.generation, self.sequence)
     }
 
+    /// Whether the founder has removed this member from the group.
     pub fn has_removed(&self, identity: Identity) -> bool {
         Identity::each(&self.removed).any(|removed| removed == identity)
     }
 
-    /// Whether a card is of the founder, of an earlier member, or of someone with the open code.
+    /// Whether a card belongs to the founder, to a member who joined with a code that has since
+    /// been retired, or to someone with a ticket from the current code. The caller must check
+    /// [`Self::has_removed`] as well.
     pub fn admits(&self, card: &pb::Card) -> bool {
-        let has_ticket = || {
-            let key = VerifyingKey::from_bytes(self.code[..].try_into().ok()?).ok()?;
-            key.verify_strict(
-                &ticket_text(&self.founder, &card.identity),
-                &Signature::from_slice(&card.ticket).ok()?,
-            )
-            .ok()
-        };
         card.identity == self.founder
             || Identity::each(&self.members).any(|member| card.identity == member.0)
-            || has_ticket().is_some()
+            || self.accepts_ticket(card)
+    }
+
+    fn accepts_ticket(&self, card: &pb::Card) -> bool {
+        // `code` is empty once the code is retired, and then no ticket is accepted.
+        let Ok(key_bytes) = self.code[..].try_into() else { return false };
+        let Ok(key) = VerifyingKey::from_bytes(key_bytes) else { return false };
+        let Ok(ticket) = Signature::from_slice(&card.ticket) else { return false };
+        key.verify_strict(&ticket_message(&self.founder, &card.identity), &ticket).is_ok()
     }
 }
 
 impl pb::Card {
+    /// Decodes a card, and checks that the member it names signed it for the group of `founder`.
+    /// Returns that member and the card.
     pub fn open(signed: &pb::Signed, founder: Identity) -> Result<(Identity, Self)> {
         let card = Self::peek(signed)?;
         let identity = Identity::parse(&card.identity)?;
         Self::verify(signed, identity)?;
-        (card.founder == founder.0 && signed.body.len() <= MAX_CARD)
-            .then_some((identity, card))
-            .ok_or(FormatError::Damaged(Self::WHAT))
+        if card.founder != founder.0 || signed.body.len() > MAX_CARD_LENGTH {
+            return Err(FormatError::Damaged(Self::WHAT));
+        }
+        Ok((identity, card))
     }
 
+    /// Returns a sort key. Of two cards of one member, the greater replaces the other.
     pub fn order(&self) -> (u64, u64) {
         (self.generation, self.sequence)
     }

@@ -1,4 +1,4 @@
-//! Bytes as hex in JSON files, for `#[serde(with = ...)]`.
+//! Writes and reads a field of bytes as hex in JSON files. Use it with `#[serde(with = ...)]`.
 
 use data_encoding::HEXLOWER;
 use serde::{Deserialize, Deserializer, Serializer, de::Error};
@@ -8,5 +8,6 @@ pub fn serialize<S: Serializer>(bytes: &[u8], to: S) -> Result<S::Ok, S::Error> 
 }
 
 pub fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<u8>, D::Error> {
-    HEXLOWER.decode(String::deserialize(from)?.as_bytes()).map_err(D::Error::custom)
+    let text = String::deserialize(from)?;
+    HEXLOWER.decode(text.as_bytes()).map_err(D::Error::custom)
 }

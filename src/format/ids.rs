@@ -1,4 +1,4 @@
-//! Names for things, each its own type so that one cannot stand in for another.
+//! Identifiers. Each kind is its own type, so that one cannot be passed in place of another.
 
 use std::fmt;
 
@@ -7,6 +7,10 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Error};
 
 use super::{FormatError, Result};
 
+/// Defines a 32-byte id type. `$what` names it in error messages.
+///
+/// An id is serialised as hex in JSON and as bytes in MessagePack. `Display` and `Debug` show only
+/// its first 12 hex digits.
 macro_rules! id {
     ($(#[$doc:meta])* $name:ident, $what:literal) => {
         $(#[$doc])*
@@ -15,19 +19,21 @@ macro_rules! id {
 
         #[allow(dead_code, reason = "not every kind of id is read in every way")]
         impl $name {
+            /// Reads an id from exactly 32 bytes.
             pub fn parse(bytes: &[u8]) -> Result<Self> {
                 bytes.try_into().map(Self).map_err(|_| FormatError::Damaged($what))
             }
 
-            /// The ids in a run of them. A short tail is ignored.
-            pub fn each(run: &[u8]) -> impl ExactSizeIterator<Item = Self> + '_ {
-                run.as_chunks().0.iter().map(|id| Self(*id))
+            /// Reads ids that are joined end to end. An incomplete last id is ignored.
+            pub fn each(joined: &[u8]) -> impl ExactSizeIterator<Item = Self> + '_ {
+                joined.as_chunks().0.iter().map(|id| Self(*id))
             }
 
             pub fn from_hex(text: &str) -> Option<Self> {
                 Self::parse(&HEXLOWER.decode(text.as_bytes()).ok()?).ok()
             }
 
+            /// Returns the whole id in hex.
             pub fn hex(&self) -> String {
                 HEXLOWER.encode(&self.0)
             }
@@ -51,18 +57,21 @@ macro_rules! id {
 
         impl Serialize for $name {
             fn serialize<S: Serializer>(&self, to: S) -> std::result::Result<S::Ok, S::Error> {
-                match to.is_human_readable() {
-                    true => to.serialize_str(&self.hex()),
-                    false => to.serialize_bytes(&self.0),
+                if to.is_human_readable() {
+                    to.serialize_str(&self.hex())
+                } else {
+                    to.serialize_bytes(&self.0)
                 }
             }
         }
 
         impl<'de> Deserialize<'de> for $name {
             fn deserialize<D: Deserializer<'de>>(from: D) -> std::result::Result<Self, D::Error> {
-                match from.is_human_readable() {
-                    true => Self::from_hex(&String::deserialize(from)?).ok_or(D::Error::custom($what)),
-                    false => serde_bytes::deserialize(from).map(Self),
+                if from.is_human_readable() {
+                    let text = String::deserialize(from)?;
+                    Self::from_hex(&text).ok_or_else(|| D::Error::custom($what))
+                } else {
+                    serde_bytes::deserialize(from).map(Self)
                 }
             }
         }
@@ -70,23 +79,23 @@ macro_rules! id {
 }
 
 id!(
-    /// Keyed BLAKE3 of a chunk's plain bytes.
+    /// The keyed BLAKE3 hash of a chunk's plain bytes.
     ChunkId, "a chunk id"
 );
 id!(
-    /// BLAKE3 of a pack's bytes.
+    /// The BLAKE3 hash of a pack's bytes.
     PackId, "a pack id"
 );
 id!(
-    /// The public key that a phrase gives.
+    /// The public key derived from a recovery phrase. It stays the same on a new machine.
     Identity, "an identity"
 );
 id!(
-    /// The public key behind one installation's libp2p PeerId.
+    /// The public key of one machine that acts for an identity. Its libp2p PeerId is made from it.
     Installation, "an installation key"
 );
 
-/// The start of the chunk id of a snapshot's description.
+/// The first 8 bytes of the id of the chunk that holds a snapshot's `pb::Snapshot`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct SnapshotId(pub u64);
 

@@ -1,4 +1,7 @@
-//! Every key that a phrase gives.
+//! The keys derived from a recovery phrase, one for each purpose.
+//!
+//! Invariant: the derivation strings never change. Another string would give another key, and
+//! existing backups could no longer be read.
 
 use chacha20poly1305::{KeyInit, XChaCha20Poly1305};
 use ed25519_dalek::{Signer, SigningKey};
@@ -8,7 +11,7 @@ use super::{ChunkId, Identity, phrase::Phrase};
 
 type Secret = Zeroizing<[u8; 32]>;
 
-/// Has no `Debug`, so it cannot reach a log.
+/// All the secret keys of one identity. It has no `Debug`, so that it cannot reach a log.
 pub struct Keys {
     signing: SigningKey,
     chunk_id: Secret,
@@ -31,10 +34,13 @@ impl Keys {
         }
     }
 
+    /// Returns the public half of the signing key.
     pub fn identity(&self) -> Identity {
         Identity(self.signing.verifying_key().to_bytes())
     }
 
+    /// Returns the id of a chunk. The hash is keyed, so nobody else can tell from an id whether
+    /// the chunk is part of a file that they know.
     pub fn chunk_id(&self, plain: &[u8]) -> ChunkId {
         ChunkId(blake3::keyed_hash(&self.chunk_id, plain).into())
     }
@@ -43,18 +49,20 @@ impl Keys {
         self.signing.sign(message).to_bytes().to_vec()
     }
 
-    /// A nonce repeats only for the very same bytes, where it gives the very same ciphertext.
+    /// Derives a nonce from the payload, which makes encryption deterministic. This is safe because
+    /// a nonce repeats only for the same payload, where it gives the same ciphertext.
     pub(super) fn nonce(&self, payload: &[u8]) -> [u8; 24] {
         blake3::keyed_hash(&self.nonce, payload).as_bytes().as_chunks().0[0]
     }
 
-    /// Padding that looks like ciphertext, so that it does not show where the chunks end.
+    /// Fills `padding` with bytes that look like ciphertext, to hide where a pack's chunks end.
     pub(super) fn fill_padding(&self, seed: &[u8], padding: &mut [u8]) {
         blake3::Hasher::new_keyed(&self.padding).update(seed).finalize_xof().fill(padding);
     }
 
+    /// Returns the table of FastCDC's rolling hash, which has one word for each byte value.
     pub(super) fn gear_table(&self) -> [u64; 256] {
-        let mut bytes = [0; 2048];
+        let mut bytes = [0; 256 * size_of::<u64>()];
         blake3::Hasher::new_keyed(&self.gear).finalize_xof().fill(&mut bytes);
         std::array::from_fn(|i| u64::from_le_bytes(bytes.as_chunks().0[i]))
     }

@@ -1,73 +1,52 @@
-//! Keys, chunks, packs, fragments, records and the erasure code. Bytes in, bytes out.
+//! The formats of everything that is stored with holders or handed to people. `docs/format.md`
+//! specifies them byte for byte.
+//!
+//! A backup passes through these modules in order:
+//!
+//! 1. [`phrase`] and [`keys`]: the recovery phrase, and the keys derived from it.
+//! 2. [`chunk`]: files and directory listings ([`tree`]) are cut up, compressed and encrypted.
+//! 3. [`pack`]: chunks are joined into packs.
+//! 4. [`erasure`] and [`fragment`]: each pack is erasure coded into rows, and each row is signed.
+//! 5. [`record`]: a recovery record says where to start reading it all back.
+//!
+//! Invariants:
+//! - Nothing here does I/O, reads a clock or draws random numbers.
+//! - Nothing here uses another module of the crate, because `benches/stages.rs` includes this
+//!   folder by path.
+//! - Version 1 never changes. The tests in `golden.rs` pin its bytes.
 
 pub mod brief;
 pub mod chunk;
 pub mod code;
 pub mod encoding;
 pub mod erasure;
+mod error;
 pub mod escape;
 pub mod fragment;
-#[cfg(test)]
-mod golden;
 pub mod group;
 pub mod hex;
 mod ids;
 pub mod keys;
 pub mod pack;
+pub mod pb;
 pub mod phrase;
 pub mod proof;
 pub mod record;
 pub mod signed;
 pub mod tree;
-
-pub use ids::{ChunkId, Identity, Installation, PackId, SnapshotId};
-
-/// The messages of `proto/`.
-#[allow(clippy::large_enum_variant)]
-pub mod pb {
-    include!(concat!(env!("OUT_DIR"), "/p2pbackup.v1.rs"));
-}
-
-/// The version this release writes into every record, and the highest it reads.
-pub const VERSION: u32 = 1;
-
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-pub enum FormatError {
-    #[error("{0} is damaged")]
-    Damaged(&'static str),
-    #[error("{what} comes from a newer p2pbackup (format {version}); upgrade this one to read it")]
-    Newer { what: &'static str, version: u32 },
-}
-
-pub type Result<T> = std::result::Result<T, FormatError>;
-
-pub fn check_version(what: &'static str, version: u32) -> Result<()> {
-    match version {
-        0 => Err(FormatError::Damaged(what)),
-        1..=VERSION => Ok(()),
-        _ => Err(FormatError::Newer { what, version }),
-    }
-}
-
-pub fn decode<M: prost::Message + Default>(what: &'static str, bytes: &[u8]) -> Result<M> {
-    M::decode(bytes).map_err(|_| FormatError::Damaged(what))
-}
-
-/// Reads the version on its own first, because a newer message may not parse as today's.
-pub fn decode_versioned<M: prost::Message + Default>(
-    what: &'static str,
-    bytes: &[u8],
-) -> Result<M> {
-    check_version(what, decode::<pb::Versioned>(what, bytes)?.version)?;
-    decode(what, bytes)
-}
+mod version;
 
 #[cfg(test)]
-pub(crate) fn seeded_bytes(seed: u64, length: usize) -> Vec<u8> {
-    let mut bytes = vec![0; length];
-    blake3::Hasher::new().update(&seed.to_le_bytes()).finalize_xof().fill(&mut bytes);
-    bytes
-}
-
+mod golden;
+#[cfg(test)]
+mod property_tests;
+#[cfg(test)]
+mod test_data;
 #[cfg(test)]
 mod tests;
+
+pub use error::{FormatError, Result};
+pub use ids::{ChunkId, Identity, Installation, PackId, SnapshotId};
+#[cfg(test)]
+pub(crate) use test_data::seeded_bytes;
+pub use version::{VERSION, check_version, decode, decode_versioned};

@@ -1,17 +1,28 @@
-//! Packs: sealed chunks end to end, padded to a size class.
+//! Packs: sealed chunks joined end to end. A pack is the unit of erasure coding.
+//!
+//! ```text
+//! data pack    = sealed chunks | padding
+//! catalog pack = sealed head | sealed table | sealed chunks | padding
+//! ```
+//!
+//! A data pack has the contents of files. Its chunks are listed in a *manifest*, which is stored in
+//! the catalog. A catalog pack has directories, manifests and snapshots. It lists its own chunks in
+//! its table, because a restore reads it before anything else is known.
 
 use prost::Message;
 
-use super::{ChunkId, FormatError, PackId, Result, VERSION, chunk, keys::Keys, pb};
+use super::{ChunkId, FormatError, PackId, Result, chunk, keys::Keys, pb};
+use super::{VERSION, check_version, decode, decode_versioned};
 
-/// No pack is longer. Writers aim well below it.
+/// The longest pack that readers accept. Writers aim well below it.
 pub const MAX_LENGTH: usize = 40 << 20;
-/// Keeps a pack's manifest within one chunk.
+/// The most chunks that a writer puts in a pack, so that its manifest fits in one chunk.
 const MAX_CHUNKS: usize = 1 << 16;
-/// A catalog pack starts with its version and its table's length, sealed.
+/// The sealed length of a catalog pack's head, which has the version (4 bytes) and the sealed
+/// length of the table (4 bytes).
 pub const CATALOG_HEAD: usize = 8 + chunk::OVERHEAD;
 
-/// What a chunk of a catalog pack holds.
+/// What a chunk of a catalog pack holds. The numbers are stored in the pack's table.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
     Directory = 0,
@@ -24,6 +35,7 @@ pub enum Kind {
 pub struct Item {
     pub id: ChunkId,
     pub offset: u32,
+    /// The sealed length.
     pub length: u32,
 }
 
@@ -33,15 +45,21 @@ impl Item {
     }
 }
 
+/// Returns the id of a pack, which is the hash of all its bytes, padding included.
 pub fn id_of(pack: &[u8]) -> PackId {
     PackId(blake3::hash(pack).into())
 }
 
-/// The next of the lengths that packs may have, which are at most 1/128 apart.
+/// Rounds a length up to the next that a pack may have, which hides its exact size from holders.
+///
+/// There are 2^7 = 128 classes between each power of two and the next, so padding adds less than
+/// 1/128.
 pub fn size_class(length: usize) -> usize {
-    length.next_multiple_of(1 << length.max(1).ilog2().saturating_sub(7))
+    let step = 1 << length.max(1).ilog2().saturating_sub(7);
+    length.next_multiple_of(step)
 }
 
+/// Collects sealed chunks into one pack.
 #[derive(Default)]
 pub struct Builder {
     bytes: Vec<u8>,
@@ -53,12 +71,14 @@ impl Builder {
         Self { bytes: Vec::with_capacity(capacity), ..Self::default() }
     }
 
+    /// Adds a chunk to a data pack.
     pub fn push(&mut self, id: ChunkId, sealed: &[u8]) {
         self.bytes.extend_from_slice(sealed);
         self.table.ids.extend_from_slice(&id.0);
         self.table.lengths.push(sealed.len() as u32);
     }
 
+    /// Adds a chunk to a catalog pack.
     pub fn push_catalog(&mut self, kind: Kind, id: ChunkId, sealed: &[u8]) {
         self.push(id, sealed);
         self.table.kinds.push(kind as u8);
@@ -68,10 +88,12 @@ impl Builder {
         self.table.lengths.is_empty()
     }
 
-    pub fn is_full(&self, target: usize) -> bool {
-        self.bytes.len() >= target || self.table.lengths.len() >= MAX_CHUNKS
+    /// Whether the pack has reached `target_length`, or has as many chunks as a pack may have.
+    pub fn is_full(&self, target_length: usize) -> bool {
+        self.bytes.len() >= target_length || self.table.lengths.len() >= MAX_CHUNKS
     }
 
+    /// Returns the bytes of a data pack, and the manifest that lists its chunks.
     pub fn finish_data(self, keys: &Keys) -> (Vec<u8>, pb::Manifest) {
         let bytes = pad(keys, self.bytes);
         let manifest = pb::Manifest {
@@ -86,7 +108,7 @@ impl Builder {
         (bytes, manifest)
     }
 
-    /// A catalog pack describes itself, since nothing else can.
+    /// Returns the bytes of a catalog pack, which start with its head and its table.
     pub fn finish_catalog(self, keys: &Keys) -> Vec<u8> {
         let table = chunk::seal(keys, &self.table.encode_to_vec());
         let head = [VERSION.to_be_bytes(), (table.len() as u32).to_be_bytes()].concat();
@@ -94,16 +116,21 @@ impl Builder {
     }
 }
 
+/// Pads a pack to its size class. The padding is derived from the last chunk's tag and the unpadded
+/// length, so the same chunks always give the same pack.
 fn pad(keys: &Keys, mut bytes: Vec<u8>) -> Vec<u8> {
     let length = bytes.len();
     bytes.resize(size_class(length), 0);
     let (chunks, padding) = bytes.split_at_mut(length);
-    let last_tag = &chunks[length.saturating_sub(16)..];
-    keys.fill_padding(&[last_tag, &(length as u64).to_be_bytes()].concat(), padding);
+    let last_tag = &chunks[length.saturating_sub(chunk::TAG_LENGTH)..];
+    let seed = [last_tag, &(length as u64).to_be_bytes()].concat();
+    keys.fill_padding(&seed, padding);
     bytes
 }
 
-fn items(
+/// Works out where each chunk lies, given that they follow one another from offset `start`. Fails
+/// unless there is one id for each length, and the chunks all lie before offset `end`.
+fn locate_chunks(
     what: &'static str,
     ids: &[u8],
     lengths: &[u32],
@@ -111,61 +138,70 @@ fn items(
     end: usize,
 ) -> Result<Vec<Item>> {
     let total: u64 = lengths.iter().map(|length| u64::from(*length)).sum();
-    if ids.len() != 32 * lengths.len() || end > MAX_LENGTH || start as u64 + total > end as u64 {
+    let counts_match = ids.len() == size_of::<ChunkId>() * lengths.len();
+    let chunks_fit = end <= MAX_LENGTH && start as u64 + total <= end as u64;
+    if !counts_match || !chunks_fit {
         return Err(FormatError::Damaged(what));
     }
-    let mut next = start as u32;
-    let place = |(id, &length): (ChunkId, &u32)| {
-        next += length;
-        Item { id, offset: next - length, length }
-    };
-    Ok(ChunkId::each(ids).zip(lengths).map(place).collect())
+    let mut items = Vec::with_capacity(lengths.len());
+    let mut offset = start as u32;
+    for (id, &length) in ChunkId::each(ids).zip(lengths) {
+        items.push(Item { id, offset, length });
+        offset += length;
+    }
+    Ok(items)
 }
 
 impl pb::Manifest {
     const WHAT: &str = "a pack's manifest";
 
+    /// Decodes a manifest from the plain bytes of its chunk.
     pub fn read(bytes: &[u8]) -> Result<Self> {
-        super::decode_versioned(Self::WHAT, bytes)
+        decode_versioned(Self::WHAT, bytes)
     }
 
+    /// Returns the id of the pack that this manifest describes.
     pub fn id(&self) -> Result<PackId> {
         PackId::parse(&self.pack)
     }
 
+    /// Returns where each chunk lies in the pack.
     pub fn items(&self) -> Result<Vec<Item>> {
-        items(Self::WHAT, &self.ids, &self.lengths, 0, self.pack_length as usize)
+        locate_chunks(Self::WHAT, &self.ids, &self.lengths, 0, self.pack_length as usize)
     }
 }
 
 const CATALOG: &str = "a catalog pack";
 
-/// The sealed length of the table that follows the first `CATALOG_HEAD` bytes.
+/// Opens the head of a catalog pack, which is its first [`CATALOG_HEAD`] bytes. Returns the sealed
+/// length of the table that follows.
 pub fn catalog_table_length(keys: &Keys, head: &mut [u8]) -> Result<usize> {
     let plain = chunk::open(keys, head)?;
     let ([version, length], []) = plain.as_chunks() else {
         return Err(FormatError::Damaged(CATALOG));
     };
-    super::check_version(CATALOG, u32::from_be_bytes(*version))?;
+    check_version(CATALOG, u32::from_be_bytes(*version))?;
     Ok((u32::from_be_bytes(*length) as usize).min(MAX_LENGTH))
 }
 
+/// Opens the table of a catalog pack. Returns what each chunk holds and where it lies.
 pub fn catalog_items(keys: &Keys, sealed_table: &mut [u8]) -> Result<Vec<(Kind, Item)>> {
     let start = CATALOG_HEAD + sealed_table.len();
     parse_catalog_table(&chunk::open(keys, sealed_table)?, start)
 }
 
+/// Parses a table that has been opened. `start` is the offset of the first chunk in the pack.
 pub fn parse_catalog_table(plain: &[u8], start: usize) -> Result<Vec<(Kind, Item)>> {
-    let table: pb::CatalogTable = super::decode(CATALOG, plain)?;
-    let items = items(CATALOG, &table.ids, &table.lengths, start, MAX_LENGTH)?;
+    let table: pb::CatalogTable = decode(CATALOG, plain)?;
+    let items = locate_chunks(CATALOG, &table.ids, &table.lengths, start, MAX_LENGTH)?;
     if items.len() != table.kinds.len() {
         return Err(FormatError::Damaged(CATALOG));
     }
-    let kind = |byte: &u8| match byte {
+    let parse_kind = |byte: &u8| match byte {
         0 => Ok(Kind::Directory),
         1 => Ok(Kind::Manifest),
         2 => Ok(Kind::Snapshot),
         other => Err(FormatError::Newer { what: CATALOG, version: u32::from(*other) }),
     };
-    table.kinds.iter().zip(items).map(|(byte, item)| Ok((kind(byte)?, item))).collect()
+    table.kinds.iter().zip(items).map(|(byte, item)| Ok((parse_kind(byte)?, item))).collect()
 }

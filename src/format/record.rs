@@ -1,4 +1,12 @@
-//! Recovery records: what a phrase needs to find everything else.
+//! Recovery records, from which someone with only the phrase finds the rest of a backup.
+//!
+//! A record has a signed head that holders can read, and an encrypted body that names the
+//! snapshots, catalog packs, friends and folders. Every holder gets a whole copy.
+//!
+//! Like commits in version control, records name their parents. That shows whether one record
+//! includes another, or whether two histories have diverged and must be merged.
+//!
+//! Invariants: a record never changes once it is written, and no clock decides its order.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -8,8 +16,9 @@ use serde::{Deserialize, Serialize};
 
 use super::fragment::Key;
 use super::signed::Signable;
-use super::{FormatError, Identity, Result, chunk, keys::Keys, pb};
+use super::{FormatError, Identity, Result, chunk, decode, keys::Keys, pb};
 
+/// The longest signed record, in bytes.
 pub const MAX_LENGTH: usize = 900 << 10;
 
 impl Signable for pb::Record {
@@ -19,11 +28,15 @@ impl Signable for pb::Record {
 
 const DAMAGED: FormatError = FormatError::Damaged(pb::Record::WHAT);
 
+/// Identifies a record.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct RecordKey {
-    /// Names one unbroken run of records. A home that loses its state starts a new one.
+    /// A random number that names one unbroken series of records. A home that loses its ledger
+    /// starts a new series.
     pub writer: u64,
+    /// Rises with each record of one writer, possibly with gaps.
     pub sequence: u64,
+    /// The start of the record's hash, which tells apart two records with the same numbers.
     check: u64,
 }
 
@@ -51,25 +64,30 @@ impl Key for RecordKey {
     }
 }
 
-/// The newest sequence of each writer that a history includes.
+/// A version vector: for each writer, the highest sequence that has been taken into account.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct History(pub BTreeMap<u64, u64>);
 
 impl History {
+    /// Whether this history includes the record with that key.
     pub fn covers(&self, key: RecordKey) -> bool {
         self.0.get(&key.writer).is_some_and(|sequence| *sequence >= key.sequence)
     }
 
+    /// Extends this history to include `record` and everything that `record` includes.
     pub fn add(&mut self, record: &Record) {
-        let own = pb::Parent { writer: record.key.writer, sequence: record.key.sequence };
-        record.head.parents.iter().chain([&own]).for_each(|parent| self.note(parent));
+        for parent in &record.head.parents {
+            self.include(parent);
+        }
+        self.include(&pb::Parent { writer: record.key.writer, sequence: record.key.sequence });
     }
 
-    fn note(&mut self, parent: &pb::Parent) {
+    fn include(&mut self, parent: &pb::Parent) {
         let sequence = self.0.entry(parent.writer).or_default();
         *sequence = parent.sequence.max(*sequence);
     }
 
+    /// Returns the parents that a new record lists to say that it includes this history.
     pub fn parents(&self) -> Vec<pb::Parent> {
         self.0.iter().map(|(&writer, &sequence)| pb::Parent { writer, sequence }).collect()
     }
@@ -79,16 +97,20 @@ impl History {
 #[derive(Debug, Clone, PartialEq)]
 pub struct Record {
     pub key: RecordKey,
+    /// The part that holders can read. Its `sealed` field is the encrypted body.
     pub head: pb::Record,
+    /// The record as it is stored and sent.
     pub signed: pb::Signed,
 }
 
 impl Record {
+    /// Seals `body` into `head`, and signs the result.
     pub fn make(keys: &Keys, head: pb::Record, body: &pb::RecordBody) -> Self {
         let head = pb::Record { sealed: chunk::seal(keys, &body.encode_to_vec()), ..head };
         Self::assemble(head.sign(keys), head)
     }
 
+    /// Checks that `owner` signed this record, and that it is not too long.
     pub fn open(signed: pb::Signed, owner: Identity) -> Result<Self> {
         let head = pb::Record::peek(&signed)?;
         pb::Record::verify(&signed, owner)?;
@@ -98,41 +120,43 @@ impl Record {
         Ok(Self::assemble(signed, head))
     }
 
+    /// Decodes and checks the bytes of a record file.
     pub fn from_file(bytes: &[u8], owner: Identity) -> Result<Self> {
-        Self::open(super::decode(pb::Record::WHAT, bytes)?, owner)
+        Self::open(decode(pb::Record::WHAT, bytes)?, owner)
     }
 
     fn assemble(signed: pb::Signed, head: pb::Record) -> Self {
         let check = u64::from_be_bytes(blake3::hash(&signed.body).as_bytes().as_chunks().0[0]);
-        Self {
-            key: RecordKey { writer: head.writer, sequence: head.sequence, check },
-            head,
-            signed,
-        }
+        let key = RecordKey { writer: head.writer, sequence: head.sequence, check };
+        Self { key, head, signed }
     }
 
+    /// Decrypts and decodes the body.
     pub fn body(&self, keys: &Keys) -> Result<pb::RecordBody> {
-        super::decode(pb::Record::WHAT, &chunk::open(keys, &mut self.head.sealed.clone())?)
+        let mut sealed = self.head.sealed.clone();
+        let plain = chunk::open(keys, &mut sealed)?;
+        decode(pb::Record::WHAT, &plain)
     }
 
-    /// Later records compare greater. No clock has a part in it.
+    /// Returns a sort key by which newer records compare greater. The writer only breaks ties.
     pub fn order(&self) -> (u64, u64, u64) {
         (self.head.generation, self.key.sequence, self.key.writer)
     }
 
+    /// Whether this record lists `identity` as one of the owner's guardians.
     pub fn names_guardian(&self, identity: Identity) -> bool {
         self.head.guardians.iter().any(|guardian| *guardian == identity.0)
     }
 }
 
-/// Splits records into those that no other takes account of, and the rest. Both newest first.
+/// Splits records into the *heads*, which no other record includes, and the rest. Both lists are
+/// newest first and have no duplicates. More than one head means that histories have diverged.
 pub fn heads(mut records: Vec<Record>) -> (Vec<Record>, Vec<Record>) {
     records.sort_by_key(|record| std::cmp::Reverse(record.order()));
     records.dedup_by_key(|record| record.key);
     let mut ancestors = History::default();
-    records
-        .iter()
-        .flat_map(|record| &record.head.parents)
-        .for_each(|parent| ancestors.note(parent));
+    for parent in records.iter().flat_map(|record| &record.head.parents) {
+        ancestors.include(parent);
+    }
     records.into_iter().partition(|record| !ancestors.covers(record.key))
 }

@@ -1,30 +1,39 @@
-//! Choosing holders by their hours (Sharma, Datta, Dell'Amico and Michiardi).
+//! Chooses holders by the hours that they keep, so that k of them are online as often as possible
+//! (after Sharma, Datta, Dell'Amico and Michiardi).
 //!
-//! A week is the chance of being online in each of its slots. Holders are taken as independent.
+//! A holder's *week* is the chance that it is online in each period, usually each hour, of a week.
+//! Holders are taken to come and go independently.
 
 use super::health::fewer_than;
 
-/// For each of `slots`, the chance that at least `k` of the holders are online.
-pub fn at_least(k: u8, weeks: &[&[f32]], slots: usize) -> Vec<f64> {
-    let away = |week: &[f32], slot: usize| 1.0 - f64::from(week.get(slot).copied().unwrap_or(0.0));
-    (0..slots).map(|slot| 1.0 - fewer_than(k, weeks.iter().map(|week| away(week, slot)))).collect()
+/// Returns, for each of the first `periods` periods, the chance that at least `k` of these holders
+/// are online. A holder counts as offline past the end of its week.
+pub fn at_least(k: u8, weeks: &[&[f32]], periods: usize) -> Vec<f64> {
+    let enough_online = |period: usize| {
+        let online = |week: &[f32]| f64::from(week.get(period).copied().unwrap_or(0.0));
+        let offline_chances = weeks.iter().map(|week| 1.0 - online(week));
+        1.0 - fewer_than(k, offline_chances)
+    };
+    (0..periods).map(enough_online).collect()
 }
 
-/// The place in `others` of the one that adds most to the time with `k` online. The first wins a tie.
+/// Returns the index in `others` of the holder that, added to `chosen`, adds most to the expected
+/// time with `k` online. The first wins a tie.
 ///
-/// While too few are chosen to make k, the aim is that all of them are online together.
+/// While even one more would not make k, the aim is that all of them are online together.
 pub fn best_next(k: u8, chosen: &[&[f32]], others: &[&[f32]]) -> Option<usize> {
-    let slots = others.iter().map(|week| week.len()).max()?;
+    let periods = others.iter().map(|week| week.len()).max()?;
     let aim = usize::from(k).clamp(1, chosen.len() + 1) as u8;
-    let (enough, nearly) = (at_least(aim, chosen, slots), at_least(aim - 1, chosen, slots));
+    let enough = at_least(aim, chosen, periods);
+    let enough_or_one_short = at_least(aim - 1, chosen, periods);
+    // A new holder makes a difference only when it is online and the others are exactly one short.
+    let one_short = |period: usize| enough_or_one_short[period] - enough[period];
     let gain = |week: &[f32]| -> f64 {
-        week.iter()
-            .enumerate()
-            .map(|(slot, online)| f64::from(*online) * (nearly[slot] - enough[slot]))
-            .sum()
+        week.iter().enumerate().map(|(period, online)| f64::from(*online) * one_short(period)).sum()
     };
+    // `max_by` returns the last of equals, so the order is reversed to let the first win.
     let gains = others.iter().map(|week| gain(week)).enumerate().rev();
-    gains.max_by(|a, b| a.1.total_cmp(&b.1)).map(|(place, _)| place)
+    gains.max_by(|(_, a), (_, b)| a.total_cmp(b)).map(|(index, _)| index)
 }
 
 #[cfg(test)]
@@ -33,8 +42,9 @@ mod tests {
 
     #[test]
     fn the_next_holder_fills_the_hours_that_lack_just_one() {
-        let (day, night, most): (&[f32], &[f32], &[f32]) =
-            (&[1.0, 1.0, 1.0, 0.0], &[0.0, 0.0, 0.0, 1.0], &[1.0, 1.0, 0.0, 0.0]);
+        let day: &[f32] = &[1.0, 1.0, 1.0, 0.0];
+        let night: &[f32] = &[0.0, 0.0, 0.0, 1.0];
+        let most: &[f32] = &[1.0, 1.0, 0.0, 0.0];
         assert_eq!(best_next(1, &[], &[night, most, day]), Some(2));
         assert_eq!(best_next(1, &[day], &[most, night]), Some(1));
         assert_eq!(best_next(2, &[day], &[night, most]), Some(1));

@@ -1,110 +1,155 @@
-//! How healthy stored data is. Backup, repair and status all ask here.
+//! Estimates how healthy stored data is. Backup, repair and status all ask here, so they agree.
+//!
+//! The model is that the owner's computer is lost now. Until its restore finishes, nobody repairs
+//! the backup, and each holder may *die*: lose its data or leave for good. That period is the
+//! *exposure*. Two figures follow:
+//!
+//! - the *restore time*, from the holders' speeds and how often they are online;
+//! - the *loss probability*: the chance that, within the exposure, some pack is left with fewer
+//!   than k fragments and no whole copy. Holders are taken to die independently.
 
+use std::cmp::{Ordering, Reverse};
 use std::collections::BTreeMap;
 
+use super::world::MIN_AVAILABILITY;
 use super::{Slot, Slots, Spread, World};
 
-/// The bytes of pack that lie on each spread.
+/// For each spread, the total length of the packs that have it.
 pub type Layout = BTreeMap<Spread, u64>;
 
+/// The estimates for one layout, and how they compare with the thresholds.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Health {
-    /// Every pack has k fragments.
+    /// Whether every pack has k fragments or a whole copy.
     pub restorable: bool,
     /// The chance of losing any pack before a restore could finish.
     pub loss: f64,
-    /// Infinite unless restorable.
+    /// How long a restore would take. It is infinite unless `restorable`.
     pub restore_seconds: f64,
+    /// The longest acceptable restore, from [`restore_limit`].
     pub restore_limit: f64,
+    /// Whether it is restorable, and both the loss and the restore time are within their limits.
     pub meets_thresholds: bool,
+    /// The spread that is most at risk.
     pub weakest: Spread,
 }
 
+/// Judges the packs in `layout` against the thresholds.
 pub fn health(layout: &Layout, world: &World) -> Health {
     let restorable = layout.keys().all(Spread::is_restorable);
     let restore_seconds = restore_seconds(layout, world);
     let restore_limit = restore_limit(layout.values().sum(), world);
     let exposure = exposure(restore_seconds, world);
     let loss = total_loss(layout.keys(), exposure, world);
-    let risk = |spread: &Spread| {
-        (
-            !spread.is_restorable(),
-            spread_loss(spread, exposure, world),
-            -(spread.holders.len() as i64),
-        )
-    };
-    let weakest = layout
-        .keys()
-        .max_by(|a, b| risk(a).partial_cmp(&risk(b)).unwrap_or(std::cmp::Ordering::Equal));
-    Health {
-        restorable,
-        loss,
-        restore_seconds,
-        restore_limit,
-        meets_thresholds: restorable
-            && loss <= world.thresholds.max_loss
-            && restore_seconds <= restore_limit,
-        weakest: weakest.cloned().unwrap_or_default(),
-    }
+    let meets_thresholds =
+        restorable && loss <= world.thresholds.max_loss && restore_seconds <= restore_limit;
+    let weakest = weakest_spread(layout, exposure, world).cloned().unwrap_or_default();
+    Health { restorable, loss, restore_seconds, restore_limit, meets_thresholds, weakest }
 }
 
-/// Whether every set of holders that can rebuild a pack includes one with the recovery record.
+/// Ranks spreads by risk. The fields are compared in order, and the greater is the weaker.
+#[derive(PartialEq, PartialOrd)]
+struct Weakness {
+    unrestorable: bool,
+    loss: f64,
+    holders: Reverse<usize>,
+}
+
+fn weakest_spread<'a>(layout: &'a Layout, exposure: f64, world: &World) -> Option<&'a Spread> {
+    let weakness = |spread: &Spread| Weakness {
+        unrestorable: !spread.is_restorable(),
+        loss: spread_loss(spread, exposure, world),
+        holders: Reverse(spread.holders.len()),
+    };
+    layout.keys().max_by(|a, b| weakness(a).partial_cmp(&weakness(b)).unwrap_or(Ordering::Equal))
+}
+
+/// Whether every set of holders that can rebuild a pack includes one that has the recovery record,
+/// without which a restore cannot start. That holds if fewer than k of each spread's holders
+/// lack it.
 pub fn record_is_spread<'a>(
     spreads: impl IntoIterator<Item = &'a Spread>,
     has_record: impl Fn(Slot) -> bool,
 ) -> bool {
     spreads.into_iter().all(|spread| {
-        spread.holders.iter().filter(|slot| !has_record(**slot)).count() < spread.k.into()
+        let without_record = spread.holders.iter().filter(|slot| !has_record(**slot)).count();
+        without_record < spread.k.into()
     })
 }
 
-/// The time from a crash to the end of its restore, in which nobody repairs.
+/// Returns the time from a crash to the end of its restore. If a restore is not possible yet, only
+/// the delay before it counts.
 pub fn exposure(restore_seconds: f64, world: &World) -> f64 {
-    world.thresholds.restore_delay + if restore_seconds.is_finite() { restore_seconds } else { 0.0 }
+    let restoring = if restore_seconds.is_finite() { restore_seconds } else { 0.0 };
+    world.thresholds.restore_delay + restoring
 }
 
+/// Returns the longest acceptable time to restore `bytes`: the user's `max_restore`, or twice what
+/// the owner's downlink needs if that is more. No number of holders can beat the downlink, so a
+/// large backup could never meet a fixed limit.
 pub fn restore_limit(bytes: u64, world: &World) -> f64 {
     world.thresholds.max_restore.max(2.0 * bytes as f64 / world.downlink)
 }
 
-/// The chance that fewer than `k` survive, when each dies with its own probability.
-/// With equal probabilities this is equation 5 of Toka, Dell'Amico and Michiardi.
+/// Returns the chance that fewer than `k` holders survive, given the chance that each one dies.
+///
+/// With equal chances this is the tail of a binomial distribution, and equation 5 of Toka,
+/// Dell'Amico and Michiardi, *On Scheduling and Redundancy for P2P Backup*.
 pub fn fewer_than(k: u8, deaths: impl IntoIterator<Item = f64>) -> f64 {
-    // alive[i] is the chance that exactly i have survived so far. Only positive terms are
-    // summed, so tiny results keep their precision.
-    let mut alive = vec![0.0; k.into()];
-    if let Some(none) = alive.first_mut() {
-        *none = 1.0;
+    // `exactly[i]` is the chance that exactly i of the holders so far have survived. Counts of k
+    // and more are not needed. Only positive terms are added, so tiny results keep their precision,
+    // which they would lose if computed as 1 minus the chance of enough survivors.
+    let mut exactly = vec![0.0; k.into()];
+    if let Some(no_survivors) = exactly.first_mut() {
+        *no_survivors = 1.0;
     }
     for death in deaths {
-        for i in (0..alive.len()).rev() {
-            alive[i] = alive[i] * death + if i > 0 { alive[i - 1] * (1.0 - death) } else { 0.0 };
+        // Going downwards means that `exactly[i - 1]` does not yet include this holder.
+        for i in (0..exactly.len()).rev() {
+            let if_it_dies = exactly[i] * death;
+            let if_it_survives = if i > 0 { exactly[i - 1] * (1.0 - death) } else { 0.0 };
+            exactly[i] = if_it_dies + if_it_survives;
         }
     }
-    alive.iter().sum::<f64>().min(1.0)
+    exactly.iter().sum::<f64>().min(1.0)
 }
 
+/// Returns the chance that a holder dies within `seconds`, if lifetimes are exponential with the
+/// mean `lifetime`. That is 1 - e^(-seconds / lifetime), or about 2% for 15 days out of 2 years.
 pub fn death_within(seconds: f64, lifetime: f64) -> f64 {
     -(-seconds / lifetime).exp_m1()
 }
 
+/// Returns the chance that the packs of one spread are lost within the exposure. For that, fewer
+/// than k of its holders must survive, and all its whole copies must be lost as well.
 pub fn spread_loss(spread: &Spread, exposure: f64, world: &World) -> f64 {
-    let death = |slot: &Slot| match world.holder(*slot) {
-        holder if holder.on_site => 1.0,
-        holder => death_within(exposure + holder.silent, world.thresholds.lifetime),
+    let death = |slot: &Slot| {
+        let holder = world.holder(*slot);
+        if holder.on_site {
+            // Whatever destroyed the computer is taken to destroy this holder too.
+            1.0
+        } else {
+            death_within(exposure + holder.silent, world.thresholds.lifetime)
+        }
     };
-    fewer_than(spread.k, spread.holders.iter().map(death))
-        * spread.copies.iter().map(death).product::<f64>()
+    let fragments_lost = fewer_than(spread.k, spread.holders.iter().map(death));
+    let copies_lost: f64 = spread.copies.iter().map(death).product();
+    fragments_lost * copies_lost
 }
 
 /// Whether `strong` can be lost only if `weak` is lost too.
+///
+/// When `strong` is lost, fewer than `strong.k` of its holders are left. At best `weak` has those,
+/// plus the holders that only it uses. So it is lost too if that cannot reach `weak.k`, and if it
+/// has no disk that `strong` lacks.
 fn outlives(strong: &Spread, weak: &Spread) -> bool {
-    let only_weak = weak.holders.iter().filter(|slot| !strong.holders.contains(slot)).count();
-    usize::from(strong.k) + only_weak <= weak.k.into()
+    let only_in_weak = weak.holders.iter().filter(|slot| !strong.holders.contains(slot)).count();
+    usize::from(strong.k) + only_in_weak <= weak.k.into()
         && weak.copies.iter().all(|slot| strong.copies.contains(slot))
 }
 
-/// Different spreads add up, but for one whose loss would imply the loss of another.
+/// Returns an upper bound on the chance of losing any of these spreads, which is the sum of their
+/// chances. A spread that outlives another adds no risk of its own, and is left out of the sum.
 pub fn total_loss<'a>(
     spreads: impl IntoIterator<Item = &'a Spread>,
     exposure: f64,
@@ -117,54 +162,62 @@ pub fn total_loss<'a>(
             counted.push(spread);
         }
     }
-    counted
-        .into_iter()
-        .map(|spread| spread_loss(spread, exposure, world))
-        .fold(0.0, |sum, loss| sum + loss)
-        .min(1.0)
+    // `sum()` would give -0.0 for no spreads, which prints with a minus sign.
+    let mut total = 0.0;
+    for spread in counted {
+        total += spread_loss(spread, exposure, world);
+    }
+    total.min(1.0)
 }
 
-/// Spreads usually share most of their holders, so their times are added.
+/// Returns the time to restore everything in `layout`, which is never less than the owner's
+/// downlink needs. Spreads usually share most of their holders, and so compete for the same
+/// uplinks. Their times are therefore added.
 pub fn restore_seconds(layout: &Layout, world: &World) -> f64 {
     let from_holders: f64 =
         layout.iter().map(|(spread, bytes)| spread_seconds(spread, *bytes, world)).sum();
-    from_holders.max(layout.values().sum::<u64>() as f64 / world.downlink)
+    let through_downlink = layout.values().sum::<u64>() as f64 / world.downlink;
+    from_holders.max(through_downlink)
 }
 
+/// Returns the time to fetch `bytes` of packs that have this spread, from its holders or from its
+/// disks, whichever is faster.
 pub fn spread_seconds(spread: &Spread, bytes: u64, world: &World) -> f64 {
-    let rates = |slots: &[Slot]| -> Vec<f64> {
-        // A holder never seen awake would make the estimate infinite, which it is not yet.
-        slots
-            .iter()
-            .map(|slot| world.holder(*slot))
-            .map(|holder| holder.availability.max(0.01) * holder.uplink)
-            .collect()
+    // A holder's average rate is its uplink times the fraction of the time that it is online.
+    let average_rate = |slot: &Slot| {
+        let holder = world.holder(*slot);
+        holder.availability.max(MIN_AVAILABILITY) * holder.uplink
     };
-    // A disk in the house goes with the computer, so it is counted on only where there is nothing else.
-    let is_alone = spread.holders.len() < spread.k.into();
-    let disks: Slots = spread
-        .copies
-        .iter()
-        .copied()
-        .filter(|slot| is_alone || !world.holder(*slot).on_site)
-        .collect();
-    pooled_seconds(bytes as f64, spread.k, rates(&spread.holders)).min(pooled_seconds(
-        bytes as f64,
-        1,
-        rates(&disks),
-    ))
+    // A disk in the house may be lost with the computer, so it counts only if the holders alone
+    // cannot rebuild the packs.
+    let needs_a_disk = spread.holders.len() < spread.k.into();
+    let disk_counts = |slot: &Slot| needs_a_disk || !world.holder(*slot).on_site;
+    let disks: Slots = spread.copies.iter().copied().filter(disk_counts).collect();
+
+    let size = bytes as f64;
+    let from_holders =
+        pooled_seconds(size, spread.k, spread.holders.iter().map(average_rate).collect());
+    let from_disks = pooled_seconds(size, 1, disks.iter().map(average_rate).collect());
+    from_holders.min(from_disks)
 }
 
-/// The least T with Σ min(rate·T, size/k) ≥ size: all holders serve at once, each at most its
-/// own k-th of the data.
+/// Returns the time to download `size` bytes from holders that all send at once, at these `rates`.
+/// It is infinite with fewer than k holders.
+///
+/// Each holder has one fragment of every pack, so it can supply at most `size / k` however fast it
+/// is. The answer is the least T for which Σ min(rate × T, size / k) ≥ size.
 pub fn pooled_seconds(size: f64, k: u8, mut rates: Vec<f64>) -> f64 {
     let k = usize::from(k);
     if rates.len() < k {
         return f64::INFINITY;
     }
     rates.sort_by(|a, b| b.total_cmp(a));
-    // If the fastest `spent` holders gave their whole share, the others must give the rest.
-    let bound =
-        |spent: usize| size * (k - spent) as f64 / k as f64 / rates[spent..].iter().sum::<f64>();
-    (0..k).map(bound).fold(0.0, f64::max)
+    // Even if the fastest few holders sent all they have at once, the others would have to send the
+    // rest. That gives a lower bound on T for each number of them, and T is the greatest bound.
+    let lower_bound = |fastest: usize| {
+        let remaining = size * (k - fastest) as f64 / k as f64;
+        let rate_of_others: f64 = rates[fastest..].iter().sum();
+        remaining / rate_of_others
+    };
+    (0..k).map(lower_bound).fold(0.0, f64::max)
 }

@@ -1,4 +1,8 @@
-//! Dividing too little room between folders (after Kangasharju, Ross and Turner).
+//! Divides the holders' room between folders when there is too little for all of them to be safe
+//! (after Kangasharju, Ross and Turner).
+//!
+//! Invariant: rationing only withholds holders that a plan would have added. It never takes away a
+//! fragment that is already stored.
 
 use std::collections::BTreeMap;
 
@@ -6,70 +10,141 @@ use super::health::spread_loss;
 use super::placement::{Candidate, Group};
 use super::{Slot, Spread, World};
 
-/// Cuts `targets` down to the room there is. Every pack still gets k fragments; each spare one goes
-/// where it cuts the most weighted risk for each byte.
+/// A group counts as being as weak as another if its chance of loss is at least this fraction of
+/// the other's.
+const EQUALLY_WEAK: f64 = 0.99;
+
+/// Cuts `targets`, which have one spread for each group, down to the room that there is.
+///
+/// Every group first gets the k holders that make it restorable. Each further holder then goes to
+/// the group where the folder's weight × the fall in loss probability, for each byte, is greatest.
 pub fn ration(
     groups: &[Group],
     targets: Vec<Spread>,
     candidates: &[Candidate],
     world: &World,
 ) -> Vec<Spread> {
-    let free =
-        |candidate: &Candidate| (candidate.slot, candidate.room.saturating_sub(candidate.reserved));
-    let mut rooms: BTreeMap<Slot, u64> = candidates.iter().map(free).collect();
-    let mut granted: Vec<Spread> = groups.iter().map(|group| group.spread.clone()).collect();
-    let row = |place: usize| groups[place].bytes / u64::from(groups[place].spread.k.max(1));
-    let roomiest = |place: usize, granted: &[Spread], rooms: &BTreeMap<Slot, u64>| {
-        let open =
-            targets[place].holders.iter().filter(|slot| !granted[place].holders.contains(slot));
-        open.filter_map(|slot| Some((*rooms.get(slot)?, *slot))).max()
-    };
-    for (place, group) in groups.iter().enumerate() {
-        // Catalogs have room of their own.
-        if group.is_catalog {
-            granted[place] = targets[place].clone();
-        }
-        while !granted[place].is_restorable()
-            && let Some((room, slot)) = roomiest(place, &granted, &rooms)
-        {
-            rooms.insert(slot, room.saturating_sub(row(place)));
-            granted[place] = granted[place].with(slot);
+    let mut rationing = Rationing::new(groups, &targets, candidates, world);
+    rationing.grant_minimum();
+    rationing.grant_redundancy();
+    let granted = rationing.granted;
+    // If no holder has room for a whole group, nothing was granted. The targets then stand, so that
+    // the room that is left at least protects some packs.
+    let granted_nothing = granted.iter().zip(groups).all(|(spread, group)| *spread == group.spread);
+    if granted_nothing { targets } else { granted }
+}
+
+/// A holder that one group could be granted next.
+struct Offer {
+    group: usize,
+    slot: Slot,
+    /// The weighted fall in loss probability for each byte that it takes.
+    value: f64,
+}
+
+/// The state of one round of rationing. A group is referred to by its index in `groups`.
+struct Rationing<'a> {
+    groups: &'a [Group],
+    /// The spread that each group would get if there were room.
+    targets: &'a [Spread],
+    world: &'a World,
+    /// The spread that each group has been granted so far, starting from its present one.
+    granted: Vec<Spread>,
+    /// The room for data that each candidate has left.
+    rooms: BTreeMap<Slot, u64>,
+}
+
+impl<'a> Rationing<'a> {
+    fn new(
+        groups: &'a [Group],
+        targets: &'a [Spread],
+        candidates: &[Candidate],
+        world: &'a World,
+    ) -> Self {
+        let rooms = candidates
+            .iter()
+            .map(|candidate| (candidate.slot, candidate.room.saturating_sub(candidate.reserved)))
+            .collect();
+        let granted = groups.iter().map(|group| group.spread.clone()).collect();
+        Self { groups, targets, world, granted, rooms }
+    }
+
+    /// Grants each group enough holders to be restorable, even if they lack the room for all of it.
+    fn grant_minimum(&mut self) {
+        for group in 0..self.groups.len() {
+            // Catalog packs use the reserved room, so they are not rationed.
+            if self.groups[group].is_catalog {
+                self.granted[group] = self.targets[group].clone();
+            }
+            while !self.granted[group].is_restorable()
+                && let Some((_, slot)) = self.roomiest_holder(group)
+            {
+                self.grant(group, slot);
+            }
         }
     }
-    let loss = |spread: &Spread| spread_loss(spread, world.thresholds.restore_delay, world);
-    let mut folders: BTreeMap<usize, Vec<usize>> = BTreeMap::new();
-    groups
-        .iter()
-        .enumerate()
-        .for_each(|(place, group)| folders.entry(group.folder).or_default().push(place));
-    let mut losses: Vec<f64> = granted.iter().map(loss).collect();
-    loop {
-        let offer = |place: usize| {
-            let (room, slot) = roomiest(place, &granted, &rooms)?;
-            // A folder is as safe as its weakest pack, so all that are as weak must be lifted.
-            let kin = folders.get(&groups[place].folder)?.iter().copied();
-            let cost = kin
-                .filter(|other| losses[*other] >= 0.99 * losses[place])
-                .map(row)
-                .sum::<u64>()
-                .max(1);
-            let gain = groups[place].weight * (losses[place] - loss(&granted[place].with(slot)));
-            (row(place) <= room).then(|| (gain / cost as f64, place, slot, room - row(place)))
-        };
-        let Some((_, place, slot, left)) =
-            (0..groups.len()).filter_map(offer).max_by(|a, b| a.0.total_cmp(&b.0))
-        else {
-            break;
-        };
-        rooms.insert(slot, left);
-        granted[place] = granted[place].with(slot);
-        losses[place] = loss(&granted[place]);
+
+    /// Grants the most valuable offer again and again, until none fits.
+    fn grant_redundancy(&mut self) {
+        let mut groups_by_folder: BTreeMap<usize, Vec<usize>> = BTreeMap::new();
+        for (index, group) in self.groups.iter().enumerate() {
+            groups_by_folder.entry(group.folder).or_default().push(index);
+        }
+        let mut losses: Vec<f64> = self.granted.iter().map(|spread| self.loss(spread)).collect();
+        loop {
+            let offers = (0..self.groups.len()).filter_map(|group| {
+                let same_folder = groups_by_folder.get(&self.groups[group].folder)?;
+                self.offer(group, same_folder, &losses)
+            });
+            let Some(best) = offers.max_by(|a, b| a.value.total_cmp(&b.value)) else { break };
+            self.grant(best.group, best.slot);
+            losses[best.group] = self.loss(&self.granted[best.group]);
+        }
     }
-    // Room that lifts no whole folder still protects some files.
-    if granted.iter().zip(groups).all(|(spread, group)| *spread == group.spread) {
-        targets
-    } else {
-        granted
+
+    /// Values one more holder for a group. Returns `None` if the group has reached its target, or
+    /// if no holder has room for it. `losses` has the present chance of loss of every group.
+    fn offer(&self, group: usize, same_folder: &[usize], losses: &[f64]) -> Option<Offer> {
+        let (room, slot) = self.roomiest_holder(group)?;
+        if self.bytes_per_holder(group) > room {
+            return None;
+        }
+        // A folder is only as safe as its weakest pack. So the true cost of the gain is one more
+        // holder for every group of the folder that is as weak as this one.
+        let cost: u64 = same_folder
+            .iter()
+            .filter(|other| losses[**other] >= EQUALLY_WEAK * losses[group])
+            .map(|other| self.bytes_per_holder(*other))
+            .sum();
+        let loss_after = self.loss(&self.granted[group].with(slot));
+        let gain = self.groups[group].weight * (losses[group] - loss_after);
+        Some(Offer { group, slot, value: gain / cost.max(1) as f64 })
+    }
+
+    /// Of the holders in a group's target that it has not been granted yet, finds the one with the
+    /// most room left. Returns that room and the holder.
+    fn roomiest_holder(&self, group: usize) -> Option<(u64, Slot)> {
+        let granted = &self.granted[group].holders;
+        let wanted = self.targets[group].holders.iter().filter(|slot| !granted.contains(slot));
+        wanted.filter_map(|slot| Some((*self.rooms.get(slot)?, *slot))).max()
+    }
+
+    fn grant(&mut self, group: usize, slot: Slot) {
+        let bytes = self.bytes_per_holder(group);
+        if let Some(room) = self.rooms.get_mut(&slot) {
+            *room = room.saturating_sub(bytes);
+        }
+        self.granted[group] = self.granted[group].with(slot);
+    }
+
+    /// Returns the room that a group takes on one holder, which is one fragment of each pack.
+    fn bytes_per_holder(&self, group: usize) -> u64 {
+        let group = &self.groups[group];
+        group.bytes / u64::from(group.spread.k.max(1))
+    }
+
+    fn loss(&self, spread: &Spread) -> f64 {
+        spread_loss(spread, self.world.thresholds.restore_delay, self.world)
     }
 }
 
@@ -78,7 +153,8 @@ mod tests {
     use super::super::placement::plan;
     use super::*;
 
-    /// How many holders two folders end with, when each starts on its own holder and two more have `room`.
+    /// Returns how many holders each of two folders ends with. A folder is given as its size and
+    /// weight. Both start on one holder, and two more holders each have `room`.
     fn holders(room: u64, folders: [(u64, f64); 2]) -> Vec<usize> {
         let group = |(folder, (bytes, weight)): (usize, (u64, f64))| {
             let spread = Spread { k: 1, ..Spread::default() }.with(9);
@@ -87,10 +163,9 @@ mod tests {
         let groups: Vec<Group> = folders.into_iter().enumerate().map(group).collect();
         let candidates = [1, 2].map(|slot| Candidate { slot, room, reserved: 0, holds: 0 });
         let world = World::default();
-        ration(&groups, plan(&groups, &candidates, &world), &candidates, &world)
-            .iter()
-            .map(|s| s.holders.len())
-            .collect()
+        let targets = plan(&groups, &candidates, &world);
+        let granted = ration(&groups, targets, &candidates, &world);
+        granted.iter().map(|spread| spread.holders.len()).collect()
     }
 
     #[test]

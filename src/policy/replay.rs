@@ -1,49 +1,84 @@
-//! Restore time, found by playing the holders' recorded week forward.
+//! Estimates how long a restore that starts now would take, by simulating it hour by hour against
+//! each holder's recorded week.
+//!
+//! `health` estimates from average availability, because it cannot know when a restore will start.
+//! This estimate also uses the time of the week and who is online now, so `status` shows this one.
 
-/// A restore that would take longer than this many weeks is extrapolated, not played.
+use super::uptime::HOURS_IN_WEEK;
+use super::world::MIN_AVAILABILITY;
+
+/// At most this many weeks are simulated. A longer restore is extrapolated from them.
 const MAX_WEEKS: usize = 8;
 const HOUR: f64 = 3600.0;
-/// The weight of a holder's present state, against its record, falls by this factor each hour.
-const FADE: f64 = 0.9;
+/// Whether a holder is online now says less and less about later hours. Its weight against the
+/// recorded week is multiplied by this each hour, so it halves in about seven hours.
+const PRESENT_DECAY: f64 = 0.9;
 
-/// A holder of one row of every pack.
+/// A holder with no more than this many bytes left has given everything, but for rounding.
+const NEGLIGIBLE_BYTES: f64 = 1e-4;
+/// With exactly k holders, what they have is exactly what is needed, and rounding could leave a
+/// restore for ever unfinished. So it may fall short by this fraction of its last step.
+const RELATIVE_SLACK: f64 = 1e-9;
+/// For the same reason, a restore may also fall short by this many bytes for each holder.
+const SLACK_BYTES: f64 = 1e-3;
+
+/// A holder that has one fragment of every pack.
 #[derive(Debug, Clone, Copy)]
 pub struct Source<'a> {
+    /// How fast it sends while it is online.
     pub uplink: f64,
-    /// The share of each hour of the week that it spends online.
+    /// The fraction of each hour of the week that it is online.
     pub week: &'a [f32],
-    /// Whether it is online as the restore starts. Without this, replay is no better than the pooled bound.
+    /// Whether it is online as the restore starts, if that is known. Without this, the estimate is
+    /// no better than `health::pooled_seconds`.
     pub is_online: Option<bool>,
 }
 
-/// How long a restore of `size` bytes takes if it starts at `hour` of the week. Each holder gives at
-/// most a k-th, and together no more than `downlink`. Infinite with fewer than k holders.
-pub fn replay_seconds(size: f64, k: u8, sources: &[Source], downlink: f64, hour: usize) -> f64 {
+impl Source<'_> {
+    /// Returns its expected rate `hours_passed` into a restore that began at `start_hour`.
+    fn expected_rate(&self, start_hour: usize, hours_passed: usize) -> f64 {
+        let hour = (start_hour + hours_passed) % self.week.len().max(1);
+        let usual = self.week.get(hour).map_or(0.0, |online| f64::from(*online));
+        let present = self.is_online.map_or(usual, f64::from);
+        // The chance of being online starts at the present state and decays towards the usual.
+        let online = usual + (present - usual) * PRESENT_DECAY.powi(hours_passed as i32);
+        self.uplink * online.max(MIN_AVAILABILITY)
+    }
+}
+
+/// Returns how long it takes to restore `size` bytes, starting at `start_hour` of the week. Each
+/// holder supplies at most a k-th of them, and all together send no faster than `downlink`. The
+/// time is infinite with fewer than k holders.
+pub fn replay_seconds(
+    size: f64,
+    k: u8,
+    sources: &[Source],
+    downlink: f64,
+    start_hour: usize,
+) -> f64 {
     if k == 0 || sources.len() < k.into() {
         return f64::INFINITY;
     }
+    let mut needed = size;
     let mut left = vec![size / f64::from(k); sources.len()];
-    let (mut needed, hours) = (size, MAX_WEEKS * super::uptime::HOURS_IN_WEEK);
-    for passed in 0..hours {
-        let rate = |source: &Source| {
-            let usual = source
-                .week
-                .get((hour + passed) % source.week.len().max(1))
-                .map_or(0.0, |x| f64::from(*x));
-            let present = source.is_online.map_or(usual, f64::from);
-            // An hour in which a holder was never seen may yet find it online.
-            source.uplink * (usual + (present - usual) * FADE.powi(passed as i32)).max(0.01)
-        };
-        let rates: Vec<f64> = sources.iter().map(rate).collect();
+    let max_hours = MAX_WEEKS * HOURS_IN_WEEK;
+    for hours_passed in 0..max_hours {
+        let rates: Vec<f64> =
+            sources.iter().map(|source| source.expected_rate(start_hour, hours_passed)).collect();
         if let Some(seconds) = serve(&mut needed, &mut left, &rates, downlink, HOUR) {
-            return passed as f64 * HOUR + seconds;
+            return hours_passed as f64 * HOUR + seconds;
         }
     }
-    hours as f64 * HOUR * size / (size - needed)
+    // The rest is taken to arrive at the average rate so far.
+    let fetched = size - needed;
+    max_hours as f64 * HOUR * size / fetched
 }
 
-/// Downloads at steady `rates` for `seconds`, from holders that each have `left` to give. Says when
-/// nothing more was `needed`, if that came in time.
+/// Simulates `seconds` of downloading from holders that send at steady `rates`.
+///
+/// `needed` is the bytes that the restore still lacks, and `left` is the bytes that each holder has
+/// yet to send. If the restore finishes in this time, it returns after how many seconds. Otherwise
+/// it returns `None`, having reduced `needed` and `left` by what was sent.
 pub fn serve(
     needed: &mut f64,
     left: &mut [f64],
@@ -51,26 +86,30 @@ pub fn serve(
     downlink: f64,
     seconds: f64,
 ) -> Option<f64> {
-    let mut passed = 0.0;
-    // Each round ends as a holder runs out, the time is up or the restore is done.
+    let mut elapsed = 0.0;
+    // Speeds change only when a holder runs out. So each step runs until the next one does, and one
+    // step for each holder, plus a last one, is enough.
     for _ in 0..=left.len() {
-        let giving = || left.iter().zip(rates).filter(|(left, rate)| **left > 0.0 && **rate > 0.0);
-        let offered: f64 = giving().map(|(_, rate)| rate).sum();
-        if offered <= 0.0 || passed >= seconds {
+        let senders = || left.iter().zip(rates).filter(|(left, rate)| **left > 0.0 && **rate > 0.0);
+        let offered_rate: f64 = senders().map(|(_, rate)| rate).sum();
+        if offered_rate <= 0.0 || elapsed >= seconds {
             break;
         }
-        let taken = (downlink / offered).min(1.0);
-        let span =
-            giving().map(|(left, rate)| left / (rate * taken)).fold(seconds - passed, f64::min);
-        // The slack is for rounding, when the last holder has exactly what is needed.
-        if *needed <= offered * taken * span * (1.0 + 1e-9) + 1e-3 * left.len() as f64 {
-            return Some(passed + *needed / (offered * taken));
+        // If they offer more than the downlink takes, all are slowed by the same factor.
+        let throttle = (downlink / offered_rate).min(1.0);
+        let total_rate = offered_rate * throttle;
+        let times_to_run_out = senders().map(|(left, rate)| left / (rate * throttle));
+        let step = times_to_run_out.fold(seconds - elapsed, f64::min);
+        let received = total_rate * step;
+        if *needed <= received * (1.0 + RELATIVE_SLACK) + SLACK_BYTES * left.len() as f64 {
+            return Some(elapsed + *needed / total_rate);
         }
         for (left, rate) in left.iter_mut().zip(rates) {
-            *left = Some(*left - rate * taken * span).filter(|left| *left > 1e-4).unwrap_or(0.0);
+            let remaining = *left - rate * throttle * step;
+            *left = if remaining > NEGLIGIBLE_BYTES { remaining } else { 0.0 };
         }
-        *needed -= offered * taken * span;
-        passed += span;
+        *needed -= received;
+        elapsed += step;
     }
     None
 }
@@ -103,15 +142,8 @@ mod tests {
     fn a_restore_waits_for_its_holder_to_wake() {
         let mut week = [0.0; 168];
         week[2] = 1.0;
-        let hours = |start| {
-            replay_seconds(
-                1.8e9,
-                1,
-                &[Source { uplink: 1e6, week: &week, is_online: None }],
-                1e9,
-                start,
-            ) / HOUR
-        };
+        let sources = [Source { uplink: 1e6, week: &week, is_online: None }];
+        let hours = |start| replay_seconds(1.8e9, 1, &sources, 1e9, start) / HOUR;
         assert!((hours(2) - 0.5).abs() < 1e-6 && (3.4..3.5).contains(&hours(167)));
     }
 }

@@ -1,3 +1,7 @@
+//! Tests of health, the choice of k, placement, scheduling, uptime and retention.
+
+use std::collections::BTreeSet;
+
 use jiff::tz::TimeZone;
 
 use super::health::{
@@ -13,10 +17,12 @@ fn spread(k: u8, holders: impl IntoIterator<Item = Slot>) -> Spread {
     Spread { k, holders: holders.into_iter().collect(), ..Spread::default() }
 }
 
+/// Returns a group of packs that all belong to the newest snapshot of one folder.
 fn group(spread: Spread, bytes: u64) -> Group {
     Group { spread, bytes, shortest: 1000, newest: [(0, bytes)].into(), ..Group::default() }
 }
 
+/// Returns candidates that have ample room and hold nothing yet.
 fn candidates(slots: impl IntoIterator<Item = Slot>) -> Vec<Candidate> {
     slots
         .into_iter()
@@ -24,6 +30,7 @@ fn candidates(slots: impl IntoIterator<Item = Slot>) -> Vec<Candidate> {
         .collect()
 }
 
+/// Whether two numbers agree to within a millionth.
 fn close(a: f64, b: f64) -> bool {
     (a / b - 1.0).abs() < 1e-6
 }
@@ -39,16 +46,15 @@ fn loss_probability_matches_the_reference_values() {
         (4, 6, 14.0, 730.0, 1.313092e-4),
         (1, 1, 15.0, 730.0, 2.033827e-2),
     ] {
-        assert!(
-            close(fewer_than(k, vec![death_within(days, lifetime); n]), expected),
-            "{k} of {n}"
-        );
+        let loss = fewer_than(k, vec![death_within(days, lifetime); n]);
+        assert!(close(loss, expected), "{k} of {n}");
     }
 }
 
 #[test]
 fn least_n_and_the_choice_of_k() {
-    let (limits, exposure) = (Thresholds::default(), 15.0 * DAY);
+    let limits = Thresholds::default();
+    let exposure = 15.0 * DAY;
     assert_eq!(
         [1, 2, 3, 6, 8, 16, 64].map(|k| coding::least_n(k, exposure, &limits).unwrap()),
         [3, 4, 5, 9, 11, 20, 71]
@@ -58,16 +64,15 @@ fn least_n_and_the_choice_of_k() {
         [1, 1, 1, 1, 2, 3, 3, 5, 19]
     );
     assert_eq!(coding::friends_needed(None, exposure, &limits), Some(3));
-    assert!(
-        coding::worth_recoding(1, 5, 10, exposure, &limits)
-            && !coding::worth_recoding(3, 5, 10, exposure, &limits)
-    );
+    assert!(coding::worth_recoding(1, 5, 10, exposure, &limits));
+    assert!(!coding::worth_recoding(3, 5, 10, exposure, &limits));
     assert!(coding::worth_recoding(3, 1, 3, exposure, &limits));
 }
 
 #[test]
 fn different_sets_add_up_and_a_wider_one_does_not() {
-    let (world, exposure) = (World::default(), 15.0 * DAY);
+    let world = World::default();
+    let exposure = 15.0 * DAY;
     let loss = |spreads: &[Spread]| total_loss(spreads, exposure, &world);
     let one = loss(&[spread(3, 0..5)]);
     assert!(close(loss(&[spread(3, 0..5), spread(3, 1..6)]), 2.0 * one));
@@ -79,17 +84,13 @@ fn silence_raises_the_risk_and_a_disk_in_the_house_does_not_lower_it() {
     let layout = |copies: &[Slot]| {
         Layout::from([(Spread { copies: copies.into(), ..spread(3, 0..5) }, 1000)])
     };
-    let with = |slot, holder| World { holders: [(slot, holder)].into(), ..World::default() };
+    let world_with = |slot, holder| World { holders: [(slot, holder)].into(), ..World::default() };
     let usual = health(&layout(&[]), &World::default());
     assert!(usual.meets_thresholds);
-    assert!(
-        !health(&layout(&[]), &with(0, Holder { silent: 30.0 * DAY, ..Holder::default() }))
-            .meets_thresholds
-    );
-    assert!(close(
-        health(&layout(&[9]), &with(9, Holder { on_site: true, ..Holder::default() })).loss,
-        usual.loss
-    ));
+    let one_is_silent = world_with(0, Holder { silent: 30.0 * DAY, ..Holder::default() });
+    assert!(!health(&layout(&[]), &one_is_silent).meets_thresholds);
+    let disk_is_on_site = world_with(9, Holder { on_site: true, ..Holder::default() });
+    assert!(close(health(&layout(&[9]), &disk_is_on_site).loss, usual.loss));
     assert!(health(&layout(&[9]), &World::default()).loss < usual.loss / 40.0);
     assert!(!health(&Layout::from([(spread(3, 0..2), 1)]), &World::default()).restorable);
 }
@@ -110,13 +111,9 @@ fn pooled_restore_time_caps_each_holder_at_its_share() {
 #[test]
 fn fragments_are_added_until_both_thresholds_are_met_and_no_further() {
     let n = |thresholds, bytes| {
-        plan(
-            &[group(spread(3, []), bytes)],
-            &candidates(0..10),
-            &World { thresholds, downlink: 1e9, ..World::default() },
-        )[0]
-        .holders
-        .len()
+        let world = World { thresholds, downlink: 1e9, ..World::default() };
+        let targets = plan(&[group(spread(3, []), bytes)], &candidates(0..10), &world);
+        targets[0].holders.len()
     };
     let usual = Thresholds::default();
     assert_eq!(n(usual, 1000), 5);
@@ -130,18 +127,13 @@ fn fragments_are_added_until_both_thresholds_are_met_and_no_further() {
 fn a_new_set_follows_the_policy_and_later_packs_follow_the_set() {
     let mut online = candidates([7, 6, 5, 4, 3, 2, 1, 0]);
     assert_eq!(plan(&[group(spread(3, []), 10)], &online, &World::default()), [spread(3, 3..8)]);
-    online
-        .iter_mut()
-        .filter(|candidate| candidate.slot < 5)
-        .for_each(|candidate| candidate.holds = 99);
-    assert_eq!(
-        plan(
-            &[group(spread(3, 0..5), 1 << 30), group(spread(3, []), 10)],
-            &online,
-            &World::default()
-        ),
-        [spread(3, 0..5), spread(3, 0..5)]
-    );
+    for candidate in &mut online {
+        if candidate.slot < 5 {
+            candidate.holds = 99;
+        }
+    }
+    let groups = [group(spread(3, 0..5), 1 << 30), group(spread(3, []), 10)];
+    assert_eq!(plan(&groups, &online, &World::default()), [spread(3, 0..5), spread(3, 0..5)]);
 }
 
 #[test]
@@ -156,7 +148,8 @@ fn when_a_member_sleeps_the_small_new_set_pays_for_it() {
 #[test]
 fn surplus_goes_only_while_the_thresholds_hold() {
     let trim = |n| surplus(&[group(spread(3, 0..n), 1000)], &[2, 1, 0], &World::default());
-    assert_eq!((trim(6), trim(5)), (Some((0, 2)), None));
+    assert_eq!(trim(6), Some((0, 2)));
+    assert_eq!(trim(5), None);
 }
 
 #[test]
@@ -184,13 +177,8 @@ fn each_policy_has_its_own_first() {
         Policy::LongestConnectedFirst,
     ];
     assert_eq!(fixed.map(|policy| first(policy, 1)), [0, 1, 2, 3]);
-    assert_eq!(
-        (0..64)
-            .map(|seed| first(Policy::Random, seed))
-            .collect::<std::collections::BTreeSet<_>>()
-            .len(),
-        4
-    );
+    let random_firsts: BTreeSet<Slot> = (0..64).map(|seed| first(Policy::Random, seed)).collect();
+    assert_eq!(random_firsts.len(), 4);
 }
 
 #[test]
@@ -206,10 +194,12 @@ fn availability_leaves_out_time_not_observed_and_time_past_the_window() {
     }
     assert_eq!(uptime.availability(1410.0, 500.0, 10.0), Some(0.6));
     assert_eq!(uptime.availability(1410.0, 500.0, 60.0), None);
-    assert_eq!((uptime.week()[5], uptime.week()[6]), (Some(0.2), None));
+    assert_eq!(uptime.week()[5], Some(0.2));
+    assert_eq!(uptime.week()[6], None);
     assert_eq!(hour_of_week(4 * 86_400 + 3600), 1);
 }
 
+/// Returns the times that retention keeps, out of complete snapshots taken at `times`.
 fn kept(times: impl IntoIterator<Item = i64>, rules: Rules) -> Vec<i64> {
     let snapshots: Vec<Taken> =
         times.into_iter().map(|time| Taken { time, partial: false, pinned: false }).collect();
@@ -234,8 +224,8 @@ fn retention_keeps_the_newest_of_each_period() {
 
 #[test]
 fn a_jump_of_the_clock_pushes_nothing_out() {
-    let (rules, days) =
-        (Rules { daily: 3, ..Rules::NONE }, || (10_000..10_005).map(|day| day * 86_400));
+    let rules = Rules { daily: 3, ..Rules::NONE };
+    let days = || (10_000..10_005).map(|day| day * 86_400);
     for jump in [-9000, 9000] {
         let after = kept(days().chain((10_005..10_010).map(|day| (day + jump) * 86_400)), rules);
         assert_eq!(after[..3], kept(days(), rules));
@@ -255,10 +245,6 @@ fn a_checkpoint_never_displaces_the_last_complete_snapshot() {
     );
 }
 
-fn roomy(slots: std::ops::Range<Slot>) -> Vec<Candidate> {
-    slots.map(|slot| Candidate { slot, room: u64::MAX, reserved: 0, holds: 0 }).collect()
-}
-
 #[test]
 fn fastest_gives_more_to_faster_holders_and_is_still_safe() {
     let holder =
@@ -269,25 +255,22 @@ fn fastest_gives_more_to_faster_holders_and_is_still_safe() {
         ..World::default()
     };
     let lane = |lane| Group { lane, ..group(Spread { k: 2, ..Spread::default() }, 1 << 20) };
-    let targets = plan(&(0..placement::LANES).map(lane).collect::<Vec<_>>(), &roomy(0..12), &world);
+    let groups: Vec<Group> = (0..placement::LANES).map(lane).collect();
+    let targets = plan(&groups, &candidates(0..12), &world);
     let load = |slot| targets.iter().filter(|target| target.holders.contains(&slot)).count();
-    assert!(
-        (0..5).all(|slot| load(slot) <= 1) && (5..12).all(|slot| load(slot) >= 8),
-        "{targets:?}"
-    );
-    assert!(
-        health(&targets.into_iter().map(|target| (target, 1 << 20)).collect(), &world)
-            .meets_thresholds
-    );
+    assert!((0..5).all(|slot| load(slot) <= 1), "{targets:?}");
+    assert!((5..12).all(|slot| load(slot) >= 8), "{targets:?}");
+    let layout: Layout = targets.into_iter().map(|target| (target, 1 << 20)).collect();
+    assert!(health(&layout, &world).meets_thresholds);
 }
 
 #[test]
 fn coverage_takes_holders_who_are_awake_in_turn() {
+    // Holders 0 to 3 are online in the first third of each day, 4 in the second and 5 in the last.
     let shift = |slot: Slot| {
-        let awake = |hour: usize| {
-            Some(f32::from(u8::from(hour % 24 / 8 == usize::from(slot.saturating_sub(3)))))
-        };
-        (slot, Habits { week: (0..168).map(awake).collect(), ..Habits::default() })
+        let third_of_day = usize::from(slot.saturating_sub(3));
+        let online = |hour: usize| Some(if hour % 24 / 8 == third_of_day { 1.0 } else { 0.0 });
+        (slot, Habits { week: (0..168).map(online).collect(), ..Habits::default() })
     };
     let world = World {
         habits: (0..6).map(shift).collect(),
@@ -295,7 +278,7 @@ fn coverage_takes_holders_who_are_awake_in_turn() {
         ..World::default()
     };
     let targets =
-        plan(&[group(Spread { k: 1, ..Spread::default() }, 1 << 20)], &roomy(0..6), &world);
+        plan(&[group(Spread { k: 1, ..Spread::default() }, 1 << 20)], &candidates(0..6), &world);
     assert_eq!(targets[0].holders[..], [0, 4, 5]);
 }
 

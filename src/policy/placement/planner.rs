@@ -1,284 +1,268 @@
-//! The stop rule: which holders each pack still needs, and which it could do without.
+//! The stop rule, which adds holders until the thresholds are met, and its reverse, which finds a
+//! holder that is no longer needed.
+//!
+//! A group is referred to by its index in the slice of groups. Its *target* is the spread that it
+//! should reach, and to *widen* a target is to add one holder to it.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-use super::health::{self, Layout};
-use super::{ASSUMED_DOWNLINK, Slot, Slots, Spread, World, coding, coverage, flow};
+use super::ranking::rank;
+use super::{Candidate, Group};
+use crate::policy::health::{self, Layout};
+use crate::policy::{Slot, Spread, World};
 
-/// Under [`Placement::Fastest`], packs are dealt into this many lanes, each with its own holders.
-pub const LANES: u8 = 16;
+/// A holder is added for speed only if it brings a group's restore time below this fraction of what
+/// it was. A smaller gain is not worth a fragment of every pack.
+const USEFUL_TIME_RATIO: f64 = 0.995;
+/// A holder is added to lower the total loss probability only if it removes more than this fraction
+/// of it.
+const USEFUL_LOSS_REDUCTION: f64 = 1e-3;
 
-/// Which holders are taken first. How many are taken is the stop rule's matter.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub enum Placement {
-    /// Those who hold most already, so that all packs are lost together or not at all.
-    #[default]
-    Durable,
-    /// Each in the share that makes a backup and a restore take least time.
-    Fastest,
-    /// Those with whom k are online for most of the week.
-    Coverage,
-}
+/// Fragments are surplus only if, without them, restore time stays within this fraction of its
+/// limit. Estimates drift, and without a margin the fragments would soon be uploaded again.
+const SURPLUS_TIME_MARGIN: f64 = 0.8;
+/// The same margin for the loss probability, as a fraction of its threshold.
+const SURPLUS_LOSS_MARGIN: f64 = 0.9;
 
-impl Placement {
-    pub const NAMES: [(&str, Self); 3] =
-        [("durable", Self::Durable), ("fastest", Self::Fastest), ("coverage", Self::Coverage)];
-}
-
-/// Packs that lie alike, and so are treated alike.
-#[derive(Debug, Clone, Default)]
-pub struct Group {
-    /// Fragments in flight count as placed.
-    pub spread: Spread,
-    /// Holders that cannot take these packs.
-    pub barred: Slots,
-    pub bytes: u64,
-    /// The length of its shortest pack.
-    pub shortest: u64,
-    /// Its share of the newest snapshot of each folder, in bytes.
-    pub newest: BTreeMap<usize, u64>,
-    /// Catalog packs may use the room that is kept back from data.
-    pub is_catalog: bool,
-    pub lane: u8,
-    /// The weightiest folder that needs these packs, and its weight.
-    pub folder: usize,
-    pub weight: f64,
-}
-
-/// A holder that can take fragments now.
-#[derive(Debug, Clone, Copy)]
-pub struct Candidate {
-    pub slot: Slot,
-    pub room: u64,
-    /// The part of `room` kept for catalogs, without which no data can be restored.
-    pub reserved: u64,
-    /// What it has of ours already.
-    pub holds: u64,
-}
-
-impl Candidate {
-    pub fn has_room(&self, bytes: u64, is_catalog: bool) -> bool {
-        bytes + if is_catalog { 0 } else { self.reserved } <= self.room
-    }
-}
-
-/// The spread that each group should reach: holders are added until loss probability and restore
-/// time are under their thresholds, and then no more.
+/// Returns the spread that each group should reach. Holders are added until the loss probability
+/// and the restore time are under their thresholds, or until no candidate can help.
 ///
-/// `candidates` come in the scheduling policy's order. That order picks a set's first members;
-/// after that, those who hold most are preferred, which keeps sets few and lasting.
+/// `candidates` come in the scheduling policy's order, which picks the holders of the first packs.
+/// After that, those who already hold the most are preferred. Later packs thus follow the first,
+/// which keeps the sets of holders few and stable.
 pub fn plan(groups: &[Group], candidates: &[Candidate], world: &World) -> Vec<Spread> {
     let mut candidates = candidates.to_vec();
-    candidates.sort_by_key(|candidate| std::cmp::Reverse(candidate.holds));
-    let mut plan = Plan::new(groups, candidates, world);
-    for group in 0..groups.len() {
-        while plan.targets[group].holders.len() < plan.targets[group].k.into() && plan.widen(group)
-        {
-        }
-    }
-    // Restore time lengthens the exposure, so it is settled before the loss.
-    while plan.shorten_restore() {}
-    let exposure = plan.exposure();
-    for group in 0..groups.len() {
-        while plan.loss(group, exposure) > world.thresholds.max_loss && plan.widen(group) {}
-    }
-    while plan.lower_total_loss(exposure) {}
-    plan.targets
+    candidates.sort_by_key(|candidate| Reverse(candidate.holds));
+    let mut planner = Planner::new(groups, &candidates, world);
+
+    planner.make_each_group_restorable();
+    // Restore time is part of the exposure, so it must be settled before the loss can be.
+    planner.meet_restore_limit();
+    let exposure = planner.exposure();
+    planner.meet_loss_threshold_in_each_group(exposure);
+    planner.meet_loss_threshold_in_total(exposure);
+    planner.targets
 }
 
-/// One fragment of one group that could go with every threshold still met, with a margin so that
-/// it is not soon wanted again. `order` has the holders that may be relieved, first to last.
+/// Finds one holder whose fragments of one group could be deleted, with both thresholds still met
+/// by a margin. Returns the group's index and the holder. Only the holders in `order` are
+/// considered, and the first that can be spared is chosen.
 pub fn surplus(groups: &[Group], order: &[Slot], world: &World) -> Option<(usize, Slot)> {
-    let mut plan = Plan::new(groups, Vec::new(), world);
-    let mut choices =
-        order.iter().flat_map(|slot| (0..groups.len()).map(move |group| (group, *slot)));
-    choices.find(|&(group, slot)| {
-        let spread = &groups[group].spread;
-        if !spread.holders.contains(&slot) || spread.holders.len() <= spread.k.into() {
-            return false;
+    let mut planner = Planner::new(groups, &[], world);
+    for &slot in order {
+        for (index, group) in groups.iter().enumerate() {
+            let spread = &group.spread;
+            if !spread.holders.contains(&slot) || spread.holders.len() <= spread.k.into() {
+                continue;
+            }
+            planner.targets[index] = spread.without(slot);
+            if planner.meets_thresholds_with_margin() {
+                return Some((index, slot));
+            }
+            planner.targets[index] = spread.clone();
         }
-        plan.targets[group] = spread.without(slot);
-        let fast = plan.folders().iter().all(|layout| overrun(layout, world) <= 0.8);
-        let safe = health::total_loss(&plan.targets, plan.exposure(), world)
-            <= 0.9 * world.thresholds.max_loss;
-        plan.targets[group] = spread.clone();
-        fast && safe
-    })
+    }
+    None
 }
 
-/// Estimated restore time over its limit.
-fn overrun(layout: &Layout, world: &World) -> f64 {
+/// Returns the estimated restore time divided by its limit, so more than 1 is too slow.
+fn restore_time_ratio(layout: &Layout, world: &World) -> f64 {
     health::restore_seconds(layout, world) / health::restore_limit(layout.values().sum(), world)
 }
 
-struct Plan<'a> {
+/// A holder that could be added to a group. Of several, the one with the highest priority is added.
+#[derive(Clone, Copy)]
+struct Addition {
+    group: usize,
+    slot: Slot,
+    priority: f64,
+}
+
+/// A plan that is being made. `targets` and `rankings` have one element for each group.
+struct Planner<'a> {
     groups: &'a [Group],
     world: &'a World,
+    /// Each starts as the group's present spread.
     targets: Vec<Spread>,
-    /// For each group, the candidates in the order that the placement likes them.
-    favourites: Vec<Vec<Candidate>>,
+    /// The candidates, in the order that the placement strategy prefers for that group.
+    rankings: Vec<Vec<Candidate>>,
 }
 
-/// The candidates that FlowScaling gives a lane, and then the others, fastest first.
-fn by_flow(group: &Group, candidates: &[Candidate], world: &World) -> Vec<Candidate> {
-    let pipe = |candidate: &Candidate| {
-        let (holder, habits) = (world.holder(candidate.slot), world.habits.get(&candidate.slot));
-        let (intake, awake) = (
-            habits.map_or(ASSUMED_DOWNLINK, |habits| habits.intake),
-            holder.availability.max(0.01),
-        );
-        flow::Pipe { up: awake * intake, down: awake * holder.uplink }
-    };
-    let mut candidates = candidates.to_vec();
-    candidates.sort_by_key(|candidate| candidate.slot);
-    let least = coding::least_n(group.spread.k, health::exposure(0.0, world), &world.thresholds);
-    let Some(n) = least.filter(|n| *n <= candidates.len()).map(|n| n as u8) else {
-        return candidates;
-    };
-    let shares =
-        flow::capped_split(&candidates.iter().map(pipe).collect::<Vec<_>>(), 1.0, n).shares;
-    let picked = flow::pick(&shares, n, (f64::from(group.lane) + 0.5) / f64::from(LANES));
-    let mut places: Vec<usize> = (0..candidates.len()).collect();
-    places.sort_by(|a, b| {
-        picked.contains(b).cmp(&picked.contains(a)).then(shares[*b].total_cmp(&shares[*a]))
-    });
-    places.into_iter().map(|place| candidates[place]).collect()
-}
-
-/// Each candidate in turn is the one that adds most to the hours with k online.
-fn by_coverage(group: &Group, candidates: &[Candidate], world: &World) -> Vec<Candidate> {
-    let holders = &group.spread.holders;
-    let mut chosen: Vec<Vec<f32>> = holders.iter().map(|slot| world.week(*slot)).collect();
-    let open = candidates.iter().filter(|candidate| !holders.contains(&candidate.slot));
-    let (mut left, mut weeks): (Vec<Candidate>, Vec<Vec<f32>>) =
-        open.map(|c| (*c, world.week(c.slot))).unzip();
-    fn slices(weeks: &[Vec<f32>]) -> Vec<&[f32]> {
-        weeks.iter().map(Vec::as_slice).collect()
-    }
-    let mut order = Vec::new();
-    while let Some(best) = coverage::best_next(group.spread.k, &slices(&chosen), &slices(&weeks)) {
-        order.push(left.remove(best));
-        chosen.push(weeks.remove(best));
-    }
-    order
-}
-
-impl<'a> Plan<'a> {
-    fn new(groups: &'a [Group], candidates: Vec<Candidate>, world: &'a World) -> Self {
-        let favourites = |group: &Group| match world.placement {
-            Placement::Durable => candidates.clone(),
-            Placement::Fastest => by_flow(group, &candidates, world),
-            Placement::Coverage => by_coverage(group, &candidates, world),
-        };
+impl<'a> Planner<'a> {
+    fn new(groups: &'a [Group], candidates: &[Candidate], world: &'a World) -> Self {
         let targets = groups.iter().map(|group| group.spread.clone()).collect();
-        Self { groups, world, targets, favourites: groups.iter().map(favourites).collect() }
+        let rankings = groups.iter().map(|group| rank(group, candidates, world)).collect();
+        Self { groups, world, targets, rankings }
     }
 
-    /// Those who could take one more row of a group, best first.
-    fn takers(&self, index: usize) -> impl Iterator<Item = Slot> + '_ {
-        let (group, target) = (&self.groups[index], &self.targets[index]);
-        let open = target.holders.len() < self.world.thresholds.max_n(target.k);
-        let fits = move |candidate: &&Candidate| {
-            open && candidate.has_room(group.shortest.div_ceil(target.k.into()), group.is_catalog)
+    /// Step 1: gives every group k holders, as far as there are candidates.
+    fn make_each_group_restorable(&mut self) {
+        for group in 0..self.groups.len() {
+            while self.targets[group].holders.len() < self.targets[group].k.into() {
+                let Some(slot) = self.eligible(group).next() else { break };
+                self.widen(group, slot);
+            }
+        }
+    }
+
+    /// Step 2: adds holders until each folder can be restored in time, or no holder helps.
+    fn meet_restore_limit(&mut self) {
+        while let Some(addition) = self.best_addition_for_speed() {
+            self.widen_all_with_same_target(addition);
+        }
+    }
+
+    /// Step 3: adds holders to each group until it meets the loss threshold on its own.
+    fn meet_loss_threshold_in_each_group(&mut self, exposure: f64) {
+        for group in 0..self.groups.len() {
+            while self.loss(group, exposure) > self.world.thresholds.max_loss {
+                let Some(slot) = self.eligible(group).next() else { break };
+                self.widen(group, slot);
+            }
+        }
+    }
+
+    /// Step 4: the risks of different spreads add up, so groups that are each safe may not be safe
+    /// together. This adds holders until they are, or no holder helps.
+    fn meet_loss_threshold_in_total(&mut self, exposure: f64) {
+        while let Some(addition) = self.best_addition_for_total_loss(exposure) {
+            self.widen_all_with_same_target(addition);
+        }
+    }
+
+    /// Looks at the folders that would take too long to restore. Of their groups that some holder
+    /// can speed up, it picks the slowest, and the best ranked such holder.
+    fn best_addition_for_speed(&self) -> Option<Addition> {
+        let mut slow_folders = self.folder_layouts();
+        slow_folders.retain(|layout| restore_time_ratio(layout, self.world) > 1.0);
+        let mut best: Option<Addition> = None;
+        for (group, target) in self.targets.iter().enumerate() {
+            let most_bytes = slow_folders.iter().filter_map(|layout| layout.get(target)).max();
+            let Some(&bytes) = most_bytes else { continue };
+            let seconds = health::spread_seconds(target, bytes, self.world);
+            let helps = |slot: &Slot| {
+                let seconds_after = health::spread_seconds(&target.with(*slot), bytes, self.world);
+                seconds_after < USEFUL_TIME_RATIO * seconds
+            };
+            if let Some(slot) = self.eligible(group).find(helps)
+                && best.is_none_or(|best| seconds > best.priority)
+            {
+                best = Some(Addition { group, slot, priority: seconds });
+            }
+        }
+        best
+    }
+
+    /// If the total loss probability is over its threshold, picks the addition that removes the
+    /// most risk for each byte uploaded. That favours small new groups over large old ones.
+    fn best_addition_for_total_loss(&self, exposure: f64) -> Option<Addition> {
+        let max_loss = self.world.thresholds.max_loss;
+        // A group that is still over the threshold on its own has run out of candidates. Widening
+        // the others cannot make up for that, so it is left out of the total.
+        let mut layout = Layout::new();
+        for (group, target) in self.targets.iter().enumerate() {
+            if self.loss(group, exposure) <= max_loss {
+                *layout.entry(target.clone()).or_default() += self.groups[group].bytes;
+            }
+        }
+        let total = health::total_loss(layout.keys(), exposure, self.world);
+        if total <= max_loss {
+            return None;
+        }
+        let mut best: Option<Addition> = None;
+        for (target, &bytes) in &layout {
+            let Some((group, slot)) = self.holder_for_all_with_target(target) else { continue };
+            let wider = target.with(slot);
+            let after = layout.keys().map(|other| if other == target { &wider } else { other });
+            let reduction = total - health::total_loss(after, exposure, self.world);
+            // One more holder means uploading bytes / k, so this is the reduction for each byte.
+            let priority = reduction * f64::from(target.k) / bytes.max(1) as f64;
+            let is_useful = reduction > total * USEFUL_LOSS_REDUCTION;
+            if is_useful && best.is_none_or(|best| priority > best.priority) {
+                best = Some(Addition { group, slot, priority });
+            }
+        }
+        best
+    }
+
+    /// Finds the best holder that is eligible for every group with this target. Returns the first
+    /// of those groups, and the holder.
+    fn holder_for_all_with_target(&self, target: &Spread) -> Option<(usize, Slot)> {
+        let groups = || (0..self.groups.len()).filter(|group| self.targets[*group] == *target);
+        let first = groups().next()?;
+        let suits_all = |slot: &Slot| groups().all(|group| self.is_eligible(group, *slot));
+        let slot = self.eligible(first).find(suits_all)?;
+        Some((first, slot))
+    }
+
+    /// Returns the holders that could be added to a group's target, best first. There are none once
+    /// the target has as many as `max_redundancy` allows.
+    fn eligible(&self, index: usize) -> impl Iterator<Item = Slot> + '_ {
+        let group = &self.groups[index];
+        let target = &self.targets[index];
+        let may_widen = target.holders.len() < self.world.thresholds.max_n(target.k);
+        let can_take = move |candidate: &&Candidate| {
+            may_widen
+                && candidate.has_room(group.shortest.div_ceil(target.k.into()), group.is_catalog)
                 && !target.holders.contains(&candidate.slot)
                 && !group.barred.contains(&candidate.slot)
         };
-        self.favourites[index].iter().filter(fits).map(|candidate| candidate.slot)
+        self.rankings[index].iter().filter(can_take).map(|candidate| candidate.slot)
     }
 
-    fn widen(&mut self, group: usize) -> bool {
-        let taker = self.takers(group).next();
-        taker.map(|slot| self.targets[group] = self.targets[group].with(slot)).is_some()
+    fn is_eligible(&self, group: usize, slot: Slot) -> bool {
+        self.eligible(group).any(|eligible| eligible == slot)
     }
 
+    fn widen(&mut self, group: usize, slot: Slot) {
+        self.targets[group] = self.targets[group].with(slot);
+    }
+
+    /// Adds the holder to the chosen group, and to every other that has the same target and can use
+    /// it. Widening only one would leave the old spread in place, and its risk with it.
+    fn widen_all_with_same_target(&mut self, addition: Addition) {
+        let target = self.targets[addition.group].clone();
+        for group in 0..self.groups.len() {
+            if self.targets[group] == target && self.is_eligible(group, addition.slot) {
+                self.widen(group, addition.slot);
+            }
+        }
+    }
+
+    /// Returns the chance of losing one group, once it has reached its target.
     fn loss(&self, group: usize, exposure: f64) -> f64 {
         health::spread_loss(&self.targets[group], exposure, self.world)
     }
 
-    /// The newest snapshot of each folder, leaving out what cannot be restored at all yet.
-    fn folders(&self) -> Vec<Layout> {
-        let mut folders: BTreeMap<usize, Layout> = BTreeMap::new();
-        for (group, target) in
-            self.groups.iter().zip(&self.targets).filter(|(_, target)| target.is_restorable())
-        {
+    /// Returns the layout that each folder's newest snapshot will have once the targets are
+    /// reached. Groups that still could not be restored are left out, as their time is infinite.
+    fn folder_layouts(&self) -> Vec<Layout> {
+        let mut layouts: BTreeMap<usize, Layout> = BTreeMap::new();
+        for (group, target) in self.groups.iter().zip(&self.targets) {
+            if !target.is_restorable() {
+                continue;
+            }
             for (folder, bytes) in &group.newest {
-                *folders.entry(*folder).or_default().entry(target.clone()).or_default() += bytes;
+                let layout = layouts.entry(*folder).or_default();
+                *layout.entry(target.clone()).or_default() += bytes;
             }
         }
-        folders.into_values().collect()
+        layouts.into_values().collect()
     }
 
+    /// Returns the exposure of the folder that takes longest to restore.
     fn exposure(&self) -> f64 {
-        let times =
-            self.folders().into_iter().map(|layout| health::restore_seconds(&layout, self.world));
+        let layouts = self.folder_layouts();
+        let times = layouts.iter().map(|layout| health::restore_seconds(layout, self.world));
         health::exposure(times.fold(0.0, f64::max), self.world)
     }
 
-    /// Adds a holder to the slowest group of a folder that would take too long to restore.
-    fn shorten_restore(&mut self) -> bool {
-        let slow: Vec<Layout> =
-            self.folders().into_iter().filter(|layout| overrun(layout, self.world) > 1.0).collect();
-        let seconds =
-            |spread: &Spread, bytes: u64| health::spread_seconds(spread, bytes, self.world);
-        let mut best: Option<(f64, usize, Slot)> = None;
-        for (group, target) in self.targets.iter().enumerate() {
-            let Some(&bytes) = slow.iter().filter_map(|layout| layout.get(target)).max() else {
-                continue;
-            };
-            let now = seconds(target, bytes);
-            let helps = |slot: &Slot| seconds(&target.with(*slot), bytes) < 0.995 * now;
-            if let Some(slot) = self.takers(group).find(helps)
-                && best.is_none_or(|(slowest, ..)| now > slowest)
-            {
-                best = Some((now, group, slot));
-            }
-        }
-        let Some((_, group, slot)) = best else { return false };
-        self.widen_alike(group, slot);
-        true
-    }
-
-    /// Where groups are safe one by one but not together, adds the holder that cuts the most risk
-    /// for each byte sent.
-    fn lower_total_loss(&mut self, exposure: f64) -> bool {
-        let max_loss = self.world.thresholds.max_loss;
-        // A group that is over on its own has no taker left, and nothing else can make up for it.
-        let mut layout = Layout::new();
-        for group in (0..self.groups.len()).filter(|group| self.loss(*group, exposure) <= max_loss)
-        {
-            *layout.entry(self.targets[group].clone()).or_default() += self.groups[group].bytes;
-        }
-        let total = health::total_loss(layout.keys(), exposure, self.world);
-        if total <= max_loss {
-            return false;
-        }
-        let mut best: Option<(f64, usize, Slot)> = None;
-        for (spread, bytes) in &layout {
-            let alike = || (0..self.groups.len()).filter(|group| self.targets[*group] == *spread);
-            let Some(group) = alike().next() else { continue };
-            let Some(slot) =
-                self.takers(group).find(|slot| alike().all(|g| self.takers(g).any(|s| s == *slot)))
-            else {
-                continue;
-            };
-            let wider = spread.with(slot);
-            let then = layout.keys().map(|other| if other == spread { &wider } else { other });
-            let gain = total - health::total_loss(then, exposure, self.world);
-            let worth = gain * f64::from(spread.k) / (*bytes).max(1) as f64;
-            if gain > total * 1e-3 && best.is_none_or(|(most, ..)| worth > most) {
-                best = Some((worth, group, slot));
-            }
-        }
-        best.map(|(_, group, slot)| self.widen_alike(group, slot)).is_some()
-    }
-
-    /// Groups with one target stay together, or they would count twice.
-    fn widen_alike(&mut self, group: usize, slot: Slot) {
-        let spread = self.targets[group].clone();
-        for other in 0..self.groups.len() {
-            if self.targets[other] == spread && self.takers(other).any(|taker| taker == slot) {
-                self.targets[other] = spread.with(slot);
-            }
-        }
+    fn meets_thresholds_with_margin(&self) -> bool {
+        let is_fast =
+            |layout: &Layout| restore_time_ratio(layout, self.world) <= SURPLUS_TIME_MARGIN;
+        let all_are_fast = self.folder_layouts().iter().all(is_fast);
+        let loss = health::total_loss(&self.targets, self.exposure(), self.world);
+        all_are_fast && loss <= SURPLUS_LOSS_MARGIN * self.world.thresholds.max_loss
     }
 }

@@ -1,0 +1,95 @@
+//! What is known or assumed about the holders and the owner's connection.
+
+use std::collections::BTreeMap;
+
+use super::strategy::Placement;
+use super::uptime::HOURS_IN_WEEK;
+use super::{Slot, Thresholds};
+
+/// The availability assumed for a holder until it has been measured.
+pub const ASSUMED_AVAILABILITY: f64 = 0.5;
+/// The uplink assumed until it has been measured: 10 Mbit/s, in bytes a second.
+pub const ASSUMED_UPLINK: f64 = 1.25e6;
+/// The downlink assumed until it has been measured: 50 Mbit/s, in bytes a second.
+pub const ASSUMED_DOWNLINK: f64 = 6.25e6;
+/// Estimates of time take every holder to be at least this available. One that has never been seen
+/// online may still come, and a zero would make the estimate infinite.
+pub(super) const MIN_AVAILABILITY: f64 = 0.01;
+
+/// What the estimates of loss and restore time need to know about one holder.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Holder {
+    /// The fraction of the time that it is online.
+    pub availability: f64,
+    /// How fast it sends fragments back while it is online.
+    pub uplink: f64,
+    /// How long it has been out of contact. It may have lost its data at any point in that time.
+    pub silent: f64,
+    /// Whether it is in the owner's house, and so would be lost in the same fire or burglary.
+    pub on_site: bool,
+}
+
+impl Default for Holder {
+    fn default() -> Self {
+        Self {
+            availability: ASSUMED_AVAILABILITY,
+            uplink: ASSUMED_UPLINK,
+            silent: 0.0,
+            on_site: false,
+        }
+    }
+}
+
+/// Further facts about a holder, which only the `Fastest` and `Coverage` placements use.
+#[derive(Debug, Clone)]
+pub struct Habits {
+    /// How fast it receives fragments.
+    pub intake: f64,
+    /// The fraction of each hour of the week that it is online, or `None` if never observed.
+    pub week: Vec<Option<f32>>,
+}
+
+impl Default for Habits {
+    fn default() -> Self {
+        Self { intake: ASSUMED_DOWNLINK, week: Vec::new() }
+    }
+}
+
+/// Everything that the estimates depend on, except where the fragments are.
+#[derive(Debug, Clone)]
+pub struct World {
+    pub thresholds: Thresholds,
+    pub holders: BTreeMap<Slot, Holder>,
+    /// How fast the owner can download, from all holders together.
+    pub downlink: f64,
+    pub placement: Placement,
+    pub habits: BTreeMap<Slot, Habits>,
+}
+
+impl Default for World {
+    fn default() -> Self {
+        Self {
+            thresholds: Thresholds::default(),
+            holders: BTreeMap::new(),
+            downlink: ASSUMED_DOWNLINK,
+            placement: Placement::Durable,
+            habits: BTreeMap::new(),
+        }
+    }
+}
+
+impl World {
+    /// Returns what is known about a holder, or the assumed values if nothing is.
+    pub fn holder(&self, slot: Slot) -> Holder {
+        self.holders.get(&slot).copied().unwrap_or_default()
+    }
+
+    /// Returns the chance that a holder is online in each hour of the week. Its overall
+    /// availability stands in for any hour that was never observed.
+    pub fn week(&self, slot: Slot) -> Vec<f32> {
+        let habits = self.habits.get(&slot);
+        let overall = self.holder(slot).availability as f32;
+        let observed = |hour: usize| *habits?.week.get(hour)?;
+        (0..HOURS_IN_WEEK).map(|hour| observed(hour).unwrap_or(overall)).collect()
+    }
+}

@@ -1,42 +1,55 @@
-//! How many requests are served at once, so that no peer can crowd out the others.
+//! Limits on how many requests are served at once, so that no peer can crowd out the others.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-/// Counts what is in progress, for each key and in all.
+/// Counts the requests in progress for each peer. `K` is whatever identifies a peer.
 pub struct Admission<K> {
-    counts: Mutex<BTreeMap<K, usize>>,
-    each: usize,
-    all: usize,
+    in_progress: Mutex<BTreeMap<K, usize>>,
+    limits: AdmissionLimits,
 }
 
-pub struct Ticket<K: Ord>(Arc<Admission<K>>, K);
+/// The most requests that may be in progress at once.
+pub struct AdmissionLimits {
+    pub per_peer: usize,
+    pub total: usize,
+}
+
+/// Counts as one request in progress until it is dropped.
+pub struct Ticket<K: Ord> {
+    admission: Arc<Admission<K>>,
+    peer: K,
+}
 
 impl<K: Ord + Copy> Admission<K> {
-    pub fn new(each: usize, all: usize) -> Arc<Self> {
-        Arc::new(Self { counts: Mutex::default(), each, all })
+    pub fn new(limits: AdmissionLimits) -> Arc<Self> {
+        Arc::new(Self { in_progress: Mutex::default(), limits })
     }
 
-    /// The second half of the room is only for keys that have nothing in progress.
-    pub fn admit(self: &Arc<Self>, key: K) -> Option<Ticket<K>> {
-        let mut counts = self.counts.lock();
-        let (own, total) = (counts.get(&key).copied().unwrap_or(0), counts.values().sum::<usize>());
-        let room = if own == 0 { self.all } else { self.all / 2 };
-        (own < self.each && total < room).then(|| {
-            counts.insert(key, own + 1);
-            Ticket(self.clone(), key)
-        })
+    /// Admits one more request from `peer`, or returns `None` if a limit has been reached. Half
+    /// of the total is reserved for peers that have nothing in progress.
+    pub fn admit(self: &Arc<Self>, peer: K) -> Option<Ticket<K>> {
+        let mut in_progress = self.in_progress.lock();
+        let from_peer = in_progress.get(&peer).copied().unwrap_or(0);
+        let total: usize = in_progress.values().sum();
+        let total_limit = if from_peer == 0 { self.limits.total } else { self.limits.total / 2 };
+        if from_peer >= self.limits.per_peer || total >= total_limit {
+            return None;
+        }
+        in_progress.insert(peer, from_peer + 1);
+        Some(Ticket { admission: self.clone(), peer })
     }
 }
 
 impl<K: Ord> Drop for Ticket<K> {
     fn drop(&mut self) {
-        let mut counts = self.0.counts.lock();
-        match counts.get_mut(&self.1) {
-            Some(count @ 2..) => *count -= 1,
-            _ => _ = counts.remove(&self.1),
+        let mut in_progress = self.admission.in_progress.lock();
+        if let Some(count @ 2..) = in_progress.get_mut(&self.peer) {
+            *count -= 1;
+        } else {
+            in_progress.remove(&self.peer);
         }
     }
 }

@@ -1,76 +1,31 @@
-//! Answering friends: access, quota, proofs and delayed deletion.
+//! The holder's side of the protocol: storing other people's backups and answering their requests.
+//!
+//! A request from the network enters at [`Holder`] (`access`), which works out who is calling and
+//! whether they may. A request to a local disk enters at [`disk::DiskHolder`]. Both pass it to a
+//! [`RequestHandler`], and `dispatch` sends it on to one of:
+//!
+//! - `read`: accounts, listings, downloads and proofs of storage;
+//! - `receive`: uploads of fragments and briefs;
+//! - `modify`: new recovery records, deletions and undeletions.
+//!
+//! `maintenance` is the work that a holder does without being asked.
+//!
+//! Invariants:
+//! - An upload is acknowledged only once it is durable.
+//! - A stored fragment is never replaced, and an owner's deletion takes effect only after the
+//!   deletion delay. A stolen key therefore cannot destroy a backup at once.
 
+mod access;
 mod admission;
+mod caller;
 pub mod disk;
-mod gate;
+mod dispatch;
 mod handler;
-mod housekeeping;
+mod maintenance;
+mod modify;
+mod read;
 mod receive;
+mod reply;
 
-use std::io;
-
-pub use gate::Holder;
+pub use access::Holder;
 pub use handler::RequestHandler;
-
-use crate::format::pb::{self, RefusalCode};
-use crate::format::{FormatError, Identity, signed::Certificate};
-use crate::net::NetError;
-use crate::store::disk::is_full;
-
-/// Who is asking, and about whose shelf. Only the gate and a disk's owner make one.
-#[derive(Clone)]
-struct Caller {
-    certificate: Certificate,
-    signed: pb::Signed,
-    owner: Identity,
-    quota: u64,
-    /// The parts of an account that the desk does not know.
-    account: pb::Account,
-}
-
-impl Caller {
-    fn is_guardian(&self) -> bool {
-        self.certificate.identity != self.owner
-    }
-}
-
-#[derive(Debug)]
-enum Failure {
-    Refuse(RefusalCode, String),
-    /// There is nobody left to tell.
-    Stream,
-}
-
-fn refuse<T>(code: RefusalCode, detail: &str) -> Result<T, Failure> {
-    Err(Failure::Refuse(code, detail.into()))
-}
-
-impl From<NetError> for Failure {
-    fn from(_: NetError) -> Self {
-        Self::Stream
-    }
-}
-
-impl From<FormatError> for Failure {
-    fn from(error: FormatError) -> Self {
-        let code = if matches!(error, FormatError::Newer { .. }) {
-            RefusalCode::Unsupported
-        } else {
-            RefusalCode::Invalid
-        };
-        Self::Refuse(code, error.to_string())
-    }
-}
-
-/// The cause, with its paths, is for this machine's user and not for the friend.
-impl From<io::Error> for Failure {
-    fn from(error: io::Error) -> Self {
-        tracing::debug!("cannot serve a request: {error}");
-        match is_full(&error) {
-            true => Self::Refuse(RefusalCode::Full, "its disk is full".into()),
-            false => {
-                Self::Refuse(RefusalCode::Unavailable, "its storage is missing or failing".into())
-            }
-        }
-    }
-}

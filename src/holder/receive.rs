@@ -1,267 +1,379 @@
-//! Taking in a fragment or a brief. Nothing is acknowledged before it and its directory are synced.
+//! Receiving the upload of a fragment or of a guardian's brief.
+//!
+//! A fragment is written to the owner's `incoming` directory, checked against its signed header,
+//! and then renamed into place. An interrupted upload leaves a partial file that the next attempt
+//! resumes.
+//!
+//! Invariants:
+//! - Nothing is acknowledged before its file and its directory are synced.
+//! - A stored fragment is never replaced, even once it is marked as deleted. Replacing it would be
+//!   a way round the deletion delay.
 
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::handler::{DONE, PIECE, RequestHandler, check_writer, reply};
-use super::{Caller, Failure, refuse};
+use super::caller::Caller;
+use super::handler::{RequestHandler, TRANSFER_BUFFER, UploadKey};
+use super::reply::{DONE, Failure, refuse, reply};
 use crate::format::fragment::Header;
 use crate::format::pb::{self, RefusalCode, reply::Answer};
-use crate::format::{Identity, PackId, brief};
+use crate::format::{PackId, brief};
 use crate::net::{Stream, wire};
 use crate::store::disk::DiskFile;
 use crate::store::owner_store::OwnerStore;
 
-/// Interrupted fragments kept for one owner to resume. They do not count against its quota.
+/// How many partial files are kept for one owner to resume. They do not count against its quota.
 const MAX_INTERRUPTED: usize = 6;
-/// How often the sender hears that its bytes are arriving.
-const REPORT: Duration = Duration::from_secs(3);
+/// While someone restores from this holder, it takes only this many uploads at once.
+const MAX_UPLOADS_DURING_RESTORE: usize = 2;
+/// How often the sender is told how many bytes have arrived.
+const REPORT_INTERVAL: Duration = Duration::from_secs(3);
+/// The least progress, in bytes, that is worth a report.
+const MIN_REPORTED_BYTES: usize = 4096;
 
-/// Space and a name, held for one arriving fragment.
-struct Reservation(Arc<RequestHandler>, (Identity, PackId, u8));
+/// Holds space for one upload, and keeps out a second upload with the same key, until dropped.
+struct Reservation {
+    handler: Arc<RequestHandler>,
+    key: UploadKey,
+}
 
 impl Drop for Reservation {
     fn drop(&mut self) {
-        self.0.arriving.lock().remove(&self.1);
+        self.handler.reserved_bytes.lock().remove(&self.key);
     }
 }
 
-/// A fragment file being written. The reservation goes wherever the file does, so that no second
-/// transfer can open it while a write of this one is still under way.
-struct Arrival {
+/// A fragment file that is being written.
+struct PartialFile {
     file: Box<dyn DiskFile>,
     path: PathBuf,
+    /// Has hashed all of the row that is in the file.
     hasher: blake3::Hasher,
+    /// Holds received bytes on their way to the file.
+    buffer: Vec<u8>,
+    /// Moves with the file to the blocking thread. If the request is cancelled during a write, no
+    /// other upload can open the file until that write has ended.
     _reservation: Reservation,
 }
 
-impl RequestHandler {
-    pub(super) async fn put(
-        self: &Arc<Self>,
-        caller: Caller,
-        signed: pb::Signed,
-        stream: &mut Stream,
-    ) -> Result<Answer, Failure> {
-        let Some(_ticket) = self.puts.admit(caller.owner) else {
-            return refuse(RefusalCode::Busy, "it is busy");
-        };
-        let header = Header::open(signed, caller.owner)?;
-        if header.guardian != Some(caller.certificate.identity).filter(|_| caller.is_guardian()) {
-            return refuse(RefusalCode::Forbidden, "a fragment must come from its maker");
-        }
-        let key = header.key;
-        let here = self
-            .on_shelf(caller.owner, move |shelf| Ok(shelf.fragments.path(key).is_some()))
-            .await?;
-        let turn = if here { self.reading.acquire().await.ok() } else { None };
-        let (handler, who, what) = (self.clone(), caller.clone(), header.clone());
-        let Some(mut arrival) = self.env.work(move || handler.begin(&who, &what, here)).await?
-        else {
-            return Ok(DONE);
-        };
-        drop(turn);
+impl PartialFile {
+    /// Appends the first `length` bytes of the buffer.
+    fn write_buffered(&mut self, length: usize) -> io::Result<()> {
+        self.hasher.update(&self.buffer[..length]);
+        self.file.append(&self.buffer[..length])
+    }
+}
 
-        let mut received = arrival.hasher.count() as usize;
-        reply(stream, Answer::Proceed(received as u32)).await?;
-        let mut buffer = vec![0; PIECE.min(header.length())];
-        let mut reported = (Instant::now(), received);
-        while received < header.length() {
-            let (mut filled, wanted) = (0, buffer.len().min(header.length() - received));
-            let outcome = self
-                .fill(stream, &mut buffer[..wanted], &mut filled, received, &mut reported)
-                .await;
-            // What came before an interruption is kept too.
-            let write = move || {
-                arrival.hasher.update(&buffer[..filled]);
-                (arrival.file.append(&buffer[..filled]), arrival, buffer)
-            };
-            let written;
-            (written, arrival, buffer) = self.env.work(write).await;
-            written.inspect_err(|_| _ = self.env.disk.remove(&arrival.path))?;
-            outcome?;
-            received += filled;
-        }
-        let handler = self.clone();
-        self.env.work(move || handler.finish(&caller, &header, arrival)).await.map(|()| DONE)
+/// How many bytes of an upload have arrived, and what the sender was last told.
+struct UploadProgress {
+    received: usize,
+    reported: usize,
+    reported_at: Instant,
+}
+
+impl UploadProgress {
+    fn starting_at(received: usize) -> Self {
+        Self { received, reported: received, reported_at: Instant::now() }
     }
 
-    async fn fill(
+    fn unreported(&self) -> usize {
+        self.received - self.reported
+    }
+
+    fn is_report_due(&self) -> bool {
+        self.reported_at.elapsed() >= REPORT_INTERVAL && self.unreported() >= MIN_REPORTED_BYTES
+    }
+}
+
+impl RequestHandler {
+    /// Receives the fragment that `signed_header` announces, unless it is already stored.
+    pub(super) async fn put_fragment(
+        self: &Arc<Self>,
+        caller: Caller,
+        signed_header: pb::Signed,
+        stream: &mut Stream,
+    ) -> Result<Answer, Failure> {
+        let Some(_ticket) = self.uploads.admit(caller.owner) else {
+            return refuse(RefusalCode::Busy, "it is busy");
+        };
+        let header = Header::open(signed_header, caller.owner)?;
+        let sending_guardian = caller.is_guardian().then_some(caller.certificate.identity);
+        if header.guardian != sending_guardian {
+            return refuse(RefusalCode::Forbidden, "a fragment must come from its maker");
+        }
+        let Some(partial) = self.start_upload(&caller, &header).await? else { return Ok(DONE) };
+        let partial = self.receive_row(partial, header.length(), stream).await?;
+        let handler = self.clone();
+        self.env.work(move || handler.finish_upload(&caller, &header, partial)).await?;
+        Ok(DONE)
+    }
+
+    /// Returns the file to write to, or `None` if an intact copy of this fragment is stored.
+    async fn start_upload(
+        self: &Arc<Self>,
+        caller: &Caller,
+        header: &Header,
+    ) -> Result<Option<PartialFile>, Failure> {
+        let key = header.key;
+        let has_key = move |owner_store: &mut OwnerStore| {
+            io::Result::Ok(owner_store.fragments.path(key).is_some())
+        };
+        let is_stored = self.with_owner_store(caller.owner, has_key).await?;
+        let _permit = if is_stored { self.whole_reads.acquire().await.ok() } else { None };
+
+        let handler = self.clone();
+        let caller = caller.clone();
+        let header = header.clone();
+        let start = move || {
+            let stored_root = if is_stored {
+                handler.read_verified(caller.owner, key)?.map(|fragment| fragment.header.root)
+            } else {
+                None
+            };
+            let admitted = handler.store.with(caller.owner, |owner_store| {
+                let reservation =
+                    handler.admit_upload(owner_store, &caller, &header, stored_root)?;
+                Ok::<_, Failure>(reservation.map(|held| (held, owner_store.incoming_dir())))
+            })?;
+            let Some((reservation, incoming_dir)) = admitted else { return Ok(None) };
+            Ok(Some(handler.open_partial_file(&incoming_dir, &header, reservation)?))
+        };
+        self.env.work(start).await
+    }
+
+    /// Decides whether the fragment may be uploaded, and reserves space for it. Returns `None` if
+    /// it is already stored. `stored_root` is the hash of any intact fragment with the same key.
+    fn admit_upload(
+        self: &Arc<Self>,
+        owner_store: &mut OwnerStore,
+        caller: &Caller,
+        header: &Header,
+        stored_root: Option<[u8; 32]>,
+    ) -> Result<Option<Reservation>, Failure> {
+        caller.check_writer(owner_store)?;
+        owner_store.fence = None;
+        let Some(stored_key) = owner_store.stored_row_of_coding(header.key) else {
+            return self.reserve_space(owner_store, caller, header).map(Some);
+        };
+        if stored_root == Some(header.root) {
+            owner_store.fragments.undelete(header.key)?;
+            Ok(None)
+        } else if stored_root.is_none() && stored_key == header.key {
+            // Another upload of it finished after this request looked for it.
+            refuse(RefusalCode::Busy, "it has just received that")
+        } else {
+            refuse(RefusalCode::Conflict, "it has another fragment of that pack")
+        }
+    }
+
+    fn reserve_space(
+        self: &Arc<Self>,
+        owner_store: &OwnerStore,
+        caller: &Caller,
+        header: &Header,
+    ) -> Result<Reservation, Failure> {
+        let key = UploadKey { owner: caller.owner, pack: header.key.pack, k: header.key.k };
+        let length = file_length(header) as u64;
+        let free_space = self.store.free_space()?;
+        let mut reserved = self.reserved_bytes.lock();
+        let reserved_in_all: u64 = reserved.values().sum();
+        let reserved_for_owner: u64 = reserved
+            .iter()
+            .filter(|(upload, _)| upload.owner == caller.owner)
+            .map(|(_, bytes)| bytes)
+            .sum();
+        let is_in_progress = reserved.contains_key(&key);
+        if self.limits.is_serving_restore() && reserved.len() >= MAX_UPLOADS_DURING_RESTORE {
+            refuse(RefusalCode::Busy, "it is serving a restore")
+        } else if is_in_progress {
+            refuse(RefusalCode::Busy, "it is still receiving that")
+        } else if owner_store.used_bytes() + reserved_for_owner + length > caller.quota {
+            refuse(RefusalCode::Full, "the space it offers you is full")
+        } else if reserved_in_all + length > free_space {
+            refuse(RefusalCode::Full, "its disk is full")
+        } else {
+            reserved.insert(key, length);
+            Ok(Reservation { handler: self.clone(), key })
+        }
+    }
+
+    /// Opens the fragment's file in `dir`. It keeps what an interrupted upload of the same fragment
+    /// left there, and otherwise starts again with the header.
+    fn open_partial_file(
+        &self,
+        dir: &Path,
+        header: &Header,
+        reservation: Reservation,
+    ) -> io::Result<PartialFile> {
+        let disk = &self.env.disk;
+        let prefix = header.prefix();
+        let name = header.key.to_string();
+        let path = dir.join(&name);
+        disk.ensure_dir(dir)?;
+        let entries = disk.list(dir)?;
+        let earlier_attempt = entries.iter().find(|(other, _)| *other == name);
+        let length = earlier_attempt.map_or(0, |(_, length)| *length as usize);
+        let has_part_of_row = length > prefix.len() && length <= prefix.len() + header.length();
+        let can_resume = has_part_of_row && disk.read_at(&path, 0, prefix.len())? == prefix;
+
+        let mut hasher = blake3::Hasher::new();
+        if can_resume {
+            for offset in (prefix.len()..length).step_by(TRANSFER_BUFFER) {
+                hasher.update(&disk.read_at(&path, offset as u64, TRANSFER_BUFFER)?);
+            }
+        }
+        self.discard_excess_partial_files(dir, &entries)?;
+        let mut file = disk.open_append(&path, can_resume)?;
+        if !can_resume {
+            file.append(&prefix)?;
+        }
+        Ok(PartialFile { file, path, hasher, buffer: Vec::new(), _reservation: reservation })
+    }
+
+    /// Of the `entries` of `dir` that no upload is using, removes all but `MAX_INTERRUPTED`.
+    fn discard_excess_partial_files(
+        &self,
+        dir: &Path,
+        entries: &[(String, u64)],
+    ) -> io::Result<()> {
+        let active_packs: Vec<String> =
+            self.reserved_bytes.lock().keys().map(|upload| upload.pack.hex()).collect();
+        let is_active = |name: &str| active_packs.iter().any(|pack| name.starts_with(pack));
+        for (name, _) in entries.iter().filter(|(name, _)| !is_active(name)).skip(MAX_INTERRUPTED) {
+            self.env.disk.discard(&dir.join(name))?;
+        }
+        Ok(())
+    }
+
+    /// Tells the sender where to start, and writes the rest of the row to the file.
+    async fn receive_row(
+        &self,
+        mut partial: PartialFile,
+        row_length: usize,
+        stream: &mut Stream,
+    ) -> Result<PartialFile, Failure> {
+        let resume_at = partial.hasher.count() as usize;
+        reply(stream, Answer::Proceed(resume_at as u32)).await?;
+        partial.buffer = vec![0; TRANSFER_BUFFER.min(row_length)];
+        let mut progress = UploadProgress::starting_at(resume_at);
+        while progress.received < row_length {
+            let before = progress.received;
+            let wanted = partial.buffer.len().min(row_length - before);
+            let read = self.fill_buffer(stream, &mut partial.buffer[..wanted], &mut progress).await;
+            // Write what arrived even if the read failed, so that the next attempt can resume.
+            let length = progress.received - before;
+            let write = move || {
+                let written = partial.write_buffered(length);
+                (partial, written)
+            };
+            let written;
+            (partial, written) = self.env.work(write).await;
+            if written.is_err() {
+                let _ = self.env.disk.remove(&partial.path);
+            }
+            written?;
+            read?;
+        }
+        Ok(partial)
+    }
+
+    /// Fills `buffer` from the stream, and reports progress to the sender at intervals. After a
+    /// failure, `progress` still counts the bytes that were read.
+    async fn fill_buffer(
         &self,
         stream: &mut Stream,
         buffer: &mut [u8],
-        filled: &mut usize,
-        before: usize,
-        reported: &mut (Instant, usize),
+        progress: &mut UploadProgress,
     ) -> Result<(), Failure> {
-        while *filled < buffer.len() {
-            // Small reads until the pace is known, so that a slow sender hears from us in time.
-            let step =
-                (before + *filled - reported.1).clamp(4096, PIECE).min(buffer.len() - *filled);
-            *filled += self.limits.down.read(stream, &mut buffer[*filled..*filled + step]).await?;
-            if reported.0.elapsed() >= REPORT && before + *filled >= reported.1 + 4096 {
-                *reported = (Instant::now(), before + *filled);
-                reply(stream, Answer::Proceed(reported.1 as u32)).await?;
+        let mut filled = 0;
+        while filled < buffer.len() {
+            // Reads start small and grow with what has arrived since the last report. A large read
+            // from a slow sender would hold up the next report until the sender gave up.
+            let step = progress.unreported().clamp(MIN_REPORTED_BYTES, TRANSFER_BUFFER);
+            let end = buffer.len().min(filled + step);
+            let length = self.limits.down.read(stream, &mut buffer[filled..end]).await?;
+            filled += length;
+            progress.received += length;
+            if progress.is_report_due() {
+                *progress = UploadProgress::starting_at(progress.received);
+                reply(stream, Answer::Proceed(progress.received as u32)).await?;
             }
         }
         Ok(())
     }
 
-    /// `None` if the very same fragment is here already.
-    fn begin(
-        self: &Arc<Self>,
-        caller: &Caller,
-        header: &Header,
-        here: bool,
-    ) -> Result<Option<Arrival>, Failure> {
-        let existing = if here {
-            self.read_checked(caller.owner, header.key)?.map(|fragment| fragment.header)
-        } else {
-            None
-        };
-        let admitted = self.store.with(caller.owner, |shelf| {
-            check_writer(shelf, caller)?;
-            shelf.fence = None;
-            match (shelf.row_of(header.key), existing) {
-                (None, _) => {}
-                (Some(_), Some(old)) if old.root == header.root => {
-                    return Ok(shelf.fragments.revive(header.key).map(|()| None)?);
-                }
-                // Nothing is ever replaced, even once deleted: that would be a way round the deletion delay.
-                (Some(row), None) if row == header.key => {
-                    return refuse(RefusalCode::Busy, "it has just received that");
-                }
-                (Some(_), _) => {
-                    return refuse(RefusalCode::Conflict, "it has another fragment of that pack");
-                }
-            }
-            self.reserve(shelf, caller, header)
-                .map(|reservation| Some((reservation, shelf.incoming_dir())))
-        })?;
-        admitted.map(|(reservation, dir)| self.open(&dir, header, reservation)).transpose()
-    }
-
-    fn reserve(
-        self: &Arc<Self>,
-        shelf: &OwnerStore,
-        caller: &Caller,
-        header: &Header,
-    ) -> Result<Reservation, Failure> {
-        let (name, length) = (
-            (caller.owner, header.key.pack, header.key.k),
-            (header.prefix().len() + header.length()) as u64,
-        );
-        let free = self.store.free_space()?;
-        let mut arriving = self.arriving.lock();
-        let promised: u64 = arriving
-            .iter()
-            .filter(|((owner, ..), _)| *owner == caller.owner)
-            .map(|(_, bytes)| bytes)
-            .sum();
-        if self.limits.is_serving_restore() && arriving.len() >= 2 {
-            refuse(RefusalCode::Busy, "it is serving a restore")
-        } else if arriving.contains_key(&name) {
-            refuse(RefusalCode::Busy, "it is still receiving that")
-        } else if shelf.used() + promised + length > caller.quota {
-            refuse(RefusalCode::Full, "the space it offers you is full")
-        } else if arriving.values().sum::<u64>() + length > free {
-            refuse(RefusalCode::Full, "its disk is full")
-        } else {
-            arriving.insert(name, length);
-            Ok(Reservation(self.clone(), name))
-        }
-    }
-
-    /// Opens the file, going on from what an interrupted transfer left.
-    fn open(
-        &self,
-        dir: &Path,
-        header: &Header,
-        reservation: Reservation,
-    ) -> Result<Arrival, Failure> {
-        let (disk, prefix, name) = (&self.env.disk, header.prefix(), header.key.to_string());
-        disk.ensure_dir(dir)?;
-        let (path, mut hasher) = (dir.join(&name), blake3::Hasher::new());
-        let present = disk.list(dir)?;
-        let length = present
-            .iter()
-            .find(|(other, _)| *other == name)
-            .map_or(0, |(_, length)| *length as usize);
-        let resumes = (prefix.len() + 1..=prefix.len() + header.length()).contains(&length)
-            && disk.read_at(&path, 0, prefix.len())? == prefix;
-        for offset in (prefix.len()..length).step_by(PIECE).filter(|_| resumes) {
-            hasher.update(&disk.read_at(&path, offset as u64, PIECE)?);
-        }
-        let active: Vec<String> =
-            self.arriving.lock().keys().map(|(_, pack, _)| pack.hex()).collect();
-        let idle =
-            present.iter().filter(|(other, _)| !active.iter().any(|pack| other.starts_with(pack)));
-        idle.skip(MAX_INTERRUPTED).try_for_each(|(other, _)| disk.discard(&dir.join(other)))?;
-        let mut file = disk.open_append(&path, resumes)?;
-        if !resumes {
-            file.append(&prefix)?;
-        }
-        Ok(Arrival { file, path, hasher, _reservation: reservation })
-    }
-
-    fn finish(
+    /// Stores a fully received fragment, or removes its file if that fails. Blocks on the disk.
+    fn finish_upload(
         &self,
         caller: &Caller,
         header: &Header,
-        mut arrival: Arrival,
+        mut partial: PartialFile,
     ) -> Result<(), Failure> {
-        let mut commit = || {
-            if arrival.hasher.finalize() != header.root {
-                return refuse(RefusalCode::Invalid, "the fragment arrived damaged");
-            }
-            arrival.file.sync()?;
-            self.store.with(caller.owner, |shelf| {
-                check_writer(shelf, caller)?;
-                shelf.fence = None;
-                Ok(shelf.fragments.commit(
-                    header.key,
-                    &arrival.path,
-                    (header.prefix().len() + header.length()) as u32,
-                )?)
-            })
-        };
-        commit().inspect_err(|_| _ = self.env.disk.discard(&arrival.path))
+        let committed = self.verify_and_commit(caller, header, &mut partial);
+        if committed.is_err() {
+            let _ = self.env.disk.discard(&partial.path);
+        }
+        committed
     }
 
+    fn verify_and_commit(
+        &self,
+        caller: &Caller,
+        header: &Header,
+        partial: &mut PartialFile,
+    ) -> Result<(), Failure> {
+        if partial.hasher.finalize() != header.root {
+            return refuse(RefusalCode::Invalid, "the fragment arrived damaged");
+        }
+        partial.file.sync()?;
+        self.store.with(caller.owner, |owner_store| {
+            // Another installation may have taken over, or listed the store, during the upload.
+            caller.check_writer(owner_store)?;
+            owner_store.fence = None;
+            let length = file_length(header) as u32;
+            Ok(owner_store.fragments.commit(header.key, &partial.path, length)?)
+        })
+    }
+
+    /// Receives the brief that lets this node act as the owner's guardian.
     pub(super) async fn put_brief(
         self: &Arc<Self>,
         caller: Caller,
         length: usize,
         stream: &mut Stream,
     ) -> Result<Answer, Failure> {
-        let Some(me) = self
-            .home
-            .as_ref()
-            .map(|home| home.me.keys.identity())
-            .filter(|_| length <= brief::MAX_LENGTH)
-        else {
-            return refuse(RefusalCode::Invalid, "it cannot take that brief");
+        let guardian = match &self.home {
+            Some(home) if length <= brief::MAX_LENGTH => home.me.keys.identity(),
+            _ => return refuse(RefusalCode::Invalid, "it cannot take that brief"),
         };
-        let _reservation = match self
-            .arriving
-            .lock()
-            .insert((caller.owner, PackId::default(), 0), length as u64)
-        {
-            None => Reservation(self.clone(), (caller.owner, PackId::default(), 0)),
-            Some(_) => return refuse(RefusalCode::Busy, "it is still receiving a brief"),
-        };
+        // No fragment has k = 0, so this key stands for the owner's brief.
+        let key = UploadKey { owner: caller.owner, pack: PackId::default(), k: 0 };
+        let is_receiving_one = self.reserved_bytes.lock().insert(key, length as u64).is_some();
+        if is_receiving_one {
+            return refuse(RefusalCode::Busy, "it is still receiving a brief");
+        }
+        let _reservation = Reservation { handler: self.clone(), key };
+
         reply(stream, Answer::Proceed(0)).await?;
         let mut bytes = vec![0; length];
-        let filling =
-            async { self.fill(stream, &mut bytes, &mut 0, 0, &mut (Instant::now(), 0)).await };
-        tokio::time::timeout(100 * wire::STALL, filling).await.map_err(|_| Failure::Stream)??;
-        let store = move |shelf: &mut OwnerStore| {
-            check_writer(shelf, &caller)?;
-            let sequence = pb::Brief::open(&bytes, caller.owner, me)?.sequence;
-            Ok(shelf.set_brief(&bytes, sequence)?)
-        };
-        self.on_shelf(_reservation.1.0, store).await.map(|()| DONE)
+        let mut progress = UploadProgress::starting_at(0);
+        let read = self.fill_buffer(stream, &mut bytes, &mut progress);
+        tokio::time::timeout(100 * wire::STALL, read).await.map_err(|_| Failure::Stream)??;
+        self.with_owner_store(caller.owner, move |owner_store| {
+            caller.check_writer(owner_store)?;
+            let sequence = pb::Brief::open(&bytes, caller.owner, guardian)?.sequence;
+            owner_store.set_brief(&bytes, sequence)?;
+            Ok(DONE)
+        })
+        .await
     }
+}
+
+/// The length of the fragment's file: the header and then the row.
+fn file_length(header: &Header) -> usize {
+    header.prefix().len() + header.length()
 }

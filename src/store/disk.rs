@@ -1,34 +1,40 @@
-//! Every file operation on a home or a store, behind a trait so that tests can make the disk lie,
-//! and the one durable write.
+//! File operations on a home or a fragment store, and the program's one durable write.
+//!
+//! The operations are behind a trait so that tests can simulate crashes and failing disks.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use crate::format::FormatError;
 use crate::format::escape::shown_path;
 use crate::sys::{self, FileId};
 
-pub const TEMPORARY: &str = ".tmp";
+/// Added to a file's name while a durable write of it is in progress.
+pub const TEMPORARY_SUFFIX: &str = ".tmp";
 
-/// Errors name the path. Nothing written is durable until it and its directory are synced.
+/// A file system. Errors name the path. Nothing written is durable until the file and its directory
+/// are synced.
 pub trait Disk: Send + Sync {
-    /// Up to `length` bytes, and fewer only at the end of the file.
+    /// Reads `length` bytes, or fewer only at the end of the file.
     fn read_at(&self, path: &Path, offset: u64, length: usize) -> io::Result<Vec<u8>>;
     fn length(&self, path: &Path) -> io::Result<u64>;
-    /// Opens a file to append to, emptying it first unless `keep`.
+    /// Opens or creates a file to append to. It is emptied first unless `keep` is set.
     fn open_append(&self, path: &Path, keep: bool) -> io::Result<Box<dyn DiskFile>>;
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
     fn remove(&self, path: &Path) -> io::Result<()>;
     fn remove_tree(&self, path: &Path) -> io::Result<()>;
-    /// The name and length of everything in a directory, sorted; or an error, never a part.
+    /// Returns the name and length of every entry, sorted by name. It fails rather than return an
+    /// incomplete list.
     fn list(&self, dir: &Path) -> io::Result<Vec<(String, u64)>>;
     fn create_dir(&self, dir: &Path) -> io::Result<()>;
     fn sync_dir(&self, dir: &Path) -> io::Result<()>;
     fn free_space(&self, dir: &Path) -> io::Result<u64>;
+    /// Identifies a file and the device that it is on, or returns `None` if it cannot be examined.
     fn file_id(&self, path: &Path) -> Option<FileId>;
 }
 
+/// A file that is open for appending.
 pub trait DiskFile: Send {
     fn append(&mut self, bytes: &[u8]) -> io::Result<()>;
     fn sync(&mut self) -> io::Result<()>;
@@ -38,7 +44,7 @@ fn parent(path: &Path) -> &Path {
     path.parent().unwrap_or(path)
 }
 
-/// `None` for a file that is not there. Any other failure is still one.
+/// Turns a "not found" error into `None`, and leaves other errors as they are.
 pub fn optional<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     match result {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
@@ -46,11 +52,13 @@ pub fn optional<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     }
 }
 
+/// Whether the error means that the disk, or the user's disk quota, is full.
 pub fn is_full(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded)
 }
 
-/// Newer data has its own kind, because it must never be cleared away as damage.
+/// The error for a file that cannot be decoded. Damage is `InvalidData`. A newer format is
+/// `Unsupported`, because such a file must never be removed as damaged.
 pub fn unreadable(path: &Path, error: &FormatError) -> io::Error {
     let kind = if matches!(error, FormatError::Newer { .. }) {
         ErrorKind::Unsupported
@@ -61,37 +69,46 @@ pub fn unreadable(path: &Path, error: &FormatError) -> io::Error {
 }
 
 impl dyn Disk + '_ {
+    /// Reads a whole file. One that is longer than `limit` counts as damaged.
     pub fn read(&self, path: &Path, limit: usize) -> io::Result<Vec<u8>> {
-        match self.length(path)? {
-            length if length > limit as u64 => Err(io::Error::new(
-                ErrorKind::InvalidData,
-                format!("{} is over {limit} bytes long", shown_path(path)),
-            )),
-            length => self.read_at(path, 0, length as usize),
+        let length = self.length(path)?;
+        if length > limit as u64 {
+            let message = format!("{} is over {limit} bytes long", shown_path(path));
+            return Err(io::Error::new(ErrorKind::InvalidData, message));
         }
+        self.read_at(path, 0, length as usize)
     }
 
-    /// After a crash the file has its old contents or the new, and once this returns, the new.
+    /// Replaces a file's contents with `parts`, one after another. A crash leaves either the old
+    /// contents or the new, and once this has returned, it leaves the new.
     pub fn write_durably(&self, path: &Path, parts: &[&[u8]]) -> io::Result<()> {
         let mut name = path.as_os_str().to_owned();
-        name.push(TEMPORARY);
+        name.push(TEMPORARY_SUFFIX);
         let temporary = Path::new(&name);
-        let written = self.open_append(temporary, false).and_then(|mut file| {
-            parts.iter().try_for_each(|part| file.append(part))?;
-            file.sync()
-        });
+        let written = self
+            .write_and_sync(temporary, parts)
+            .and_then(|()| self.rename_durably(temporary, path));
+        if written.is_err() {
+            let _ = self.remove(temporary);
+        }
         written
-            .and_then(|()| self.publish(temporary, path))
-            .inspect_err(|_| _ = self.remove(temporary))
     }
 
-    /// The second half of a durable write, for a file that has been synced.
-    pub fn publish(&self, temporary: &Path, path: &Path) -> io::Result<()> {
-        self.rename(temporary, path)?;
-        self.sync_dir(parent(path))
+    fn write_and_sync(&self, path: &Path, parts: &[&[u8]]) -> io::Result<()> {
+        let mut file = self.open_append(path, false)?;
+        for part in parts {
+            file.append(part)?;
+        }
+        file.sync()
     }
 
-    /// Makes a directory and those above it, durably.
+    /// Renames a file that has been synced, and syncs the directory that it is now in.
+    pub fn rename_durably(&self, from: &Path, to: &Path) -> io::Result<()> {
+        self.rename(from, to)?;
+        self.sync_dir(parent(to))
+    }
+
+    /// Creates a directory and any missing parents, durably. Does nothing if it exists.
     pub fn ensure_dir(&self, dir: &Path) -> io::Result<()> {
         match self.create_dir(dir) {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => return Ok(()),
@@ -104,14 +121,18 @@ impl dyn Disk + '_ {
         self.sync_dir(parent(dir))
     }
 
+    /// Removes a file if it exists.
     pub fn discard(&self, path: &Path) -> io::Result<()> {
-        optional(self.remove(path)).map(drop)
+        optional(self.remove(path))?;
+        Ok(())
     }
 }
 
+/// The real file system.
 pub struct OsDisk;
 
-fn naming<T>(action: &str, path: &Path, result: io::Result<T>) -> io::Result<T> {
+/// Adds to an error what was being done, and to which path.
+fn with_context<T>(action: &str, path: &Path, result: io::Result<T>) -> io::Result<T> {
     result.map_err(|error| {
         io::Error::new(error.kind(), format!("cannot {action} {}: {error}", shown_path(path)))
     })
@@ -120,41 +141,39 @@ fn naming<T>(action: &str, path: &Path, result: io::Result<T>) -> io::Result<T> 
 impl Disk for OsDisk {
     fn read_at(&self, path: &Path, offset: u64, length: usize) -> io::Result<Vec<u8>> {
         let mut bytes = Vec::new();
-        naming(
-            "read",
-            path,
-            File::open(path).and_then(|file| sys::read_at(file, offset, length, &mut bytes)),
-        )?;
+        let read = File::open(path).and_then(|file| sys::read_at(file, offset, length, &mut bytes));
+        with_context("read", path, read)?;
         Ok(bytes)
     }
 
     fn length(&self, path: &Path) -> io::Result<u64> {
-        naming("read", path, path.metadata().map(|meta| meta.len()))
+        with_context("read", path, path.metadata().map(|meta| meta.len()))
     }
 
     fn open_append(&self, path: &Path, keep: bool) -> io::Result<Box<dyn DiskFile>> {
-        let file =
-            naming("write", path, sys::private_file().append(keep).truncate(!keep).open(path))?;
+        let opened = sys::private_file().append(keep).truncate(!keep).open(path);
+        let file = with_context("write", path, opened)?;
         Ok(Box::new(OsFile { file, path: path.to_owned() }))
     }
 
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
-        naming("write", to, fs::rename(from, to))
+        with_context("write", to, fs::rename(from, to))
     }
 
     fn remove(&self, path: &Path) -> io::Result<()> {
-        naming("remove", path, fs::remove_file(path))
+        with_context("remove", path, fs::remove_file(path))
     }
 
     fn remove_tree(&self, path: &Path) -> io::Result<()> {
-        naming("remove", path, fs::remove_dir_all(path))
+        with_context("remove", path, fs::remove_dir_all(path))
     }
 
     fn list(&self, dir: &Path) -> io::Result<Vec<(String, u64)>> {
         let mut found = Vec::new();
-        for entry in naming("list", dir, dir.read_dir())? {
-            let entry = naming("list", dir, entry)?;
-            if let Some(meta) = naming("list", dir, optional(entry.metadata()))? {
+        for entry in with_context("list", dir, dir.read_dir())? {
+            let entry = with_context("list", dir, entry)?;
+            // An entry that was removed after the directory was read is skipped.
+            if let Some(meta) = with_context("list", dir, optional(entry.metadata()))? {
                 found.push((entry.file_name().to_string_lossy().into_owned(), meta.len()));
             }
         }
@@ -163,15 +182,15 @@ impl Disk for OsDisk {
     }
 
     fn create_dir(&self, dir: &Path) -> io::Result<()> {
-        naming("create", dir, sys::create_private_dir(dir))
+        with_context("create", dir, sys::create_private_dir(dir))
     }
 
     fn sync_dir(&self, dir: &Path) -> io::Result<()> {
-        naming("sync", dir, sys::sync_dir(dir))
+        with_context("sync", dir, sys::sync_dir(dir))
     }
 
     fn free_space(&self, dir: &Path) -> io::Result<u64> {
-        naming("measure", dir, sys::free_space(dir))
+        with_context("measure", dir, sys::free_space(dir))
     }
 
     fn file_id(&self, path: &Path) -> Option<FileId> {
@@ -181,19 +200,18 @@ impl Disk for OsDisk {
 
 struct OsFile {
     file: File,
-    path: std::path::PathBuf,
+    path: PathBuf,
 }
 
 impl DiskFile for OsFile {
     fn append(&mut self, bytes: &[u8]) -> io::Result<()> {
-        naming(
-            "write",
-            &self.path,
-            bytes.chunks(sys::WRITE).try_for_each(|piece| self.file.write_all(piece)),
-        )
+        for piece in bytes.chunks(sys::WRITE) {
+            with_context("write", &self.path, self.file.write_all(piece))?;
+        }
+        Ok(())
     }
 
     fn sync(&mut self) -> io::Result<()> {
-        naming("sync", &self.path, self.file.sync_data())
+        with_context("sync", &self.path, self.file.sync_data())
     }
 }

@@ -1,4 +1,4 @@
-//! The folders that are backed up.
+//! The list of folders that are backed up, as it is kept in `folders.json`.
 
 use std::path::PathBuf;
 
@@ -8,6 +8,7 @@ use crate::format::{escape, pb, tree};
 use crate::sys;
 
 pub const MAX_FOLDERS: usize = 256;
+/// The values that a folder's weight may take.
 pub const WEIGHTS: std::ops::RangeInclusive<f64> = 1e-6..=1e6;
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -15,12 +16,16 @@ pub struct Folder {
     pub name: String,
     #[serde(with = "super::saved::path")]
     pub path: PathBuf,
+    /// Patterns for paths to leave out.
     pub exclude: Vec<String>,
+    /// The scan does not cross into other file systems.
     pub one_file_system: bool,
+    /// Directories that are tagged as caches are backed up too.
     pub keep_caches: bool,
-    /// What its loss would mean beside another folder's, when room is scarce. `None` is 1.
+    /// How much this folder matters compared with others, when space is scarce. `None` means 1.
     pub weight: Option<f64>,
-    /// Came back through `recover` and has not been restored: a backup now could record its loss.
+    /// Backups are on hold, because the folder came back through `recover` and has not been
+    /// restored. A snapshot made now could record its files as gone.
     pub held: bool,
 }
 
@@ -29,7 +34,8 @@ pub struct Folders {
     pub folders: Vec<Folder>,
 }
 
-/// A folder's name becomes a directory in a restore, and is shown as it is.
+/// Whether a folder may have this name. It becomes a directory name in a restore, and is shown
+/// without escaping.
 pub fn is_valid_name(name: &str) -> bool {
     tree::is_plain_name(name.as_bytes())
         && name.len() <= 255
@@ -45,29 +51,29 @@ impl Folders {
         self.folders.iter_mut().find(|folder| folder.name == name)
     }
 
-    /// The weightiest first, as those that are backed up first find most room.
+    /// The folders in order of falling weight. Those that are backed up first find the most space.
     pub fn by_weight(&self) -> Vec<Folder> {
         let mut folders = self.folders.clone();
         folders.sort_by(|a, b| b.weight().total_cmp(&a.weight()));
         folders
     }
 
-    /// Takes on a folder from a recovery record, unless one has its name.
+    /// Adds a folder from a recovery record, with its backups on hold. Does nothing if the name is
+    /// taken or invalid, or if the list is full.
     pub fn adopt(&mut self, entry: &pb::FolderEntry) {
-        if self.named(&entry.name).is_none()
-            && is_valid_name(&entry.name)
-            && self.folders.len() < MAX_FOLDERS
-        {
-            self.folders.push(Folder {
-                name: entry.name.clone(),
-                path: sys::path_from(&entry.path),
-                exclude: entry.exclude.clone(),
-                one_file_system: entry.one_file_system,
-                keep_caches: entry.keep_caches,
-                weight: entry.weight.filter(|weight| WEIGHTS.contains(weight)),
-                held: true,
-            });
+        let is_name_usable = self.named(&entry.name).is_none() && is_valid_name(&entry.name);
+        if !is_name_usable || self.folders.len() >= MAX_FOLDERS {
+            return;
         }
+        self.folders.push(Folder {
+            name: entry.name.clone(),
+            path: sys::path_from(&entry.path),
+            exclude: entry.exclude.clone(),
+            one_file_system: entry.one_file_system,
+            keep_caches: entry.keep_caches,
+            weight: entry.weight.filter(|weight| WEIGHTS.contains(weight)),
+            held: true,
+        });
     }
 }
 
@@ -76,6 +82,7 @@ impl Folder {
         self.weight.unwrap_or(1.0)
     }
 
+    /// The folder's entry in a recovery record.
     pub fn to_pb(&self) -> pb::FolderEntry {
         pb::FolderEntry {
             name: self.name.clone(),

@@ -1,4 +1,8 @@
-//! Friends, disks and open invites.
+//! The friend list, as it is kept in `friends.json`: friends, disks and open invites.
+//!
+//! Invariants:
+//! - Identities, names and slots are each unique in the list.
+//! - A slot is never used again, so the ledger can never mistake one holder for another.
 
 use std::path::PathBuf;
 
@@ -12,28 +16,33 @@ use crate::policy::Slot;
 use crate::sys;
 
 pub const MAX_FRIENDS: usize = 1000;
+/// When this many invites are kept, a new one replaces the oldest.
 const MAX_INVITES: usize = 256;
-const MAX_NAME: usize = 48;
+const MAX_NAME_CHARS: usize = 48;
 
+/// A holder of our backup: another person's computer, or a disk. [`Friend::kind`] tells which.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Friend {
+    /// The small number that stands for this holder in the ledger and in recovery records.
     pub slot: Slot,
+    /// For a disk, this is the id of its fragment store.
     pub identity: Identity,
-    /// Unique in the book, and safe to show.
+    /// Unique in the list, ignoring case, and safe to show.
     pub name: String,
     pub contact: Contact,
-    /// Of the installation in `contact`.
+    /// The generation of the installation in `contact`.
     pub generation: u64,
-    /// The space they may use here; for a disk, the space we may use on it.
+    /// The bytes that they may store here. For a disk, the bytes that we may store on it.
     pub offered: u64,
-    /// They look after our backup while we are away.
+    /// They repair our backup while we are away.
     pub guardian: bool,
     pub disk: Option<DiskPlace>,
-    /// When, on the steady clock, what they keep here beyond `offered` is dropped.
+    /// The end of their grace period, on the steady clock. What they then store here beyond
+    /// `offered` is erased.
     pub evict_at: Option<f64>,
-    /// The user has removed them. They stay in the book until both sides' data has moved.
+    /// The user has removed them. They stay in the list until both sides' data has moved.
     pub leaving: bool,
-    /// The parting came from a group, so it is undone if they share one again.
+    /// They are leaving only because we no longer share a group. That is undone if we do again.
     pub left_group: bool,
     /// The founder of the group through which they are a friend, if they were not paired.
     pub group: Option<Identity>,
@@ -41,10 +50,12 @@ pub struct Friend {
     pub dormant: bool,
 }
 
+/// Where a disk is.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct DiskPlace {
     #[serde(with = "super::saved::path")]
     pub path: PathBuf,
+    /// It is kept in another building, so it counts toward the safety of the backup.
     pub off_site: bool,
 }
 
@@ -52,6 +63,7 @@ pub struct DiskPlace {
 struct OpenInvite {
     /// A hash of the secret, in hex.
     check: String,
+    /// The bytes that whoever redeems it may store here.
     offered: u64,
     /// Seconds since 1970.
     expires: i64,
@@ -61,6 +73,7 @@ struct OpenInvite {
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct FriendList {
     pub friends: Vec<Friend>,
+    /// The lowest slot that has never been used.
     next_slot: Slot,
     invites: Vec<OpenInvite>,
     /// Identities that the user removed, which no old record may bring back.
@@ -79,9 +92,10 @@ pub enum PairError {
     TooMany,
 }
 
-/// A name as a peer gave it, made fit to show and to type.
+/// Makes a name that a peer chose safe to show and to type as a command-line argument.
 pub fn tidy_name(name: &str) -> String {
-    let name: String = name.chars().filter(|c| !escape::is_steering(*c)).take(MAX_NAME).collect();
+    let printable = name.chars().filter(|c| !escape::is_steering(*c));
+    let name: String = printable.take(MAX_NAME_CHARS).collect();
     match name.trim().trim_start_matches('-') {
         "" => "friend".into(),
         name => name.into(),
@@ -101,132 +115,143 @@ impl FriendList {
         self.friends.iter().find(|friend| friend.identity == identity)
     }
 
-    pub fn with_installation(&self, installation: Installation) -> Option<&Friend> {
-        self.friends
-            .iter()
-            .find(|friend| friend.disk.is_none() && friend.contact.installation == installation)
+    pub(super) fn with_identity_mut(&mut self, identity: Identity) -> Option<&mut Friend> {
+        self.friends.iter_mut().find(|friend| friend.identity == identity)
     }
 
+    pub fn with_installation(&self, installation: Installation) -> Option<&Friend> {
+        self.friends.iter().find(|friend| {
+            friend.kind().is_on_network() && friend.contact.installation == installation
+        })
+    }
+
+    /// Finds a friend by name, ignoring case.
     pub fn named(&self, name: &str) -> Option<&Friend> {
         self.friends.iter().find(|friend| friend.name.to_lowercase() == name.to_lowercase())
     }
 
+    /// A name to show for a slot, even if its friend has been removed.
     pub fn name_of(&self, slot: Slot) -> String {
         self.at(slot).map_or_else(|| "a former friend".into(), |friend| friend.name.clone())
     }
 
-    /// Adds a friend under a free name and slot, or renews the pairing with a known one.
+    /// Adds a friend under a free name and slot, or renews the pairing with a known one. A new
+    /// friend keeps the slot that it comes with, unless that or a higher one has been used.
     pub fn add(&mut self, mut friend: Friend) -> Result<Slot, PairError> {
         self.removed.retain(|identity| *identity != friend.identity);
-        if let Some(known) = self.friends.iter_mut().find(|known| known.identity == friend.identity)
-        {
-            if friend.generation >= known.generation {
-                (known.contact, known.generation) = (friend.contact, friend.generation);
-            }
-            // Pairing again never takes space away: only `friend quota` does, with its grace period.
-            known.offered = if friend.disk.is_some() {
-                friend.offered
-            } else {
-                known.offered.max(friend.offered)
-            };
-            (known.disk, known.leaving, known.evict_at) = (friend.disk, false, None);
-            (known.group, known.dormant, known.left_group) = (friend.group, false, false);
+        if let Some(known) = self.with_identity_mut(friend.identity) {
+            known.renew_pairing(friend);
             return Ok(known.slot);
         }
-        friend.slot = friend.slot.max(self.next_slot);
-        self.next_slot = friend
-            .slot
-            .checked_add(1)
-            .filter(|_| self.friends.len() < MAX_FRIENDS)
-            .ok_or(PairError::TooMany)?;
-        let base = tidy_name(&friend.name);
-        let mut names = std::iter::once(base.clone()).chain((2..).map(|n| format!("{base}-{n}")));
-        friend.name = names.find(|name| self.named(name).is_none()).unwrap_or_default();
+        if self.friends.len() >= MAX_FRIENDS {
+            return Err(PairError::TooMany);
+        }
+        let slot = friend.slot.max(self.next_slot);
+        self.next_slot = slot.checked_add(1).ok_or(PairError::TooMany)?;
+        friend.slot = slot;
+        friend.name = self.unused_name(&friend.name);
         self.friends.push(friend);
-        Ok(self.next_slot - 1)
+        Ok(slot)
     }
 
-    /// Takes on a friend from a recovery record or a group, unless it was removed.
-    pub fn take_on(&mut self, friend: Friend) {
-        match self.friends.iter_mut().find(|known| known.identity == friend.identity) {
-            Some(known) => known.dormant &= friend.dormant,
-            None if self.removed.contains(&friend.identity) => {}
-            None => _ = self.add(friend),
+    /// Returns `wanted`, made safe to show. If that is taken, it gets "-2", "-3" and so on.
+    fn unused_name(&self, wanted: &str) -> String {
+        let base = tidy_name(wanted);
+        let mut name = base.clone();
+        let mut number = 1;
+        while self.named(&name).is_some() {
+            number += 1;
+            name = format!("{base}-{number}");
+        }
+        name
+    }
+
+    /// Adds a friend from a recovery record or a group, unless the user removed it or the list is
+    /// full. A known friend is left as it is, except that it may stop being dormant.
+    pub(super) fn add_unless_removed(&mut self, friend: Friend) {
+        if let Some(known) = self.with_identity_mut(friend.identity) {
+            known.dormant &= friend.dormant;
+        } else if !self.removed.contains(&friend.identity) {
+            let _ = self.add(friend);
         }
     }
 
-    /// A parting that was under way starts again, to end by `deadline`.
+    /// Adds a friend from a recovery record. If it was leaving, it gets a new grace period that
+    /// ends at `deadline`.
     pub fn adopt(&mut self, entry: &pb::FriendEntry, deadline: f64) {
         let Some(mut friend) = Friend::from_pb(entry) else { return };
         if entry.leaving {
             friend.start_leaving(deadline);
         }
-        self.take_on(friend);
+        self.add_unless_removed(friend);
     }
 
-    /// Those that this node probes and stores on.
+    /// The friends that this node probes and stores on.
     pub fn active(&self) -> impl Iterator<Item = &Friend> {
         self.friends.iter().filter(|friend| !friend.dormant)
     }
 
+    /// A copy that has the active friends and nothing else.
     pub fn only_active(&self) -> Self {
         Self { friends: self.active().cloned().collect(), ..Self::default() }
     }
 
+    /// Drops a friend from the list. Unless it only left a group, it is remembered as removed.
     pub fn remove(&mut self, slot: Slot) {
-        self.removed.extend(
-            self.at(slot).filter(|friend| !friend.left_group).map(|friend| friend.identity),
-        );
-        self.removed.drain(..self.removed.len().saturating_sub(MAX_FRIENDS));
+        if let Some(friend) = self.at(slot)
+            && !friend.left_group
+        {
+            self.removed.push(friend.identity);
+        }
+        keep_newest(&mut self.removed, MAX_FRIENDS);
         self.friends.retain(|friend| friend.slot != slot);
     }
 
-    /// Follows a friend to its newest installation and addresses.
+    /// Records a friend's installation and addresses, unless a newer installation is known or the
+    /// contact has no addresses.
     pub fn update_contact(&mut self, certificate: &Certificate, contact: Contact) {
-        let Some(friend) =
-            self.friends.iter_mut().find(|friend| friend.identity == certificate.identity)
-        else {
-            return;
-        };
-        let is_newest = (certificate.generation, certificate.installation)
-            >= (friend.generation, friend.contact.installation);
+        let Some(friend) = self.with_identity_mut(certificate.identity) else { return };
+        let is_newest = certificate.rank() >= (friend.generation, friend.contact.installation);
         if is_newest && !contact.addresses.is_empty() {
             friend.generation = certificate.generation;
             friend.contact = Contact { installation: certificate.installation, ..contact };
         }
     }
 
+    /// Records a new invite. Only a hash of its secret is kept.
     pub fn open_invite(&mut self, secret: &[u8], offered: u64, expires: i64) {
-        self.invites.drain(..self.invites.len().saturating_sub(MAX_INVITES - 1));
-        self.invites.push(OpenInvite {
-            check: blake3::hash(secret).to_string(),
-            offered,
-            expires,
-            used_by: None,
-        });
+        let check = blake3::hash(secret).to_string();
+        self.invites.push(OpenInvite { check, offered, expires, used_by: None });
+        keep_newest(&mut self.invites, MAX_INVITES);
     }
 
-    /// Spends an invite on `friend`. The same friend may repeat itself, in case our answer was lost.
+    /// Uses up an invite to add `friend`. The same friend may redeem it again, in case our first
+    /// answer was lost.
     pub fn redeem(&mut self, secret: &[u8], friend: Friend, now: i64) -> Result<Slot, PairError> {
         let check = blake3::hash(secret).to_string();
-        let place = self
-            .invites
-            .iter()
-            .position(|invite| invite.check == check)
-            .ok_or(PairError::Unknown)?;
-        let (invite, identity) = (&self.invites[place], friend.identity);
-        match (invite.used_by, self.with_identity(identity)) {
-            (Some(user), Some(known)) if user == identity && !known.leaving => {
-                return Ok(known.slot);
-            }
-            (Some(_), _) => return Err(PairError::Used),
-            (None, _) if now > invite.expires => return Err(PairError::Expired),
-            (None, _) => {}
+        let index = self.invites.iter().position(|invite| invite.check == check);
+        let index = index.ok_or(PairError::Unknown)?;
+        let invite = &self.invites[index];
+        let identity = friend.identity;
+        if let Some(used_by) = invite.used_by {
+            return match self.with_identity(identity) {
+                Some(known) if used_by == identity && !known.leaving => Ok(known.slot),
+                _ => Err(PairError::Used),
+            };
+        }
+        if now > invite.expires {
+            return Err(PairError::Expired);
         }
         let slot = self.add(Friend { offered: invite.offered, ..friend })?;
-        self.invites[place].used_by = Some(identity);
+        self.invites[index].used_by = Some(identity);
         Ok(slot)
     }
+}
+
+/// Removes items from the front until at most `limit` are left.
+fn keep_newest<T>(items: &mut Vec<T>, limit: usize) {
+    let excess = items.len().saturating_sub(limit);
+    items.drain(..excess);
 }
 
 impl Friend {
@@ -237,35 +262,62 @@ impl Friend {
         }
     }
 
-    /// Starts a parting, with what they keep here dropped at `deadline` at the latest.
-    pub fn start_leaving(&mut self, deadline: f64) {
-        (self.leaving, self.guardian, self.left_group) = (true, false, false);
-        self.evict_at = Some(
-            self.evict_at.filter(|_| self.offered == 0).map_or(deadline, |at| at.min(deadline)),
-        );
-        self.offered = if self.disk.is_some() { self.offered } else { 0 };
+    /// Updates a known friend from a new pairing, and cancels its removal if that was under way.
+    fn renew_pairing(&mut self, new: Friend) {
+        // Pairing again never takes space away from a friend. Only `friend quota` does that, since
+        // it gives a grace period.
+        self.offered =
+            if new.kind().stores_data_here() { self.offered.max(new.offered) } else { new.offered };
+        if new.generation >= self.generation {
+            self.contact = new.contact;
+            self.generation = new.generation;
+        }
+        self.disk = new.disk;
+        self.group = new.group;
+        self.dormant = false;
+        self.cancel_leaving();
     }
 
+    /// Starts removing this friend. What it stores here is erased at `deadline` at the latest.
+    pub fn start_leaving(&mut self, deadline: f64) {
+        self.leaving = true;
+        self.guardian = false;
+        self.left_group = false;
+        // An earlier deadline stays only if it already applied to all of the friend's data.
+        self.evict_at = match self.evict_at {
+            Some(earlier) if self.offered == 0 => Some(earlier.min(deadline)),
+            _ => Some(deadline),
+        };
+        if self.kind().stores_data_here() {
+            self.offered = 0;
+        }
+    }
+
+    pub(super) fn cancel_leaving(&mut self) {
+        self.leaving = false;
+        self.left_group = false;
+        self.evict_at = None;
+    }
+
+    /// The friend's entry in a recovery record.
     pub fn to_pb(&self) -> pb::FriendEntry {
+        let disk = self.disk.as_ref();
         pb::FriendEntry {
             identity: self.identity.to_vec(),
             name: self.name.clone(),
             slot: self.slot.into(),
-            contact: self.disk.is_none().then(|| self.contact.to_pb()),
+            contact: self.kind().is_on_network().then(|| self.contact.to_pb()),
             generation: self.generation,
             offered: self.offered,
             guardian: self.guardian,
             leaving: self.leaving && !self.left_group,
             group: self.group.map(Identity::to_vec).unwrap_or_default(),
-            disk_path: self
-                .disk
-                .as_ref()
-                .map(|disk| sys::path_bytes(&disk.path))
-                .unwrap_or_default(),
-            off_site: self.disk.as_ref().is_some_and(|disk| disk.off_site),
+            disk_path: disk.map(|disk| sys::path_bytes(&disk.path)).unwrap_or_default(),
+            off_site: disk.is_some_and(|disk| disk.off_site),
         }
     }
 
+    /// Reads an entry of a recovery record. Returns `None` if its slot or identity is invalid.
     pub fn from_pb(entry: &pb::FriendEntry) -> Option<Self> {
         let place =
             || DiskPlace { path: sys::path_from(&entry.disk_path), off_site: entry.off_site };

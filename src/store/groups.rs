@@ -1,41 +1,52 @@
-//! The groups that this node is in: each one's charter and its members' cards.
+//! The groups that this node is in, as they are kept in `groups.json`.
+//!
+//! A group is a set of people who are all each other's friends without pairing one by one. It is
+//! described by a *charter*, in which its founder says who may join and who has been removed, and
+//! by one *card* for each member, with that member's name and addresses. Members pass these on to
+//! each other in messages called *rosters*.
+//!
+//! Invariant: a charter or card is stored only after its signature has been checked, and is
+//! replaced only by a newer one. Members therefore converge whatever order rosters arrive in.
 
 use std::collections::BTreeMap;
-use std::io;
 
 use serde::{Deserialize, Serialize};
 
 use super::friends::{Friend, FriendList};
-use super::home::Home;
 use crate::format::code::Contact;
 use crate::format::hex;
-use crate::format::signed::{Certificate, Signable, is_plausible_generation};
+use crate::format::signed::{Certificate, Signable};
 use crate::format::{Identity, pb};
 
 pub const MAX_GROUPS: usize = 16;
 pub const MAX_MEMBERS: usize = 500;
-/// Cards in one message, which keeps it within a frame.
-const MAX_CARDS: usize = 200;
+/// The most cards that are sent in one roster, which keeps it within a frame.
+const MAX_CARDS_PER_ROSTER: usize = 200;
 
-/// A signed message that was checked when it came.
+/// The generation and sequence of a charter or card. The greater is the newer.
+type Order = (u64, u64);
+
+/// A charter or card whose signature was checked when it arrived.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Kept {
-    order: (u64, u64),
+pub struct VerifiedMessage {
+    order: Order,
     #[serde(with = "hex")]
     body: Vec<u8>,
     #[serde(with = "hex")]
     signature: Vec<u8>,
 }
 
-impl Kept {
-    fn new(order: (u64, u64), signed: &pb::Signed) -> Self {
+impl VerifiedMessage {
+    fn new(order: Order, signed: &pb::Signed) -> Self {
         Self { order, body: signed.body.clone(), signature: signed.signature.clone() }
     }
 
+    /// The message as it was signed, for passing on.
     pub fn signed(&self) -> pb::Signed {
         pb::Signed { body: self.body.clone(), signature: self.signature.clone() }
     }
 
+    /// Decodes the message. Gives the default value if it cannot be decoded.
     pub fn read<M: Signable>(&self) -> M {
         M::decode(&self.body[..]).unwrap_or_default()
     }
@@ -43,17 +54,21 @@ impl Kept {
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Group {
+    /// The founder's identity also identifies the group.
     pub founder: Identity,
-    /// What we offer each member.
+    /// The bytes that each member may store here.
     pub offered: u64,
+    /// Our proof that we had the group's code when we joined.
     #[serde(with = "hex")]
     pub ticket: Vec<u8>,
-    /// The open code's, if we are the founder.
+    /// The secret of the code that is open for joining. Only the founder has it.
     #[serde(with = "hex")]
     pub secret: Vec<u8>,
+    /// This node has left the group.
     pub has_left: bool,
-    pub charter: Kept,
-    pub cards: BTreeMap<Identity, Kept>,
+    pub charter: VerifiedMessage,
+    /// The newest card of each member, including those who have left or been removed.
+    pub cards: BTreeMap<Identity, VerifiedMessage>,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -61,7 +76,8 @@ pub struct Groups {
     pub groups: Vec<Group>,
 }
 
-fn prefix(identity: &Identity) -> u64 {
+/// The first 8 bytes of an identity, which stand for it in a roster's `known` list.
+fn short_id(identity: &Identity) -> u64 {
     u64::from_be_bytes(identity.0.as_chunks().0[0])
 }
 
@@ -74,7 +90,7 @@ impl Groups {
         self.groups.iter_mut().find(|group| group.founder == founder)
     }
 
-    /// Takes on a group from a recovery record. Its cards come from any member.
+    /// Adds a group from a recovery record. The record has no cards; any member can send them.
     pub fn adopt(&mut self, membership: &pb::Membership) {
         let pb::Membership { founder, offered, ticket, charter, secret } = membership.clone();
         if let Ok(founder) = Identity::parse(&founder)
@@ -86,209 +102,202 @@ impl Groups {
             self.groups.push(group);
         }
     }
+
+    /// Brings the friend list into line with every group, after a change to the group of `founder`.
+    /// Friends who must leave get a grace period that ends at `deadline`.
+    pub(super) fn update_friend_list(
+        &self,
+        founder: Identity,
+        friend_list: &mut FriendList,
+        me: Identity,
+        deadline: f64,
+    ) {
+        // The changed group goes first. The others can then keep as a friend anyone who has left
+        // it but is still in one of them.
+        let others = self.groups.iter().filter(|group| group.founder != founder);
+        for group in self.of(founder).into_iter().chain(others) {
+            group.update_friend_list(friend_list, me, deadline);
+        }
+    }
 }
 
 impl Group {
+    /// The group's entry in a recovery record.
     pub fn membership(&self) -> pb::Membership {
-        let Self { founder, offered, ticket, secret, .. } = self.clone();
         pb::Membership {
-            founder: founder.to_vec(),
-            offered,
-            ticket,
-            secret,
+            founder: self.founder.to_vec(),
+            offered: self.offered,
+            ticket: self.ticket.clone(),
+            secret: self.secret.clone(),
             charter: Some(self.charter.signed()),
         }
     }
 
-    /// Those who have neither left nor been removed.
+    /// The members who have neither left nor been removed.
     pub fn members(&self) -> impl Iterator<Item = (Identity, pb::Card)> + '_ {
         let charter: pb::Charter = self.charter.read();
         let cards = self.cards.iter().map(|(identity, card)| (*identity, card.read::<pb::Card>()));
         cards.filter(move |(identity, card)| !card.has_left && !charter.has_removed(*identity))
     }
 
+    /// A hash of the cards and the charter. Members with equal digests have nothing to exchange.
     pub fn digest(&self) -> u64 {
         let mut hasher = blake3::Hasher::new();
-        self.cards
-            .values()
-            .chain([&self.charter])
-            .for_each(|kept| _ = hasher.update(&kept.signature));
+        for card in self.cards.values() {
+            hasher.update(&card.signature);
+        }
+        hasher.update(&self.charter.signature);
         u64::from_be_bytes(hasher.finalize().as_bytes().as_chunks().0[0])
     }
 
-    /// Keeps what is signed, admitted and newer. A member who is known stays when its code is retired.
+    /// Merges a roster, keeping whatever in it is validly signed and newer than what is stored.
     pub fn take(&mut self, roster: &pb::Roster) {
-        if let Some(signed) =
-            roster.charter.as_ref().filter(|signed| signed.signature != self.charter.signature)
-            && let Some(charter) = pb::Charter::open(signed, self.founder)
-                .ok()
-                .filter(|charter| charter.order() > self.charter.order)
-        {
-            self.charter = Kept::new(charter.order(), signed);
+        if let Some(signed) = &roster.charter {
+            self.merge_charter(signed);
         }
         let charter: pb::Charter = self.charter.read();
-        let is_new = |signed: &&pb::Signed| {
-            self.cards.values().all(|kept| kept.signature != signed.signature)
+        let is_stored = |signed: &pb::Signed| {
+            self.cards.values().any(|card| card.signature == signed.signature)
         };
-        for signed in roster.cards.iter().take(MAX_CARDS + 1).filter(is_new).collect::<Vec<_>>() {
-            let Ok((identity, card)) = pb::Card::open(signed, self.founder) else { continue };
-            let is_welcome = || {
-                self.cards.len() < MAX_MEMBERS
-                    && charter.admits(&card)
-                    && !charter.has_removed(identity)
-            };
-            if self.cards.get(&identity).map_or_else(is_welcome, |old| card.order() > old.order) {
-                self.cards.insert(identity, Kept::new(card.order(), signed));
-            }
+        let received = roster.cards.iter().take(MAX_CARDS_PER_ROSTER + 1);
+        let new_cards: Vec<_> = received.filter(|signed| !is_stored(signed)).collect();
+        for signed in new_cards {
+            self.merge_card(signed, &charter);
         }
     }
 
-    /// Enough to tell whether there is anything to tell.
+    fn merge_charter(&mut self, signed: &pb::Signed) {
+        if signed.signature != self.charter.signature
+            && let Ok(charter) = pb::Charter::open(signed, self.founder)
+            && charter.order() > self.charter.order
+        {
+            self.charter = VerifiedMessage::new(charter.order(), signed);
+        }
+    }
+
+    /// Only a newcomer must be admitted by the charter. A known member can still update its card
+    /// after the code that it joined with has been retired.
+    fn merge_card(&mut self, signed: &pb::Signed, charter: &pb::Charter) {
+        let Ok((identity, card)) = pb::Card::open(signed, self.founder) else { return };
+        let is_accepted = match self.cards.get(&identity) {
+            Some(stored) => card.order() > stored.order,
+            None => {
+                let has_room = self.cards.len() < MAX_MEMBERS;
+                has_room && charter.admits(&card) && !charter.has_removed(identity)
+            }
+        };
+        if is_accepted {
+            self.cards.insert(identity, VerifiedMessage::new(card.order(), signed));
+        }
+    }
+
+    /// A roster with only the digest, from which a member can see whether we differ.
     pub fn greeting(&self) -> pb::Roster {
         pb::Roster { founder: self.founder.to_vec(), digest: self.digest(), ..Default::default() }
     }
 
-    /// All that we know, and the cards that someone who knows `theirs` lacks.
+    /// A roster for a member whose `known` list is `theirs`. It has the charter, our own `known`
+    /// list, and the cards that the member lacks or has in an older version.
     pub fn roster_for(&self, theirs: &[u64]) -> pb::Roster {
-        let theirs: BTreeMap<u64, (u64, u64)> = theirs
-            .as_chunks()
-            .0
+        let (entries, _) = theirs.as_chunks();
+        let their_orders: BTreeMap<u64, Order> = entries
             .iter()
-            .map(|[who, generation, sequence]| (*who, (*generation, *sequence)))
+            .map(|&[short_id, generation, sequence]| (short_id, (generation, sequence)))
             .collect();
         let lacking = self.cards.iter().filter(|(identity, card)| {
-            theirs.get(&prefix(identity)).is_none_or(|order| *order < card.order)
+            their_orders.get(&short_id(identity)).is_none_or(|order| *order < card.order)
         });
         pb::Roster {
             charter: Some(self.charter.signed()),
-            cards: lacking.take(MAX_CARDS).map(|(_, card)| card.signed()).collect(),
-            known: self.known(),
+            cards: lacking.take(MAX_CARDS_PER_ROSTER).map(|(_, card)| card.signed()).collect(),
+            known: self.known_cards(),
             ..self.greeting()
         }
     }
 
-    fn known(&self) -> Vec<u64> {
+    /// A roster's `known` list: the short id, generation and sequence of each stored card.
+    fn known_cards(&self) -> Vec<u64> {
         self.cards
             .iter()
-            .flat_map(|(identity, card)| [prefix(identity), card.order.0, card.order.1])
+            .flat_map(|(identity, card)| [short_id(identity), card.order.0, card.order.1])
             .collect()
     }
 
-    /// `None` for a caller who is no member. One who was removed learns that, and nothing more.
-    pub fn answer(&self, caller: Identity, theirs: &pb::Roster) -> Option<pb::Roster> {
-        if self.charter.read::<pb::Charter>().has_removed(caller) {
+    /// The answer to a roster from `sender`, or `None` if the sender is not a member. A member who
+    /// has been removed gets only the charter that says so.
+    pub fn answer_roster(&self, sender: Identity, theirs: &pb::Roster) -> Option<pb::Roster> {
+        if self.charter.read::<pb::Charter>().has_removed(sender) {
             return Some(pb::Roster {
                 founder: self.founder.to_vec(),
                 charter: Some(self.charter.signed()),
                 ..Default::default()
             });
         }
-        self.cards.contains_key(&caller).then(|| {
-            match (theirs.digest == self.digest(), theirs.known.is_empty()) {
-                (true, _) => self.greeting(),
-                (false, true) => self.roster_for(&self.known()),
-                (false, false) => self.roster_for(&theirs.known),
-            }
+        if !self.cards.contains_key(&sender) {
+            return None;
+        }
+        Some(if theirs.digest == self.digest() {
+            self.greeting()
+        } else if theirs.known.is_empty() {
+            // The sender has not yet said which cards it has, so it gets our list but no cards.
+            self.roster_for(&self.known_cards())
+        } else {
+            self.roster_for(&theirs.known)
         })
     }
 
-    /// Makes members friends, and starts to part with those who no longer are.
-    fn apply(&self, book: &mut FriendList, me: Identity, deadline: f64) {
-        let is_out = self.has_left || self.charter.read::<pb::Charter>().has_removed(me);
-        let members: BTreeMap<Identity, pb::Card> =
-            self.members().filter(|(identity, _)| *identity != me && !is_out).collect();
-        let has_gone = |identity: &Identity| {
-            is_out
-                || (!members.contains_key(identity)
-                    && (self.cards.contains_key(identity)
-                        || self.charter.read::<pb::Charter>().has_removed(*identity)))
+    /// Makes every member a friend, and starts removing friends who are no longer members.
+    fn update_friend_list(&self, friend_list: &mut FriendList, me: Identity, deadline: f64) {
+        let charter: pb::Charter = self.charter.read();
+        let is_member = !self.has_left && !charter.has_removed(me);
+        let fellow_members: BTreeMap<Identity, pb::Card> = if is_member {
+            self.members().filter(|(identity, _)| *identity != me).collect()
+        } else {
+            BTreeMap::new()
         };
-        for friend in book.friends.iter_mut().filter(|friend| {
-            friend.group == Some(self.founder) && !friend.leaving && has_gone(&friend.identity)
-        }) {
-            friend.start_leaving(deadline);
-            friend.left_group = true;
+        // A missing card does not mean that its member has gone: after `recover`, all are missing.
+        let has_gone = |identity: Identity| {
+            !fellow_members.contains_key(&identity)
+                && (self.cards.contains_key(&identity) || charter.has_removed(identity))
+        };
+        for friend in &mut friend_list.friends {
+            let is_through_group = friend.group == Some(self.founder) && !friend.leaving;
+            if is_through_group && (!is_member || has_gone(friend.identity)) {
+                friend.start_leaving(deadline);
+                friend.left_group = true;
+            }
         }
-        for (identity, card) in members {
-            let Some(contact) = card.contact.as_ref().and_then(Contact::from_pb) else { continue };
-            let (generation, group) = (card.generation, Some(self.founder));
-            for back in book
-                .friends
-                .iter_mut()
-                .filter(|friend| friend.identity == identity && friend.left_group)
-            {
-                (back.leaving, back.left_group, back.evict_at, back.offered) =
-                    (false, false, None, self.offered);
-                back.group = group;
-            }
-            // Those that we visit tell us their addresses themselves, and sooner.
-            if book
-                .with_identity(identity)
-                .is_some_and(|friend| friend.dormant || generation > friend.generation)
-            {
-                book.update_contact(
-                    &Certificate { identity, installation: contact.installation, generation },
-                    contact.clone(),
-                );
-            }
-            book.take_on(Friend {
-                identity,
-                name: card.name,
-                contact,
-                generation,
-                offered: self.offered,
-                group,
-                dormant: true,
-                ..Friend::default()
-            });
+        for (identity, card) in fellow_members {
+            self.befriend_member(friend_list, identity, card);
         }
     }
-}
 
-impl Home {
-    /// Changes a group, and the book of friends to match. Blocks on the disk.
-    pub fn change_group<R>(
-        &self,
-        founder: Identity,
-        change: impl FnOnce(&mut Group) -> R,
-    ) -> io::Result<Option<R>> {
-        let result = self.groups.update(|groups| groups.of_mut(founder).map(change))?;
-        let (me, deadline) = (self.me.keys.identity(), self.grace_deadline());
-        // The others come after it, and keep as friends those who are still in one of them.
-        self.friends.update(|book| {
-            let all = self.groups.get();
-            let others = all.groups.iter().filter(|group| group.founder != founder);
-            all.of(founder)
-                .into_iter()
-                .chain(others)
-                .for_each(|group| group.apply(book, me, deadline));
-        })?;
-        Ok(result)
-    }
-
-    pub fn take_roster(&self, roster: &pb::Roster) -> io::Result<()> {
-        let groups = self.groups.get();
-        let is_news = |group: &&Group| {
-            group.digest() != roster.digest
-                && (roster.charter.is_some() || !roster.cards.is_empty())
-        };
-        match Identity::parse(&roster.founder)
-            .ok()
-            .and_then(|founder| groups.of(founder))
-            .filter(is_news)
-        {
-            Some(group) => {
-                let (mut roster, is_plausible) =
-                    (roster.clone(), |n| is_plausible_generation(n, self.env.now()));
-                roster.cards.retain(|card| {
-                    pb::Card::peek(card).is_ok_and(|card| is_plausible(card.generation))
-                });
-                roster.charter.take_if(|it| {
-                    !pb::Charter::peek(it).is_ok_and(|it| is_plausible(it.generation))
-                });
-                self.change_group(group.founder, |group| group.take(&roster)).map(drop)
+    /// Adds a member to the friend list as dormant, or updates its entry from its card.
+    fn befriend_member(&self, friend_list: &mut FriendList, identity: Identity, card: pb::Card) {
+        let Some(contact) = card.contact.as_ref().and_then(Contact::from_pb) else { return };
+        let generation = card.generation;
+        if let Some(friend) = friend_list.with_identity_mut(identity) {
+            if friend.left_group {
+                friend.cancel_leaving();
+                friend.offered = self.offered;
+                friend.group = Some(self.founder);
             }
-            None => Ok(()),
+            // An active friend gives us its addresses at each sync, sooner than its card would.
+            if friend.dormant || generation > friend.generation {
+                let installation = contact.installation;
+                let certificate = Certificate { identity, installation, generation };
+                friend_list.update_contact(&certificate, contact.clone());
+            }
         }
+        friend_list.add_unless_removed(Friend {
+            identity,
+            name: card.name,
+            contact,
+            generation,
+            offered: self.offered,
+            group: Some(self.founder),
+            dormant: true,
+            ..Friend::default()
+        });
     }
 }

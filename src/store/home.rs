@@ -1,144 +1,26 @@
-//! One node's files, and who it is.
+//! A node's open home: the keys, settings and lists that its owner and holder sides share.
 
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use libp2p::identity::ed25519;
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
-use zeroize::Zeroizing;
 
+pub use super::me::Me;
+pub use super::paths::Paths;
+
+use super::clock::SteadyClock;
+use super::env::Env;
+use super::folders::Folders;
+use super::friends::FriendList;
+use super::groups::{Group, Groups};
 use super::notes::Notes;
-use super::saved::{self, Saved};
-use super::{
-    clock::Steady, disk, env::Env, folders::Folders, friends::FriendList, groups::Groups,
-    settings::Settings,
-};
-use crate::format::code::Contact;
-use crate::format::escape::shown_path;
-use crate::format::keys::Keys;
-use crate::format::phrase::Phrase;
-use crate::format::signed::Certificate;
-use crate::format::{FormatError, Installation, pb};
+use super::saved::Saved;
+use super::settings::Settings;
+use crate::format::signed::{Signable, is_plausible_generation};
+use crate::format::{Identity, pb};
 use crate::sys;
 
-#[derive(Debug, Clone)]
-pub struct Paths {
-    pub home: PathBuf,
-    pub config: PathBuf,
-}
-
-impl Paths {
-    pub fn within(home: PathBuf) -> Self {
-        Self { config: home.join("config.toml"), home }
-    }
-
-    pub fn xdg() -> Option<Self> {
-        let config = sys::xdg("XDG_CONFIG_HOME", ".config")?.join("config.toml");
-        Some(Self { home: sys::xdg("XDG_DATA_HOME", ".local/share")?, config })
-    }
-
-    pub fn keys(&self) -> PathBuf {
-        self.home.join("keys.json")
-    }
-
-    /// The owner's ledger, catalog and recipes.
-    pub fn state(&self) -> PathBuf {
-        self.home.join("state")
-    }
-
-    pub fn cache(&self) -> PathBuf {
-        self.home.join("cache")
-    }
-
-    pub fn sled(&self) -> PathBuf {
-        self.home.join("sled")
-    }
-
-    /// Locks and the control socket.
-    pub fn run(&self) -> PathBuf {
-        self.home.join("run")
-    }
-}
-
-#[derive(Serialize, Deserialize)]
-struct KeyFile {
-    name: String,
-    phrase: Zeroizing<String>,
-    installation_secret: Zeroizing<String>,
-    generation: u64,
-    port: u16,
-}
-
-/// An installation of an identity.
-pub struct Me {
-    pub name: String,
-    pub phrase: Phrase,
-    pub keys: Arc<Keys>,
-    pub keypair: ed25519::Keypair,
-    pub installation: Installation,
-    pub generation: u64,
-    pub certificate: pb::Signed,
-    /// Where to listen, unless the settings say.
-    pub port: u16,
-}
-
-impl Me {
-    pub fn new(
-        name: String,
-        phrase: Phrase,
-        mut secret: [u8; 32],
-        generation: u64,
-        port: u16,
-    ) -> io::Result<Self> {
-        let keypair = ed25519::Keypair::from(
-            ed25519::SecretKey::try_from_bytes(&mut secret).map_err(io::Error::other)?,
-        );
-        let installation = Installation(keypair.public().to_bytes());
-        let keys = Arc::new(Keys::new(&phrase));
-        let certificate = Certificate::issue(&keys, installation, generation);
-        Ok(Self { name, phrase, keys, keypair, installation, generation, certificate, port })
-    }
-
-    pub fn contact(&self, addresses: Vec<libp2p::Multiaddr>) -> Contact {
-        let pass = blake3::derive_key("p2pbackup v1 relay pass", self.keypair.secret().as_ref())
-            [..16]
-            .to_vec();
-        Contact { installation: self.installation, addresses, pass }
-    }
-
-    pub fn load(env: &Env, paths: &Paths) -> io::Result<Self> {
-        let Some(file) = saved::load::<KeyFile>(&*env.disk, &paths.keys())? else {
-            let advice = "run `p2pbackup init`, or `p2pbackup recover` if you have a phrase";
-            return Err(io::Error::new(
-                ErrorKind::NotFound,
-                format!("{} is not set up; {advice}", shown_path(&paths.home)),
-            ));
-        };
-        let damaged = || disk::unreadable(&paths.keys(), &FormatError::Damaged("this file"));
-        let phrase = Phrase::parse(&file.phrase).map_err(|_| damaged())?;
-        let secret = data_encoding::HEXLOWER.decode(file.installation_secret.as_bytes()).ok();
-        let secret = secret.and_then(|bytes| bytes.try_into().ok()).ok_or_else(damaged)?;
-        Self::new(file.name, phrase, secret, file.generation, file.port)
-    }
-
-    pub fn save(&self, env: &Env, paths: &Paths) -> io::Result<()> {
-        let file = KeyFile {
-            name: self.name.clone(),
-            phrase: self.phrase.words(),
-            installation_secret: Zeroizing::new(
-                data_encoding::HEXLOWER.encode(self.keypair.secret().as_ref()),
-            ),
-            generation: self.generation,
-            port: self.port,
-        };
-        env.disk.ensure_dir(&paths.home)?;
-        saved::save(&*env.disk, &paths.keys(), &file)
-    }
-}
-
-/// What the owner and the holder in a node share.
 pub struct Home {
     pub env: Arc<Env>,
     pub paths: Paths,
@@ -147,25 +29,20 @@ pub struct Home {
     pub folders: Saved<Folders>,
     pub groups: Saved<Groups>,
     pub notes: Saved<Notes>,
-    pub steady: Arc<Steady>,
+    /// The clock for deadlines, which a wrong date cannot advance.
+    pub steady: Arc<SteadyClock>,
     settings: Mutex<Arc<Settings>>,
 }
 
 impl Home {
     pub fn open(env: Arc<Env>, paths: Paths, me: Me, settings: Settings) -> io::Result<Arc<Self>> {
         env.disk.ensure_dir(&paths.state())?;
-        let notes = paths.state().join("notes.json");
         Ok(Arc::new(Self {
             friends: Saved::open(env.disk.clone(), paths.home.join("friends.json"))?,
             folders: Saved::open(env.disk.clone(), paths.home.join("folders.json"))?,
             groups: Saved::open(env.disk.clone(), paths.home.join("groups.json"))?,
-            notes: match Saved::open(env.disk.clone(), notes.clone()) {
-                Err(error) if error.kind() == ErrorKind::InvalidData => {
-                    env.disk.remove(&notes).and_then(|()| Saved::open(env.disk.clone(), notes))?
-                }
-                opened => opened?,
-            },
-            steady: Arc::new(Steady::open(env.clone(), paths.state().join("clock.json"))),
+            notes: open_notes(&env, paths.state().join("notes.json"))?,
+            steady: Arc::new(SteadyClock::open(env.clone(), paths.state().join("clock.json"))),
             settings: Mutex::new(Arc::new(settings)),
             env,
             paths,
@@ -173,6 +50,7 @@ impl Home {
         }))
     }
 
+    /// The current settings. They can be reloaded, so long-running tasks should ask again.
     pub fn settings(&self) -> Arc<Settings> {
         self.settings.lock().clone()
     }
@@ -186,11 +64,12 @@ impl Home {
         self.steady.now() + self.settings().grace_period.as_secs_f64()
     }
 
+    /// The root of the fragment store that this node keeps for its friends.
     pub fn store_path(&self) -> PathBuf {
         self.paths.home.join(sys::expand(Path::new(&self.settings().hosting_path)))
     }
 
-    /// Changes the book of friends, off the network's threads.
+    /// Changes and saves the friend list, on a blocking thread.
     pub async fn edit_friends<R: Send + 'static>(
         self: &Arc<Self>,
         change: impl FnOnce(&mut FriendList) -> R + Send + 'static,
@@ -199,6 +78,7 @@ impl Home {
         self.env.work(move || home.friends.update(change)).await
     }
 
+    /// Changes and saves the notes, on a blocking thread.
     pub async fn edit_notes(
         self: &Arc<Self>,
         change: impl FnOnce(&mut Notes) + Send + 'static,
@@ -207,11 +87,62 @@ impl Home {
         self.env.work(move || home.notes.update(change)).await
     }
 
+    /// Changes and saves the list of folders, on a blocking thread.
     pub async fn edit_folders<R: Send + 'static>(
         self: &Arc<Self>,
         change: impl FnOnce(&mut Folders) -> R + Send + 'static,
     ) -> io::Result<R> {
         let home = self.clone();
         self.env.work(move || home.folders.update(change)).await
+    }
+
+    /// Changes a group, and then the friend list to match. Returns `None` if there is no such
+    /// group. Blocks on the disk.
+    pub fn change_group<R>(
+        &self,
+        founder: Identity,
+        change: impl FnOnce(&mut Group) -> R,
+    ) -> io::Result<Option<R>> {
+        let result = self.groups.update(|groups| groups.of_mut(founder).map(change))?;
+        let me = self.me.keys.identity();
+        let deadline = self.grace_deadline();
+        self.friends.update(|friend_list| {
+            self.groups.get().update_friend_list(founder, friend_list, me, deadline);
+        })?;
+        Ok(result)
+    }
+
+    /// Merges a roster from a peer into the group that it names, if we are in that group. Blocks
+    /// on the disk.
+    pub fn take_roster(&self, roster: &pb::Roster) -> io::Result<()> {
+        let Ok(founder) = Identity::parse(&roster.founder) else { return Ok(()) };
+        let groups = self.groups.get();
+        let Some(group) = groups.of(founder) else { return Ok(()) };
+        let is_empty = roster.charter.is_none() && roster.cards.is_empty();
+        if is_empty || group.digest() == roster.digest {
+            return Ok(());
+        }
+        // A charter or card with a huge generation could never be replaced, so it is left out.
+        let is_plausible = |generation| is_plausible_generation(generation, self.env.now());
+        let mut roster = roster.clone();
+        roster.cards.retain(|signed| {
+            pb::Card::peek(signed).is_ok_and(|card| is_plausible(card.generation))
+        });
+        roster.charter = roster.charter.filter(|signed| {
+            pb::Charter::peek(signed).is_ok_and(|charter| is_plausible(charter.generation))
+        });
+        self.change_group(founder, |group| group.take(&roster))?;
+        Ok(())
+    }
+}
+
+/// Opens the notes, and starts them again if the file is damaged.
+fn open_notes(env: &Env, path: PathBuf) -> io::Result<Saved<Notes>> {
+    match Saved::open(env.disk.clone(), path.clone()) {
+        Err(error) if error.kind() == ErrorKind::InvalidData => {
+            env.disk.remove(&path)?;
+            Saved::open(env.disk.clone(), path)
+        }
+        opened => opened,
     }
 }

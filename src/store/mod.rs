@@ -1,16 +1,25 @@
-//! The home: keys, settings, friends, fragments kept for others, and statistics.
+//! What a node keeps on its own disk. The directory that holds it is called the home.
+//!
+//! - Reading and writing safely: `disk`, `saved`, `scratch`, and `env` for tests to substitute.
+//! - The node's own state: `home`, which gathers `me`, `paths`, `settings`, `friends`, `groups`,
+//!   `folders`, `notes` and `clock`; and `stats`.
+//! - Backups held for others: `fragment_store`, which has an `owner_store` for each owner, which
+//!   has a `file_set` each for fragments and recovery records.
 
 pub mod clock;
 pub mod disk;
 pub mod env;
+pub mod file_set;
 pub mod folders;
 pub mod fragment_store;
 pub mod friends;
 pub mod groups;
 pub mod holder_kind;
 pub mod home;
+mod me;
 pub mod notes;
 pub mod owner_store;
+mod paths;
 pub mod saved;
 pub mod scratch;
 pub mod settings;

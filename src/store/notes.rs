@@ -1,46 +1,57 @@
-//! What the daemon remembers for its user. Losing it loses no data.
+//! Small facts that the daemon remembers between runs, in `state/notes.json`. No backup depends on
+//! them, so a damaged file is simply started again.
+
+use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Notes {
+    /// The secret that gives access to the dashboard.
     pub web_token: String,
-    /// The user has shown that the phrase is written down.
+    /// The user has shown that the recovery phrase is written down.
     pub phrase_confirmed: bool,
     pub drill: Drill,
-    pub watch: std::collections::BTreeMap<String, Watch>,
+    /// The alert state of each folder, by name.
+    pub watch: BTreeMap<String, Watch>,
 }
 
-/// Times are seconds since 1970.
+/// The schedule of restore drills, and the last result. Times are seconds since 1970.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Drill {
+    /// When the next drill is due.
     pub next: Option<i64>,
+    /// When a drill last passed.
     pub passed: Option<i64>,
-    /// Why the last one did not pass.
+    /// Why the last drill did not pass.
     pub problem: Option<String>,
-    /// It found data lost or wrong, and not only holders asleep.
+    /// A drill found data lost or wrong, as opposed to holders that were merely offline.
     pub failed: bool,
 }
 
+/// The events that alert hooks are told about.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Alert {
+    /// Nothing is wrong, or nothing is wrong any more.
     #[default]
     Recovered,
     Unsafe,
+    /// The folder has had no safe backup for `stale_after`.
     Stale,
 }
 
-/// What alerts about one folder rest on.
+/// The state from which alerts about one folder are decided.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Watch {
-    /// The last snapshot that was seen safe.
+    /// The last snapshot that was seen to be safe.
     pub snapshot: Option<String>,
-    /// When the folder was last read with all of it then safe, or else when it was first seen.
+    /// The time from which staleness is measured: the last scan of the folder whose data all became
+    /// safe, or else when the folder was first seen.
     pub since: i64,
-    /// What the command and the webhook were last told.
+    /// The last alert that was delivered to the `on_alert` command (0) and to the webhook (1).
     pub told: [Alert; 2],
 }

@@ -1,16 +1,21 @@
-//! Uptime and measured speeds, in sled. Losing them loses nothing else.
+//! Each peer's uptime and measured speeds, kept in a sled database.
+//!
+//! The figures can be measured again, so trouble with the database is logged and is never an error.
 
 use std::collections::BTreeMap;
 use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
+use super::disk::is_full;
 use crate::format::Identity;
 use crate::policy::uptime::Uptime;
 
+/// The first byte of each value. The rest is [`PeerStats`] in MessagePack.
 const VERSION: u8 = 1;
 
-/// Speeds are in bytes a second. Under the node's own identity they are those of its own line.
+/// What has been measured of one peer. Speeds are in bytes a second. The entry under this node's
+/// own identity describes its own internet connection.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct PeerStats {
     pub uptime: Uptime,
@@ -20,57 +25,59 @@ pub struct PeerStats {
     pub downlink: Option<f64>,
 }
 
-/// Folds a new measurement into a running figure.
-pub fn blend(figure: &mut Option<f64>, measured: f64) {
+/// Updates a moving average with a new measurement, unless that is not a positive number.
+pub fn blend(average: &mut Option<f64>, measured: f64) {
     if measured.is_finite() && measured > 0.0 {
-        *figure = Some(figure.map_or(measured, |old| 0.7 * old + 0.3 * measured));
+        *average = Some(average.map_or(measured, |old| 0.7 * old + 0.3 * measured));
     }
 }
 
+/// The database. The default value has none behind it, and saves nothing.
 #[derive(Clone, Default)]
 pub struct StatsDb(Option<sled::Db>);
 
+type StatsByPeer = BTreeMap<Identity, PeerStats>;
+
 impl StatsDb {
     /// Opens and reads the database, starting it again if it is damaged. If even that fails, as on
-    /// a full disk, statistics live in memory alone.
-    pub fn open(path: &Path) -> (Self, BTreeMap<Identity, PeerStats>) {
-        // sled panics on some kinds of damage.
-        let attempt = || {
-            std::panic::catch_unwind(|| read(path))
-                .unwrap_or_else(|_| Err(sled::Error::ReportableBug("it is damaged".into())))
-        };
-        let opened = attempt().or_else(|error| {
-            if matches!(&error, sled::Error::Io(error) if super::disk::is_full(error)) {
-                return Err(error);
-            }
-            tracing::warn!("starting the uptime statistics again, as they cannot be read: {error}");
-            let _ = std::fs::remove_dir_all(path).or_else(|_| std::fs::remove_file(path));
-            attempt()
-        });
-        opened.unwrap_or_else(|error| {
+    /// a full disk, statistics are kept only in memory.
+    pub fn open(path: &Path) -> (Self, StatsByPeer) {
+        open_or_recreate(path).unwrap_or_else(|error| {
             tracing::warn!("uptime statistics will not be saved: {error}");
             Default::default()
         })
     }
 
-    pub fn save(&self, all: &BTreeMap<Identity, PeerStats>) {
-        let Some(db) = &self.0 else { return };
-        let write = || -> sled::Result<usize> {
-            for (identity, stats) in all {
-                db.insert(
-                    identity.0,
-                    [vec![VERSION], rmp_serde::to_vec(stats).unwrap_or_default()].concat(),
-                )?;
-            }
-            db.flush()
-        };
-        if let Err(error) = write() {
+    pub fn save(&self, all: &StatsByPeer) {
+        if let Some(db) = &self.0
+            && let Err(error) = write(db, all)
+        {
             tracing::debug!("cannot save uptime statistics: {error}");
         }
     }
 }
 
-fn read(path: &Path) -> sled::Result<(StatsDb, BTreeMap<Identity, PeerStats>)> {
+fn open_or_recreate(path: &Path) -> sled::Result<(StatsDb, StatsByPeer)> {
+    match read_catching_panics(path) {
+        Ok(opened) => Ok(opened),
+        // A full disk is not damage, so the database is left for later.
+        Err(sled::Error::Io(error)) if is_full(&error) => Err(sled::Error::Io(error)),
+        Err(error) => {
+            tracing::warn!("starting the uptime statistics again, as they cannot be read: {error}");
+            let _ = std::fs::remove_dir_all(path).or_else(|_| std::fs::remove_file(path));
+            read_catching_panics(path)
+        }
+    }
+}
+
+/// sled panics on some kinds of damage. This turns such a panic into an error.
+fn read_catching_panics(path: &Path) -> sled::Result<(StatsDb, StatsByPeer)> {
+    std::panic::catch_unwind(|| read(path))
+        .unwrap_or_else(|_| Err(sled::Error::ReportableBug("it is damaged".into())))
+}
+
+/// Opens the database and reads every entry, skipping those that cannot be decoded.
+fn read(path: &Path) -> sled::Result<(StatsDb, StatsByPeer)> {
     let db = sled::Config::new()
         .path(path)
         .cache_capacity(1 << 20)
@@ -78,13 +85,23 @@ fn read(path: &Path) -> sled::Result<(StatsDb, BTreeMap<Identity, PeerStats>)> {
         .flush_every_ms(None)
         .open()?;
     let mut all = BTreeMap::new();
-    for pair in db.iter() {
-        let (key, value) = pair?;
-        if let (Ok(identity), [VERSION, rest @ ..]) = (Identity::parse(&key), &value[..])
-            && let Ok(stats) = rmp_serde::from_slice(rest)
+    for entry in db.iter() {
+        let (key, value) = entry?;
+        if let Ok(identity) = Identity::parse(&key)
+            && let [VERSION, encoded @ ..] = &value[..]
+            && let Ok(stats) = rmp_serde::from_slice(encoded)
         {
             all.insert(identity, stats);
         }
     }
     Ok((StatsDb(Some(db)), all))
+}
+
+fn write(db: &sled::Db, all: &StatsByPeer) -> sled::Result<()> {
+    for (identity, stats) in all {
+        let encoded = rmp_serde::to_vec(stats).unwrap_or_default();
+        db.insert(identity.0, [vec![VERSION], encoded].concat())?;
+    }
+    db.flush()?;
+    Ok(())
 }

@@ -1,5 +1,7 @@
-use super::keys::KEYS;
-use super::*;
+//! Tests of reading `config.toml`.
+
+use super::keys::{KEYS, Key};
+use super::{EXAMPLE, Settings};
 
 fn parse(text: &str) -> Result<Settings, String> {
     Settings::parse(text.as_bytes()).map_err(|error| error.to_string())
@@ -18,7 +20,7 @@ fn the_example_has_every_key_at_its_default() {
     assert_eq!(parse(EXAMPLE), Ok(Settings::default()));
     let text = uncommented();
     let document: toml_edit::DocumentMut = text.parse().unwrap();
-    for (section, key, _) in KEYS {
+    for Key { section, name: key, .. } in KEYS {
         assert!(document[section].get(key).is_some(), "{section}.{key} is not in the example");
     }
     let settings = parse(&text).unwrap();

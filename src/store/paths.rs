@@ -1,0 +1,50 @@
+//! Where a node's files are.
+
+use std::path::PathBuf;
+
+use crate::sys;
+
+#[derive(Debug, Clone)]
+pub struct Paths {
+    /// The directory that holds all of the node's state.
+    pub home: PathBuf,
+    /// The settings file, which need not be inside the home.
+    pub config: PathBuf,
+}
+
+impl Paths {
+    /// The paths of a node that keeps everything, settings included, in one directory.
+    pub fn within(home: PathBuf) -> Self {
+        Self { config: home.join("config.toml"), home }
+    }
+
+    /// The default paths, in the user's XDG directories.
+    pub fn xdg() -> Option<Self> {
+        let config = sys::xdg("XDG_CONFIG_HOME", ".config")?.join("config.toml");
+        let home = sys::xdg("XDG_DATA_HOME", ".local/share")?;
+        Some(Self { home, config })
+    }
+
+    pub fn keys(&self) -> PathBuf {
+        self.home.join("keys.json")
+    }
+
+    /// The directory for the owner's ledger, catalog and recipes, and for small state files.
+    pub fn state(&self) -> PathBuf {
+        self.home.join("state")
+    }
+
+    pub fn cache(&self) -> PathBuf {
+        self.home.join("cache")
+    }
+
+    /// The database of uptime and speed statistics.
+    pub fn sled(&self) -> PathBuf {
+        self.home.join("sled")
+    }
+
+    /// The directory for locks and the control socket.
+    pub fn run(&self) -> PathBuf {
+        self.home.join("run")
+    }
+}

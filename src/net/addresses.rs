@@ -1,17 +1,28 @@
-//! Sorting, widening and resolving addresses.
+//! Classifies network addresses, chooses those to give out, and resolves DNS names in them.
 
-use std::net::{IpAddr, SocketAddr};
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::time::Duration;
 
 use libp2p::{Multiaddr, multiaddr::Protocol};
 
 use crate::format::code::MAX_ADDRESSES;
 
+const DNS_TIMEOUT: Duration = Duration::from_secs(5);
+/// How many of a name's IP addresses are dialled.
+const MAX_IPS_PER_NAME: usize = 4;
+
+/// The IP address that an address starts with. It is `None` for a DNS name.
 pub fn ip(address: &Multiaddr) -> Option<IpAddr> {
     match address.iter().next()? {
         Protocol::Ip4(ip) => Some(ip.into()),
         Protocol::Ip6(ip) => Some(ip.into()),
         _ => None,
     }
+}
+
+pub fn is_ipv4(address: &Multiaddr) -> bool {
+    ip(address).is_some_and(|ip| ip.is_ipv4())
 }
 
 pub fn is_relayed(address: &Multiaddr) -> bool {
@@ -22,7 +33,7 @@ pub fn is_quic(address: &Multiaddr) -> bool {
     address.iter().any(|part| part == Protocol::QuicV1)
 }
 
-/// An address with no PeerId at its end.
+/// Removes the peer ID from the end of an address, if it has one.
 pub fn without_peer(mut address: Multiaddr) -> Multiaddr {
     if matches!(address.iter().last(), Some(Protocol::P2p(_))) {
         address.pop();
@@ -34,10 +45,11 @@ pub fn is_loopback(address: &Multiaddr) -> bool {
     ip(address).is_some_and(|ip| ip.is_loopback())
 }
 
-/// Whether an address means the same from anywhere on the Internet.
+/// Whether an address means the same from anywhere on the Internet. DNS names count as public.
 pub fn is_public(address: &Multiaddr) -> bool {
     match ip(address) {
         Some(IpAddr::V4(ip)) => {
+            // Providers use 100.64.0.0/10 behind their own NAT.
             let carrier_grade = ip.octets()[0] == 100 && ip.octets()[1] & 0xc0 == 64;
             !(ip.is_private()
                 || ip.is_loopback()
@@ -45,17 +57,20 @@ pub fn is_public(address: &Multiaddr) -> bool {
                 || ip.is_unspecified()
                 || carrier_grade)
         }
+        // Global unicast addresses are those in 2000::/3.
         Some(IpAddr::V6(ip)) => ip.segments()[0] & 0xe000 == 0x2000,
         None => true,
     }
 }
 
-fn is_usable(ip: IpAddr) -> bool {
+/// Whether an IP address can be dialled as it is.
+fn is_dialable(ip: IpAddr) -> bool {
     !(ip.is_unspecified()
         || ip.is_multicast()
         || matches!(ip, IpAddr::V6(ip) if ip.is_unicast_link_local()))
 }
 
+/// The IP address and port of an address, if it has both.
 pub fn socket(address: &Multiaddr) -> Option<SocketAddr> {
     match address.iter().nth(1)? {
         Protocol::Tcp(port) | Protocol::Udp(port) => Some(SocketAddr::new(ip(address)?, port)),
@@ -67,6 +82,7 @@ fn with_ip(address: &Multiaddr, ip: IpAddr) -> Multiaddr {
     address.replace(0, |_| Some(ip.into())).unwrap_or_else(|| address.clone())
 }
 
+/// The IP addresses of this machine's working interfaces.
 fn own_ips() -> Vec<IpAddr> {
     let interfaces = if_addrs::get_if_addrs().unwrap_or_default();
     interfaces
@@ -78,16 +94,17 @@ fn own_ips() -> Vec<IpAddr> {
 
 /// Whether this machine is on any network at all.
 pub fn is_connected() -> bool {
-    own_ips().into_iter().any(|ip| !ip.is_loopback() && is_usable(ip))
+    own_ips().into_iter().any(|ip| !ip.is_loopback() && is_dialable(ip))
 }
 
-/// What a node that listened on these would be reached at, for when it is not running.
+/// The addresses that a node will have once it listens on `listen`, for when it is not running.
+/// A wildcard stands for each of this machine's addresses, and port 0 cannot be predicted.
 pub fn expected(listen: &[Multiaddr]) -> Vec<Multiaddr> {
     let own = own_ips();
-    let widen = |address: &Multiaddr| match ip(address) {
-        Some(any) if any.is_unspecified() => own
+    let expand_wildcard = |address: &Multiaddr| match ip(address) {
+        Some(wildcard) if wildcard.is_unspecified() => own
             .iter()
-            .filter(|ip| ip.is_ipv4() == any.is_ipv4())
+            .filter(|ip| ip.is_ipv4() == wildcard.is_ipv4())
             .map(|ip| with_ip(address, *ip))
             .collect(),
         _ => vec![address.clone()],
@@ -95,53 +112,64 @@ pub fn expected(listen: &[Multiaddr]) -> Vec<Multiaddr> {
     listen
         .iter()
         .filter(|address| socket(address).is_some_and(|socket| socket.port() != 0))
-        .flat_map(widen)
+        .flat_map(expand_wildcard)
         .collect()
 }
 
-/// The addresses worth giving out, best first, in an order that does not depend on chance.
+/// A class of addresses that tend to work or fail together.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Kind {
+    is_public: bool,
+    is_relayed: bool,
+    /// It is `None` for a DNS name.
+    is_ipv4: Option<bool>,
+}
+
+impl Kind {
+    fn of(address: &Multiaddr) -> Self {
+        Self {
+            is_public: is_public(address),
+            is_relayed: is_relayed(address),
+            is_ipv4: ip(address).map(|ip| ip.is_ipv4()),
+        }
+    }
+}
+
+/// Chooses the addresses to give out, best first. The order of the input makes no difference.
 pub fn worth_sharing(mut addresses: Vec<Multiaddr>) -> Vec<Multiaddr> {
-    addresses.retain(|address| ip(address).is_none_or(is_usable));
-    if addresses
-        .iter()
-        .any(|address| is_loopback(address) && ip(address).is_some_and(|ip| ip.is_ipv4()))
-    {
-        addresses.retain(|address| ip(address) != Some(std::net::Ipv6Addr::LOCALHOST.into()));
+    addresses.retain(|address| ip(address).is_none_or(is_dialable));
+    // One loopback address is enough.
+    if addresses.iter().any(|address| is_loopback(address) && is_ipv4(address)) {
+        addresses.retain(|address| ip(address) != Some(Ipv6Addr::LOCALHOST.into()));
     }
     addresses.sort_by_cached_key(|address| {
         (!is_public(address), is_relayed(address), is_loopback(address), address.to_vec())
     });
     addresses.dedup();
-    // Each kind keeps some room, so that many of one cannot crowd out the only one that works.
-    let mut counts = std::collections::BTreeMap::new();
+    // Each kind is capped, so that many of one kind cannot crowd out the only address that works.
+    let mut counts = BTreeMap::new();
     addresses.retain(|address| {
-        let count = counts
-            .entry((is_public(address), is_relayed(address), ip(address).map(|ip| ip.is_ipv4())))
-            .or_insert(0);
+        let cap = if is_public(address) { 4 } else { 8 };
+        let count = counts.entry(Kind::of(address)).or_insert(0);
         *count += 1;
-        *count <= if is_public(address) { 4 } else { 8 }
+        *count <= cap
     });
     addresses.truncate(MAX_ADDRESSES);
     addresses
 }
 
-/// Names are looked up at each dial, so a machine that boots offline works once it is not.
+/// Turns an address into those that can be dialled, by looking up its DNS name if it has one.
+/// This is done at each dial, so a machine that starts offline works once it is online.
 pub async fn resolve(address: &Multiaddr) -> Vec<Multiaddr> {
-    let (name, wanted): (String, fn(&IpAddr) -> bool) = match address.iter().next() {
+    let (name, is_wanted): (String, fn(&IpAddr) -> bool) = match address.iter().next() {
         Some(Protocol::Dns(name)) => (name.into(), |_| true),
         Some(Protocol::Dns4(name)) => (name.into(), IpAddr::is_ipv4),
         Some(Protocol::Dns6(name)) => (name.into(), IpAddr::is_ipv6),
-        _ => {
-            return ip(address)
-                .filter(|ip| is_usable(*ip))
-                .map(|_| address.clone())
-                .into_iter()
-                .collect();
-        }
+        _ if ip(address).is_some_and(is_dialable) => return vec![address.clone()],
+        _ => return Vec::new(),
     };
-    let lookup =
-        tokio::time::timeout(std::time::Duration::from_secs(5), tokio::net::lookup_host((name, 0)))
-            .await;
-    let found = lookup.ok().and_then(Result::ok).into_iter().flatten().map(|socket| socket.ip());
-    found.filter(wanted).take(4).map(|ip| with_ip(address, ip)).collect()
+    let lookup = tokio::time::timeout(DNS_TIMEOUT, tokio::net::lookup_host((name, 0)));
+    let Ok(Ok(sockets)) = lookup.await else { return Vec::new() };
+    let ips = sockets.map(|socket| socket.ip()).filter(is_wanted);
+    ips.take(MAX_IPS_PER_NAME).map(|ip| with_ip(address, ip)).collect()
 }

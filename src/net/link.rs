@@ -1,4 +1,6 @@
-//! The asking side of the protocol. Every reply is bounded and checked before it is returned.
+//! The client side of the holder protocol, with one method for each request.
+//!
+//! A holder is not trusted. Every reply is bounded in size, and is checked before it is returned.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -12,53 +14,107 @@ use crate::format::pb::{self, reply::Answer, request::Ask};
 use crate::format::record::{Record, RecordKey};
 use crate::format::{Identity, escape, proof};
 
-/// About 16 TB of fragments.
+/// The most keys that are accepted in one listing. That is about 16 TB of fragments.
 const MAX_LISTED: usize = 1 << 20;
+/// The most pages that are accepted in one listing.
 const MAX_PAGES: usize = 256;
+/// How many keys go in one request. It is few enough for a slow disk to answer in time.
+const KEYS_PER_REQUEST: usize = 256;
+/// Each report during an upload must confirm this many more bytes, or the end. Otherwise a holder
+/// could keep an upload open for ever.
+const MIN_REPORTED_PROGRESS: usize = 4096;
+/// A holder's reason for a refusal is cut to this many characters.
+const MAX_REFUSAL_CHARACTERS: usize = 300;
 const WRONG_REPLY: NetError = NetError::Unexpected("a reply to something else");
 
 type Result<T> = std::result::Result<T, NetError>;
 
+/// All that a holder says it stores for one owner.
 #[derive(Debug, Default)]
 pub struct Listing {
+    /// These are sorted.
     pub fragments: Vec<FragmentKey>,
     pub records: Vec<RecordKey>,
+    /// Fragments that were deleted, but that the holder has not yet erased. These are sorted.
     pub deleted_fragments: Vec<FragmentKey>,
     pub deleted_records: Vec<RecordKey>,
     pub account: pb::Account,
+    /// A delete must quote this. The holder refuses it if there has been a put or a listing since.
     pub fence: u64,
 }
 
-/// One holder, as one caller sees it.
+impl Listing {
+    fn add_page(&mut self, page: &pb::Listing) -> Result<()> {
+        self.fragments.extend(FragmentKey::split(&page.fragments)?);
+        self.records.extend(RecordKey::split(&page.records)?);
+        self.deleted_fragments.extend(FragmentKey::split(&page.deleted_fragments)?);
+        self.deleted_records.extend(RecordKey::split(&page.deleted_records)?);
+        Ok(())
+    }
+
+    fn key_count(&self) -> usize {
+        let live = self.fragments.len() + self.records.len();
+        live + self.deleted_fragments.len() + self.deleted_records.len()
+    }
+}
+
+/// A client for one holder. It keeps no connection: each request opens a stream of its own.
 #[derive(Clone)]
 pub struct Link {
     pub transport: Arc<dyn Transport>,
     pub limits: Arc<Limits>,
+    /// The holder.
     pub contact: Contact,
+    /// Proves which identity this installation acts for.
     pub certificate: pb::Signed,
-    /// Whose fragments: the caller's own, unless it is a guardian.
+    /// Whose fragments the requests are about: the caller's own, unless it is a guardian.
     pub owner: Identity,
 }
 
-async fn answer(stream: &mut (impl AsyncRead + Unpin)) -> Result<Answer> {
-    match wire::receive::<pb::Reply>(stream, wire::MAX_FRAME).await?.answer.ok_or(WRONG_REPLY)? {
+/// Reads the next reply, and turns a refusal into an error.
+async fn read_answer(stream: &mut (impl AsyncRead + Unpin)) -> Result<Answer> {
+    let reply: pb::Reply = wire::receive(stream, wire::MAX_FRAME).await?;
+    match reply.answer.ok_or(WRONG_REPLY)? {
         Answer::Refusal(refusal) => {
-            let detail: String =
-                refusal.detail.chars().filter(|c| !escape::is_steering(*c)).take(300).collect();
+            let printable = refusal.detail.chars().filter(|c| !escape::is_steering(*c));
+            let detail = printable.take(MAX_REFUSAL_CHARACTERS).collect();
             Err(NetError::Refused { code: refusal.code(), detail })
         }
         answer => Ok(answer),
     }
 }
 
+/// Reads a holder's progress reports until it says that an upload of `total` bytes is stored.
+/// Buffers accept writes long before they are sent, so only these reports show that bytes move.
+async fn wait_until_stored(
+    stream: &mut (impl AsyncRead + Unpin),
+    mut confirmed: usize,
+    total: usize,
+) -> Result<()> {
+    loop {
+        let reported = match read_answer(stream).await? {
+            Answer::Done(_) => return Ok(()),
+            Answer::Proceed(reported) => reported as usize,
+            _ => return Err(WRONG_REPLY),
+        };
+        let least = (confirmed + MIN_REPORTED_PROGRESS).min(total);
+        if reported <= confirmed || !(least..=total).contains(&reported) {
+            return Err(WRONG_REPLY);
+        }
+        confirmed = reported;
+    }
+}
+
 impl Link {
-    fn watch<T>(&self, result: Result<T>) -> Result<T> {
+    /// Passes a result on. If it is a stall, drops the connection so that the next request redials.
+    fn reset_if_stalled<T>(&self, result: Result<T>) -> Result<T> {
         if matches!(result, Err(NetError::Stalled)) {
             self.transport.reset(self.contact.installation);
         }
         result
     }
 
+    /// Sends a request. Returns the first reply, and the stream for whatever follows it.
     pub async fn ask(&self, ask: Ask) -> Result<(Answer, Stream)> {
         let request = pb::Request {
             certificate: Some(self.certificate.clone()),
@@ -68,30 +124,40 @@ impl Link {
         let exchange = async {
             let mut stream = self.transport.open(&self.contact).await?;
             wire::send(&mut stream, &request).await?;
-            Ok((answer(&mut stream).await?, stream))
+            Ok((read_answer(&mut stream).await?, stream))
         };
-        self.watch(exchange.await)
+        self.reset_if_stalled(exchange.await)
     }
 
-    async fn tell(&self, ask: Ask) -> Result<()> {
-        matches!(self.ask(ask).await?.0, Answer::Done(_)).then_some(()).ok_or(WRONG_REPLY)
+    /// Makes a request whose only reply is that it is done.
+    async fn ask_for_done(&self, ask: Ask) -> Result<()> {
+        match self.ask(ask).await?.0 {
+            Answer::Done(_) => Ok(()),
+            _ => Err(WRONG_REPLY),
+        }
     }
 
-    async fn account(&self, ask: Ask) -> Result<pb::Account> {
+    async fn ask_for_account(&self, ask: Ask) -> Result<pb::Account> {
         match self.ask(ask).await?.0 {
             Answer::Account(account) => Ok(account),
             _ => Err(WRONG_REPLY),
         }
     }
 
+    /// Checks that the holder answers, and fetches the owner's account. `own` tells the holder
+    /// where we can be reached. With `fresh`, it looks at its disk now instead of its cache.
     pub async fn hello(&self, own: Option<&Contact>, fresh: bool) -> Result<pb::Account> {
-        self.account(Ask::Hello(pb::Hello { contact: own.map(Contact::to_pb), fresh })).await
+        let hello = pb::Hello { contact: own.map(Contact::to_pb), fresh };
+        self.ask_for_account(Ask::Hello(hello)).await
     }
 
+    /// Accepts the holder's invitation, by showing the secret in it.
     pub async fn join(&self, secret: Vec<u8>, name: String, own: &Contact) -> Result<pb::Account> {
-        self.account(Ask::Join(pb::Join { secret, name, contact: Some(own.to_pb()) })).await
+        let join = pb::Join { secret, name, contact: Some(own.to_pb()) };
+        self.ask_for_account(Ask::Join(join)).await
     }
 
+    /// Sends our roster of a group, and returns the holder's.
     pub async fn roster(&self, roster: pb::Roster) -> Result<pb::Roster> {
         let (Answer::Roster(theirs), _) = self.ask(Ask::Roster(roster)).await? else {
             return Err(WRONG_REPLY);
@@ -99,78 +165,64 @@ impl Link {
         Ok(theirs)
     }
 
-    /// A whole listing or an error. One that is cut short never passes for a shorter one.
+    /// Lists what the holder stores. A listing that is cut short is an error, so that it is never
+    /// mistaken for a shorter one.
     pub async fn list(&self, with_deleted: bool) -> Result<Listing> {
-        let (mut reply, mut stream) = self.ask(Ask::List(pb::List { with_deleted })).await?;
-        let mut all = Listing::default();
+        let (mut answer, mut stream) = self.ask(Ask::List(pb::List { with_deleted })).await?;
+        let mut listing = Listing::default();
         for _ in 0..MAX_PAGES {
-            let Answer::Listing(page) = reply else { return Err(WRONG_REPLY) };
-            all.fragments.extend(FragmentKey::split(&page.fragments)?);
-            all.records.extend(RecordKey::split(&page.records)?);
-            all.deleted_fragments.extend(FragmentKey::split(&page.deleted_fragments)?);
-            all.deleted_records.extend(RecordKey::split(&page.deleted_records)?);
-            if all.fragments.len()
-                + all.records.len()
-                + all.deleted_fragments.len()
-                + all.deleted_records.len()
-                > MAX_LISTED
-            {
+            let Answer::Listing(page) = answer else { return Err(WRONG_REPLY) };
+            listing.add_page(&page)?;
+            if listing.key_count() > MAX_LISTED {
                 break;
             }
+            // Only the last page carries the account.
             if let Some(account) = page.account {
-                all.fragments.sort_unstable();
-                all.deleted_fragments.sort_unstable();
-                return Ok(Listing { account, fence: page.fence, ..all });
+                listing.fragments.sort_unstable();
+                listing.deleted_fragments.sort_unstable();
+                return Ok(Listing { account, fence: page.fence, ..listing });
             }
-            reply = self.watch(answer(&mut stream).await)?;
+            answer = self.reset_if_stalled(read_answer(&mut stream).await)?;
         }
         Err(NetError::Unexpected("an endless listing"))
     }
 
-    /// Returns once the holder has synced the fragment, with the number of bytes that took.
+    /// Stores a fragment. Returns the number of bytes sent, once the holder has synced it to disk.
     pub async fn put(&self, fragment: &Fragment) -> Result<usize> {
         self.upload(Ask::Put(fragment.header.signed.clone()), &fragment.row).await
     }
 
+    /// Gives a guardian the brief that it needs to repair this owner's backup.
     pub async fn put_brief(&self, brief: &[u8]) -> Result<()> {
-        self.upload(Ask::Brief(brief.len() as u32), brief).await.map(drop)
+        self.upload(Ask::Brief(brief.len() as u32), brief).await?;
+        Ok(())
     }
 
+    /// Sends the part of `bytes` that the holder does not have yet. Returns that part's length.
     async fn upload(&self, ask: Ask, bytes: &[u8]) -> Result<usize> {
-        let (mut received, stream) = match self.ask(ask).await? {
+        let (offset, stream) = match self.ask(ask).await? {
             (Answer::Done(_), _) => return Ok(0),
             (Answer::Proceed(offset), stream) => (offset as usize, stream),
             _ => return Err(WRONG_REPLY),
         };
-        let rest = bytes.get(received..).ok_or(WRONG_REPLY)?;
+        let rest = bytes.get(offset..).ok_or(WRONG_REPLY)?;
         let (mut reader, mut writer) = stream.split();
-        // Buffers swallow writes, so only the holder's reports tell whether bytes are moving.
-        let listen = async {
-            loop {
-                match answer(&mut reader).await? {
-                    Answer::Done(_) => return Ok(rest.len()),
-                    Answer::Proceed(now)
-                        if ((received + 4096).min(bytes.len())..=bytes.len())
-                            .contains(&(now as usize))
-                            && now as usize > received =>
-                    {
-                        received = now as usize;
-                    }
-                    _ => return Err(WRONG_REPLY),
-                }
-            }
-        };
-        tokio::pin!(listen);
-        self.watch(tokio::select! {
+        let stored = wait_until_stored(&mut reader, offset, bytes.len());
+        tokio::pin!(stored);
+        let outcome = tokio::select! {
             biased;
-            early = &mut listen => early,
-            // If the write failed, the holder's refusal says why better than a reset does.
-            _ = self.limits.up.write(&mut writer, rest) => listen.await,
-        })
+            outcome = &mut stored => outcome,
+            // A write error is ignored, because the holder's refusal explains it better.
+            _ = self.limits.up.write(&mut writer, rest) => stored.await,
+        };
+        self.reset_if_stalled(outcome)?;
+        Ok(rest.len())
     }
 
-    /// Up to `limit` bytes of a row, appended to what `row` already has of it. The header is
-    /// checked here, and the row is the caller's to check. `arrived` counts bytes as they come.
+    /// Downloads up to `limit` more bytes of a fragment's row, and appends them to `row`. What has
+    /// come stays in `row` after an error, and `arrived` counts bytes as they come.
+    ///
+    /// The header is checked here. The caller must check the row against it.
     pub async fn get(
         &self,
         key: FragmentKey,
@@ -183,91 +235,89 @@ impl Link {
         let (Answer::Fragment(signed), mut stream) = self.ask(Ask::Get(get)).await? else {
             return Err(WRONG_REPLY);
         };
-        let header = self.header(signed, key)?;
+        let header = self.check_header(signed, key)?;
         let mut filled = row.len();
-        let end = limit
-            .map_or(header.length(), |limit| header.length().min(filled + limit as usize))
-            .max(filled);
-        match filled {
-            0 => *row = vec![0; end],
-            _ => row.resize(end, 0),
+        let wanted_end = limit.map_or(usize::MAX, |limit| filled + limit as usize);
+        let end = wanted_end.min(header.length()).max(filled);
+        if filled == 0 {
+            // The allocator can supply zeroed memory faster than `resize` can fill it.
+            *row = vec![0; end];
+        } else {
+            row.resize(end, 0);
         }
         while filled < end {
-            let read = self
-                .watch(self.limits.down.read(&mut stream, &mut row[filled..]).await)
-                .inspect_err(|_| row.truncate(filled))?;
+            let outcome = self.limits.down.read(&mut stream, &mut row[filled..]).await;
+            let read = self.reset_if_stalled(outcome).inspect_err(|_| row.truncate(filled))?;
             arrived.fetch_add(read as u64, Ordering::Relaxed);
             filled += read;
         }
         Ok(header)
     }
 
-    fn header(&self, signed: pb::Signed, key: FragmentKey) -> Result<Header> {
+    /// Checks that a header was signed for this owner, and is that of the fragment `key`.
+    fn check_header(&self, signed: pb::Signed, key: FragmentKey) -> Result<Header> {
         let header = Header::open(signed, self.owner)?;
-        (header.key == key)
-            .then_some(header)
-            .ok_or(NetError::Unexpected("another fragment than the one asked for"))
+        if header.key != key {
+            return Err(NetError::Unexpected("another fragment than the one asked for"));
+        }
+        Ok(header)
     }
 
-    /// Has the holder prove that it has one random range of a fragment.
+    /// Has the holder prove that it has one leaf of a fragment, picked by the caller at random.
     pub async fn challenge(&self, key: FragmentKey, leaf: u32) -> Result<Header> {
-        let (Answer::Proof(reply), _) =
-            self.ask(Ask::Prove(pb::Prove { key: key.to_bytes(), leaf })).await?
-        else {
+        let prove = pb::Prove { key: key.to_bytes(), leaf };
+        let (Answer::Proof(reply), _) = self.ask(Ask::Prove(prove)).await? else {
             return Err(WRONG_REPLY);
         };
-        let header = self.header(reply.header.ok_or(WRONG_REPLY)?, key)?;
-        let proven =
-            proof::verify(&header.root, header.length(), leaf, &reply.leaf, &reply.siblings);
-        proven.then_some(header).ok_or(NetError::Unexpected("a false proof"))
+        let header = self.check_header(reply.header.ok_or(WRONG_REPLY)?, key)?;
+        if !proof::verify(&header.root, header.length(), leaf, &reply.leaf, &reply.siblings) {
+            return Err(NetError::Unexpected("a false proof"));
+        }
+        Ok(header)
     }
 
+    /// Stores a recovery record.
     pub async fn put_record(&self, record: &Record) -> Result<()> {
-        self.tell(Ask::PutRecord(record.signed.clone())).await
+        self.ask_for_done(Ask::PutRecord(record.signed.clone())).await
     }
 
+    /// Downloads a recovery record, and checks its signature and key.
     pub async fn get_record(&self, key: RecordKey) -> Result<Record> {
         let (Answer::Record(signed), _) = self.ask(Ask::GetRecord(key.to_bytes())).await? else {
             return Err(WRONG_REPLY);
         };
         let record = Record::open(signed, self.owner)?;
-        (record.key == key)
-            .then_some(record)
-            .ok_or(NetError::Unexpected("another record than the one asked for"))
+        if record.key != key {
+            return Err(NetError::Unexpected("another record than the one asked for"));
+        }
+        Ok(record)
     }
 
+    /// Deletes fragments and then records. `fence` comes from the listing that showed them.
     pub async fn delete(
         &self,
         fence: u64,
         fragments: &[FragmentKey],
         records: &[RecordKey],
     ) -> Result<()> {
-        for batch in fragments.chunks(BATCH) {
-            self.tell(Ask::Delete(pb::Delete {
-                fence,
-                fragments: Key::join(batch.iter().copied()),
-                records: Vec::new(),
-            }))
-            .await?;
+        for batch in fragments.chunks(KEYS_PER_REQUEST) {
+            let fragments = Key::join(batch.iter().copied());
+            let delete = pb::Delete { fence, fragments, records: Vec::new() };
+            self.ask_for_done(Ask::Delete(delete)).await?;
         }
-        for batch in records.chunks(BATCH) {
-            self.tell(Ask::Delete(pb::Delete {
-                fence,
-                fragments: Vec::new(),
-                records: Key::join(batch.iter().copied()),
-            }))
-            .await?;
+        for batch in records.chunks(KEYS_PER_REQUEST) {
+            let records = Key::join(batch.iter().copied());
+            let delete = pb::Delete { fence, fragments: Vec::new(), records };
+            self.ask_for_done(Ask::Delete(delete)).await?;
         }
         Ok(())
     }
 
+    /// Brings back fragments that were deleted, if the holder has not yet erased them.
     pub async fn undelete(&self, fragments: &[FragmentKey]) -> Result<()> {
-        for batch in fragments.chunks(BATCH) {
-            self.tell(Ask::Undelete(Key::join(batch.iter().copied()))).await?;
+        for batch in fragments.chunks(KEYS_PER_REQUEST) {
+            self.ask_for_done(Ask::Undelete(Key::join(batch.iter().copied()))).await?;
         }
         Ok(())
     }
 }
-
-/// Keys in one request: few enough for a slow disk to answer in time.
-const BATCH: usize = 256;

@@ -1,4 +1,7 @@
-//! Frames and raw bytes on a stream, under a deadline on progress and never on total time.
+//! Sends and receives messages and raw bytes on a stream.
+//!
+//! A message is a frame: its length in four big-endian bytes, then its Protocol Buffers encoding.
+//! Deadlines apply to progress and never to total time, so a slow line can finish any transfer.
 
 use std::time::Duration;
 
@@ -8,45 +11,52 @@ use tokio::time::{Instant, timeout, timeout_at};
 
 use super::NetError;
 
-/// Fits a recovery record or a page of a listing.
+/// The longest message. It is enough for a recovery record or a page of a listing.
 pub const MAX_FRAME: usize = 1 << 20;
-/// A peer must deliver `PROGRESS` bytes in this long.
+/// A peer has stalled if it does not deliver `MIN_PROGRESS` bytes in this long.
 pub const STALL: Duration = Duration::from_secs(40);
-const PROGRESS: usize = 4096;
-/// A writer sees progress only as flow control opens, in steps of hundreds of kilobytes.
+const MIN_PROGRESS: usize = 4096;
+/// A write has stalled if `WRITE_PIECE` bytes take this long. It is longer than `STALL`, because a
+/// writer sees progress only when flow control opens, in steps of hundreds of kilobytes.
 const WRITE_STALL: Duration = Duration::from_secs(180);
+const WRITE_PIECE: usize = 256 << 10;
 
+/// Fills `buffer`, or fails if the stream ends or stalls first.
 pub async fn read_exact(
     stream: &mut (impl AsyncRead + Unpin),
     buffer: &mut [u8],
 ) -> Result<(), NetError> {
-    let (mut filled, mut mark, mut deadline) = (0, 0, Instant::now() + STALL);
+    let mut filled = 0;
+    let mut filled_at_last_progress = 0;
+    let mut deadline = Instant::now() + STALL;
     while filled < buffer.len() {
-        match timeout_at(deadline, stream.read(&mut buffer[filled..]))
-            .await
-            .map_err(|_| NetError::Stalled)??
-        {
-            // A dropped QUIC stream looks like a clean end, so only lengths say when a message is whole.
-            0 => return Err(NetError::Broken("the stream ended early".into())),
-            read => filled += read,
+        let reading = timeout_at(deadline, stream.read(&mut buffer[filled..]));
+        let read = reading.await.map_err(|_| NetError::Stalled)??;
+        // A dropped QUIC stream looks like a clean end, so any end before the length is an error.
+        if read == 0 {
+            return Err(NetError::Broken("the stream ended early".into()));
         }
-        if filled - mark >= PROGRESS {
-            (mark, deadline) = (filled, Instant::now() + STALL);
+        filled += read;
+        if filled - filled_at_last_progress >= MIN_PROGRESS {
+            filled_at_last_progress = filled;
+            deadline = Instant::now() + STALL;
         }
     }
     Ok(())
 }
 
+/// Writes and flushes `bytes`, or fails if the stream stalls.
 pub async fn write_all(
     stream: &mut (impl AsyncWrite + Unpin),
     bytes: &[u8],
 ) -> Result<(), NetError> {
-    for piece in bytes.chunks(256 << 10) {
+    for piece in bytes.chunks(WRITE_PIECE) {
         timeout(WRITE_STALL, stream.write_all(piece)).await.map_err(|_| NetError::Stalled)??;
     }
     Ok(timeout(WRITE_STALL, stream.flush()).await.map_err(|_| NetError::Stalled)??)
 }
 
+/// Sends one message.
 pub async fn send(
     stream: &mut (impl AsyncWrite + Unpin),
     message: &impl Message,
@@ -56,7 +66,7 @@ pub async fn send(
     write_all(stream, &frame).await
 }
 
-/// The declared length is checked before anything is allocated.
+/// Receives one message of at most `limit` bytes. Its length is checked before it is allocated.
 pub async fn receive<M: Message + Default>(
     stream: &mut (impl AsyncRead + Unpin),
     limit: usize,

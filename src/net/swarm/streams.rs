@@ -1,34 +1,39 @@
-//! A behaviour that hands out raw streams on a connection of our choosing, and answers every
-//! request to open one.
+//! The libp2p behaviour for the holder protocol. It only opens and accepts raw streams.
+//!
+//! A stream is opened on the connection that the caller chose, and every request for one ends
+//! in a stream, an error, or the closing of that connection.
 
 use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::task::{Context, Poll, Waker};
 
 use libp2p::core::{Endpoint, transport::PortUse, upgrade::ReadyUpgrade};
-use libp2p::swarm::handler::{
-    ConnectionEvent, DialUpgradeError, FullyNegotiatedInbound, FullyNegotiatedOutbound,
-};
+use libp2p::swarm::handler::{ConnectionEvent, DialUpgradeError, FullyNegotiatedOutbound};
 use libp2p::swarm::{
     ConnectionDenied, ConnectionHandler, ConnectionHandlerEvent, ConnectionId, FromSwarm,
     NetworkBehaviour, NotifyHandler, StreamUpgradeError, SubstreamProtocol, ToSwarm,
 };
-use libp2p::{Multiaddr, PeerId, Stream, StreamProtocol};
-use tokio::sync::{mpsc, oneshot};
+use libp2p::{Multiaddr, PeerId, StreamProtocol};
+use tokio::sync::mpsc;
 
-use super::handle::Event;
-use super::{NetError, wire};
+use super::command::OpenReply;
 use crate::format::Installation;
+use crate::net::transport::Event;
+use crate::net::{NetError, wire};
 
 const PROTOCOL: StreamProtocol = StreamProtocol::new("/p2pbackup/holder/1");
 
-/// Dropped unanswered only if the connection closes.
-pub type Opened = oneshot::Sender<Result<Stream, NetError>>;
+struct OpenRequest {
+    peer: PeerId,
+    connection: ConnectionId,
+    reply: OpenReply,
+}
 
 pub struct Streams {
     events: mpsc::Sender<Event>,
-    /// Each entry has a caller waiting on it, and callers bound their requests.
-    requests: VecDeque<(PeerId, ConnectionId, Opened)>,
+    /// This needs no bound: each entry has a caller waiting on it, and callers are bounded.
+    requests: VecDeque<OpenRequest>,
+    /// Wakes the Swarm when a request is added to an empty queue.
     waker: Option<Waker>,
 }
 
@@ -37,8 +42,8 @@ impl Streams {
         Self { events, requests: VecDeque::new(), waker: None }
     }
 
-    pub fn open(&mut self, peer: PeerId, connection: ConnectionId, opened: Opened) {
-        self.requests.push_back((peer, connection, opened));
+    pub fn open(&mut self, peer: PeerId, connection: ConnectionId, reply: OpenReply) {
+        self.requests.push_back(OpenRequest { peer, connection, reply });
         if let Some(waker) = self.waker.take() {
             waker.wake();
         }
@@ -82,34 +87,35 @@ impl NetworkBehaviour for Streams {
         match event {}
     }
 
-    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<ToSwarm<Infallible, Opened>> {
-        let Some((peer_id, connection, event)) = self.requests.pop_front() else {
+    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<ToSwarm<Infallible, OpenReply>> {
+        let Some(request) = self.requests.pop_front() else {
             self.waker = Some(cx.waker().clone());
             return Poll::Pending;
         };
         Poll::Ready(ToSwarm::NotifyHandler {
-            peer_id,
-            handler: NotifyHandler::One(connection),
-            event,
+            peer_id: request.peer,
+            handler: NotifyHandler::One(request.connection),
+            event: request.reply,
         })
     }
 }
 
+/// Opens and accepts the streams of one connection.
 pub struct Handler {
     peer: Installation,
     events: mpsc::Sender<Event>,
-    requests: VecDeque<Opened>,
+    requests: VecDeque<OpenReply>,
 }
 
 type Upgrade = ReadyUpgrade<StreamProtocol>;
 
 impl ConnectionHandler for Handler {
-    type FromBehaviour = Opened;
+    type FromBehaviour = OpenReply;
     type ToBehaviour = Infallible;
     type InboundProtocol = Upgrade;
     type OutboundProtocol = Upgrade;
     type InboundOpenInfo = ();
-    type OutboundOpenInfo = Opened;
+    type OutboundOpenInfo = OpenReply;
 
     fn listen_protocol(&self) -> SubstreamProtocol<Upgrade> {
         SubstreamProtocol::new(ReadyUpgrade::new(PROTOCOL), ()).with_timeout(wire::STALL)
@@ -118,32 +124,30 @@ impl ConnectionHandler for Handler {
     fn poll(
         &mut self,
         _: &mut Context<'_>,
-    ) -> Poll<ConnectionHandlerEvent<Upgrade, Opened, Infallible>> {
-        self.requests.pop_front().map_or(Poll::Pending, |opened| {
-            let protocol = SubstreamProtocol::new(ReadyUpgrade::new(PROTOCOL), opened)
-                .with_timeout(wire::STALL);
-            Poll::Ready(ConnectionHandlerEvent::OutboundSubstreamRequest { protocol })
-        })
+    ) -> Poll<ConnectionHandlerEvent<Upgrade, OpenReply, Infallible>> {
+        let Some(reply) = self.requests.pop_front() else { return Poll::Pending };
+        let protocol =
+            SubstreamProtocol::new(ReadyUpgrade::new(PROTOCOL), reply).with_timeout(wire::STALL);
+        Poll::Ready(ConnectionHandlerEvent::OutboundSubstreamRequest { protocol })
     }
 
-    fn on_behaviour_event(&mut self, opened: Opened) {
-        self.requests.push_back(opened);
+    fn on_behaviour_event(&mut self, reply: OpenReply) {
+        self.requests.push_back(reply);
     }
 
-    fn on_connection_event(&mut self, event: ConnectionEvent<Upgrade, Upgrade, (), Opened>) {
+    fn on_connection_event(&mut self, event: ConnectionEvent<Upgrade, Upgrade, (), OpenReply>) {
         match event {
-            // If the queue is full the stream is dropped, which its sender sees and tries again.
-            ConnectionEvent::FullyNegotiatedInbound(FullyNegotiatedInbound {
-                protocol, ..
-            }) => {
-                let _ = self.events.try_send(Event::Stream(self.peer, Box::new(protocol)));
+            ConnectionEvent::FullyNegotiatedInbound(inbound) => {
+                // If the queue is full, the stream is dropped. Its sender sees that and retries.
+                let stream = Box::new(inbound.protocol);
+                let _ = self.events.try_send(Event::Stream(self.peer, stream));
             }
-            ConnectionEvent::FullyNegotiatedOutbound(FullyNegotiatedOutbound {
-                protocol,
-                info,
-            }) => _ = info.send(Ok(protocol)),
-            ConnectionEvent::DialUpgradeError(DialUpgradeError { info, error }) => {
-                let _ = info.send(Err(match error {
+            ConnectionEvent::FullyNegotiatedOutbound(outbound) => {
+                let FullyNegotiatedOutbound { protocol: stream, info: reply } = outbound;
+                let _ = reply.send(Ok(stream));
+            }
+            ConnectionEvent::DialUpgradeError(DialUpgradeError { info: reply, error }) => {
+                let _ = reply.send(Err(match error {
                     StreamUpgradeError::Timeout => NetError::Stalled,
                     StreamUpgradeError::NegotiationFailed => {
                         NetError::Unreachable("it speaks another version of the protocol".into())

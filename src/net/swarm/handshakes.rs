@@ -1,4 +1,4 @@
-//! Bounds the connections that have not yet shown who they are.
+//! Limits the incoming connections that are still in their handshake, and so are anonymous.
 
 use std::collections::HashMap;
 use std::convert::Infallible;
@@ -9,20 +9,29 @@ use libp2p::core::{Endpoint, transport::PortUse};
 use libp2p::swarm::{ConnectionDenied, ConnectionId, FromSwarm, NetworkBehaviour, ToSwarm, dummy};
 use libp2p::{Multiaddr, PeerId};
 
-use super::addresses;
+use crate::net::addresses;
 
-/// Counted for each transport apart, so that a flood of one leaves the other open.
-const PER_TRANSPORT: usize = 128;
-const PER_HOST: usize = 48;
+/// TCP and QUIC are counted separately, so that a flood of one leaves the other open.
+const MAX_PER_TRANSPORT: usize = 128;
+/// This keeps a single host from using up a transport's allowance.
+const MAX_PER_HOST: usize = 48;
 
+/// Where a connection comes from.
+#[derive(PartialEq)]
+struct Origin {
+    is_quic: bool,
+    ip: Option<IpAddr>,
+}
+
+/// A behaviour that speaks no protocol, and only refuses connections.
 #[derive(Default)]
-pub struct Doorstep {
-    waiting: HashMap<ConnectionId, (bool, Option<IpAddr>)>,
+pub struct HandshakeLimits {
+    pending: HashMap<ConnectionId, Origin>,
 }
 
 type Handler = Result<dummy::ConnectionHandler, ConnectionDenied>;
 
-impl NetworkBehaviour for Doorstep {
+impl NetworkBehaviour for HandshakeLimits {
     type ConnectionHandler = dummy::ConnectionHandler;
     type ToSwarm = Infallible;
 
@@ -32,14 +41,13 @@ impl NetworkBehaviour for Doorstep {
         _: &Multiaddr,
         remote: &Multiaddr,
     ) -> Result<(), ConnectionDenied> {
-        let caller = (addresses::is_quic(remote), addresses::ip(remote));
-        let alike = || self.waiting.values().filter(|(is_quic, _)| *is_quic == caller.0);
-        if alike().count() >= PER_TRANSPORT
-            || alike().filter(|other| **other == caller).count() >= PER_HOST
-        {
+        let origin = Origin { is_quic: addresses::is_quic(remote), ip: addresses::ip(remote) };
+        let same_transport = self.pending.values().filter(|other| other.is_quic == origin.is_quic);
+        let same_host = self.pending.values().filter(|other| **other == origin);
+        if same_transport.count() >= MAX_PER_TRANSPORT || same_host.count() >= MAX_PER_HOST {
             return Err(ConnectionDenied::new("too many connections are being set up"));
         }
-        self.waiting.insert(id, caller);
+        self.pending.insert(id, origin);
         Ok(())
     }
 
@@ -50,7 +58,7 @@ impl NetworkBehaviour for Doorstep {
         _: &Multiaddr,
         _: &Multiaddr,
     ) -> Handler {
-        self.waiting.remove(&id);
+        self.pending.remove(&id);
         Ok(dummy::ConnectionHandler)
     }
 
@@ -67,7 +75,7 @@ impl NetworkBehaviour for Doorstep {
 
     fn on_swarm_event(&mut self, event: FromSwarm) {
         if let FromSwarm::ListenFailure(failure) = event {
-            self.waiting.remove(&failure.connection_id);
+            self.pending.remove(&failure.connection_id);
         }
     }
 

@@ -1,53 +1,47 @@
-//! Reading a user's folder and writing one back. All that depends on the operating system is here.
+//! All that depends on the operating system, apart from FUSE in `mount`.
+//!
+//! The lists below are what a port must provide: a folder beside `unix` with the same modules and
+//! names, chosen here as `os`. Nothing in `sys` keeps global state.
 
+mod source;
 #[cfg(unix)]
 mod unix;
 
 #[cfg(unix)]
-pub use unix::*;
+use unix as os;
 
-use std::io;
-use std::ops::Range;
-use std::path::Path;
-use std::sync::Arc;
+// These are the same on every system.
+pub use source::{FileId, Source, SourceFile, Sources, Stat};
 
-use crate::format::tree::Entry;
+// Reading a folder for a backup.
+pub use os::source::LocalFiles;
 
-/// A device and an inode on it.
-pub type FileId = (u64, u64);
+// Writing a folder for a restore.
+pub use os::dir::Dir;
+pub use os::finisher::Finisher;
 
-#[derive(Debug, Clone, Default)]
-pub struct Stat {
-    /// Kind, mode, owner, time, device, hard link and stamp. No name, size or contents.
-    pub entry: Entry,
-    pub size: u64,
-    pub id: FileId,
-    /// Changes with the file. Unlike the entry's stamp, it is set even for a very recent change.
-    pub version: u64,
-}
+// Private and durable files, for the program's own data.
+pub use os::fs::{
+    create_private_dir, file_id, free_space, make_private, owner_of, private_file, sync_dir,
+};
 
-/// A folder to back up. Paths are relative to it, and the last name is never followed as a link.
-pub trait Source: Send + Sync {
-    fn stat(&self, path: &[u8]) -> io::Result<Stat>;
-    /// Every name, or an error: never part of a listing.
-    fn list(&self, path: &[u8]) -> io::Result<Vec<Vec<u8>>>;
-    /// Fills in the link target and extended attributes.
-    fn describe(&self, path: &[u8], entry: &mut Entry) -> io::Result<()>;
-    /// Opens a regular file, and fails without blocking on anything else.
-    fn open(&self, path: &[u8]) -> io::Result<Box<dyn SourceFile>>;
-}
+// Reading and writing at an offset, in files that may have holes.
+pub use os::sparse::{WRITE, is_zero, is_zero_range, read_at, write_sparse};
 
-pub trait SourceFile: Send + Sync {
-    fn stat(&self) -> io::Result<Stat>;
-    /// Appends up to `length` bytes, and fewer only at the end of the file.
-    fn read_into(&self, offset: u64, length: usize, buffer: &mut Vec<u8>) -> io::Result<usize>;
-    /// The first stretch at or after `offset` that is not a hole.
-    fn data_from(&self, offset: u64, size: u64) -> Range<u64> {
-        offset..size
-    }
-}
+// Paths, as they are stored in snapshots and as users type them.
+pub use os::paths::{absolute, as_path, expand, path_bytes, path_from, xdg};
 
-/// The user's file system.
-pub trait Sources: Send + Sync {
-    fn folder(&self, path: &Path) -> io::Result<Arc<dyn Source>>;
-}
+// This process, and those that it starts.
+pub use os::process::{
+    hang_up, host_name, kill_group, lower_priority, open_on_desktop, raise_file_limit,
+    release_memory, shell, stop_signal, tune_allocator, user_id,
+};
+
+// The local socket between commands and the daemon.
+pub use os::socket::socket_path;
+
+// The mounts that `p2pbackup mount` makes.
+pub use os::mounts::{detach, own_mounts_in};
+
+// Starting the daemon at boot: `unit`, `path`, `is_same_home`, `start` and `stop`.
+pub use os::service;

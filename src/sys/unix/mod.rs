@@ -1,18 +1,13 @@
-//! Linux. Another system gets a folder beside this one that exports the same names.
+//! The implementation of `sys` for Linux. `sys/mod.rs` lists what it must provide.
 
-mod fs;
-mod mounts;
-mod paths;
-mod process;
+pub mod dir;
+pub mod finisher;
+pub mod fs;
+pub mod mounts;
+pub mod paths;
+pub mod process;
 pub mod service;
-mod socket;
-mod source;
-mod target;
-
-pub use fs::*;
-pub use mounts::*;
-pub use paths::*;
-pub use process::*;
-pub use socket::*;
-pub use source::LocalFiles;
-pub use target::{Dir, Finisher};
+pub mod socket;
+pub mod source;
+pub mod sparse;
+mod stat;

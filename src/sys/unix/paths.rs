@@ -1,16 +1,23 @@
-//! Paths as bytes, as users type them, and where a home goes by default.
+//! Converts paths to and from bytes, completes those that users type, and finds default folders.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::io;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Component, Path, PathBuf};
 
+/// The bytes in which a path is stored. They need not be UTF-8.
 pub fn path_bytes(path: &Path) -> Vec<u8> {
     path.as_os_str().as_bytes().to_vec()
 }
 
+/// The path that `path_bytes` gave these bytes for.
 pub fn path_from(bytes: &[u8]) -> PathBuf {
     OsString::from_vec(bytes.to_vec()).into()
+}
+
+/// Like `path_from`, but borrows the bytes.
+pub fn as_path(bytes: &[u8]) -> &Path {
+    Path::new(OsStr::from_bytes(bytes))
 }
 
 /// Expands a leading `~`, which no shell does inside quotes, after `=` or in a settings file.
@@ -21,15 +28,20 @@ pub fn expand(path: &Path) -> PathBuf {
     }
 }
 
-/// An absolute path that keeps the links in it, since the user may point them elsewhere later.
+/// Makes a path absolute. Its links are kept, since the user may point them elsewhere later. The
+/// exception is a path with `..` in it, whose meaning depends on where the links lead.
 pub fn absolute(path: &Path) -> io::Result<PathBuf> {
     let path: PathBuf = std::path::absolute(expand(path))?.components().collect();
-    let climbs = path.components().any(|part| part == Component::ParentDir);
-    Ok(if climbs { path.canonicalize().unwrap_or(path) } else { path })
+    let has_parent_step = path.components().any(|part| part == Component::ParentDir);
+    Ok(if has_parent_step { path.canonicalize().unwrap_or(path) } else { path })
 }
 
-/// The XDG folder named by `variable`, with `p2pbackup` added.
+/// The folder `p2pbackup` inside the XDG folder that `variable` names. If that is not set to an
+/// absolute path, `default` is used, relative to the user's home directory.
 pub fn xdg(variable: &str, default: &str) -> Option<PathBuf> {
-    let set = std::env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute());
-    Some(set.or_else(|| Some(std::env::home_dir()?.join(default)))?.join("p2pbackup"))
+    let base = match std::env::var_os(variable).map(PathBuf::from) {
+        Some(path) if path.is_absolute() => path,
+        _ => std::env::home_dir()?.join(default),
+    };
+    Some(base.join("p2pbackup"))
 }

@@ -1,17 +1,27 @@
-//! Starting the daemon at boot, with systemd.
+//! Starts the daemon at boot, as a systemd service.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use super::paths::xdg;
+use super::process::user_id;
+
 const UNIT: &str = "p2pbackup.service";
 
-/// One word of `ExecStart`, whatever is in it. systemd expands `$` in all but the first.
-fn word(text: &OsStr, is_first: bool) -> String {
+/// What systemd makes of a `$`. It expands variables in a command's arguments, and nowhere else.
+#[derive(PartialEq)]
+enum Dollar {
+    Literal,
+    Expanded,
+}
+
+/// Quotes text so that systemd reads it back as one word, whatever is in it.
+fn quote(text: &OsStr, dollar: Dollar) -> String {
     let escaped = |byte: &u8| match byte {
         b'%' => "%%".into(),
-        b'$' if !is_first => "$$".into(),
+        b'$' if dollar == Dollar::Expanded => "$$".into(),
         b'"' | b'\\' => format!("\\{}", char::from(*byte)),
         b' '..=b'~' => char::from(*byte).into(),
         _ => format!("\\x{byte:02x}"),
@@ -19,30 +29,47 @@ fn word(text: &OsStr, is_first: bool) -> String {
     format!("\"{}\"", text.as_encoded_bytes().iter().map(escaped).collect::<String>())
 }
 
-/// Root gets a system unit, and anyone else one of their own.
+/// Whether the unit is a system unit, as it is for root. Anyone else gets a user unit.
 fn is_system() -> bool {
-    super::process::user_id() == 0
+    user_id() == 0
 }
 
-/// With no `home`, the daemon must find the XDG folders where this process does.
+/// The text of the unit file. It passes on this process's environment, so that with no `home`
+/// the daemon finds the same XDG folders as this process does.
 pub fn unit(program: &Path, home: Option<&Path>) -> String {
-    let home_flag =
-        home.map(|home| format!(" --home {}", word(home.as_os_str(), false))).unwrap_or_default();
-    let setting = |name: &str| {
-        let mut pair = std::ffi::OsString::from(format!("{name}="));
-        pair.push(std::env::var_os(name)?);
-        Some(format!("Environment={}\n", word(&pair, true)))
+    let program = quote(program.as_os_str(), Dollar::Literal);
+    let home_flag = match home {
+        Some(home) => format!(" --home {}", quote(home.as_os_str(), Dollar::Expanded)),
+        None => String::new(),
     };
-    let environment: String =
-        ["HOME", "XDG_CONFIG_HOME", "XDG_DATA_HOME"].into_iter().filter_map(setting).collect();
+    let variables = ["HOME", "XDG_CONFIG_HOME", "XDG_DATA_HOME"];
+    let environment: String = variables.into_iter().filter_map(environment_line).collect();
+    let target = if is_system() { "multi-user" } else { "default" };
     format!(
-        "[Unit]\nDescription=p2pbackup: backs this computer up to friends\nAfter=network.target\nStartLimitIntervalSec=0\n\n\
-         [Service]\n{environment}ExecStart={}{home_flag} daemon\nRestart=always\nRestartSec=10\n\n[Install]\nWantedBy={}.target\n",
-        word(program.as_os_str(), true),
-        if is_system() { "multi-user" } else { "default" },
+        "[Unit]\n\
+         Description=p2pbackup: backs this computer up to friends\n\
+         After=network.target\n\
+         StartLimitIntervalSec=0\n\
+         \n\
+         [Service]\n\
+         {environment}\
+         ExecStart={program}{home_flag} daemon\n\
+         Restart=always\n\
+         RestartSec=10\n\
+         \n\
+         [Install]\n\
+         WantedBy={target}.target\n"
     )
 }
 
+/// The line that gives the daemon our value of a variable, if it is set.
+fn environment_line(name: &str) -> Option<String> {
+    let mut assignment = OsString::from(format!("{name}="));
+    assignment.push(std::env::var_os(name)?);
+    Some(format!("Environment={}\n", quote(&assignment, Dollar::Literal)))
+}
+
+/// Whether the texts of two unit files run the daemon with the same `--home`, or both with none.
 pub fn is_same_home(unit: &str, other: &str) -> bool {
     let home = |unit: &str| {
         unit.lines().find_map(|line| Some(line.split_once("\" --home ")?.1.to_owned()))
@@ -50,39 +77,42 @@ pub fn is_same_home(unit: &str, other: &str) -> bool {
     home(unit) == home(other)
 }
 
+/// Where the unit file belongs.
 pub fn path() -> io::Result<PathBuf> {
     if is_system() {
         return Ok(Path::new("/etc/systemd/system").join(UNIT));
     }
-    let own = super::paths::xdg("XDG_CONFIG_HOME", ".config")
+    let own_config = xdg("XDG_CONFIG_HOME", ".config")
         .ok_or_else(|| io::Error::other("there is no home directory"))?;
-    Ok(own.with_file_name("systemd").join("user").join(UNIT))
+    Ok(own_config.with_file_name("systemd").join("user").join(UNIT))
 }
 
-fn call(program: &str, arguments: &[&str]) -> Result<(), String> {
-    let line = format!("`{program} {}`", arguments.join(" "));
+/// Runs a program to its end. An error names the command, and quotes its first line of errors.
+fn run(program: &str, arguments: &[&str]) -> Result<(), String> {
+    let command = format!("`{program} {}`", arguments.join(" "));
     let output = Command::new(program)
         .args(arguments)
         .output()
-        .map_err(|error| format!("{line} cannot run: {error}"))?;
-    let said = String::from_utf8_lossy(&output.stderr);
-    output
-        .status
-        .success()
-        .then_some(())
-        .ok_or_else(|| format!("{line} failed: {}", said.lines().next().unwrap_or_default()))
+        .map_err(|error| format!("{command} cannot run: {error}"))?;
+    if output.status.success() {
+        return Ok(());
+    }
+    let stderr = String::from_utf8_lossy(&output.stderr);
+    Err(format!("{command} failed: {}", stderr.lines().next().unwrap_or_default()))
 }
 
 fn systemctl(arguments: &[&str]) -> Result<(), String> {
-    call("systemctl", &[if is_system() { &[][..] } else { &["--user"] }, arguments].concat())
+    let scope: &[&str] = if is_system() { &[] } else { &["--user"] };
+    run("systemctl", &[scope, arguments].concat())
 }
 
-/// Starts the unit that is at [`path`]. Gives a warning if it will run only while its user is logged in.
+/// Enables and starts the unit that is at [`path`]. Returns a warning if it will run only while
+/// its user is logged in.
 pub fn start() -> Result<Option<String>, String> {
     systemctl(&["daemon-reload"])?;
     systemctl(&["enable", UNIT])?;
     systemctl(&["restart", UNIT])?;
-    let lingering = if is_system() { Ok(()) } else { call("loginctl", &["enable-linger"]) };
+    let lingering = if is_system() { Ok(()) } else { run("loginctl", &["enable-linger"]) };
     Ok(lingering.err().map(|error| {
         format!(
             "it starts at login, not at boot, as {error}; run `sudo loginctl enable-linger $USER`"
@@ -90,6 +120,7 @@ pub fn start() -> Result<Option<String>, String> {
     }))
 }
 
+/// Stops the daemon, and keeps it from starting at boot.
 pub fn stop() -> Result<(), String> {
     systemctl(&["disable", "--now", UNIT])
 }
@@ -102,7 +133,10 @@ mod tests {
     fn a_path_stays_one_word() {
         let unit =
             unit(Path::new("/opt/a b/p2pbackup"), Some(Path::new("/x/50% \"$HOME\"\\\nUser=é")));
-        let line = r#"ExecStart="/opt/a b/p2pbackup" --home "/x/50%% \"$$HOME\"\\\x0aUser=\xc3\xa9" daemon"#;
+        let line = concat!(
+            r#"ExecStart="/opt/a b/p2pbackup" "#,
+            r#"--home "/x/50%% \"$$HOME\"\\\x0aUser=\xc3\xa9" daemon"#,
+        );
         assert!(unit.lines().any(|other| other == line), "{unit}");
     }
 }

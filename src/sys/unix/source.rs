@@ -1,26 +1,28 @@
-//! A folder on a Linux file system, as a `Source`.
+//! Reads a folder on a Linux file system for a backup. Paths in it may be of any length.
 
-use std::ffi::OsStr;
 use std::io;
 use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, SeekFrom};
 use rustix::io::Errno;
 
+use super::paths::as_path;
+use super::{sparse, stat};
 use crate::format::pb::Attribute;
 use crate::format::tree::{Entry, EntryKind};
 use crate::sys::{Source, SourceFile, Sources, Stat};
 
-/// Safely under PATH_MAX, with room for `/proc/self/fd/N/`.
+/// The longest path given to the kernel. It is under PATH_MAX, with room for `/proc/self/fd/N/`.
 const LONGEST_PATH: usize = 4000;
-/// Linux allows no longer a value, or list of names.
+/// Linux's limit for the value of an extended attribute, and for the list of a file's attributes.
 const LONGEST_ATTRIBUTE: usize = 64 << 10;
-const FOLDER: OFlags = OFlags::RDONLY.union(OFlags::DIRECTORY).union(OFlags::CLOEXEC);
+/// The flags that open a directory.
+pub(super) const FOLDER: OFlags = OFlags::RDONLY.union(OFlags::DIRECTORY).union(OFlags::CLOEXEC);
 
+/// This machine's real file system.
 pub struct LocalFiles;
 
 impl Sources for LocalFiles {
@@ -38,45 +40,36 @@ struct Folder {
 }
 
 impl Folder {
-    /// Reaches a path of any length, in strides that the kernel accepts.
+    /// Calls `act` with an open directory, and a path from there that is short enough for the
+    /// kernel. For a long path, that means opening directories along the way.
     fn at<T>(
         &self,
         mut path: &[u8],
         act: impl FnOnce(BorrowedFd, &[u8]) -> rustix::io::Result<T>,
     ) -> io::Result<T> {
-        let mut stride: Option<OwnedFd> = None;
+        let mut ancestor: Option<OwnedFd> = None;
         while path.len() > LONGEST_PATH {
-            let cut = path[..LONGEST_PATH]
-                .iter()
-                .rposition(|byte| *byte == b'/')
-                .ok_or(Errno::NAMETOOLONG)?;
-            stride = Some(fs::openat(
-                stride.as_ref().unwrap_or(&self.root),
-                &path[..cut],
-                FOLDER,
-                Mode::empty(),
-            )?);
+            let last_slash = path[..LONGEST_PATH].iter().rposition(|byte| *byte == b'/');
+            let cut = last_slash.ok_or(Errno::NAMETOOLONG)?;
+            let dir = ancestor.as_ref().unwrap_or(&self.root);
+            ancestor = Some(fs::openat(dir, &path[..cut], FOLDER, Mode::empty())?);
             path = &path[cut + 1..];
         }
-        Ok(act(
-            stride.as_ref().unwrap_or(&self.root).as_fd(),
-            if path.is_empty() { b"." } else { path },
-        )?)
+        let dir = ancestor.as_ref().unwrap_or(&self.root);
+        let path = if path.is_empty() { b"." } else { path };
+        Ok(act(dir.as_fd(), path)?)
     }
 }
 
 impl Source for Folder {
     fn stat(&self, path: &[u8]) -> io::Result<Stat> {
-        Ok(convert(
-            &self.at(path, |dir, name| fs::statat(dir, name, AtFlags::SYMLINK_NOFOLLOW))?,
-            self.device,
-        ))
+        let raw = self.at(path, |dir, name| fs::statat(dir, name, AtFlags::SYMLINK_NOFOLLOW))?;
+        Ok(stat::convert(&raw, self.device))
     }
 
     fn list(&self, path: &[u8]) -> io::Result<Vec<Vec<u8>>> {
-        let dir = self.at(path, |dir, name| {
-            fs::openat(dir, name, FOLDER | OFlags::NOFOLLOW, Mode::empty())
-        })?;
+        let flags = FOLDER | OFlags::NOFOLLOW;
+        let dir = self.at(path, |dir, name| fs::openat(dir, name, flags, Mode::empty()))?;
         let mut names = Vec::new();
         for entry in fs::Dir::new(dir)? {
             match entry?.file_name().to_bytes() {
@@ -93,10 +86,11 @@ impl Source for Folder {
                 self.at(path, |dir, name| fs::readlinkat(dir, name, Vec::new()))?.into_bytes();
         }
         // There is no `listxattrat` before Linux 6.13, so attributes need a whole path.
-        let whole = self.path.join(OsStr::from_bytes(path));
-        entry.attributes = match whole.as_os_str().len() <= LONGEST_PATH {
-            true => attributes(&whole)?,
-            false => self.at(path, |dir, name| attributes(&path_through(dir, name)))?,
+        let whole = self.path.join(as_path(path));
+        entry.attributes = if whole.as_os_str().len() <= LONGEST_PATH {
+            read_attributes(&whole)?
+        } else {
+            self.at(path, |dir, name| read_attributes(&path_through(dir, name)))?
         };
         Ok(())
     }
@@ -106,6 +100,7 @@ impl Source for Folder {
             OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
         let file = self.at(path, |dir, name| {
             match fs::openat(dir, name, flags | OFlags::NOATIME, Mode::empty()) {
+                // Only a file's owner may read it without changing its access time.
                 Err(Errno::PERM) => fs::openat(dir, name, flags, Mode::empty()),
                 opened => opened,
             }
@@ -115,21 +110,23 @@ impl Source for Folder {
             return Err(io::Error::other("it is no longer a regular file"));
         }
         let may_have_holes = (stat.st_blocks as u64).saturating_mul(512) < stat.st_size as u64;
-        Ok(Box::new(File { file, device: self.device, may_have_holes }))
+        Ok(Box::new(File { file, root_device: self.device, may_have_holes }))
     }
 }
 
 /// A path to `name` in an open directory, for calls that take no descriptor.
 pub(super) fn path_through(dir: BorrowedFd, name: &[u8]) -> PathBuf {
-    PathBuf::from(format!("/proc/self/fd/{}", dir.as_raw_fd())).join(OsStr::from_bytes(name))
+    PathBuf::from(format!("/proc/self/fd/{}", dir.as_raw_fd())).join(as_path(name))
 }
 
-fn attributes(path: &Path) -> rustix::io::Result<Vec<Attribute>> {
+/// Reads a file's extended attributes, sorted by name, without following a link.
+fn read_attributes(path: &Path) -> rustix::io::Result<Vec<Attribute>> {
     match fs::llistxattr_query(path) {
         Ok(0) | Err(Errno::NOTSUP | Errno::NOSYS) => return Ok(Vec::new()),
         other => other?,
     };
-    let (mut names, mut value) = (vec![0; LONGEST_ATTRIBUTE], vec![0; LONGEST_ATTRIBUTE]);
+    let mut names = vec![0; LONGEST_ATTRIBUTE];
+    let mut value = vec![0; LONGEST_ATTRIBUTE];
     let length = fs::llistxattr(path, &mut names)?;
     let mut attributes = Vec::new();
     for name in names[..length].split(|byte| *byte == 0).filter(|name| !name.is_empty()) {
@@ -137,6 +134,7 @@ fn attributes(path: &Path) -> rustix::io::Result<Vec<Attribute>> {
             Ok(length) => {
                 attributes.push(Attribute { name: name.to_vec(), value: value[..length].to_vec() })
             }
+            // It was removed after it was listed.
             Err(Errno::NODATA) => {}
             Err(error) => return Err(error),
         }
@@ -145,78 +143,20 @@ fn attributes(path: &Path) -> rustix::io::Result<Vec<Attribute>> {
     Ok(attributes)
 }
 
-fn digest(words: &[u64]) -> u64 {
-    let mut hasher = blake3::Hasher::new();
-    words.iter().for_each(|word| _ = hasher.update(&word.to_le_bytes()));
-    u64::from_le_bytes(hasher.finalize().as_bytes().as_chunks().0[0]).max(1)
-}
-
-#[allow(clippy::unnecessary_cast, reason = "the fields' types differ between architectures")]
-pub(super) fn convert(stat: &fs::Stat, root_device: u64) -> Stat {
-    let kind = match FileType::from_raw_mode(stat.st_mode) {
-        FileType::RegularFile => EntryKind::File,
-        FileType::Directory => EntryKind::Directory,
-        FileType::Symlink => EntryKind::Symlink,
-        FileType::Fifo => EntryKind::Fifo,
-        FileType::CharacterDevice => EntryKind::CharDevice,
-        FileType::BlockDevice => EntryKind::BlockDevice,
-        FileType::Socket | FileType::Unknown => EntryKind::Socket,
-    };
-    let (device, inode) = (stat.st_dev as u64, stat.st_ino as u64);
-    let times = [
-        stat.st_mtime as u64,
-        stat.st_mtime_nsec as u64,
-        stat.st_ctime as u64,
-        stat.st_ctime_nsec as u64,
-    ];
-    let version = digest(&[inode, stat.st_size as u64, times[0], times[1], times[2], times[3]]);
-    let is_dir = kind == EntryKind::Directory;
-    let entry = Entry {
-        kind: kind.into(),
-        mode: stat.st_mode & 0o7777,
-        uid: stat.st_uid,
-        gid: stat.st_gid,
-        mtime_seconds: stat.st_mtime as i64,
-        mtime_nanos: (stat.st_mtime_nsec as u32).min(999_999_999),
-        device: u64::from(fs::major(stat.st_rdev)) << 32 | u64::from(fs::minor(stat.st_rdev)),
-        // A disk's device number can change at each boot, which must not change the tree.
-        hard_link: if stat.st_nlink > 1 && !is_dir {
-            digest(&[device ^ root_device, inode])
-        } else {
-            0
-        },
-        stamp: if is_dir || within_one_tick(stat.st_ctime as i64, stat.st_ctime_nsec as u32) {
-            0
-        } else {
-            version
-        },
-        ..Entry::default()
-    };
-    Stat { entry, size: stat.st_size as u64, id: (device, inode), version }
-}
-
-/// Whether another change, made now, could leave the file with this same change time.
-fn within_one_tick(seconds: i64, nanos: u32) -> bool {
-    let tick = if nanos == 0 { 2.0 } else { 0.011 };
-    let now = rustix::time::clock_gettime(rustix::time::ClockId::Realtime);
-    (now.tv_sec.saturating_sub(seconds) as f64 + (now.tv_nsec as f64 - f64::from(nanos)) / 1e9)
-        .abs()
-        < tick
-}
-
 struct File {
     file: OwnedFd,
-    device: u64,
+    root_device: u64,
+    /// Whether the file takes less space than its size. If not, holes are not looked for.
     may_have_holes: bool,
 }
 
 impl SourceFile for File {
     fn stat(&self) -> io::Result<Stat> {
-        Ok(convert(&fs::fstat(&self.file)?, self.device))
+        Ok(stat::convert(&fs::fstat(&self.file)?, self.root_device))
     }
 
     fn read_into(&self, offset: u64, length: usize, buffer: &mut Vec<u8>) -> io::Result<usize> {
-        super::fs::read_at(&self.file, offset, length, buffer)
+        sparse::read_at(&self.file, offset, length, buffer)
     }
 
     fn data_from(&self, offset: u64, size: u64) -> Range<u64> {
@@ -225,9 +165,10 @@ impl SourceFile for File {
         }
         match fs::seek(&self.file, SeekFrom::Data(offset)) {
             Ok(start) => {
-                start.min(size)
-                    ..fs::seek(&self.file, SeekFrom::Hole(start)).unwrap_or(size).min(size)
+                let end = fs::seek(&self.file, SeekFrom::Hole(start)).unwrap_or(size);
+                start.min(size)..end.min(size)
             }
+            // The rest of the file is one hole.
             Err(Errno::NXIO) => size..size,
             Err(_) => offset..size,
         }

@@ -1,0 +1,172 @@
+//! Gives restored files their owners, extended attributes, modes and times.
+//!
+//! A failure to set one of these never fails the restore. It is counted, for the report.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use parking_lot::Mutex;
+use rustix::fs::{self, AtFlags, Gid, Mode, Timespec, Timestamps, Uid, XattrFlags};
+
+use super::dir::Dir;
+use super::process::user_id;
+use super::source::path_through;
+use crate::format::tree::{Entry, EntryKind};
+
+/// The extended attribute that holds a file's access control list (ACL).
+const ACCESS_ACL: &str = "system.posix_acl_access";
+/// The extended attribute that holds the ACL which a directory's new children inherit.
+const DEFAULT_ACL: &str = "system.posix_acl_default";
+const SET_USER_ID: u32 = 0o4000;
+const SET_GROUP_ID: u32 = 0o2000;
+
+/// Sets the metadata of the files of one restore, and counts what it could not set.
+#[derive(Default)]
+pub struct Finisher {
+    /// For each kind of metadata, the number of entries on which it could not be set.
+    unset: Mutex<BTreeMap<&'static str, u64>>,
+    /// Whether a directory has been met whose default ACL new files would inherit.
+    inherits_acls: AtomicBool,
+}
+
+impl Finisher {
+    /// Looks at a directory that was there before the restore. If it has a default ACL, inherited
+    /// ACLs are removed from all that is restored from now on.
+    pub fn notice_existing(&self, dir: &Dir) {
+        if fs::fgetxattr_query(dir.fd(), DEFAULT_ACL).is_ok() {
+            self.inherits_acls.store(true, Ordering::Relaxed);
+        }
+    }
+
+    /// Gives a regular file the metadata in `entry`.
+    pub fn file(&self, file: &File, entry: &Entry) {
+        self.apply(&Object::Open(file.as_fd()), entry);
+    }
+
+    /// Gives a directory the metadata in `entry`.
+    pub fn dir(&self, dir: &Dir, entry: &Entry) {
+        self.apply(&Object::Open(dir.fd()), entry);
+    }
+
+    /// Gives a symbolic link, FIFO, socket or device the metadata in `entry`.
+    pub fn special(&self, dir: &Dir, name: &[u8], entry: &Entry) {
+        self.apply(&Object::Named(dir, name), entry);
+    }
+
+    /// Counts one entry on which `what` could not be set.
+    pub fn note(&self, what: &'static str) {
+        *self.unset.lock().entry(what).or_default() += 1;
+    }
+
+    /// What could not be set, and on how many entries.
+    pub fn unset(&self) -> BTreeMap<&'static str, u64> {
+        self.unset.lock().clone()
+    }
+
+    /// The order matters: a change of owner clears capabilities and set-id bits, and attributes
+    /// need a file that is still writable.
+    fn apply(&self, object: &Object, entry: &Entry) {
+        let mode = self.set_owner(object, entry);
+        self.set_attributes(object, entry);
+        if entry.kind() != EntryKind::Symlink && object.chmod(mode).is_err() {
+            self.note("mode");
+        }
+        let times = Timestamps {
+            last_access: Timespec { tv_sec: 0, tv_nsec: fs::UTIME_OMIT },
+            last_modification: Timespec {
+                tv_sec: entry.mtime_seconds,
+                tv_nsec: entry.mtime_nanos.into(),
+            },
+        };
+        if object.set_times(&times).is_err() {
+            self.note("time");
+        }
+    }
+
+    /// Sets the user and group. Returns the mode that is safe to set afterwards.
+    fn set_owner(&self, object: &Object, entry: &Entry) -> u32 {
+        // To `chown`, the largest ID means "leave it as it is".
+        let uid = (entry.uid != u32::MAX).then(|| Uid::from_raw(entry.uid));
+        let gid = (entry.gid != u32::MAX).then(|| Gid::from_raw(entry.gid));
+        let mut mode = entry.mode & 0o7777;
+        if object.chown(uid, gid).is_ok() {
+            return mode;
+        }
+        self.note("owner");
+        // A set-id bit must not pass to whoever happens to restore the file.
+        if entry.uid != user_id() {
+            mode &= !SET_USER_ID;
+        }
+        let has_its_group = object.chown(None, gid).is_ok();
+        if !has_its_group && !entry.is_dir() {
+            mode &= !SET_GROUP_ID;
+        }
+        mode
+    }
+
+    fn set_attributes(&self, object: &Object, entry: &Entry) {
+        if self.inherits_acls.load(Ordering::Relaxed)
+            && let Object::Open(fd) = object
+        {
+            let _ = fs::fremovexattr(fd, ACCESS_ACL);
+            let _ = fs::fremovexattr(fd, DEFAULT_ACL);
+        }
+        // ACLs go last, because one can take away the write permission that the others need.
+        let (acls, others): (Vec<_>, Vec<_>) =
+            entry.attributes.iter().partition(|attribute| attribute.name.starts_with(b"system."));
+        let mut any_failed = false;
+        for attribute in others.iter().chain(&acls) {
+            any_failed |= object.set_attribute(&attribute.name, &attribute.value).is_err();
+        }
+        if any_failed {
+            self.note("extended attributes");
+        }
+    }
+}
+
+/// Something whose metadata can be set.
+enum Object<'a> {
+    /// A file or directory that is open.
+    Open(BorrowedFd<'a>),
+    /// A child of a directory that cannot safely be opened, such as a link or a device.
+    Named(&'a Dir, &'a [u8]),
+}
+
+impl Object<'_> {
+    fn chown(&self, uid: Option<Uid>, gid: Option<Gid>) -> rustix::io::Result<()> {
+        match self {
+            Self::Open(fd) => fs::fchown(fd, uid, gid),
+            Self::Named(dir, name) => {
+                fs::chownat(dir.fd(), *name, uid, gid, AtFlags::SYMLINK_NOFOLLOW)
+            }
+        }
+    }
+
+    fn set_attribute(&self, key: &[u8], value: &[u8]) -> rustix::io::Result<()> {
+        match self {
+            Self::Open(fd) => fs::fsetxattr(fd, key, value, XattrFlags::empty()),
+            Self::Named(dir, name) => {
+                fs::lsetxattr(path_through(dir.fd(), name), key, value, XattrFlags::empty())
+            }
+        }
+    }
+
+    fn chmod(&self, mode: u32) -> io::Result<()> {
+        match self {
+            Self::Open(fd) => Ok(fs::fchmod(fd, Mode::from_raw_mode(mode))?),
+            Self::Named(dir, name) => dir.chmod(name, mode),
+        }
+    }
+
+    fn set_times(&self, times: &Timestamps) -> rustix::io::Result<()> {
+        match self {
+            Self::Open(fd) => fs::futimens(fd, times),
+            Self::Named(dir, name) => {
+                fs::utimensat(dir.fd(), *name, times, AtFlags::SYMLINK_NOFOLLOW)
+            }
+        }
+    }
+}

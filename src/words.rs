@@ -1,8 +1,11 @@
-//! Words and figures for people. The terminal, the dashboard and alerts all take them from here.
+//! Writes counts, sizes, times and odds for people to read.
+//!
+//! The terminal, the dashboard and alerts all take their figures from here, so that they cannot
+//! disagree. Whole sentences about a node's status are in `daemon::wording`.
 
 use crate::format::escape;
 
-/// "1 friend", "2 friends".
+/// Writes a number with its noun, such as "1 friend" or "2 friends".
 pub fn count(n: impl TryInto<u64>, noun: &str) -> String {
     match n.try_into().unwrap_or(u64::MAX) {
         1 => format!("1 {noun}"),
@@ -10,11 +13,27 @@ pub fn count(n: impl TryInto<u64>, noun: &str) -> String {
     }
 }
 
+/// Writes a size in decimal units, such as "1.5 GB".
 pub fn size(bytes: u64) -> String {
     bytesize::ByteSize(bytes).display().si().to_string()
 }
 
-/// A span of time in the one unit that suits it.
+/// Writes how much of a total is used or done, such as "1.5 GB of 2.0 GB".
+pub fn size_of_total(bytes: u64, total: u64) -> String {
+    format!("{} of {}", size(bytes), size(total))
+}
+
+/// Writes a share between 0 and 1 as a whole percentage, such as "41%".
+pub fn percent(share: f64) -> String {
+    format!("{:.0}%", 100.0 * share)
+}
+
+/// Shortens a snapshot's id to the part that is shown in sentences.
+pub fn short_id(id: &str) -> &str {
+    id.get(..8).unwrap_or(id)
+}
+
+/// Writes a span of time in the one unit that suits it, such as "3 hours".
 pub fn span(seconds: f64) -> String {
     let units = [(31_536_000.0, "year"), (86_400.0, "day"), (3600.0, "hour"), (60.0, "minute")];
     let (unit, name) = units
@@ -24,7 +43,7 @@ pub fn span(seconds: f64) -> String {
     count((seconds / unit).round().max(1.0) as u64, name)
 }
 
-/// "ben", "ben and cat", "ben, cat and dan". A long list is cut short.
+/// Joins names as in "ben", "ben and cat" or "ben, cat and dan". A long list is cut short.
 pub fn list(names: &[String]) -> String {
     const MOST: usize = 8;
     match names {
@@ -37,29 +56,40 @@ pub fn list(names: &[String]) -> String {
     }
 }
 
-/// A word as it must be typed into a shell.
+/// Quotes a word as it must be typed into a shell. Control characters become question marks.
 pub fn quoted(word: &str) -> String {
     let word: String = word.chars().map(|c| if escape::is_steering(c) { '?' } else { c }).collect();
-    match !word.is_empty() && word.chars().all(|c| c.is_alphanumeric() || "-_./:@+,".contains(c)) {
-        true => word,
-        false => format!("'{}'", word.replace('\'', r"'\''")),
+    let is_plain = |c: char| c.is_alphanumeric() || "-_./:@+,".contains(c);
+    if !word.is_empty() && word.chars().all(is_plain) {
+        return word;
     }
+    format!("'{}'", word.replace('\'', r"'\''"))
 }
 
-/// RFC 3339, in UTC.
+/// Writes seconds since 1970 as an RFC 3339 time in UTC.
 pub fn timestamp(seconds: i64) -> String {
     let bound = if seconds < 0 { jiff::Timestamp::MIN } else { jiff::Timestamp::MAX };
     jiff::Timestamp::from_second(seconds).unwrap_or(bound).to_string()
 }
 
-/// "1 in 12,000", rounded so that it never sounds safer than it is.
+/// Rewrites a [`timestamp`] as a date and time in the user's zone. Other text is left as it is.
+pub fn local_time(timestamp: &str) -> String {
+    let Ok(time) = timestamp.parse::<jiff::Timestamp>() else {
+        return timestamp.to_owned();
+    };
+    jiff::tz::TimeZone::system().to_datetime(time).strftime("%Y-%m-%d %H:%M").to_string()
+}
+
+/// Writes a probability as in "1 in 12,000", rounded so that it never sounds safer than it is.
 pub fn odds(probability: f64) -> String {
     if probability >= 0.5 {
         return "high".into();
-    } else if probability < 1e-9 {
+    }
+    if probability < 1e-9 {
         return "under 1 in a billion".into();
     }
     let whole = (1.0 / probability + 1e-6) as u64;
+    // Two significant digits are kept, and the rest are rounded down.
     let step = 10u64.pow(whole.ilog10().saturating_sub(1));
     let digits = (whole / step * step).to_string();
     let groups: Vec<_> = digits.as_bytes().rchunks(3).rev().map(String::from_utf8_lossy).collect();

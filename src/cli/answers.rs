@@ -1,214 +1,231 @@
-//! The words for commands whose answers are short.
-
-use serde_json::Value;
+//! Prints the short answers in words. The longer ones are in `report` and `status`.
 
 use super::output::{self, note, paragraph, say};
 use super::report;
+use crate::daemon::answers::{
+    DiskAdded, FolderRemoved, FolderRow, FriendRemoved, GuardianSet, Invited, Joined, OwnContact,
+    Paused, Purged, QuotaSet, Recovered, RecoverySheet, Resumed, StoreReset, Undeleted,
+};
+use crate::daemon::wording;
 use crate::format::escape::shown;
-use crate::owner::status::{SnapshotRow, Status};
-use crate::store::home::Me;
-use crate::words::{count, size, span};
+use crate::owner::GroupRow;
+use crate::owner::drill::Sample;
+use crate::words::{count, quoted, size, span};
 
-pub fn text<'a>(answer: &'a Value, key: &str) -> &'a str {
-    answer[key].as_str().unwrap_or_default()
-}
-
-pub fn bytes(answer: &Value, key: &str) -> String {
-    size(answer[key].as_u64().unwrap_or_default())
-}
-
-pub fn show_phrase(me: &Me) {
-    paragraph(
-        0,
-        "Write these 24 words on paper, and keep it away from this computer. After a crash they are the only way to your data, and anyone who has them can read it.",
-    );
-    say!("\n{}\n", me.phrase.grid());
-}
-
-/// The code alone goes to standard output, so that it can be piped.
-pub fn invited(answer: &Value) {
-    let quota = bytes(answer, "quota_bytes");
-    note(&match answer["valid_seconds"].as_f64() {
-        Some(valid) => {
-            format!(
-                "Send this to one friend, privately. It offers {quota} and works once, within {}.",
-                span(valid)
-            )
-        }
+/// Only the code goes to standard output, so that it can be piped.
+pub fn invited(answer: &Invited) {
+    let quota = size(answer.quota_bytes);
+    note(&match answer.valid_seconds {
+        Some(seconds) => format!(
+            "Send this to one friend, privately. It offers {quota} and works once, within {}.",
+            span(seconds as f64)
+        ),
         None => format!(
-            "Send this to the whole group, privately. It offers each new member {quota}, and works until `p2pbackup group retire`."
+            "Send this to the whole group, privately. It offers each new member {quota}, and \
+             works until `p2pbackup group retire`."
         ),
     });
     note("They run `p2pbackup join` with it.\n");
-    say!("{}", text(answer, "code"));
-    if answer["daemon"] == false {
+    say!("{}", answer.code);
+    if !answer.daemon {
         note("\nStart `p2pbackup daemon` before they do.");
     }
 }
 
-pub fn group_table(groups: &[Value]) {
+pub fn joined(answer: &Joined) {
+    say!("{}", wording::joined(answer));
+    if !answer.daemon {
+        say!("Next: `p2pbackup daemon FOLDER` starts backing up, and holding theirs.");
+    }
+}
+
+pub fn groups(groups: &[GroupRow]) {
     if groups.is_empty() {
         return say!("No groups. `p2pbackup invite --group` starts one.");
     }
-    let row = |group: &Value| {
+    let row = |group: &GroupRow| {
         vec![
-            text(group, "founder").into(),
-            group["members"].to_string(),
-            bytes(group, "quota_bytes"),
-            text(group, "state").into(),
+            group.founder.clone(),
+            group.members.to_string(),
+            size(group.quota_bytes),
+            group.state.clone(),
         ]
     };
     output::table(&["FOUNDER", ">MEMBERS", ">NEW MEMBERS GET", "STATE"], 4, groups.iter().map(row));
 }
 
-pub fn joined(answer: &Value) {
-    let (name, quota) = (text(answer, "name"), bytes(answer, "quota_bytes"));
-    match answer["members"].as_u64() {
-        Some(members) => {
-            say!(
-                "Joined the group of {name}, which now has {}. You offer each {quota}.",
-                count(members, "member")
-            )
-        }
-        None => say!(
-            "Paired with {name}, who offers you {}. You offer {quota}.",
-            bytes(answer, "offers_bytes")
-        ),
-    }
-    if answer["daemon"] == false {
-        say!("Next: `p2pbackup daemon FOLDER` starts backing up, and holding theirs.");
-    }
-}
-
-pub fn disk_added(answer: &Value) {
-    let counts = if answer["off_site"] == true {
-        "It counts toward safety."
-    } else {
-        "It does not count toward safety, as one fire could take both; if you keep it elsewhere, add it again with `--off-site`."
-    };
-    paragraph(
-        0,
-        &format!("{} gets a whole copy whenever it is plugged in. {counts}", text(answer, "name")),
+pub fn code_retired(_: &GroupRow) {
+    say!(
+        "The code is retired, at each member as soon as it hears. `p2pbackup invite --group` \
+         makes a new one."
     );
 }
 
-pub fn quota_set(answer: &Value) {
-    say!("{} may now use {}.", text(answer, "name"), bytes(answer, "quota_bytes"));
-    if let Some(grace) = answer["grace_seconds"].as_f64() {
-        paragraph(
-            0,
-            &format!(
-                "It keeps {} here, and has {} to move the excess elsewhere before that is dropped.",
-                bytes(answer, "hosted_bytes"),
-                span(grace)
-            ),
+pub fn group_left(group: &GroupRow) {
+    let text = format!(
+        "Leaving the group of {}. Keep the daemon running while data on both sides moves \
+         elsewhere.",
+        group.founder
+    );
+    paragraph(0, &text);
+}
+
+pub fn disk_added(answer: &DiskAdded) {
+    let safety = if answer.off_site {
+        "It counts toward safety."
+    } else {
+        "It does not count toward safety, as one fire could take both; if you keep it elsewhere, \
+         add it again with `--off-site`."
+    };
+    paragraph(0, &format!("{} gets a whole copy whenever it is plugged in. {safety}", answer.name));
+}
+
+pub fn quota_set(answer: &QuotaSet) {
+    say!("{} may now use {}.", answer.name, size(answer.quota_bytes));
+    if let Some(grace) = answer.grace_seconds {
+        let text = format!(
+            "It keeps {} here, and has {} to move the excess elsewhere before that is dropped.",
+            size(answer.hosted_bytes),
+            span(grace)
         );
+        paragraph(0, &text);
     }
 }
 
-pub fn friend_removed(answer: &Value) {
-    let (name, grace) =
-        (text(answer, "name"), span(answer["grace_seconds"].as_f64().unwrap_or_default()));
-    match answer["removed"] == true {
-        true => say!("{name} has been removed."),
-        false => paragraph(
-            0,
-            &format!(
-                "{name} is being removed. Keep the daemon running: data on both sides moves elsewhere first, and theirs is dropped in {grace} at the latest."
-            ),
-        ),
+pub fn friend_removed(answer: &FriendRemoved) {
+    let name = &answer.name;
+    if answer.removed {
+        return say!("{name} has been removed.");
+    }
+    let grace = span(answer.grace_seconds.unwrap_or_default());
+    let text = format!(
+        "{name} is being removed. Keep the daemon running: data on both sides moves elsewhere \
+         first, and theirs is dropped in {grace} at the latest."
+    );
+    paragraph(0, &text);
+}
+
+pub fn guardian_set(answer: &GuardianSet) {
+    let name = &answer.name;
+    if !answer.guardian {
+        return say!("{name} is no longer your guardian.");
+    }
+    let text = format!(
+        "{name} will repair your backup while you are away. It can neither read nor delete it."
+    );
+    paragraph(0, &text);
+}
+
+pub fn purged(answer: &Purged) {
+    say!("Freed {}.", size(answer.freed_bytes));
+}
+
+pub fn store_reset(answer: &StoreReset) {
+    let path = &answer.path;
+    if answer.reset {
+        say!("Started an empty store at {path}. Friends will send their data again.");
+    } else {
+        say!("The store at {path} is not missing, so nothing was changed.");
     }
 }
 
-pub fn store_reset(answer: &Value) {
-    match answer["reset"] == true {
-        true => say!(
-            "Started an empty store at {}. Friends will send their data again.",
-            text(answer, "path")
-        ),
-        false => {
-            say!("The store at {} is not missing, so nothing was changed.", text(answer, "path"))
-        }
-    }
+pub fn folder_added(folder: &FolderRow) {
+    say!("{} is backed up as \"{}\".", folder.path, folder.name);
 }
 
-pub fn folder_table(folders: &[Value]) {
+pub fn folder_removed(answer: &FolderRemoved) {
+    let kept = count(answer.snapshot_count, "snapshot");
+    say!("{} is no longer backed up. It keeps {kept}; `p2pbackup forget` drops any.", answer.name);
+}
+
+pub fn folders(folders: &[FolderRow]) {
     if folders.is_empty() {
         return say!("No folders yet. Add one with `p2pbackup folder add PATH`.");
     }
-    let row = |folder: &Value| {
-        let marks = [
-            ("awaits_restore", "not restored yet"),
-            ("one_file_system", "one file system"),
-            ("keep_caches", "keeps caches"),
-        ];
-        let marks =
-            marks.iter().filter(|(key, _)| folder[key] == true).map(|(_, mark)| (*mark).to_owned());
-        let patterns = folder["exclude"]
-            .as_array()
-            .into_iter()
-            .flatten()
-            .filter_map(Value::as_str)
-            .map(|pattern| format!("excludes {}", shown(pattern)));
-        vec![
-            text(folder, "name").into(),
-            text(folder, "path").into(),
-            marks
-                .chain((folder["weight"] != 1.0).then(|| format!("weight {}", folder["weight"])))
-                .chain(patterns)
-                .collect::<Vec<_>>()
-                .join(", "),
-        ]
-    };
+    let row =
+        |folder: &FolderRow| vec![folder.name.clone(), folder.path.clone(), folder_notes(folder)];
     output::table(&["NAME", "PATH", ""], 3, folders.iter().map(row));
 }
 
-pub fn recovered(answer: &Value) {
-    let status: Status = serde_json::from_value(answer["status"].clone()).unwrap_or_default();
-    let snapshots = count(answer["snapshot_count"].as_u64().unwrap_or(0), "snapshot");
+/// Lists the ways in which a folder differs from the defaults.
+fn folder_notes(folder: &FolderRow) -> String {
+    let mut notes: Vec<String> = Vec::new();
+    if folder.awaits_restore {
+        notes.push("not restored yet".into());
+    }
+    if folder.one_file_system {
+        notes.push("one file system".into());
+    }
+    if folder.keep_caches {
+        notes.push("keeps caches".into());
+    }
+    if folder.weight != 1.0 {
+        // The weight is written as `--json` writes it, such as "2.0".
+        notes.push(format!("weight {}", serde_json::Value::from(folder.weight)));
+    }
+    for pattern in &folder.exclude {
+        notes.push(format!("excludes {}", shown(pattern)));
+    }
+    notes.join(", ")
+}
+
+pub fn paused(answer: &Paused) {
+    match answer.seconds {
+        Some(seconds) => say!("Backups are paused for {}.", span(seconds)),
+        None => say!("Backups are paused until `p2pbackup resume`."),
+    }
+}
+
+pub fn resumed(_: &Resumed) {
+    say!("Backups go on.");
+}
+
+pub fn contact(answer: &OwnContact) {
+    say!("{}", answer.contact);
+}
+
+pub fn sheet(sheet: &RecoverySheet) {
+    say!("{}", sheet.text.trim_end());
+}
+
+pub fn recovered(answer: &Recovered) {
+    let status = &answer.status;
     say!(
-        "This computer is now {}: {}, {}, {snapshots}.",
+        "This computer is now {}: {}, {}, {}.",
         status.name,
         count(status.peers.len(), "friend"),
-        count(status.folders.len(), "folder")
+        count(status.folders.len(), "folder"),
+        count(answer.snapshot_count, "snapshot")
     );
-    if answer["complete"] == false {
+    if !answer.complete {
         paragraph(
             0,
-            "More of your history is with friends who are offline. The daemon fetches it when they return.",
+            "More of your history is with friends who are offline. The daemon fetches it when \
+             they return.",
         );
     }
     say!(
         "Next, restore each folder, and then run `p2pbackup service install` or `p2pbackup daemon`:"
     );
     for folder in &status.folders {
-        say!(
-            "  p2pbackup restore --folder {} --target {}",
-            crate::words::quoted(&folder.name),
-            crate::words::quoted(&folder.path)
-        );
+        let name = quoted(&folder.name);
+        say!("  p2pbackup restore --folder {name} --target {}", quoted(&folder.path));
     }
 }
 
-pub fn undeleted(answer: &Value) {
-    match serde_json::from_value::<Vec<SnapshotRow>>(answer["snapshots"].clone())
-        .unwrap_or_default()
-    {
-        rows if rows.is_empty() => say!("The holders that are online keep no deleted snapshot."),
-        rows => {
-            report::snapshots(&rows);
-            say!(
-                "Brought back {}. Retention leaves them alone for 30 days.",
-                count(rows.len(), "snapshot")
-            );
-        }
+pub fn undeleted(answer: &Undeleted) {
+    if answer.snapshots.is_empty() {
+        return say!("The holders that are online keep no deleted snapshot.");
     }
+    report::snapshots(&answer.snapshots);
+    let snapshots = count(answer.snapshots.len(), "snapshot");
+    say!("Brought back {snapshots}. Retention leaves them alone for 30 days.");
 }
 
-pub fn drilled(answer: &Value) {
-    let files = count(answer["files"].as_u64().unwrap_or(0), "file");
+pub fn drill_passed(sample: &Sample) {
     say!(
-        "The drill has passed: {} from {files} came back from holders alone, and is right.",
-        bytes(answer, "bytes")
+        "The drill has passed: {} from {} came back from holders alone, and is right.",
+        size(sample.bytes),
+        count(sample.files, "file")
     );
 }

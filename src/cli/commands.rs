@@ -1,40 +1,24 @@
-//! From a parsed command to a request, and from its answer to output and an exit code.
+//! Turns each parsed command into a request, and picks the words and exit code for its answer.
 
-use std::io::IsTerminal;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use serde::de::DeserializeOwned;
-use serde_json::{Value, json};
-
-use super::answers::{
-    bytes, disk_added, drilled, folder_table, friend_removed, group_table, invited, joined,
-    quota_set, recovered, show_phrase, store_reset, text, undeleted,
-};
 use super::args::{
-    self, Cli, Command, DiskCommand, FolderCommand, FriendCommand, GroupCommand, HostingCommand,
+    Cli, Command, DiskCommand, FolderCommand, FriendCommand, GroupCommand, HostingCommand, Prune,
 };
-use super::output::{self, Meter, paragraph, say};
-use super::{Exit, input, report, status, what_if};
+use super::exit::Outcome;
+use super::session::Session;
+use super::{answers, input, plan, recovery, report, simulate, startup, status, system};
+use crate::daemon::Failure;
 use crate::daemon::api::{DiskOptions, Request};
-use crate::daemon::{Failure, doctor, run, setup};
+use crate::daemon::doctor::DoctorReport;
+use crate::owner::CheckOptions;
 use crate::owner::backup::BackupOptions;
 use crate::owner::folders::FolderOptions;
 use crate::owner::prune::PruneOptions;
-use crate::owner::restore::RestoreOptions;
 use crate::owner::status::Status;
-use crate::owner::{CheckOptions, CheckReport};
 use crate::policy::retention::Rules;
-use crate::store::home::{Me, Paths};
-use crate::store::{env::Env, settings::Settings};
+use crate::store::home::Paths;
 use crate::sys;
-use crate::words::{count, span};
-
-pub(super) type Outcome = Result<Exit, Failure>;
-
-pub(super) struct Session {
-    pub paths: Paths,
-    pub json: bool,
-}
 
 pub async fn run(cli: Cli) -> Outcome {
     let paths = match cli.home {
@@ -42,368 +26,200 @@ pub async fn run(cli: Cli) -> Outcome {
         None => Paths::xdg()
             .ok_or_else(|| Failure::usage("there is no home directory; give `--home DIR`"))?,
     };
-    let session = Session { paths, json: cli.json };
-    match cli.command {
-        Command::Init { name } => session.init(name).await,
-        Command::Daemon { folders } => session.daemon(folders).await,
-        Command::Invite { quota, group: true, .. } => session.plain(Request::GroupInvite { quota }, invited).await,
-        Command::Group(GroupCommand::List) => {
-            session.plain(Request::GroupList, |groups: &Vec<Value>| group_table(groups)).await
+    dispatch(&Session { paths, json: cli.json }, cli.command).await
+}
+
+async fn dispatch(session: &Session, command: Command) -> Outcome {
+    match command {
+        Command::Init { name } => startup::init(session, name).await,
+        Command::Daemon { folders } => startup::daemon(session, &folders).await,
+        Command::Status => session.ask_and_print(Request::Status, status::status).await,
+        Command::Doctor => doctor(session).await,
+
+        Command::Invite { quota, group: true, .. } => {
+            session.ask_and_print(Request::GroupInvite { quota }, answers::invited).await
         }
-        Command::Group(GroupCommand::Retire) => {
-            session
-                .plain(Request::GroupRetire, |_: &Value| {
-                    say!("The code is retired, at each member as soon as it hears. `p2pbackup invite --group` makes a new one.")
-                })
-                .await
+        Command::Invite { quota, expires: valid_for, group: false } => {
+            session.ask_and_print(Request::Invite { quota, valid_for }, answers::invited).await
         }
-        Command::Group(GroupCommand::Leave { founder }) => {
-            let words = |answer: &Value| {
-                paragraph(
-                    0,
-                    &format!(
-                        "Leaving the group of {}. Keep the daemon running while data on both sides moves elsewhere.",
-                        text(answer, "founder")
-                    ),
-                )
-            };
-            session.plain(Request::GroupLeave { founder }, words).await
+        Command::Join { code, quota } => join(session, &code, quota).await,
+        Command::Friend(command) => friend(session, command).await,
+        Command::Group(command) => group(session, command).await,
+        Command::Disk(command) => disk(session, command).await,
+        Command::Hosting(command) => hosting(session, command).await,
+
+        Command::Folder(command) => folder(session, command).await,
+        Command::Backup { name, wait, allow_empty } => {
+            backup(session, BackupOptions { folder: name, wait, allow_empty }).await
         }
         Command::Pause { duration } => {
-            let until =
-                duration.map_or("until `p2pbackup resume`".into(), |time| format!("for {}", span(time.as_secs_f64())));
-            session.plain(Request::Pause { time: duration }, |_: &Value| say!("Backups are paused {until}.")).await
+            session.ask_and_print(Request::Pause { time: duration }, answers::paused).await
         }
-        Command::Plan(plan) => {
-            let status = match setup::is_set_up(&session.paths) {
-                true => serde_json::from_value(session.ask(Request::Status).await?)?,
-                false => Status::default(),
-            };
-            let settings = Settings::load(&*Env::real().disk, &session.paths.config)?;
-            what_if::show(plan.answer(&status, &settings)?, session.json);
-            Ok(Exit::Done)
-        }
-        Command::Simulate(simulate) => {
-            let recorded = match simulate.recorded {
-                true => Some(serde_json::from_value(session.ask(Request::RecordedUptime).await?)?),
-                false => None,
-            };
-            let report = simulate.run(recorded).map_err(Failure::usage)?;
-            simulate.plots.iter().try_for_each(|dir| what_if::write_plots(&report, dir))?;
-            what_if::show(report, session.json);
-            Ok(Exit::Done)
-        }
-        Command::Web => session.web().await,
-        Command::Mount { dir, rescue } => session.mount(dir, rescue).await,
-        Command::Service(command) => session.service(command).await,
-        Command::Completions { shell } => session.completions(shell),
-        Command::Manual { dir } => session.manual(&dir),
-        Command::Sheet => session.plain(Request::Sheet, |answer: &Value| say!("{}", text(answer, "text").trim_end())).await,
-        Command::Drill { wait } => session.plain(Request::Drill { wait: wait.unwrap_or_default() }, drilled).await,
-        Command::Resume => session.plain(Request::Resume, |_: &Value| say!("Backups go on.")).await,
-        Command::Doctor => {
-            let answer = session
-                .ask(Request::Doctor)
-                .await
-                .unwrap_or_else(|failure| json!({"checks": [doctor::Check::of_failure(&failure)]}));
-            session.finish(answer, report::doctor_exit, report::doctor)
-        }
-        Command::Invite { quota, expires, .. } => {
-            session.plain(Request::Invite { quota, valid_for: expires }, invited).await
-        }
-        Command::Join { code, quota } => {
-            let code = if code == ["-"] { input::read_text(Path::new("-"))?.to_string() } else { code.concat() };
-            session.plain(Request::Join { code, quota }, joined).await
-        }
-        Command::Friend(command) => session.friend(command).await,
-        Command::Disk(DiskCommand::Add { path, name, quota, off_site }) => {
-            session
-                .plain(Request::DiskAdd(DiskOptions { path: sys::absolute(&path)?, name, quota, off_site }), disk_added)
-                .await
-        }
-        Command::Folder(command) => session.folder(command).await,
-        Command::Backup { name, wait, allow_empty } => {
-            let answer = session.ask(Request::Backup(BackupOptions { folder: name, wait, allow_empty })).await?;
-            session.finish(answer, report::backup_exit, report::backup)
-        }
-        Command::Status => session.plain(Request::Status, status::status).await,
+        Command::Resume => session.ask_and_print(Request::Resume, answers::resumed).await,
+
         Command::Snapshots { all } => {
-            session.plain(Request::Snapshots { all }, |rows: &Vec<_>| report::snapshots(rows)).await
+            let request = Request::Snapshots { all };
+            session.ask_and_print(request, |rows: &Vec<_>| report::snapshots(rows)).await
         }
         Command::Ls { snapshot, path, folder, shallow } => {
-            session
-                .entries(Request::Ls {
-                    snapshot,
-                    folder,
-                    path: path.unwrap_or_default().into_encoded_bytes(),
-                    recursive: !shallow,
-                })
-                .await
+            let path = path.unwrap_or_default().into_encoded_bytes();
+            entries(session, Request::Ls { snapshot, folder, path, recursive: !shallow }).await
         }
-        Command::Diff { old, new, folder } => session.entries(Request::Diff { old, new, folder }).await,
+        Command::Diff { old, new, folder } => {
+            entries(session, Request::Diff { old, new, folder }).await
+        }
         Command::Find { pattern, snapshot, folder } => {
-            session.entries(Request::Find { pattern: pattern.into_encoded_bytes(), snapshot, folder }).await
+            let pattern = pattern.into_encoded_bytes();
+            entries(session, Request::Find { pattern, snapshot, folder }).await
         }
-        Command::Restore(restore) => session.restore(restore).await,
-        Command::Recover { rescue, wait } => {
-            session.finish(session.recover(&rescue, wait).await?, |_| Exit::Done, recovered)
-        }
-        Command::Phrase => {
-            let me = Me::load(&Env::real(), &session.paths)?;
-            session.finish(
-                json!({"phrase": *me.phrase.words()}),
-                |_| Exit::Done,
-                |_: &Value| say!("{}", *me.phrase.words()),
-            )
-        }
-        Command::Contact => session.plain(Request::Contact, |answer: &Value| say!("{}", text(answer, "contact"))).await,
+        Command::Restore(flags) => recovery::restore(session, flags).await,
+        Command::Recover { rescue, wait } => recovery::recover(session, &rescue, wait).await,
+        Command::Undelete { rescue, wait } => recovery::undelete(session, &rescue, wait).await,
+        Command::Mount { dir, rescue } => recovery::mount(session, &dir, &rescue).await,
+        Command::Phrase => recovery::phrase(session),
+        Command::Contact => session.ask_and_print(Request::Contact, answers::contact).await,
+        Command::Sheet => session.ask_and_print(Request::Sheet, answers::sheet).await,
+
         Command::Check { read_data, repair } => {
-            let answer = session.ask(Request::Check(CheckOptions { read_data, repair })).await?;
-            let exit = |report: &CheckReport| if report.unrepaired { Exit::Incomplete } else { Exit::Done };
-            session.finish(answer, exit, |answer| report::check(answer, repair))
+            check(session, CheckOptions { read_data, repair }).await
         }
-        Command::Forget { ids, dry_run } => session.plain(Request::Forget { ids, dry_run }, report::prune).await,
-        Command::Prune(prune) => session.plain(Request::Prune(prune_options(&prune)), report::prune).await,
-        Command::Undelete { rescue, wait } => {
-            if rescue.is_given() || !setup::is_set_up(&session.paths) {
-                session.recover(&rescue, wait).await?;
-            }
-            session.plain(Request::Undelete { wait }, undeleted).await
+        Command::Drill { wait } => {
+            let request = Request::Drill { wait: wait.unwrap_or_default() };
+            session.ask_and_print(request, answers::drill_passed).await
         }
-        Command::Hosting(HostingCommand::Purge { name }) => {
-            session
-                .plain(Request::HostingPurge { name }, |answer: &Value| say!("Freed {}.", bytes(answer, "freed_bytes")))
-                .await
+        Command::Forget { ids, dry_run } => {
+            session.ask_and_print(Request::Forget { ids, dry_run }, report::prune).await
         }
-        Command::Hosting(HostingCommand::Reset) => session.plain(Request::HostingReset, store_reset).await,
+        Command::Prune(flags) => {
+            session.ask_and_print(Request::Prune(prune_options(&flags)), report::prune).await
+        }
+
+        Command::Plan(flags) => plan::run(session, flags).await,
+        Command::Simulate(flags) => simulate::run(session, flags).await,
+        Command::Web => system::web(session).await,
+        Command::Service(command) => system::service(session, command).await,
+        Command::Completions { shell } => system::completions(session, shell),
+        Command::Manual { dir } => system::manual(session, &dir),
     }
 }
 
-impl Session {
-    pub(super) async fn ask(&self, request: Request) -> Result<Value, Failure> {
-        let mut meter = Meter::default();
-        run::command(&self.paths, request, |reading| meter.show(reading)).await
-    }
+/// A failure to start the node is itself a finding, so it is reported as one.
+async fn doctor(session: &Session) -> Outcome {
+    let answer = match session.ask(Request::Doctor).await {
+        Ok(answer) => answer,
+        Err(failure) => serde_json::to_value(DoctorReport::of_failure(&failure))?,
+    };
+    session.print_received(answer, report::doctor_exit, report::doctor)
+}
 
-    pub(super) fn finish<T: DeserializeOwned>(
-        &self,
-        answer: Value,
-        exit: impl FnOnce(&T) -> Exit,
-        words: impl FnOnce(&T),
-    ) -> Outcome {
-        let typed = T::deserialize(&answer)?;
-        let exit = exit(&typed);
-        if self.json {
-            output::json(&answer)
-        } else {
-            words(&typed)
+async fn join(session: &Session, pieces: &[String], quota: Option<u64>) -> Outcome {
+    let code = if pieces == ["-"] {
+        input::read_text(Path::new("-"))?.to_string()
+    } else {
+        pieces.concat()
+    };
+    session.ask_and_print(Request::Join { code, quota }, answers::joined).await
+}
+
+async fn friend(session: &Session, command: FriendCommand) -> Outcome {
+    match command {
+        FriendCommand::List => {
+            let Status { peers, daemon, .. } = session.ask_for(Request::Status).await?;
+            session.print(&peers, |peers| status::holders(peers, daemon))
         }
-        Ok(exit)
-    }
-
-    async fn plain<T: DeserializeOwned>(
-        &self,
-        request: Request,
-        words: impl FnOnce(&T),
-    ) -> Outcome {
-        self.finish(self.ask(request).await?, |_| Exit::Done, words)
-    }
-
-    async fn entries(&self, request: Request) -> Outcome {
-        self.plain(request, |rows: &Vec<_>| report::entries(rows)).await
-    }
-
-    async fn init(&self, name: Option<String>) -> Outcome {
-        let me = setup::init(&self.paths, name).await?;
-        let answer = json!({"phrase": *me.phrase.words(), "peer_id": me.installation.peer_id_text(), "name": me.name});
-        self.finish(
-            answer,
-            |_| Exit::Done,
-            |_: &Value| {
-                show_phrase(&me);
-                say!(
-                    "Next: `p2pbackup daemon FOLDER` starts backing up, and `p2pbackup invite` pairs you with a friend."
-                );
-            },
-        )
-    }
-
-    /// Before a first run makes keys, so that a typing slip leaves nothing behind.
-    pub(super) fn checked_folders(&self, folders: Vec<PathBuf>) -> Result<Vec<PathBuf>, Failure> {
-        let folders =
-            folders.iter().map(|path| sys::absolute(path)).collect::<Result<Vec<_>, _>>()?;
-        if let Some((path, error)) = folders
-            .iter()
-            .find_map(|path| Some((path, path.read_dir().err()?)))
-            .filter(|_| !setup::is_set_up(&self.paths))
-        {
-            return Err(crate::owner::Error::CannotAdd(
-                crate::format::escape::shown_path(path),
-                error,
-            )
-            .into());
+        FriendCommand::Quota { name, size } => {
+            let request = Request::FriendQuota { name, quota: size };
+            session.ask_and_print(request, answers::quota_set).await
         }
-        Ok(folders)
-    }
-
-    async fn daemon(&self, folders: Vec<PathBuf>) -> Outcome {
-        let folders = self.checked_folders(folders)?;
-        let locks = run::lock_for_daemon(&self.paths).await?;
-        if !setup::is_set_up(&self.paths) {
-            let me = setup::create(&self.paths, None, &locks)?;
-            // Anything but a terminal may be a log.
-            match std::io::stdout().is_terminal() && !self.json {
-                true => show_phrase(&me),
-                false => tracing::warn!(
-                    "made a new identity; run `p2pbackup phrase` and write the 24 words down"
-                ),
-            }
+        FriendCommand::Remove { name, now } => {
+            let request = Request::FriendRemove { name, now };
+            session.ask_and_print(request, answers::friend_removed).await
         }
-        run::daemon(&self.paths, locks, async |node| {
-            crate::web::start(node.clone()).await;
-            let is_new = |path: &PathBuf| node.home.folders.get().folders.iter().all(|folder| folder.path != *path);
-            for path in folders.into_iter().filter(is_new) {
-                node.owner.add_folder(FolderOptions { path, ..FolderOptions::default() }).await?;
-            }
-            let (contact, name) = (node.owner.contact(), &node.home.me.name);
-            let addresses: Vec<String> = contact.addresses.iter().map(ToString::to_string).collect();
-            tracing::info!("{name} is running, at {}", addresses.join(" "));
-            if node.home.friends.get().friends.is_empty() {
-                tracing::info!("no friends yet: in another terminal, run `p2pbackup invite`, or `p2pbackup join CODE`");
-            }
-            if self.json {
-                output::json(
-                    &json!({"name": name, "peer_id": contact.installation.peer_id_text(), "contact": contact.code()}),
-                );
-            }
-            Ok(())
-        })
-        .await?;
-        Ok(Exit::Done)
-    }
-
-    async fn friend(&self, command: FriendCommand) -> Outcome {
-        match command {
-            FriendCommand::List => {
-                let answer = self.ask(Request::Status).await?;
-                self.finish(
-                    answer["peers"].clone(),
-                    |_| Exit::Done,
-                    |peers: &Vec<_>| status::peers(peers, answer["daemon"] == true),
-                )
-            }
-            FriendCommand::Quota { name, size } => {
-                self.plain(Request::FriendQuota { name, quota: size }, quota_set).await
-            }
-            FriendCommand::Remove { name, now } => {
-                self.plain(Request::FriendRemove { name, now }, friend_removed).await
-            }
-            FriendCommand::Guardian { name, off } => {
-                let words = |answer: &Value| match off {
-                    true => say!("{} is no longer your guardian.", text(answer, "name")),
-                    false => paragraph(
-                        0,
-                        &format!(
-                            "{} will repair your backup while you are away. It can neither read nor delete it.",
-                            text(answer, "name")
-                        ),
-                    ),
-                };
-                self.plain(Request::FriendGuardian { name, guardian: !off }, words).await
-            }
+        FriendCommand::Guardian { name, off } => {
+            let request = Request::FriendGuardian { name, guardian: !off };
+            session.ask_and_print(request, answers::guardian_set).await
         }
-    }
-
-    async fn folder(&self, command: FolderCommand) -> Outcome {
-        match command {
-            FolderCommand::Add { path, name, exclude, one_file_system, keep_caches, weight } => {
-                let exclude = (!exclude.is_empty())
-                    .then(|| exclude.into_iter().filter(|pattern| !pattern.is_empty()).collect());
-                let options = FolderOptions {
-                    path: sys::absolute(&path)?,
-                    name,
-                    exclude,
-                    one_file_system,
-                    keep_caches,
-                    weight,
-                };
-                self.plain(Request::FolderAdd(options), |answer: &Value| {
-                    say!("{} is backed up as \"{}\".", text(answer, "path"), text(answer, "name"))
-                })
-                .await
-            }
-            FolderCommand::List => {
-                self.plain(Request::FolderList, |folders: &Vec<Value>| folder_table(folders)).await
-            }
-            FolderCommand::Remove { name } => {
-                let words = |answer: &Value| {
-                    let kept = count(answer["snapshot_count"].as_u64().unwrap_or(0), "snapshot");
-                    say!(
-                        "{} is no longer backed up. It keeps {kept}; `p2pbackup forget` drops any.",
-                        text(answer, "name")
-                    );
-                };
-                self.plain(Request::FolderRemove { name }, words).await
-            }
-        }
-    }
-
-    async fn restore(&self, restore: args::Restore) -> Outcome {
-        let args::Restore { target, folder, snapshot, include, wait, dry_run, overwrite, rescue } =
-            restore;
-        let include = include.into_iter().map(std::ffi::OsString::into_encoded_bytes).collect();
-        let options = RestoreOptions {
-            target: sys::absolute(&target)?,
-            folder,
-            snapshot,
-            include,
-            wait,
-            dry_run,
-            overwrite,
-        };
-        let answer = if rescue.is_given() || !setup::is_set_up(&self.paths) {
-            let ((phrase, starts), mut meter) = (rescue.read(&self.paths)?, Meter::default());
-            serde_json::to_value(
-                setup::restore(&phrase, &starts, &options, |reading| meter.show(reading)).await?,
-            )?
-        } else {
-            self.ask(Request::Restore(options)).await?
-        };
-        self.finish(answer, report::restore_exit, report::restore)
-    }
-
-    async fn recover(
-        &self,
-        rescue: &args::Rescue,
-        wait: Option<std::time::Duration>,
-    ) -> Result<Value, Failure> {
-        let ((phrase, starts), mut meter) = (rescue.read(&self.paths)?, Meter::default());
-        setup::recover(&self.paths, &phrase, &starts, wait.unwrap_or_default(), |reading| {
-            meter.show(reading)
-        })
-        .await
     }
 }
 
-fn prune_options(prune: &args::Prune) -> PruneOptions {
-    let flags = [
-        prune.keep_last,
-        prune.keep_hourly,
-        prune.keep_daily,
-        prune.keep_weekly,
-        prune.keep_monthly,
-        prune.keep_yearly,
+async fn group(session: &Session, command: GroupCommand) -> Outcome {
+    match command {
+        GroupCommand::List => {
+            session.ask_and_print(Request::GroupList, |rows: &Vec<_>| answers::groups(rows)).await
+        }
+        GroupCommand::Retire => {
+            session.ask_and_print(Request::GroupRetire, answers::code_retired).await
+        }
+        GroupCommand::Leave { founder } => {
+            session.ask_and_print(Request::GroupLeave { founder }, answers::group_left).await
+        }
+    }
+}
+
+async fn disk(session: &Session, command: DiskCommand) -> Outcome {
+    let DiskCommand::Add { path, name, quota, off_site } = command;
+    let options = DiskOptions { path: sys::absolute(&path)?, name, quota, off_site };
+    session.ask_and_print(Request::DiskAdd(options), answers::disk_added).await
+}
+
+async fn hosting(session: &Session, command: HostingCommand) -> Outcome {
+    match command {
+        HostingCommand::Purge { name } => {
+            session.ask_and_print(Request::HostingPurge { name }, answers::purged).await
+        }
+        HostingCommand::Reset => {
+            session.ask_and_print(Request::HostingReset, answers::store_reset).await
+        }
+    }
+}
+
+async fn folder(session: &Session, command: FolderCommand) -> Outcome {
+    match command {
+        FolderCommand::Add { path, name, exclude, one_file_system, keep_caches, weight } => {
+            // Without `--exclude` the old patterns stay, and `--exclude ''` clears them.
+            let exclude = (!exclude.is_empty())
+                .then(|| exclude.into_iter().filter(|pattern| !pattern.is_empty()).collect());
+            let path = sys::absolute(&path)?;
+            let options =
+                FolderOptions { path, name, exclude, one_file_system, keep_caches, weight };
+            session.ask_and_print(Request::FolderAdd(options), answers::folder_added).await
+        }
+        FolderCommand::List => {
+            session.ask_and_print(Request::FolderList, |rows: &Vec<_>| answers::folders(rows)).await
+        }
+        FolderCommand::Remove { name } => {
+            session.ask_and_print(Request::FolderRemove { name }, answers::folder_removed).await
+        }
+    }
+}
+
+async fn backup(session: &Session, options: BackupOptions) -> Outcome {
+    let answer = session.ask(Request::Backup(options)).await?;
+    session.print_received(answer, report::backup_exit, report::backup)
+}
+
+/// Runs a request that is answered with a list of files.
+async fn entries(session: &Session, request: Request) -> Outcome {
+    session.ask_and_print(request, |rows: &Vec<_>| report::entries(rows)).await
+}
+
+async fn check(session: &Session, options: CheckOptions) -> Outcome {
+    let answer = session.ask(Request::Check(options.clone())).await?;
+    session.print_received(answer, report::check_exit, |answer| report::check(answer, &options))
+}
+
+/// Any `--keep` flag replaces all the rules in the settings, so the flags not given count as zero.
+fn prune_options(flags: &Prune) -> PruneOptions {
+    let counts = [
+        flags.keep_last,
+        flags.keep_hourly,
+        flags.keep_daily,
+        flags.keep_weekly,
+        flags.keep_monthly,
+        flags.keep_yearly,
     ];
-    let [last, hourly, daily, weekly, monthly, yearly] = flags.map(Option::unwrap_or_default);
-    PruneOptions {
-        rules: flags.iter().any(Option::is_some).then_some(Rules {
-            last,
-            hourly,
-            daily,
-            weekly,
-            monthly,
-            yearly,
-        }),
-        dry_run: prune.dry_run,
-    }
+    let [last, hourly, daily, weekly, monthly, yearly] = counts.map(Option::unwrap_or_default);
+    let rules = Rules { last, hourly, daily, weekly, monthly, yearly };
+    let has_keep_flag = counts.iter().any(Option::is_some);
+    PruneOptions { rules: has_keep_flag.then_some(rules), dry_run: flags.dry_run }
 }

@@ -1,75 +1,76 @@
-//! The results of the longer commands, in words, and their exit codes.
+//! Prints the results of the longer commands in words, and decides their exit codes.
+//!
+//! The functions that decide an exit code also name the problems behind it on standard error,
+//! because those are shown with or without `--json`.
 
-use super::Exit;
-use super::output::{self, local_time, note, paragraph, say, warning};
+use console::style;
+
+use super::exit::Exit;
+use super::output::{self, note, paragraph, say, warning};
 use super::status;
-use crate::daemon::doctor::{Examination, Outcome};
-use crate::owner::CheckReport;
+use crate::daemon::doctor::{DoctorReport, Outcome};
+use crate::daemon::wording;
 use crate::owner::backup::BackupReport;
 use crate::owner::browse::EntryRow;
 use crate::owner::progress::Problems;
 use crate::owner::prune::PruneReport;
 use crate::owner::restore::RestoreReport;
 use crate::owner::status::{FolderState, SnapshotRow};
-use crate::words::{count, size, span};
+use crate::owner::{CheckOptions, CheckReport};
+use crate::words::{count, local_time, short_id, size, span};
 
-fn name_each(what: &str, problems: &Problems) {
-    problems
-        .named
-        .iter()
-        .for_each(|problem| note(&format!("{what} {}: {}", problem.path, problem.reason)));
-    if let unnamed @ 1.. = problems.count - problems.named.len() as u64 {
-        note(&format!("{what} {unnamed} more"));
+/// Writes one line for each problem, starting with `prefix`.
+fn list_problems(prefix: &str, problems: &Problems) {
+    for problem in &problems.named {
+        note(&format!("{prefix} {}: {}", problem.path, problem.reason));
+    }
+    let unnamed = problems.count - problems.named.len() as u64;
+    if unnamed > 0 {
+        note(&format!("{prefix} {unnamed} more"));
     }
 }
 
-/// Problems go to standard error, with or without `--json`.
 pub fn backup_exit(report: &BackupReport) -> Exit {
     for folder in &report.folders {
-        name_each("skipped", &folder.skipped);
-        name_each("warning: stored", &folder.unsettled);
-        folder.error.iter().for_each(|error| output::error(error));
+        list_problems("skipped", &folder.skipped);
+        list_problems("warning: stored", &folder.unsettled);
+        if let Some(error) = &folder.error {
+            output::error(error);
+        }
     }
+    if report.folders.iter().any(|folder| folder.error.is_some()) {
+        return Exit::Failed;
+    }
+    let has_skipped = report.folders.iter().any(|folder| folder.skipped.count > 0);
     let worst = report.folders.iter().map(|folder| folder.status.state).min();
     match worst {
-        _ if report.folders.iter().any(|folder| folder.error.is_some()) => Exit::Failed,
         Some(FolderState::Damaged | FolderState::Empty | FolderState::Uploading) => {
             Exit::NotRestorable
         }
-        _ if report.folders.iter().any(|folder| folder.skipped.count > 0) => Exit::Incomplete,
+        _ if has_skipped => Exit::Incomplete,
         Some(FolderState::Restorable) => Exit::NotSafe,
-        _ => Exit::Done,
+        Some(FolderState::Safe) | None => Exit::Done,
     }
 }
 
 pub fn backup(report: &BackupReport) {
     for folder in report.folders.iter().filter(|folder| folder.error.is_none()) {
         status::folder(&folder.status, None);
-        paragraph(
-            2,
-            &format!(
-                "Read {}, which added {}.",
-                count(folder.read_files, "file"),
-                size(folder.added_bytes)
-            ),
-        );
+        let files = count(folder.read_files, "file");
+        paragraph(2, &format!("Read {files}, which added {}.", size(folder.added_bytes)));
         if let Some(first) = folder.left_out.named.first() {
-            paragraph(
-                2,
-                &format!(
-                    "Left out {}, such as {}: {}.",
-                    count(folder.left_out.count, "folder"),
-                    first.path,
-                    first.reason
-                ),
-            );
+            let folders = count(folder.left_out.count, "folder");
+            paragraph(2, &format!("Left out {folders}, such as {}: {}.", first.path, first.reason));
         }
     }
 }
 
 pub fn restore_exit(report: &RestoreReport) -> Exit {
-    name_each(if report.dry_run { "would not restore" } else { "not restored" }, &report.failed);
-    report.warnings.iter().for_each(|text| warning(text));
+    let prefix = if report.dry_run { "would not restore" } else { "not restored" };
+    list_problems(prefix, &report.failed);
+    for text in &report.warnings {
+        warning(text);
+    }
     for folder in report.folders.iter().filter(|folder| folder.partial) {
         warning(&format!(
             "{} comes from a checkpoint of a backup that had not finished, so files are missing",
@@ -80,72 +81,58 @@ pub fn restore_exit(report: &RestoreReport) -> Exit {
 }
 
 pub fn restore(report: &RestoreReport) {
-    report.planned.named.iter().for_each(|planned| say!("{:7}  {}", planned.reason, planned.path));
+    for planned in &report.planned.named {
+        say!("{:7}  {}", planned.reason, planned.path);
+    }
     for folder in &report.folders {
         say!("{}, as it was on {}: {}", folder.name, local_time(&folder.time), folder.path);
     }
-    let mut summary = format!(
-        "{} {} ({})",
-        if report.dry_run { "Would restore" } else { "Restored" },
-        count(report.files, "file"),
-        size(report.bytes)
-    );
-    summary
-        .extend(report.dry_run.then(|| format!(", downloading {}", size(report.download_bytes))));
-    summary.extend((report.unchanged > 0).then(|| format!("; {} already right", report.unchanged)));
-    summary.extend(
-        (report.failed.count > 0).then(|| format!("; {} not restored", report.failed.count)),
-    );
-    say!("{summary}.");
+    say!("{}", wording::restore_summary(report));
 }
 
 pub fn snapshots(rows: &[SnapshotRow]) {
     if rows.is_empty() {
         return say!("No snapshots.");
     }
-    let row = |row: &SnapshotRow| {
-        let marks = [(row.partial, "checkpoint"), (!row.restorable, "not restorable")];
-        let marks: Vec<&str> =
-            marks.into_iter().filter(|(is, _)| *is).map(|(_, mark)| mark).collect();
-        let folder = if marks.is_empty() {
-            row.folder.clone()
-        } else {
-            format!("{} ({})", row.folder, marks.join(", "))
-        };
+    let cells = |row: &SnapshotRow| {
         vec![
             row.id.clone(),
             local_time(&row.time),
-            folder,
+            format!("{}{}", row.folder, wording::snapshot_marks(row)),
             size(row.data_bytes),
             row.files.to_string(),
         ]
     };
-    output::table(&["ID", "TIME", "FOLDER", ">SIZE", ">FILES"], 3, rows.iter().map(row));
+    output::table(&["ID", "TIME", "FOLDER", ">SIZE", ">FILES"], 3, rows.iter().map(cells));
 }
 
+/// Prints the rows of `diff`, `find` or `ls`. Which fields a row has shows which command made it.
 pub fn entries(rows: &[EntryRow]) {
     for row in rows {
-        let name = match (&row.target, &row.kind[..]) {
-            (Some(target), _) => format!("{} -> {target}", row.path),
-            (_, "directory") => format!("{}/", row.path),
-            _ => row.path.clone(),
+        let name = match &row.target {
+            Some(target) => format!("{} -> {target}", row.path),
+            None if row.kind == "directory" => format!("{}/", row.path),
+            None => row.path.clone(),
         };
+        if let Some(change) = &row.change {
+            say!("{change:8}  {name}");
+            continue;
+        }
+        let time = local_time(&row.mtime);
         let length = if row.kind == "file" { size(row.size) } else { String::new() };
-        match (&row.change, row.snapshot.as_ref().zip(row.folder.as_ref())) {
-            (Some(change), _) => say!("{change:8}  {name}"),
-            (_, Some((id, folder))) => {
-                say!(
-                    "{}  {}  {length:>8}  {folder}/{name}",
-                    &id[..8.min(id.len())],
-                    local_time(&row.mtime)
-                )
-            }
-            _ => say!("{:04o}  {}  {length:>8}  {name}", row.mode, local_time(&row.mtime)),
+        if let (Some(id), Some(folder)) = (&row.snapshot, &row.folder) {
+            say!("{}  {time}  {length:>8}  {folder}/{name}", short_id(id));
+        } else {
+            say!("{:04o}  {time}  {length:>8}  {name}", row.mode);
         }
     }
 }
 
-pub fn check(report: &CheckReport, repair: bool) {
+pub fn check_exit(report: &CheckReport) -> Exit {
+    if report.unrepaired { Exit::Incomplete } else { Exit::Done }
+}
+
+pub fn check(report: &CheckReport, options: &CheckOptions) {
     let rows = report.holders.iter().map(|holder| {
         vec![
             holder.name.clone(),
@@ -156,68 +143,70 @@ pub fn check(report: &CheckReport, repair: bool) {
     });
     output::table(&["HOLDER", "RESULT", ">CHECKED", ">DAMAGED"], 2, rows);
     let damaged = count(report.damaged, "fragment");
-    match (report.damaged, repair, report.unrepaired) {
-        (0, ..) => say!("No damage found among the holders that answered."),
-        (_, false, _) => say!(
-            "{damaged} missing or damaged. `p2pbackup check --repair` mends that now; a running daemon does by itself."
-        ),
-        (_, true, false) => {
-            say!(
-                "{damaged} missing or damaged, and made up for by sending {}.",
-                size(report.sent_bytes)
-            )
-        }
-        (_, true, true) => say!("{damaged} missing or damaged, and not all could be mended."),
+    if report.damaged == 0 {
+        say!("No damage found among the holders that answered.");
+    } else if !options.repair {
+        say!(
+            "{damaged} missing or damaged. `p2pbackup check --repair` mends that now; a running \
+             daemon does by itself."
+        );
+    } else if report.unrepaired {
+        say!("{damaged} missing or damaged, and not all could be mended.");
+    } else {
+        let sent = size(report.sent_bytes);
+        say!("{damaged} missing or damaged, and made up for by sending {sent}.");
     }
-    report.lost_snapshots.iter().for_each(|id| say!("Snapshot {id} cannot be restored in full."));
-    report.folders.iter().for_each(|folder| status::folder(folder, None));
+    for id in &report.lost_snapshots {
+        say!("Snapshot {id} cannot be restored in full.");
+    }
+    for folder in &report.folders {
+        status::folder(folder, None);
+    }
 }
 
 pub fn prune(report: &PruneReport) {
     if !report.removed.is_empty() {
         snapshots(&report.removed);
     }
-    let (removed, freed) = (count(report.removed.len(), "snapshot"), size(report.freed_bytes));
-    match report.dry_run {
-        true => say!("Would remove {removed} and keep {}, freeing at least {freed}.", report.kept),
-        false => say!("Removed {removed} and kept {}, freeing {freed}.", report.kept),
+    let removed = count(report.removed.len(), "snapshot");
+    let freed = size(report.freed_bytes);
+    if report.dry_run {
+        say!("Would remove {removed} and keep {}, freeing at least {freed}.", report.kept);
+    } else {
+        say!("Removed {removed} and kept {}, freeing {freed}.", report.kept);
     }
     if report.waiting_bytes > 0 {
-        paragraph(
-            0,
-            &format!(
-                "{} more is freed once the holders that are offline have been reached.",
-                size(report.waiting_bytes)
-            ),
+        let text = format!(
+            "{} more is freed once the holders that are offline have been reached.",
+            size(report.waiting_bytes)
         );
+        paragraph(0, &text);
     }
     if let Some(seconds) = report.space_returns_in {
-        paragraph(
-            0,
-            &format!(
-                "Holders keep what is deleted for a while, so the space starts to return in {}. Until then, `p2pbackup undelete` brings it back.",
-                span(seconds)
-            ),
+        let text = format!(
+            "Holders keep what is deleted for a while, so the space starts to return in {}. Until \
+             then, `p2pbackup undelete` brings it back.",
+            span(seconds)
         );
+        paragraph(0, &text);
     }
 }
 
-pub fn doctor_exit(report: &Examination) -> Exit {
-    if report.checks.iter().any(|check| check.result == Outcome::Problem) {
-        Exit::Failed
-    } else {
-        Exit::Done
-    }
+pub fn doctor_exit(report: &DoctorReport) -> Exit {
+    let has_problem = report.checks.iter().any(|check| check.result == Outcome::Problem);
+    if has_problem { Exit::Failed } else { Exit::Done }
 }
 
-pub fn doctor(report: &Examination) {
+pub fn doctor(report: &DoctorReport) {
     for check in &report.checks {
         let mark = match check.result {
-            Outcome::Ok => console::style("ok     ").green(),
-            Outcome::Warning => console::style("warning").yellow(),
-            Outcome::Problem => console::style("problem").red(),
+            Outcome::Ok => style("ok     ").green(),
+            Outcome::Warning => style("warning").yellow(),
+            Outcome::Problem => style("problem").red(),
         };
         say!("{mark}  {}: {}", check.name, check.detail);
-        check.advice.iter().for_each(|advice| paragraph(9, &format!("Next: {advice}.")));
+        if let Some(advice) = &check.advice {
+            paragraph(9, &format!("Next: {advice}."));
+        }
     }
 }

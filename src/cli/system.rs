@@ -1,178 +1,156 @@
-//! Commands that tie p2pbackup into the system: `service`, `mount`, `web`, `completions` and `manual`.
+//! The commands that tie p2pbackup into the system: `service`, `web`, `completions` and `manual`.
 
-use std::io::IsTerminal;
+use std::io::{self, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 
 use clap::CommandFactory;
-use serde_json::{Value, json};
 
-use super::Exit;
-use super::answers::{show_phrase, text};
-use super::args::{Cli, Rescue, ServiceCommand};
-use super::commands::{Outcome, Session};
-use super::output::{self, note, say};
-use crate::daemon::{Failure, api::Request, control, setup};
+use super::args::{Cli, ServiceCommand};
+use super::exit::{Exit, Outcome};
+use super::output::{self, say};
+use super::session::Session;
+use super::startup;
+use crate::daemon::answers::{Completions, Dashboard, Location, ServiceRemoved, ServiceUnit};
+use crate::daemon::api::{self, Request};
+use crate::daemon::{Failure, FailureKind, control, setup};
 use crate::format::escape::shown_path;
 use crate::owner::folders::FolderOptions;
-use crate::owner::restore::library::SnapshotReader;
-use crate::store::{env::Env, home::Me, home::Paths};
+use crate::owner::status::Status;
+use crate::store::home::Paths;
 use crate::sys::{self, service};
 
-impl Session {
-    pub(super) async fn service(&self, command: ServiceCommand) -> Outcome {
-        let path = service::path()?;
-        let cannot = |error: std::io::Error| {
-            Failure::new(format!("cannot change {}: {error}", shown_path(&path)))
-        };
-        let ServiceCommand::Install { folders, print } = command else {
-            let was_there = path.exists();
-            if was_there {
-                service::stop().err().iter().for_each(|error| output::warning(error));
-                std::fs::remove_file(&path).map_err(cannot)?;
-            }
-            let words = if was_there {
-                "The service is removed. Your keys and backups stay."
-            } else {
-                "No service is installed."
-            };
-            return self.finish(
-                json!({"removed": was_there}),
-                |_| Exit::Done,
-                |_: &Value| say!("{words}"),
-            );
-        };
-        let is_usual = Paths::xdg().is_some_and(|usual| usual.config == self.paths.config);
-        let unit =
-            service::unit(&std::env::current_exe()?, (!is_usual).then_some(&self.paths.home));
-        if print {
-            return self.finish(
-                json!({"unit": unit}),
-                |_| Exit::Done,
-                |_: &Value| say!("{}", unit.trim_end()),
-            );
+pub async fn service(session: &Session, command: ServiceCommand) -> Outcome {
+    let unit_path = service::path()?;
+    match command {
+        ServiceCommand::Install { print: true, .. } => {
+            let unit = unit_for(&session.paths)?;
+            session.print(&ServiceUnit { unit }, |answer| say!("{}", answer.unit.trim_end()))
         }
-        let installed = std::fs::read_to_string(&path).ok();
-        if installed.as_ref().is_some_and(|old| !service::is_same_home(old, &unit)) {
-            return Err(Failure::new(
-                "the service is installed for another home; run `p2pbackup service uninstall` first",
-            ));
-        }
-        let answer = control::ask(&self.paths, &Request::Status, &mut drop).await;
-        let is_by_hand = installed.is_none()
-            && answer.is_some_and(|status| status.is_ok_and(|status| status["daemon"] == true));
-        let folders = self.checked_folders(folders)?;
-        if !setup::is_set_up(&self.paths) {
-            let me = setup::init(&self.paths, None).await?;
-            match std::io::stdout().is_terminal() && !self.json {
-                true => show_phrase(&me),
-                false => output::warning(
-                    "made a new identity; run `p2pbackup phrase` and write the 24 words down",
-                ),
-            }
-        }
-        for path in folders {
-            self.ask(Request::FolderAdd(FolderOptions { path, ..FolderOptions::default() }))
-                .await?;
-        }
-        std::fs::create_dir_all(path.parent().unwrap_or(&path))
-            .and_then(|()| std::fs::write(&path, unit))
-            .map_err(cannot)?;
-        let not_started = |error| {
-            Failure::new(format!(
-                "wrote {}, but {error}; without systemd, run `p2pbackup daemon` at start-up",
-                shown_path(&path)
-            ))
-        };
-        service::start().map_err(not_started)?.iter().for_each(|warning| output::warning(warning));
-        if is_by_hand {
-            output::warning(
-                "a daemon that was started by hand is running; the service takes over once you stop it",
-            );
-        }
-        let words = |_: &Value| {
-            say!(
-                "p2pbackup now runs by itself. Next: `p2pbackup invite`, `p2pbackup join CODE` or `p2pbackup web`."
-            )
-        };
-        self.finish(json!({"path": shown_path(&path)}), |_| Exit::Done, words)
-    }
-
-    pub(super) async fn web(&self) -> Outcome {
-        let asked = control::ask(&self.paths, &Request::Web, &mut drop).await;
-        let answer = asked.unwrap_or_else(|| Err(crate::daemon::api::no_dashboard()))?;
-        let words = |answer: &Value| {
-            say!("{}", text(answer, "url"));
-            if std::io::stdout().is_terminal() {
-                let _ = open_privately(&self.paths, text(answer, "url"));
-            }
-        };
-        self.finish(answer, |_| Exit::Done, words)
-    }
-
-    pub(super) async fn mount(&self, place: PathBuf, rescue: Rescue) -> Outcome {
-        let scratch;
-        let library = if rescue.is_given() || !setup::is_set_up(&self.paths) {
-            let (phrase, starts) = rescue.read(&self.paths)?;
-            scratch = crate::store::scratch::Scratch::within(&std::env::temp_dir())?;
-            setup::library(&phrase, &starts, scratch.path()).await?
-        } else {
-            let reader = setup::reader(&Me::load(&Env::real(), &self.paths)?.phrase).await?;
-            scratch = self.paths.scratch()?;
-            let loan = self.ask(Request::Lend { dir: sys::path_bytes(scratch.path()) }).await?;
-            SnapshotReader::borrow(reader, serde_json::from_value(loan)?, scratch.path()).await?
-        };
-        if library.snapshots().is_empty() {
-            return Err(Failure::new("there is no snapshot to mount; run `p2pbackup backup`"));
-        }
-        let dir = sys::absolute(&place)?;
-        let stop =
-            futures::future::select(Box::pin(sys::stop_signal()?), Box::pin(sys::hang_up()?));
-        let shown = shown_path(&dir);
-        let ready = || match self.json {
-            true => output::json(&json!({"path": shown})),
-            false => note(&format!("Your snapshots are at {shown}. Ctrl-C unmounts them.")),
-        };
-        let serving = async {
-            std::fs::create_dir_all(&dir)?;
-            crate::mount::serve(library, &dir, ready, stop).await
-        };
-        let next = "check that fuse3 is installed, or use `p2pbackup restore`";
-        serving
-            .await
-            .map_err(|error| Failure::new(format!("cannot mount at {shown}: {error}; {next}")))?;
-        Ok(Exit::Done)
-    }
-
-    pub(super) fn completions(&self, shell: clap_complete::Shell) -> Outcome {
-        let mut script = Vec::new();
-        clap_complete::generate(shell, &mut Cli::command(), "p2pbackup", &mut script);
-        let script = String::from_utf8_lossy(&script);
-        self.finish(
-            json!({"script": script}),
-            |_| Exit::Done,
-            |_: &Value| say!("{}", script.trim_end()),
-        )
-    }
-
-    pub(super) fn manual(&self, dir: &Path) -> Outcome {
-        let written = std::fs::create_dir_all(dir).and_then(|()| {
-            clap_mangen::generate_to(Cli::command().disable_help_subcommand(true), dir)
-        });
-        written.map_err(|error| {
-            Failure::new(format!("cannot write into {}: {error}", shown_path(dir)))
-        })?;
-        self.finish(json!({"path": shown_path(dir)}), |_| Exit::Done, |_: &Value| {})
+        ServiceCommand::Install { folders, .. } => install(session, &unit_path, &folders).await,
+        ServiceCommand::Uninstall => uninstall(session, &unit_path),
     }
 }
 
-/// Other users can see a browser's arguments, so it is given a private page that leads on.
-fn open_privately(paths: &Paths, url: &str) -> std::io::Result<()> {
-    use std::io::Write;
+/// Makes the text of the service's unit. It names the home only if that is not the default one.
+fn unit_for(paths: &Paths) -> io::Result<String> {
+    let is_default = Paths::xdg().is_some_and(|default| default.config == paths.config);
+    Ok(service::unit(&std::env::current_exe()?, (!is_default).then_some(&paths.home)))
+}
+
+fn cannot_change(path: &Path, error: &io::Error) -> Failure {
+    Failure::io(format!("cannot change {}", shown_path(path)), error)
+}
+
+async fn install(session: &Session, unit_path: &Path, folders: &[PathBuf]) -> Outcome {
+    let unit = unit_for(&session.paths)?;
+    let installed = std::fs::read_to_string(unit_path).ok();
+    if installed.as_ref().is_some_and(|old| !service::is_same_home(old, &unit)) {
+        return Err(Failure::of(
+            FailureKind::Conflict,
+            "the service is installed for another home; run `p2pbackup service uninstall` first",
+        ));
+    }
+    let was_started_by_hand = is_daemon_running(&session.paths).await && installed.is_none();
+    prepare_home(session, folders).await?;
+    std::fs::create_dir_all(unit_path.parent().unwrap_or(unit_path))
+        .and_then(|()| std::fs::write(unit_path, unit))
+        .map_err(|error| cannot_change(unit_path, &error))?;
+    let path = shown_path(unit_path);
+    let warning = service::start().map_err(|error| {
+        Failure::new(format!(
+            "wrote {path}, but {error}; without systemd, run `p2pbackup daemon` at start-up"
+        ))
+    })?;
+    if let Some(warning) = warning {
+        output::warning(&warning);
+    }
+    if was_started_by_hand {
+        output::warning(
+            "a daemon that was started by hand is running; the service takes over once you stop it",
+        );
+    }
+    session.print(&Location { path }, |_| {
+        say!(
+            "p2pbackup now runs by itself. Next: `p2pbackup invite`, `p2pbackup join CODE` or \
+             `p2pbackup web`."
+        );
+    })
+}
+
+async fn is_daemon_running(paths: &Paths) -> bool {
+    let Some(Ok(answer)) = control::ask(paths, &Request::Status, &mut |_| {}).await else {
+        return false;
+    };
+    serde_json::from_value::<Status>(answer).is_ok_and(|status| status.daemon)
+}
+
+/// Makes an identity if the home has none, and adds the folders.
+async fn prepare_home(session: &Session, folders: &[PathBuf]) -> Result<(), Failure> {
+    let folders = startup::checked_folders(session, folders)?;
+    if !setup::is_set_up(&session.paths) {
+        let me = setup::init(&session.paths, None).await?;
+        if startup::can_show_phrase(session) {
+            startup::show_phrase(&me);
+        } else {
+            output::warning(startup::WRITE_PHRASE_DOWN);
+        }
+    }
+    for path in folders {
+        session.ask(Request::FolderAdd(FolderOptions { path, ..FolderOptions::default() })).await?;
+    }
+    Ok(())
+}
+
+fn uninstall(session: &Session, unit_path: &Path) -> Outcome {
+    if !unit_path.exists() {
+        let answer = ServiceRemoved { removed: false };
+        return session.print(&answer, |_| say!("No service is installed."));
+    }
+    if let Err(error) = service::stop() {
+        output::warning(&error);
+    }
+    std::fs::remove_file(unit_path).map_err(|error| cannot_change(unit_path, &error))?;
+    let answer = ServiceRemoved { removed: true };
+    session.print(&answer, |_| say!("The service is removed. Your keys and backups stay."))
+}
+
+/// Only a daemon serves the dashboard, so this command never starts a node of its own.
+pub async fn web(session: &Session) -> Outcome {
+    let asked = control::ask(&session.paths, &Request::Web, &mut |_| {}).await;
+    let answer = asked.unwrap_or_else(|| Err(api::no_dashboard()))?;
+    let in_words = |Dashboard { url }: &Dashboard| {
+        say!("{url}");
+        if io::stdout().is_terminal() {
+            let _ = open_privately(&session.paths, url);
+        }
+    };
+    session.print_received(answer, |_| Exit::Done, in_words)
+}
+
+/// Opens the dashboard in a browser. Other users can see a browser's arguments, so it is given a
+/// private file that redirects to the address with the token.
+fn open_privately(paths: &Paths, url: &str) -> io::Result<()> {
     let page = paths.run().join("dashboard.html");
     let mut file = sys::private_file().truncate(true).open(&page)?;
     write!(
         file,
-        "<!doctype html><meta http-equiv=refresh content=\"0;url={url}\"><a href=\"{url}\">p2pbackup</a>"
+        "<!doctype html><meta http-equiv=refresh content=\"0;url={url}\">\
+         <a href=\"{url}\">p2pbackup</a>"
     )?;
     sys::open_on_desktop(&page)
+}
+
+pub fn completions(session: &Session, shell: clap_complete::Shell) -> Outcome {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Cli::command(), "p2pbackup", &mut script);
+    let script = String::from_utf8_lossy(&script).into_owned();
+    session.print(&Completions { script }, |answer| say!("{}", answer.script.trim_end()))
+}
+
+pub fn manual(session: &Session, dir: &Path) -> Outcome {
+    let path = shown_path(dir);
+    std::fs::create_dir_all(dir)
+        .and_then(|()| clap_mangen::generate_to(Cli::command().disable_help_subcommand(true), dir))
+        .map_err(|error| Failure::io(format!("cannot write into {path}"), &error))?;
+    session.print(&Location { path }, |_| {})
 }

@@ -1,10 +1,13 @@
-//! Telling the user's command and webhook when a backup turns unsafe or stale, or recovers.
+//! Alerts the user's command and webhook when a backup becomes unsafe or stale, or recovers.
+//!
+//! Each of the two hears of each change once. If one fails, it is tried again at the next check.
 
+use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde_json::{Value, json};
+use serde::Serialize;
 
 use super::Node;
 use crate::owner::hooks;
@@ -12,113 +15,146 @@ use crate::owner::status::{FolderState, FolderStatus};
 use crate::store::notes::{Alert, Watch};
 use crate::words;
 
-const LOOK: Duration = Duration::from_secs(60);
-/// Other folders' alerts wait behind a command.
-const COMMAND_LIMIT: Duration = Duration::from_secs(120);
-const WEBHOOK_LIMIT: Duration = Duration::from_secs(30);
+/// Folders are checked at least this often.
+const MAX_CHECK_INTERVAL: Duration = Duration::from_secs(60);
+/// A command is stopped after this long, because other folders' alerts wait for it.
+const COMMAND_TIMEOUT: Duration = Duration::from_secs(120);
+const WEBHOOK_TIMEOUT: Duration = Duration::from_secs(30);
 
-fn post(url: &str, body: &Value) -> Result<(), String> {
+/// The JSON that is posted to the webhook. The fields are sent in this order.
+#[derive(Serialize)]
+struct WebhookBody {
+    event: Alert,
+    folder: String,
+    node: String,
+    state: FolderState,
+    text: String,
+}
+
+/// An error reads on from "the `webhook` hook".
+fn post(url: &str, body: &WebhookBody) -> Result<(), String> {
+    let body = serde_json::to_string(body).map_err(|error| format!("failed: {error}"))?;
     let agent = ureq::Agent::config_builder()
-        .timeout_global(Some(WEBHOOK_LIMIT))
+        .timeout_global(Some(WEBHOOK_TIMEOUT))
         .max_redirects(0)
         .build()
         .new_agent();
-    match agent.post(url).content_type("application/json").send(body.to_string()) {
+    match agent.post(url).content_type("application/json").send(body) {
         Ok(answer) if answer.status().is_success() => Ok(()),
         Ok(answer) => Err(format!("was answered with {}", answer.status())),
         Err(error) => Err(format!("failed: {error}")),
     }
 }
 
+/// The name that the command gets for an alert. It matches the webhook's `event`.
+fn event_name(alert: Alert) -> &'static str {
+    match alert {
+        Alert::Recovered => "recovered",
+        Alert::Unsafe => "unsafe",
+        Alert::Stale => "stale",
+    }
+}
+
 impl Node {
-    /// `None` while there is nothing to say either way, as when a new snapshot is on its way out.
-    fn condition(&self, folder: &FolderStatus, watch: &mut Watch) -> Option<(Alert, String)> {
-        let (name, notes) = (&folder.name, self.home.notes.get());
-        let is_safe = folder.state == FolderState::Safe;
-        if is_safe {
-            (watch.snapshot, watch.since) = (
-                folder.snapshot.clone(),
-                folder.last_read.as_deref().and_then(words::seconds_of).unwrap_or(watch.since),
-            );
-        }
-        let age = self.home.env.now().saturating_sub(watch.since).max(0) as f64;
-        let has_fallen =
-            || watch.snapshot.as_ref().is_some_and(|id| self.owner.is_safe(id) == Some(false));
-        let next = folder.advice.as_ref().map(|advice| format!(": {advice}")).unwrap_or_default();
-        if folder.state == FolderState::Damaged || (!is_safe && has_fallen()) {
-            Some((Alert::Unsafe, format!("{name} is no longer safe{next}")))
-        } else if notes.drill.failed {
-            Some((
-                Alert::Unsafe,
-                format!(
-                    "a restore drill failed: {}",
-                    notes.drill.problem.as_deref().unwrap_or_default()
-                ),
-            ))
-        } else if age > self.home.settings().hooks.stale_after.as_secs_f64() {
-            Some((
-                Alert::Stale,
-                format!("{name} has had no safe backup for {}{next}", crate::words::span(age)),
-            ))
-        } else {
-            is_safe.then(|| (Alert::Recovered, format!("{name} is safe and up to date again")))
+    /// Checks every folder at intervals, and sends alerts, until this future is dropped.
+    pub(super) async fn keep_alerting(self: Arc<Self>) {
+        loop {
+            let settings = self.home.settings();
+            self.owner.nap(&settings, settings.probe_interval.min(MAX_CHECK_INTERVAL)).await;
+            let hooks = &self.home.settings().hooks;
+            if hooks.on_alert.is_some() || hooks.webhook.is_some() {
+                self.alert_on_changes().await;
+            }
         }
     }
 
-    /// Each listener hears of each change once. One that fails is tried again at the next look.
-    async fn tell(
+    async fn alert_on_changes(&self) {
+        let before = self.home.notes.get();
+        let mut watches = BTreeMap::new();
+        for folder in self.owner.status().folders {
+            let mut watch = match before.watch.get(&folder.name) {
+                Some(watch) => watch.clone(),
+                None => Watch { since: self.home.env.now(), ..Watch::default() },
+            };
+            if let Some((alert, message)) = self.current_alert(&folder, &mut watch) {
+                self.send_alert(&folder, alert, &message, &mut watch).await;
+            }
+            watches.insert(folder.name, watch);
+        }
+        if watches != before.watch
+            && let Err(error) = self.home.edit_notes(move |notes| notes.watch = watches).await
+        {
+            tracing::warn!("{error}");
+        }
+    }
+
+    /// Returns the alert that fits the folder now, with its message, and records in `watch` if the
+    /// folder is safe. Returns `None` if none fits, as while a new snapshot is being uploaded.
+    fn current_alert(&self, folder: &FolderStatus, watch: &mut Watch) -> Option<(Alert, String)> {
+        let name = &folder.name;
+        let notes = self.home.notes.get();
+        let is_safe = folder.state == FolderState::Safe;
+        if is_safe {
+            let last_read = folder.last_read.as_deref().and_then(words::seconds_of);
+            watch.snapshot = folder.snapshot.clone();
+            watch.since = last_read.unwrap_or(watch.since);
+        }
+        let age = self.home.env.now().saturating_sub(watch.since).max(0) as f64;
+        let has_lost_safety =
+            || watch.snapshot.as_ref().is_some_and(|id| self.owner.is_safe(id) == Some(false));
+        let next = folder.advice.as_ref().map(|advice| format!(": {advice}")).unwrap_or_default();
+        if folder.state == FolderState::Damaged || (!is_safe && has_lost_safety()) {
+            Some((Alert::Unsafe, format!("{name} is no longer safe{next}")))
+        } else if notes.drill.failed {
+            let problem = notes.drill.problem.as_deref().unwrap_or_default();
+            Some((Alert::Unsafe, format!("a restore drill failed: {problem}")))
+        } else if age > self.home.settings().hooks.stale_after.as_secs_f64() {
+            let age = words::span(age);
+            Some((Alert::Stale, format!("{name} has had no safe backup for {age}{next}")))
+        } else if is_safe {
+            Some((Alert::Recovered, format!("{name} is safe and up to date again")))
+        } else {
+            None
+        }
+    }
+
+    /// Sends the alert to the webhook and the command, except to one that already has it.
+    async fn send_alert(
         &self,
         folder: &FolderStatus,
         alert: Alert,
         message: &str,
-        told: &mut [Alert; 2],
+        watch: &mut Watch,
     ) {
-        let (settings, event) = (self.home.settings(), json!(alert));
-        let [tell_command, tell_webhook] = told.map(|told| told != alert);
-        let mut note = |which: usize, what: &str, result: Result<(), String>| match result {
-            Ok(()) => told[which] = alert,
-            Err(error) => tracing::warn!("the `{what}` hook {error}"),
-        };
-        if let Some(url) = settings.hooks.webhook.clone().filter(|_| tell_webhook) {
-            let body = json!({"event": event, "node": self.home.me.name, "folder": folder.name, "state": folder.state, "text": message});
-            note(1, "webhook", self.home.env.work(move || post(&url, &body)).await);
+        let settings = self.home.settings();
+        let [last_to_command, last_to_webhook] = &mut watch.told;
+        if let Some(url) = settings.hooks.webhook.clone()
+            && *last_to_webhook != alert
+        {
+            let body = WebhookBody {
+                event: alert,
+                folder: folder.name.clone(),
+                node: self.home.me.name.clone(),
+                state: folder.state,
+                text: message.to_owned(),
+            };
+            match self.home.env.work(move || post(&url, &body)).await {
+                Ok(()) => *last_to_webhook = alert,
+                Err(error) => tracing::warn!("the `webhook` hook {error}"),
+            }
         }
-        if let Some(command) = settings.hooks.on_alert.as_ref().filter(|_| tell_command) {
-            let facts = [
-                ("EVENT", event.as_str().unwrap_or_default()),
-                ("FOLDER", &folder.name),
-                ("MESSAGE", message),
+        if let Some(command) = &settings.hooks.on_alert
+            && *last_to_command != alert
+        {
+            let variables = [
+                ("EVENT", OsStr::new(event_name(alert))),
+                ("FOLDER", OsStr::new(&folder.name)),
+                ("MESSAGE", OsStr::new(message)),
             ];
-            let facts = facts.map(|(name, value)| (name, OsStr::new(value)));
-            note(
-                0,
-                "on_alert",
-                hooks::run(command, &facts, settings.hooks.timeout.min(COMMAND_LIMIT)).await,
-            );
-        }
-    }
-
-    pub(super) async fn keep_alerting(self: Arc<Self>) {
-        loop {
-            let before = self.home.settings();
-            self.owner.nap(&before, before.probe_interval.min(LOOK)).await;
-            let hooks = &self.home.settings().hooks;
-            if hooks.on_alert.is_none() && hooks.webhook.is_none() {
-                continue;
-            }
-            let (before, mut all) = (self.home.notes.get(), std::collections::BTreeMap::new());
-            for folder in self.owner.status().folders {
-                let first = || Watch { since: self.home.env.now(), ..Watch::default() };
-                let mut watch = before.watch.get(&folder.name).cloned().unwrap_or_else(first);
-                if let Some((alert, message)) = self.condition(&folder, &mut watch) {
-                    self.tell(&folder, alert, &message, &mut watch.told).await;
-                }
-                all.insert(folder.name, watch);
-            }
-            if all != before.watch
-                && let Err(error) = self.home.edit_notes(move |notes| notes.watch = all).await
-            {
-                tracing::warn!("{error}");
+            let timeout = settings.hooks.timeout.min(COMMAND_TIMEOUT);
+            match hooks::run(command, &variables, timeout).await {
+                Ok(()) => *last_to_command = alert,
+                Err(error) => tracing::warn!("the `on_alert` hook {error}"),
             }
         }
     }

@@ -1,59 +1,23 @@
-//! Wiring: a node's parts put together, its locks, and the control socket.
+//! Puts a node's parts together, runs them, and answers commands.
+//!
+//! A command becomes an `api::Request`, travels over the socket in `control`, and is carried out
+//! in `dispatch`. It ends in one of the types in `answers`, or in a [`Failure`]. The terminal and
+//! the dashboard both describe those answers with the sentences in `wording`.
 
 mod alerts;
+pub mod answers;
 pub mod api;
 pub mod control;
+mod dispatch;
 pub mod doctor;
+mod failure;
 pub mod lock;
 mod node;
+mod peer_kind;
 pub mod run;
 pub mod setup;
 mod sheet;
+pub mod wording;
 
-use std::io;
-
-use serde::{Deserialize, Serialize};
-
+pub use failure::{Failure, FailureKind};
 pub use node::Node;
-
-use crate::format::{code::CodeError, phrase::PhraseError};
-use crate::net::handle::StartError;
-use crate::owner;
-use crate::store::settings::SettingsError;
-
-/// A command's failure as its user meets it, on either side of the control socket.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, thiserror::Error)]
-#[error("{message}")]
-pub struct Failure {
-    pub message: String,
-    /// What was typed or set is at fault.
-    pub is_usage: bool,
-}
-
-impl Failure {
-    pub fn new(message: impl ToString) -> Self {
-        Self { message: message.to_string(), is_usage: false }
-    }
-
-    pub fn usage(message: impl ToString) -> Self {
-        Self { message: message.to_string(), is_usage: true }
-    }
-}
-
-impl From<owner::Error> for Failure {
-    fn from(error: owner::Error) -> Self {
-        Self { message: error.to_string(), is_usage: error.is_usage() }
-    }
-}
-
-macro_rules! failure_from {
-    ($($error:ty => $make:ident),*) => {$(
-        impl From<$error> for Failure {
-            fn from(error: $error) -> Self {
-                Self::$make(error)
-            }
-        }
-    )*};
-}
-
-failure_from!(io::Error => new, serde_json::Error => new, StartError => new, SettingsError => usage, PhraseError => usage, CodeError => usage);

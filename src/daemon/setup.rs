@@ -1,85 +1,121 @@
-//! Making a home, for a new identity or a recovered one, and restoring with none.
+//! Makes a home for a new or a recovered identity, and reads a backup without any home.
+//!
+//! The keys are always written last, because a home counts as set up once it has them. The keys of
+//! one identity are never replaced by those of another.
 
+use std::io;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::Value;
 
+use super::api::Request;
 use super::lock::Lock;
-use super::{Failure, api::Request, control, run};
+use super::{Failure, FailureKind, control, run};
 use crate::format::escape::shown_path;
 use crate::format::phrase::Phrase;
 use crate::net::handle::{Net, Options, free_port};
 use crate::owner::progress::{Progress, Reading};
 use crate::owner::remote::{Reader, Remote, Start};
 use crate::owner::restore::{self, RestoreOptions, RestoreReport, library::SnapshotReader};
-use crate::store::friends::tidy_name;
+use crate::store::disk::optional;
+use crate::store::env::Env;
+use crate::store::friends::{FriendList, tidy_name};
 use crate::store::home::{Home, Me, Paths};
 use crate::store::settings::{self, Settings};
-use crate::store::{disk::optional, env::Env};
 use crate::sys;
 
-/// Writes the example settings, with `extra` switched on, unless there are settings already.
-fn write_settings(env: &Env, paths: &Paths, port: u16, extra: &str) -> Result<(), Failure> {
+/// Writes the example settings with `overrides` applied. If there is a settings file already, it is
+/// only checked.
+fn write_settings(env: &Env, paths: &Paths, port: u16, overrides: &str) -> Result<(), Failure> {
     if optional(env.disk.length(&paths.config))?.is_some() {
-        return Ok(Settings::load(&*env.disk, &paths.config).map(drop)?);
+        Settings::load(&*env.disk, &paths.config)?;
+        return Ok(());
     }
-    let mut text = settings::EXAMPLE
+    let example = settings::EXAMPLE
         .replace("/PORT", &format!("/{port}"))
         .replace("# PORT is picked", "# The port is picked");
-    let mut changed = text.clone();
-    for (key, value) in extra.lines().filter_map(|line| line.split_once('.')?.1.split_once(" = ")) {
-        if let Some(old) = text.lines().find(|line| line.starts_with(&format!("#{key} = "))) {
-            changed = changed.replacen(old, &format!("{key} = {value}"), 1);
-        }
-    }
-    if Settings::parse(changed.as_bytes()).is_ok() {
-        text = changed;
-    }
+    let changed = apply_overrides(&example, overrides);
+    let text = if Settings::parse(changed.as_bytes()).is_ok() { changed } else { example };
     env.disk.ensure_dir(paths.config.parent().unwrap_or(&paths.home))?;
     Ok(env.disk.write_durably(&paths.config, &[text.as_bytes()])?)
 }
 
+/// For each line `section.key = value` in `overrides`, replaces the example's commented-out line
+/// for that key.
+fn apply_overrides(example: &str, overrides: &str) -> String {
+    let mut text = example.to_owned();
+    for line in overrides.lines() {
+        let setting = line.split_once('.').and_then(|(_section, rest)| rest.split_once(" = "));
+        let Some((key, value)) = setting else { continue };
+        let commented_out = format!("#{key} = ");
+        if let Some(old) = example.lines().find(|line| line.starts_with(&commented_out)) {
+            text = text.replacen(old, &format!("{key} = {value}"), 1);
+        }
+    }
+    text
+}
+
+/// Returns true if the home has keys.
 pub fn is_set_up(paths: &Paths) -> bool {
     paths.keys().symlink_metadata().is_ok()
 }
 
-fn refuse_to_replace(paths: &Paths) -> Failure {
-    Failure::new(format!(
-        "{} already has keys, which are never replaced; `p2pbackup phrase` shows them, and `--home` names another home",
-        shown_path(&paths.home)
-    ))
+/// Gives a failure the kind `NotSetUp` if it is an I/O error in a home without keys. The store
+/// reports missing keys as it does any other missing file.
+pub fn recognise_missing_keys(paths: &Paths, failure: Failure) -> Failure {
+    let is_missing = |error: io::Error| error.kind() == io::ErrorKind::NotFound;
+    if failure.kind == FailureKind::Io && paths.keys().symlink_metadata().is_err_and(is_missing) {
+        return Failure::of(FailureKind::NotSetUp, failure.message);
+    }
+    failure
 }
 
+/// Reads the home's name and keys.
+pub fn load_identity(paths: &Paths) -> Result<Me, Failure> {
+    Me::load(&Env::real(), paths).map_err(|error| recognise_missing_keys(paths, error.into()))
+}
+
+fn already_has_keys(paths: &Paths) -> Failure {
+    let message = format!(
+        "{} already has keys, which are never replaced; `p2pbackup phrase` shows them, and \
+         `--home` names another home",
+        shown_path(&paths.home)
+    );
+    Failure::of(FailureKind::Conflict, message)
+}
+
+/// Takes the home's locks, and makes a new identity in it.
 pub async fn init(paths: &Paths, name: Option<String>) -> Result<Me, Failure> {
     if is_set_up(paths) {
-        return Err(refuse_to_replace(paths));
+        return Err(already_has_keys(paths));
     }
     create(paths, name, &run::lock_for_daemon(paths).await?)
 }
 
-/// The locks keep two first runs from each making a phrase.
+/// Makes a new identity. The caller's locks keep two first runs from each making a phrase.
 pub fn create(paths: &Paths, name: Option<String>, _locks: &(Lock, Lock)) -> Result<Me, Failure> {
     if is_set_up(paths) {
-        return Err(refuse_to_replace(paths));
+        return Err(already_has_keys(paths));
     }
     let env = Env::real();
-    let user =
-        || std::env::var("USER").ok().filter(|user| user != "root").unwrap_or_else(sys::host_name);
-    let me = Me::new(
-        tidy_name(&name.unwrap_or_else(user)),
-        Phrase::from_secret(env.random()),
-        env.random(),
-        1,
-        free_port(|| env.random_u64()),
-    )?;
+    let name = tidy_name(&name.unwrap_or_else(default_name));
+    let phrase = Phrase::from_secret(env.random());
+    let me = Me::new(name, phrase, env.random(), 1, free_port(|| env.random_u64()))?;
     write_settings(&env, paths, me.port, "")?;
     me.save(&env, paths)?;
     Ok(me)
 }
 
-/// A reader with a key of its own, so that a live machine's traffic is not disturbed.
-pub async fn reader(phrase: &Phrase) -> Result<Reader, Failure> {
+/// Returns the user's login name, or the computer's name if that would tell friends nothing.
+fn default_name() -> String {
+    std::env::var("USER").ok().filter(|user| user != "root").unwrap_or_else(sys::host_name)
+}
+
+/// Starts a network client that can read the backup. It has a peer id of its own, so that it does
+/// not disturb the connections of a live machine with the same identity.
+pub async fn start_reader(phrase: &Phrase) -> Result<Reader, Failure> {
     let env = Env::real();
     let me = Me::new(String::new(), phrase.clone(), env.random(), 0, 0)?;
     let (net, _) = Net::start(me.keypair, Options::default()).await?;
@@ -87,34 +123,34 @@ pub async fn reader(phrase: &Phrase) -> Result<Reader, Failure> {
     Ok(Reader::new(env, me.keys, Arc::new(net), me.installation))
 }
 
-/// `dir` is scratch space.
-pub async fn library(
+/// Opens the snapshots for reading without a home. Working files go into `scratch`.
+pub async fn open_snapshots(
     phrase: &Phrase,
     starts: &[Start],
-    dir: &std::path::Path,
+    scratch: &Path,
 ) -> Result<SnapshotReader, Failure> {
-    let remote = Remote::find(
-        reader(phrase).await?,
-        starts,
-        dir.join("spool"),
-        Some(Duration::ZERO),
-        Progress::default(),
-    );
-    Ok(SnapshotReader::of_holders(remote.await?, dir, Duration::ZERO).await?)
+    let reader = start_reader(phrase).await?;
+    let spool = scratch.join("spool");
+    let no_wait = Duration::ZERO;
+    let remote = Remote::find(reader, starts, spool, Some(no_wait), Progress::default()).await?;
+    Ok(SnapshotReader::of_holders(remote, scratch, no_wait).await?)
 }
 
+/// Restores files without a home.
 pub async fn restore(
     phrase: &Phrase,
     starts: &[Start],
     options: &RestoreOptions,
     show: impl FnMut(Reading),
 ) -> Result<RestoreReport, Failure> {
-    let (reader, progress) = (reader(phrase).await?, Progress::default());
-    Ok(control::watched(&progress, restore::from_phrase(reader, starts, options, &progress), show)
-        .await?)
+    let reader = start_reader(phrase).await?;
+    let progress = Progress::default();
+    let restoring = restore::from_phrase(reader, starts, options, &progress);
+    Ok(control::watched(&progress, restoring, show).await?)
 }
 
-/// Makes this home the identity's live machine. Its history then returns as any other would.
+/// Makes this home the identity's live machine, and fetches its history from the holders. Returns
+/// the answer to [`Request::CatchUp`].
 pub async fn recover(
     paths: &Paths,
     phrase: &Phrase,
@@ -122,27 +158,31 @@ pub async fn recover(
     wait: Duration,
     mut show: impl FnMut(Reading),
 ) -> Result<Value, Failure> {
-    let (reader, progress) = (reader(phrase).await?, Progress::default());
+    let reader = start_reader(phrase).await?;
     let env = reader.env.clone();
-    let old = is_set_up(paths).then(|| Me::load(&env, paths)).transpose()?;
+    let old = if is_set_up(paths) { Some(Me::load(&env, paths)?) } else { None };
     if old.as_ref().is_some_and(|old| old.keys.identity() != reader.keys.identity()) {
-        return Err(refuse_to_replace(paths));
+        return Err(already_has_keys(paths));
     }
-    // A daemon that starts meanwhile waits for the work lock.
-    let (_, work) = run::lock_for_daemon(paths).await?;
+    // The daemon lock is released at once, so a daemon that starts meanwhile waits and does not
+    // fail.
+    let (_, work_lock) = run::lock_for_daemon(paths).await?;
     Settings::load(&*env.disk, &paths.config)?;
-    let find = Remote::find(reader, starts, paths.cache(), Some(wait), progress.clone());
-    let remote = control::watched(&progress, find, &mut show).await?;
+    let progress = Progress::default();
+    let finding = Remote::find(reader, starts, paths.cache(), Some(wait), progress.clone());
+    let remote = control::watched(&progress, finding, &mut show).await?;
     let port = old.as_ref().map_or_else(|| free_port(|| env.random_u64()), |old| old.port);
-    // Before the keys, or a kill could leave a working home that prunes by the default rules.
+    // The settings are written before the keys. Otherwise a kill could leave a working home that
+    // prunes by the default rules.
     if let Some((_, newest)) = remote.bodies().first() {
         write_settings(&env, paths, port, &newest.settings)?;
     }
-    take_over(&env, paths, phrase, &remote, old.map_or(0, |old| old.generation), port)?;
-    run::alone(paths, work, Request::CatchUp, show).await
+    let old_generation = old.map_or(0, |old| old.generation);
+    take_over(&env, paths, phrase, &remote, old_generation, port)?;
+    run::alone(paths, work_lock, Request::CatchUp, show).await
 }
 
-/// Writes the friends and folders that `remote` found, and last the keys, which make it a home.
+/// Writes the friends, folders and groups that `remote` found into the home, and then the keys.
 pub fn take_over(
     env: &Arc<Env>,
     paths: &Paths,
@@ -151,30 +191,41 @@ pub fn take_over(
     old_generation: u64,
     port: u16,
 ) -> Result<(), Failure> {
-    let newest = remote
-        .bodies()
-        .into_iter()
-        .next()
-        .map(|(_, body)| body)
-        .ok_or_else(|| Failure::new("the recovery record cannot be read"))?;
+    let Some((_, newest)) = remote.bodies().into_iter().next() else {
+        return Err(Failure::of(FailureKind::DataLost, "the recovery record cannot be read"));
+    };
     let generation = remote.generation().max(old_generation).saturating_add(1);
     let me = Me::new(newest.name.clone(), phrase.clone(), env.random(), generation, port)?;
     let home = Home::open(env.clone(), paths.clone(), me, Settings::default())?;
-    home.friends.update(|book| {
-        newest.friends.iter().for_each(|entry| book.adopt(entry, home.grace_deadline()));
-        for (identity, contact, disk) in remote.reached() {
-            let Some(friend) = book.friends.iter_mut().find(|friend| friend.identity == identity)
-            else {
-                continue;
-            };
-            match (&mut friend.disk, disk) {
-                (Some(place), Some(path)) => path.clone_into(&mut place.path),
-                _ => friend.contact = contact.clone(),
-            }
+    home.friends.update(|list| {
+        for entry in &newest.friends {
+            list.adopt(entry, home.grace_deadline());
+        }
+        update_addresses(list, remote);
+    })?;
+    home.folders.update(|folders| {
+        for entry in &newest.folders {
+            folders.adopt(entry);
         }
     })?;
-    home.folders.update(|folders| newest.folders.iter().for_each(|entry| folders.adopt(entry)))?;
-    home.groups
-        .update(|groups| newest.groups.iter().for_each(|membership| groups.adopt(membership)))?;
+    home.groups.update(|groups| {
+        for membership in &newest.groups {
+            groups.adopt(membership);
+        }
+    })?;
     Ok(home.me.save(env, paths)?)
+}
+
+/// Records where each holder has just been reached, which is newer than what the record says.
+fn update_addresses(list: &mut FriendList, remote: &Remote) {
+    for (identity, contact, disk_path) in remote.reached() {
+        let Some(friend) = list.friends.iter_mut().find(|friend| friend.identity == identity)
+        else {
+            continue;
+        };
+        match (&mut friend.disk, disk_path) {
+            (Some(place), Some(path)) => path.clone_into(&mut place.path),
+            _ => friend.contact = contact.clone(),
+        }
+    }
 }

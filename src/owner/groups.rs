@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::{join_all, select_ok};
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::friends::not_joined;
 use super::{Error, Owner, Result, State};
@@ -26,13 +26,13 @@ const MOST: usize = 36;
 /// Members told at once when there is news. Without news, one is asked each probe interval.
 const FAN_OUT: usize = 3;
 
-#[derive(Debug, Clone, Serialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct GroupRow {
     pub founder: String,
     pub members: usize,
     pub quota_bytes: u64,
     /// open, closed, left or removed.
-    pub state: &'static str,
+    pub state: String,
 }
 
 impl Owner {
@@ -53,7 +53,12 @@ impl Owner {
             .get(&group.founder)
             .map(|card| tidy_name(&card.read::<pb::Card>().name))
             .unwrap_or_default();
-        GroupRow { founder, members: group.members().count(), quota_bytes: group.offered, state }
+        GroupRow {
+            founder,
+            members: group.members().count(),
+            quota_bytes: group.offered,
+            state: state.into(),
+        }
     }
 
     pub fn groups(&self) -> Vec<GroupRow> {

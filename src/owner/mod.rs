@@ -53,6 +53,7 @@ use tokio::task::JoinSet;
 
 pub use audit::{CheckOptions, CheckReport};
 pub use error::{Error, Result};
+pub use groups::GroupRow;
 
 use crate::format::Identity;
 use crate::format::record::{Record, RecordKey};

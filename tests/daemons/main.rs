@@ -3,6 +3,7 @@
 
 mod backing_up;
 mod cluster;
+mod errors;
 mod faults;
 mod frozen;
 mod homes;

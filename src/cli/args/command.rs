@@ -1,12 +1,17 @@
-//! Every command and flag, with its help.
+//! The global flags and the top-level commands.
 
 use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Parser, Subcommand};
 
-use super::what_if::{Plan, Simulate};
+use super::options::{Prune, Rescue, Restore};
+use super::subcommands::{
+    DiskCommand, FolderCommand, FriendCommand, GroupCommand, HostingCommand, ServiceCommand,
+};
+use crate::cli::plan::Plan;
+use crate::cli::simulate::Simulate;
 use crate::store::units::{duration, size};
 
 const EXAMPLES: &str = "\
@@ -88,7 +93,10 @@ pub enum Command {
     Folder(FolderCommand),
     /// Take a snapshot now, and send it until it is safe or friends can take no more
     #[command(
-        after_help = "Exit codes: 0 safe, 4 restorable but not safe, 5 not restorable yet, 3 files were skipped.\n\nExample:\n  p2pbackup backup photos --wait 8h"
+        after_help = "Exit codes: 0 safe, 4 restorable but not safe, 5 not restorable yet, 3 files \
+            were skipped.\n\n\
+            Example:\n  \
+            p2pbackup backup photos --wait 8h"
     )]
     Backup {
         /// One folder [default: all]
@@ -123,9 +131,9 @@ pub enum Command {
         shallow: bool,
     },
     /// Show what changed between two snapshots
-    #[command(
-        after_help = "Examples:\n  p2pbackup diff                      the last backup's changes\n  p2pbackup diff 3fa85f64 9c1d20aa"
-    )]
+    #[command(after_help = "Examples:\n  \
+            p2pbackup diff                      the last backup's changes\n  \
+            p2pbackup diff 3fa85f64 9c1d20aa")]
     Diff {
         /// [default: the one before NEW]
         old: Option<String>,
@@ -148,9 +156,9 @@ pub enum Command {
         folder: Option<String>,
     },
     /// Bring files back
-    #[command(
-        after_help = "Examples:\n  p2pbackup restore --target ~/back --include '*.odt'\n  p2pbackup restore --target ~/back --phrase-file words.txt --from p2pbcontact1..."
-    )]
+    #[command(after_help = "Examples:\n  \
+            p2pbackup restore --target ~/back --include '*.odt'\n  \
+            p2pbackup restore --target ~/back --phrase-file words.txt --from p2pbcontact1...")]
     Restore(Restore),
     /// Make this computer take over a backup: friends, folders and history return
     #[command(
@@ -188,7 +196,9 @@ pub enum Command {
     },
     /// Apply the retention rules, and free space on holders
     #[command(
-        after_help = "Any --keep flag replaces all the rules in config.toml, for this run.\n\nExample:\n  p2pbackup prune --keep-last 3 --keep-monthly 12 --dry-run"
+        after_help = "Any --keep flag replaces all the rules in config.toml, for this run.\n\n\
+            Example:\n  \
+            p2pbackup prune --keep-last 3 --keep-monthly 12 --dry-run"
     )]
     Prune(Prune),
     /// Bring back snapshots that holders still keep under their deletion delay
@@ -211,9 +221,9 @@ pub enum Command {
     /// Test reachability, friends, clock, disk and settings, and say what to change
     Doctor,
     /// What k, storage, risk and times would a backup have, and what would one more friend change?
-    #[command(
-        after_help = "Examples:\n  p2pbackup plan --size 300GB\n  p2pbackup plan --size 300GB --friends 8 --availability 40%"
-    )]
+    #[command(after_help = "Examples:\n  \
+            p2pbackup plan --size 300GB\n  \
+            p2pbackup plan --size 300GB --friends 8 --availability 40%")]
     Plan(Plan),
     /// Try the daemon's decisions on traces of when computers were online
     #[command(
@@ -244,9 +254,8 @@ pub enum Command {
     #[command(subcommand)]
     Service(ServiceCommand),
     /// Print a shell's completion script
-    #[command(
-        after_help = "Example:\n  p2pbackup completions bash > ~/.local/share/bash-completion/completions/p2pbackup"
-    )]
+    #[command(after_help = "Example:\n  \
+            p2pbackup completions bash > ~/.local/share/bash-completion/completions/p2pbackup")]
     Completions { shell: clap_complete::Shell },
     /// Write the man pages into a folder
     #[command(after_help = "Example:\n  p2pbackup manual ~/.local/share/man/man1")]
@@ -254,180 +263,4 @@ pub enum Command {
     /// Manage what you keep for friends
     #[command(subcommand)]
     Hosting(HostingCommand),
-}
-
-#[derive(Subcommand)]
-pub enum FriendCommand {
-    /// Show friends and disks
-    List,
-    /// Change the space that you offer. What no longer fits gets a grace period to move
-    Quota {
-        name: String,
-        #[arg(value_parser = size)]
-        size: u64,
-    },
-    /// Part with a friend or a disk, once data on both sides has moved elsewhere
-    Remove {
-        name: String,
-        /// At once, dropping what is kept for them and giving up what they keep for you
-        #[arg(long)]
-        now: bool,
-    },
-    /// Let an always-on friend repair your backup while you are away. It cannot read or delete it
-    Guardian {
-        name: String,
-        /// Take that back
-        #[arg(long)]
-        off: bool,
-    },
-}
-
-#[derive(Subcommand)]
-pub enum GroupCommand {
-    /// Show the groups that you are in. `friend list` shows their members
-    List,
-    /// As founder, stop the code from working. Members stay; `friend remove` removes one
-    Retire,
-    /// Part with all of a group's members, once data on both sides has moved elsewhere
-    Leave {
-        /// Its founder's name, if you are in several
-        founder: Option<String>,
-    },
-}
-
-#[derive(Subcommand)]
-pub enum DiskCommand {
-    /// Keep a whole copy in a folder on it. It may be unplugged
-    #[command(after_help = "Example:\n  p2pbackup disk add /media/me/red-disk")]
-    Add {
-        path: PathBuf,
-        /// [default: the last part of the path]
-        #[arg(long)]
-        name: Option<String>,
-        /// Use no more than this [default: all that is free]
-        #[arg(long, value_parser = size, value_name = "SIZE")]
-        quota: Option<u64>,
-        /// It is kept in another building, so it counts toward safety
-        #[arg(long, alias = "offsite")]
-        off_site: bool,
-    },
-}
-
-#[derive(Subcommand)]
-pub enum FolderCommand {
-    /// Back a folder up, or change how
-    #[command(
-        after_help = "Example:\n  p2pbackup folder add ~/Projects --exclude node_modules/ --exclude '*.o'"
-    )]
-    Add {
-        path: PathBuf,
-        /// [default: the last part of the path]
-        #[arg(long)]
-        name: Option<String>,
-        /// Leave out what matches, in gitignore syntax. Replaces earlier patterns; '' clears them
-        #[arg(long, value_name = "PATTERN")]
-        exclude: Vec<String>,
-        /// Do not go into other mounted file systems
-        #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "BOOL")]
-        one_file_system: Option<bool>,
-        /// Also back up folders that a CACHEDIR.TAG marks as caches
-        #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "BOOL")]
-        keep_caches: Option<bool>,
-        /// When friends lack room to make every folder safe, how much this one matters [default: 1]
-        #[arg(long, value_name = "NUMBER")]
-        weight: Option<f64>,
-    },
-    /// Show the folders
-    List,
-    /// Stop backing a folder up. Its snapshots stay
-    Remove { name: String },
-}
-
-#[derive(Subcommand)]
-pub enum ServiceCommand {
-    /// Start the daemon now and at every boot. On a first run, also makes the identity
-    #[command(after_help = "Example:\n  p2pbackup service install ~/Documents ~/Pictures")]
-    Install {
-        /// Folders to add first
-        folders: Vec<PathBuf>,
-        /// Only print the unit
-        #[arg(long, conflicts_with = "folders")]
-        print: bool,
-    },
-    /// Stop the daemon and remove its unit. Keys and backups stay
-    Uninstall,
-}
-
-#[derive(Subcommand)]
-pub enum HostingCommand {
-    /// Free now what friends have deleted. They can then no longer undelete it
-    Purge {
-        /// One friend or disk [default: all friends]
-        name: Option<String>,
-    },
-    /// Start an empty store, when the disk with the old one is gone for good
-    Reset,
-}
-
-/// What a machine with no state needs.
-#[derive(Args)]
-pub struct Rescue {
-    /// A file with your 24 words, or - to read them
-    #[arg(long, value_name = "FILE")]
-    pub phrase_file: Option<PathBuf>,
-    /// What `p2pbackup contact` shows on a friend's computer, or the path of a disk
-    #[arg(long, value_name = "CONTACT")]
-    pub from: Vec<OsString>,
-}
-
-#[derive(Args)]
-pub struct Restore {
-    /// Each folder goes into DIR/NAME, or with --folder into DIR itself
-    #[arg(long, value_name = "DIR")]
-    pub target: PathBuf,
-    /// Only this folder
-    #[arg(long, value_name = "NAME")]
-    pub folder: Option<String>,
-    /// The start of an id [default: the newest complete one]
-    #[arg(long, value_name = "ID")]
-    pub snapshot: Option<String>,
-    /// Only what matches, and all inside it. Without a slash it matches a name at any depth
-    #[arg(long, value_name = "GLOB")]
-    pub include: Vec<OsString>,
-    /// Wait no longer than this for holders that are offline [default: without end]
-    #[arg(long, value_parser = duration, value_name = "DURATION")]
-    pub wait: Option<Duration>,
-    /// Only show what would be written
-    #[arg(long)]
-    pub dry_run: bool,
-    /// Replace files that differ. Nothing else in the target is removed
-    #[arg(long)]
-    pub overwrite: bool,
-    #[command(flatten)]
-    pub rescue: Rescue,
-}
-
-#[derive(Args)]
-pub struct Prune {
-    /// Keep the newest N snapshots of each folder
-    #[arg(long, value_name = "N")]
-    pub keep_last: Option<u32>,
-    /// Keep the newest of each of the last N hours that have one
-    #[arg(long, value_name = "N")]
-    pub keep_hourly: Option<u32>,
-    /// Likewise days
-    #[arg(long, value_name = "N")]
-    pub keep_daily: Option<u32>,
-    /// Likewise weeks
-    #[arg(long, value_name = "N")]
-    pub keep_weekly: Option<u32>,
-    /// Likewise months
-    #[arg(long, value_name = "N")]
-    pub keep_monthly: Option<u32>,
-    /// Likewise years
-    #[arg(long, value_name = "N")]
-    pub keep_yearly: Option<u32>,
-    /// Only show what would go
-    #[arg(long)]
-    pub dry_run: bool,
 }

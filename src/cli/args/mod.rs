@@ -1,0 +1,14 @@
+//! Every command and flag, with its help.
+//!
+//! clap shows the doc comments in this folder as the help text, so changing one changes what users
+//! see. `plan` and `simulate` declare their flags beside their code.
+
+mod command;
+mod options;
+mod subcommands;
+
+pub use command::{Cli, Command};
+pub use options::{Prune, Rescue, Restore};
+pub use subcommands::{
+    DiskCommand, FolderCommand, FriendCommand, GroupCommand, HostingCommand, ServiceCommand,
+};

@@ -1,0 +1,121 @@
+//! The commands below `friend`, `group`, `disk`, `folder`, `service` and `hosting`.
+
+use std::path::PathBuf;
+
+use clap::Subcommand;
+
+use crate::store::units::size;
+
+#[derive(Subcommand)]
+pub enum FriendCommand {
+    /// Show friends and disks
+    List,
+    /// Change the space that you offer. What no longer fits gets a grace period to move
+    Quota {
+        name: String,
+        #[arg(value_parser = size)]
+        size: u64,
+    },
+    /// Part with a friend or a disk, once data on both sides has moved elsewhere
+    Remove {
+        name: String,
+        /// At once, dropping what is kept for them and giving up what they keep for you
+        #[arg(long)]
+        now: bool,
+    },
+    /// Let an always-on friend repair your backup while you are away. It cannot read or delete it
+    Guardian {
+        name: String,
+        /// Take that back
+        #[arg(long)]
+        off: bool,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum GroupCommand {
+    /// Show the groups that you are in. `friend list` shows their members
+    List,
+    /// As founder, stop the code from working. Members stay; `friend remove` removes one
+    Retire,
+    /// Part with all of a group's members, once data on both sides has moved elsewhere
+    Leave {
+        /// Its founder's name, if you are in several
+        founder: Option<String>,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum DiskCommand {
+    /// Keep a whole copy in a folder on it. It may be unplugged
+    #[command(after_help = "Example:\n  p2pbackup disk add /media/me/red-disk")]
+    Add {
+        path: PathBuf,
+        /// [default: the last part of the path]
+        #[arg(long)]
+        name: Option<String>,
+        /// Use no more than this [default: all that is free]
+        #[arg(long, value_parser = size, value_name = "SIZE")]
+        quota: Option<u64>,
+        /// It is kept in another building, so it counts toward safety
+        #[arg(long, alias = "offsite")]
+        off_site: bool,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum FolderCommand {
+    /// Back a folder up, or change how
+    #[command(after_help = "Example:\n  \
+            p2pbackup folder add ~/Projects --exclude node_modules/ --exclude '*.o'")]
+    Add {
+        path: PathBuf,
+        /// [default: the last part of the path]
+        #[arg(long)]
+        name: Option<String>,
+        /// Leave out what matches, in gitignore syntax. Replaces earlier patterns; '' clears them
+        #[arg(long, value_name = "PATTERN")]
+        exclude: Vec<String>,
+        /// Do not go into other mounted file systems
+        #[arg(long, value_name = "BOOL")]
+        #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+        one_file_system: Option<bool>,
+        /// Also back up folders that a CACHEDIR.TAG marks as caches
+        #[arg(long, value_name = "BOOL")]
+        #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+        keep_caches: Option<bool>,
+        /// When friends lack room to make every folder safe, how much this one matters [default: 1]
+        #[arg(long, value_name = "NUMBER")]
+        weight: Option<f64>,
+    },
+    /// Show the folders
+    List,
+    /// Stop backing a folder up. Its snapshots stay
+    Remove { name: String },
+}
+
+#[derive(Subcommand)]
+pub enum ServiceCommand {
+    /// Start the daemon now and at every boot. On a first run, also makes the identity
+    #[command(after_help = "Example:\n  p2pbackup service install ~/Documents ~/Pictures")]
+    Install {
+        /// Folders to add first
+        folders: Vec<PathBuf>,
+        /// Only print the unit
+        #[arg(long, conflicts_with = "folders")]
+        print: bool,
+    },
+    /// Stop the daemon and remove its unit. Keys and backups stay
+    Uninstall,
+}
+
+#[derive(Subcommand)]
+pub enum HostingCommand {
+    /// Free now what friends have deleted. They can then no longer undelete it
+    Purge {
+        /// One friend or disk [default: all friends]
+        name: Option<String>,
+    },
+    /// Start an empty store, when the disk with the old one is gone for good
+    Reset,
+}

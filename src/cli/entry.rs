@@ -1,0 +1,84 @@
+//! Starts the program: parses the arguments, sets up logging and the runtime, and reports failure.
+
+use std::io::IsTerminal;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use clap::Parser;
+use tracing_subscriber::EnvFilter;
+
+use super::args::{Cli, Command};
+use super::exit::{Exit, Outcome};
+use super::{commands, output};
+use crate::daemon::Failure;
+use crate::daemon::answers::ErrorAnswer;
+use crate::sys;
+
+/// Runs the `p2pbackup` command with this process's arguments.
+pub fn main() -> ExitCode {
+    sys::tune_allocator();
+    let cli = match Cli::try_parse() {
+        Ok(cli) => cli,
+        Err(error) => return report_unparsed(&error),
+    };
+    let is_daemon = matches!(cli.command, Command::Daemon { .. });
+    start_logging(is_daemon);
+    if is_daemon {
+        sys::lower_priority();
+    }
+    let json = cli.json;
+    let mut exit = run(cli).unwrap_or_else(|failure| {
+        if json {
+            output::json(&ErrorAnswer::from(&failure));
+        }
+        output::error(&failure.message);
+        if failure.is_usage { Exit::Usage } else { Exit::Failed }
+    });
+    if output::has_failed() && exit != Exit::Usage {
+        exit = Exit::Failed;
+    }
+    ExitCode::from(exit as u8)
+}
+
+/// Prints what clap has to say, which is a usage error, the help or the version.
+fn report_unparsed(error: &clap::Error) -> ExitCode {
+    let wants_json = std::env::args_os().any(|argument| argument == "--json");
+    if error.use_stderr() && wants_json {
+        let text = error.to_string();
+        let first_paragraph: Vec<&str> =
+            text.lines().map(str::trim).take_while(|line| !line.is_empty()).collect();
+        let failure = Failure::usage(first_paragraph.join(" ").trim_start_matches("error: "));
+        output::json(&ErrorAnswer::from(&failure));
+    }
+    let _ = error.print();
+    ExitCode::from(error.exit_code() as u8)
+}
+
+fn run(cli: Cli) -> Outcome {
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(cores.min(4))
+        .max_blocking_threads(64)
+        .thread_keep_alive(Duration::from_secs(5))
+        .enable_all()
+        .build()?;
+    let outcome = runtime.block_on(commands::run(cli));
+    // Every write is safe against a kill, so there is no need to wait for background work.
+    runtime.shutdown_background();
+    outcome
+}
+
+fn start_logging(is_daemon: bool) {
+    let default = if is_daemon { "off,p2pbackup=info" } else { "off,p2pbackup=warn" };
+    let filter =
+        EnvFilter::try_from_env("P2PBACKUP_LOG").unwrap_or_else(|_| EnvFilter::new(default));
+    let log = tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_writer(std::io::stderr)
+        .with_target(false)
+        .log_internal_errors(false);
+    // The system's journal adds the time to each line itself.
+    let is_journal =
+        !std::io::stderr().is_terminal() && std::env::var_os("JOURNAL_STREAM").is_some();
+    let _ = if is_daemon && !is_journal { log.try_init() } else { log.without_time().try_init() };
+}

@@ -1,0 +1,125 @@
+//! The commands that get data back: `restore`, `recover`, `undelete`, `mount` and `phrase`.
+//!
+//! All but `phrase` also work on a machine with no state, given the phrase and one contact.
+
+use std::ffi::OsString;
+use std::path::Path;
+use std::time::Duration;
+
+use serde_json::Value;
+
+use super::args::{Rescue, Restore};
+use super::exit::{Exit, Outcome};
+use super::output::{self, Meter, note, say};
+use super::session::Session;
+use super::{answers, input, report};
+use crate::daemon::answers::{Location, OwnPhrase};
+use crate::daemon::api::Request;
+use crate::daemon::{Failure, FailureKind, setup};
+use crate::format::escape::shown_path;
+use crate::owner::restore::{RestoreOptions, library::SnapshotReader};
+use crate::store::scratch::Scratch;
+use crate::sys;
+
+/// Returns true if the backup is to be found from the phrase, and not through this home's node.
+fn starts_from_phrase(session: &Session, rescue: &Rescue) -> bool {
+    let has_rescue_flag = rescue.phrase_file.is_some() || !rescue.from.is_empty();
+    has_rescue_flag || !setup::is_set_up(&session.paths)
+}
+
+pub fn phrase(session: &Session) -> Outcome {
+    let phrase = setup::load_identity(&session.paths)?.phrase.words();
+    session.print(&OwnPhrase { phrase }, |answer| say!("{}", *answer.phrase))
+}
+
+pub async fn restore(session: &Session, flags: Restore) -> Outcome {
+    let options = RestoreOptions {
+        target: sys::absolute(&flags.target)?,
+        folder: flags.folder,
+        snapshot: flags.snapshot,
+        include: flags.include.into_iter().map(OsString::into_encoded_bytes).collect(),
+        wait: flags.wait,
+        dry_run: flags.dry_run,
+        overwrite: flags.overwrite,
+    };
+    let answer = if starts_from_phrase(session, &flags.rescue) {
+        let (phrase, starts) = input::phrase_and_contacts(&flags.rescue, &session.paths)?;
+        let mut meter = Meter::default();
+        let show = |reading| meter.show(reading);
+        serde_json::to_value(setup::restore(&phrase, &starts, &options, show).await?)?
+    } else {
+        session.ask(Request::Restore(options)).await?
+    };
+    session.print_received(answer, report::restore_exit, report::restore)
+}
+
+pub async fn recover(session: &Session, rescue: &Rescue, wait: Option<Duration>) -> Outcome {
+    let answer = take_over(session, rescue, wait).await?;
+    session.print_received(answer, |_| Exit::Done, answers::recovered)
+}
+
+pub async fn undelete(session: &Session, rescue: &Rescue, wait: Option<Duration>) -> Outcome {
+    if starts_from_phrase(session, rescue) {
+        take_over(session, rescue, wait).await?;
+    }
+    session.ask_and_print(Request::Undelete { wait }, answers::undeleted).await
+}
+
+/// Makes this home the identity's live machine, and returns the answer to `recover`.
+async fn take_over(
+    session: &Session,
+    rescue: &Rescue,
+    wait: Option<Duration>,
+) -> Result<Value, Failure> {
+    let (phrase, starts) = input::phrase_and_contacts(rescue, &session.paths)?;
+    let mut meter = Meter::default();
+    let show = |reading| meter.show(reading);
+    setup::recover(&session.paths, &phrase, &starts, wait.unwrap_or_default(), show).await
+}
+
+pub async fn mount(session: &Session, dir: &Path, rescue: &Rescue) -> Outcome {
+    let (_scratch, snapshots) = open_snapshots(session, rescue).await?;
+    if snapshots.snapshots().is_empty() {
+        let message = "there is no snapshot to mount; run `p2pbackup backup`";
+        return Err(Failure::of(FailureKind::NotFound, message));
+    }
+    let dir = sys::absolute(dir)?;
+    let stop = futures::future::select(Box::pin(sys::stop_signal()?), Box::pin(sys::hang_up()?));
+    let shown = shown_path(&dir);
+    let announce = || {
+        if session.json {
+            output::json(&Location { path: shown.clone() });
+        } else {
+            note(&format!("Your snapshots are at {shown}. Ctrl-C unmounts them."));
+        }
+    };
+    let serving = async {
+        std::fs::create_dir_all(&dir)?;
+        crate::mount::serve(snapshots, &dir, announce, stop).await
+    };
+    serving.await.map_err(|error| {
+        let next = "check that fuse3 is installed, or use `p2pbackup restore`";
+        let message = format!("cannot mount at {shown}: {error}; {next}");
+        Failure::of(FailureKind::of_io(&error), message)
+    })?;
+    Ok(Exit::Done)
+}
+
+/// Opens the snapshots for reading in this process. The reader keeps its working files in the
+/// scratch folder, which must outlive it.
+async fn open_snapshots(
+    session: &Session,
+    rescue: &Rescue,
+) -> Result<(Scratch, SnapshotReader), Failure> {
+    if starts_from_phrase(session, rescue) {
+        let (phrase, starts) = input::phrase_and_contacts(rescue, &session.paths)?;
+        let scratch = Scratch::within(&std::env::temp_dir())?;
+        let snapshots = setup::open_snapshots(&phrase, &starts, scratch.path()).await?;
+        return Ok((scratch, snapshots));
+    }
+    let reader = setup::start_reader(&setup::load_identity(&session.paths)?.phrase).await?;
+    let scratch = session.paths.scratch()?;
+    let export = session.ask_for(Request::Lend { dir: sys::path_bytes(scratch.path()) }).await?;
+    let snapshots = SnapshotReader::borrow(reader, export, scratch.path()).await?;
+    Ok((scratch, snapshots))
+}

@@ -1,0 +1,114 @@
+//! The commands that make and start a node: `init` and `daemon`.
+
+use std::io::IsTerminal;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use super::exit::{Exit, Outcome};
+use super::output::{self, paragraph, say};
+use super::session::Session;
+use crate::daemon::answers::{DaemonStarted, Initialized};
+use crate::daemon::{Failure, Node, run, setup};
+use crate::format::escape::shown_path;
+use crate::owner::{self, folders::FolderOptions};
+use crate::store::home::Me;
+use crate::sys;
+
+/// The warning that stands in for the phrase where that cannot be shown.
+pub const WRITE_PHRASE_DOWN: &str =
+    "made a new identity; run `p2pbackup phrase` and write the 24 words down";
+
+/// Returns true if a person is reading the output. Anything but a terminal may be a log, which the
+/// phrase must not get into unasked.
+pub fn can_show_phrase(session: &Session) -> bool {
+    std::io::stdout().is_terminal() && !session.json
+}
+
+pub fn show_phrase(me: &Me) {
+    paragraph(
+        0,
+        "Write these 24 words on paper, and keep it away from this computer. After a crash they \
+         are the only way to your data, and anyone who has them can read it.",
+    );
+    say!("\n{}\n", me.phrase.grid());
+}
+
+pub async fn init(session: &Session, name: Option<String>) -> Outcome {
+    let me = setup::init(&session.paths, name).await?;
+    let answer = Initialized {
+        name: me.name.clone(),
+        peer_id: me.installation.peer_id_text(),
+        phrase: me.phrase.words(),
+    };
+    session.print(&answer, |_| {
+        show_phrase(&me);
+        say!(
+            "Next: `p2pbackup daemon FOLDER` starts backing up, and `p2pbackup invite` pairs you \
+             with a friend."
+        );
+    })
+}
+
+/// Makes the paths absolute. On a first run it also checks that each folder can be read, so that a
+/// typing mistake fails before any keys are made.
+pub fn checked_folders(session: &Session, typed: &[PathBuf]) -> Result<Vec<PathBuf>, Failure> {
+    let folders = typed.iter().map(|path| sys::absolute(path)).collect::<Result<Vec<_>, _>>()?;
+    if !setup::is_set_up(&session.paths) {
+        for path in &folders {
+            path.read_dir().map_err(|error| owner::Error::CannotAdd(shown_path(path), error))?;
+        }
+    }
+    Ok(folders)
+}
+
+pub async fn daemon(session: &Session, folders: &[PathBuf]) -> Outcome {
+    let paths = &session.paths;
+    let folders = checked_folders(session, folders)?;
+    let locks = run::lock_for_daemon(paths).await?;
+    if !setup::is_set_up(paths) {
+        let me = setup::create(paths, None, &locks)?;
+        if can_show_phrase(session) {
+            show_phrase(&me);
+        } else {
+            tracing::warn!("{WRITE_PHRASE_DOWN}");
+        }
+    }
+    run::daemon(paths, locks, async |node: Arc<Node>| {
+        crate::web::start(node.clone()).await;
+        add_new_folders(&node, folders).await?;
+        announce(session, &node);
+        Ok(())
+    })
+    .await?;
+    Ok(Exit::Done)
+}
+
+async fn add_new_folders(node: &Node, paths: Vec<PathBuf>) -> Result<(), Failure> {
+    for path in paths {
+        let is_new = node.home.folders.get().folders.iter().all(|folder| folder.path != path);
+        if is_new {
+            node.owner.add_folder(FolderOptions { path, ..FolderOptions::default() }).await?;
+        }
+    }
+    Ok(())
+}
+
+/// Says that the daemon is running, and where.
+fn announce(session: &Session, node: &Node) {
+    let contact = node.owner.contact();
+    let name = &node.home.me.name;
+    let addresses: Vec<String> = contact.addresses.iter().map(ToString::to_string).collect();
+    tracing::info!("{name} is running, at {}", addresses.join(" "));
+    if node.home.friends.get().friends.is_empty() {
+        tracing::info!(
+            "no friends yet: in another terminal, run `p2pbackup invite`, or `p2pbackup join CODE`"
+        );
+    }
+    if session.json {
+        output::json(&DaemonStarted {
+            name: name.clone(),
+            peer_id: contact.installation.peer_id_text(),
+            contact: contact.code(),
+        });
+    }
+}

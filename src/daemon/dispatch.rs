@@ -1,0 +1,227 @@
+//! Carries out a request on a node, and makes its answer.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde_json::{Value, to_value};
+
+use super::answers::{
+    Dashboard, DiskAdded, FolderRemoved, FolderRow, FriendRemoved, GuardianSet, Invited, Joined,
+    JoinedWith, OwnContact, Paused, Purged, QuotaSet, Recovered, Resumed, StoreReset, Undeleted,
+};
+use super::api::{DiskOptions, Request, no_dashboard};
+use super::{Failure, Node};
+use crate::format::code::Invite;
+use crate::format::escape::shown_path;
+use crate::owner::progress::Progress;
+use crate::sys;
+
+/// What an invite or a join offers by default: this, or half of the free space if that is less.
+const DEFAULT_QUOTA: u64 = 100_000_000_000;
+const MEGABYTE: u64 = 1_000_000;
+
+impl Node {
+    /// Carries out `request`, and returns its answer in the form that crosses the control socket.
+    pub async fn handle(
+        self: &Arc<Self>,
+        request: Request,
+        progress: &Progress,
+    ) -> Result<Value, Failure> {
+        let reloaded = self.reload_settings().await;
+        // These act on thresholds and retention rules, so they must not run on stale settings.
+        if matches!(request, Request::Backup(_) | Request::Prune(_) | Request::Check(_)) {
+            reloaded.clone()?;
+        }
+        let owner = &self.owner;
+        owner.end_pause_if_due();
+        let answer = match request {
+            Request::Status => to_value(self.status().await),
+            Request::Contact => to_value(self.own_contact()),
+            Request::RecordedUptime => to_value(owner.recorded_uptime()),
+            Request::Web => to_value(self.dashboard_address().await?),
+            Request::Sheet => to_value(self.recovery_sheet()),
+            Request::Doctor => to_value(self.doctor(reloaded.err(), progress).await),
+
+            Request::Invite { quota, valid_for } => to_value(self.invite(quota, valid_for).await?),
+            Request::Join { code, quota } => to_value(self.join(&code, quota).await?),
+            Request::FriendQuota { name, quota } => to_value(self.set_quota(&name, quota).await?),
+            Request::FriendRemove { name, now } => to_value(self.remove_friend(&name, now).await?),
+            Request::FriendGuardian { name, guardian } => {
+                let friend = owner.set_guardian(&owner.friend(&name)?, guardian).await?;
+                to_value(GuardianSet { name: friend.name, guardian })
+            }
+            Request::DiskAdd(options) => to_value(self.add_disk(options).await?),
+            Request::GroupInvite { quota } => to_value(self.invite_group(quota).await?),
+            Request::GroupList => to_value(owner.groups()),
+            Request::GroupRetire => to_value(owner.retire_code().await?),
+            Request::GroupLeave { founder } => {
+                to_value(owner.leave_group(founder.as_deref()).await?)
+            }
+            Request::HostingPurge { name } => to_value(self.purge(name.as_deref()).await?),
+            Request::HostingReset => to_value(self.reset_store()?),
+
+            Request::FolderAdd(options) => {
+                to_value(FolderRow::from(&owner.add_folder(options).await?))
+            }
+            Request::FolderList => to_value(self.folder_rows()),
+            Request::FolderRemove { name } => to_value(self.remove_folder(name).await?),
+            Request::Backup(options) => to_value(owner.backup(&options, progress).await?),
+            Request::Pause { time } => to_value(self.pause(time).await?),
+            Request::Resume => to_value(Resumed { paused: owner.pause(None).await? }),
+
+            Request::Snapshots { all } => to_value(owner.snapshots(all)),
+            Request::Ls { snapshot, folder, path, recursive } => {
+                to_value(owner.ls(snapshot.as_deref(), folder.as_deref(), path, recursive).await?)
+            }
+            Request::Diff { old, new, folder } => {
+                to_value(owner.diff(old.as_deref(), new.as_deref(), folder.as_deref()).await?)
+            }
+            Request::Find { pattern, snapshot, folder } => {
+                to_value(owner.find(pattern, snapshot.as_deref(), folder.as_deref()).await?)
+            }
+            Request::Restore(options) => to_value(owner.restore(&options, progress).await?),
+            Request::Drill { wait } => to_value(owner.drill(wait, progress).await?),
+            Request::Lend { dir } => to_value(owner.lend(sys::path_from(&dir)).await?),
+            Request::CatchUp => to_value(self.catch_up().await),
+
+            Request::Check(options) => to_value(owner.check(&options, progress).await?),
+            Request::Forget { ids, dry_run } => to_value(owner.forget(&ids, dry_run).await?),
+            Request::Prune(options) => to_value(owner.prune(&options, progress).await?),
+            Request::Undelete { wait } => {
+                to_value(Undeleted { snapshots: owner.undelete(wait, progress).await? })
+            }
+        };
+        Ok(answer?)
+    }
+
+    fn own_contact(&self) -> OwnContact {
+        let contact = self.owner.contact();
+        OwnContact {
+            contact: contact.code(),
+            peer_id: contact.installation.peer_id_text(),
+            addresses: contact.addresses.iter().map(ToString::to_string).collect(),
+        }
+    }
+
+    /// Waits until the dashboard has either started or failed to.
+    async fn dashboard_address(&self) -> Result<Dashboard, Failure> {
+        if !self.is_daemon {
+            return Err(no_dashboard());
+        }
+        let mut dashboard = self.dashboard.subscribe();
+        let known = dashboard.wait_for(Option::is_some).await.ok().and_then(|known| known.clone());
+        let url = known.unwrap_or_else(|| Err(no_dashboard()))?;
+        Ok(Dashboard { url })
+    }
+
+    fn default_quota(&self) -> u64 {
+        match self.holder.handler.store.free_space() {
+            Ok(free) => DEFAULT_QUOTA.min(free / 2 / MEGABYTE * MEGABYTE),
+            Err(_) => DEFAULT_QUOTA,
+        }
+    }
+
+    async fn invite(&self, quota: Option<u64>, valid_for: Duration) -> Result<Invited, Failure> {
+        let quota_bytes = quota.unwrap_or_else(|| self.default_quota());
+        let code = self.owner.invite(quota_bytes, valid_for).await?;
+        let valid_seconds = Some(valid_for.as_secs());
+        Ok(Invited { code, quota_bytes, valid_seconds, daemon: self.is_daemon })
+    }
+
+    async fn invite_group(&self, quota: Option<u64>) -> Result<Invited, Failure> {
+        let (code, quota_bytes) = self.owner.invite_group(quota, self.default_quota()).await?;
+        Ok(Invited { code, quota_bytes, valid_seconds: None, daemon: self.is_daemon })
+    }
+
+    async fn join(&self, code: &str, quota: Option<u64>) -> Result<Joined, Failure> {
+        let invite = Invite::parse(code)?;
+        let quota = quota.unwrap_or_else(|| self.default_quota());
+        let daemon = self.is_daemon;
+        if invite.group.is_some() {
+            let group = self.owner.join_group(invite, quota).await?;
+            let with = JoinedWith::Group { members: group.members };
+            return Ok(Joined { name: group.founder, quota_bytes: quota, daemon, with });
+        }
+        let (friend, offers_bytes) = self.owner.join(invite, quota).await?;
+        let peer_id = friend.contact.installation.peer_id_text();
+        let with = JoinedWith::Friend { peer_id, offers_bytes };
+        Ok(Joined { name: friend.name, quota_bytes: friend.offered, daemon, with })
+    }
+
+    async fn set_quota(&self, name: &str, quota_bytes: u64) -> Result<QuotaSet, Failure> {
+        let friend = self.owner.friend(name)?;
+        let hosted_bytes = if friend.kind().stores_data_here() {
+            self.holder.handler.fragment_usage(friend.identity).await?.0
+        } else {
+            0
+        };
+        let friend = self.owner.set_quota(&friend, quota_bytes, hosted_bytes).await?;
+        let grace_seconds = self.seconds_until(friend.evict_at);
+        Ok(QuotaSet { name: friend.name, quota_bytes, hosted_bytes, grace_seconds })
+    }
+
+    async fn remove_friend(&self, name: &str, now: bool) -> Result<FriendRemoved, Failure> {
+        let friend = self.owner.remove_friend(&self.owner.friend(name)?, now).await?;
+        let removed = self.try_to_forget(&friend).await?;
+        let grace_seconds = self.seconds_until(friend.evict_at);
+        Ok(FriendRemoved { name: friend.name, removed, grace_seconds })
+    }
+
+    /// `deadline` is on the steady clock.
+    fn seconds_until(&self, deadline: Option<f64>) -> Option<f64> {
+        deadline.map(|at| (at - self.home.steady.now()).max(0.0))
+    }
+
+    async fn add_disk(&self, options: DiskOptions) -> Result<DiskAdded, Failure> {
+        let DiskOptions { path, name, quota, off_site } = options;
+        let shown = shown_path(&path);
+        let disk = self.owner.add_disk(path, name, quota, off_site).await?;
+        Ok(DiskAdded { name: disk.name, path: shown, off_site })
+    }
+
+    /// Ends the deletion delay for the named friend's data here, or for all friends' data. If the
+    /// name is a disk's, it ends the delay for our own data on that disk.
+    async fn purge(&self, name: Option<&str>) -> Result<Purged, Failure> {
+        let friends = match name {
+            Some(name) => vec![self.owner.friend(name)?],
+            None => {
+                let list = self.home.friends.get();
+                let hosted = list.friends.iter().filter(|friend| friend.kind().stores_data_here());
+                hosted.cloned().collect()
+            }
+        };
+        let mut freed_bytes = 0;
+        for friend in friends {
+            freed_bytes += match self.owner.disk_handler(friend.slot) {
+                Some(handler) => handler.purge(self.home.me.keys.identity(), true).await?,
+                None => self.holder.handler.purge(friend.identity, true).await?,
+            };
+        }
+        Ok(Purged { freed_bytes })
+    }
+
+    fn reset_store(&self) -> Result<StoreReset, Failure> {
+        let store = &self.holder.handler.store;
+        Ok(StoreReset { reset: store.reset()?, path: shown_path(&store.root) })
+    }
+
+    fn folder_rows(&self) -> Vec<FolderRow> {
+        self.home.folders.get().folders.iter().map(FolderRow::from).collect()
+    }
+
+    async fn remove_folder(&self, name: String) -> Result<FolderRemoved, Failure> {
+        let snapshot_count = self.owner.remove_folder(name.clone()).await?;
+        Ok(FolderRemoved { name, snapshot_count })
+    }
+
+    async fn pause(&self, time: Option<Duration>) -> Result<Paused, Failure> {
+        let paused = self.owner.pause(Some(time)).await?;
+        Ok(Paused { paused, seconds: time.map(|time| time.as_secs_f64()) })
+    }
+
+    async fn catch_up(&self) -> Recovered {
+        let complete = self.owner.catch_up().await;
+        let snapshot_count = self.owner.snapshots(true).len();
+        Recovered { complete, snapshot_count, status: self.status().await }
+    }
+}

@@ -1,0 +1,336 @@
+//! The sentences that describe folders, holders and jobs to people.
+//!
+//! The terminal and the dashboard both take their descriptions from here, and only lay them out, so
+//! they cannot disagree. Single figures, such as sizes and odds, are written by `crate::words`.
+
+use serde::Serialize;
+
+use super::answers::{Invited, Joined, JoinedWith};
+use crate::net::Route;
+use crate::owner::backup::BackupReport;
+use crate::owner::progress::{Problems, Reading};
+use crate::owner::restore::RestoreReport;
+use crate::owner::status::{FolderState, FolderStatus, Holding, PeerStatus, SnapshotRow, Status};
+use crate::words::{count, local_time, odds, percent, short_id, size, size_of_total, span};
+
+/// Whether something is good or bad news, from worst to best. Each display picks a colour by it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Tone {
+    Bad,
+    Warn,
+    Good,
+    Neutral,
+}
+
+/// A word or a sentence, with its tone.
+#[derive(Debug, Clone, Serialize)]
+pub struct Text {
+    pub text: String,
+    pub tone: Tone,
+}
+
+impl Tone {
+    pub fn text(self, text: impl Into<String>) -> Text {
+        Text { text: text.into(), tone: self }
+    }
+}
+
+// Folders and snapshots.
+
+pub fn folder_state(state: FolderState) -> Text {
+    match state {
+        FolderState::Safe => Tone::Good.text("safe"),
+        FolderState::Restorable => Tone::Warn.text("restorable, but not safe"),
+        FolderState::Uploading => Tone::Warn.text("not restorable yet"),
+        FolderState::Empty => Tone::Warn.text("not backed up yet"),
+        FolderState::Damaged => Tone::Bad.text("damaged"),
+    }
+}
+
+/// Says how much a snapshot holds, as in "12 files, 1.5 GB".
+pub fn contents(files: u64, bytes: u64) -> String {
+    format!("{}, {}", count(files, "file"), size(bytes))
+}
+
+/// Says what is unusual about a snapshot, as in " (checkpoint)". For most this is empty.
+pub fn snapshot_marks(row: &SnapshotRow) -> &'static str {
+    match (row.partial, row.restorable) {
+        (false, true) => "",
+        (true, true) => " (checkpoint)",
+        (false, false) => " (not restorable)",
+        (true, false) => " (checkpoint, not restorable)",
+    }
+}
+
+/// Describes a folder's newest snapshot, and then how safe it is, or else what could be restored
+/// in its place. If `max_loss` is given, the risk is compared with it.
+pub fn folder_figures(folder: &FolderStatus, max_loss: Option<f64>) -> Vec<String> {
+    let mut sentences = Vec::new();
+    if let (Some(time), Some(id)) = (&folder.time, &folder.snapshot) {
+        let contents = contents(folder.files, folder.data_bytes);
+        sentences.push(format!("Snapshot {} of {}: {contents}.", short_id(id), local_time(time)));
+    }
+    let is_restorable = matches!(folder.state, FolderState::Safe | FolderState::Restorable);
+    if is_restorable
+        && let (Some(k), Some(n), Some(loss)) = (folder.k, folder.n, folder.loss_probability)
+    {
+        sentences.push(redundancy(k, n, folder.stored_bytes));
+        sentences.push(format!("{}{}", risk(loss, max_loss), restore_time(folder)));
+    } else if let Some(row) = &folder.last_restorable {
+        sentences.push(fallback_snapshot(folder.state, row));
+    }
+    sentences
+}
+
+fn redundancy(k: u8, n: usize, stored_bytes: u64) -> String {
+    let holders = if n == 1 {
+        "One holder has it".into()
+    } else {
+        format!("Any {k} of its {n} holders can bring it back")
+    };
+    format!("{holders}, using {} in all.", size(stored_bytes))
+}
+
+fn risk(loss: f64, max_loss: Option<f64>) -> String {
+    let limit = max_loss.map(|limit| format!(" (your limit is {})", odds(limit)));
+    format!(
+        "If this computer were lost today, the chance of losing the backup too is {}{}.",
+        odds(loss),
+        limit.unwrap_or_default()
+    )
+}
+
+/// The result follows another sentence, so it starts with a space unless it is empty.
+fn restore_time(folder: &FolderStatus) -> String {
+    match (folder.restore_now_seconds, folder.restore_seconds) {
+        (Some(seconds), _) => {
+            format!(" A restore would take about {}, if it started now.", span(seconds))
+        }
+        (None, Some(seconds)) => format!(" A restore would take about {}.", span(seconds)),
+        (None, None) => String::new(),
+    }
+}
+
+fn fallback_snapshot(state: FolderState, row: &SnapshotRow) -> String {
+    let what = if row.partial { "a checkpoint" } else { "the snapshot" };
+    // By default a restore takes the newest snapshot, even if it is damaged.
+    let how = match state {
+        FolderState::Damaged => format!("`p2pbackup restore --snapshot {}`", row.id),
+        _ => "A restore now".into(),
+    };
+    let contents = contents(row.files, row.data_bytes);
+    format!("{how} would give {what} of {}: {contents}.", local_time(&row.time))
+}
+
+pub fn risk_against_limit(loss: f64, max_loss: f64) -> String {
+    format!("Risk of loss {}; your limit is {}", odds(loss), odds(max_loss))
+}
+
+pub fn restore_time_against_limit(seconds: f64, limit: f64) -> String {
+    format!("A restore takes about {}; your limit is {}", span(seconds), span(limit))
+}
+
+/// Says who holds a folder, and how many of them could be lost. Says nothing if nobody holds it.
+pub fn folder_holders(folder: &FolderStatus, holdings: &[Holding]) -> Vec<Text> {
+    if holdings.is_empty() {
+        return Vec::new();
+    }
+    let describe = |holding: &Holding| format!("{} ({})", holding.name, size(holding.bytes));
+    let holders: Vec<String> = holdings.iter().map(describe).collect();
+    let vital: Vec<&str> = holdings
+        .iter()
+        .filter(|holding| !holding.can_be_lost)
+        .map(|holding| holding.name.as_str())
+        .collect();
+    let spare = folder.n.unwrap_or(0).saturating_sub(folder.k.unwrap_or(0).into());
+    let survival = if !vital.is_empty() {
+        Tone::Warn.text(format!("It would not survive the loss of: {}.", vital.join(", ")))
+    } else if spare > 1 {
+        Tone::Neutral.text(format!("It survives the loss of any {spare} of them."))
+    } else {
+        Tone::Neutral.text("It survives the loss of any one of them.")
+    };
+    vec![Tone::Neutral.text(format!("Held by {}.", holders.join(", "))), survival]
+}
+
+// Holders.
+
+/// Says whether a holder can be reached now. Only a daemon probes holders, so without one a silent
+/// holder's state is unknown.
+pub fn holder_state(peer: &PeerStatus, has_daemon: bool) -> Text {
+    let is_remote = peer.kind().is_on_network();
+    if peer.online && !is_remote {
+        Tone::Good.text("plugged in")
+    } else if peer.online && peer.connection == Some(Route::Relay) {
+        Tone::Good.text("online, relayed")
+    } else if peer.online {
+        Tone::Good.text("online")
+    } else if peer.dormant {
+        Tone::Neutral.text("not probed")
+    } else if peer.gone {
+        Tone::Bad.text("gone")
+    } else if !has_daemon {
+        Tone::Neutral.text("unknown")
+    } else if is_remote {
+        Tone::Warn.text("offline")
+    } else {
+        Tone::Warn.text("unplugged")
+    }
+}
+
+/// Says what share of the time a holder is online, unless too little has been observed.
+pub fn availability(peer: &PeerStatus) -> Option<String> {
+    (!peer.availability_assumed).then(|| percent(peer.availability))
+}
+
+/// Lists a holder's roles, and when it was last seen if it is offline.
+pub fn holder_notes(peer: &PeerStatus) -> String {
+    let mut notes: Vec<String> = Vec::new();
+    if peer.guardian {
+        notes.push("guardian".into());
+    }
+    if peer.leaving {
+        notes.push("leaving".into());
+    }
+    if !peer.off_site {
+        notes.push("disk in this house".into());
+    } else if !peer.kind().is_on_network() {
+        notes.push("off-site disk".into());
+    }
+    if !peer.online
+        && let Some(time) = &peer.last_seen
+    {
+        notes.push(format!("seen {}", local_time(time)));
+    }
+    notes.join(", ")
+}
+
+pub fn held_for_us(peer: &PeerStatus) -> String {
+    format!("Holds {} for you, of {}", size(peer.holds_bytes), size(peer.offers_bytes))
+}
+
+pub fn held_by_us(peer: &PeerStatus) -> String {
+    format!("You hold {}, of {}", size(peer.hosted_bytes), size(peer.quota_bytes))
+}
+
+pub fn dormant_members(members: usize) -> String {
+    format!("And {} not in use.", count(members, "group member"))
+}
+
+pub fn invite_offer(invited: &Invited) -> String {
+    format!("This code offers {}.", size(invited.quota_bytes))
+}
+
+pub fn joined(joined: &Joined) -> String {
+    let name = &joined.name;
+    let quota = size(joined.quota_bytes);
+    match joined.with {
+        JoinedWith::Group { members } => format!(
+            "Joined the group of {name}, which now has {}. You offer each {quota}.",
+            count(members, "member")
+        ),
+        JoinedWith::Friend { offers_bytes, .. } => {
+            format!("Paired with {name}, who offers you {}. You offer {quota}.", size(offers_bytes))
+        }
+    }
+}
+
+// The node as a whole.
+
+/// Returns the tone of the worst news about any folder or the restore drill.
+pub fn overall_tone(status: &Status) -> Tone {
+    if status.drill.failed {
+        return Tone::Bad;
+    }
+    let tone = |folder: &FolderStatus| match folder.state {
+        FolderState::Safe if folder.advice.is_some() => Tone::Warn,
+        state => folder_state(state).tone,
+    };
+    status.folders.iter().map(tone).min().unwrap_or(Tone::Warn)
+}
+
+/// Says how the restore drills have gone, unless there is nothing to drill on yet.
+pub fn drill_history(status: &Status) -> Option<String> {
+    let Some(time) = status.drill.last_passed.as_deref().map(local_time) else {
+        let can_drill = status.folders.iter().any(|folder| folder.last_restorable.is_some());
+        let advice = "No restore drill has passed yet. `p2pbackup drill` runs one now.";
+        return can_drill.then(|| advice.into());
+    };
+    Some(match status.drill.problem {
+        None => format!("A restore drill last passed at {time}."),
+        Some(_) => {
+            format!("The latest restore drill did not pass; the last that did was at {time}.")
+        }
+    })
+}
+
+// Backups and restores.
+
+/// Says how far a job has come, as in "Restoring: 1.5 GB of 2.0 GB".
+pub fn progress(reading: &Reading) -> String {
+    let done = match reading.total {
+        0 => size(reading.done),
+        total => size_of_total(reading.done, total),
+    };
+    format!("{}: {done}", reading.doing)
+}
+
+pub fn still_to_send(bytes: u64) -> String {
+    format!("{} still to send.", size(bytes))
+}
+
+/// Lists what went wrong in a backup. The list is empty if all went well.
+pub fn backup_outcome(report: &BackupReport) -> Vec<Text> {
+    let mut sentences = Vec::new();
+    for folder in &report.folders {
+        match &folder.error {
+            Some(error) => sentences.push(Tone::Bad.text(error)),
+            None => sentences.extend(file_problems(&folder.skipped, "could not be read")),
+        }
+    }
+    sentences
+}
+
+/// Says in one sentence what a restore did, or what a dry run would do.
+pub fn restore_summary(report: &RestoreReport) -> String {
+    let mut summary = restored_amount(report);
+    if report.dry_run {
+        summary += &format!(", downloading {}", size(report.download_bytes));
+    }
+    if report.unchanged > 0 {
+        summary += &format!("; {} already right", report.unchanged);
+    }
+    if report.failed.count > 0 {
+        summary += &format!("; {} not restored", report.failed.count);
+    }
+    summary + "."
+}
+
+/// Says where the restore of one folder went, and lists what went wrong.
+pub fn restore_outcome(report: &RestoreReport) -> Vec<Text> {
+    let mut sentences = Vec::new();
+    if let Some(folder) = report.folders.first() {
+        let amount = restored_amount(report);
+        sentences.push(Tone::Neutral.text(format!("{amount} into {}.", folder.path)));
+        if folder.partial {
+            let warning = "That snapshot is a checkpoint, and has only some of the files.";
+            sentences.push(Tone::Warn.text(warning));
+        }
+    }
+    sentences.extend(file_problems(&report.failed, "could not be restored"));
+    sentences.extend(report.warnings.iter().map(|warning| Tone::Warn.text(warning)));
+    sentences
+}
+
+fn restored_amount(report: &RestoreReport) -> String {
+    let verb = if report.dry_run { "Would restore" } else { "Restored" };
+    format!("{verb} {} ({})", count(report.files, "file"), size(report.bytes))
+}
+
+/// Counts the files that had a problem, and gives the first as an example.
+fn file_problems(problems: &Problems, what: &str) -> Option<Text> {
+    let first = problems.named.first()?;
+    let files = count(problems.count, "file");
+    Some(Tone::Bad.text(format!("{files} {what}, such as {}: {}", first.path, first.reason)))
+}

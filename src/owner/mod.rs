@@ -52,6 +52,7 @@ use tokio::task::JoinSet;
 
 pub use audit::{CheckOptions, CheckReport};
 pub use error::{Error, Result};
+pub use groups::GroupRow;
 pub use local::catalog;
 
 use crate::format::Identity;

@@ -38,7 +38,7 @@ pub use os::process::{
 };
 
 // The local socket between commands and the daemon.
-pub use os::socket::socket_path;
+pub use os::socket::{LocalListener, LocalStream};
 
 // The mounts that `p2pbackup mount` makes.
 pub use os::mounts::{detach, own_mounts_in};

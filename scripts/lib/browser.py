@@ -1,133 +1,184 @@
-"""The dashboard, used by keyboard through Chromium's debugging pipe. browser.sh runs this."""
+"""Uses the dashboard in Chromium as a person would, with the keyboard alone.
 
-import base64
-import json
-import os
-import subprocess
+scripts/browser.sh starts the cluster, runs this, and then compares the files that were downloaded
+and restored. In that cluster node0 is paired with node1 to node5.
+"""
+
+import argparse
+import re
+import shutil
 import sys
-import time
 from pathlib import Path
-from typing import Any
+from typing import Literal
+
+from playwright.sync_api import Page, expect, sync_playwright
+
+# Long enough for a debug build to back up or restore the test folder on a busy machine.
+TIMEOUT_MS = 120_000
+NOT_EMPTY = re.compile(r"\S")
+# The dashboard is on loopback, so Chromium has no need to look up any name.
+CHROMIUM_FLAGS = ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
 
 
-class Browser:
-    def __init__(self, work: Path) -> None:
-        flags = "--headless --hide-scrollbars --no-sandbox --disable-gpu --no-first-run --disable-background-networking"
-        # The page is on loopback, and no name may resolve.
-        command = f"exec chromium {flags} --host-resolver-rules='MAP * ~NOTFOUND, EXCLUDE 127.0.0.1'"
-        command += ' --remote-debugging-pipe --user-data-dir="$0" 3<&0 4>&1 >/dev/null 2>&1'
-        self.process = subprocess.Popen(
-            ["sh", "-c", command, work / "profile"], stdin=subprocess.PIPE, stdout=subprocess.PIPE
-        )
-        self.unread, self.number = b"", 0
-        self.session: dict[str, str] = {}
-        self.call("Browser.setDownloadBehavior", behavior="allow", downloadPath=str(work / "downloads"))
-        target = self.call("Target.createTarget", url="about:blank")
-        self.session = self.call("Target.attachToTarget", flatten=True, **target)
-
-    def call(self, method: str, **params: Any) -> Any:
-        assert self.process.stdin and self.process.stdout
-        self.number += 1
-        request = {"id": self.number, "method": method, "params": params, **self.session}
-        os.write(self.process.stdin.fileno(), json.dumps(request).encode() + b"\0")
-        while True:
-            while b"\0" not in self.unread:
-                more = os.read(self.process.stdout.fileno(), 1 << 20)
-                assert more, "Chromium has stopped"
-                self.unread += more
-            message, self.unread = self.unread.split(b"\0", 1)
-            answer = json.loads(message)
-            if answer.get("id") == self.number:
-                assert "result" in answer, answer
-                return answer["result"]
-
-    def value(self, script: str) -> Any:
-        return self.call("Runtime.evaluate", expression=script, returnByValue=True)["result"].get("value")
-
-    def until(self, script: str) -> Any:
-        for _ in range(1200):
-            if value := self.value(script):
-                return value
-            time.sleep(0.1)
-        sys.exit(f"never true: {script}\n{self.value('document.body.innerText')}")
-
-    def sees(self, text: str) -> None:
-        self.until(f"document.body.innerText.includes({json.dumps(text)})")
-
-    def open(self, url: str, name: str) -> None:
-        self.call("Page.navigate", url=url)
-        self.sees(name)
-
-    def focus(self, selector: str) -> None:
-        self.until(f"(e => (e.focus(), document.activeElement === e))(document.querySelector({json.dumps(selector)}))")
-
-    def type(self, selector: str, text: str) -> None:
-        self.focus(selector)
-        self.call("Input.insertText", text=text)
-
-    def enter(self, selector: str) -> None:
-        self.focus(selector)
-        self.call("Input.dispatchKeyEvent", type="keyDown", key="Enter", text="\r", windowsVirtualKeyCode=13)
-
-    def shoot(self, path: Path, width: int, scheme: str) -> None:
-        self.call("Emulation.setEmulatedMedia", features=[{"name": "prefers-color-scheme", "value": scheme}])
-        self.call("Emulation.setDeviceMetricsOverride", width=width, height=600, deviceScaleFactor=1, mobile=False)
-        assert self.value("document.documentElement.scrollWidth") <= width, "the page is wider than the screen"
-        path.write_bytes(base64.b64decode(self.call("Page.captureScreenshot", captureBeyondViewport=True)["data"]))
+def expect_text(page: Page, text: str) -> None:
+    """Waits until the text is visible somewhere on the page."""
+    expect(page.locator("body")).to_contain_text(text, use_inner_text=True)
 
 
-def use(page: Browser, work: Path, shots: Path, urls: list[str]) -> None:
-    page.open(urls[1], "node0")
-    page.enter("#invite button")
-    code = page.until("document.getElementById('qr').naturalWidth && document.getElementById('code-text').value")
-    page.shoot(shots / "first-run.png", 1000, "light")
-    page.open(urls[2], "node0")
-    page.until("document.getElementById('code').hidden")
-    page.type("#join input", code)
-    page.enter("#join button")
-    page.sees("Paired with node1")
+def focus(page: Page, selector: str) -> None:
+    """Focuses the first match. This fails for a control that the keyboard cannot use."""
+    control = page.locator(selector).first
+    expect(control).to_be_visible()
+    control.focus()
+    expect(control).to_be_focused()
 
-    page.open(urls[0], "node5")
-    page.enter("#show-words button")
-    words = page.until("document.getElementById('words').innerText").split()
-    page.enter("#written")
-    for place in page.until("[...document.querySelectorAll('#asked input')].map(input => input.name)"):
-        page.type(f"#asked [name='{place}']", words[int(place)])
-    page.enter("#confirm button")
-    page.until("document.getElementById('phrase').hidden")
-    page.type("#add-folder input", str(work / "Photos"))
-    page.enter("#add-folder button")
-    page.sees("Photos is not backed up yet")
-    page.enter("#controls button")
-    page.sees("Your data is safe.")
-    page.sees("It survives the loss of any 2")
-    page.until("document.getElementById('snapshots').value")
-    page.open(urls[0], "Your data is safe.")
-    page.until("document.getElementById('snapshots').value")
-    page.shoot(shots / "dashboard.png", 1000, "light")
 
-    page.enter("#browse button")
-    page.sees("<img src=x")
-    page.shoot(shots / "phone.png", 360, "dark")
-    page.type("#restore input", str(work / "restored"))
-    page.enter("#restore button")
-    page.sees("Restored 2 files")
-    page.enter("#files button")
-    page.sees("beach.jpg")
-    page.enter("#files a")
-    page.enter("#pause")
-    page.sees("Resume")
-    assert page.value("document.title") == "p2pbackup"
-    for _ in range(1200):
-        if (work / "downloads/beach.jpg").exists():
-            break
-        time.sleep(0.1)
+def type_into(page: Page, selector: str, text: str) -> None:
+    focus(page, selector)
+    page.keyboard.insert_text(text)
+
+
+def press_enter(page: Page, selector: str) -> None:
+    focus(page, selector)
+    page.keyboard.press("Enter")
+
+
+def screenshot(page: Page, path: Path, width: int, scheme: Literal["light", "dark"]) -> None:
+    """Saves a picture of the whole page, and checks that it needs no sideways scrolling."""
+    page.emulate_media(color_scheme=scheme)
+    page.set_viewport_size({"width": width, "height": 600})
+    page_width = page.evaluate("document.documentElement.scrollWidth")
+    assert page_width <= width, f"the page is {page_width} px wide on a {width} px screen"
+    page.screenshot(path=path, full_page=True)
+
+
+def invite(page: Page, url: str, screenshots: Path) -> str:
+    """Makes an invite, checks that its QR code loads, and returns its text."""
+    page.goto(url)
+    expect_text(page, "node0")
+    press_enter(page, "#invite button")
+    code = page.locator("#code-text")
+    expect(code).to_have_value(NOT_EMPTY)
+    expect(page.locator("#qr")).not_to_have_js_property("naturalWidth", 0)
+    screenshot(page, screenshots / "first-run.png", 1000, "light")
+    return code.input_value()
+
+
+def join(page: Page, url: str, code: str) -> None:
+    page.goto(url)
+    expect_text(page, "node0")
+    expect(page.locator("#code")).to_have_js_property("hidden", True)
+    type_into(page, "#join input", code)
+    press_enter(page, "#join button")
+    expect_text(page, "Paired with node1")
+
+
+def confirm_phrase(page: Page) -> None:
+    """Reads the 24 words, and types back the ones that the page asks for."""
+    press_enter(page, "#show-words button")
+    shown = page.locator("#words li")
+    expect(shown).to_have_count(24)
+    words = shown.all_inner_texts()
+
+    press_enter(page, "#written")
+    questions = page.locator("#asked input")
+    expect(questions.first).to_be_visible()
+    for question in questions.all():
+        # Each input is named after the index of the word that it asks for.
+        index = question.get_attribute("name")
+        assert index is not None
+        type_into(page, f"#asked [name='{index}']", words[int(index)])
+    press_enter(page, "#confirm button")
+    expect(page.locator("#phrase")).to_have_js_property("hidden", True)
+
+
+def back_up(page: Page, folder: Path) -> None:
+    type_into(page, "#add-folder input", str(folder))
+    press_enter(page, "#add-folder button")
+    expect_text(page, f"{folder.name} is not backed up yet")
+    press_enter(page, "#controls button")
+    expect_safe_snapshot(page)
+    expect_text(page, "It survives the loss of any 2")
+
+
+def expect_safe_snapshot(page: Page) -> None:
+    expect_text(page, "Your data is safe.")
+    expect(page.locator("#snapshots")).to_have_value(NOT_EMPTY)
+
+
+def browse(page: Page) -> None:
+    """Opens the newest snapshot. A file name that looks like markup must be shown as text."""
+    press_enter(page, "#browse button")
+    expect_text(page, "<img src=x")
+
+
+def restore(page: Page, target: Path) -> None:
+    type_into(page, "#restore input", str(target))
+    press_enter(page, "#restore button")
+    expect_text(page, "Restored 2 files")
+
+
+def download(page: Page, downloads: Path) -> None:
+    """Opens the snapshot's subfolder, and saves the file in it under the name that is offered."""
+    press_enter(page, "#files button")
+    expect_text(page, "beach.jpg")
+    with page.expect_download() as started:
+        press_enter(page, "#files a")
+    started.value.save_as(downloads / started.value.suggested_filename)
+
+
+def pause(page: Page) -> None:
+    press_enter(page, "#pause")
+    expect_text(page, "Resume")
+
+
+def use_dashboard(page: Page, args: argparse.Namespace) -> None:
+    code = invite(page, args.inviter, args.screenshots)
+    join(page, args.joiner, code)
+
+    page.goto(args.owner)
+    expect_text(page, "node5")
+    confirm_phrase(page)
+    back_up(page, args.work / "Photos")
+
+    # A freshly loaded page must show the same result.
+    page.goto(args.owner)
+    expect_safe_snapshot(page)
+    screenshot(page, args.screenshots / "dashboard.png", 1000, "light")
+
+    browse(page)
+    screenshot(page, args.screenshots / "phone.png", 360, "dark")
+    restore(page, args.work / "restored")
+    download(page, args.work / "downloads")
+    pause(page)
+    # The script in the file's name would have changed the title, had it run.
+    expect(page).to_have_title("p2pbackup")
+
+
+def parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--work", type=Path, required=True, help="the folder that holds Photos")
+    parser.add_argument("--screenshots", type=Path, required=True, help="where pictures go")
+    parser.add_argument("--owner", required=True, help="the address of node0's dashboard")
+    parser.add_argument("--inviter", required=True, help="the address of node1's dashboard")
+    parser.add_argument("--joiner", required=True, help="the address of node2's dashboard")
+    return parser.parse_args()
+
+
+def main() -> None:
+    args = parse_arguments()
+    chromium = shutil.which("chromium")
+    if chromium is None:
+        sys.exit("chromium is not on PATH")
+    expect.set_options(timeout=TIMEOUT_MS)
+    with (
+        sync_playwright() as playwright,
+        playwright.chromium.launch(executable_path=chromium, args=CHROMIUM_FLAGS) as browser,
+    ):
+        page = browser.new_page()
+        page.set_default_timeout(TIMEOUT_MS)
+        use_dashboard(page, args)
 
 
 if __name__ == "__main__":
-    browser = Browser(Path(sys.argv[1]))
-    try:
-        use(browser, Path(sys.argv[1]), Path(sys.argv[2]), sys.argv[3:])
-    finally:
-        browser.process.terminate()
-        browser.process.wait()
+    main()

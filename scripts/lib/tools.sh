@@ -1,0 +1,35 @@
+# shellcheck shell=bash
+# Installs the tools that the checks need, if they are missing. Sourced.
+
+repository=$(cd "$(dirname "${BASH_SOURCE[0]}")/../.." && pwd)
+venv=$repository/target/python
+
+as_root() {
+    if [[ $EUID -eq 0 ]]; then "$@"; else sudo "$@"; fi
+}
+
+apt_install() {
+    as_root apt-get update -qq
+    as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq "$@"
+}
+
+# Takes pairs of COMMAND:PACKAGE, and installs the Debian package of each command not on PATH.
+install_commands() {
+    local pair missing=()
+    for pair in "$@"; do
+        command -v "${pair%:*}" >/dev/null || missing+=("${pair#*:}")
+    done
+    [[ ${#missing[@]} -eq 0 ]] || apt_install "${missing[@]}"
+}
+
+# Installs scripts/requirements.txt into $venv. A copy of that file records what is installed, so
+# pip runs only when the list has changed or an earlier run was interrupted.
+install_python_tools() {
+    local wanted=$repository/scripts/requirements.txt
+    local installed=$venv/requirements.txt
+    if cmp -s "$wanted" "$installed"; then return; fi
+    python3 -c 'import ensurepip' 2>/dev/null || apt_install python3-venv
+    python3 -m venv --clear "$venv"
+    "$venv/bin/pip" install --quiet --disable-pip-version-check --requirement "$wanted"
+    cp "$wanted" "$installed"
+}

@@ -1,68 +1,82 @@
-//! The speeds of homes' connections.
+//! The speeds of home internet connections: read from a CSV file of measurements, or generated.
 
 use rand::{Rng, RngExt};
 
 const BYTES_PER_MEGABIT: f64 = 125_000.0;
 
-/// In bytes a second.
+/// The upload and download speeds of one connection, in bytes a second.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Link {
     pub up: f64,
     pub down: f64,
 }
 
-/// Measured homes, each with the running total of their weights. With none, speeds are generated.
+/// A distribution of links to draw from. The default has no measurements and generates speeds.
 #[derive(Debug, Clone, Default)]
-pub struct Links(Vec<(f64, Link)>);
+pub struct Links {
+    measured: Vec<MeasuredLink>,
+}
+
+#[derive(Debug, Clone)]
+struct MeasuredLink {
+    link: Link,
+    /// The sum of the weights of this link and all those before it.
+    cumulative_weight: f64,
+}
 
 impl Links {
-    /// A CSV file with the columns `upload_mbps`, `download_mbps` and optionally `national_weight`.
+    /// Parses CSV with the columns `upload_mbps`, `download_mbps` and optionally `national_weight`.
+    /// Lines with a zero speed or weight are skipped.
     pub fn parse(text: &str) -> Result<Self, String> {
-        let mut lines = text
-            .trim_start_matches('\u{feff}')
-            .lines()
-            .zip(1..)
-            .filter(|(line, _)| !line.trim().is_empty());
-        let head = lines.next().unwrap_or_default().0;
-        let column = |name| head.split(',').position(|cell| cell.trim() == name);
-        let (Some(up), Some(down), weight) =
-            (column("upload_mbps"), column("download_mbps"), column("national_weight"))
+        let numbered = text.trim_start_matches('\u{feff}').lines().zip(1..);
+        let mut lines = numbered.filter(|(line, _)| !line.trim().is_empty());
+        let (header, _) = lines.next().unwrap_or_default();
+        let column = |name| header.split(',').position(|cell| cell.trim() == name);
+        let (Some(up_column), Some(down_column)) = (column("upload_mbps"), column("download_mbps"))
         else {
             return Err(
                 "the bandwidth file needs the columns `upload_mbps` and `download_mbps`".into()
             );
         };
-        let (mut homes, mut total) = (Vec::new(), 0.0);
-        for (line, number) in lines {
-            let cell = |column: usize| {
-                let read = line.split(',').nth(column).and_then(|cell| cell.trim().parse().ok());
-                read.filter(|x| (0.0..1e9).contains(x))
-                    .ok_or(format!("line {number} of the bandwidth file lacks a number"))
-            };
-            let link =
-                Link { up: cell(up)? * BYTES_PER_MEGABIT, down: cell(down)? * BYTES_PER_MEGABIT };
-            let weight = weight.map_or(Ok(1.0), cell)?;
-            if link.up > 0.0 && link.down > 0.0 && weight > 0.0 {
-                total += weight;
-                homes.push((total, link));
+        let weight_column = column("national_weight");
+
+        let mut measured = Vec::new();
+        let mut cumulative_weight = 0.0;
+        for (line, line_number) in lines {
+            let cell = |column| parse_cell(line, line_number, column);
+            let up = cell(up_column)? * BYTES_PER_MEGABIT;
+            let down = cell(down_column)? * BYTES_PER_MEGABIT;
+            let weight = weight_column.map_or(Ok(1.0), cell)?;
+            if up > 0.0 && down > 0.0 && weight > 0.0 {
+                cumulative_weight += weight;
+                measured.push(MeasuredLink { link: Link { up, down }, cumulative_weight });
             }
         }
-        if homes.is_empty() {
-            Err("the bandwidth file has no usable line".into())
-        } else {
-            Ok(Self(homes))
+        if measured.is_empty() {
+            return Err("the bandwidth file has no usable line".into());
         }
+        Ok(Self { measured })
     }
 
+    /// Draws a measured link with a chance in proportion to its weight, or generates one.
     pub fn sample(&self, rng: &mut impl Rng) -> Link {
-        let Some((total, last)) = self.0.last() else {
-            // From 2.5 to 40 Mbit/s up, and four times that down, as in the papers.
+        let Some(last) = self.measured.last() else {
+            // As in the papers, uplinks span 2.5 to 40 Mbit/s and downlinks are four times faster.
             let up = 10.0 * BYTES_PER_MEGABIT * 4f64.powf(rng.random_range(-1.0..1.0));
             return Link { up, down: 4.0 * up };
         };
-        let lot = rng.random_range(0.0..*total);
-        self.0.get(self.0.partition_point(|(sum, _)| *sum <= lot)).map_or(*last, |(_, link)| *link)
+        let drawn = rng.random_range(0.0..last.cumulative_weight);
+        let index = self.measured.partition_point(|link| link.cumulative_weight <= drawn);
+        self.measured.get(index).unwrap_or(last).link
     }
+}
+
+fn parse_cell(line: &str, line_number: usize, column: usize) -> Result<f64, String> {
+    line.split(',')
+        .nth(column)
+        .and_then(|cell| cell.trim().parse().ok())
+        .filter(|number| (0.0..1e9).contains(number))
+        .ok_or_else(|| format!("line {line_number} of the bandwidth file lacks a number"))
 }
 
 #[cfg(test)]

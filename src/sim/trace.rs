@@ -1,5 +1,9 @@
-//! When nodes are online: read from `.avt` files, or generated.
+//! Availability traces, which say when each node (computer) was online. They are read from `.avt`
+//! files or generated.
+//!
+//! All times are in seconds from the start of the trace.
 
+use std::io::Read;
 use std::path::Path;
 
 use rand::{RngExt, SeedableRng};
@@ -9,104 +13,82 @@ use crate::policy::DAY;
 
 pub const HOUR: f64 = 3600.0;
 pub const WEEK: f64 = 7.0 * DAY;
-/// The papers use only nodes that are online this share of the time: 4 hours a day.
-const LEAST_AVAILABILITY: f64 = 4.0 / 24.0;
+/// As in the papers, only nodes that are online for at least 4 hours a day are used.
+const MIN_AVAILABILITY: f64 = 4.0 / 24.0;
 const MAX_FILE_BYTES: u64 = 256 << 20;
-/// Experiments keep a value for each node and hour.
+/// The length of a trace is limited because experiments keep a value for each node and hour.
 const MAX_LENGTH: f64 = 3.0 * 365.0 * DAY;
 
-/// One node's periods online, in seconds from the start of the trace: in order, and apart.
+/// When one node was online.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Presence {
+    /// The start and end of each period online. Periods are sorted, and no two of them touch.
     pub periods: Vec<(f64, f64)>,
 }
 
 impl Presence {
-    /// Takes periods in any order, and joins those that touch.
+    /// Takes periods in any order, drops empty ones, and joins those that touch or overlap.
     pub fn new(mut periods: Vec<(f64, f64)>) -> Self {
         periods.retain(|(start, end)| end > start);
-        periods.sort_by(|a, b| a.0.total_cmp(&b.0));
-        periods.dedup_by(|next, last| {
-            let touches = next.0 <= last.1;
+        periods.sort_by(|(a, _), (b, _)| a.total_cmp(b));
+        periods.dedup_by(|(next_start, next_end), (_, end)| {
+            let touches = *next_start <= *end;
             if touches {
-                last.1 = last.1.max(next.1);
+                *end = end.max(*next_end);
             }
             touches
         });
         Self { periods }
     }
 
-    /// The periods that end after `time`.
-    pub fn after(&self, time: f64) -> &[(f64, f64)] {
-        &self.periods[self.periods.partition_point(|(_, end)| *end <= time)..]
-    }
-
     pub fn is_online(&self, time: f64) -> bool {
-        self.after(time).first().is_some_and(|(start, _)| *start <= time)
+        self.periods_ending_after(time).first().is_some_and(|(start, _)| *start <= time)
     }
 
     pub fn seconds_online(&self, from: f64, to: f64) -> f64 {
-        let within = self.after(from).iter().take_while(|(start, _)| *start < to);
+        let within = self.periods_ending_after(from).iter().take_while(|(start, _)| *start < to);
         within.map(|(start, end)| end.min(to) - start.max(from)).sum()
+    }
+
+    fn periods_ending_after(&self, time: f64) -> &[(f64, f64)] {
+        let first = self.periods.partition_point(|(_, end)| *end <= time);
+        &self.periods[first..]
+    }
+
+    /// Returns the `length` seconds from `begin` on, with times counted from `begin`.
+    fn cut(&self, begin: f64, length: f64) -> Self {
+        let shift =
+            |(start, end): &(f64, f64)| ((start - begin).max(0.0), (end - begin).min(length));
+        Self::new(self.periods.iter().map(shift).collect())
     }
 }
 
+/// When each of many nodes was online, over the same span of time.
 #[derive(Debug, Clone, Default)]
 pub struct Trace {
     pub nodes: Vec<Presence>,
-    /// In seconds.
+    /// The length of the span, in seconds.
     pub length: f64,
 }
 
-pub fn read_text(path: &Path) -> Result<String, String> {
-    use std::io::Read;
-    let mut text = String::new();
-    let read = std::fs::File::open(path)
-        .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_string(&mut text));
-    match read.map_err(|error| format!("cannot read {path:?}: {error}"))? as u64 {
-        ..=MAX_FILE_BYTES => Ok(text),
-        _ => Err(format!("{path:?} is larger than 256 MiB; use a part of it")),
-    }
-}
-
 impl Trace {
-    /// Each line is `id count start end start end ...`.
+    /// Parses an `.avt` file, in which each line is `id count start end start end ...`. Empty lines
+    /// and lines that start with `#` are skipped.
     pub fn parse(text: &str) -> Result<Vec<Presence>, String> {
         let lines = text.trim_start_matches('\u{feff}').lines().zip(1..);
-        let node = |(line, number): (&str, usize)| {
-            let numbers: Option<Vec<f64>> = line
-                .split_whitespace()
-                .skip(1)
-                .map(|word| word.parse().ok().filter(|x: &f64| x.is_finite()))
-                .collect();
-            match numbers.as_deref() {
-                Some([count, times @ ..])
-                    if 2.0 * count == times.len() as f64 && times.len() % 2 == 0 =>
-                {
-                    let periods: Vec<_> = times.chunks(2).map(|pair| (pair[0], pair[1])).collect();
-                    match periods.iter().all(|(start, end)| start <= end) {
-                        true => Ok(Presence::new(periods)),
-                        false => Err(format!(
-                            "line {number} of the trace has a period that ends before it starts"
-                        )),
-                    }
-                }
-                _ => Err(format!(
-                    "line {number} of the trace is not `id count start end start end ...`"
-                )),
-            }
-        };
         lines
             .filter(|(line, _)| !line.trim().is_empty() && !line.trim_start().starts_with('#'))
-            .map(node)
+            .map(|(line, line_number)| parse_node(line, line_number))
             .collect()
     }
 
-    /// The part from `begin` to `end`, with the nodes that are online 4 hours a day in it.
+    /// Makes a trace of the time from `begin` to `end`, which default to the first and last moments
+    /// that any node is online. Nodes online for less than 4 hours a day in that time are dropped.
     pub fn cut(nodes: &[Presence], begin: Option<f64>, end: Option<f64>) -> Result<Self, String> {
         let periods = || nodes.iter().flat_map(|node| &node.periods);
-        let last = periods().map(|period| period.1).fold(0.0, f64::max);
-        let begin = begin.unwrap_or_else(|| periods().map(|period| period.0).fold(last, f64::min));
+        let last = periods().map(|(_, end)| *end).fold(0.0, f64::max);
+        let first = || periods().map(|(start, _)| *start).fold(last, f64::min);
+        let begin = begin.unwrap_or_else(first);
         let length = end.unwrap_or(last).min(last) - begin;
         if !(HOUR..=MAX_LENGTH).contains(&length) {
             return Err(
@@ -114,18 +96,10 @@ impl Trace {
                     .into(),
             );
         }
-        let cut = |node: &Presence| {
-            Presence::new(
-                node.periods
-                    .iter()
-                    .map(|(a, b)| ((a - begin).max(0.0), (b - begin).min(length)))
-                    .collect(),
-            )
-        };
         let nodes: Vec<Presence> = nodes
             .iter()
-            .map(cut)
-            .filter(|node| node.seconds_online(0.0, length) >= LEAST_AVAILABILITY * length)
+            .map(|node| node.cut(begin, length))
+            .filter(|node| node.seconds_online(0.0, length) >= MIN_AVAILABILITY * length)
             .collect();
         if nodes.is_empty() {
             return Err(
@@ -135,29 +109,82 @@ impl Trace {
         Ok(Self { nodes, length })
     }
 
-    /// Office, evening and always-on computers in a few time zones. Time 0 is Monday 00:00.
+    /// Generates office, evening, all-day and always-on computers in a few time zones. Time 0 is
+    /// Monday 00:00.
     pub fn generate(nodes: usize, weeks: u32, seed: u64) -> Vec<Presence> {
         let mut rng = ChaCha20Rng::seed_from_u64(seed);
-        let node = |_| {
-            // The hour of switching on, the hours on, and the chance of that on a weekday and at the weekend.
-            let (from, hours, weekday, weekend) = match rng.random_range(0..10) {
-                0..4 => (8.5, 9.5, 0.92, 0.12),
-                4..7 => (17.5, 6.5, 0.8, 0.9),
-                7..9 => (9.0, 14.0, 0.8, 0.7),
-                _ => (0.0, 26.0, 0.96, 0.96),
-            };
-            let zone: f64 = rng.random_range(-3.0..3.0);
-            let mut day = |day: u32| {
-                let start =
-                    f64::from(day) * DAY + (from + zone + rng.random_range(-1.0..1.0)) * HOUR;
-                let end = start + hours * rng.random_range(0.75..1.25) * HOUR;
-                let is_on = rng.random_bool(if day % 7 < 5 { weekday } else { weekend });
-                is_on.then_some((start.max(0.0), end.min(f64::from(weeks) * WEEK)))
-            };
-            Presence::new((0..7 * weeks).filter_map(&mut day).collect())
-        };
-        (0..nodes).map(node).collect()
+        (0..nodes).map(|_| generate_node(weeks, &mut rng)).collect()
     }
+}
+
+/// Reads an input file of the simulator, and refuses one that is too large to hold in memory.
+pub fn read_text(path: &Path) -> Result<String, String> {
+    let mut text = String::new();
+    let bytes = std::fs::File::open(path)
+        .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_string(&mut text))
+        .map_err(|error| format!("cannot read {path:?}: {error}"))?;
+    if bytes as u64 > MAX_FILE_BYTES {
+        return Err(format!("{path:?} is larger than 256 MiB; use a part of it"));
+    }
+    Ok(text)
+}
+
+/// Parses one line of an `.avt` file.
+fn parse_node(line: &str, line_number: usize) -> Result<Presence, String> {
+    let malformed =
+        || format!("line {line_number} of the trace is not `id count start end start end ...`");
+    let parse_number = |word: &str| word.parse::<f64>().ok().filter(|number| number.is_finite());
+    let numbers: Option<Vec<f64>> = line.split_whitespace().skip(1).map(parse_number).collect();
+    let Some([count, times @ ..]) = numbers.as_deref() else {
+        return Err(malformed());
+    };
+    if 2.0 * count != times.len() as f64 || times.len() % 2 != 0 {
+        return Err(malformed());
+    }
+    let periods: Vec<_> = times.chunks(2).map(|pair| (pair[0], pair[1])).collect();
+    if periods.iter().any(|(start, end)| end < start) {
+        return Err(format!(
+            "line {line_number} of the trace has a period that ends before it starts"
+        ));
+    }
+    Ok(Presence::new(periods))
+}
+
+/// The usual day of a generated computer.
+struct Routine {
+    /// The local hour at which it is switched on.
+    start_hour: f64,
+    /// How many hours it then stays on.
+    hours: f64,
+    /// The chance that it is switched on at all, on a weekday and at the weekend.
+    weekday: f64,
+    weekend: f64,
+}
+
+const OFFICE: Routine = Routine { start_hour: 8.5, hours: 9.5, weekday: 0.92, weekend: 0.12 };
+const EVENING: Routine = Routine { start_hour: 17.5, hours: 6.5, weekday: 0.8, weekend: 0.9 };
+const ALL_DAY: Routine = Routine { start_hour: 9.0, hours: 14.0, weekday: 0.8, weekend: 0.7 };
+const ALWAYS_ON: Routine = Routine { start_hour: 0.0, hours: 26.0, weekday: 0.96, weekend: 0.96 };
+
+fn generate_node(weeks: u32, rng: &mut ChaCha20Rng) -> Presence {
+    let routine = match rng.random_range(0..10) {
+        0..4 => OFFICE,
+        4..7 => EVENING,
+        7..9 => ALL_DAY,
+        _ => ALWAYS_ON,
+    };
+    let time_zone: f64 = rng.random_range(-3.0..3.0);
+    let mut periods = Vec::new();
+    for day in 0..7 * weeks {
+        let start_hour = routine.start_hour + time_zone + rng.random_range(-1.0..1.0);
+        let start = f64::from(day) * DAY + start_hour * HOUR;
+        let end = start + routine.hours * rng.random_range(0.75..1.25) * HOUR;
+        let chance = if day % 7 < 5 { routine.weekday } else { routine.weekend };
+        if rng.random_bool(chance) {
+            periods.push((start.max(0.0), end.min(f64::from(weeks) * WEEK)));
+        }
+    }
+    Presence::new(periods)
 }
 
 #[cfg(test)]

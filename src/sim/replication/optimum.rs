@@ -1,22 +1,24 @@
-//! The best numbers of copies when every node is up with the same chance: whole, and fractional.
+//! The best number of copies of each file, when every node is up with the same chance `up`.
+//!
+//! `space` is the total room on all nodes, in the same unit as the sizes of the files.
 
 #[derive(Debug, Clone, Copy)]
 pub struct File {
-    /// Its share of the requests.
+    /// The file's share of the requests.
     pub demand: f64,
-    /// At least 1.
+    /// The space that one copy takes, which is at least 1.
     pub size: usize,
 }
 
-/// Files of size 1, the most wanted first.
+/// Makes files of size 1 whose demands follow Zipf's law, the most wanted first.
 pub fn zipf(files: usize, exponent: f64) -> Vec<File> {
     let weights = || (1..=files).map(|rank| (rank as f64).powf(-exponent));
     let total: f64 = weights().sum();
     weights().map(|weight| File { demand: weight / total, size: 1 }).collect()
 }
 
-/// The chance that a request finds a copy online.
-pub fn hit(files: &[File], copies: &[f64], up: f64) -> f64 {
+/// Returns the chance that a request finds a copy on a node that is up.
+pub fn hit_chance(files: &[File], copies: &[f64], up: f64) -> f64 {
     files
         .iter()
         .zip(copies)
@@ -24,51 +26,68 @@ pub fn hit(files: &[File], copies: &[f64], up: f64) -> f64 {
         .sum()
 }
 
-/// The best whole numbers, by dynamic programming. `most` limits the copies of the file at each place.
-pub fn whole(files: &[File], up: f64, space: usize, most: impl Fn(usize) -> usize) -> Vec<f64> {
-    // best[s] is the highest hit chance of the files so far within space s.
+/// Finds the best whole numbers of copies by dynamic programming. `max_copies` is given the index
+/// of a file, and limits its copies.
+pub fn whole_copies(
+    files: &[File],
+    up: f64,
+    space: usize,
+    max_copies: impl Fn(usize) -> usize,
+) -> Vec<f64> {
+    // best[room] is the highest hit chance that the files so far reach within that much room.
     let mut best = vec![0.0; space + 1];
+    // choices[index][room] is how many copies that file has in the best use of that much room.
     let mut choices = Vec::new();
-    for (place, file) in files.iter().enumerate() {
-        let most = u16::try_from(most(place).min(space / file.size)).unwrap_or(u16::MAX);
+    for (index, file) in files.iter().enumerate() {
+        let limit = u16::try_from(max_copies(index).min(space / file.size)).unwrap_or(u16::MAX);
         let gains: Vec<f64> =
-            (0..=most).map(|n| file.demand * (1.0 - (1.0 - up).powi(n.into()))).collect();
-        let mut choice = vec![0u16; if most == 0 { 0 } else { space + 1 }];
-        for room in (0..choice.len()).rev() {
-            for n in (1..=most).take(room / file.size) {
-                let value = best[room - usize::from(n) * file.size] + gains[usize::from(n)];
-                if value > best[room] {
-                    (best[room], choice[room]) = (value, n);
+            (0..=limit).map(|count| file.demand * (1.0 - (1.0 - up).powi(count.into()))).collect();
+        // A file that can have no copy gets an empty row, to save memory.
+        let row_length = if limit == 0 { 0 } else { space + 1 };
+        let mut choice = vec![0u16; row_length];
+        for room in (0..row_length).rev() {
+            for count in (1..=limit).take(room / file.size) {
+                let room_for_others = room - usize::from(count) * file.size;
+                let chance = best[room_for_others] + gains[usize::from(count)];
+                if chance > best[room] {
+                    best[room] = chance;
+                    choice[room] = count;
                 }
             }
         }
         choices.push(choice);
     }
-    let (mut copies, mut room) = (vec![0.0; files.len()], space);
-    for (place, choice) in choices.iter().enumerate().rev() {
-        let n = choice.get(room).copied().unwrap_or(0);
-        copies[place] = n.into();
-        room -= usize::from(n) * files[place].size;
+    // The choices are read back from the last file to the first.
+    let mut copies = vec![0.0; files.len()];
+    let mut room = space;
+    for (index, choice) in choices.iter().enumerate().rev() {
+        let count = choice.get(room).copied().unwrap_or(0);
+        copies[index] = count.into();
+        room -= usize::from(count) * files[index].size;
     }
     copies
 }
 
-/// The logarithmic rule (equation 18): the best fractional numbers, and so a bound on the whole ones.
-pub fn logarithmic(files: &[File], up: f64, space: usize) -> Vec<f64> {
+/// Finds the best fractional numbers of copies by the logarithmic rule, the paper's equation 18.
+/// Their hit chance is an upper bound on that of any whole numbers.
+pub fn logarithmic_copies(files: &[File], up: f64, space: usize) -> Vec<f64> {
     let merit = |file: &File| (file.demand / file.size as f64).ln() / -(1.0 - up).ln();
     let mut ranked = files.to_vec();
     ranked.sort_by(|a, b| merit(b).total_cmp(&merit(a)));
-    // Each stored file gets its merit plus one constant, which falls as more files share the space.
-    let (mut sizes, mut merits, mut constant) = (0.0, 0.0, f64::INFINITY);
+    // Each stored file has as many copies as its merit plus an offset that is the same for all.
+    // The offset falls as more files share the space, until the next file would get no copies.
+    let mut total_size = 0.0;
+    let mut total_merit = 0.0;
+    let mut offset = f64::INFINITY;
     for file in &ranked {
-        if merit(file) + constant <= 0.0 {
+        if merit(file) + offset <= 0.0 {
             break;
         }
-        sizes += file.size as f64;
-        merits += file.size as f64 * merit(file);
-        constant = (space as f64 - merits) / sizes;
+        total_size += file.size as f64;
+        total_merit += file.size as f64 * merit(file);
+        offset = (space as f64 - total_merit) / total_size;
     }
-    files.iter().map(|file| (merit(file) + constant).max(0.0)).collect()
+    files.iter().map(|file| (merit(file) + offset).max(0.0)).collect()
 }
 
 #[cfg(test)]
@@ -80,23 +99,26 @@ mod tests {
     #[test]
     fn the_reference_values_are_met() {
         let files = zipf(5, 0.8);
-        let (whole, rule) = (whole(&files, 0.5, 12, |_| 12), logarithmic(&files, 0.5, 12));
+        let whole = whole_copies(&files, 0.5, 12, |_| 12);
+        let rule = logarithmic_copies(&files, 0.5, 12);
         assert_eq!(whole, [3.0, 3.0, 2.0, 2.0, 2.0]);
-        assert!((hit(&files, &whole, 0.5) - 0.825824).abs() < 1e-6);
+        assert!((hit_chance(&files, &whole, 0.5) - 0.825824).abs() < 1e-6);
         assert!(
             rule.iter()
                 .zip([3.5051, 2.7051, 2.2371, 1.9051, 1.6476])
                 .all(|(a, b)| (a - b).abs() < 1e-4)
         );
-        assert!((hit(&files, &rule, 0.5) - 0.830323).abs() < 1e-6);
+        assert!((hit_chance(&files, &rule, 0.5) - 0.830323).abs() < 1e-6);
     }
 
+    /// Finds the best hit chance by trying every number of copies of every file.
     fn brute_force(files: &[File], up: f64, space: usize) -> f64 {
         let Some((file, rest)) = files.split_first() else { return 0.0 };
-        let with = |n: usize| {
-            hit(&[*file], &[n as f64], up) + brute_force(rest, up, space - n * file.size)
+        let best_with = |copies: usize| {
+            let own = hit_chance(&[*file], &[copies as f64], up);
+            own + brute_force(rest, up, space - copies * file.size)
         };
-        (0..=space / file.size).map(with).fold(0.0, f64::max)
+        (0..=space / file.size).map(best_with).fold(0.0, f64::max)
     }
 
     #[test]
@@ -109,15 +131,17 @@ mod tests {
                     size: rng.random_range(1..5),
                 })
                 .collect();
-            let (up, space) = (rng.random_range(0.05..0.95), rng.random_range(0..14));
-            let (whole, rule) =
-                (whole(&files, up, space, |_| space), logarithmic(&files, up, space));
+            let up = rng.random_range(0.05..0.95);
+            let space = rng.random_range(0..14);
+            let whole = whole_copies(&files, up, space, |_| space);
+            let rule = logarithmic_copies(&files, up, space);
             let used = |copies: &[f64]| {
                 files.iter().zip(copies).map(|(file, n)| file.size as f64 * n).sum::<f64>()
             };
             assert!(used(&whole) <= space as f64 && (used(&rule) - space as f64).abs() < 1e-9);
-            assert!((hit(&files, &whole, up) - brute_force(&files, up, space)).abs() < 1e-12);
-            assert!(hit(&files, &rule, up) >= hit(&files, &whole, up) - 1e-12);
+            let whole_hit = hit_chance(&files, &whole, up);
+            assert!((whole_hit - brute_force(&files, up, space)).abs() < 1e-12);
+            assert!(hit_chance(&files, &rule, up) >= whole_hit - 1e-12);
         }
     }
 }

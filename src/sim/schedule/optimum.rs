@@ -1,95 +1,123 @@
-//! The shortest transfer that knowing the future allows: a maximum flow from hours to peers.
+//! The shortest time in which a transfer can end, for a schedule that knows the future.
+//!
+//! This is a maximum flow from hours to peers. An hour supplies what the owner can move in it, and
+//! a peer absorbs at most one fragment. Hours are added one at a time until the flow carries the
+//! whole transfer. A new hour opens no augmenting path for the earlier ones, so one growing flow
+//! does the work of a binary search over many flows.
 
 use std::collections::{BTreeMap, VecDeque};
 
 use super::transfer::{FRAGMENT, Transfer};
 
-struct Flow<'a> {
-    transfer: &'a Transfer<'a>,
-    /// For each peer, what it moves in each hour.
-    moved: Vec<BTreeMap<usize, u64>>,
-    room: Vec<u64>,
-    /// Peers from which no path leads to room. Later hours cannot change that, so searches skip them.
-    stuck: Vec<bool>,
-}
-
-/// The hours of the best schedule, if any ends within the trace.
-///
-/// A new hour opens no path for the earlier ones, so one growing flow replaces a binary search over many.
+/// Returns how many hours the best schedule takes, or `None` if no schedule ends in time.
 pub fn time(transfer: &Transfer) -> Option<usize> {
-    let peers = transfer.peers.len();
-    let mut flow = Flow {
-        transfer,
-        moved: vec![BTreeMap::new(); peers],
-        room: vec![FRAGMENT; peers],
-        stuck: vec![false; peers],
-    };
-    let mut left = transfer.size;
-    let last = (transfer.start..transfer.end).position(|hour| {
-        let mut budget = transfer.rate_at(hour).min(left);
+    let mut flow = Flow::new(transfer);
+    let mut remaining = transfer.size;
+    for hour in transfer.start..transfer.end {
+        let mut budget = transfer.rate_at(hour).min(remaining);
         while budget > 0
             && let Some(moved) = flow.augment(hour, budget)
         {
             budget -= moved;
-            left -= moved;
+            remaining -= moved;
         }
-        left == 0
-    });
-    last.map(|last| last + 1)
+        if remaining == 0 {
+            return Some(hour + 1 - transfer.start);
+        }
+    }
+    None
 }
 
-impl Flow<'_> {
-    fn spare(&self, hour: usize, peer: usize) -> u64 {
+struct Flow<'a> {
+    transfer: &'a Transfer<'a>,
+    /// For each peer, how much it moves in each hour in which it moves anything.
+    moved: Vec<BTreeMap<usize, u64>>,
+    /// For each peer, how much of its fragment is not yet scheduled.
+    room: Vec<u64>,
+    /// Marks the peers from which no path leads to a peer with room. Later hours cannot change
+    /// that, so searches skip them.
+    is_dead_end: Vec<bool>,
+}
+
+/// One step of an augmenting path, in which `peer` moves more in `hour`.
+#[derive(Clone, Copy)]
+struct Hop {
+    peer: usize,
+    hour: usize,
+    /// The peer that moves that much less in `hour`. It is `None` for the hour being added.
+    displaced: Option<usize>,
+}
+
+impl<'a> Flow<'a> {
+    fn new(transfer: &'a Transfer<'a>) -> Self {
+        let peers = transfer.peers.len();
+        Self {
+            transfer,
+            moved: vec![BTreeMap::new(); peers],
+            room: vec![FRAGMENT; peers],
+            is_dead_end: vec![false; peers],
+        }
+    }
+
+    /// Returns how much more a peer's link can carry in `hour`.
+    fn spare_capacity(&self, hour: usize, peer: usize) -> u64 {
         self.transfer.peers[peer].rate - self.moved[peer].get(&hour).unwrap_or(&0)
     }
 
-    /// Moves up to `most` more in hour `now`, handing earlier hours to other peers where that makes room.
-    fn augment(&mut self, now: usize, most: u64) -> Option<u64> {
-        // For each peer reached: the hour it gains, and the peer that gives that hour up.
-        let mut reached: Vec<Option<(usize, Option<usize>)>> = vec![None; self.room.len()];
-        let mut is_queued = vec![false; now + 1 - self.transfer.start];
+    /// Moves up to `limit` more units in hour `now`, and returns how many, or `None` if it cannot.
+    ///
+    /// A peer whose fragment is fully scheduled can still use `now` if another peer takes over one
+    /// of its earlier hours. A breadth-first search looks for such a chain that ends at a peer with
+    /// room.
+    fn augment(&mut self, now: usize, limit: u64) -> Option<u64> {
+        let start = self.transfer.start;
+        let mut reached_by: Vec<Option<Hop>> = vec![None; self.room.len()];
+        let mut is_queued = vec![false; now + 1 - start];
         let mut queue = VecDeque::from([(now, None)]);
-        while let Some((hour, giver)) = queue.pop_front() {
-            for (peer, link) in self.transfer.peers.iter().enumerate() {
-                if self.stuck[peer]
-                    || reached[peer].is_some()
-                    || !link.hours.is_online(hour)
-                    || self.spare(hour, peer) == 0
-                {
+        while let Some((hour, displaced)) = queue.pop_front() {
+            for peer in 0..reached_by.len() {
+                let is_ruled_out = self.is_dead_end[peer] || reached_by[peer].is_some();
+                if is_ruled_out || !self.can_move_more(hour, peer) {
                     continue;
                 }
-                reached[peer] = Some((hour, giver));
+                reached_by[peer] = Some(Hop { peer, hour, displaced });
                 if self.room[peer] > 0 {
-                    return Some(self.push(peer, &reached, most));
+                    return Some(self.push_along_path(peer, &reached_by, limit));
                 }
-                for &used in self.moved[peer].keys() {
-                    if !std::mem::replace(&mut is_queued[used - self.transfer.start], true) {
-                        queue.push_back((used, Some(peer)));
+                for &used_hour in self.moved[peer].keys() {
+                    if !is_queued[used_hour - start] {
+                        is_queued[used_hour - start] = true;
+                        queue.push_back((used_hour, Some(peer)));
                     }
                 }
             }
         }
-        self.stuck
-            .iter_mut()
-            .zip(&reached)
-            .for_each(|(stuck, reached)| *stuck |= reached.is_some());
+        for hop in reached_by.iter().flatten() {
+            self.is_dead_end[hop.peer] = true;
+        }
         None
     }
 
-    fn push(&mut self, last: usize, reached: &[Option<(usize, Option<usize>)>], most: u64) -> u64 {
-        let hop = |peer: usize| reached[peer].map(|(hour, giver)| (peer, hour, giver));
-        let path = || std::iter::successors(hop(last), |(_, _, giver)| hop((*giver)?));
-        let limits = path().map(|(peer, hour, giver)| {
-            self.spare(hour, peer).min(giver.map_or(most, |giver| self.moved[giver][&hour]))
-        });
-        let amount = limits.fold(self.room[last], u64::min);
+    fn can_move_more(&self, hour: usize, peer: usize) -> bool {
+        self.transfer.peers[peer].hours.is_online(hour) && self.spare_capacity(hour, peer) > 0
+    }
+
+    /// Moves as much as the path that ends at peer `last` allows, and returns that amount.
+    fn push_along_path(&mut self, last: usize, reached_by: &[Option<Hop>], limit: u64) -> u64 {
+        let path = || std::iter::successors(reached_by[last], |hop| reached_by[hop.displaced?]);
+        let mut amount = self.room[last];
+        for Hop { peer, hour, displaced } in path() {
+            let available = displaced.map_or(limit, |displaced| self.moved[displaced][&hour]);
+            amount = amount.min(self.spare_capacity(hour, peer)).min(available);
+        }
         self.room[last] -= amount;
-        for (peer, hour, giver) in path() {
+        for Hop { peer, hour, displaced } in path() {
             *self.moved[peer].entry(hour).or_default() += amount;
-            if let Some(giver) = giver
-                && let Some(held) = self.moved[giver].remove(&hour).filter(|held| *held > amount)
+            if let Some(displaced) = displaced
+                && let Some(before) = self.moved[displaced].remove(&hour)
+                && before > amount
             {
-                self.moved[giver].insert(hour, held - amount);
+                self.moved[displaced].insert(hour, before - amount);
             }
         }
         amount

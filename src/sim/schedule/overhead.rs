@@ -1,125 +1,92 @@
-//! The five policies against the optimum, and how their times fall as peers are added.
+//! Compares the time that each scheduling policy takes for one transfer with the optimal time.
 
 use rayon::prelude::*;
-use serde_json::{Value, json};
+use serde::Serialize;
 
+use super::by_policy::{ByPolicy, POLICY_COUNT, policy_names};
+use super::optimum;
+use super::options::Options;
 use super::sample::{Direction, Sampler};
-use super::{by_policy, mean, optimum, percent};
 use crate::policy::schedule::Policy;
-use crate::sim::report::{Plot, Report, Table};
+use crate::sim::report::{Table, percent};
+use crate::sim::stats::mean;
 
-/// Peers for each fragment needed.
-const SWEEP: [f64; 9] = [1.0, 1.05, 1.1, 1.15, 1.2, 1.3, 1.5, 1.75, 2.0];
-
-/// The hours that one transfer took.
-struct Times {
-    best: f64,
-    /// In the order of `Policy::NAMES`.
-    policies: Vec<f64>,
+/// How many hours one transfer took.
+pub struct RunTimes {
+    pub optimal: f64,
+    /// The times are in the order of `Policy::NAMES`.
+    pub policies: [f64; POLICY_COUNT],
 }
 
-/// Keeps the runs that every policy ends within the trace, so that all are scored on the same ones.
-fn measure(sampler: &Sampler, peers: usize, direction: Direction) -> Vec<Times> {
-    let run = |run| {
-        let transfer = sampler.transfer(run, peers, direction, sampler.period);
-        let policies = Policy::NAMES.iter().map(|(_, policy)| Some(transfer.time(*policy)? as f64));
-        Some(Times {
-            policies: policies.collect::<Option<_>>()?,
-            best: optimum::time(&transfer)? as f64,
-        })
+/// Times `--runs` transfers. It keeps only the runs that every policy ends within the trace, so
+/// that all policies are scored on the same ones.
+pub fn time_runs(sampler: &Sampler, peers: usize, direction: Direction) -> Vec<RunTimes> {
+    let time_run = |run| {
+        let transfer = sampler.draw_transfer(run, peers, direction, sampler.period);
+        let mut policies = [0.0; POLICY_COUNT];
+        for (hours, (_, policy)) in policies.iter_mut().zip(Policy::NAMES) {
+            *hours = transfer.time(policy)? as f64;
+        }
+        Some(RunTimes { optimal: optimum::time(&transfer)? as f64, policies })
     };
-    (0..sampler.options.runs).into_par_iter().filter_map(run).collect()
+    (0..sampler.options.runs).into_par_iter().filter_map(time_run).collect()
 }
 
-/// None if no run ends.
-pub fn compare(sampler: &Sampler, direction: Direction) -> Option<(Value, Table)> {
-    let options = sampler.options;
-    let runs =
-        Some(measure(sampler, options.peers.into(), direction)).filter(|runs| !runs.is_empty())?;
-    let best = mean(runs.iter().map(|run| run.best));
-    let hours = |policy: usize| mean(runs.iter().map(|run| run.policies[policy]));
-    let overhead =
-        |policy: usize| mean(runs.iter().map(|run| run.policies[policy] / run.best - 1.0));
-    let optimal =
-        |policy: usize| mean(runs.iter().map(|run| f64::from(run.policies[policy] == run.best)));
-    let json = json!({
-        "overhead": by_policy(overhead), "hours": by_policy(hours), "share_optimal": by_policy(optimal),
-        "optimal_hours": best, "runs": options.runs, "finished": runs.len(),
-    });
-    let name = match direction {
-        Direction::Upload => "Uploads to",
-        Direction::Download => "Downloads from",
-    };
-    let title = format!(
-        "{name} {} of {} peers: the optimum takes {best:.1} hours ({} of {} runs ended within the trace)",
-        options.needed,
-        options.peers,
-        runs.len(),
-        options.runs
-    );
-    let row = |(i, (name, _)): (usize, &(&str, Policy))| {
-        vec![
-            name.to_string(),
-            format!("{:.1}", hours(i)),
-            percent(overhead(i)),
-            percent(optimal(i)),
-        ]
-    };
-    let rows = Policy::NAMES.iter().enumerate().map(row).collect();
-    Some((
-        json,
-        Table { title, headings: vec!["policy", ">hours", ">overhead", ">optimal runs"], rows },
-    ))
+/// The policies against the optimum, averaged over the runs that ended.
+#[derive(Serialize)]
+pub struct Overhead {
+    /// The time beyond the optimum, as a share of the optimum.
+    overhead: ByPolicy,
+    hours: ByPolicy,
+    /// The share of the runs in which the policy matched the optimum.
+    share_optimal: ByPolicy,
+    optimal_hours: f64,
+    runs: u32,
+    /// How many of the runs ended within the trace.
+    finished: usize,
 }
 
-/// Upload time over the time to an ideal server, for growing numbers of peers.
-pub fn sweep(sampler: &Sampler, report: &mut Report) {
-    let needed = f64::from(sampler.options.needed);
-    let ideal = (needed / sampler.options.rate).ceil();
-    let mut sizes: Vec<usize> =
-        SWEEP.iter().map(|share| (share * needed).round() as usize).collect();
-    sizes.dedup();
-    let names = Policy::NAMES.iter().map(|(name, _)| *name).chain(["optimum"]);
-    let mut lines: Vec<(String, Vec<(f64, f64)>)> =
-        names.map(|name| (name.into(), Vec::new())).collect();
-    let (mut rows, mut points) = (Vec::new(), Vec::new());
-    for peers in sizes.into_iter().filter(|peers| *peers <= sampler.nodes.len()) {
-        let runs = measure(sampler, peers, Direction::Upload);
+impl Overhead {
+    /// Returns `None` if no run ends within the trace.
+    pub fn measure(sampler: &Sampler, direction: Direction) -> Option<Self> {
+        let runs = time_runs(sampler, sampler.options.peers.into(), direction);
         if runs.is_empty() {
-            continue;
+            return None;
         }
-        let ratio = |line: usize| {
-            mean(runs.iter().map(|run| run.policies.get(line).unwrap_or(&run.best) / ideal))
+        let mean_of = |figure: fn(f64, f64) -> f64| {
+            ByPolicy::from_fn(|policy| {
+                mean(runs.iter().map(|run| figure(run.policies[policy], run.optimal)))
+            })
         };
-        let mut row = vec![peers.to_string(), runs.len().to_string()];
-        for (index, (_, line)) in lines.iter_mut().enumerate() {
-            line.push((peers as f64, ratio(index)));
-            row.push(format!("{:.2}", ratio(index)));
-        }
-        rows.push(row);
-        let optimum = ratio(Policy::NAMES.len());
-        points
-            .push(json!({"peers": peers, "finished": runs.len(), "over_ideal": by_policy(ratio), "optimum": optimum}));
+        Some(Self {
+            overhead: mean_of(|hours, optimal| hours / optimal - 1.0),
+            hours: mean_of(|hours, _| hours),
+            share_optimal: mean_of(|hours, optimal| f64::from(hours == optimal)),
+            optimal_hours: mean(runs.iter().map(|run| run.optimal)),
+            runs: sampler.options.runs,
+            finished: runs.len(),
+        })
     }
-    let title = format!("Time to upload {needed} fragments, over the time to an ideal server");
-    let headings = vec![
-        ">peers",
-        ">runs ended",
-        ">least available",
-        ">random",
-        ">slowest",
-        ">last",
-        ">longest",
-        ">optimum",
-    ];
-    report.json["sweep"] = points.into();
-    report.tables.push(Table { title: title.clone(), headings, rows });
-    report.plots.push(Plot {
-        name: "schedule-peers",
-        title,
-        x: "peers",
-        y: "time / ideal time",
-        is_log_x: false,
-        lines,
-    });
+
+    pub fn table(&self, options: &Options, direction: Direction) -> Table {
+        let transfers = match direction {
+            Direction::Upload => "Uploads to",
+            Direction::Download => "Downloads from",
+        };
+        let title = format!(
+            "{transfers} {} of {} peers: the optimum takes {:.1} hours \
+             ({} of {} runs ended within the trace)",
+            options.needed, options.peers, self.optimal_hours, self.finished, self.runs
+        );
+        let rows = policy_names().enumerate().map(|(policy, name)| {
+            vec![
+                name.to_string(),
+                format!("{:.1}", self.hours[policy]),
+                percent(self.overhead[policy]),
+                percent(self.share_optimal[policy]),
+            ]
+        });
+        let headings = vec!["policy", ">hours", ">overhead", ">optimal runs"];
+        Table { title, headings, rows: rows.collect() }
+    }
 }

@@ -1,15 +1,26 @@
+//! Checks the optimal schedules against brute force and each other, and runs the whole experiment.
+
+use std::collections::BTreeSet;
+
 use clap::Parser;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha20Rng;
 
-use super::congestion::Group;
-use super::transfer::{FRAGMENT, Hours, Peer, Transfer};
-use super::*;
+use super::experiment::run;
+use super::group::Group;
+use super::optimum;
+use super::options::Options;
+use super::transfer::{FRAGMENT, OnlineHours, Peer, Transfer};
+use crate::policy::schedule::Policy;
+use crate::sim::links::Links;
+use crate::sim::report::Report;
+use crate::sim::trace::Trace;
 
 const HALF: u64 = FRAGMENT / 2;
 
+/// Makes a transfer over hours 1 to 7, from each peer's online hours and rate.
 fn transfer<'a>(
-    peers: impl Iterator<Item = (&'a Hours, u64)>,
+    peers: impl Iterator<Item = (&'a OnlineHours, u64)>,
     size: u64,
     rate: u64,
 ) -> Transfer<'a> {
@@ -17,24 +28,28 @@ fn transfer<'a>(
     Transfer { owner: None, peers, size, rate, start: 1, end: 8, window: 4, seed: 1 }
 }
 
-fn random_nodes(count: usize, chance: f64, rng: &mut ChaCha20Rng) -> Vec<Hours> {
-    (0..count).map(|_| Hours::new((0..8).map(|_| rng.random_bool(chance)))).collect()
+/// Makes nodes that are online in each of 8 hours with the given chance.
+fn random_nodes(count: usize, chance: f64, rng: &mut ChaCha20Rng) -> Vec<OnlineHours> {
+    (0..count).map(|_| OnlineHours::new((0..8).map(|_| rng.random_bool(chance)))).collect()
 }
 
-/// Follows every way of moving half fragments, hour by hour.
+/// Finds the best time by following every way of moving half fragments, hour by hour.
 fn brute_force(transfer: &Transfer) -> Option<usize> {
-    let mut states = std::collections::BTreeSet::from([vec![0; transfer.peers.len()]]);
+    // A state says how much each peer holds.
+    let mut states = BTreeSet::from([vec![0; transfer.peers.len()]]);
     for hour in transfer.start..transfer.end {
+        // Each way is a state, with how much the owner has sent in this hour to reach it.
         let mut ways: Vec<(Vec<u64>, u64)> = states.into_iter().map(|held| (held, 0)).collect();
-        for (index, peer) in
-            transfer.peers.iter().enumerate().filter(|(_, peer)| peer.hours.is_online(hour))
-        {
-            for (held, spent) in ways.clone() {
-                let most = peer.rate.min(FRAGMENT - held[index]).min(transfer.rate - spent);
-                for amount in [HALF, FRAGMENT].into_iter().filter(|amount| *amount <= most) {
+        for (index, peer) in transfer.peers.iter().enumerate() {
+            if !peer.hours.is_online(hour) {
+                continue;
+            }
+            for (held, sent) in ways.clone() {
+                let limit = peer.rate.min(FRAGMENT - held[index]).min(transfer.rate - sent);
+                for amount in [HALF, FRAGMENT].into_iter().filter(|amount| *amount <= limit) {
                     let mut held = held.clone();
                     held[index] += amount;
-                    ways.push((held, spent + amount));
+                    ways.push((held, sent + amount));
                 }
             }
         }
@@ -48,12 +63,14 @@ fn brute_force(transfer: &Transfer) -> Option<usize> {
 
 #[test]
 fn the_optimum_matches_brute_force_and_no_policy_beats_it() {
-    let (mut rng, mut losses) = (ChaCha20Rng::seed_from_u64(1), 0);
+    let mut rng = ChaCha20Rng::seed_from_u64(1);
+    let mut losses = 0;
     for case in 0..500 {
         let nodes = random_nodes(5, 0.4, &mut rng);
-        let (size, rate) = (rng.random_range(2..=5) * FRAGMENT, rng.random_range(1..=3) * HALF);
-        let transfer =
-            transfer(nodes.iter().map(|node| (node, rng.random_range(1..=2) * HALF)), size, rate);
+        let size = rng.random_range(2..=5) * FRAGMENT;
+        let rate = rng.random_range(1..=3) * HALF;
+        let peers = nodes.iter().map(|node| (node, rng.random_range(1..=2) * HALF));
+        let transfer = transfer(peers, size, rate);
         let best = optimum::time(&transfer);
         assert_eq!(best, brute_force(&transfer), "case {case}");
         for (_, policy) in Policy::NAMES {
@@ -64,16 +81,14 @@ fn the_optimum_matches_brute_force_and_no_policy_beats_it() {
     assert!(losses > 50, "the cases are too easy: {losses}");
 }
 
-fn group(nodes: &[Hours], size: u64, up: u64, down: u64) -> Group<'_> {
+/// Makes a group whose members all upload `size` units and have the same link.
+fn group(nodes: &[OnlineHours], size: u64, uplink: u64, downlink: u64) -> Group<'_> {
     let member = |owner: usize| {
-        let others = nodes
-            .iter()
-            .enumerate()
-            .filter(|(index, _)| *index != owner)
-            .map(|(_, node)| (node, down));
-        Transfer { owner: Some(&nodes[owner]), ..transfer(others, size, up) }
+        let others = (0..nodes.len()).filter(|index| *index != owner);
+        let peers = others.map(|index| (&nodes[index], downlink));
+        Transfer { owner: Some(&nodes[owner]), ..transfer(peers, size, uplink) }
     };
-    Group((0..nodes.len()).map(member).collect())
+    Group { transfers: (0..nodes.len()).map(member).collect() }
 }
 
 #[test]
@@ -84,7 +99,7 @@ fn with_wide_downlinks_the_programme_agrees_with_the_flows() {
         let group = group(&nodes, 2 * FRAGMENT, HALF, 9 * FRAGMENT);
         for hours in 1..=7 {
             let alone = group
-                .0
+                .transfers
                 .iter()
                 .all(|transfer| optimum::time(transfer).is_some_and(|time| time <= hours));
             assert_eq!(group.fits(hours), Ok(alone));
@@ -94,26 +109,25 @@ fn with_wide_downlinks_the_programme_agrees_with_the_flows() {
 
 #[test]
 fn narrow_downlinks_are_shared() {
-    let nodes = [(); 3].map(|()| Hours::new([true; 8].into_iter()));
+    let always_online = || OnlineHours::new([true; 8].into_iter());
+    let nodes = [always_online(), always_online(), always_online()];
     let group = group(&nodes, 2 * FRAGMENT, 2 * FRAGMENT, HALF);
-    assert_eq!((optimum::time(&group.0[0]), group.best_time(7)), (Some(2), Ok(4)));
+    assert_eq!((optimum::time(&group.transfers[0]), group.best_time(7)), (Some(2), Ok(4)));
     assert_eq!(group.times(Policy::Random).into_iter().max(), Some(Some(4)));
 }
 
+#[derive(Parser)]
+struct Command {
+    #[command(flatten)]
+    options: Options,
+}
+
+/// Runs the experiment with command-line `flags`, on a generated trace of 60 nodes.
 fn simulate(flags: &str, weeks: u32) -> Result<Report, String> {
-    #[derive(Parser)]
-    struct Command {
-        #[command(flatten)]
-        options: Options,
-    }
-    let command = Command::try_parse_from(["schedule"].into_iter().chain(flags.split(' ')))
-        .map_err(|e| e.to_string())?;
-    run(
-        &command.options,
-        &Trace::cut(&Trace::generate(60, weeks, 1), None, None)?,
-        &Links::default(),
-        1,
-    )
+    let arguments = ["schedule"].into_iter().chain(flags.split(' '));
+    let command = Command::try_parse_from(arguments).map_err(|error| error.to_string())?;
+    let trace = Trace::cut(&Trace::generate(60, weeks, 1), None, None)?;
+    run(&command.options, &trace, &Links::default(), 1)
 }
 
 #[test]

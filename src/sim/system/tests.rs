@@ -1,10 +1,17 @@
+//! Tests of the population, first-backup and estimate experiments.
+
 use clap::Parser;
 use serde_json::Value;
 
-use super::case::Home;
-use super::*;
-use crate::sim::links::Link;
-use crate::sim::trace::{Presence, WEEK};
+use super::case::{Case, Home};
+use super::experiment::run;
+use super::first_backup::{SendOrder, seconds_until_restorable};
+use super::grid::{Grid, STEPS_IN_WEEK};
+use super::options::Options;
+use super::{decide, estimates};
+use crate::sim::links::{Link, Links};
+use crate::sim::report::Report;
+use crate::sim::trace::{Presence, Trace, WEEK};
 
 #[derive(Parser)]
 struct Command {
@@ -12,6 +19,7 @@ struct Command {
     options: Options,
 }
 
+/// Runs the experiments with command-line `flags`.
 fn report(flags: &str, trace: &Trace) -> Result<Report, String> {
     let command =
         Command::try_parse_from(["system"].into_iter().chain(flags.split_whitespace())).unwrap();
@@ -41,7 +49,8 @@ fn adaptive_redundancy_stores_less_and_finishes_sooner() {
     let flags =
         "--experiment paper --peers 50 --k 8 --days 21 --lifetime-days 365 --response immediate";
     let json = report(flags, &generated()).unwrap().json;
-    let (adaptive, fixed) = (&json["paper"][0], &json["paper"][1]);
+    let adaptive = &json["paper"][0];
+    let fixed = &json["paper"][1];
     assert!(number(&adaptive["redundancy"]) < 0.7 * number(&fixed["redundancy"]), "{json}");
     assert!(
         number(&adaptive["backup_seconds_deciles"][1])
@@ -52,7 +61,8 @@ fn adaptive_redundancy_stores_less_and_finishes_sooner() {
 
 #[test]
 fn steady_peers_stop_at_the_least_safe_number() {
-    let flags = "--experiment paper --peers 20 --k 4 --days 3 --gigabytes 1 --lifetime-days 1000 --response immediate";
+    let flags = "--experiment paper --peers 20 --k 4 --days 3 --gigabytes 1 \
+                 --lifetime-days 1000 --response immediate";
     let json = report(flags, &always_on(1.0)).unwrap().json;
     assert_eq!(
         (number(&json["paper"][0]["redundancy"]), number(&json["paper"][1]["redundancy"])),
@@ -73,16 +83,20 @@ fn only_an_assisted_response_uses_the_server() {
 fn steady_holders_make_estimates_exact_and_k_first_saves_the_redundancy() {
     let grid = Grid::new(&always_on(2.0)).unwrap();
     let home = Home { node: 0, link: Link { up: 1e6, down: 1e8 }, availability: 1.0 };
-    let case =
-        Case { start: grid::STEPS_IN_WEEK, size: 1e10, k: 2, owner: home, holders: vec![home; 4] };
+    let case = Case {
+        start: STEPS_IN_WEEK,
+        backup_bytes: 1e10,
+        k: 2,
+        owner: home,
+        holders: vec![home; 4],
+    };
     let ratios = estimates::ratios(&case, &grid).unwrap();
     assert!(
         ratios.iter().zip([2.0, 1.0, 1.0, 1.0]).all(|(ratio, exact)| (ratio - exact).abs() < 1e-6),
         "{ratios:?}"
     );
-    let seconds =
-        |is_k_first| first::seconds_until_restorable(&case, &grid, is_k_first).unwrap().round();
-    assert_eq!((seconds(true), seconds(false)), (10_000.0, 19_750.0));
+    let seconds = |order| seconds_until_restorable(&case, &grid, order).unwrap().round();
+    assert_eq!((seconds(SendOrder::KFirst), seconds(SendOrder::OneByOne)), (10_000.0, 19_750.0));
 }
 
 #[test]

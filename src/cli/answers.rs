@@ -8,8 +8,8 @@ use crate::daemon::answers::{
 };
 use crate::daemon::wording;
 use crate::format::escape::shown;
-use crate::owner::GroupRow;
-use crate::owner::drill::Sample;
+use crate::owner::membership::GroupRow;
+use crate::owner::restore::Sample;
 use crate::words::{count, quoted, size, span};
 
 /// Only the code goes to standard output, so that it can be piped.

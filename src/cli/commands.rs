@@ -11,10 +11,10 @@ use super::{answers, input, plan, recovery, report, simulate, startup, status, s
 use crate::daemon::Failure;
 use crate::daemon::api::{DiskOptions, Request};
 use crate::daemon::doctor::DoctorReport;
-use crate::owner::CheckOptions;
 use crate::owner::backup::BackupOptions;
-use crate::owner::folders::FolderOptions;
-use crate::owner::prune::PruneOptions;
+use crate::owner::backup::FolderOptions;
+use crate::owner::maintenance::CheckOptions;
+use crate::owner::maintenance::PruneOptions;
 use crate::owner::status::Status;
 use crate::policy::retention::Rules;
 use crate::store::home::Paths;

@@ -15,7 +15,7 @@ use crate::format::code::{CodeError, Contact};
 use crate::format::encoding;
 use crate::format::escape::shown_path;
 use crate::format::phrase::{Phrase, PhraseError};
-use crate::owner::remote::Start;
+use crate::owner::download::Start;
 use crate::store::home::Paths;
 use crate::sys;
 

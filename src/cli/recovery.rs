@@ -17,7 +17,7 @@ use crate::daemon::answers::{Location, OwnPhrase};
 use crate::daemon::api::Request;
 use crate::daemon::{Failure, FailureKind, setup};
 use crate::format::escape::shown_path;
-use crate::owner::restore::{RestoreOptions, library::SnapshotReader};
+use crate::owner::restore::{RestoreOptions, SnapshotReader};
 use crate::store::scratch::Scratch;
 use crate::sys;
 

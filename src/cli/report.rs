@@ -11,12 +11,12 @@ use super::status;
 use crate::daemon::doctor::{DoctorReport, Outcome};
 use crate::daemon::wording;
 use crate::owner::backup::BackupReport;
-use crate::owner::browse::EntryRow;
+use crate::owner::maintenance::{CheckOptions, CheckReport};
+use crate::owner::maintenance::{PruneReport, RemovedSnapshot};
 use crate::owner::progress::Problems;
-use crate::owner::prune::PruneReport;
+use crate::owner::restore::EntryRow;
 use crate::owner::restore::RestoreReport;
 use crate::owner::status::{FolderState, SnapshotRow};
-use crate::owner::{CheckOptions, CheckReport};
 use crate::words::{count, local_time, short_id, size, span};
 
 /// Writes one line for each problem, starting with `prefix`.
@@ -94,16 +94,29 @@ pub fn snapshots(rows: &[SnapshotRow]) {
     if rows.is_empty() {
         return say!("No snapshots.");
     }
-    let cells = |row: &SnapshotRow| {
-        vec![
-            row.id.clone(),
-            local_time(&row.time),
-            format!("{}{}", row.folder, wording::snapshot_marks(row)),
-            size(row.data_bytes),
-            row.files.to_string(),
-        ]
-    };
-    output::table(&["ID", "TIME", "FOLDER", ">SIZE", ">FILES"], 3, rows.iter().map(cells));
+    output::table(&SNAPSHOT_COLUMNS, 3, rows.iter().map(snapshot_cells));
+}
+
+const SNAPSHOT_COLUMNS: [&str; 5] = ["ID", "TIME", "FOLDER", ">SIZE", ">FILES"];
+
+fn snapshot_cells(row: &SnapshotRow) -> Vec<String> {
+    vec![
+        row.id.clone(),
+        local_time(&row.time),
+        format!("{}{}", row.folder, wording::snapshot_marks(row)),
+        size(row.data_bytes),
+        row.files.to_string(),
+    ]
+}
+
+/// The snapshots of a deletion plan, under a heading for each reason.
+fn removed_snapshots(removed: &[RemovedSnapshot]) {
+    for same in removed.chunk_by(|a, b| a.reason == b.reason) {
+        if let Some(reason) = same[0].reason {
+            say!("Each of these goes because {reason}:");
+        }
+        output::table(&SNAPSHOT_COLUMNS, 3, same.iter().map(|row| snapshot_cells(&row.snapshot)));
+    }
 }
 
 /// Prints the rows of `diff`, `find` or `ls`. Which fields a row has shows which command made it.
@@ -165,9 +178,7 @@ pub fn check(report: &CheckReport, options: &CheckOptions) {
 }
 
 pub fn prune(report: &PruneReport) {
-    if !report.removed.is_empty() {
-        snapshots(&report.removed);
-    }
+    removed_snapshots(&report.removed);
     let removed = count(report.removed.len(), "snapshot");
     let freed = size(report.freed_bytes);
     if report.dry_run {

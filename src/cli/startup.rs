@@ -10,7 +10,7 @@ use super::session::Session;
 use crate::daemon::answers::{DaemonStarted, Initialized};
 use crate::daemon::{Failure, Node, run, setup};
 use crate::format::escape::shown_path;
-use crate::owner::{self, folders::FolderOptions};
+use crate::owner::{self, backup::FolderOptions};
 use crate::store::home::Me;
 use crate::sys;
 
@@ -87,7 +87,7 @@ async fn add_new_folders(node: &Node, paths: Vec<PathBuf>) -> Result<(), Failure
     for path in paths {
         let is_new = node.home.folders.get().folders.iter().all(|folder| folder.path != path);
         if is_new {
-            node.owner.add_folder(FolderOptions { path, ..FolderOptions::default() }).await?;
+            node.owner.folders.add(FolderOptions { path, ..FolderOptions::default() }).await?;
         }
     }
     Ok(())
@@ -95,7 +95,7 @@ async fn add_new_folders(node: &Node, paths: Vec<PathBuf>) -> Result<(), Failure
 
 /// Says that the daemon is running, and where.
 fn announce(session: &Session, node: &Node) {
-    let contact = node.owner.contact();
+    let contact = node.owner.links.own_contact();
     let name = &node.home.me.name;
     let addresses: Vec<String> = contact.addresses.iter().map(ToString::to_string).collect();
     tracing::info!("{name} is running, at {}", addresses.join(" "));

@@ -14,7 +14,7 @@ use crate::daemon::answers::{Completions, Dashboard, Location, ServiceRemoved, S
 use crate::daemon::api::{self, Request};
 use crate::daemon::{Failure, FailureKind, control, setup};
 use crate::format::escape::shown_path;
-use crate::owner::folders::FolderOptions;
+use crate::owner::backup::FolderOptions;
 use crate::owner::status::Status;
 use crate::store::home::Paths;
 use crate::sys::{self, service};

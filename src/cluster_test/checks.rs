@@ -123,8 +123,9 @@ impl Judge {
         let mut believable = self.holdings(world);
         believable.extend(self.destroyed.values().filter(|_| !strictly).cloned());
         let owner = world.node(world.owner).map(|node| node.owner.clone());
-        let current = owner.as_ref().map(|owner| owner.needs_by_snapshot()).unwrap_or_default();
-        for row in owner.iter().flat_map(|owner| owner.snapshots(false)) {
+        let current =
+            owner.as_ref().map(|owner| owner.reporter.packs_by_snapshot()).unwrap_or_default();
+        for row in owner.iter().flat_map(|owner| owner.reporter.snapshots(false)) {
             let needs = current[&row.id].clone();
             assert!(
                 can_restore(&believable, &row.id, &needs),
@@ -142,11 +143,13 @@ impl Judge {
         }
         for folder in owner
             .iter()
-            .flat_map(|owner| owner.status().folders)
+            .flat_map(|owner| owner.reporter.status().folders)
             .filter(|folder| folder.state == FolderState::Safe)
         {
-            let (id, limit) =
-                (folder.snapshot.unwrap(), owner.as_ref().unwrap().home.settings().thresholds);
+            let (id, limit) = (
+                folder.snapshot.unwrap(),
+                world.node(world.owner).unwrap().home.settings().thresholds,
+            );
             let death = crate::policy::health::death_within(limit.restore_delay, limit.lifetime);
             for pack in &current[&id] {
                 let is_safe = |(k, rows): (&u8, &BTreeSet<u8>)| {
@@ -239,7 +242,8 @@ pub fn read_back(root: &Path) -> BTreeMap<String, Vec<u8>> {
     files
 }
 
-/// Each file is as it was at some moment of the scan, and none is missing that was there throughout.
+/// Each file is as it was at some moment of the scan, and none is missing that was there
+/// throughout.
 fn compare(root: &Path, folder: &Folder, seen_at: usize, may_lack: bool) {
     let (files, began) = (read_back(root), root.metadata().unwrap().mtime() as usize);
     let states: Vec<_> =

@@ -3,12 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind};
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
 use crate::format::tree::{Entry, EntryKind};
-use crate::sys::{Source, SourceFile, Sources, Stat};
+use crate::sys::{OnChange, Source, SourceFile, Sources, Stat, Watch};
 
 /// Each file's bytes, and the number of the state that wrote them.
 pub type Tree = BTreeMap<String, (Arc<Vec<u8>>, usize)>;
@@ -19,6 +19,7 @@ type Meddler = Box<dyn FnMut(&Folder, &str, &str) + Send>;
 pub struct Folder {
     states: Arc<Mutex<Vec<Tree>>>,
     meddler: Arc<Mutex<Option<Meddler>>>,
+    watchers: Arc<Mutex<Vec<Weak<OnChange>>>>,
 }
 
 impl Folder {
@@ -42,6 +43,16 @@ impl Folder {
             None => tree.remove(path),
         };
         self.states.lock().push(tree);
+        self.watchers
+            .lock()
+            .retain(|watcher| watcher.upgrade().inspect(|notify| notify()).is_some());
+    }
+
+    /// Calls `on_change` after every change, until the result is dropped.
+    pub fn watch(&self, on_change: OnChange) -> Watch {
+        let watcher = Arc::new(on_change);
+        self.watchers.lock().push(Arc::downgrade(&watcher));
+        Box::new(watcher)
     }
 
     pub fn meddle(&self, meddler: impl FnMut(&Folder, &str, &str) + Send + 'static) {

@@ -14,14 +14,15 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::disk::{MemoryDisk, Platter};
 use super::folder::Folder;
+use super::host::{HookLog, SimulatedHost};
 use super::network::{Socket, Wires};
 use crate::daemon::{Failure, Node, api::Request, setup};
 use crate::format::code::Contact;
 use crate::format::{Installation, keys::Keys, phrase::Phrase};
 use crate::net::Transport;
-use crate::owner::folders::FolderOptions;
+use crate::owner::backup::FolderOptions;
+use crate::owner::download::{Reader, Remote, Start};
 use crate::owner::progress::Progress;
-use crate::owner::remote::{Reader, Remote, Start};
 use crate::owner::restore::{self, RestoreOptions, RestoreReport};
 use crate::store::disk::{Disk, OsDisk};
 use crate::store::env::{Env, Sizes};
@@ -30,6 +31,8 @@ use crate::store::settings::Settings;
 
 /// Small, so that a few kilobytes make many packs.
 const SIZES: Sizes = Sizes { chunk: 1024, directory_chunk: 256, pack: 8192 };
+/// Stories last for weeks, so polling every few seconds would take most of their real time.
+const POLL_INTERVAL: Duration = Duration::from_secs(600);
 pub const HOUR: Duration = Duration::from_secs(3600);
 
 pub struct Machine {
@@ -49,6 +52,7 @@ pub struct World {
     /// The machine that owns the folder now.
     pub owner: usize,
     pub folder: Folder,
+    pub hooks: HookLog,
     pub phrase: Phrase,
     settings: String,
     pub began: Instant,
@@ -73,6 +77,7 @@ impl World {
             machines: Vec::new(),
             owner: 0,
             folder: Folder::default(),
+            hooks: HookLog::default(),
             phrase: phrase.clone(),
             settings,
             began: Instant::now(),
@@ -94,6 +99,12 @@ impl World {
     fn env(&mut self, disk: Arc<dyn Disk>, clock_error: Arc<AtomicI64>) -> Arc<Env> {
         let began = self.began;
         Arc::new(Env {
+            host: Arc::new(SimulatedHost::new(
+                disk.clone(),
+                self.folder.clone(),
+                self.hooks.clone(),
+            )),
+            poll_interval: POLL_INTERVAL,
             disk,
             sources: Arc::new(self.folder.clone()),
             wall_clock: Box::new(move || {

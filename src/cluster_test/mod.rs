@@ -7,6 +7,7 @@ mod checks;
 mod disk;
 mod faulty;
 mod folder;
+mod host;
 mod machine;
 mod network;
 mod scenes;

@@ -11,9 +11,9 @@ use super::disk::Lie;
 use super::machine::{HOUR, World, paths};
 use crate::daemon::api::Request;
 use crate::format::seeded_bytes;
-use crate::owner::CheckOptions;
 use crate::owner::backup::BackupOptions;
-use crate::owner::prune::PruneOptions;
+use crate::owner::maintenance::CheckOptions;
+use crate::owner::maintenance::PruneOptions;
 use crate::owner::status::FolderState;
 use crate::policy::retention::Rules;
 
@@ -278,14 +278,14 @@ impl Story {
                 }),
             )
             .await;
-        let left = node.owner.snapshots(true);
+        let left = node.owner.reporter.snapshots(true);
         let removed = self.judge.promises.keys().filter(|id| left.iter().all(|row| row.id != **id));
         assert!(
             left.len()
                 >= self
                     .judge
                     .binding()
-                    .filter(|(id, _)| node.owner.needs_by_snapshot().contains_key(*id))
+                    .filter(|(id, _)| node.owner.reporter.packs_by_snapshot().contains_key(*id))
                     .count()
                     .min(last as usize)
         );
@@ -347,6 +347,7 @@ impl Story {
                 .node(owner)
                 .unwrap()
                 .owner
+                .reporter
                 .status()
                 .peers
                 .iter()
@@ -358,7 +359,7 @@ impl Story {
         }
         self.world.pass(4 * HOUR).await;
         // Only the user can say that a silent friend with part of the history will not come back.
-        let warnings = self.world.node(owner).unwrap().owner.status().warnings.concat();
+        let warnings = self.world.node(owner).unwrap().owner.reporter.status().warnings.concat();
         let dead = self
             .world
             .machines
@@ -373,7 +374,7 @@ impl Story {
             self.world.pass(HOUR).await;
         }
         let folder =
-            crate::owner::folders::FolderOptions { path: "/data".into(), ..Default::default() };
+            crate::owner::backup::FolderOptions { path: "/data".into(), ..Default::default() };
         let check = Request::Check(CheckOptions { read_data: true, repair: true });
         for request in [
             Request::FolderAdd(folder),
@@ -393,7 +394,7 @@ impl Story {
             );
         }
         let node = self.world.node(owner).unwrap();
-        let folder = node.owner.status().folders.remove(0);
+        let folder = node.owner.reporter.status().folders.remove(0);
         self.note(format!("in the end: {folder:?}"));
         assert_eq!(
             folder.state,
@@ -402,7 +403,7 @@ impl Story {
         );
         self.judge.check_status(&self.world, true);
 
-        let (listed, reader) = (node.owner.snapshots(false), self.world.reader(None));
+        let (listed, reader) = (node.owner.reporter.snapshots(false), self.world.reader(None));
         let from = *self
             .holders()
             .iter()

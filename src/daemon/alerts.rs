@@ -10,7 +10,6 @@ use std::time::Duration;
 use serde::Serialize;
 
 use super::Node;
-use crate::owner::hooks;
 use crate::owner::status::{FolderState, FolderStatus};
 use crate::store::notes::{Alert, Watch};
 use crate::words;
@@ -60,7 +59,10 @@ impl Node {
     pub(super) async fn keep_alerting(self: Arc<Self>) {
         loop {
             let settings = self.home.settings();
-            self.owner.nap(&settings, settings.probe_interval.min(MAX_CHECK_INTERVAL)).await;
+            self.owner
+                .state
+                .sleep_under(&settings, settings.probe_interval.min(MAX_CHECK_INTERVAL))
+                .await;
             let hooks = &self.home.settings().hooks;
             if hooks.on_alert.is_some() || hooks.webhook.is_some() {
                 self.alert_on_changes().await;
@@ -71,7 +73,7 @@ impl Node {
     async fn alert_on_changes(&self) {
         let before = self.home.notes.get();
         let mut watches = BTreeMap::new();
-        for folder in self.owner.status().folders {
+        for folder in self.owner.reporter.status().folders {
             let mut watch = match before.watch.get(&folder.name) {
                 Some(watch) => watch.clone(),
                 None => Watch { since: self.home.env.now(), ..Watch::default() },
@@ -100,8 +102,9 @@ impl Node {
             watch.since = last_read.unwrap_or(watch.since);
         }
         let age = self.home.env.now().saturating_sub(watch.since).max(0) as f64;
-        let has_lost_safety =
-            || watch.snapshot.as_ref().is_some_and(|id| self.owner.is_safe(id) == Some(false));
+        let has_lost_safety = || {
+            watch.snapshot.as_ref().is_some_and(|id| self.owner.reporter.is_safe(id) == Some(false))
+        };
         let next = folder.advice.as_ref().map(|advice| format!(": {advice}")).unwrap_or_default();
         if folder.state == FolderState::Damaged || (!is_safe && has_lost_safety()) {
             Some((Alert::Unsafe, format!("{name} is no longer safe{next}")))
@@ -152,7 +155,7 @@ impl Node {
                 ("MESSAGE", OsStr::new(message)),
             ];
             let timeout = settings.hooks.timeout.min(COMMAND_TIMEOUT);
-            match hooks::run(command, &variables, timeout).await {
+            match self.home.env.host.run_hook(command, &variables, timeout).await {
                 Ok(()) => *last_to_command = alert,
                 Err(error) => tracing::warn!("the `on_alert` hook {error}"),
             }

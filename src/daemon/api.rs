@@ -9,10 +9,10 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{Failure, FailureKind};
-use crate::owner::CheckOptions;
 use crate::owner::backup::BackupOptions;
-use crate::owner::folders::FolderOptions;
-use crate::owner::prune::PruneOptions;
+use crate::owner::backup::FolderOptions;
+use crate::owner::maintenance::CheckOptions;
+use crate::owner::maintenance::PruneOptions;
 use crate::owner::restore::RestoreOptions;
 
 /// Each variant names the type of its answer, which is in `answers` or else in `owner`.

@@ -33,11 +33,11 @@ impl Node {
             reloaded.clone()?;
         }
         let owner = &self.owner;
-        owner.end_pause_if_due();
+        owner.pause.resume_if_due();
         let answer = match request {
             Request::Status => to_value(self.status().await),
             Request::Contact => to_value(self.own_contact()),
-            Request::RecordedUptime => to_value(owner.recorded_uptime()),
+            Request::RecordedUptime => to_value(owner.reporter.recorded_uptime()),
             Request::Web => to_value(self.dashboard_address().await?),
             Request::Sheet => to_value(self.recovery_sheet()),
             Request::Doctor => to_value(self.doctor(reloaded.err(), progress).await),
@@ -47,55 +47,62 @@ impl Node {
             Request::FriendQuota { name, quota } => to_value(self.set_quota(&name, quota).await?),
             Request::FriendRemove { name, now } => to_value(self.remove_friend(&name, now).await?),
             Request::FriendGuardian { name, guardian } => {
-                let friend = owner.set_guardian(&owner.friend(&name)?, guardian).await?;
+                let friend = owner.set_guardian(&owner.membership.named(&name)?, guardian).await?;
                 to_value(GuardianSet { name: friend.name, guardian })
             }
             Request::DiskAdd(options) => to_value(self.add_disk(options).await?),
             Request::GroupInvite { quota } => to_value(self.invite_group(quota).await?),
-            Request::GroupList => to_value(owner.groups()),
-            Request::GroupRetire => to_value(owner.retire_code().await?),
+            Request::GroupList => to_value(owner.groups.list()),
+            Request::GroupRetire => to_value(owner.groups.retire_code().await?),
             Request::GroupLeave { founder } => {
-                to_value(owner.leave_group(founder.as_deref()).await?)
+                to_value(owner.groups.leave(founder.as_deref()).await?)
             }
             Request::HostingPurge { name } => to_value(self.purge(name.as_deref()).await?),
             Request::HostingReset => to_value(self.reset_store()?),
 
             Request::FolderAdd(options) => {
-                to_value(FolderRow::from(&owner.add_folder(options).await?))
+                to_value(FolderRow::from(&owner.folders.add(options).await?))
             }
             Request::FolderList => to_value(self.folder_rows()),
             Request::FolderRemove { name } => to_value(self.remove_folder(name).await?),
-            Request::Backup(options) => to_value(owner.backup(&options, progress).await?),
+            Request::Backup(options) => to_value(owner.backup.run(&options, progress).await?),
             Request::Pause { time } => to_value(self.pause(time).await?),
-            Request::Resume => to_value(Resumed { paused: owner.pause(None).await? }),
+            Request::Resume => {
+                owner.pause.resume().await?;
+                to_value(Resumed { paused: false })
+            }
 
-            Request::Snapshots { all } => to_value(owner.snapshots(all)),
-            Request::Ls { snapshot, folder, path, recursive } => {
-                to_value(owner.ls(snapshot.as_deref(), folder.as_deref(), path, recursive).await?)
-            }
-            Request::Diff { old, new, folder } => {
-                to_value(owner.diff(old.as_deref(), new.as_deref(), folder.as_deref()).await?)
-            }
+            Request::Snapshots { all } => to_value(owner.reporter.snapshots(all)),
+            Request::Ls { snapshot, folder, path, recursive } => to_value(
+                owner.browser.ls(snapshot.as_deref(), folder.as_deref(), path, recursive).await?,
+            ),
+            Request::Diff { old, new, folder } => to_value(
+                owner.browser.diff(old.as_deref(), new.as_deref(), folder.as_deref()).await?,
+            ),
             Request::Find { pattern, snapshot, folder } => {
-                to_value(owner.find(pattern, snapshot.as_deref(), folder.as_deref()).await?)
+                to_value(owner.browser.find(pattern, snapshot.as_deref(), folder.as_deref()).await?)
             }
-            Request::Restore(options) => to_value(owner.restore(&options, progress).await?),
-            Request::Drill { wait } => to_value(owner.drill(wait, progress).await?),
-            Request::Lend { dir } => to_value(owner.lend(sys::path_from(&dir)).await?),
+            Request::Restore(options) => {
+                to_value(owner.restorer.restore(&options, progress).await?)
+            }
+            Request::Drill { wait } => to_value(owner.drills.drill(wait, progress).await?),
+            Request::Lend { dir } => {
+                to_value(owner.restorer.export_catalog(sys::path_from(&dir)).await?)
+            }
             Request::CatchUp => to_value(self.catch_up().await),
 
-            Request::Check(options) => to_value(owner.check(&options, progress).await?),
-            Request::Forget { ids, dry_run } => to_value(owner.forget(&ids, dry_run).await?),
-            Request::Prune(options) => to_value(owner.prune(&options, progress).await?),
+            Request::Check(options) => to_value(owner.checker.check(&options, progress).await?),
+            Request::Forget { ids, dry_run } => to_value(owner.pruner.forget(&ids, dry_run).await?),
+            Request::Prune(options) => to_value(owner.pruner.prune(&options, progress).await?),
             Request::Undelete { wait } => {
-                to_value(Undeleted { snapshots: owner.undelete(wait, progress).await? })
+                to_value(Undeleted { snapshots: owner.merger.undelete(wait, progress).await? })
             }
         };
         Ok(answer?)
     }
 
     fn own_contact(&self) -> OwnContact {
-        let contact = self.owner.contact();
+        let contact = self.owner.links.own_contact();
         OwnContact {
             contact: contact.code(),
             peer_id: contact.installation.peer_id_text(),
@@ -123,13 +130,13 @@ impl Node {
 
     async fn invite(&self, quota: Option<u64>, valid_for: Duration) -> Result<Invited, Failure> {
         let quota_bytes = quota.unwrap_or_else(|| self.default_quota());
-        let code = self.owner.invite(quota_bytes, valid_for).await?;
+        let code = self.owner.membership.invite(quota_bytes, valid_for).await?;
         let valid_seconds = Some(valid_for.as_secs());
         Ok(Invited { code, quota_bytes, valid_seconds, daemon: self.is_daemon })
     }
 
     async fn invite_group(&self, quota: Option<u64>) -> Result<Invited, Failure> {
-        let (code, quota_bytes) = self.owner.invite_group(quota, self.default_quota()).await?;
+        let (code, quota_bytes) = self.owner.groups.invite(quota, self.default_quota()).await?;
         Ok(Invited { code, quota_bytes, valid_seconds: None, daemon: self.is_daemon })
     }
 
@@ -142,26 +149,27 @@ impl Node {
             let with = JoinedWith::Group { members: group.members };
             return Ok(Joined { name: group.founder, quota_bytes: quota, daemon, with });
         }
-        let (friend, offers_bytes) = self.owner.join(invite, quota).await?;
+        let (friend, offers_bytes) = self.owner.membership.join(invite, quota).await?;
         let peer_id = friend.contact.installation.peer_id_text();
         let with = JoinedWith::Friend { peer_id, offers_bytes };
         Ok(Joined { name: friend.name, quota_bytes: friend.offered, daemon, with })
     }
 
     async fn set_quota(&self, name: &str, quota_bytes: u64) -> Result<QuotaSet, Failure> {
-        let friend = self.owner.friend(name)?;
+        let friend = self.owner.membership.named(name)?;
         let hosted_bytes = if friend.kind().stores_data_here() {
             self.holder.handler.fragment_usage(friend.identity).await?.0
         } else {
             0
         };
-        let friend = self.owner.set_quota(&friend, quota_bytes, hosted_bytes).await?;
+        let friend = self.owner.membership.set_quota(&friend, quota_bytes, hosted_bytes).await?;
         let grace_seconds = self.seconds_until(friend.evict_at);
         Ok(QuotaSet { name: friend.name, quota_bytes, hosted_bytes, grace_seconds })
     }
 
     async fn remove_friend(&self, name: &str, now: bool) -> Result<FriendRemoved, Failure> {
-        let friend = self.owner.remove_friend(&self.owner.friend(name)?, now).await?;
+        let friend =
+            self.owner.membership.start_removal(&self.owner.membership.named(name)?, now).await?;
         let removed = self.try_to_forget(&friend).await?;
         let grace_seconds = self.seconds_until(friend.evict_at);
         Ok(FriendRemoved { name: friend.name, removed, grace_seconds })
@@ -175,7 +183,7 @@ impl Node {
     async fn add_disk(&self, options: DiskOptions) -> Result<DiskAdded, Failure> {
         let DiskOptions { path, name, quota, off_site } = options;
         let shown = shown_path(&path);
-        let disk = self.owner.add_disk(path, name, quota, off_site).await?;
+        let disk = self.owner.membership.add_disk(path, name, quota, off_site).await?;
         Ok(DiskAdded { name: disk.name, path: shown, off_site })
     }
 
@@ -183,7 +191,7 @@ impl Node {
     /// name is a disk's, it ends the delay for our own data on that disk.
     async fn purge(&self, name: Option<&str>) -> Result<Purged, Failure> {
         let friends = match name {
-            Some(name) => vec![self.owner.friend(name)?],
+            Some(name) => vec![self.owner.membership.named(name)?],
             None => {
                 let list = self.home.friends.get();
                 let hosted = list.friends.iter().filter(|friend| friend.kind().stores_data_here());
@@ -192,7 +200,7 @@ impl Node {
         };
         let mut freed_bytes = 0;
         for friend in friends {
-            freed_bytes += match self.owner.disk_handler(friend.slot) {
+            freed_bytes += match self.owner.links.local_handler(friend.slot) {
                 Some(handler) => handler.purge(self.home.me.keys.identity(), true).await?,
                 None => self.holder.handler.purge(friend.identity, true).await?,
             };
@@ -210,18 +218,18 @@ impl Node {
     }
 
     async fn remove_folder(&self, name: String) -> Result<FolderRemoved, Failure> {
-        let snapshot_count = self.owner.remove_folder(name.clone()).await?;
+        let snapshot_count = self.owner.folders.remove(name.clone()).await?;
         Ok(FolderRemoved { name, snapshot_count })
     }
 
     async fn pause(&self, time: Option<Duration>) -> Result<Paused, Failure> {
-        let paused = self.owner.pause(Some(time)).await?;
-        Ok(Paused { paused, seconds: time.map(|time| time.as_secs_f64()) })
+        self.owner.pause.pause(time).await?;
+        Ok(Paused { paused: true, seconds: time.map(|time| time.as_secs_f64()) })
     }
 
     async fn catch_up(&self) -> Recovered {
-        let complete = self.owner.catch_up().await;
-        let snapshot_count = self.owner.snapshots(true).len();
+        let complete = self.owner.merger.catch_up().await;
+        let snapshot_count = self.owner.reporter.snapshots(true).len();
         Recovered { complete, snapshot_count, status: self.status().await }
     }
 }

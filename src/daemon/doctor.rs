@@ -85,7 +85,7 @@ impl Node {
         progress: &Progress,
     ) -> DoctorReport {
         progress.begin("Calling friends", 0);
-        self.owner.call_all().await;
+        self.owner.state.sync_all().await;
         let status = self.status().await;
         let mut checks = vec![
             match settings_error {

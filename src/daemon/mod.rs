@@ -2,7 +2,8 @@
 //!
 //! A command becomes an `api::Request`, travels over the socket in `control`, and is carried out
 //! in `dispatch`. It ends in one of the types in `answers`, or in a [`Failure`]. The terminal and
-//! the dashboard both describe those answers with the sentences in `wording`.
+//! the dashboard both describe those answers with the sentences in `wording`. What a node
+//! does unasked is listed in `tasks`.
 
 mod alerts;
 pub mod answers;
@@ -12,11 +13,13 @@ mod dispatch;
 pub mod doctor;
 mod failure;
 pub mod lock;
+mod loopback;
+mod neighbours;
 mod node;
-mod peer_kind;
 pub mod run;
 pub mod setup;
 mod sheet;
+mod tasks;
 pub mod wording;
 
 pub use failure::{Failure, FailureKind};

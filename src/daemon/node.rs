@@ -1,19 +1,21 @@
-//! A node: an owner and a holder over one home and one transport.
+//! A node: an owner and a holder over one home and one transport, and the work that needs both.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Weak};
+use std::io;
+use std::sync::Arc;
 
 use parking_lot::Mutex;
-use tokio::sync::{mpsc, watch};
-use tokio::task::JoinSet;
-use tokio_util::compat::TokioAsyncReadCompatExt;
+use tokio::sync::watch;
+use tokio::time::sleep;
 
-use super::Failure;
-use crate::format::{Identity, code::Contact};
+use super::{Failure, neighbours};
+use crate::format::Identity;
+use crate::format::code::Contact;
 use crate::holder::Holder;
-use crate::net::handle::Event;
-use crate::net::{NetError, Stream, Transport, limit::Limits};
-use crate::owner::{Owner, status::Status};
+use crate::net::Transport;
+use crate::net::limit::Limits;
+use crate::owner::Owner;
+use crate::owner::status::Status;
 use crate::store::fragment_store::FragmentStore;
 use crate::store::friends::Friend;
 use crate::store::home::Home;
@@ -25,7 +27,7 @@ pub struct Node {
     pub owner: Arc<Owner>,
     pub holder: Arc<Holder>,
     pub is_daemon: bool,
-    /// Its address, or why there is none, once that is known.
+    /// The dashboard's address, or why there is none, once that is known.
     pub dashboard: watch::Sender<Option<Result<String, Failure>>>,
     pub(super) transport: Arc<dyn Transport>,
     /// Why `config.toml`, as it is now, is not in force.
@@ -42,7 +44,7 @@ impl Node {
     ) -> Result<Arc<Self>, Failure> {
         let limits = Limits::of(&home);
         let owner = Owner::open(home.clone(), transport.clone(), limits.clone(), stats, is_daemon)?;
-        // Trouble with the store must not keep this node's own user from backing up or restoring.
+        // Trouble with friends' data must not keep our own user from backing up or restoring.
         let store = FragmentStore::of_home(&home).unwrap_or_else(|error| {
             tracing::warn!("friends' data cannot be kept: {error}");
             FragmentStore::expected(
@@ -53,7 +55,9 @@ impl Node {
         });
         let listener = Arc::downgrade(&owner);
         let heard_from = move |slot| {
-            Weak::upgrade(&listener).into_iter().for_each(|owner| owner.heard_from(slot))
+            if let Some(owner) = listener.upgrade() {
+                owner.prober.heard_from(slot);
+            }
         };
         let holder = Holder::new(home.clone(), store, transport.clone(), limits, heard_from);
         Ok(Arc::new(Self {
@@ -67,40 +71,31 @@ impl Node {
         }))
     }
 
-    /// Runs until dropped.
-    pub async fn run(self: Arc<Self>, mut events: mpsc::Receiver<Event>) {
-        // The holder bounds how many of these there are.
-        let (mut parts, mut serving) = (JoinSet::new(), JoinSet::new());
-        parts.spawn(self.owner.clone().run());
-        if self.is_daemon {
-            let reaching_self =
-                Arc::new(Loopback { node: Arc::downgrade(&self), serving: Mutex::default() });
-            parts.spawn(self.owner.clone().guard(self.holder.handler.clone(), reaching_self));
-            parts.spawn(self.holder.clone().keep_house());
-            parts.spawn(self.clone().see_friends_off());
-        }
-        loop {
-            tokio::select! {
-                biased;
-                ended = parts.join_next() => {
-                    if let Some(Err(error)) = ended.filter(|ended| ended.as_ref().is_err_and(tokio::task::JoinError::is_panic)) {
-                        std::panic::resume_unwind(error.into_panic());
-                    }
-                    return;
+    /// The owner's status, with what this node stores for others added.
+    pub async fn status(&self) -> Status {
+        let list = self.home.friends.get();
+        let mut status = self.owner.reporter.status();
+        let mut problem = None;
+        for peer in &mut status.peers {
+            let hosted = list.named(&peer.name).filter(|friend| friend.kind().stores_data_here());
+            let Some(friend) = hosted else { continue };
+            match self.holder.handler.usage(friend.identity).await {
+                Ok((used, deleted)) => {
+                    peer.hosted_bytes = used;
+                    peer.hosted_deleted_bytes = deleted;
                 }
-                Some(_) = serving.join_next() => {}
-                Some(event) = events.recv() => match event {
-                    Event::Stream(from, stream) => drop(self.holder.accept(from, stream).map(|serve| serving.spawn(serve))),
-                    Event::Moved => self.owner.moved(),
-                    Event::Changed(peer) => self.owner.check_on(peer),
-                },
+                Err(error) => problem = Some(format!("friends' data is not being served: {error}")),
             }
         }
+        status.warnings.extend(problem);
+        status.warnings.extend(self.settings_error.lock().as_ref().map(settings_warning));
+        status
     }
 
-    async fn see_friends_off(self: Arc<Self>) {
+    /// The task that forgets each holder that the user is removing, once that may be done.
+    pub(super) async fn finish_removals(self: Arc<Self>) {
         loop {
-            tokio::time::sleep(self.home.settings().probe_interval).await;
+            sleep(self.home.settings().probe_interval).await;
             for friend in self.home.friends.get().friends.iter().filter(|friend| friend.leaving) {
                 if let Err(error) = self.try_to_forget(friend).await {
                     tracing::debug!("{error}");
@@ -109,24 +104,53 @@ impl Node {
         }
     }
 
-    /// Ends a parting if both sides' data has moved or its time is up. True if it has ended.
-    pub async fn try_to_forget(&self, friend: &Friend) -> std::io::Result<bool> {
-        let (used, deleted) = if friend.disk.is_some() {
-            (0, 0)
-        } else {
-            self.holder.handler.fragment_usage(friend.identity).await?
-        };
-        if !self.owner.may_forget(friend, used - deleted) {
+    /// Ends a removal if both sides' data has moved or its time is up. Returns true if it has
+    /// ended.
+    pub async fn try_to_forget(&self, friend: &Friend) -> io::Result<bool> {
+        let has_data_here = friend.kind().stores_data_here();
+        let handler = self.holder.handler.clone();
+        let identity = friend.identity;
+        let (used, deleted) =
+            if has_data_here { handler.fragment_usage(identity).await? } else { (0, 0) };
+        let deletions = self.owner.membership.plan_removal(friend, used - deleted);
+        if deletions.is_empty() {
             return Ok(false);
         }
-        let (handler, identity, slot) = (self.holder.handler.clone(), friend.identity, friend.slot);
-        if friend.disk.is_none() {
+        if has_data_here {
             self.home.env.work(move || handler.store.clear(identity)).await?;
         }
-        self.home.edit_friends(move |book| book.remove(slot)).await?;
-        self.owner.friends_changed();
+        self.owner.membership.forget(&deletions).await?;
         tracing::info!("{} has been removed", friend.name);
         Ok(true)
+    }
+
+    /// The task that follows edits of `config.toml`, and tells the network who the friends are.
+    pub(super) async fn follow_configuration(self: Arc<Self>) {
+        let mut saved_neighbours = Vec::new();
+        loop {
+            let list = self.home.friends.get();
+            let on_network = list.friends.iter().filter(|friend| friend.kind().is_on_network());
+            self.transport
+                .set_friends(on_network.map(|friend| friend.contact.clone()).collect())
+                .await;
+            let poll = self.home.env.poll_interval;
+            while tokio::time::timeout(poll, self.home.friends.changed(&list)).await.is_err() {
+                self.poll(&mut saved_neighbours).await;
+            }
+        }
+    }
+
+    async fn poll(&self, saved_neighbours: &mut Vec<Contact>) {
+        let _ = self.reload_settings().await;
+        let current = self.transport.neighbours();
+        if self.is_daemon && current != *saved_neighbours {
+            saved_neighbours.clone_from(&current);
+            let home = self.home.clone();
+            self.home.env.work(move || neighbours::save(&home, current)).await;
+        }
+        if self.owner.state.read().is_at_rest() {
+            self.home.env.host.release_memory();
+        }
     }
 
     /// Puts `config.toml` in force if it has changed. If it is wrong, the old settings stay.
@@ -135,91 +159,38 @@ impl Node {
         let loaded =
             self.home.env.work(move || Settings::load(&*home.env.disk, &home.paths.config)).await;
         let error = loaded.as_ref().err().cloned();
-        if std::mem::replace(&mut *self.settings_error.lock(), error.clone()) != error {
-            error
-                .iter()
-                .for_each(|error| tracing::warn!("{error}; the previous settings stay in force"));
+        let previous_error = std::mem::replace(&mut *self.settings_error.lock(), error.clone());
+        if let Some(error) = error.filter(|error| previous_error.as_ref() != Some(error)) {
+            tracing::warn!("{}", settings_warning(&error));
         }
-        let (new, old) = (loaded?, self.home.settings());
-        if new != *old {
-            if (
-                &new.listen,
-                &new.announce,
-                new.relay,
-                new.mdns,
-                new.upnp,
-                &new.hosting_path,
-                new.web_listen,
-            ) != (
-                &old.listen,
-                &old.announce,
-                old.relay,
-                old.mdns,
-                old.upnp,
-                &old.hosting_path,
-                old.web_listen,
-            ) {
-                tracing::warn!(
-                    "`listen`, `announce`, `relay`, `mdns`, `upnp` and the store's `path` change only when the daemon restarts"
-                );
-            }
-            tracing::info!("settings reloaded");
-            self.home.set_settings(new);
-            self.owner.settings_changed();
+        let new = loaded?;
+        let old = self.home.settings();
+        if new == *old {
+            return Ok(());
         }
+        if needs_restart(&old, &new) {
+            tracing::warn!(
+                "`listen`, `announce`, `relay`, `mdns`, `upnp` and the store's `path` \
+                 change only when the daemon restarts"
+            );
+        }
+        tracing::info!("settings reloaded");
+        self.home.set_settings(new);
+        self.owner.settings_changed();
         Ok(())
     }
-
-    pub async fn status(&self) -> Status {
-        let (book, mut status) = (self.home.friends.get(), self.owner.status());
-        let mut problem = None;
-        for peer in &mut status.peers {
-            let Some(friend) = book.named(&peer.name).filter(|friend| friend.disk.is_none()) else {
-                continue;
-            };
-            match self.holder.handler.usage(friend.identity).await {
-                Ok(usage) => (peer.hosted_bytes, peer.hosted_deleted_bytes) = usage,
-                Err(error) => problem = Some(format!("friends' data is not being served: {error}")),
-            }
-        }
-        status.warnings.extend(problem);
-        status.warnings.extend(
-            self.settings_error
-                .lock()
-                .iter()
-                .map(|error| format!("{error}; the previous settings stay in force")),
-        );
-        status
-    }
 }
 
-/// A guardian is usually a holder too, and asks itself as it would any other.
-struct Loopback {
-    node: Weak<Node>,
-    serving: Mutex<JoinSet<()>>,
+fn settings_warning(error: &SettingsError) -> String {
+    format!("{error}; the previous settings stay in force")
 }
 
-#[async_trait::async_trait]
-impl Transport for Loopback {
-    async fn open(&self, to: &Contact) -> Result<Stream, NetError> {
-        let node = self.node.upgrade().ok_or(NetError::Stalled)?;
-        if to.installation != node.home.me.installation {
-            return node.transport.open(to).await;
-        }
-        let (near, far) = tokio::io::duplex(256 << 10);
-        let mut serving = self.serving.lock();
-        while serving.try_join_next().is_some() {}
-        node.holder
-            .accept(to.installation, Box::new(far.compat()))
-            .map(|serve| serving.spawn(serve));
-        Ok(Box::new(near.compat()))
-    }
-
-    fn reset(&self, peer: crate::format::Installation) {
-        self.node.upgrade().iter().for_each(|node| node.transport.reset(peer));
-    }
-
-    fn could_reach(&self, to: &Contact) -> bool {
-        self.node.upgrade().is_some_and(|node| node.transport.could_reach(to))
-    }
+fn needs_restart(old: &Settings, new: &Settings) -> bool {
+    new.listen != old.listen
+        || new.announce != old.announce
+        || new.relay != old.relay
+        || new.mdns != old.mdns
+        || new.upnp != old.upnp
+        || new.hosting_path != old.hosting_path
+        || new.web_listen != old.web_listen
 }

@@ -44,7 +44,7 @@ impl Node {
     /// Lists the holders that keep the most of our data, largest first.
     fn sheet_contacts(&self) -> Vec<SheetContact> {
         let list = self.home.friends.get();
-        let peers = self.owner.status().peers;
+        let peers = self.owner.reporter.status().peers;
         let bytes_held_by = |name: &str| {
             peers.iter().find(|peer| peer.name == name).map_or(0, |peer| peer.holds_bytes)
         };

@@ -15,7 +15,7 @@ use tokio::time::Instant;
 
 use super::inodes::Inodes;
 use crate::format::tree::{Entry, EntryKind};
-use crate::owner::{Error, restore::library::SnapshotReader};
+use crate::owner::{Error, restore::SnapshotReader};
 use crate::sys;
 
 /// How long the kernel may cache names and attributes. It is long, as snapshots never change.

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use crate::format::tree::{Entry, EntryKind};
 use crate::format::{SnapshotId, pb};
 use crate::owner::Result;
-use crate::owner::catalog::Catalog;
+use crate::owner::local::catalog::Catalog;
 use crate::store::folders::is_valid_name;
 use crate::words;
 

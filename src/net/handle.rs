@@ -64,24 +64,6 @@ impl Net {
         Ok((Self { commands, shared, dial_locks: Arc::default() }, events))
     }
 
-    /// Replaces the list of friends. They are exempt from the connection limits that strangers
-    /// share, and may use our relay.
-    pub async fn set_friends(&self, friends: Vec<Contact>) {
-        let _ = self.commands.send(Command::SetFriends(friends)).await;
-    }
-
-    /// The peers in the Kademlia routing table, for the next run to start from.
-    pub fn neighbours(&self) -> Vec<Contact> {
-        let contact = |(peer, addresses): (&PeerId, &Vec<Multiaddr>)| {
-            Some(Contact {
-                installation: Installation::of(*peer)?,
-                addresses: addresses.clone(),
-                pass: Vec::new(),
-            })
-        };
-        self.shared.lock().neighbours.iter().filter_map(contact).collect()
-    }
-
     /// Opens a stream on an existing connection. Returns `None` if there is no connection.
     async fn try_open(&self, peer: PeerId) -> Option<Result<Stream, NetError>> {
         let (reply, opened) = oneshot::channel();
@@ -130,6 +112,24 @@ impl Dialer for Net {
 
 #[async_trait::async_trait]
 impl Transport for Net {
+    /// Replaces the list of friends. They are exempt from the connection limits that strangers
+    /// share, and may use our relay.
+    async fn set_friends(&self, friends: Vec<Contact>) {
+        let _ = self.commands.send(Command::SetFriends(friends)).await;
+    }
+
+    /// The peers in the Kademlia routing table, for the next run to start from.
+    fn neighbours(&self) -> Vec<Contact> {
+        let contact = |(peer, addresses): (&PeerId, &Vec<Multiaddr>)| {
+            Some(Contact {
+                installation: Installation::of(*peer)?,
+                addresses: addresses.clone(),
+                pass: Vec::new(),
+            })
+        };
+        self.shared.lock().neighbours.iter().filter_map(contact).collect()
+    }
+
     async fn open(&self, to: &Contact) -> Result<Stream, NetError> {
         let Some(peer) = to.installation.peer_id() else {
             return Err(NetError::Unreachable("its key is not valid".into()));

@@ -72,6 +72,14 @@ pub trait Transport: Send + Sync {
         false
     }
 
+    /// Says who the friends are, so that they can be found and may use our relay.
+    async fn set_friends(&self, _friends: Vec<Contact>) {}
+
+    /// The peers that can tell where friends are, for the next run to start from.
+    fn neighbours(&self) -> Vec<Contact> {
+        Vec::new()
+    }
+
     /// Returns false if this machine is itself offline, so that a failure to reach `to` would not
     /// be the fault of `to`. It sends nothing to find out.
     fn could_reach(&self, _to: &Contact) -> bool {

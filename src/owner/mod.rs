@@ -1,119 +1,95 @@
-//! Backing up: scanning, uploading, publishing, restoring, and keeping it all safe for years.
+//! The owner: this node in its role of backing its own folders up.
 //!
-//! A few long tasks share one `State` under a lock that is never held across a wait. Each looks
-//! at the state, does the next step, and rings the others.
+//! It is made of parts, and each uses only those listed before it:
+//!
+//! | part | its job |
+//! | --- | --- |
+//! | `ledger` | what is stored where; `ledger::rules` has the decisions, deletion among them |
+//! | `local` | our own files: the ledger file, the catalog, recipes and the cache |
+//! | `download` | reading from holders, with or without a ledger |
+//! | `state` | the lock over the ledger, records, holders and upload queue |
+//! | `load` | getting a pack or the catalog in the cheapest way |
+//! | `status` | saying whether the data is safe |
+//! | `membership` | choosing holders: friends, disks and groups |
+//! | `sync` | exchanging listings and recovery records with holders |
+//! | `upload` | sending fragments |
+//! | `restore` | reading snapshots |
+//! | `backup` | making snapshots |
+//! | `maintenance` | auditing holders and freeing space |
+//! | `guardian` | repairing an absent friend's backup |
+//!
+//! This file only wires them together. Their long-running tasks are listed in `daemon::tasks`. Each
+//! task waits for the shared state to change, takes its next step, and so wakes the others.
 
-mod advice;
-mod audit;
 pub mod backup;
-mod briefing;
-pub mod browse;
-mod commit;
 pub mod download;
-pub mod drill;
 mod error;
-pub mod filter;
-pub mod folders;
-pub mod friends;
-mod groups;
-pub mod guardian;
-pub mod hooks;
+mod filter;
+mod guardian;
 mod ledger;
-mod local;
-mod maintain;
-mod merge;
-mod needs;
-mod pause;
-mod peers;
+mod load;
+pub mod local;
+pub mod maintenance;
+pub mod membership;
 pub mod progress;
-pub mod prune;
-mod recipe;
-mod recode;
-pub mod remote;
-mod repack;
 pub mod restore;
-mod runs;
 mod search;
-mod speeds;
+mod state;
 pub mod status;
-mod supply;
+pub mod sync;
 mod task;
 mod upload;
-mod view;
-mod visit;
-mod watch;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
-use parking_lot::Mutex;
-use tokio::sync::Notify;
-use tokio::task::JoinSet;
-
-pub use audit::{CheckOptions, CheckReport};
 pub use error::{Error, Result};
-pub use groups::GroupRow;
-pub use local::catalog;
+pub use guardian::Guardian;
 
 use crate::format::Identity;
-use crate::format::record::{Record, RecordKey};
-use crate::net::{Transport, limit::Limits};
-use crate::policy::Slot;
+use crate::format::code::Invite;
+use crate::net::Transport;
+use crate::net::limit::Limits;
+use crate::store::friends::Friend;
 use crate::store::home::Home;
 use crate::store::stats::{PeerStats, StatsDb};
-use ledger::Ledger;
-use task::{Finally, rethrow};
+use backup::{BackupCommand, BackupRunner, FolderSettings, Pause, ScanRunner, Schedule};
+use load::{CatalogLoader, LocalCatalog, PackLoader};
+use local::LocalStore;
+use maintenance::{Auditor, Checker, Maintainer, MaintenanceTimer, Pruner, Repacker};
+use membership::{GroupRow, Groups, Membership, Rosters};
+use restore::{Browser, Drills, Restorer};
+use state::{Links, SharedState, SyncRequest};
+use status::Reporter;
+use sync::{Merger, Prober, SpeedTest, Syncer};
+use upload::{Sender, Uploader};
 
+/// How long joining a group waits for the first syncs with its members.
+const GROUP_SYNC_TIMEOUT: Duration = Duration::from_secs(15);
+
+/// The parts that commands and background tasks start from.
 pub struct Owner {
-    pub home: Arc<Home>,
-    transport: Arc<dyn Transport>,
-    limits: Arc<Limits>,
-    stats_db: StatsDb,
-    /// A daemon keeps watch and works unasked. A lone command does only what it was told.
-    is_daemon: bool,
-    /// Of the backup that the interval started.
-    pub progress: progress::Progress,
-    state: Mutex<State>,
-    /// Wakes everything that waits for the state to change.
-    changed: Notify,
-    /// Held by whatever decides which chunks exist: a scan, a merge, a prune.
-    job: tokio::sync::Mutex<()>,
-    /// Held from before one folder's first hook until after its last, so that none runs during a scan.
-    backing_up: tokio::sync::Mutex<()>,
-    /// Keeps writes of the ledger in order.
-    saving: Mutex<()>,
-    /// One search of the folders for lost recipes at a time.
-    searching: tokio::sync::Mutex<()>,
-}
-
-#[derive(Default)]
-struct State {
-    ledger: Ledger,
-    /// The ledger has changes that are not on disk.
-    unsaved: bool,
-    /// Friends may be contacted.
-    active: bool,
-    presence: BTreeMap<Slot, peers::Presence>,
-    stats: BTreeMap<Identity, PeerStats>,
-    uploads: upload::Uploads,
-    /// The newest record that is on our own disk, and so may be sent.
-    record: Option<Arc<Record>>,
-    /// Something has happened that may call for a new record.
-    record_due: bool,
-    /// Records found on holders that our history does not include yet.
-    foreign: BTreeMap<RecordKey, Record>,
-    /// They cannot be merged until another holder is online.
-    merge_waits: bool,
-    /// An audit has just vouched for the holders, so packs may be recoded and surplus trimmed.
-    rearranging: bool,
-    /// Folders being read now.
-    scanning: BTreeSet<String>,
-    /// The date at which a hook of a backup last ended.
-    hook_ended: i64,
-    /// Folders to read again without waiting for the interval.
-    rescan: BTreeSet<String>,
-    /// Why the home cannot be written, if it cannot.
-    local_problem: Option<String>,
+    pub state: SharedState,
+    pub links: Links,
+    pub reporter: Reporter,
+    pub rosters: Rosters,
+    pub membership: Membership,
+    pub groups: Groups,
+    pub prober: Prober,
+    pub merger: Merger,
+    pub uploader: Uploader,
+    pub restorer: Restorer,
+    pub browser: Browser,
+    pub drills: Drills,
+    pub folders: FolderSettings,
+    pub backup: BackupCommand,
+    pub schedule: Schedule,
+    pub pause: Pause,
+    pub maintainer: Maintainer,
+    pub checker: Checker,
+    pub pruner: Pruner,
+    pub timer: MaintenanceTimer,
 }
 
 impl Owner {
@@ -125,106 +101,85 @@ impl Owner {
         stats: (StatsDb, BTreeMap<Identity, PeerStats>),
         is_daemon: bool,
     ) -> Result<Arc<Self>> {
-        let ledger = local::open_ledger(&home)?;
-        let read = |bytes: &[u8]| Record::from_file(bytes, home.me.keys.identity()).ok();
-        let record = read(&ledger.record).map(Arc::new);
-        let foreign = ledger
-            .foreign
-            .iter()
-            .filter_map(|bytes| read(bytes))
-            .map(|record| (record.key, record))
-            .collect();
-        let uploads = upload::Uploads::new(home.env.random_u64());
-        let state = State {
-            ledger,
-            record,
-            foreign,
-            uploads,
-            stats: stats.1,
-            active: is_daemon,
-            record_due: true,
-            ..State::default()
-        };
-        let owner = Arc::new(Self {
-            home,
-            transport,
-            limits,
-            stats_db: stats.0,
-            is_daemon,
-            progress: progress::Progress::default(),
-            state: Mutex::new(state),
-            changed: Notify::new(),
-            job: tokio::sync::Mutex::new(()),
-            backing_up: tokio::sync::Mutex::new(()),
-            saving: Mutex::new(()),
-            searching: tokio::sync::Mutex::new(()),
+        // Parts are cheap handles, and nearly all of them need some of these four.
+        let local = LocalStore::new(home.clone());
+        let state = SharedState::open(home.clone(), local.clone(), stats, is_daemon)?;
+        let links = Links::new(home.clone(), state.clone(), transport, limits);
+        let env = || home.env.clone();
+        let home = || home.clone();
+        let local = || local.clone();
+        let state = || state.clone();
+        let links = || links.clone();
+
+        let local_catalog = LocalCatalog::new(home(), state(), local());
+        let packs = PackLoader::new(home(), state(), local(), links(), local_catalog.clone());
+        let catalogs = CatalogLoader::new(env(), state(), local_catalog.clone(), packs.clone());
+        let rosters = Rosters::new(home(), state(), links());
+        let syncer = Syncer::new(home(), state(), links(), rosters.clone());
+        let merger = Merger::new(home(), state(), local(), links(), local_catalog);
+        let speed_test = SpeedTest::new(home(), state(), links());
+        let sender = Sender::new(home(), state(), links());
+        let scans = ScanRunner::new(home(), state(), local(), catalogs.clone());
+        let runner = BackupRunner::new(home(), state(), catalogs.clone(), scans);
+        let maintainer = Maintainer::new(home(), state(), local(), catalogs.clone());
+        let auditor = Auditor::new(home(), state(), links(), packs.clone());
+        let repacker = Repacker::new(home(), state(), local(), packs.clone(), catalogs.clone());
+        let pruner = Pruner::new(home(), state(), merger.clone(), maintainer.clone(), repacker);
+        Ok(Arc::new(Self {
+            state: state(),
+            links: links(),
+            reporter: Reporter::new(home(), state(), links()),
+            membership: Membership::new(home(), state(), links(), rosters.clone()),
+            groups: Groups::new(home(), state(), links(), rosters.clone()),
+            prober: Prober::new(home(), state(), links(), syncer),
+            uploader: Uploader::new(home(), state(), local(), packs, sender),
+            restorer: Restorer::new(home(), state(), local(), links(), catalogs.clone()),
+            browser: Browser::new(env(), state(), catalogs.clone()),
+            drills: Drills::new(home(), state(), links()),
+            folders: FolderSettings::new(home(), state()),
+            backup: BackupCommand::new(home(), state(), runner.clone()),
+            schedule: Schedule::new(home(), state(), runner),
+            pause: Pause::new(home(), state()),
+            checker: Checker::new(state(), catalogs, auditor.clone(), maintainer.clone()),
+            timer: MaintenanceTimer::new(home(), state(), auditor, speed_test, pruner.clone()),
+            rosters,
+            merger,
+            maintainer,
+            pruner,
+        }))
+    }
+
+    /// New settings are in force. Probes start a new interval, and the plan is made again.
+    pub fn settings_changed(&self) {
+        self.state.edit(|state| {
+            state.holders.request_sync_of_all(SyncRequest::Normal);
+            state.configuration_changed();
         });
-        owner.friends_changed();
-        Ok(owner)
     }
 
-    /// Runs until dropped. A panic in any part ends the whole, so that it cannot fail unseen.
-    pub async fn run(self: Arc<Self>) {
-        self.wait_until(|state| state.active.then_some(())).await;
-        let mut tasks = JoinSet::new();
-        tasks.spawn(self.clone().visit_friends());
-        tasks.spawn(self.clone().upload());
-        tasks.spawn(self.clone().publish());
-        tasks.spawn(self.clone().keep_saved());
-        tasks.spawn(self.clone().keep_merged());
-        if self.is_daemon {
-            tasks.spawn(self.clone().keep_schedule());
-            tasks.spawn(self.clone().keep_tidy());
-            tasks.spawn(self.clone().keep_groups());
-            tasks.spawn(self.clone().end_pauses());
-            tasks.spawn(self.clone().keep_audited());
-        }
-        rethrow(tasks.join_next().await);
+    /// Returns once the holders that are online have the record that says so.
+    pub async fn set_guardian(&self, friend: &Friend, guardian: bool) -> Result<Friend> {
+        let changed = self.membership.set_guardian(friend, guardian).await?;
+        self.merger.catch_up().await;
+        Ok(changed)
     }
 
-    /// Nothing is being read or sent.
-    pub fn is_at_rest(&self) -> bool {
-        let state = self.state.lock();
-        state.scanning.is_empty() && state.uploads.is_idle()
-    }
-
-    /// Changes the state and tells everyone.
-    fn edit<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
-        let result = change(&mut self.state.lock());
-        self.changed.notify_waiters();
-        result
-    }
-
-    async fn wait_until<T>(&self, mut ready: impl FnMut(&mut State) -> Option<T>) -> T {
-        loop {
-            let changed = self.changed.notified();
-            if let Some(value) = ready(&mut self.state.lock()) {
-                return value;
-            }
-            changed.await;
-        }
-    }
-
-    /// Runs blocking work that needs the owner.
-    async fn work<T: Send + 'static>(
-        self: &Arc<Self>,
-        job: impl FnOnce(&Self) -> T + Send + 'static,
-    ) -> T {
-        let owner = self.clone();
-        self.home.env.work(move || job(&owner)).await
+    /// Returns once the members have been tried, so that a backup can start at once.
+    pub async fn join_group(&self, invite: Invite, quota: u64) -> Result<GroupRow> {
+        let group = self.groups.join(invite, quota).await?;
+        let _ = tokio::time::timeout(GROUP_SYNC_TIMEOUT, self.merger.catch_up()).await;
+        Ok(group)
     }
 }
 
-impl State {
-    /// The ledger has changed in a way that bears on what to send and what to publish.
-    fn touch(&mut self) {
-        (self.unsaved, self.record_due, self.uploads.stale) = (true, true, true);
-    }
-}
-
-/// What is inside the owner's own files, behind their checksums.
+/// Parses what is inside the owner's own files, behind their checksums.
 #[cfg(any(test, fuzzing))]
 pub fn parse_for_fuzzing(bytes: &[u8]) {
-    let _ = rmp_serde::from_slice::<Ledger>(bytes).map(|ledger| ledger.loaded().kept());
-    let _ = rmp_serde::from_slice::<local::recipe::Recipe>(bytes).map(|recipe| recipe.manifest());
+    if let Ok(file) = rmp_serde::from_slice::<ledger::file::LedgerFile>(bytes) {
+        let (ledger, _) = file.open(Identity::default());
+        ledger.referenced_packs();
+    }
+    if let Ok(recipe) = rmp_serde::from_slice::<local::recipe::Recipe>(bytes) {
+        let _ = recipe.manifest();
+    }
 }

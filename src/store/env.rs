@@ -1,12 +1,15 @@
-//! All that a node takes from the machine it runs on, but for the network.
+//! Everything that a node takes from the machine it runs on, except the network. The seeded cluster
+//! substitutes all of it.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha20Rng;
 
 use super::disk::{Disk, OsDisk};
+use super::host::{Host, RealHost};
 use crate::sys::{LocalFiles, Sources};
 
 /// The lengths that writers aim at. Readers depend on none of them.
@@ -24,7 +27,8 @@ impl Sizes {
         Some(_) => Self { chunk: 1 << 10, directory_chunk: 8 << 10, pack: 16 << 10 },
     };
 
-    /// A shorter fragment times the round trip and the holder's disk, not the line.
+    /// The shortest transfer that a speed is taken from. A shorter one would time the round trip
+    /// and the holder's disk, not the line.
     pub fn telling(&self) -> u64 {
         self.pack as u64 / 128
     }
@@ -33,6 +37,9 @@ impl Sizes {
 pub struct Env {
     pub disk: Arc<dyn Disk>,
     pub sources: Arc<dyn Sources>,
+    pub host: Arc<dyn Host>,
+    /// How often to look for changes that nothing announces, such as an edit of the settings.
+    pub poll_interval: Duration,
     /// Seconds since 1970, as this machine believes.
     pub wall_clock: Box<dyn Fn() -> i64 + Send + Sync>,
     /// Blocking work runs in its caller's task, so that a simulation replays.
@@ -46,6 +53,8 @@ impl Env {
         Arc::new(Self {
             disk: Arc::new(OsDisk),
             sources: Arc::new(LocalFiles),
+            host: Arc::new(RealHost),
+            poll_interval: Duration::from_secs(2),
             wall_clock: Box::new(|| jiff::Timestamp::now().as_second()),
             single_threaded: false,
             sizes: Sizes::STANDARD,
@@ -88,9 +97,9 @@ impl Env {
         job: impl Fn(T) -> U + Send + Sync,
     ) -> Vec<U> {
         use rayon::prelude::*;
-        match self.single_threaded || items.len() < 2 {
-            true => items.into_iter().map(job).collect(),
-            false => items.into_par_iter().map(job).collect(),
+        if self.single_threaded || items.len() < 2 {
+            return items.into_iter().map(job).collect();
         }
+        items.into_par_iter().map(job).collect()
     }
 }

@@ -256,10 +256,12 @@ fn keep_newest<T>(items: &mut Vec<T>, limit: usize) {
 
 impl Friend {
     pub fn kind(&self) -> HolderKind {
-        match self.disk {
-            Some(_) => HolderKind::Disk,
-            None => HolderKind::Friend,
-        }
+        HolderKind::of(self.disk.as_ref())
+    }
+
+    /// Whether it would survive a fire or a theft at our home.
+    pub fn is_off_site(&self) -> bool {
+        self.disk.as_ref().is_none_or(|disk| disk.off_site)
     }
 
     /// Updates a known friend from a new pairing, and cancels its removal if that was under way.

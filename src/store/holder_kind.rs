@@ -12,6 +12,11 @@ pub enum HolderKind {
 }
 
 impl HolderKind {
+    /// The kind is not stored as such: an entry that has a disk's location is a disk.
+    pub fn of<T>(disk: Option<&T>) -> Self {
+        if disk.is_some() { Self::Disk } else { Self::Friend }
+    }
+
     /// It gets a whole copy of every pack. Other holders get one erasure-coded row of a pack, and
     /// are planned as if there were no such copies.
     pub fn stores_whole_packs(self) -> bool {

@@ -96,6 +96,16 @@ impl Home {
         self.env.work(move || home.folders.update(change)).await
     }
 
+    /// Allows a recovered folder to be backed up again.
+    pub async fn release_folder(self: &Arc<Self>, name: String) -> io::Result<()> {
+        let release = move |all: &mut Folders| {
+            if let Some(folder) = all.named_mut(&name) {
+                folder.held = false;
+            }
+        };
+        self.edit_folders(release).await
+    }
+
     /// Changes a group, and then the friend list to match. Returns `None` if there is no such
     /// group. Blocks on the disk.
     pub fn change_group<R>(

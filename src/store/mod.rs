@@ -1,6 +1,7 @@
 //! What a node keeps on its own disk. The directory that holds it is called the home.
 //!
-//! - Reading and writing safely: `disk`, `saved`, `scratch`, and `env` for tests to substitute.
+//! - Reading and writing safely: `disk`, `saved`, `scratch`, and `env` and `host` for tests to
+//!   substitute.
 //! - The node's own state: `home`, which gathers `me`, `paths`, `settings`, `friends`, `groups`,
 //!   `folders`, `notes` and `clock`; and `stats`.
 //! - Backups held for others: `fragment_store`, which has an `owner_store` for each owner, which
@@ -16,6 +17,7 @@ pub mod friends;
 pub mod groups;
 pub mod holder_kind;
 pub mod home;
+pub mod host;
 mod me;
 pub mod notes;
 pub mod owner_store;

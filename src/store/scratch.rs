@@ -1,13 +1,18 @@
-//! Folders for the length of one piece of work.
+//! Temporary folders for one piece of work, such as a drill or a download.
 
 use std::fs::File;
 use std::io;
 use std::path::{Path, PathBuf};
 
-use super::home::Paths;
+use super::paths::Paths;
 use crate::sys;
 
-/// Removed when dropped. Its lock shows that it is in use.
+/// A folder that is removed when this is dropped.
+pub trait ScratchDir: Send + Sync {
+    fn path(&self) -> &Path;
+}
+
+/// A scratch folder on the real disk. Its lock shows other processes that it is in use.
 pub struct Scratch {
     dir: tempfile::TempDir,
     _lock: File,
@@ -17,7 +22,7 @@ impl Scratch {
     pub fn within(parent: &Path) -> io::Result<Self> {
         let dir = tempfile::Builder::new().prefix("p2pbackup-").tempdir_in(parent)?;
         let lock = File::open(dir.path())?;
-        // Where locks do not work, neither does the sweep.
+        // Where locks do not work, stale folders are not removed either, so this is safe.
         let _ = lock.try_lock();
         Ok(Self { dir, _lock: lock })
     }
@@ -27,8 +32,14 @@ impl Scratch {
     }
 }
 
+impl ScratchDir for Scratch {
+    fn path(&self) -> &Path {
+        self.dir.path()
+    }
+}
+
 impl Paths {
-    fn scratch_dir(&self) -> PathBuf {
+    pub fn scratch_dir(&self) -> PathBuf {
         self.home.join("scratch")
     }
 
@@ -40,7 +51,7 @@ impl Paths {
     }
 
     /// Removes what killed processes have left.
-    pub fn sweep_scratch(&self) -> io::Result<()> {
+    pub fn remove_stale_scratch(&self) -> io::Result<()> {
         for entry in self.scratch_dir().read_dir()? {
             let path = entry?.path();
             if File::open(&path)?.try_lock().is_ok() {

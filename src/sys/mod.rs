@@ -3,15 +3,19 @@
 //! The lists below are what a port must provide: a folder beside `unix` with the same modules and
 //! names, chosen here as `os`. Nothing in `sys` keeps global state.
 
+mod hooks;
 mod source;
 #[cfg(unix)]
 mod unix;
+mod watch;
 
 #[cfg(unix)]
 use unix as os;
 
 // These are the same on every system.
+pub use hooks::{HookFacts, run_hook, start_hook};
 pub use source::{FileId, Source, SourceFile, Sources, Stat};
+pub use watch::{OnChange, Watch, watch};
 
 // Reading a folder for a backup.
 pub use os::source::LocalFiles;

@@ -20,9 +20,9 @@ use crate::daemon::answers::{Invited, Joined};
 use crate::daemon::api::Request;
 use crate::daemon::{Failure, Node, wording};
 use crate::owner::backup::BackupOptions;
-use crate::owner::browse::EntryRow;
-use crate::owner::folders::FolderOptions;
+use crate::owner::backup::FolderOptions;
 use crate::owner::progress::Progress;
+use crate::owner::restore::EntryRow;
 use crate::owner::restore::RestoreOptions;
 use crate::owner::status::SnapshotRow;
 use crate::store::units;
@@ -181,7 +181,7 @@ async fn snapshots(node: &Arc<Node>) -> Result<Vec<SnapshotChoice>, Failure> {
 
 /// This asks the owner directly, because the answer to a request lacks the paths as bytes.
 async fn list(node: &Node, snapshot: &str, key: &str) -> Result<Listing, Failure> {
-    let mut rows = node.owner.ls(Some(snapshot), None, path_from_key(key)?, false).await?;
+    let mut rows = node.owner.browser.ls(Some(snapshot), None, path_from_key(key)?, false).await?;
     let more = rows.len().saturating_sub(MAX_LISTED);
     rows.truncate(MAX_LISTED);
     let keys = rows.iter().map(|row| HEXLOWER.encode(&row.raw_path)).collect();

@@ -13,7 +13,7 @@ use super::actions::path_from_key;
 use super::context::Context;
 use crate::daemon::{Failure, FailureKind};
 use crate::format::tree::Entry;
-use crate::owner::restore::library::SnapshotReader;
+use crate::owner::restore::SnapshotReader;
 use crate::store::scratch::Scratch;
 
 /// The file is read and sent in blocks of this many bytes.
@@ -40,7 +40,7 @@ impl Download {
         let permit = context.download_permits.clone().acquire_owned().await;
         let permit = permit.map_err(|closed| Failure::of(FailureKind::Internal, closed))?;
         let scratch = context.node.home.paths.scratch()?;
-        let reader = context.node.owner.library(scratch.path()).await?;
+        let reader = context.node.owner.restorer.snapshot_reader(scratch.path()).await?;
         let entry = reader.file(&query.snapshot, &path_from_key(&query.path)?)?;
         Ok(Self { reader, entry, offset: 0, _scratch: scratch, _permit: permit })
     }

@@ -32,8 +32,8 @@ pub async fn state(State(context): State<Arc<Context>>) -> Reply {
     let node = &context.node;
     let status = node.status().await;
     let job = context.jobs.status();
-    let holdings = node.owner.holdings();
-    let progress = node.owner.progress.take();
+    let holdings = node.owner.reporter.holdings();
+    let progress = node.owner.schedule.progress().take();
     let phrase_confirmed = node.home.notes.get().phrase_confirmed;
     let overview = Overview::new(&status, &holdings, &progress, job.as_ref());
     reply(PageState { status, holdings, progress, job, phrase_confirmed, overview })

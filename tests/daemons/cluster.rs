@@ -258,7 +258,8 @@ impl Node {
     pub fn become_ordinary(&mut self, dir: &Path) {
         if is_root() {
             let binary = dir.join("p2pbackup");
-            // Through another process, or a child forked meanwhile would hold the copy open for writing.
+            // Through another process, or a child forked meanwhile would hold the copy open for
+            // writing.
             assert!(Command::new("cp").arg(BINARY).arg(&binary).status().unwrap().success());
             assert!(
                 Command::new("chown")

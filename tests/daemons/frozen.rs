@@ -1,4 +1,5 @@
-//! What a released version stored must open, whole, for ever. `scripts/fixture.sh` made the archives.
+//! What a released version stored must open, whole, for ever. `scripts/fixture.sh` made the
+//! archives.
 
 use std::process::Command;
 

@@ -1,4 +1,5 @@
-//! Staying safe with nobody watching: audits, repair, recoding, retention, partings, guardians, disks.
+//! Staying safe with nobody watching: audits, repair, recoding, retention, partings, guardians,
+//! disks.
 
 use std::fs;
 

@@ -29,7 +29,7 @@ use crate::format::tree::{Entry, EntryKind};
 use crate::format::{Installation, SnapshotId, chunk, keys::Keys, phrase::Phrase, seeded_bytes};
 use crate::net::{NetError, limit::Limits, link::Link};
 use crate::owner::status::{FolderState, FolderStatus};
-use crate::owner::{CheckOptions, backup::BackupOptions};
+use crate::owner::{backup::BackupOptions, maintenance::CheckOptions};
 
 const DAY: Duration = Duration::from_secs(86_400);
 const SLOW_CLOCKS: &str = "backup.interval = 'manual'\nmaintenance.probe_interval = '20m'";
@@ -53,7 +53,7 @@ impl World {
     }
 
     fn status(&self) -> FolderStatus {
-        self.node(self.owner).unwrap().owner.status().folders.remove(0)
+        self.node(self.owner).unwrap().owner.reporter.status().folders.remove(0)
     }
 
     async fn assert_restores(&mut self, from: usize) -> Vec<String> {

@@ -1,7 +1,7 @@
 //! A machine that has lost what it knew, and must learn it again from friends.
 
 use super::*;
-use crate::owner::folders::FolderOptions;
+use crate::owner::backup::FolderOptions;
 
 #[test]
 fn friends_who_sleep_past_the_timeout_after_a_recover_lose_nothing() {
@@ -14,12 +14,12 @@ fn friends_who_sleep_past_the_timeout_after_a_recover_lose_nothing() {
         [0, 2, 3, 4, 5].into_iter().for_each(|index| world.stop(index, false));
         let owner = world.recover(&[1]).await.unwrap();
         world.pass(9 * DAY).await;
-        let warnings = world.node(owner).unwrap().owner.status().warnings.concat();
+        let warnings = world.node(owner).unwrap().owner.reporter.status().warnings.concat();
         assert!(warnings.contains("friend remove m2 --now"), "{warnings}");
         (2..6).for_each(|index| world.start(index));
         world.pass(DAY).await;
         assert_eq!(
-            (placement(&world), world.node(owner).unwrap().owner.snapshots(false).len()),
+            (placement(&world), world.node(owner).unwrap().owner.reporter.snapshots(false).len()),
             (before, 1)
         );
         world.assert_restores(1).await;

@@ -14,7 +14,7 @@ fn a_backlog_longer_than_the_queues_is_worked_off_while_the_scan_goes_on() {
         assert_eq!(world.backup().await["folders"][0]["state"], "safe");
         let counts: Vec<usize> = (1..6).map(|index| world.fragments(index).len()).collect();
         assert!(counts[0] > 600 && counts.iter().all(|count| *count == counts[0]), "{counts:?}");
-        assert_eq!(world.node(0).unwrap().owner.status().sending_bytes, 0);
+        assert_eq!(world.node(0).unwrap().owner.reporter.status().sending_bytes, 0);
         world.assert_restores(1).await;
     });
 }

@@ -74,7 +74,7 @@ fn a_friend_who_sleeps_every_night_causes_no_repair() {
             world.pass(8 * HOUR).await;
         }
         assert_eq!(placement(&world), before);
-        let peers = world.node(0).unwrap().owner.status().peers;
+        let peers = world.node(0).unwrap().owner.reporter.status().peers;
         assert!(
             (peers[sleeper - 1].availability - 1.0 / 3.0).abs() < 0.03,
             "{:?}",
@@ -91,7 +91,7 @@ fn time_without_a_network_gives_up_on_nobody_but_shows_as_risk() {
         world.wires.lock().isolated.insert(world.machines[0].installation);
         (1..6).for_each(|index| world.stop(index, false));
         world.pass(10 * DAY).await;
-        assert!(world.node(0).unwrap().owner.status().peers.iter().all(|peer| !peer.gone));
+        assert!(world.node(0).unwrap().owner.reporter.status().peers.iter().all(|peer| !peer.gone));
         assert!(
             world.status().state == FolderState::Restorable
                 && world.status().advice.unwrap().contains("not been seen")
@@ -122,6 +122,7 @@ fn a_date_years_out_keeps_snapshots_in_order_and_drops_nothing() {
                 .node(0)
                 .unwrap()
                 .owner
+                .reporter
                 .snapshots(false)
                 .into_iter()
                 .map(|row| row.id)
@@ -151,8 +152,9 @@ fn a_machine_that_was_off_catches_up_and_reports_a_long_gap() {
 fn a_safe_backup_of_long_ago_or_of_another_path_is_not_called_up_to_date() {
     on_virtual_time(async {
         let mut world = World::with(3, SLOW_CLOCKS).await;
-        let is_fine =
-            |world: &World| world.node(0).unwrap().owner.status().summary == "Your data is safe.";
+        let is_fine = |world: &World| {
+            world.node(0).unwrap().owner.reporter.status().summary == "Your data is safe."
+        };
         world.backup().await;
         assert!(is_fine(&world));
         world.machines[0].clock_error.store(40 * 86_400, Ordering::Relaxed);
@@ -160,7 +162,7 @@ fn a_safe_backup_of_long_ago_or_of_another_path_is_not_called_up_to_date() {
         world.backup().await;
         assert!(is_fine(&world));
         world.ask(0, Request::FolderRemove { name: "data".into() }).await.unwrap();
-        let other = crate::owner::folders::FolderOptions {
+        let other = crate::owner::backup::FolderOptions {
             path: "/other/data".into(),
             ..Default::default()
         };

@@ -1,4 +1,5 @@
-//! Rows of one coding that leave at the same moment, made in one pass over their pack.
+//! Rows of one coding that are sent at the same moment, and so are made in one pass over their
+//! pack.
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -12,37 +13,36 @@ pub struct Batch {
 }
 
 enum Rows {
-    Wanted(Bytes, Vec<u8>),
+    Wanted { pack: Bytes, numbers: Vec<u8> },
     Made(Vec<(u8, Bytes)>),
 }
 
 impl Batch {
-    pub fn new(pack: Bytes, rows: Vec<u8>) -> Self {
-        Self { pack_length: pack.len() as u32, rows: Mutex::new(Rows::Wanted(pack, rows)) }
+    pub fn new(pack: Bytes, numbers: Vec<u8>) -> Self {
+        Self { pack_length: pack.len() as u32, rows: Mutex::new(Rows::Wanted { pack, numbers }) }
     }
 
-    /// Gives each row once. The first caller makes them all.
+    /// Signs and returns one row. Each can be taken once, and the first caller computes them all.
     pub fn take(&self, key: FragmentKey, maker: &Maker) -> Result<Fragment, FormatError> {
+        let mut row = self.take_row(key)?;
+        // A data row is a slice of the pack, which would keep all of it in memory while it is sent.
+        if key.k > 1 && key.row < key.k {
+            row = Bytes::copy_from_slice(&row);
+        }
+        Ok(maker.sign(key, self.pack_length, row))
+    }
+
+    fn take_row(&self, key: FragmentKey) -> Result<Bytes, FormatError> {
         let mut rows = self.rows.lock();
-        if let Rows::Wanted(pack, numbers) = &*rows {
+        if let Rows::Wanted { pack, numbers } = &*rows {
             let made = erasure::codec().rows(pack, key.k, numbers)?;
             *rows = Rows::Made(numbers.iter().copied().zip(made).collect());
         }
-        let row = match &mut *rows {
-            Rows::Made(made) => made
-                .iter()
-                .position(|(row, _)| *row == key.row)
-                .map(|place| made.swap_remove(place).1),
-            Rows::Wanted(..) => None,
-        };
-        drop(rows);
-        let row = row.ok_or(FormatError::Damaged("a fragment"))?;
-        // A slice would keep the whole pack in memory for as long as its holder takes.
-        let is_slice = key.k > 1 && key.row < key.k;
-        Ok(maker.sign(
-            key,
-            self.pack_length,
-            if is_slice { Bytes::copy_from_slice(&row) } else { row },
-        ))
+        if let Rows::Made(made) = &mut *rows
+            && let Some(position) = made.iter().position(|(number, _)| *number == key.row)
+        {
+            return Ok(made.swap_remove(position).1);
+        }
+        Err(FormatError::Damaged("a fragment"))
     }
 }

@@ -25,11 +25,11 @@ const CONFINED_LIBRARIES: [(&str, &str); 2] = [("store", "sled::"), ("net", "lib
 
 /// The parts of `src/owner`. Each may use only those before it.
 const OWNER_PARTS: [&str; 19] = [
+    "filter",
     "error",
     "progress",
     "task",
     "search",
-    "filter",
     "ledger",
     "local",
     "download",

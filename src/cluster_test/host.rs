@@ -1,0 +1,97 @@
+//! A simulated machine's services: scratch folders on its own disk, change notices from the
+//! simulated folder, and hooks that are only written down.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use jiff::tz::TimeZone;
+use parking_lot::Mutex;
+
+use super::folder::Folder;
+use crate::store::disk::Disk;
+use crate::store::home::Paths;
+use crate::store::host::Host;
+use crate::store::scratch::ScratchDir;
+use crate::sys::{HookFacts, OnChange, Watch};
+
+/// Every hook that any machine has run: the command, and then its facts as `NAME=value`.
+pub type HookLog = Arc<Mutex<Vec<String>>>;
+
+pub struct SimulatedHost {
+    disk: Arc<dyn Disk>,
+    folder: Folder,
+    hooks: HookLog,
+    scratch_count: AtomicU64,
+}
+
+impl SimulatedHost {
+    pub fn new(disk: Arc<dyn Disk>, folder: Folder, hooks: HookLog) -> Self {
+        Self { disk, folder, hooks, scratch_count: AtomicU64::new(0) }
+    }
+}
+
+struct Scratch {
+    disk: Arc<dyn Disk>,
+    path: PathBuf,
+}
+
+impl ScratchDir for Scratch {
+    fn path(&self) -> &Path {
+        &self.path
+    }
+}
+
+impl Drop for Scratch {
+    fn drop(&mut self) {
+        let _ = self.disk.remove_tree(&self.path);
+    }
+}
+
+#[async_trait::async_trait]
+impl Host for SimulatedHost {
+    fn time_zone(&self) -> TimeZone {
+        TimeZone::UTC
+    }
+
+    fn scratch(&self, paths: &Paths) -> io::Result<Box<dyn ScratchDir>> {
+        let number = self.scratch_count.fetch_add(1, Ordering::Relaxed);
+        let path = paths.scratch_dir().join(number.to_string());
+        self.disk.ensure_dir(&path)?;
+        Ok(Box::new(Scratch { disk: self.disk.clone(), path }))
+    }
+
+    fn remove_stale_scratch(&self, paths: &Paths) -> io::Result<()> {
+        self.disk.remove_tree(&paths.scratch_dir())
+    }
+
+    fn own_mounts_in(&self, _: &Path) -> Vec<PathBuf> {
+        Vec::new()
+    }
+
+    fn watch(&self, _: &Path, _: Vec<PathBuf>, on_change: OnChange) -> Option<Watch> {
+        Some(self.folder.watch(on_change))
+    }
+
+    async fn run_hook(
+        &self,
+        command: &str,
+        facts: &HookFacts<'_>,
+        _: Duration,
+    ) -> Result<(), String> {
+        self.start_hook(command, facts);
+        Ok(())
+    }
+
+    fn start_hook(&self, command: &str, facts: &HookFacts) {
+        let mut line = command.to_owned();
+        for (name, value) in facts {
+            line += &format!(" {name}={}", value.display());
+        }
+        self.hooks.lock().push(line);
+    }
+
+    fn release_memory(&self) {}
+}

@@ -1,0 +1,262 @@
+//! The `backup` command: snapshot the folders now, and wait until they are as safe as the holders
+//! at hand can make them.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use roaring::MultiOps;
+use serde::{Deserialize, Serialize};
+use tokio::time::{Instant, sleep, timeout};
+
+use super::runner::BackupRunner;
+use super::scan_runner::{Scanned, Trigger};
+use crate::owner::download::Patience;
+use crate::owner::error::{Error, Result};
+use crate::owner::ledger::rules::safety::judge;
+use crate::owner::ledger::{Snapshot, Stage};
+use crate::owner::progress::{Problems, Progress};
+use crate::owner::state::{Presence, SharedState, State, SyncRequest};
+use crate::owner::status::{FolderStatus, folder_status};
+use crate::store::folders::Folder;
+use crate::store::friends::Friend;
+use crate::store::home::Home;
+use crate::words;
+
+/// A folder is scanned again this often if its files change before they are sent. By the third
+/// time such files are left out, so the limit is only a backstop.
+const MAX_SCANS: usize = 6;
+/// How often holders that are away are tried while the command waits for them.
+const RETRY_AWAY: Duration = Duration::from_secs(2);
+/// The longest time between two looks at the uploads.
+const TICK: Duration = Duration::from_millis(250);
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct BackupOptions {
+    pub folder: Option<String>,
+    /// How long to wait for holders that are away.
+    pub wait: Option<Duration>,
+    pub allow_empty: bool,
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct BackupReport {
+    pub folders: Vec<BackedUp>,
+    /// Fragment bytes that holders took while the command ran.
+    pub sent_bytes: u64,
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct BackedUp {
+    #[serde(flatten)]
+    pub status: FolderStatus,
+    /// Why no snapshot was made.
+    pub error: Option<String>,
+    pub read_files: u64,
+    /// New data, compressed and before redundancy.
+    pub added_bytes: u64,
+    pub skipped: Problems,
+    pub unsettled: Problems,
+    pub left_out: Problems,
+}
+
+impl BackedUp {
+    fn new(status: FolderStatus, scanned: Result<Scanned>) -> Self {
+        match scanned {
+            Ok(Scanned { tally, added_bytes }) => Self {
+                status,
+                error: None,
+                read_files: tally.read_files,
+                added_bytes,
+                skipped: tally.skipped,
+                unsettled: tally.unsettled,
+                left_out: tally.left_out,
+            },
+            Err(error) => Self { status, error: Some(error.to_string()), ..Self::default() },
+        }
+    }
+}
+
+/// How the upload of the newest snapshots stands.
+enum UploadState {
+    /// There is nothing more to wait for.
+    Finished,
+    Working,
+    /// It goes no further without these holders, or with none named, without more friends or space.
+    Blocked {
+        away: Vec<String>,
+    },
+}
+
+pub struct BackupCommand {
+    home: Arc<Home>,
+    state: SharedState,
+    runner: BackupRunner,
+}
+
+impl BackupCommand {
+    pub fn new(home: Arc<Home>, state: SharedState, runner: BackupRunner) -> Self {
+        Self { home, state, runner }
+    }
+
+    pub async fn run(&self, options: &BackupOptions, progress: &Progress) -> Result<BackupReport> {
+        let patience = Patience::of(Some(options.wait.unwrap_or_default()));
+        let folders = self.chosen_folders(options).await?;
+        let sent_before = self.state.edit(|state| {
+            state.holders.contact_all(SyncRequest::Fresh);
+            state.holders.reset_backoffs();
+            state.uploads.retry_stuck();
+            state.uploads.sent_bytes()
+        });
+        let trigger = Trigger::Command { allow_empty: options.allow_empty };
+        let mut results = BTreeMap::new();
+        let mut to_scan: Vec<&Folder> = folders.iter().collect();
+        for _ in 0..MAX_SCANS {
+            for folder in to_scan {
+                results
+                    .insert(&folder.name[..], self.runner.back_up(folder, trigger, progress).await);
+            }
+            let scanned: Vec<&str> = results
+                .iter()
+                .filter(|(_, result)| result.is_ok())
+                .map(|(name, _)| *name)
+                .collect();
+            self.wait_for_uploads(&scanned, patience, progress).await;
+            let state = self.state.read();
+            let needs_rescan =
+                |name: &str| is_abandoned(&state, name) || state.activity.wants_rescan(name);
+            to_scan = folders
+                .iter()
+                .filter(|folder| scanned.contains(&&folder.name[..]) && needs_rescan(&folder.name))
+                .collect();
+            if to_scan.is_empty() {
+                break;
+            }
+        }
+        self.state.read().check_may_write()?;
+        self.state.save().await?;
+
+        let state = self.state.read();
+        let view = state.pessimistic_view();
+        let describe = |folder: &Folder| {
+            // If it is still held, that is in the scan's error, and need not be the advice too.
+            let status = folder_status(&state, &view, &Folder { held: false, ..folder.clone() });
+            Some(BackedUp::new(status, results.remove(&folder.name[..])?))
+        };
+        let folders = folders.iter().filter_map(describe).collect();
+        Ok(BackupReport { folders, sent_bytes: state.uploads.sent_bytes() - sent_before })
+    }
+
+    async fn chosen_folders(&self, options: &BackupOptions) -> Result<Vec<Folder>> {
+        let all = self.home.folders.get();
+        let folders = match &options.folder {
+            Some(name) => {
+                let folder = all.named(name).ok_or_else(|| Error::no_folder(name))?;
+                vec![Folder { held: false, ..folder.clone() }]
+            }
+            None if all.folders.is_empty() => return Err(Error::NoFolders),
+            None => all.by_weight(),
+        };
+        if self.state.read().ledger.is_paused() {
+            return Err(Error::Paused);
+        }
+        // Naming a recovered folder is the user's word that it is as it should be.
+        if let Some(name) = &options.folder {
+            self.home.release_folder(name.clone()).await?;
+        }
+        Ok(folders)
+    }
+
+    /// Returns once the folders' newest snapshots are safe, or once the holders that are online can
+    /// take no more and there is no patience left for the others.
+    async fn wait_for_uploads(&self, folders: &[&str], patience: Patience, progress: &Progress) {
+        let sent_before = self.state.read().uploads.sent_bytes();
+        let mut last_retry = Instant::now();
+        let mut was_blocked = false;
+        progress.begin("Sending to friends", 0);
+        loop {
+            let changed = self.state.changed();
+            let began = Instant::now();
+            let upload = {
+                let state = self.state.read();
+                let sent = state.uploads.sent_bytes() - sent_before;
+                progress.set_done(sent);
+                progress.set_total(sent + state.uploads.remaining_bytes());
+                upload_state(&state, folders, was_blocked)
+            };
+            match upload {
+                UploadState::Finished => return,
+                UploadState::Working => {}
+                UploadState::Blocked { .. } if patience.is_over() => return,
+                UploadState::Blocked { away } => {
+                    if !was_blocked {
+                        progress.note(waiting_note(&away));
+                        was_blocked = true;
+                    }
+                    if last_retry.elapsed() >= RETRY_AWAY {
+                        self.state
+                            .edit_quietly(|state| state.holders.contact_all(SyncRequest::Normal));
+                        last_retry = Instant::now();
+                    }
+                }
+            }
+            // Judging a large backup takes a while, so it gets a tenth of the time at most.
+            let cost = began.elapsed();
+            let _ = timeout(TICK, changed).await;
+            if cost > Duration::from_millis(1) {
+                sleep(10 * cost).await;
+            }
+        }
+    }
+}
+
+/// Once `was_blocked`, the retries of offline holders no longer count as work.
+fn upload_state(state: &State, folders: &[&str], was_blocked: bool) -> UploadState {
+    let ledger = &state.ledger;
+    let view = state.pessimistic_view();
+    let snapshots: Vec<&Snapshot> =
+        folders.iter().filter_map(|name| ledger.newest(name).next()).collect();
+    let is_safe = snapshots
+        .iter()
+        .all(|snapshot| snapshot.is_published() && judge(ledger, &view, snapshot).safe);
+    let is_synced = state.holders.online_synced() && state.is_published();
+    // Whole copies are finished too, as the user may unplug the disk when the command ends.
+    let is_copying = || {
+        (view.holders.friends.iter()).any(|holder| {
+            holder.kind().stores_whole_packs() && state.uploads.has_work_for(holder.slot)
+        })
+    };
+    let is_hopeless =
+        !state.records.may_write() || folders.iter().any(|name| is_abandoned(state, name));
+    if is_hopeless || (is_safe && is_synced && !is_copying()) {
+        return UploadState::Finished;
+    }
+    let packs = snapshots.iter().map(|snapshot| &snapshot.packs).union();
+    let is_sending = state.uploads.is_busy_with(&packs) || state.holders.has_short_backoff();
+    if is_sending || !is_synced || !(was_blocked || state.holders.all_synced()) {
+        return UploadState::Working;
+    }
+    let is_ready = |presence: &Presence| presence.is_online() && !presence.is_backing_off();
+    let is_away = |holder: &&Friend| !state.holders.get(holder.slot).is_some_and(is_ready);
+    let away: Vec<String> =
+        view.holders.friends.iter().filter(is_away).map(|holder| holder.name.clone()).collect();
+    if away.is_empty() && snapshots.iter().all(|snapshot| snapshot.is_published()) {
+        return UploadState::Finished;
+    }
+    UploadState::Blocked { away }
+}
+
+fn waiting_note(away: &[String]) -> String {
+    if away.is_empty() {
+        return "Waiting for more friends, or more space.".into();
+    }
+    format!("Waiting for {} to come online.", words::list(away))
+}
+
+fn is_abandoned(state: &State, folder: &str) -> bool {
+    state
+        .ledger
+        .history_of(folder)
+        .next()
+        .is_some_and(|snapshot| snapshot.stage == Stage::Abandoned)
+}

@@ -1,0 +1,181 @@
+//! One folder's backup: the checks before it, the user's hooks around its scan, and the note of how
+//! it went.
+//!
+//! Invariant: a folder that came back through `recover` is not backed up until it has been restored
+//! or its user says so, because the new snapshot would record its loss.
+
+use std::ffi::OsStr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use tokio::time::timeout;
+
+use super::scan_runner::{ScanRunner, Scanned, Trigger};
+use crate::format::tree::Entry;
+use crate::owner::error::{Error, Result};
+use crate::owner::load::CatalogLoader;
+use crate::owner::progress::Progress;
+use crate::owner::state::{SharedState, State};
+use crate::owner::status::long_gap;
+use crate::owner::task::Finally;
+use crate::store::folders::Folder;
+use crate::store::home::Home;
+use crate::words;
+
+/// How long a first backup waits to hear whether holders have a history that the ledger lacks.
+const FIRST_ANSWERS_TIMEOUT: Duration = Duration::from_secs(3);
+
+#[derive(Clone)]
+pub struct BackupRunner {
+    home: Arc<Home>,
+    state: SharedState,
+    catalogs: CatalogLoader,
+    scans: ScanRunner,
+}
+
+impl BackupRunner {
+    pub fn new(
+        home: Arc<Home>,
+        state: SharedState,
+        catalogs: CatalogLoader,
+        scans: ScanRunner,
+    ) -> Self {
+        Self { home, state, catalogs, scans }
+    }
+
+    pub(super) async fn back_up(
+        &self,
+        folder: &Folder,
+        trigger: Trigger,
+        progress: &Progress,
+    ) -> Result<Scanned> {
+        let scanned = match self.prepare(folder).await {
+            Ok(()) => self.scan_between_hooks(folder, trigger, progress).await,
+            Err(error) => Err(error),
+        };
+        self.state.edit(|state| match &scanned {
+            Ok(scanned) => self.note_success(state, &folder.name, scanned),
+            Err(error) => {
+                state.activity.cancel_rescan(&folder.name);
+                state.ledger.backup_failed(&folder.name, error.to_string());
+            }
+        });
+        scanned
+    }
+
+    async fn prepare(&self, folder: &Folder) -> Result<()> {
+        if folder.held || self.state.read().ledger.snapshots().is_empty() {
+            let first_answers = self.state.wait_until(|state| state.holders.online_synced());
+            let _ = timeout(FIRST_ANSWERS_TIMEOUT, first_answers).await;
+        }
+        self.state.wait_until(|state| !state.records.can_merge()).await;
+        self.state.read().check_may_write()?;
+        if folder.held {
+            if !self.is_restored(folder).await? {
+                return Err(Error::FolderHeld(words::quoted(&folder.name)));
+            }
+            self.home.release_folder(folder.name.clone()).await?;
+        }
+        Ok(())
+    }
+
+    /// Whether everything in a recovered folder's newest snapshot is there on the disk.
+    async fn is_restored(&self, folder: &Folder) -> Result<bool> {
+        let Ok(source) = self.home.env.sources.folder(&folder.path) else { return Ok(false) };
+        let id = {
+            let state = self.state.read();
+            if state.records.has_unmerged() {
+                return Ok(false);
+            }
+            let all = || state.ledger.newest(&folder.name);
+            match all().find(|snapshot| !snapshot.partial).or_else(|| all().next()) {
+                Some(snapshot) => snapshot.id,
+                // There is nothing to restore, unless a holder has yet to tell of a snapshot.
+                None => return Ok(state.view().unlisted.is_empty()),
+            }
+        };
+        let catalog = self.catalogs.load().await?;
+        let compare = move || {
+            let is_there = |path: &[u8], entry: &Entry| {
+                source.stat(path).is_ok_and(|stat| {
+                    stat.entry.kind == entry.kind && (!entry.is_file() || stat.size == entry.size)
+                })
+            };
+            let mut entries = catalog.walk(&catalog.snapshot(id)?.root_entry());
+            Ok(entries.all(|(path, entry)| entry.is_ok_and(|entry| is_there(&path, &entry))))
+        };
+        self.home.env.work(compare).await
+    }
+
+    /// The `after_backup` hook runs whatever happens, even if this is cancelled, so that it can
+    /// start again what `before_backup` has stopped.
+    async fn scan_between_hooks(
+        &self,
+        folder: &Folder,
+        trigger: Trigger,
+        progress: &Progress,
+    ) -> Result<Scanned> {
+        let _one_at_a_time = self.state.locks().backup.lock().await;
+        let settings = self.home.settings();
+        let hooks = &settings.hooks;
+        let run = async |command: &Option<String>, result: &'static str| {
+            let Some(command) = command else { return Ok(()) };
+            progress.begin("Running a hook", 0);
+            let ended = self
+                .home
+                .env
+                .host
+                .run_hook(command, &hook_facts(folder, result), hooks.timeout)
+                .await;
+            self.state.edit_quietly(|state| state.activity.hook_ended(self.home.env.now()));
+            ended
+        };
+        let was_cancelled = AtomicBool::new(true);
+        let _if_cancelled = Finally(|| {
+            if was_cancelled.load(Ordering::Relaxed)
+                && let Some(command) = &hooks.after_backup
+            {
+                self.home.env.host.start_hook(command, &hook_facts(folder, "failed"));
+            }
+        });
+        let scanned = match run(&hooks.before_backup, "").await {
+            Ok(()) => self.scans.scan(folder, trigger, progress).await,
+            Err(how) => Err(Error::BeforeHook(folder.name.clone(), how)),
+        };
+        was_cancelled.store(false, Ordering::Relaxed);
+        if let Err(how) =
+            run(&hooks.after_backup, if scanned.is_ok() { "ok" } else { "failed" }).await
+        {
+            tracing::warn!("the `after_backup` hook {how}");
+            progress.note(format!("The `after_backup` hook {how}."));
+        }
+        scanned
+    }
+
+    fn note_success(&self, state: &mut State, folder: &str, scanned: &Scanned) {
+        let date = self.home.env.now();
+        if let Some((then, _)) = state.ledger.folder(folder).and_then(|notes| notes.last_scan) {
+            let gap = date.saturating_sub(then) as f64;
+            if self.home.settings().interval.is_some_and(|interval| gap > long_gap(interval)) {
+                tracing::warn!("{folder} had not been backed up for {}", words::span(gap));
+                state.ledger.note_gap(folder, then, date);
+            }
+        }
+        let time = (date, self.home.steady.now());
+        state.ledger.backup_succeeded(
+            folder,
+            time,
+            &scanned.tally.skipped,
+            &scanned.tally.unsettled,
+        );
+    }
+}
+
+fn hook_facts<'a>(folder: &'a Folder, result: &'static str) -> [(&'static str, &'a OsStr); 3] {
+    [
+        ("FOLDER", folder.name.as_ref()),
+        ("PATH", folder.path.as_os_str()),
+        ("RESULT", result.as_ref()),
+    ]
+}

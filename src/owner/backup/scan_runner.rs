@@ -1,0 +1,288 @@
+//! Driving one scan: handing its packs to the uploader, and its snapshots to the ledger.
+//!
+//! Invariant: a pack can be made again after a crash before its first fragment is sent. So its
+//! recipe is written first, or for a catalog pack the pack itself.
+
+use std::collections::BTreeMap;
+use std::convert::Infallible;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::scan::{Contents, PROVISIONAL, ScanRules, Scanner, Sealed, Tally};
+use super::scan_setup::{Baseline, set_up};
+use crate::format::{PackId, VERSION, pb};
+use crate::owner::error::Result;
+use crate::owner::ledger::rules::deletion::Scope;
+use crate::owner::ledger::{NewPack, PackContents, PackNo, PackSet, Snapshot, Stage};
+use crate::owner::load::CatalogLoader;
+use crate::owner::local::LocalStore;
+use crate::owner::progress::Progress;
+use crate::owner::state::{SharedState, State};
+use crate::owner::task::Finally;
+use crate::store::folders::Folder;
+use crate::store::home::Home;
+use crate::sys::{self, Source};
+
+/// However slow the uplink, a checkpoint is made this often.
+const CHECKPOINT_TIME: Duration = Duration::from_secs(30 * 60);
+/// A scan that ends sooner than this is not worth measuring for its progress bar.
+const MEASURE_AFTER: Duration = Duration::from_millis(1500);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Trigger {
+    /// Makes a snapshot even if nothing has changed. During a pause it reads on without sending, so
+    /// that the command can end and say why.
+    Command { allow_empty: bool },
+    /// Makes no snapshot of an unchanged folder, and waits out a pause.
+    Schedule,
+}
+
+pub struct Scanned {
+    pub tally: Tally,
+    pub added_bytes: u64,
+}
+
+/// What a scan keeps between its steps, beside the scanner.
+struct Run<'a> {
+    folder: &'a Folder,
+    /// The date at which it began, which all its snapshots carry.
+    time: i64,
+    /// From the scanner's provisional pack numbers to the ledger's.
+    numbers: BTreeMap<PackNo, PackNo>,
+}
+
+/// How far a scan had come at its last checkpoint.
+struct Checkpoint {
+    added_bytes: u64,
+    files: u64,
+    at: Instant,
+}
+
+impl Checkpoint {
+    fn of(scanner: &Scanner) -> Self {
+        Self { added_bytes: scanner.added_bytes(), files: scanner.files(), at: Instant::now() }
+    }
+
+    /// The steps grow with what is stored, so a terabyte makes dozens of checkpoints, not
+    /// thousands.
+    fn is_next_due(&self, scanner: &Scanner, min_step: u64) -> bool {
+        let added = scanner.added_bytes() - self.added_bytes;
+        let step = min_step.max(self.added_bytes / 4).max(1);
+        let is_due = added >= step || (added > 0 && self.at.elapsed() >= CHECKPOINT_TIME);
+        is_due && scanner.files() > self.files && !scanner.is_done()
+    }
+}
+
+impl From<&Sealed> for NewPack {
+    fn from(sealed: &Sealed) -> Self {
+        let contents = match &sealed.contents {
+            Contents::Data { volatile, .. } => PackContents::Data { volatile: *volatile },
+            Contents::Catalog(manifests) => PackContents::Catalog { manifests: manifests.clone() },
+        };
+        Self { id: sealed.id, length: sealed.bytes.len() as u32, contents }
+    }
+}
+
+#[derive(Clone)]
+pub struct ScanRunner {
+    home: Arc<Home>,
+    state: SharedState,
+    local: LocalStore,
+    catalogs: CatalogLoader,
+}
+
+impl ScanRunner {
+    pub fn new(
+        home: Arc<Home>,
+        state: SharedState,
+        local: LocalStore,
+        catalogs: CatalogLoader,
+    ) -> Self {
+        Self { home, state, local, catalogs }
+    }
+
+    pub(super) async fn scan(
+        &self,
+        folder: &Folder,
+        trigger: Trigger,
+        progress: &Progress,
+    ) -> Result<Scanned> {
+        let _job = self.state.locks().job.lock().await;
+        self.state.edit(|state| state.activity.scan_started(&folder.name));
+        let _scanning =
+            Finally(|| self.state.edit(|state| state.activity.scan_ended(&folder.name)));
+        progress.begin(format!("Backing up {}", folder.name), 0);
+        let catalog = self.catalogs.load().await?;
+        let this = self.clone();
+        let to_scan = folder.clone();
+        let allow_empty = trigger == Trigger::Command { allow_empty: true };
+        let setup = self
+            .home
+            .env
+            .work(move || set_up(&this.home, &this.state, &to_scan, catalog, allow_empty))
+            .await?;
+        let baseline = setup.baseline.filter(|_| trigger == Trigger::Schedule);
+        tokio::select! {
+            biased;
+            scanned = self.drive(folder, setup.scanner, baseline, trigger, progress) => scanned,
+            never = self.measure(setup.source, setup.rules, progress) => match never {},
+        }
+    }
+
+    /// Finds the folder's size for the progress bar. It stops when it is dropped.
+    async fn measure(
+        &self,
+        source: Arc<dyn Source>,
+        rules: Arc<ScanRules>,
+        progress: &Progress,
+    ) -> Infallible {
+        tokio::time::sleep(MEASURE_AFTER).await;
+        let is_wanted = Arc::new(AtomicBool::new(true));
+        let _stop = Finally(|| is_wanted.store(false, Ordering::Relaxed));
+        let go_on = is_wanted.clone();
+        let measure = move || rules.measure(&*source, || go_on.load(Ordering::Relaxed));
+        progress.set_total(self.home.env.work(measure).await.unwrap_or(0));
+        std::future::pending().await
+    }
+
+    /// Makes no snapshot if the folder turns out to be the same as `baseline`.
+    async fn drive(
+        &self,
+        folder: &Folder,
+        mut scanner: Box<Scanner>,
+        baseline: Option<Baseline>,
+        trigger: Trigger,
+        progress: &Progress,
+    ) -> Result<Scanned> {
+        let mut run = Run { folder, time: self.home.env.now(), numbers: BTreeMap::new() };
+        let mut checkpoint = Checkpoint::of(&scanner);
+        while !scanner.is_done() {
+            self.state
+                .wait_until(|state| trigger != Trigger::Schedule || !state.ledger.is_paused())
+                .await;
+            // The last step's packs are handed over while the next step runs.
+            let handing_over = self.hand_over(&mut run, scanner.take_sealed());
+            let stepping = self.home.env.work(move || {
+                scanner.step();
+                scanner
+            });
+            let (handed_over, stepped) = futures::future::join(handing_over, stepping).await;
+            handed_over?;
+            scanner = stepped;
+            progress.set_done(scanner.position());
+            if checkpoint.is_next_due(&scanner, self.home.settings().checkpoint_size) {
+                scanner = self.make_snapshot(&mut run, scanner).await?;
+                checkpoint = Checkpoint::of(&scanner);
+            }
+        }
+        let is_same = |baseline: Baseline| {
+            scanner.root() == Some(&baseline.root) && scanner.packs().is_subset(&baseline.packs)
+        };
+        if !baseline.is_some_and(is_same) {
+            scanner = self.make_snapshot(&mut run, scanner).await?;
+        }
+        self.state.edit(|state| state.ledger.scan_completed(&folder.name));
+        Ok(Scanned { added_bytes: scanner.added_bytes(), tally: scanner.into_tally() })
+    }
+
+    /// Makes a snapshot of all that has been read so far, which is a checkpoint if more is to come.
+    async fn make_snapshot(
+        &self,
+        run: &mut Run<'_>,
+        mut scanner: Box<Scanner>,
+    ) -> Result<Box<Scanner>> {
+        let draft = pb::Snapshot {
+            version: VERSION,
+            folder: run.folder.name.clone(),
+            path: sys::path_bytes(&run.folder.path),
+            time: run.time,
+            generation: self.home.me.generation,
+            sequence: self.state.edit(|state| state.records.next_sequence()),
+            ..Default::default()
+        };
+        let this = self.clone();
+        let seal = move || {
+            this.add_missing_manifests(&mut scanner)?;
+            Result::Ok((scanner.snapshot(draft), scanner))
+        };
+        let ((id, stored, packs), mut scanner) = self.home.env.work(seal).await?;
+        self.hand_over(run, scanner.take_sealed()).await?;
+        let in_ledger =
+            |no| if no < PROVISIONAL { no } else { run.numbers.get(&no).copied().unwrap_or(no) };
+        let packs: PackSet = packs.iter().map(in_ledger).collect();
+        self.state.edit(|state| {
+            let packs = state.ledger.with_manifests(packs);
+            add_snapshot(state, Snapshot::pending(id, &stored, packs));
+        });
+        self.state.save().await?;
+        Ok(scanner)
+    }
+
+    /// The packs of an interrupted scan have their manifests only in their recipes so far. Blocks
+    /// on the disk.
+    fn add_missing_manifests(&self, scanner: &mut Scanner) -> Result<()> {
+        let unlisted: Vec<PackId> = {
+            let state = self.state.read();
+            let is_listed = |catalog_pack: Option<PackNo>| {
+                catalog_pack.and_then(|no| state.ledger.pack(no)).is_some()
+            };
+            (state.ledger.packs_in(scanner.packs()))
+                .filter(|(_, pack)| !pack.is_catalog && !is_listed(pack.manifest_in))
+                .map(|(_, pack)| pack.id)
+                .collect()
+        };
+        for id in unlisted {
+            let unreadable = || io::Error::other(format!("the recipe of pack {id} cannot be read"));
+            scanner.add_manifest(&self.local.read_recipe(id).ok_or_else(unreadable)?.manifest()?);
+        }
+        Ok(())
+    }
+
+    /// Journals each pack, waits until the uploader has room for it, and enters it in the ledger.
+    async fn hand_over(&self, run: &mut Run<'_>, packs: Vec<Sealed>) -> io::Result<()> {
+        let folder = &run.folder.name;
+        for mut pack in packs {
+            if let Contents::Data { recipe, .. } = &mut pack.contents {
+                recipe.folder.clone_from(folder);
+            }
+            let local = self.local.clone();
+            let pack = self.home.env.work(move || journal(&local, &pack).map(|()| pack)).await?;
+            self.state.wait_until(|state| state.uploads.has_room()).await;
+            self.state.edit(|state| {
+                let no = state.ledger.add_scanned_pack(folder, &NewPack::from(&pack));
+                run.numbers.insert(pack.no, no);
+                state.uploads.add_pack(no, pack.bytes.into());
+            });
+        }
+        Ok(())
+    }
+}
+
+fn journal(local: &LocalStore, pack: &Sealed) -> io::Result<()> {
+    match &pack.contents {
+        Contents::Data { recipe, .. } => local.write_recipe(pack.id, recipe),
+        Contents::Catalog(_) => local.write_pack(pack.id, true, &pack.bytes),
+    }
+}
+
+fn add_snapshot(state: &mut State, mut snapshot: Snapshot) {
+    // One of its packs may have been lost while the scan went on.
+    let view = state.view();
+    if state
+        .ledger
+        .packs_in(&snapshot.packs)
+        .any(|(no, pack)| state.uploads.is_lost(no) && !view.is_viable(pack))
+    {
+        snapshot.stage = Stage::Abandoned;
+        state.activity.request_rescan(&snapshot.folder);
+    }
+    if !snapshot.partial {
+        state.delete(Scope::UnfinishedSnapshots { folder: &snapshot.folder });
+        state.activity.forget_searches();
+    }
+    state.ledger.add_scanned_snapshot(snapshot);
+}

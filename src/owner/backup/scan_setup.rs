@@ -1,0 +1,124 @@
+//! Setting up a scan: what to leave out, which snapshot to compare with, and which stored packs the
+//! new snapshot may refer to.
+
+use std::io;
+use std::sync::Arc;
+
+use super::scan::{ScanInput, ScanRules, Scanner};
+use crate::format::escape::shown_path;
+use crate::format::tree::Entry;
+use crate::owner::error::{Error, Result};
+use crate::owner::filter::Excludes;
+use crate::owner::ledger::{PackSet, Snapshot, Stage};
+use crate::owner::local::catalog::Catalog;
+use crate::owner::restore::staging_name;
+use crate::owner::state::{SharedState, State};
+use crate::store::folders::Folder;
+use crate::store::home::Home;
+use crate::sys::{self, Source, Stat};
+
+/// The folder's last snapshot, if that is complete and could stand for an unchanged folder.
+pub struct Baseline {
+    pub root: Entry,
+    pub packs: PackSet,
+}
+
+pub struct ScanSetup {
+    pub scanner: Box<Scanner>,
+    pub source: Arc<dyn Source>,
+    pub rules: Arc<ScanRules>,
+    pub baseline: Option<Baseline>,
+}
+
+/// Blocks on the disk.
+pub fn set_up(
+    home: &Home,
+    state: &SharedState,
+    folder: &Folder,
+    catalog: Arc<Catalog>,
+    allow_empty: bool,
+) -> Result<ScanSetup> {
+    let unreadable = |error| Error::FolderUnreadable(shown_path(&folder.path), error);
+    let source = home.env.sources.folder(&folder.path).map_err(unreadable)?;
+    let root_stat = source.stat(b"").map_err(unreadable)?;
+    let rules = Arc::new(scan_rules(home, folder, &root_stat)?);
+
+    state.edit_quietly(|state| state.ledger.scan_started(&folder.name));
+    let state = state.read();
+    let usable = usable_packs(&state);
+    let history = || state.ledger.history_of(&folder.name);
+    let parent = history().find(|snapshot| !snapshot.partial).or_else(|| history().next()).cloned();
+    let published = history()
+        .find(|snapshot| snapshot.is_published() && !snapshot.partial)
+        .map(|snapshot| snapshot.id);
+    let changing_files =
+        state.ledger.folder(&folder.name).map(|notes| notes.changing_files.clone());
+    drop(state);
+
+    let stored_parent = parent.as_ref().and_then(|snapshot| catalog.snapshot(snapshot.id).ok());
+    let previous = stored_parent.map(|snapshot| snapshot.root_entry());
+    let had_files = parent.as_ref().is_some_and(|snapshot| snapshot.files > 0);
+    if had_files && !allow_empty && is_empty(&*source).map_err(unreadable)? {
+        return Err(Error::FolderEmptied(shown_path(&folder.path)));
+    }
+    let input = ScanInput {
+        env: home.env.clone(),
+        keys: home.me.keys.clone(),
+        source: source.clone(),
+        root_path: sys::path_bytes(&folder.path),
+        root_stat,
+        rules: rules.clone(),
+        usable,
+        changing_files: changing_files.unwrap_or_default(),
+        previous: previous.clone(),
+        published: published
+            .and_then(|id| catalog.snapshot(id).ok())
+            .and_then(|snapshot| snapshot.root),
+        catalog,
+    };
+    let scanner = Box::new(Scanner::start(input).map_err(unreadable)?);
+    let is_complete = |snapshot: &Snapshot| {
+        !snapshot.partial && !snapshot.has_gaps && snapshot.stage != Stage::Abandoned
+    };
+    let baseline = previous
+        .zip(parent.filter(is_complete))
+        .map(|(root, parent)| Baseline { root, packs: parent.packs });
+    Ok(ScanSetup { scanner, source, rules, baseline })
+}
+
+fn scan_rules(home: &Home, folder: &Folder, root: &Stat) -> Result<ScanRules> {
+    let mut own = vec![home.paths.home.clone(), home.store_path()];
+    own.extend(
+        home.friends
+            .get()
+            .friends
+            .iter()
+            .filter_map(|holder| Some(holder.disk.as_ref()?.path.clone())),
+    );
+    own.extend(home.env.host.own_mounts_in(&folder.path));
+    Ok(ScanRules {
+        excludes: Excludes::new(&folder.exclude)?,
+        own: own.iter().filter_map(|path| home.env.disk.file_id(path)).collect(),
+        staging: staging_name(home.me.keys.identity()),
+        device: folder.one_file_system.then_some(root.id.0),
+        keep_caches: folder.keep_caches,
+    })
+}
+
+/// The packs that a new snapshot may refer to: first those known to be sound, and then all.
+fn usable_packs(state: &State) -> [PackSet; 2] {
+    let ledger = &state.ledger;
+    let view = state.view();
+    let mut usable = ledger.packs_where(|pack| view.is_viable(pack));
+    if let Some(replacement) = ledger.replacement() {
+        usable -= &replacement.old;
+    }
+    let doubtful =
+        ledger.packs_where(|pack| pack.adopted && !view.downloadable(pack).is_restorable());
+    [&usable - doubtful, usable]
+}
+
+/// Whether the folder looks like the mount point of a missing disk.
+fn is_empty(source: &dyn Source) -> io::Result<bool> {
+    Ok(source.list(b"")?.iter().all(|name| name == b"lost+found"))
+}

@@ -1,0 +1,82 @@
+//! Carrying out a deletion plan in the ledger. This is the only code that removes a pack or a
+//! snapshot from it, or that marks a row as surplus.
+
+use super::Ledger;
+use super::changes::Changes;
+use super::pack::{PackNo, RowState};
+use super::records::Records;
+use super::rules::deletion::{Deletions, Reason, Reprieve, Target};
+use crate::policy::Slot;
+
+impl Ledger {
+    /// Call this under the same lock as the decision, so that the facts behind it still hold.
+    pub fn apply(&mut self, records: &mut Records, deletions: &Deletions) {
+        for deletion in deletions.iter() {
+            match deletion.target {
+                Target::Snapshot(id) => {
+                    self.snapshots.retain(|snapshot| snapshot.id != id);
+                    // A checkpoint goes while a record is being made, which needs no second one.
+                    let is_publishing = deletion.reason == Reason::CheckpointOvertaken;
+                    self.changes |= if is_publishing { Changes::SAVE } else { Changes::ALL };
+                }
+                Target::Pack(no) => self.remove_pack(no),
+                Target::RecordsBefore(sequence) => {
+                    records.settle(sequence);
+                    self.expect_garbage_everywhere();
+                    self.changes |= Changes::SAVE_AND_REPLAN;
+                }
+                Target::Row { pack, k, slot } => {
+                    self.set_row_state(pack, k, slot, RowState::Surplus);
+                    self.expect_garbage(slot);
+                }
+                Target::OldPacksOfRepack => self.finish_replacement(),
+                Target::NewPacksOfRepack => {
+                    self.replacement = None;
+                    self.changes |= Changes::ALL;
+                }
+                Target::LocalCopy(no) => {
+                    self.set_local(no, false);
+                    self.set_has_recipe(no, false);
+                }
+                // The ledger learns of these from the next listing, or from the friend list.
+                Target::Fragment(_) | Target::Record(_) | Target::File(..) | Target::Holder(_) => {}
+            }
+        }
+        for reprieve in deletions.reprieves() {
+            match *reprieve {
+                Reprieve::Row { pack, k, slot } => {
+                    self.set_row_state(pack, k, slot, RowState::Listed)
+                }
+                Reprieve::Holder => self.changes.replan = true,
+            }
+        }
+    }
+
+    fn set_row_state(&mut self, no: PackNo, k: u8, slot: Slot, state: RowState) {
+        if let Some(row) = self.packs.get_mut(&no).and_then(|pack| pack.row_mut(k, slot)) {
+            row.state = state;
+        }
+        self.changes |= Changes::ALL;
+    }
+
+    fn remove_pack(&mut self, no: PackNo) {
+        if let Some(pack) = self.packs.remove(&no) {
+            self.numbers.remove(&pack.id);
+        }
+        self.changes |= Changes::SAVE_AND_REPLAN;
+    }
+
+    /// Points snapshots and manifests at the new packs, which leaves the old ones unreferenced.
+    fn finish_replacement(&mut self) {
+        let Some(replacement) = self.replacement.take() else { return };
+        for snapshot in &mut self.snapshots {
+            if !snapshot.packs.is_disjoint(&replacement.old) {
+                snapshot.packs = (&snapshot.packs - &replacement.old) | &replacement.new;
+            }
+        }
+        for (data, catalog) in replacement.manifests {
+            self.edit_pack(data, |pack| pack.manifest_in = Some(catalog));
+        }
+        self.changes |= Changes::ALL;
+    }
+}

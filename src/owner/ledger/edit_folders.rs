@@ -1,0 +1,73 @@
+//! Ledger operations on folders: what their scans have found.
+
+use super::Ledger;
+use super::changes::Changes;
+use super::folder::FolderNotes;
+use crate::owner::progress::Problems;
+
+/// How many skipped or unsettled files are remembered by name.
+const NAMED_PROBLEMS: usize = 10;
+
+impl Ledger {
+    pub(super) fn folder_mut(&mut self, name: &str) -> &mut FolderNotes {
+        self.folders.entry(name.to_owned()).or_default()
+    }
+
+    /// From now on the folder has its own share when room is scarce.
+    pub fn scan_started(&mut self, folder: &str) {
+        self.folder_mut(folder);
+    }
+
+    /// The scan has read the whole folder. What an interrupted scan left, and this one had no use
+    /// for, is no longer wanted.
+    pub fn scan_completed(&mut self, folder: &str) {
+        let unfinished = std::mem::take(&mut self.folder_mut(folder).unfinished_packs);
+        if !unfinished.is_empty() {
+            self.changes |= Changes::ALL;
+        }
+    }
+
+    /// `time` is the date and the steady clock.
+    pub fn backup_succeeded(
+        &mut self,
+        folder: &str,
+        time: (i64, f64),
+        skipped: &Problems,
+        unsettled: &Problems,
+    ) {
+        let notes = self.folder_mut(folder);
+        notes.problem = None;
+        notes.last_scan = Some(time);
+        notes.skipped = skipped.first(NAMED_PROBLEMS);
+        notes.unsettled = unsettled.first(NAMED_PROBLEMS);
+        self.changes |= Changes::SAVE;
+    }
+
+    pub fn backup_failed(&mut self, folder: &str, problem: String) {
+        self.folder_mut(folder).problem = Some(problem);
+        self.changes |= Changes::SAVE;
+    }
+
+    /// The folder had no backup between these two dates.
+    pub fn note_gap(&mut self, folder: &str, from: i64, to: i64) {
+        self.folder_mut(folder).gap = Some((from, to));
+        self.changes |= Changes::SAVE;
+    }
+
+    /// The folder is new or has a new path, so the problem of its last scan no longer applies.
+    pub fn folder_placed(&mut self, folder: &str, problem: Option<String>) {
+        self.folder_mut(folder).problem = problem;
+        self.changes |= Changes::SAVE_AND_PUBLISH;
+    }
+
+    /// The user has changed a folder's options, which recovery records carry.
+    pub fn folder_options_changed(&mut self) {
+        self.changes |= Changes::SAVE_AND_PUBLISH;
+    }
+
+    /// The user has stopped backing the folder up. Its snapshots stay.
+    pub fn folder_removed(&mut self, folder: &str) {
+        self.folder_mut(folder).unfinished_packs.clear();
+        self.changes |= Changes::ALL;
+    }
+}

@@ -1,0 +1,107 @@
+//! The ledger file: the ledger and the records together, written whole.
+//!
+//! Fields are stored by position. Add new ones at the end, with `#[serde(default)]` and a new
+//! format version, since an older release would take the longer list for damage.
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+
+use prost::Message;
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+
+use super::Ledger;
+use super::changes::Changes;
+use super::folder::FolderNotes;
+use super::holder::HolderEntry;
+use super::pack::{Pack, PackNo, Replacement};
+use super::records::{Records, StoredRecords};
+use super::snapshot::Snapshot;
+use crate::format::Identity;
+use crate::format::record::{History, Record};
+use crate::policy::Slot;
+
+/// Borrows the large parts for writing, and owns them after reading.
+#[derive(Serialize, Deserialize)]
+pub struct LedgerFile<'a> {
+    writer: u64,
+    history: History,
+    sequence: u64,
+    newest_record: ByteBuf,
+    content_hash: u64,
+    settled: u64,
+    merged: u64,
+    unmerged_records: Vec<ByteBuf>,
+    last_pack_no: PackNo,
+    packs: Cow<'a, BTreeMap<PackNo, Pack>>,
+    snapshots: Cow<'a, [Snapshot]>,
+    holders: Cow<'a, BTreeMap<Slot, HolderEntry>>,
+    folders: Cow<'a, BTreeMap<String, FolderNotes>>,
+    replacement: Option<Replacement>,
+    generation: u64,
+    superseded: bool,
+    last_audit: f64,
+    last_prune: f64,
+    paused_until: Option<f64>,
+}
+
+impl<'a> LedgerFile<'a> {
+    pub fn of(ledger: &'a Ledger, records: &Records) -> Self {
+        let records = records.stored();
+        let unmerged = records.unmerged.values().map(|record| record.signed.encode_to_vec().into());
+        Self {
+            writer: records.writer,
+            history: records.history.clone(),
+            sequence: records.sequence,
+            newest_record: records.newest.clone().into(),
+            content_hash: records.content_hash,
+            settled: records.settled,
+            merged: records.merged,
+            unmerged_records: unmerged.collect(),
+            last_pack_no: ledger.last_pack_no,
+            packs: Cow::Borrowed(&ledger.packs),
+            snapshots: Cow::Borrowed(&ledger.snapshots),
+            holders: Cow::Borrowed(&ledger.holders),
+            folders: Cow::Borrowed(&ledger.folders),
+            replacement: ledger.replacement.clone(),
+            generation: records.generation,
+            superseded: records.superseded,
+            last_audit: ledger.last_audit,
+            last_prune: ledger.last_prune,
+            paused_until: ledger.paused_until,
+        }
+    }
+
+    /// Records that `owner` did not sign are left out.
+    pub fn open(self, owner: Identity) -> (Ledger, Records) {
+        let read = |bytes: &ByteBuf| Record::from_file(bytes, owner).ok();
+        let current = read(&self.newest_record);
+        let unmerged = self.unmerged_records.iter().filter_map(read);
+        let records = StoredRecords {
+            writer: self.writer,
+            history: self.history,
+            sequence: self.sequence,
+            newest: self.newest_record.into_vec(),
+            content_hash: self.content_hash,
+            settled: self.settled,
+            merged: self.merged,
+            unmerged: unmerged.map(|record| (record.key, record)).collect(),
+            generation: self.generation,
+            superseded: self.superseded,
+        };
+        let ledger = Ledger {
+            last_pack_no: self.last_pack_no,
+            numbers: self.packs.iter().map(|(no, pack)| (pack.id, *no)).collect(),
+            packs: self.packs.into_owned(),
+            snapshots: self.snapshots.into_owned(),
+            holders: self.holders.into_owned(),
+            folders: self.folders.into_owned(),
+            replacement: self.replacement,
+            last_audit: self.last_audit,
+            last_prune: self.last_prune,
+            paused_until: self.paused_until,
+            changes: Changes::default(),
+        };
+        (ledger, Records::from_stored(records, current))
+    }
+}

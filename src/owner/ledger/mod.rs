@@ -1,0 +1,245 @@
+//! The ledger: which packs and snapshots exist, and which holder has which fragment.
+//!
+//! This file has the type and its queries. The `edit_*` files have the operations that change it,
+//! and `rules` has the decisions that are made from it.
+//!
+//! Invariants:
+//! - Only shared references to entries leave the ledger, so every change goes through a named
+//!   operation. The operation itself records whether to save, publish or replan (see `changes`).
+//! - A pack or snapshot is removed only by [`Ledger::apply`], which takes a deletion plan.
+//! - Snapshots are sorted by their `order`, oldest first.
+//! - A holder has at most one row of each coding of a pack.
+
+mod apply_deletions;
+mod changes;
+mod edit_folders;
+mod edit_holders;
+mod edit_listing;
+mod edit_packs;
+mod edit_snapshots;
+pub mod file;
+mod folder;
+mod holder;
+mod pack;
+pub mod ranges;
+mod records;
+pub mod rules;
+mod snapshot;
+
+use std::collections::{BTreeMap, HashMap};
+
+use roaring::MultiOps;
+
+pub use changes::Changes;
+pub use edit_packs::{NewPack, PackContents};
+pub use folder::FolderNotes;
+pub use holder::HolderEntry;
+pub use pack::{Coding, HEADER, LocalFile, Pack, PackNo, PackSet, Replacement, RowState};
+pub use records::Records;
+pub use snapshot::{Snapshot, Stage};
+
+use crate::format::{PackId, SnapshotId};
+use crate::policy::Slot;
+use ranges::{Holdings, add_holdings};
+
+#[derive(Default)]
+pub struct Ledger {
+    last_pack_no: PackNo,
+    packs: BTreeMap<PackNo, Pack>,
+    /// An index of `packs`.
+    numbers: HashMap<PackId, PackNo>,
+    snapshots: Vec<Snapshot>,
+    holders: BTreeMap<Slot, HolderEntry>,
+    folders: BTreeMap<String, FolderNotes>,
+    replacement: Option<Replacement>,
+    /// On the steady clock, as are the next two.
+    last_audit: f64,
+    last_prune: f64,
+    /// Infinite for a pause that lasts until `resume`.
+    paused_until: Option<f64>,
+    changes: Changes,
+}
+
+impl Ledger {
+    /// What the operations since the last call have asked for.
+    pub fn take_changes(&mut self) -> Changes {
+        std::mem::take(&mut self.changes)
+    }
+
+    pub fn number(&self, id: PackId) -> Option<PackNo> {
+        self.numbers.get(&id).copied()
+    }
+
+    pub fn pack(&self, no: PackNo) -> Option<&Pack> {
+        self.packs.get(&no)
+    }
+
+    pub fn pack_count(&self) -> usize {
+        self.packs.len()
+    }
+
+    pub fn packs(&self) -> impl Iterator<Item = (PackNo, &Pack)> {
+        self.packs.iter().map(|(no, pack)| (*no, pack))
+    }
+
+    pub fn pack_numbers(&self) -> PackSet {
+        self.packs.keys().copied().collect()
+    }
+
+    pub fn packs_where(&self, test: impl Fn(&Pack) -> bool) -> PackSet {
+        self.packs().filter(|(_, pack)| test(pack)).map(|(no, _)| no).collect()
+    }
+
+    /// The packs of `set` that the ledger knows, in order.
+    pub fn packs_in<'a>(&'a self, set: &'a PackSet) -> impl Iterator<Item = (PackNo, &'a Pack)> {
+        // The next pack in the set is usually the next in the ledger, which saves a search.
+        let mut rest = self.packs.range(..);
+        set.iter().filter_map(move |no| {
+            let next = rest.next().filter(|(next, _)| **next == no).or_else(|| {
+                rest = self.packs.range(no..);
+                rest.next().filter(|(next, _)| **next == no)
+            });
+            Some((no, next?.1))
+        })
+    }
+
+    /// Whether some pack came with a merge, and it is not yet known who holds it.
+    pub fn has_adopted_packs(&self) -> bool {
+        self.packs.values().any(|pack| pack.adopted)
+    }
+
+    pub fn holder(&self, slot: Slot) -> Option<&HolderEntry> {
+        self.holders.get(&slot)
+    }
+
+    pub fn holders(&self) -> impl Iterator<Item = (Slot, &HolderEntry)> {
+        self.holders.iter().map(|(slot, holder)| (*slot, holder))
+    }
+
+    /// Whether the holder has given a listing since the ledger began or last merged.
+    pub fn is_listed(&self, slot: Slot) -> bool {
+        self.holder(slot).is_some_and(|holder| holder.listed)
+    }
+
+    /// The sequence of the newest of our records that the holder has, or 0.
+    pub fn record_on(&self, slot: Slot) -> u64 {
+        self.holder(slot).map_or(0, |holder| holder.record)
+    }
+
+    /// When, on the steady clock, some holder's deletion delay next gives space back.
+    pub fn next_purge(&self) -> Option<f64> {
+        self.holders.values().filter_map(|holder| holder.purges_at).reduce(f64::min)
+    }
+
+    /// The bytes of ours that each holder has.
+    pub fn holdings(&self) -> Holdings {
+        add_holdings(Holdings::new(), self.packs())
+    }
+
+    pub fn folder(&self, name: &str) -> Option<&FolderNotes> {
+        self.folders.get(name)
+    }
+
+    pub fn folders(&self) -> &BTreeMap<String, FolderNotes> {
+        &self.folders
+    }
+
+    /// Oldest first.
+    pub fn snapshots(&self) -> &[Snapshot] {
+        &self.snapshots
+    }
+
+    pub fn snapshot(&self, id: SnapshotId) -> Option<&Snapshot> {
+        self.snapshots.iter().find(|snapshot| snapshot.id == id)
+    }
+
+    /// The snapshots that recovery records name, oldest first.
+    pub fn published(&self) -> impl DoubleEndedIterator<Item = &Snapshot> {
+        self.snapshots.iter().filter(|snapshot| snapshot.is_published())
+    }
+
+    /// All of a folder's snapshots, abandoned ones included, newest first.
+    pub fn history_of<'a>(&'a self, folder: &'a str) -> impl Iterator<Item = &'a Snapshot> {
+        self.snapshots.iter().rev().filter(move |snapshot| snapshot.folder == folder)
+    }
+
+    /// A folder's snapshots that are or may become restorable, newest first.
+    pub fn newest<'a>(&'a self, folder: &'a str) -> impl Iterator<Item = &'a Snapshot> {
+        self.history_of(folder).filter(|snapshot| snapshot.stage != Stage::Abandoned)
+    }
+
+    /// The packs that published snapshots refer to.
+    pub fn published_packs(&self) -> PackSet {
+        self.published().map(|snapshot| &snapshot.packs).union()
+    }
+
+    /// The packs of scans that have not finished.
+    pub fn unfinished_packs(&self) -> PackSet {
+        self.folders.values().map(|notes| &notes.unfinished_packs).union()
+    }
+
+    /// The packs that should be with holders.
+    pub fn wanted_packs(&self) -> PackSet {
+        let live = self.snapshots.iter().filter(|snapshot| snapshot.stage != Stage::Abandoned);
+        let mut wanted = live.map(|snapshot| &snapshot.packs).union() | self.unfinished_packs();
+        if let Some(replacement) = &self.replacement {
+            wanted |= &replacement.new;
+        }
+        wanted
+    }
+
+    /// The packs that must stay in the ledger: the wanted ones, those of abandoned snapshots, and
+    /// the catalog packs that hold their manifests.
+    pub fn referenced_packs(&self) -> PackSet {
+        let of_snapshots = self.snapshots.iter().map(|snapshot| &snapshot.packs).union();
+        let referenced = self.wanted_packs() | of_snapshots;
+        self.manifest_packs(&referenced) | referenced
+    }
+
+    /// The catalog packs that hold the manifests of `packs`.
+    fn manifest_packs(&self, packs: &PackSet) -> PackSet {
+        self.packs_in(packs).filter_map(|(_, pack)| pack.manifest_in).collect()
+    }
+
+    /// The repacking that is under way.
+    pub fn replacement(&self) -> Option<&Replacement> {
+        self.replacement.as_ref()
+    }
+
+    pub fn last_audit(&self) -> f64 {
+        self.last_audit
+    }
+
+    pub fn audit_finished(&mut self, now: f64) {
+        self.last_audit = now;
+        self.changes |= Changes::SAVE;
+    }
+
+    pub fn last_prune(&self) -> f64 {
+        self.last_prune
+    }
+
+    pub fn prune_started(&mut self, now: f64) {
+        self.last_prune = now;
+        self.changes |= Changes::SAVE;
+    }
+
+    pub fn paused_until(&self) -> Option<f64> {
+        self.paused_until
+    }
+
+    /// While paused, this node makes no backups of its own. What it does for friends goes on.
+    pub fn is_paused(&self) -> bool {
+        self.paused_until.is_some()
+    }
+
+    pub fn pause_until(&mut self, until: f64) {
+        self.paused_until = Some(until);
+        self.changes |= Changes::ALL;
+    }
+
+    pub fn resume(&mut self) {
+        self.paused_until = None;
+        self.changes |= Changes::ALL;
+    }
+}

@@ -1,0 +1,275 @@
+//! Our recovery records: the newest one, the history behind it, and other histories not merged yet.
+//!
+//! A recovery record names the snapshots, the catalog and the friends, and is copied whole to every
+//! holder. This type alone answers "may we write?" and "is some history unmerged?".
+//!
+//! Invariants:
+//! - A record is sent only after it is on our own disk: [`Records::sign`] makes it, the ledger file
+//!   is saved, and only then does [`Records::release`] make it the current one.
+//! - `sequence` never goes down, and is at least that of every record of our generation seen.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use prost::Message;
+
+use super::changes::Changes;
+use crate::format::record::{History, Record, RecordKey};
+use crate::format::{VERSION, pb};
+use crate::store::friends::FriendList;
+use crate::store::home::Me;
+
+/// The part of [`Records`] that is kept in the ledger file.
+#[derive(Clone, Default)]
+pub(super) struct StoredRecords {
+    /// A random number that names this ledger's line of records.
+    pub writer: u64,
+    pub history: History,
+    /// The highest sequence given to a record or a snapshot, here or in a merged history.
+    pub sequence: u64,
+    /// The newest record, as it was signed.
+    pub newest: Vec<u8>,
+    /// A hash of what the newest record says, to tell whether another would say anything new.
+    pub content_hash: u64,
+    /// The sequence of the newest record that has made all before it unnecessary.
+    pub settled: u64,
+    /// The sequence at the last merge. Other writers' records are needed until a later one settles.
+    pub merged: u64,
+    /// Records found on holders that our history does not include yet.
+    pub unmerged: BTreeMap<RecordKey, Record>,
+    /// The generation of this installation when the ledger was last opened.
+    pub generation: u64,
+    /// `recover` on another machine has taken over.
+    pub superseded: bool,
+}
+
+pub struct Records {
+    stored: StoredRecords,
+    /// The newest record that is on our own disk, and so may be sent.
+    current: Option<Arc<Record>>,
+    /// Something has happened that may call for a new record.
+    is_due: bool,
+    /// The unmerged records cannot be merged until another holder is online.
+    merge_waits: bool,
+    /// The friend list as it was when last checked for changes.
+    friends_seen: Option<Arc<FriendList>>,
+    changes: Changes,
+}
+
+impl Records {
+    /// For a ledger that starts from nothing.
+    pub fn new(writer: u64) -> Self {
+        Self::from_stored(StoredRecords { writer, ..StoredRecords::default() }, None)
+    }
+
+    pub(super) fn from_stored(stored: StoredRecords, current: Option<Record>) -> Self {
+        Self {
+            stored,
+            current: current.map(Arc::new),
+            is_due: true,
+            merge_waits: false,
+            friends_seen: None,
+            changes: Changes::default(),
+        }
+    }
+
+    pub(super) fn stored(&self) -> &StoredRecords {
+        &self.stored
+    }
+
+    /// What the operations since the last call have asked for.
+    pub fn take_changes(&mut self) -> Changes {
+        std::mem::take(&mut self.changes)
+    }
+
+    /// Notes the generation that the keys have. Returns true if it is new, which means that
+    /// `recover` has made this the live machine, and that others may have written meanwhile.
+    pub fn enter_generation(&mut self, generation: u64) -> bool {
+        if self.stored.generation == generation {
+            return false;
+        }
+        self.stored.generation = generation;
+        self.stored.superseded = false;
+        self.stored.content_hash = 0;
+        true
+    }
+
+    /// False once another machine has taken over: nothing may then be sent or deleted.
+    pub fn may_write(&self) -> bool {
+        !self.stored.superseded
+    }
+
+    pub fn mark_superseded(&mut self) {
+        self.stored.superseded = true;
+        self.changes |= Changes::ALL;
+    }
+
+    /// Takes a sequence for a new snapshot or record.
+    pub fn next_sequence(&mut self) -> u64 {
+        self.stored.sequence = self.stored.sequence.saturating_add(1);
+        self.stored.sequence
+    }
+
+    /// A sequence that no record has yet, and that every later record will have reached.
+    pub fn upcoming_sequence(&self) -> u64 {
+        self.stored.sequence + 1
+    }
+
+    /// The sequence of the newest record that we have signed, saved or not.
+    pub fn newest_sequence(&self) -> Option<u64> {
+        self.stored.history.0.get(&self.stored.writer).copied()
+    }
+
+    /// The record that may be sent to holders.
+    pub fn current(&self) -> Option<&Arc<Record>> {
+        self.current.as_ref()
+    }
+
+    pub fn current_sequence(&self) -> Option<u64> {
+        self.current.as_ref().map(|record| record.key.sequence)
+    }
+
+    /// Whether the record that may be sent says all that the ledger does.
+    pub fn is_up_to_date(&self) -> bool {
+        !self.is_due && self.current_sequence() == self.newest_sequence()
+    }
+
+    pub fn is_due(&self) -> bool {
+        self.is_due
+    }
+
+    pub fn mark_due(&mut self) {
+        self.is_due = true;
+    }
+
+    /// The publisher has begun to look at what a record would say now.
+    pub fn clear_due(&mut self) {
+        self.is_due = false;
+    }
+
+    /// Records carry friends' addresses, so a changed list calls for a new one.
+    pub fn notice_friend_list(&mut self, friends: Arc<FriendList>) {
+        let is_known = self.friends_seen.as_ref().is_some_and(|seen| Arc::ptr_eq(seen, &friends));
+        self.is_due |= !is_known;
+        self.friends_seen = Some(friends);
+    }
+
+    /// Signs a new record, unless it would say what the newest says and `force` is not set.
+    pub fn sign(
+        &mut self,
+        me: &Me,
+        body: &pb::RecordBody,
+        guardians: Vec<Vec<u8>>,
+        force: bool,
+    ) -> Option<Record> {
+        let merged = self.stored.merged.to_be_bytes().to_vec();
+        let content = [body.encode_to_vec(), guardians.concat(), merged].concat();
+        let hash = u64::from_be_bytes(blake3::hash(&content).as_bytes().as_chunks().0[0]);
+        if hash == self.stored.content_hash && !force {
+            return None;
+        }
+        let head = pb::Record {
+            version: VERSION,
+            owner: me.keys.identity().to_vec(),
+            generation: me.generation,
+            installation: me.installation.to_vec(),
+            writer: self.stored.writer,
+            sequence: self.next_sequence(),
+            parents: self.stored.history.parents(),
+            guardians,
+            sealed: Vec::new(),
+        };
+        let record = Record::make(&me.keys, head, body);
+        self.stored.history.add(&record);
+        self.stored.newest = record.signed.encode_to_vec();
+        self.stored.content_hash = hash;
+        self.changes |= Changes::SAVE;
+        Some(record)
+    }
+
+    /// Allows a signed record to be sent. Call this only after the ledger file has been saved.
+    pub fn release(&mut self, record: Record) {
+        self.current = Some(Arc::new(record));
+    }
+
+    /// The records that are ours, or that we have merged.
+    pub fn history(&self) -> &History {
+        &self.stored.history
+    }
+
+    /// The sequence of the newest of our own records among `keys`, or 0.
+    pub fn newest_own(&self, keys: &[RecordKey]) -> u64 {
+        let is_own =
+            |key: &&RecordKey| key.writer == self.stored.writer && self.history().covers(**key);
+        keys.iter().filter(is_own).map(|key| key.sequence).max().unwrap_or(0)
+    }
+
+    pub fn writer(&self) -> u64 {
+        self.stored.writer
+    }
+
+    /// The sequence of the newest record that has made all before it unnecessary.
+    pub fn settled(&self) -> u64 {
+        self.stored.settled
+    }
+
+    /// Whether a record has settled that includes every history that we have merged.
+    pub fn has_settled_since_merge(&self) -> bool {
+        self.stored.settled > self.stored.merged
+    }
+
+    pub(super) fn settle(&mut self, sequence: u64) {
+        self.stored.settled = sequence;
+        self.changes |= Changes::SAVE;
+    }
+
+    /// Whether holders have a history that ours does not include. Until it is merged, we do not
+    /// know which snapshots exist, so nothing may be deleted.
+    pub fn has_unmerged(&self) -> bool {
+        !self.stored.unmerged.is_empty()
+    }
+
+    pub fn unmerged(&self) -> &BTreeMap<RecordKey, Record> {
+        &self.stored.unmerged
+    }
+
+    pub fn add_unmerged(&mut self, record: Record) {
+        self.sort_after(&record);
+        self.stored.unmerged.insert(record.key, record);
+        self.merge_waits = false;
+    }
+
+    /// Whether another history is known, and nothing is known to keep it from being merged.
+    pub fn can_merge(&self) -> bool {
+        self.has_unmerged() && !self.merge_waits && self.may_write()
+    }
+
+    pub fn merge_waits(&self) -> bool {
+        self.merge_waits
+    }
+
+    /// Says whether merging has to wait for another holder to come online.
+    pub fn set_merge_waits(&mut self, waits: bool) {
+        self.merge_waits = waits;
+    }
+
+    /// Adds `records` to our history, once all their snapshots are in the ledger.
+    pub fn finish_merge(&mut self, records: &[Record]) {
+        for record in records {
+            self.stored.history.add(record);
+            self.sort_after(record);
+        }
+        self.stored.merged = self.next_sequence();
+        let StoredRecords { unmerged, history, .. } = &mut self.stored;
+        unmerged.retain(|key, _| !history.covers(*key));
+        self.changes |= Changes::ALL;
+    }
+
+    /// Makes all that is written from now on sort after `record`. One of an earlier generation
+    /// sorts first anyway.
+    fn sort_after(&mut self, record: &Record) {
+        if record.head.generation >= self.stored.generation {
+            self.stored.sequence = self.stored.sequence.max(record.key.sequence);
+        }
+    }
+}

@@ -1,0 +1,138 @@
+//! Which k each pack should be coded with, and which row a holder gets.
+//!
+//! Recoding only adds a coding. The old one goes when `deletion` finds the new one as safe.
+
+use std::collections::BTreeMap;
+
+use super::view::View;
+use crate::format::erasure::ROWS;
+use crate::owner::ledger::ranges::{PackRange, ranges};
+use crate::owner::ledger::{Ledger, Pack, PackNo, PackSet};
+use crate::policy::{Slot, coding};
+
+/// How many packs may have two codings at once. More would take up holders' room.
+const MAX_RECODING: usize = 64;
+
+/// Whether a pack has no target yet, or one with another k that no holder has a row of.
+pub fn can_retarget(pack: &Pack, k: u8, is_being_sent: impl Fn() -> bool) -> bool {
+    let target = pack.codings.last();
+    target.is_none_or(|target| target.rows.is_empty() && target.k != k && !is_being_sent())
+}
+
+/// The packs to recode now, each with its new k.
+///
+/// A pack is always recoded if it is stuck below k, or if the friends at hand cannot make it safe.
+/// One that would only take less room is recoded if `to_save_room` is set.
+pub fn recodings(
+    ledger: &Ledger,
+    view: &View,
+    in_use: &PackSet,
+    to_save_room: bool,
+) -> Vec<(PackNo, u8)> {
+    let wanted = ledger.wanted_packs();
+    let mut chooser = Chooser::new(ledger, view, &wanted, to_save_room);
+    let has_best_k = |range: &PackRange| {
+        let target = range.first.codings.last();
+        chooser.best_k == chooser.recent_k
+            && target.is_some_and(|target| target.k == chooser.best_k)
+    };
+    let others = ranges(ledger.packs_in(&wanted)).filter(|range| !has_best_k(range));
+    let others = others.flat_map(|range| range.numbers).collect::<PackSet>() - in_use;
+    ledger
+        .packs_in(&others)
+        .filter(|(_, pack)| !view.awaits_listing(pack))
+        .filter_map(|(no, pack)| Some((no, chooser.new_k(pack)?)))
+        .collect()
+}
+
+/// Chooses new codings one pack at a time, within a budget.
+struct Chooser<'a> {
+    view: &'a View,
+    to_save_room: bool,
+    /// The friends that have room, however long they have been silent.
+    friends: usize,
+    /// The best k for those friends.
+    best_k: u8,
+    /// The best k for those of them that were seen recently.
+    recent_k: u8,
+    /// How many more packs may get a second coding.
+    packs_left: usize,
+    bytes_started: u64,
+    max_bytes: u64,
+    /// Whether recoding pays, by present k and number of holders. It is costly to compute.
+    pays: BTreeMap<(u8, usize), bool>,
+}
+
+impl<'a> Chooser<'a> {
+    fn new(ledger: &Ledger, view: &'a View, wanted: &PackSet, to_save_room: bool) -> Self {
+        let friends = view.row_takers(ledger, f64::INFINITY);
+        let under_way = ledger
+            .packs_in(wanted)
+            .filter(|(_, pack)| pack.has_old_coding() && view.spread(pack).is_restorable())
+            .count();
+        Self {
+            view,
+            to_save_room,
+            friends,
+            best_k: view.k_for(friends),
+            recent_k: view.k(ledger),
+            packs_left: MAX_RECODING.saturating_sub(under_way),
+            bytes_started: 0,
+            max_bytes: ledger.holders().map(|(_, holder)| holder.room).sum::<u64>() / 4,
+            pays: BTreeMap::new(),
+        }
+    }
+
+    fn new_k(&mut self, pack: &Pack) -> Option<u8> {
+        let view = self.view;
+        let target = view.target_spread(pack);
+        let is_stuck = !target.is_restorable() && self.recent_k < target.k;
+        if is_stuck && view.settings.k.is_none() {
+            return Some(self.recent_k);
+        }
+        let is_safe = view.loss(&target) <= view.max_loss();
+        let is_called_for = self.best_k != target.k && (!is_safe || self.to_save_room);
+        let friends_are_ready = self.best_k == self.recent_k && self.friends >= self.best_k.into();
+        // A recoding that has just become safe is finished before another begins.
+        let pack_is_ready =
+            view.spread(pack).is_restorable() && !(is_safe && pack.has_old_coding());
+        let fits =
+            (self.packs_left > 0 || pack.has_old_coding()) && self.bytes_started <= self.max_bytes;
+        // Those who have a row count even if they have no room for more.
+        let holders = self.friends.max(target.holders.len());
+        if !(is_called_for
+            && friends_are_ready
+            && pack_is_ready
+            && fits
+            && self.pays(target.k, holders))
+        {
+            return None;
+        }
+        self.packs_left = self.packs_left.saturating_sub(1);
+        self.bytes_started += u64::from(pack.length);
+        Some(self.best_k)
+    }
+
+    fn pays(&mut self, k: u8, holders: usize) -> bool {
+        let limits = &self.view.world.thresholds;
+        let is_users_choice = self.view.settings.k.is_some();
+        *self.pays.entry((k, holders)).or_insert_with(|| {
+            let exposure = limits.planned_exposure();
+            is_users_choice || coding::worth_recoding(k, self.best_k, holders, exposure, limits)
+        })
+    }
+}
+
+/// The row of a coding to send to a holder: the one that it has already, or else a free one.
+pub fn row_for(pack: &Pack, k: u8, slot: Slot, in_flight: &[u8]) -> u8 {
+    let rows = || pack.rows().filter(|(coding, _)| *coding == k).map(|(_, row)| row);
+    let is_taken = |number| in_flight.contains(&number) || rows().any(|row| row.row == number);
+    rows().find(|row| row.slot == slot).map_or_else(|| free_row(slot, is_taken), |row| row.row)
+}
+
+/// A holder's row number is its slot where that is free. So a lost acknowledgement, or a guardian
+/// that works apart from us, does not put one row on two holders.
+pub fn free_row(slot: Slot, is_taken: impl Fn(u8) -> bool) -> u8 {
+    let mut numbers = (0..ROWS).map(|step| ((usize::from(slot) + step) % ROWS) as u8);
+    numbers.find(|number| !is_taken(*number)).unwrap_or(0)
+}

@@ -1,0 +1,53 @@
+//! Which recipes, cached packs and catalog packs may go from our own disk.
+
+use super::facts::Facts;
+use super::plan::{Deletions, Reason, Target};
+use crate::format::PackId;
+use crate::owner::ledger::{LocalFile, Pack, RowState};
+
+/// A file's name begins with its pack's id in hex. A temporary file has more after that.
+const ID_LENGTH: usize = 64;
+
+/// The recipes and cached bytes of packs that have been uploaded as far as they can be. A later
+/// repair finds the user's files again through the catalog.
+pub fn finished_copies(facts: &Facts) -> Deletions {
+    let Facts { ledger, view, uploads, .. } = facts;
+    if uploads.needs_plan {
+        return Deletions::none();
+    }
+    let nobody_is_asleep = view.holders.friends.iter().all(|holder| {
+        !holder.kind().is_waited_for()
+            || view.is_online(holder.slot)
+            || !view.is_present(holder.slot)
+    });
+    let is_finished = |pack: &Pack| {
+        let spread = view.spread(pack);
+        spread.is_restorable()
+            && (nobody_is_asleep || view.loss(&spread) <= view.max_loss())
+            // Until the catalog has its manifest, the recipe is the only list of its chunks.
+            && pack.manifest_in.is_some()
+            && !pack.has_row_that_is(RowState::Leaving)
+    };
+    let at_rest =
+        ledger.published_packs() - ledger.unfinished_packs() - &uploads.in_use - &uploads.waiting;
+    let finished = ledger.packs_in(&at_rest).filter(|(_, pack)| {
+        !pack.is_catalog && (pack.has_recipe || pack.is_local) && is_finished(pack)
+    });
+    Deletions::of(finished.map(|(no, _)| Target::LocalCopy(no)), Reason::Uploaded)
+}
+
+pub fn unwanted_files(facts: &Facts, kind: LocalFile, names: &[String]) -> Deletions {
+    let is_called_for = |pack: &Pack| match kind {
+        LocalFile::Catalog => true,
+        LocalFile::Recipe => pack.has_recipe,
+        LocalFile::Cache => pack.is_local,
+    };
+    let is_wanted = |name: &String| {
+        let id = name.get(..ID_LENGTH).and_then(PackId::from_hex);
+        id.and_then(|id| facts.ledger.number(id)).is_some_and(|no| {
+            facts.uploads.in_use.contains(no) || facts.ledger.pack(no).is_some_and(is_called_for)
+        })
+    };
+    let unwanted = names.iter().filter(|name| !is_wanted(name));
+    Deletions::of(unwanted.map(|name| Target::File(kind, name.clone())), Reason::Unreferenced)
+}

@@ -1,0 +1,89 @@
+//! Which snapshots may go. A complete, published snapshot goes only by the user's `forget` or by
+//! the user's retention rules.
+
+use std::collections::BTreeSet;
+
+use jiff::tz::TimeZone;
+
+use super::facts::Facts;
+use super::plan::{Deletions, Reason, Target};
+use crate::format::SnapshotId;
+use crate::owner::ledger::rules::safety::judge;
+use crate::owner::ledger::{Snapshot, Stage};
+use crate::policy::retention::{self, Rules, Taken};
+
+/// How many complete snapshots of a folder may wait for sleeping friends.
+const MAX_PENDING: usize = 8;
+/// How many of a folder's newest snapshots are searched for the last safe one.
+const SAFE_SEARCH_DEPTH: usize = 100;
+
+fn plan<'a>(snapshots: impl Iterator<Item = &'a Snapshot>, reason: Reason) -> Deletions {
+    Deletions::of(snapshots.map(|snapshot| Target::Snapshot(snapshot.id)), reason)
+}
+
+pub fn forgotten(facts: &Facts, ids: &BTreeSet<SnapshotId>) -> Deletions {
+    let named = facts.ledger.snapshots().iter().filter(|snapshot| ids.contains(&snapshot.id));
+    plan(named, Reason::Forgotten)
+}
+
+pub fn expired(facts: &Facts, rules: Rules, zone: &TimeZone) -> Deletions {
+    let Facts { ledger, view, .. } = facts;
+    let out_of_reach = view.out_of_reach(ledger);
+    let folders: BTreeSet<&String> = ledger.published().map(|snapshot| &snapshot.folder).collect();
+    let mut expired = Vec::new();
+    for folder in folders {
+        let all: Vec<&Snapshot> =
+            ledger.published().filter(|snapshot| snapshot.folder == *folder).collect();
+        // A damaged snapshot must not push out the last one that can be restored, nor an unsafe
+        // snapshot the last safe one.
+        let last_intact = (all.iter().rev())
+            .find(|snapshot| !snapshot.partial && snapshot.is_intact(&out_of_reach));
+        let last_safe = (all.iter().rev().take(SAFE_SEARCH_DEPTH))
+            .find(|snapshot| !snapshot.partial && judge(ledger, view, snapshot).safe);
+        let protected = [last_intact, last_safe].map(|last| last.map(|snapshot| snapshot.id));
+        let taken = |snapshot: &&Snapshot| Taken {
+            time: snapshot.time,
+            partial: snapshot.partial,
+            pinned: snapshot.pinned_until > view.now || protected.contains(&Some(snapshot.id)),
+        };
+        let keep = retention::keep(&all.iter().map(taken).collect::<Vec<_>>(), rules, zone);
+        expired.extend(
+            all.into_iter().zip(keep).filter(|(_, keep)| !keep).map(|(snapshot, _)| snapshot),
+        );
+    }
+    plan(expired.into_iter(), Reason::Expired)
+}
+
+pub fn expired_unattended(facts: &Facts, rules: Rules, zone: &TimeZone) -> Deletions {
+    // With a history still to merge, it is not known which snapshots are the newest.
+    if rules == Rules::NONE || facts.records.has_unmerged() {
+        return Deletions::none();
+    }
+    expired(facts, rules, zone)
+}
+
+pub fn overtaken_checkpoints(facts: &Facts, newer: &Snapshot) -> Deletions {
+    // A scan that began again makes small checkpoints at first, which must not replace a large one.
+    let is_overtaken = |old: &&Snapshot| {
+        old.partial && old.order < newer.order && (!newer.partial || old.bytes <= newer.bytes)
+    };
+    plan(facts.ledger.history_of(&newer.folder).filter(is_overtaken), Reason::CheckpointOvertaken)
+}
+
+pub fn abandoned(facts: &Facts, folder: &str) -> Deletions {
+    let all = facts.ledger.history_of(folder);
+    plan(all.filter(|snapshot| snapshot.stage == Stage::Abandoned), Reason::Abandoned)
+}
+
+/// The abandoned snapshots, and the newest pending one if too many are waiting. The older pending
+/// ones stay, because they are the nearest to being restorable.
+pub fn unfinished(facts: &Facts, folder: &str) -> Deletions {
+    let mut deletions = abandoned(facts, folder);
+    let pending: Vec<&Snapshot> = (facts.ledger.newest(folder))
+        .filter(|snapshot| snapshot.stage == Stage::Pending && !snapshot.partial)
+        .collect();
+    if pending.len() >= MAX_PENDING {
+        deletions.add(Target::Snapshot(pending[0].id), Reason::TooManyPending);
+    }
+    deletions
+}

@@ -1,0 +1,15 @@
+//! Decisions made from the ledger. Nothing here does I/O, takes a lock, reads a clock or changes
+//! the ledger: each function takes facts and returns an answer.
+//!
+//! - `view`: which holders count, and how each pack is spread over them.
+//! - `safety`: whether a snapshot is restorable, and whether it is safe.
+//! - `groups`: the ledger in the form that the placement policy takes.
+//! - `coding`: which k each pack should have, and which row a holder gets.
+//! - `deletion`: what may be deleted, and why.
+
+pub mod coding;
+pub mod deletion;
+pub mod groups;
+pub mod safety;
+pub mod transfers;
+pub mod view;

@@ -1,0 +1,234 @@
+//! The ledger as the policy sees it: which holders count, and how each pack is spread over them.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use crate::owner::ledger::ranges::ranges;
+use crate::owner::ledger::{Coding, HolderEntry, Ledger, Pack, PackSet, RowState, Snapshot};
+use crate::policy::health::{self, Layout};
+use crate::policy::{Slot, Spread, World, coding};
+use crate::store::folders::Folders;
+use crate::store::friends::FriendList;
+use crate::store::settings::Settings;
+
+/// A friend silent for this share of `peer_timeout` is left out when k is chosen: 2 days by
+/// default.
+const RECENT_SHARE: f64 = 2.0 / 7.0;
+
+/// Everything outside the ledger that a decision needs, taken at one instant.
+///
+/// A sleeping friend counts in full here, so that sleep causes no repair. What the user is told
+/// comes from [`View::pessimistic`].
+#[derive(Clone)]
+pub struct View {
+    pub settings: Arc<Settings>,
+    /// Without the dormant members of groups.
+    pub holders: Arc<FriendList>,
+    pub folders: Arc<Folders>,
+    /// Has every holder that is not gone, which means silent for longer than `peer_timeout`.
+    pub world: World,
+    /// Holders that are waited for, and have not been listed since the ledger began or last merged.
+    pub unlisted: BTreeSet<Slot>,
+    pub online: BTreeSet<Slot>,
+    /// The steady clock.
+    pub now: f64,
+    /// Seconds since 1970.
+    pub date: i64,
+}
+
+impl View {
+    /// The same, but a holder may have been dead for as long as it has been silent.
+    pub fn pessimistic(mut self, ledger: &Ledger) -> Self {
+        for (slot, holder) in &mut self.world.holders {
+            let last_seen = ledger.holder(*slot).and_then(|holder| holder.last_seen);
+            if let Some((date, steady)) = last_seen.filter(|_| !self.online.contains(slot)) {
+                let by_date = self.date.saturating_sub(date) as f64;
+                holder.silent = by_date.max(self.now - steady).max(0.0);
+            }
+        }
+        self
+    }
+
+    /// Whether the holder counts, asleep or not.
+    pub fn is_present(&self, slot: Slot) -> bool {
+        self.world.holders.contains_key(&slot)
+    }
+
+    pub fn is_online(&self, slot: Slot) -> bool {
+        self.online.contains(&slot)
+    }
+
+    pub fn stores_whole_packs(&self, slot: Slot) -> bool {
+        self.holders.at(slot).is_some_and(|holder| holder.kind().stores_whole_packs())
+    }
+
+    /// The highest chance of loss that is still safe.
+    pub fn max_loss(&self) -> f64 {
+        self.world.thresholds.max_loss
+    }
+
+    /// The holders of one coding's rows that pass `counts`. A row that two holders have counts
+    /// once.
+    pub fn spread_of(
+        &self,
+        pack: &Pack,
+        coding: &Coding,
+        counts: impl Fn(RowState) -> bool,
+    ) -> Spread {
+        let mut spread = Spread { k: coding.k, ..Spread::default() };
+        let mut seen = [false; 256];
+        for row in coding.rows.iter().filter(|row| counts(row.state) && self.is_present(row.slot)) {
+            if !seen[usize::from(row.row)] {
+                seen[usize::from(row.row)] = true;
+                spread.holders.push(row.slot);
+            }
+        }
+        spread.copies.extend(pack.copies.iter().copied().filter(|slot| self.is_present(*slot)));
+        spread
+    }
+
+    /// The spread of the oldest coding that is safe, or else of the least risky.
+    fn best_spread(&self, pack: &Pack, counts: impl Fn(RowState) -> bool + Copy) -> Spread {
+        // Worse than any probability.
+        const NOT_RESTORABLE: f64 = 2.0;
+        match &pack.codings[..] {
+            [] => self.spread_of(pack, &Coding { k: 1, ..Coding::default() }, counts),
+            [only] => self.spread_of(pack, only, counts),
+            several => {
+                let risk = |spread: &Spread| {
+                    if spread.is_restorable() {
+                        self.loss(spread).max(self.max_loss())
+                    } else {
+                        NOT_RESTORABLE
+                    }
+                };
+                let spreads = several.iter().map(|coding| self.spread_of(pack, coding, counts));
+                spreads.min_by(|a, b| risk(a).total_cmp(&risk(b))).unwrap_or_default()
+            }
+        }
+    }
+
+    /// The rows and copies that safety may rest on.
+    pub fn spread(&self, pack: &Pack) -> Spread {
+        self.best_spread(pack, RowState::counts)
+    }
+
+    /// The same for the target coding alone.
+    pub fn target_spread(&self, pack: &Pack) -> Spread {
+        match pack.codings.last() {
+            Some(target) => self.spread_of(pack, target, RowState::counts),
+            None => self.spread(pack),
+        }
+    }
+
+    /// What could be downloaded today, including rows that are about to be deleted.
+    pub fn downloadable(&self, pack: &Pack) -> Spread {
+        self.best_spread(pack, |state| state != RowState::Bad)
+    }
+
+    /// The chance of losing a pack with this spread.
+    pub fn loss(&self, spread: &Spread) -> f64 {
+        health::spread_loss(spread, self.world.thresholds.restore_delay, &self.world)
+    }
+
+    /// The chance of losing any pack of a layout.
+    pub fn layout_loss(&self, layout: &Layout) -> f64 {
+        health::total_loss(layout.keys(), self.world.thresholds.restore_delay, &self.world)
+    }
+
+    /// The chance of losing any of `packs`.
+    pub fn total_loss(&self, ledger: &Ledger, packs: &PackSet) -> f64 {
+        self.layout_loss(&self.layout(ledger, packs, |pack| self.spread(pack)))
+    }
+
+    /// Whether a holder that has not been listed yet may have rows of this pack.
+    pub fn awaits_listing(&self, pack: &Pack) -> bool {
+        pack.adopted && !self.unlisted.is_empty()
+    }
+
+    /// Whether a new snapshot may refer to a pack: it is with holders, or can still get there.
+    pub fn is_viable(&self, pack: &Pack) -> bool {
+        pack.is_local
+            || pack.has_recipe
+            || self.awaits_listing(pack)
+            || self.downloadable(pack).is_restorable()
+    }
+
+    /// The bytes of `packs` under each spread. `spread` is called once for each range of packs.
+    pub fn layout(
+        &self,
+        ledger: &Ledger,
+        packs: &PackSet,
+        spread: impl Fn(&Pack) -> Spread,
+    ) -> Layout {
+        let mut layout = Layout::new();
+        let mut known = 0;
+        for range in ranges(ledger.packs_in(packs)) {
+            *layout.entry(spread(range.first)).or_default() += range.bytes;
+            known += range.numbers.count() as u64;
+        }
+        // A pack that the ledger does not know has no holders.
+        if known < packs.len() {
+            layout.entry(Spread { k: 1, ..Spread::default() }).or_default();
+        }
+        layout
+    }
+
+    /// The packs that cannot be rebuilt from the holders that count.
+    pub fn out_of_reach(&self, ledger: &Ledger) -> PackSet {
+        ranges(ledger.packs())
+            .filter(|range| !self.downloadable(range.first).is_restorable())
+            .flat_map(|range| range.numbers)
+            .collect()
+    }
+
+    /// Whether the holder counts, and has a record with at least this sequence.
+    pub fn has_record(&self, ledger: &Ledger, slot: Slot, sequence: u64) -> bool {
+        self.is_present(slot) && ledger.holder(slot).is_some_and(|holder| holder.record >= sequence)
+    }
+
+    /// Whether the holder counts, and has a record that names the snapshot.
+    pub fn has_record_of(&self, ledger: &Ledger, slot: Slot, snapshot: &Snapshot) -> bool {
+        snapshot.first_record().is_some_and(|first| self.has_record(ledger, slot, first))
+    }
+
+    /// Whether any holder has a record that names the snapshot.
+    pub fn is_named(&self, ledger: &Ledger, snapshot: &Snapshot) -> bool {
+        ledger.holders().any(|(slot, _)| self.has_record_of(ledger, slot, snapshot))
+    }
+
+    /// Whether a holder has room for new data, and has been silent for `silence` seconds at most.
+    pub fn can_take_data(&self, ledger: &Ledger, slot: Slot, silence: f64) -> bool {
+        let is_willing = |holder: &HolderEntry| {
+            holder.silent_seconds <= silence
+                && holder.evicts_at.is_none()
+                && holder.room > 2 * holder.reserved()
+        };
+        self.is_present(slot) && ledger.holder(slot).is_some_and(is_willing)
+    }
+
+    /// How many holders could take a row of new data.
+    pub fn row_takers(&self, ledger: &Ledger, silence: f64) -> usize {
+        (self.holders.friends.iter())
+            .filter(|holder| !holder.kind().stores_whole_packs() && !holder.leaving)
+            .filter(|holder| self.can_take_data(ledger, holder.slot, silence))
+            .count()
+    }
+
+    /// A holder that has been silent for no more seconds than this was seen recently.
+    pub fn recent_silence(&self) -> f64 {
+        RECENT_SHARE * self.settings.peer_timeout.as_secs_f64()
+    }
+
+    /// The user's k, or the best one for this many friends.
+    pub fn k_for(&self, friends: usize) -> u8 {
+        let limits = &self.world.thresholds;
+        let best = || coding::choose_k(friends, limits.planned_exposure(), limits);
+        self.settings.k.unwrap_or_else(best)
+    }
+
+    /// The k for new packs, which goes by the friends that were seen recently.
+    pub fn k(&self, ledger: &Ledger) -> u8 {
+        self.k_for(self.row_takers(ledger, self.recent_silence()))
+    }
+}

@@ -1,0 +1,73 @@
+//! The ledger's entry for one snapshot.
+//!
+//! It is stored by position, and `Stage` by the names of its variants, so neither may change.
+
+use serde::{Deserialize, Serialize};
+
+use super::pack::PackSet;
+use crate::format::{SnapshotId, pb};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Stage {
+    /// Some pack does not have k fragments with holders yet.
+    Pending,
+    /// Every recovery record from this sequence on names it.
+    Published(u64),
+    /// It can never be completed. It is kept only so that the next scan need not read everything.
+    Abandoned,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Snapshot {
+    pub id: SnapshotId,
+    pub folder: String,
+    pub time: i64,
+    /// Generation and sequence. Order never comes from a clock.
+    pub order: (u64, u64),
+    /// A checkpoint: it has only the part of the folder that a long scan had read so far.
+    pub partial: bool,
+    pub files: u64,
+    pub bytes: u64,
+    pub stage: Stage,
+    /// Its data packs, and the catalog packs that lead to them.
+    pub packs: PackSet,
+    /// The catalog lacks some of what it refers to.
+    pub has_gaps: bool,
+    /// Retention leaves it alone until then, on the steady clock.
+    pub pinned_until: f64,
+}
+
+impl Snapshot {
+    pub fn pending(id: SnapshotId, stored: &pb::Snapshot, packs: PackSet) -> Self {
+        Self {
+            id,
+            folder: stored.folder.clone(),
+            time: stored.time,
+            order: stored.order(),
+            partial: stored.partial,
+            files: stored.files,
+            bytes: stored.bytes,
+            stage: Stage::Pending,
+            packs,
+            has_gaps: false,
+            pinned_until: 0.0,
+        }
+    }
+
+    /// Whether nothing that it refers to is missing.
+    pub fn is_intact(&self, out_of_reach: &PackSet) -> bool {
+        !self.has_gaps && self.packs.is_disjoint(out_of_reach)
+    }
+
+    /// The sequence of the first record that names it.
+    pub fn first_record(&self) -> Option<u64> {
+        match self.stage {
+            Stage::Published(sequence) => Some(sequence),
+            Stage::Pending | Stage::Abandoned => None,
+        }
+    }
+
+    pub fn is_published(&self) -> bool {
+        self.first_record().is_some()
+    }
+}

@@ -1,0 +1,113 @@
+//! Reading the catalog from our own disk, with packs numbered as in the ledger. Every function here
+//! blocks on the disk.
+
+use std::sync::Arc;
+
+use crate::format::PackId;
+use crate::owner::error::{Error, Result};
+use crate::owner::ledger::{LocalFile, PackNo, PackSet};
+use crate::owner::local::catalog::Catalog;
+use crate::owner::local::references::ReferenceCounter;
+use crate::owner::local::{LocalStore, recipe};
+use crate::owner::state::SharedState;
+use crate::store::home::Home;
+
+/// What to do with the data packs that the catalog lists and the ledger lacks.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum UnknownPacks {
+    /// They have been deleted.
+    Ignore,
+    /// They belong to a history that is being merged.
+    Adopt,
+}
+
+#[derive(Clone)]
+pub struct LocalCatalog {
+    home: Arc<Home>,
+    state: SharedState,
+    local: LocalStore,
+}
+
+impl LocalCatalog {
+    pub fn new(home: Arc<Home>, state: SharedState, local: LocalStore) -> Self {
+        Self { home, state, local }
+    }
+
+    /// Returns the catalog, and the catalog packs that could not be read.
+    pub fn read(&self, unknown: UnknownPacks) -> Result<(Arc<Catalog>, Vec<PackNo>)> {
+        let packs: Vec<(PackNo, PackId)> = (self.state.read().ledger.packs())
+            .filter(|(_, pack)| pack.is_catalog)
+            .map(|(no, pack)| (no, pack.id))
+            .collect();
+        let mut catalog = Catalog::new(self.home.env.clone(), self.home.me.keys.clone());
+        let mut missing = Vec::new();
+        for (no, id) in packs {
+            let number_of = |data: PackId, length| {
+                self.state.edit_quietly(|state| {
+                    let is_wanted =
+                        unknown == UnknownPacks::Adopt || state.ledger.number(data).is_some();
+                    is_wanted.then(|| state.ledger.manifest_found(data, length, no))
+                })
+            };
+            match catalog.add_pack(no, id, self.local.path(LocalFile::Catalog, id), number_of) {
+                Ok(()) => {}
+                Err(Error::Io(error)) => {
+                    tracing::debug!("{error}");
+                    self.state.edit_quietly(|state| state.ledger.set_local(no, false));
+                    missing.push(no);
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        self.add_manifests_from_recipes(&mut catalog)?;
+        Ok((catalog.finish(), missing))
+    }
+
+    /// The packs of an interrupted scan are in no catalog pack yet, but the next scan can use them.
+    fn add_manifests_from_recipes(&self, catalog: &mut Catalog) -> Result<()> {
+        let unlisted: Vec<(PackNo, PackId)> = (self.state.read().ledger.packs())
+            .filter(|(no, pack)| pack.has_recipe && !catalog.packs.contains_key(no))
+            .map(|(no, pack)| (no, pack.id))
+            .collect();
+        for (no, id) in unlisted {
+            if let Some(manifest) =
+                self.local.read_recipe(id).and_then(|recipe| recipe.manifest().ok())
+            {
+                catalog.add_manifest(no, &manifest, None)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// A counter that picks the safest pack for a chunk that is in several.
+    pub fn reference_counter(&self, catalog: Arc<Catalog>) -> ReferenceCounter {
+        let state = self.state.read();
+        let ledger = &state.ledger;
+        // A published snapshot must not come to rest on a pack that may be less safe than its own.
+        let unpublished = ledger.packs_where(|pack| !pack.adopted) - ledger.published_packs();
+        let manifests = ledger.packs().filter_map(|(no, pack)| Some((no, pack.manifest_in?)));
+        ReferenceCounter::new(
+            catalog,
+            state.view().out_of_reach(ledger),
+            unpublished,
+            manifests.collect(),
+        )
+    }
+
+    /// Writes recipes for those of `packs` whose chunks are all in the newest snapshots. This finds
+    /// files that have moved, and serves a machine that never made the packs.
+    pub fn find_recipes(&self, packs: &PackSet) {
+        let Ok((catalog, _)) = self.read(UnknownPacks::Ignore) else { return };
+        let mut snapshots = Vec::new();
+        for folder in &self.home.folders.get().folders {
+            let state = self.state.read();
+            let newest = state.ledger.newest(&folder.name).find(|snapshot| !snapshot.partial);
+            snapshots.extend(newest.map(|snapshot| (folder.clone(), snapshot.id)));
+        }
+        for (no, id, recipe) in recipe::find_in_snapshots(&catalog, &snapshots, packs) {
+            if self.local.write_recipe(id, &recipe).is_ok() {
+                self.state.edit_quietly(|state| state.ledger.set_has_recipe(no, true));
+            }
+        }
+    }
+}

@@ -1,0 +1,24 @@
+//! Keeping a backup in order over the years: auditing holders, and freeing space.
+//!
+//! Nothing here decides what may be deleted. It asks `ledger::rules::deletion`, at the right times.
+//!
+//! - `maintainer` takes the small steps that need no download: recoding, trimming, and collecting
+//!   garbage.
+//! - `auditor` has holders prove what they have, and `checker` is the `check` command around it.
+//! - `pruner` drops snapshots, and `repacker` copies live chunks out of mostly dead packs.
+//! - `timer` starts audits and prunes in a daemon.
+
+mod auditor;
+mod checker;
+mod maintainer;
+mod pruner;
+mod repack_choice;
+mod repacker;
+mod timer;
+
+pub use auditor::Auditor;
+pub use checker::{CheckOptions, CheckReport, Checker};
+pub use maintainer::Maintainer;
+pub use pruner::{PruneOptions, PruneReport, Pruner, RemovedSnapshot};
+pub use repacker::Repacker;
+pub use timer::MaintenanceTimer;

@@ -1,0 +1,100 @@
+//! Choosing the packs to repack: those that are mostly dead, and those that are many and small.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use crate::owner::ledger::rules::view::View;
+use crate::owner::ledger::{Ledger, Pack, PackNo, PackSet};
+use crate::owner::local::catalog::Place;
+use crate::owner::local::references::ReferenceCounter;
+use crate::store::env::Sizes;
+
+/// A pack with less than this share alive is repacked.
+const MIN_LIVE_SHARE: f64 = 0.6;
+/// Small packs are merged once there are this many of data, or of the catalog.
+const MIN_SMALL_PACKS: usize = 12;
+/// What a new pack may take beyond its chunks.
+const PACK_OVERHEAD: u64 = 1024;
+
+pub struct RepackChoice {
+    pub packs: PackSet,
+    /// For each of them, the offsets of its live chunks.
+    pub live_offsets: BTreeMap<PackNo, BTreeSet<u32>>,
+}
+
+pub fn is_small(pack: &Pack, sizes: &Sizes) -> bool {
+    (pack.length as usize) < sizes.pack / 16
+}
+
+/// Where the chunks are that some snapshot needs.
+pub fn live_chunks(counter: &ReferenceCounter) -> Vec<Place> {
+    let catalog = &counter.catalog;
+    let meta = counter.live_meta.iter().filter_map(|position| catalog.meta.at(position as usize));
+    let data = counter.live_data.iter().filter_map(|position| catalog.data.at(position as usize));
+    meta.chain(data).collect()
+}
+
+pub fn choose(
+    ledger: &Ledger,
+    view: &View,
+    counter: &ReferenceCounter,
+    live: &[Place],
+    sizes: &Sizes,
+) -> RepackChoice {
+    let published = ledger.published_packs();
+    let manifests = (counter.catalog.packs.iter())
+        .filter(|(no, _)| published.contains(**no))
+        .filter_map(|(_, listed)| listed.manifest);
+    let mut sums: BTreeMap<PackNo, u64> = BTreeMap::new();
+    for place in live.iter().copied().chain(manifests) {
+        *sums.entry(place.pack).or_default() += u64::from(place.length);
+    }
+    let live_bytes = |no: PackNo| sums.get(&no).copied().unwrap_or(0);
+
+    let eligible = published - ledger.unfinished_packs() - view.out_of_reach(ledger);
+    let has_many_small = |is_catalog: bool| {
+        let is_counted = |pack: &Pack| pack.is_catalog == is_catalog && is_small(pack, sizes);
+        ledger.packs_in(&eligible).filter(|(_, pack)| is_counted(pack)).count() >= MIN_SMALL_PACKS
+    };
+    let merges_data = has_many_small(false);
+    let merges_catalog = has_many_small(true);
+    let is_to_merge = |pack: &Pack| {
+        is_small(pack, sizes) && if pack.is_catalog { merges_catalog } else { merges_data }
+    };
+    let mut worthwhile: Vec<(PackNo, &Pack)> = ledger
+        .packs_in(&eligible)
+        .filter(|(no, pack)| is_mostly_dead(pack, live_bytes(*no)) || is_to_merge(pack))
+        .collect();
+    worthwhile.sort_by_key(|(no, pack)| live_bytes(*no) * 1000 / u64::from(pack.length.max(1)));
+
+    let mut choice = RepackChoice { packs: PackSet::new(), live_offsets: BTreeMap::new() };
+    let mut budget = budget(ledger, view, sizes);
+    for (no, _) in worthwhile {
+        if let Some(left) = budget.checked_sub(live_bytes(no) + PACK_OVERHEAD) {
+            budget = left;
+            choice.packs.insert(no);
+        }
+    }
+    for place in live.iter().filter(|place| choice.packs.contains(place.pack)) {
+        choice.live_offsets.entry(place.pack).or_default().insert(place.offset);
+    }
+    choice
+}
+
+fn is_mostly_dead(pack: &Pack, live_bytes: u64) -> bool {
+    // A catalog pack's own head and table are in no chunk, and repacking would not remove them.
+    let overhead = if pack.is_catalog { PACK_OVERHEAD + u64::from(pack.length) / 4 } else { 0 };
+    ((live_bytes + overhead) as f64) < MIN_LIVE_SHARE * f64::from(pack.length)
+}
+
+/// How many bytes may be copied. The new packs wait in the cache, and need room on the holders
+/// beside the old ones.
+fn budget(ledger: &Ledger, view: &View, sizes: &Sizes) -> u64 {
+    let holdings = ledger.holdings();
+    let room = (ledger.holders())
+        .filter(|(slot, _)| holdings.contains_key(slot) && view.is_present(*slot))
+        .map(|(_, holder)| holder.room)
+        .max()
+        .unwrap_or(0);
+    let in_cache = view.settings.cache_size.max(sizes.pack as u64);
+    in_cache.min(room / 2 * u64::from(view.k(ledger)))
+}

@@ -1,0 +1,91 @@
+//! The daemon's task that starts audits, speed tests and prunes when they are due.
+
+use std::sync::Arc;
+
+use super::auditor::{Auditor, Depth};
+use super::pruner::Pruner;
+use super::repack_choice::is_small;
+use crate::owner::progress::Progress;
+use crate::owner::state::SharedState;
+use crate::owner::sync::SpeedTest;
+use crate::store::home::Home;
+
+/// Retention is applied once in this many audit intervals: daily by default.
+const AUDITS_PER_PRUNE: f64 = 4.0;
+/// Each snapshot adds a small catalog pack, and each record lists them all. A prune merges them, so
+/// it comes early once there are this many more.
+const MAX_NEW_SMALL_CATALOGS: usize = 48;
+
+struct Due {
+    audit: bool,
+    /// Some holder is suspect, and is audited ahead of the interval.
+    early_audit: bool,
+    prune: bool,
+}
+
+#[derive(Clone)]
+pub struct MaintenanceTimer {
+    home: Arc<Home>,
+    state: SharedState,
+    auditor: Auditor,
+    speed_test: SpeedTest,
+    pruner: Pruner,
+    /// How many small catalog packs there were at the last prune, or the fewest since.
+    small_catalogs: usize,
+}
+
+impl MaintenanceTimer {
+    pub fn new(
+        home: Arc<Home>,
+        state: SharedState,
+        auditor: Auditor,
+        speed_test: SpeedTest,
+        pruner: Pruner,
+    ) -> Self {
+        Self { home, state, auditor, speed_test, pruner, small_catalogs: 0 }
+    }
+
+    pub async fn run(mut self) {
+        loop {
+            let settings = self.home.settings();
+            tokio::time::sleep(settings.probe_interval.min(settings.audit_interval)).await;
+            let now = self.home.steady.now();
+            let Some(due) = self.due(now, settings.audit_interval.as_secs_f64()) else { continue };
+            if due.audit || due.early_audit {
+                self.auditor.audit(Depth::Sample, &Progress::default()).await;
+            }
+            self.speed_test.run(due.audit).await;
+            if due.audit {
+                self.state.edit(|state| {
+                    state.ledger.audit_finished(now);
+                    state.uploads.retry_stuck();
+                    state.activity.start_rebalancing();
+                });
+            }
+            if due.prune
+                && let Err(error) = self.pruner.prune_on_schedule().await
+            {
+                tracing::warn!("cannot prune: {error}");
+            }
+        }
+    }
+
+    fn due(&mut self, now: f64, audit_interval: f64) -> Option<Due> {
+        let state = self.state.read();
+        let ledger = &state.ledger;
+        if !state.may_back_up() || ledger.pack_count() == 0 {
+            return None;
+        }
+        let sizes = &self.home.env.sizes;
+        let small =
+            ledger.packs().filter(|(_, pack)| pack.is_catalog && is_small(pack, sizes)).count();
+        // The steady clock starts again if its file is lost, so a time in the future is due too.
+        let prune = (now - ledger.last_prune()).abs() >= AUDITS_PER_PRUNE * audit_interval
+            || small > self.small_catalogs + MAX_NEW_SMALL_CATALOGS;
+        if prune || small < self.small_catalogs {
+            self.small_catalogs = small;
+        }
+        let audit = (now - ledger.last_audit()).abs() >= audit_interval;
+        Some(Due { audit, early_audit: state.holders.has_suspects(), prune })
+    }
+}

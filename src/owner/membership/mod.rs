@@ -1,0 +1,17 @@
+//! Choosing who holds our backup.
+//!
+//! - `friends` pairs with friends, adds disks, changes quotas and removes holders.
+//! - `groups` has the group commands, and `rosters` keeps each group's member list in step.
+//! - `gossip` is the daemon's task for groups, and `large_groups` picks the members to use.
+
+mod friends;
+mod gossip;
+mod groups;
+mod join_error;
+mod large_groups;
+mod rosters;
+
+pub use friends::Membership;
+pub use gossip::gossip;
+pub use groups::{GroupRow, Groups};
+pub use rosters::Rosters;

@@ -1,0 +1,89 @@
+//! Work that is in progress or has been asked for. None of it is saved: after a restart the
+//! schedule and the next audit find it again.
+
+use std::collections::BTreeSet;
+
+use crate::owner::ledger::{PackNo, PackSet};
+
+#[derive(Default)]
+pub struct Activity {
+    /// The folders that are being read now.
+    scanning: BTreeSet<String>,
+    /// Folders to read again without waiting for the interval.
+    rescans: BTreeSet<String>,
+    /// The date at which a backup's hook last ended.
+    hook_ended: i64,
+    /// An audit has just checked the holders, so packs may be recoded and trimmed to save room.
+    may_rebalance: bool,
+    /// The packs whose files have been looked for since the last backup.
+    searched: PackSet,
+}
+
+impl Activity {
+    pub fn scan_started(&mut self, folder: &str) {
+        self.scanning.insert(folder.to_owned());
+        self.rescans.remove(folder);
+    }
+
+    pub fn scan_ended(&mut self, folder: &str) {
+        self.scanning.remove(folder);
+    }
+
+    pub fn is_scanning(&self, folder: &str) -> bool {
+        self.scanning.contains(folder)
+    }
+
+    pub fn is_scanning_any(&self) -> bool {
+        !self.scanning.is_empty()
+    }
+
+    pub fn request_rescan(&mut self, folder: &str) {
+        self.rescans.insert(folder.to_owned());
+    }
+
+    pub fn cancel_rescan(&mut self, folder: &str) {
+        self.rescans.remove(folder);
+    }
+
+    pub fn wants_rescan(&self, folder: &str) -> bool {
+        self.rescans.contains(folder)
+    }
+
+    pub fn hook_ended(&mut self, date: i64) {
+        self.hook_ended = date;
+    }
+
+    pub fn last_hook_date(&self) -> i64 {
+        self.hook_ended
+    }
+
+    pub fn may_rebalance(&self) -> bool {
+        self.may_rebalance
+    }
+
+    pub fn start_rebalancing(&mut self) {
+        self.may_rebalance = true;
+    }
+
+    pub fn stop_rebalancing(&mut self) {
+        self.may_rebalance = false;
+    }
+
+    pub fn searched(&self) -> &PackSet {
+        &self.searched
+    }
+
+    pub fn mark_searched(&mut self, packs: &PackSet) {
+        self.searched |= packs;
+    }
+
+    /// The pack's recipe is gone, so a repair may look for its files again.
+    pub fn forget_search(&mut self, no: PackNo) {
+        self.searched.remove(no);
+    }
+
+    /// A new snapshot may show where files have moved to.
+    pub fn forget_searches(&mut self) {
+        self.searched.clear();
+    }
+}

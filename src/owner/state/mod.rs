@@ -1,0 +1,19 @@
+//! The state that the owner's tasks share, behind one lock.
+//!
+//! [`State`] is made of parts that each keep their own invariants: the ledger, the records, the
+//! holders, the upload queue, and the work in progress. [`SharedState`] is the lock around it. It
+//! wakes the tasks that wait for a change, and saves the ledger. `locks` has the order of all
+//! locks.
+
+mod activity;
+mod holders;
+mod links;
+mod locks;
+mod parts;
+mod shared;
+pub mod uploads;
+
+pub use holders::{Presence, SyncRequest};
+pub use links::Links;
+pub use parts::State;
+pub use shared::SharedState;

@@ -1,0 +1,105 @@
+//! The one-sentence summary, and for each folder the next thing that its user can do.
+
+use super::report::{FolderState, FolderStatus};
+use super::shortfall::{INVITE, shortfall};
+use super::warnings::overdue_seconds;
+use crate::owner::error::Error;
+use crate::owner::ledger::Snapshot;
+use crate::owner::ledger::rules::safety::Verdict;
+use crate::owner::ledger::rules::view::View;
+use crate::owner::state::State;
+use crate::store::folders::Folder;
+use crate::words;
+
+const BACK_UP: &str = "run `p2pbackup backup`, or leave the daemon running";
+
+/// The answer to "is my data safe?", which goes by the worst folder.
+pub fn summary(folders: &[FolderStatus], drill_failed: bool) -> String {
+    let Some(worst) = folders.iter().min_by_key(|folder| (folder.state, folder.advice.is_none()))
+    else {
+        return "Nothing is backed up yet: add a folder with `p2pbackup folder add PATH`.".into();
+    };
+    let name = &worst.name;
+    match worst.state {
+        FolderState::Safe | FolderState::Restorable if drill_failed => {
+            "Your data may not be safe: a restore drill failed. \
+             Run `p2pbackup check --read-data --repair`, then `p2pbackup drill`."
+                .into()
+        }
+        FolderState::Safe if worst.advice.is_some() => {
+            format!("What was backed up is safe, but {name} is not being kept up to date.")
+        }
+        FolderState::Safe => "Your data is safe.".into(),
+        FolderState::Restorable => format!("{name} can be restored, but is not safe yet."),
+        FolderState::Uploading
+            if worst.last_restorable.as_ref().is_some_and(|row| !row.partial) =>
+        {
+            format!("The latest changes to {name} are not backed up yet.")
+        }
+        FolderState::Uploading | FolderState::Empty => format!("{name} is not backed up yet."),
+        FolderState::Damaged => format!("The backup of {name} is damaged."),
+    }
+}
+
+/// Returns `None` if the folder is safe and is being kept up to date.
+pub fn advice(
+    state: &State,
+    view: &View,
+    folder: &Folder,
+    folder_state: FolderState,
+    newest: Option<(&Snapshot, &Verdict)>,
+) -> Option<String> {
+    if let Some(obstacle) = obstacle(state, folder) {
+        return Some(obstacle);
+    }
+    if folder_state != FolderState::Safe {
+        return Some(next_step(state, view, folder, folder_state, newest));
+    }
+    if state.ledger.is_paused() {
+        return Some(Error::Paused.to_string());
+    }
+    overdue_seconds(view, state.ledger.folder(&folder.name)?).map(|_| BACK_UP.into())
+}
+
+/// What keeps the folder from being backed up at all.
+fn obstacle(state: &State, folder: &Folder) -> Option<String> {
+    if !state.records.may_write() {
+        return Some(Error::Superseded.to_string());
+    }
+    if folder.held {
+        return Some(Error::FolderHeld(words::quoted(&folder.name)).to_string());
+    }
+    state.ledger.folder(&folder.name)?.problem.clone()
+}
+
+fn next_step(
+    state: &State,
+    view: &View,
+    folder: &Folder,
+    folder_state: FolderState,
+    newest: Option<(&Snapshot, &Verdict)>,
+) -> String {
+    let complete = newest.filter(|(snapshot, _)| !snapshot.partial);
+    let remaining = state.uploads.remaining_bytes();
+    let is_sending = newest.is_some_and(|(snapshot, _)| {
+        state.holders.may_contact() && remaining > 0 && state.uploads.is_busy_with(&snapshot.packs)
+    });
+    if view.holders.friends.is_empty() {
+        format!(
+            "nobody holds it yet: pair with a friend ({INVITE}), \
+             or use a disk with `p2pbackup disk add PATH`"
+        )
+    } else if state.activity.is_scanning(&folder.name) && complete.is_none() {
+        "it is being backed up now; leave this computer on".into()
+    } else if state.records.has_unmerged() {
+        "its history is with friends who are offline; it will return by itself when they do".into()
+    } else if state.ledger.is_paused() {
+        Error::Paused.to_string()
+    } else if is_sending {
+        format!("{} is still to be sent; leave this computer on", words::size(remaining))
+    } else if let Some((snapshot, verdict)) = complete {
+        shortfall(state, view, snapshot, &verdict.health, folder_state)
+    } else {
+        BACK_UP.into()
+    }
+}

@@ -1,0 +1,140 @@
+//! The types of `status --json` and `snapshots --json`. Scripts rely on their names and meanings.
+
+use serde::{Deserialize, Serialize};
+
+use crate::net::Route;
+use crate::store::holder_kind::HolderKind;
+
+/// From worst to best.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum FolderState {
+    Damaged,
+    #[default]
+    Empty,
+    Uploading,
+    Restorable,
+    Safe,
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct FolderStatus {
+    pub name: String,
+    pub path: String,
+    pub state: FolderState,
+    /// The newest snapshot, which the figures below are about.
+    pub snapshot: Option<String>,
+    pub time: Option<String>,
+    pub k: Option<u8>,
+    pub n: Option<usize>,
+    pub loss_probability: Option<f64>,
+    pub restore_seconds: Option<f64>,
+    /// For a restore that starts now, given who is online and their usual hours.
+    pub restore_now_seconds: Option<f64>,
+    pub restore_limit_seconds: Option<f64>,
+    pub files: u64,
+    pub data_bytes: u64,
+    pub stored_bytes: u64,
+    pub advice: Option<String>,
+    /// When the folder was last read, whether or not it had changed.
+    pub last_read: Option<String>,
+    /// What a restore would give now.
+    pub last_restorable: Option<SnapshotRow>,
+    pub warnings: Vec<String>,
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct SnapshotRow {
+    pub id: String,
+    pub folder: String,
+    pub time: String,
+    pub partial: bool,
+    pub files: u64,
+    pub data_bytes: u64,
+    pub restorable: bool,
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct PeerStatus {
+    pub name: String,
+    pub peer_id: String,
+    pub online: bool,
+    pub availability: f64,
+    /// Too little has been observed, so `availability` is the assumed figure.
+    pub availability_assumed: bool,
+    /// The share of each hour of the week, from Monday 00:00 UTC, that it was seen online.
+    pub week: Vec<Option<f32>>,
+    /// Ours on that peer.
+    pub holds_bytes: u64,
+    /// Theirs here.
+    pub hosted_bytes: u64,
+    /// What we offer them.
+    pub quota_bytes: u64,
+    /// What they offer us.
+    pub offers_bytes: u64,
+    /// Ours there, and theirs here, that only wait out the deletion delay.
+    pub holds_deleted_bytes: u64,
+    pub hosted_deleted_bytes: u64,
+    /// Bytes a second, once measured.
+    pub uplink: Option<f64>,
+    pub downlink: Option<f64>,
+    pub last_seen: Option<String>,
+    pub gone: bool,
+    /// tcp, quic or relay, while connected.
+    pub connection: Option<Route>,
+    pub clock_ahead_seconds: Option<i64>,
+    pub in_group: bool,
+    /// A member of a large group that this node does not probe, so `online` says nothing of it.
+    pub dormant: bool,
+    pub guardian: bool,
+    pub leaving: bool,
+    /// The path, for a disk.
+    pub disk: Option<String>,
+    pub off_site: bool,
+    pub problem: Option<String>,
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Status {
+    pub name: String,
+    pub peer_id: String,
+    pub contact: String,
+    pub daemon: bool,
+    pub summary: String,
+    pub max_loss_probability: f64,
+    pub folders: Vec<FolderStatus>,
+    pub peers: Vec<PeerStatus>,
+    pub warnings: Vec<String>,
+    pub paused: bool,
+    pub drill: DrillStatus,
+    /// Fragment bytes that online holders are still to get.
+    pub sending_bytes: u64,
+    /// Of this node's own line, in bytes a second, once measured.
+    pub uplink: Option<f64>,
+    pub downlink: Option<f64>,
+}
+
+/// One holder's part in a folder's newest published snapshot.
+#[derive(Debug, Clone, Serialize)]
+pub struct Holding {
+    pub name: String,
+    pub bytes: u64,
+    /// The snapshot could be restored without it.
+    pub can_be_lost: bool,
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct DrillStatus {
+    pub last_passed: Option<String>,
+    /// Why the last one did not pass.
+    pub problem: Option<String>,
+    /// Data was found lost or wrong, and no drill has passed since.
+    pub failed: bool,
+}
+
+impl PeerStatus {
+    /// The JSON has no field for the kind, but only a disk has a path.
+    pub fn kind(&self) -> HolderKind {
+        HolderKind::of(self.disk.as_ref())
+    }
+}

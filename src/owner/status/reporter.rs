@@ -1,0 +1,182 @@
+//! The reports that commands, alerts and the dashboard ask for.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::advice::summary;
+use super::folder::{folder_statuses, snapshot_rows};
+use super::report::{DrillStatus, Holding, PeerStatus, SnapshotRow, Status};
+use super::warnings::warnings;
+use crate::format::escape::shown_path;
+use crate::owner::ledger::rules::safety::judge;
+use crate::owner::ledger::rules::view::View;
+use crate::owner::state::{Links, SharedState, State};
+use crate::policy::ASSUMED_AVAILABILITY;
+use crate::policy::health::Layout;
+use crate::store::folders::Folder;
+use crate::store::friends::Friend;
+use crate::store::home::Home;
+use crate::store::stats::PeerStats;
+use crate::words;
+
+pub struct Reporter {
+    home: Arc<Home>,
+    state: SharedState,
+    links: Links,
+}
+
+impl Reporter {
+    pub fn new(home: Arc<Home>, state: SharedState, links: Links) -> Self {
+        Self { home, state, links }
+    }
+
+    /// Leaves out what this node stores for others, which the holder side adds.
+    pub fn status(&self) -> Status {
+        let me = &self.home.me;
+        let contact = self.links.own_contact().code();
+        let drill = &self.home.notes.get().drill;
+        let state = self.state.read();
+        let view = state.pessimistic_view();
+        let holdings = state.ledger.holdings();
+        let folders = folder_statuses(&state, &view);
+        let peer = |friend: &Friend| PeerStatus {
+            connection: self.links.transport().route(friend.contact.installation),
+            holds_bytes: holdings.get(&friend.slot).copied().unwrap_or(0),
+            ..peer_status(&state, &view, friend)
+        };
+        Status {
+            name: me.name.clone(),
+            peer_id: me.installation.peer_id_text(),
+            contact,
+            daemon: state.is_daemon(),
+            summary: summary(&folders, drill.failed),
+            max_loss_probability: view.max_loss(),
+            folders,
+            peers: self.home.friends.get().friends.iter().map(peer).collect(),
+            warnings: warnings(&state, &view),
+            paused: state.ledger.is_paused(),
+            drill: DrillStatus {
+                last_passed: drill.passed.map(words::timestamp),
+                problem: drill.problem.clone(),
+                failed: drill.failed,
+            },
+            sending_bytes: state.uploads.remaining_bytes(),
+            uplink: state.holders.uplink(me.keys.identity()),
+            downlink: state.holders.downlink(me.keys.identity()),
+        }
+    }
+
+    /// Oldest first. With `all`, also those that cannot be restored as things stand.
+    pub fn snapshots(&self, all: bool) -> Vec<SnapshotRow> {
+        let mut rows = snapshot_rows(&self.state.read());
+        rows.retain(|row| all || row.restorable);
+        rows
+    }
+
+    /// For each folder, who holds what of its newest published snapshot.
+    pub fn holdings(&self) -> BTreeMap<String, Vec<Holding>> {
+        let state = self.state.read();
+        let view = state.view();
+        let of_folder = |folder: &Folder| {
+            let snapshot =
+                state.ledger.newest(&folder.name).find(|snapshot| snapshot.is_published())?;
+            let layout = view.layout(&state.ledger, &snapshot.packs, |pack| view.spread(pack));
+            let holdings =
+                view.holders.friends.iter().filter_map(|friend| holding(friend, &layout));
+            Some((folder.name.clone(), holdings.collect()))
+        };
+        view.folders.folders.iter().filter_map(of_folder).collect()
+    }
+
+    /// Returns `None` if the snapshot is no longer kept.
+    pub fn is_safe(&self, id: &str) -> Option<bool> {
+        let state = self.state.read();
+        let snapshot =
+            state.ledger.snapshots().iter().rfind(|snapshot| snapshot.id.to_string() == id)?;
+        Some(judge(&state.ledger, &state.pessimistic_view(), snapshot).safe)
+    }
+
+    /// For each friend, the periods within the window in which it was seen online.
+    pub fn recorded_uptime(&self) -> Vec<Vec<(f64, f64)>> {
+        let state = self.state.read();
+        let periods = |stats: &PeerStats| {
+            let online = stats.uptime.spans.iter().filter(|span| span.online);
+            online.map(|span| (span.start, span.end)).collect()
+        };
+        let list = self.home.friends.get();
+        list.friends
+            .iter()
+            .filter_map(|friend| state.holders.stats(friend.identity))
+            .map(periods)
+            .collect()
+    }
+
+    /// The packs that each snapshot refers to.
+    #[cfg(test)]
+    pub fn packs_by_snapshot(&self) -> BTreeMap<String, Vec<crate::format::PackId>> {
+        let state = self.state.read();
+        let ids = |packs| state.ledger.packs_in(packs).map(|(_, pack)| pack.id).collect();
+        state
+            .ledger
+            .snapshots()
+            .iter()
+            .map(|snapshot| (snapshot.id.to_string(), ids(&snapshot.packs)))
+            .collect()
+    }
+}
+
+/// Returns `None` if the holder has no part in the layout.
+fn holding(friend: &Friend, layout: &Layout) -> Option<Holding> {
+    let mut holding = Holding { name: friend.name.clone(), bytes: 0, can_be_lost: true };
+    for (spread, length) in layout {
+        if spread.holders.contains(&friend.slot) {
+            holding.bytes += length.div_ceil(spread.k.max(1).into());
+        }
+        if spread.copies.contains(&friend.slot) {
+            holding.bytes += length;
+        }
+        let mut rest = spread.without(friend.slot);
+        rest.copies.retain(|slot| *slot != friend.slot);
+        holding.can_be_lost &= rest.is_restorable();
+    }
+    (holding.bytes > 0).then_some(holding)
+}
+
+fn peer_status(state: &State, view: &View, friend: &Friend) -> PeerStatus {
+    let entry = state.ledger.holder(friend.slot).cloned().unwrap_or_default();
+    let presence = state.holders.get(friend.slot);
+    let availability = state.availability(view, friend);
+    let week = state.holders.stats(friend.identity).map(|stats| stats.uptime.week());
+    let mut status = PeerStatus {
+        name: friend.name.clone(),
+        online: view.is_online(friend.slot),
+        availability: availability.unwrap_or(ASSUMED_AVAILABILITY),
+        availability_assumed: availability.is_none(),
+        week: week.filter(|week| week.iter().any(Option::is_some)).unwrap_or_default(),
+        holds_deleted_bytes: entry.deleted,
+        uplink: state.holders.uplink(friend.identity),
+        downlink: state.holders.downlink(friend.identity),
+        last_seen: entry.last_seen.map(|(date, _)| words::timestamp(date)),
+        gone: !friend.dormant && !view.is_present(friend.slot),
+        in_group: friend.group.is_some(),
+        dormant: friend.dormant,
+        clock_ahead_seconds: presence.and_then(|presence| presence.clock_ahead),
+        guardian: friend.guardian,
+        leaving: friend.leaving,
+        disk: friend.disk.as_ref().map(|disk| shown_path(&disk.path)),
+        off_site: friend.is_off_site(),
+        problem: presence.and_then(|presence| presence.problem.clone()),
+        ..PeerStatus::default()
+    };
+    if friend.kind().is_on_network() {
+        status.peer_id = friend.contact.installation.peer_id_text();
+    }
+    if friend.kind().stores_data_here() {
+        status.quota_bytes = friend.offered;
+        status.offers_bytes = entry.quota;
+    } else {
+        // Nothing was agreed, and its quota is usually without limit, so its real space is shown.
+        status.offers_bytes = entry.used + entry.room;
+    }
+    status
+}

@@ -1,0 +1,141 @@
+//! Warnings: what the user should know even while every folder is safe.
+
+use std::time::Duration;
+
+use crate::owner::error::Error;
+use crate::owner::ledger::rules::view::View;
+use crate::owner::ledger::{FolderNotes, Ledger, PackSet};
+use crate::owner::state::State;
+use crate::policy::DAY;
+use crate::store::folders::Folder;
+use crate::store::friends::Friend;
+use crate::words::{count, quoted, size, span, timestamp};
+
+/// Without an interval, a folder is overdue after this long.
+const MANUAL_GAP: f64 = 30.0 * DAY;
+/// A gap is mentioned for this long after it has ended.
+const GAP_SHOWN_FOR: f64 = 3.0 * DAY;
+
+/// How many seconds without a backup are worth a warning.
+pub fn long_gap(interval: Duration) -> f64 {
+    (3.0 * interval.as_secs_f64()).max(3.0 * DAY)
+}
+
+/// For how long a folder has not been read, if that is far longer than its user would expect.
+pub fn overdue_seconds(view: &View, notes: &FolderNotes) -> Option<f64> {
+    let (date, _) = notes.last_scan?;
+    let age = view.date.saturating_sub(date) as f64;
+    (age > view.settings.interval.map_or(MANUAL_GAP, long_gap)).then_some(age)
+}
+
+pub fn folder_warnings(
+    ledger: &Ledger,
+    view: &View,
+    folder: &Folder,
+    out_of_reach: &PackSet,
+) -> Vec<String> {
+    let mut warnings = Vec::new();
+    let older = ledger.newest(&folder.name).skip(1);
+    let damaged = older
+        .filter(|snapshot| snapshot.is_published() && !snapshot.is_intact(out_of_reach))
+        .count();
+    // A holder that has not been listed yet may have what seems to be missing.
+    if damaged > 0 && view.unlisted.is_empty() {
+        let snapshots = count(damaged, "older snapshot");
+        warnings.push(format!(
+            "{snapshots} cannot be restored in full; `p2pbackup snapshots --all` shows which"
+        ));
+    }
+    let Some(notes) = ledger.folder(&folder.name) else { return warnings };
+    if let Some(first) = notes.skipped.named.first() {
+        let files = count(notes.skipped.count, "file");
+        warnings.push(format!(
+            "{files} could not be backed up, such as {}: {}",
+            first.path, first.reason
+        ));
+    }
+    if let Some(first) = notes.unsettled.named.first() {
+        let files = count(notes.unsettled.count, "file");
+        warnings.push(format!(
+            "{files} changed while being read and may not be consistent, such as {}",
+            first.path
+        ));
+    }
+    if let Some(age) = overdue_seconds(view, notes) {
+        warnings.push(format!("{} has not been backed up for {}", folder.name, span(age)));
+    }
+    if let Some((from, to)) =
+        notes.gap.filter(|(_, to)| (view.date.abs_diff(*to) as f64) < GAP_SHOWN_FOR)
+    {
+        let length = span(to.saturating_sub(from) as f64);
+        warnings.push(format!("there was no backup for {length}, until {}", timestamp(to)));
+    }
+    warnings
+}
+
+/// The warnings that are about no folder in particular.
+pub fn warnings(state: &State, view: &View) -> Vec<String> {
+    let mut warnings = Vec::new();
+    if let Some(problem) = state.save_problem() {
+        warnings.push(format!("{problem}; backups cannot be recorded until that is put right"));
+    }
+    if !state.records.may_write() {
+        warnings.push(Error::Superseded.to_string());
+    }
+    let drill = &state.home().notes.get().drill;
+    if let Some(problem) = drill.problem.as_ref().filter(|_| drill.failed) {
+        warnings.push(format!("a restore drill failed: {problem}"));
+    }
+    if state.ledger.is_paused() {
+        warnings.push(Error::Paused.to_string());
+    }
+    for friend in &view.holders.friends {
+        warnings.extend(eviction_warning(state, view, friend));
+        warnings.extend(departure_warning(state, view, friend));
+    }
+    warnings
+}
+
+/// `deadline` is on the steady clock.
+fn within(view: &View, deadline: f64) -> String {
+    if deadline > view.now { format!("within {}", span(deadline - view.now)) } else { "now".into() }
+}
+
+/// The friend has lowered our quota there.
+fn eviction_warning(state: &State, view: &View, friend: &Friend) -> Option<String> {
+    let holder = state.ledger.holder(friend.slot)?;
+    let when = within(view, holder.evicts_at?);
+    let excess = size(holder.used.saturating_sub(holder.quota));
+    Some(format!(
+        "{} is taking space back: {excess} of yours must move to other friends {when}, \
+         or is dropped",
+        friend.name
+    ))
+}
+
+/// We have lowered the friend's quota here, or are removing it, or it has gone silent.
+fn departure_warning(state: &State, view: &View, friend: &Friend) -> Option<String> {
+    let name = &friend.name;
+    let warning = match friend.evict_at.map(|deadline| within(view, deadline)) {
+        Some(when) if friend.leaving => format!(
+            "{name} is being removed: data on both sides is moving elsewhere, and is dropped {when}"
+        ),
+        Some(when) => {
+            format!("{name} keeps more here than its new quota; the excess is dropped {when}")
+        }
+        None if friend.leaving => {
+            format!("{name} is being removed, once what it holds of yours is with others")
+        }
+        None if view.is_present(friend.slot) => return None,
+        None if state.records.has_unmerged() => format!(
+            "{name} is silent and may hold part of your history, so nothing is deleted; \
+             if it is gone for good, run `p2pbackup friend remove {} --now`",
+            quoted(name)
+        ),
+        None => {
+            let silence = span(state.silent_seconds(friend.slot));
+            format!("{name} has been silent for over {silence} and no longer counts")
+        }
+    };
+    Some(warning)
+}

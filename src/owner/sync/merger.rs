@@ -1,0 +1,266 @@
+//! Taking other histories into ours: after `recover`, when an old machine has written on, when the
+//! ledger was lost, and for `undelete`.
+//!
+//! Invariant: a merge only adds. A history counts as merged only once no holder that is away could
+//! have more of its catalog.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::format::record::Record;
+use crate::format::{FormatError, SnapshotId, pb};
+use crate::owner::download::{Found, Patience, Remote};
+use crate::owner::error::{Error, Result};
+use crate::owner::ledger::{LocalFile, Snapshot};
+use crate::owner::load::{LocalCatalog, UnknownPacks};
+use crate::owner::local::LocalStore;
+use crate::owner::progress::Progress;
+use crate::owner::state::{Links, SharedState, State, SyncRequest};
+use crate::owner::status::{SnapshotRow, snapshot_rows};
+use crate::policy::DAY;
+use crate::store::home::Home;
+
+/// Retention leaves an undeleted snapshot alone for this long, so that there is time to restore it.
+const PINNED: f64 = 30.0 * DAY;
+/// A merge that has to wait is tried again after this many probe intervals at the latest.
+const PROBES_PER_RETRY: u32 = 10;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Purpose {
+    /// Take in the records that our history lacks.
+    Merge,
+    /// Take the snapshots of every record, also of those under holders' deletion delay.
+    Undelete,
+}
+
+#[derive(Clone)]
+pub struct Merger {
+    home: Arc<Home>,
+    state: SharedState,
+    local: LocalStore,
+    links: Links,
+    catalog: LocalCatalog,
+}
+
+impl Merger {
+    pub fn new(
+        home: Arc<Home>,
+        state: SharedState,
+        local: LocalStore,
+        links: Links,
+        catalog: LocalCatalog,
+    ) -> Self {
+        Self { home, state, local, links, catalog }
+    }
+
+    /// The task that merges every history that a sync has found.
+    pub async fn run(self) {
+        loop {
+            self.state.wait_until(|state| state.records.can_merge()).await;
+            let known = self.state.read().records.unmerged().values().cloned().collect();
+            let online_before = self.state.read().holders.online();
+            let merged =
+                self.merge(known, Purpose::Merge, Patience::NONE, Progress::default()).await;
+            if let Err(error) = &merged {
+                tracing::warn!("an earlier history of this backup cannot be taken in yet: {error}");
+            }
+            let must_wait = self.state.edit(|state| {
+                let nobody_came = state.holders.online().is_subset(&online_before);
+                let must_wait = !matches!(merged, Ok(Some(_))) && nobody_came;
+                state.records.set_merge_waits(must_wait);
+                must_wait
+            });
+            if must_wait {
+                let somebody_came = self.state.wait_until(|state| !state.records.merge_waits());
+                let retry = PROBES_PER_RETRY * self.home.settings().probe_interval;
+                let _ = tokio::time::timeout(retry, somebody_came).await;
+                self.state.edit(|state| state.records.set_merge_waits(false));
+            }
+        }
+    }
+
+    /// Waits until the holders that are online have been synced, and what they have is merged and
+    /// published. Returns false if more of the history is with holders that are away.
+    pub async fn catch_up(&self) -> bool {
+        self.state.edit(|state| state.holders.contact_all(SyncRequest::Fresh));
+        let outcome = |state: &State| {
+            let is_done =
+                state.holders.all_synced() && !state.records.can_merge() && state.is_published();
+            is_done.then(|| !state.records.has_unmerged())
+        };
+        self.state.wait_for(outcome).await
+    }
+
+    /// Brings back the snapshots that holders still keep under their deletion delay.
+    pub async fn undelete(
+        &self,
+        wait: Option<Duration>,
+        progress: &Progress,
+    ) -> Result<Vec<SnapshotRow>> {
+        self.catch_up().await;
+        self.state.read().check_may_write()?;
+        let patience = Patience::of(Some(wait.unwrap_or_default()));
+        let added = self.merge(Vec::new(), Purpose::Undelete, patience, progress.clone()).await?;
+        let added: BTreeSet<String> = added.iter().flatten().map(SnapshotId::to_string).collect();
+        self.catch_up().await;
+        self.state.save().await?;
+        let mut rows = snapshot_rows(&self.state.read());
+        rows.retain(|row| added.contains(&row.id));
+        Ok(rows)
+    }
+
+    /// Returns the snapshots that were added, or `None` if the catalog is with holders that are
+    /// away.
+    async fn merge(
+        &self,
+        known: Vec<Record>,
+        purpose: Purpose,
+        patience: Patience,
+        progress: Progress,
+    ) -> Result<Option<Vec<SnapshotId>>> {
+        // Without this lock, garbage collection would remove the catalog packs as they arrive.
+        let _job = self.state.locks().job.lock().await;
+        let mut remote = self.open_remote(known, purpose, progress);
+        let history = self.state.read().records.history().clone();
+        let is_wanted =
+            |record: &Record| purpose == Purpose::Undelete || !history.covers(record.key);
+        let found =
+            remote.catalog(&self.local.dir(LocalFile::Catalog), patience, is_wanted).await?;
+        let mut bodies = Vec::new();
+        for record in &found.records {
+            bodies.push(record.body(&self.home.me.keys)?);
+        }
+        let named =
+            bodies.iter().flat_map(|body| &body.snapshots).map(|id| SnapshotId(*id)).collect();
+        if purpose == Purpose::Merge {
+            self.adopt_configuration(bodies).await?;
+        }
+        self.state.friends_changed();
+        if found.is_waiting && purpose == Purpose::Merge {
+            return Ok(None);
+        }
+        // An undelete that could not see everything leaves other histories to a merge that can.
+        let merged: Vec<Record> =
+            if found.is_waiting { Vec::new() } else { remote.records.into_values().collect() };
+        let this = self.clone();
+        let take_in = move || {
+            let snapshots = this.read_snapshots(&found, named, purpose)?;
+            Result::Ok(this.state.edit(|state| add_snapshots(state, snapshots, &merged, purpose)))
+        };
+        let added = self.home.env.work(take_in).await?;
+        self.state.save().await?;
+        Ok(Some(added))
+    }
+
+    fn open_remote(&self, known: Vec<Record>, purpose: Purpose, progress: Progress) -> Remote {
+        let mut remote = self.links.remote(self.local.spool_dir(), progress);
+        remote.records.extend(known.into_iter().map(|record| (record.key, record)));
+        // A merge waits for a silent friend until the user removes it. Without its part of the
+        // catalog, snapshots would be forgotten, and every holder would be told to delete them.
+        remote.given_up = self.home.friends.get().removed.iter().copied().collect();
+        if purpose == Purpose::Undelete {
+            let view = self.state.read().view();
+            let gone = view.holders.friends.iter().filter(|friend| !view.is_present(friend.slot));
+            remote.given_up.extend(gone.map(|friend| friend.identity));
+            remote.with_deleted = true;
+        }
+        remote.fetcher.sources.retain(|source| !remote.given_up.contains(&source.identity));
+        remote
+    }
+
+    /// Takes on the groups, friends and folders that records name.
+    async fn adopt_configuration(&self, bodies: Vec<pb::RecordBody>) -> Result<()> {
+        let mut groups = Vec::new();
+        let mut friends = Vec::new();
+        let mut folders = Vec::new();
+        for body in bodies {
+            groups.extend(body.groups);
+            friends.extend(body.friends);
+            folders.extend(body.folders);
+        }
+        let deadline = self.home.grace_deadline();
+        let home = self.home.clone();
+        let adopt_groups =
+            move || home.groups.update(|all| groups.iter().for_each(|entry| all.adopt(entry)));
+        self.home.env.work(adopt_groups).await?;
+        self.home
+            .edit_friends(move |all| friends.iter().for_each(|entry| all.adopt(entry, deadline)))
+            .await?;
+        self.home
+            .edit_folders(move |all| folders.iter().for_each(|entry| all.adopt(entry)))
+            .await?;
+        Ok(())
+    }
+
+    /// Adds the downloaded catalog's packs to the ledger, and reads from it those of the `named`
+    /// snapshots that the ledger has not published. Blocks on the disk.
+    fn read_snapshots(
+        &self,
+        found: &Found,
+        named: BTreeSet<SnapshotId>,
+        purpose: Purpose,
+    ) -> Result<Vec<Snapshot>> {
+        for id in &found.packs {
+            let length = self.local.catalog_pack_length(*id)? as u32;
+            self.state.edit_quietly(|state| state.ledger.adopt_catalog_pack(*id, length));
+        }
+        let (catalog, _) = self.catalog.read(UnknownPacks::Adopt)?;
+        let mut counter = self.catalog.reference_counter(catalog.clone());
+        let is_undelete = purpose == Purpose::Undelete;
+        let pinned_until = if is_undelete { self.home.steady.now() + PINNED } else { 0.0 };
+        let is_known =
+            |id| self.state.read().ledger.snapshot(id).is_some_and(Snapshot::is_published);
+        let mut snapshots = Vec::new();
+        for id in named.into_iter().filter(|id| !is_known(*id)) {
+            let stored = match catalog.snapshot(id) {
+                Ok(stored) if is_undelete && stored.partial => continue,
+                Ok(stored) => stored,
+                Err(Error::Format(newer @ FormatError::Newer { .. })) => return Err(newer.into()),
+                Err(_) if is_undelete => continue,
+                Err(_) => {
+                    tracing::warn!(
+                        "snapshot {id} is lost: too few holders have its part of the catalog"
+                    );
+                    continue;
+                }
+            };
+            let mut references = counter.count(id);
+            if is_undelete && references.has_gaps {
+                continue;
+            }
+            // The unreadable directory may refer to any pack, so none may be deleted.
+            if references.has_unreadable_directory {
+                references.packs |= self.state.read().ledger.pack_numbers();
+            }
+            let snapshot = Snapshot::pending(id, &stored, references.packs);
+            snapshots.push(Snapshot { has_gaps: references.has_gaps, pinned_until, ..snapshot });
+        }
+        Ok(snapshots)
+    }
+}
+
+fn add_snapshots(
+    state: &mut State,
+    snapshots: Vec<Snapshot>,
+    merged: &[Record],
+    purpose: Purpose,
+) -> Vec<SnapshotId> {
+    let own = state.ledger.snapshots().iter();
+    let newest_own: BTreeMap<String, (u64, u64)> =
+        own.map(|own| (own.folder.clone(), own.order)).collect();
+    for snapshot in &snapshots {
+        if purpose == Purpose::Undelete {
+            state.ledger.request_undelete(&snapshot.packs);
+        } else if newest_own.get(&snapshot.folder).is_some_and(|order| *order < snapshot.order) {
+            // A snapshot made before this history was known sorts before it, though its files are
+            // newer. A new scan puts them on top again.
+            state.activity.request_rescan(&snapshot.folder);
+        }
+    }
+    let added = snapshots.iter().map(|snapshot| snapshot.id).collect();
+    state.records.finish_merge(merged);
+    state.ledger.merge_snapshots(snapshots, state.records.upcoming_sequence());
+    state.holders.contact_all(SyncRequest::Fresh);
+    added
+}

@@ -1,0 +1,85 @@
+//! Making recovery records.
+//!
+//! Invariants:
+//! - A record names a snapshot only once every pack of it has k fragments with holders.
+//! - A record leaves this machine only once it is on our own disk.
+
+use std::time::Duration;
+
+use crate::format::pb;
+use crate::format::record::Record;
+use crate::owner::ledger::Ledger;
+use crate::owner::ledger::rules::deletion::Scope;
+use crate::owner::ledger::rules::safety::ready_to_publish;
+use crate::owner::ledger::rules::view::View;
+use crate::owner::state::{SharedState, State};
+use crate::store::friends::Friend;
+use crate::store::home::Home;
+
+/// The longest pause before a failed save is tried again.
+const SAVE_RETRY: Duration = Duration::from_secs(5);
+
+/// The task that makes a new record whenever one would say something new.
+pub async fn publish_records(shared: SharedState) {
+    loop {
+        shared.wait_until(|state| state.records.is_due()).await;
+        if let Some(record) = shared.edit_quietly(next_record) {
+            while shared.save().await.is_err() {
+                let probe_interval = shared.read().home().settings().probe_interval;
+                tokio::time::sleep(probe_interval.min(SAVE_RETRY)).await;
+            }
+            shared.edit(|state| {
+                state.records.release(record);
+                state.holders.request_sync_of_online();
+            });
+        }
+        // Commands wait for the records to be up to date, which they may be without a new one.
+        shared.wake();
+    }
+}
+
+fn next_record(state: &mut State) -> Option<Record> {
+    state.records.clear_due();
+    let view = state.view();
+    if !state.records.may_write() || view.holders.friends.is_empty() {
+        return None;
+    }
+    let has_published = publish_ready_snapshots(state, &view);
+    let newest = state.records.newest_sequence().unwrap_or(0);
+    let all_are_named =
+        state.ledger.published().all(|snapshot| snapshot.first_record() <= Some(newest));
+    let guardians = (view.holders.friends.iter())
+        .filter(|friend| friend.guardian && !friend.leaving)
+        .map(|friend| friend.identity.to_vec());
+    let home = state.home().clone();
+    let body = record_body(&home, &state.ledger, &view);
+    state.records.sign(&home.me, &body, guardians.collect(), has_published || !all_are_named)
+}
+
+/// Returns true if any snapshot has become restorable.
+fn publish_ready_snapshots(state: &mut State, view: &View) -> bool {
+    let ready = ready_to_publish(&state.ledger, view);
+    for snapshot in &ready {
+        state.delete(Scope::CheckpointsBefore(snapshot));
+        state.ledger.publish_snapshot(snapshot.id, state.records.upcoming_sequence());
+        let kind = if snapshot.partial { "checkpoint" } else { "snapshot" };
+        tracing::info!("{}: {kind} {} is restorable", snapshot.folder, snapshot.id);
+    }
+    !ready.is_empty()
+}
+
+fn record_body(home: &Home, ledger: &Ledger, view: &View) -> pb::RecordBody {
+    let packs = ledger.published_packs();
+    let catalog = ledger.packs_in(&packs).filter(|(_, pack)| pack.is_catalog);
+    let groups = home.groups.get();
+    let joined = groups.groups.iter().filter(|group| !group.has_left);
+    pb::RecordBody {
+        name: home.me.name.clone(),
+        snapshots: ledger.published().map(|snapshot| snapshot.id.0).collect(),
+        catalog: catalog.flat_map(|(_, pack)| pack.id.0).collect(),
+        friends: view.holders.friends.iter().map(Friend::to_pb).collect(),
+        folders: view.folders.folders.iter().map(|folder| folder.to_pb()).collect(),
+        settings: view.settings.portable.clone(),
+        groups: joined.map(|group| group.membership()).collect(),
+    }
+}

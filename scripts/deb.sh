@@ -21,7 +21,7 @@ gzip -9n "$share"/man/man1/*
 "$binary" completions bash >"$share/bash-completion/completions/p2pbackup"
 "$binary" completions zsh >"$share/zsh/vendor-completions/_p2pbackup"
 "$binary" completions fish >"$share/fish/vendor_completions.d/p2pbackup.fish"
-cp -r "$root/README.md" "$root/docs" "$share/doc/p2pbackup/"
+cp -r "$root"/{README,SECURITY,CONTRIBUTING}.md "$root/docs" "$share/doc/p2pbackup/"
 cp "$root/config/config.example.toml" "$share/doc/p2pbackup/config/"
 {
     echo "Licensed under MIT or Apache-2.0 (/usr/share/common-licenses/Apache-2.0), at your option."

@@ -173,7 +173,7 @@ pub fn home(bytes: &[u8]) {
 /// Fuzzes what a person types: settings, phrases, codes and quantities.
 pub fn typed(bytes: &[u8]) {
     let _ = Settings::parse(bytes);
-    assert!(!escape::shown(bytes).contains(escape::is_steering));
+    assert!(!escape::shown(bytes).contains(escape::is_unsafe_to_print));
     let text = encoding::decode(bytes).unwrap_or_default();
     let _ = Phrase::parse(&text);
     let _ = Contact::parse(&text);

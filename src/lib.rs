@@ -1,9 +1,9 @@
 //! p2pbackup backs a home computer up to friends' computers.
 //!
 //! The product is the `p2pbackup` command; this library is its inside, and offers only [`main`].
-//! `docs/design.md` explains how it works. Each module uses only those listed before it:
-//! `format`, `policy`, `words`, `sys`, `store`, `net`, `holder`, `owner`, `sim`, `daemon`, `mount`,
-//! `web`, `cli`.
+//! `CONTRIBUTING.md` has a map of the code, and `docs/design.md` explains how it works. Each module
+//! uses only those listed before it: `format`, `policy`, `words`, `sys`, `store`, `net`, `holder`,
+//! `owner`, `sim`, `daemon`, `mount`, `web`, `cli`.
 
 mod cli;
 #[cfg(test)]

@@ -58,7 +58,8 @@ pub fn list(names: &[String]) -> String {
 
 /// Quotes a word as it must be typed into a shell. Control characters become question marks.
 pub fn quoted(word: &str) -> String {
-    let word: String = word.chars().map(|c| if escape::is_steering(c) { '?' } else { c }).collect();
+    let word: String =
+        word.chars().map(|c| if escape::is_unsafe_to_print(c) { '?' } else { c }).collect();
     let is_plain = |c: char| c.is_alphanumeric() || "-_./:@+,".contains(c);
     if !word.is_empty() && word.chars().all(is_plain) {
         return word;

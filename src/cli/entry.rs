@@ -78,7 +78,6 @@ fn start_logging(is_daemon: bool) {
         .with_target(false)
         .log_internal_errors(false);
     // The system's journal adds the time to each line itself.
-    let is_journal =
-        !std::io::stderr().is_terminal() && std::env::var_os("JOURNAL_STREAM").is_some();
+    let is_journal = !std::io::stderr().is_terminal() && sys::logs_to_journal();
     let _ = if is_daemon && !is_journal { log.try_init() } else { log.without_time().try_init() };
 }

@@ -11,7 +11,8 @@ use crate::daemon::{Failure, setup};
 use crate::format::erasure::MAX_K;
 use crate::owner::status::{PeerStatus, Status};
 use crate::policy::{
-    ASSUMED_AVAILABILITY, ASSUMED_DOWNLINK, ASSUMED_UPLINK, Habits, Holder, World, flow::Pipe,
+    ASSUMED_AVAILABILITY, ASSUMED_DOWNLINK, ASSUMED_UPLINK, Holder, HolderProfile, World,
+    flow::Pipe,
 };
 use crate::sim::plan::{self, Friend, Question};
 use crate::sim::report::Report;
@@ -118,17 +119,19 @@ fn measured_friend(peer: &PeerStatus) -> Friend {
         uplink: peer.uplink.unwrap_or(ASSUMED_UPLINK),
         ..Holder::default()
     };
-    let habits =
-        Habits { intake: peer.downlink.unwrap_or(ASSUMED_DOWNLINK), week: peer.week.clone() };
-    Friend { name: peer.name.clone(), holder, habits, room: peer.offers_bytes }
+    let profiles = HolderProfile {
+        receive_rate: peer.downlink.unwrap_or(ASSUMED_DOWNLINK),
+        week: peer.week.clone(),
+    };
+    Friend { name: peer.name.clone(), holder, profiles, room: peer.offers_bytes }
 }
 
 fn plan_split(command: &SplitCommand, friends: Vec<Friend>) -> Result<Report, Failure> {
     let SplitCommand::Split { size, up, down, downloads } = command;
     let mut links = Vec::new();
     if up.is_empty() {
-        for Friend { name, holder, habits, .. } in friends {
-            links.push((name, Pipe { up: habits.intake, down: holder.uplink }));
+        for Friend { name, holder, profiles, .. } in friends {
+            links.push((name, Pipe { up: profiles.receive_rate, down: holder.uplink }));
         }
     } else {
         for (index, (&up, &down)) in up.iter().zip(down).enumerate() {
@@ -161,8 +164,12 @@ fn plan_backup(
         uplink: flags.friend_uplink,
         ..Holder::default()
     };
-    let newcomer =
-        Friend { name: "new friend".into(), holder, habits: Habits::default(), room: u64::MAX };
+    let newcomer = Friend {
+        name: "new friend".into(),
+        holder,
+        profiles: HolderProfile::default(),
+        room: u64::MAX,
+    };
     let numbered = |n| Friend { name: format!("friend {n}"), ..newcomer.clone() };
     let friends = match flags.friends {
         Some(count) => (1..=count).map(numbered).collect(),

@@ -84,7 +84,8 @@ pub async fn mount(session: &Session, dir: &Path, rescue: &Rescue) -> Outcome {
         return Err(Failure::of(FailureKind::NotFound, message));
     }
     let dir = sys::absolute(dir)?;
-    let stop = futures::future::select(Box::pin(sys::stop_signal()?), Box::pin(sys::hang_up()?));
+    let stop =
+        futures::future::select(Box::pin(sys::stop_signal()?), Box::pin(sys::hangup_signal()?));
     let shown = shown_path(&dir);
     let announce = || {
         if session.json {
@@ -120,6 +121,6 @@ async fn open_snapshots(
     let reader = setup::start_reader(&setup::load_identity(&session.paths)?.phrase).await?;
     let scratch = session.paths.scratch()?;
     let export = session.ask_for(Request::Lend { dir: sys::path_bytes(scratch.path()) }).await?;
-    let snapshots = SnapshotReader::borrow(reader, export, scratch.path()).await?;
+    let snapshots = SnapshotReader::from_export(reader, export, scratch.path()).await?;
     Ok((scratch, snapshots))
 }

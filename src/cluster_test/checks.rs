@@ -153,7 +153,7 @@ impl Judge {
             let death = crate::policy::health::death_within(limit.restore_delay, limit.lifetime);
             for pack in &current[&id] {
                 let is_safe = |(k, rows): (&u8, &BTreeSet<u8>)| {
-                    crate::policy::health::fewer_than(*k, vec![death; rows.len()])
+                    crate::policy::health::chance_fewer_survive(*k, vec![death; rows.len()])
                         <= folder.loss_probability.unwrap() * 1.000_001
                 };
                 assert!(
@@ -200,11 +200,12 @@ impl Judge {
         {
             let platter = world.machines[index].platter.lock().worst_case();
             let store =
-                FragmentStore::create(world.env_of(&platter), paths().home.join("store")).unwrap();
+                FragmentStore::open_or_create(world.env_of(&platter), paths().home.join("store"))
+                    .unwrap();
             disks.insert(
                 world.machines[index].installation,
                 DiskHolder::new(
-                    RequestHandler::new(world.env_of(&platter), store, Limits::none(), None),
+                    RequestHandler::new(world.env_of(&platter), store, Limits::unlimited(), None),
                     0,
                 ),
             );

@@ -56,7 +56,7 @@ fn event_name(alert: Alert) -> &'static str {
 
 impl Node {
     /// Checks every folder at intervals, and sends alerts, until this future is dropped.
-    pub(super) async fn keep_alerting(self: Arc<Self>) {
+    pub(super) async fn send_alerts(self: Arc<Self>) {
         loop {
             let settings = self.home.settings();
             self.owner

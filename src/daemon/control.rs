@@ -81,7 +81,7 @@ impl Server {
 }
 
 /// Runs a command in this process, and passes each change in its progress to `show`.
-pub async fn watched<T>(
+pub async fn with_progress<T>(
     progress: &Progress,
     command: impl Future<Output = T>,
     mut show: impl FnMut(Reading),

@@ -117,7 +117,7 @@ impl Node {
             return Ok(false);
         }
         if has_data_here {
-            self.home.env.work(move || handler.store.clear(identity)).await?;
+            self.home.env.work(move || handler.store.erase_owner(identity)).await?;
         }
         self.owner.membership.forget(&deletions).await?;
         tracing::info!("{} has been removed", friend.name);

@@ -94,7 +94,7 @@ fn net_options(home: &Arc<Home>, is_daemon: bool) -> Options {
     Options {
         listen,
         advertise: Vec::new(),
-        insist: settings.listen.is_some(),
+        require_listen: settings.listen.is_some(),
         announce: settings.announce.clone(),
         neighbours,
         relay_pacer: settings.relay.then(|| Arc::new(Pacer::new(relay_limit))),
@@ -178,14 +178,14 @@ pub async fn command(
         Me::load(&Env::real(), paths)?;
         check_user(paths)?;
         if let Some(work) = lock::to_work(paths)? {
-            return alone(paths, work, request, show).await;
+            return without_daemon(paths, work, request, show).await;
         }
         sleep(RETRY).await;
     }
 }
 
 /// Runs a node for the length of one request.
-pub(super) async fn alone(
+pub(super) async fn without_daemon(
     paths: &Paths,
     work: Lock,
     request: Request,
@@ -195,5 +195,7 @@ pub(super) async fn alone(
     let running = Running::start(paths, work, false).await?;
     let node = running.node.clone();
     let progress = Progress::default();
-    running.run_until(control::watched(&progress, node.handle(request, &progress), show)).await?
+    running
+        .run_until(control::with_progress(&progress, node.handle(request, &progress), show))
+        .await?
 }

@@ -21,7 +21,7 @@ use crate::owner::progress::{Progress, Reading};
 use crate::owner::restore::{self, RestoreOptions, RestoreReport, SnapshotReader};
 use crate::store::disk::optional;
 use crate::store::env::Env;
-use crate::store::friends::{FriendList, tidy_name};
+use crate::store::friends::{FriendList, sanitize_name};
 use crate::store::home::{Home, Me, Paths};
 use crate::store::settings::{self, Settings};
 use crate::sys;
@@ -100,7 +100,7 @@ pub fn create(paths: &Paths, name: Option<String>, _locks: &(Lock, Lock)) -> Res
         return Err(already_has_keys(paths));
     }
     let env = Env::real();
-    let name = tidy_name(&name.unwrap_or_else(default_name));
+    let name = sanitize_name(&name.unwrap_or_else(default_name));
     let phrase = Phrase::from_secret(env.random());
     let me = Me::new(name, phrase, env.random(), 1, free_port(|| env.random_u64()))?;
     write_settings(&env, paths, me.port, "")?;
@@ -110,7 +110,7 @@ pub fn create(paths: &Paths, name: Option<String>, _locks: &(Lock, Lock)) -> Res
 
 /// Returns the user's login name, or the computer's name if that would tell friends nothing.
 fn default_name() -> String {
-    std::env::var("USER").ok().filter(|user| user != "root").unwrap_or_else(sys::host_name)
+    sys::user_name().filter(|user| user != "root").unwrap_or_else(sys::host_name)
 }
 
 /// Starts a network client that can read the backup. It has a peer id of its own, so that it does
@@ -133,7 +133,7 @@ pub async fn open_snapshots(
     let spool = scratch.join("spool");
     let no_wait = Duration::ZERO;
     let remote = Remote::find(reader, starts, spool, Some(no_wait), Progress::default()).await?;
-    Ok(SnapshotReader::of_holders(remote, scratch, no_wait).await?)
+    Ok(SnapshotReader::from_holders(remote, scratch, no_wait).await?)
 }
 
 /// Restores files without a home.
@@ -146,7 +146,7 @@ pub async fn restore(
     let reader = start_reader(phrase).await?;
     let progress = Progress::default();
     let restoring = restore::from_phrase(reader, starts, options, &progress);
-    Ok(control::watched(&progress, restoring, show).await?)
+    Ok(control::with_progress(&progress, restoring, show).await?)
 }
 
 /// Makes this home the identity's live machine, and fetches its history from the holders. Returns
@@ -170,7 +170,7 @@ pub async fn recover(
     Settings::load(&*env.disk, &paths.config)?;
     let progress = Progress::default();
     let finding = Remote::find(reader, starts, paths.cache(), Some(wait), progress.clone());
-    let remote = control::watched(&progress, finding, &mut show).await?;
+    let remote = control::with_progress(&progress, finding, &mut show).await?;
     let port = old.as_ref().map_or_else(|| free_port(|| env.random_u64()), |old| old.port);
     // The settings are written before the keys. Otherwise a kill could leave a working home that
     // prunes by the default rules.
@@ -179,7 +179,7 @@ pub async fn recover(
     }
     let old_generation = old.map_or(0, |old| old.generation);
     take_over(&env, paths, phrase, &remote, old_generation, port)?;
-    run::alone(paths, work_lock, Request::CatchUp, show).await
+    run::without_daemon(paths, work_lock, Request::CatchUp, show).await
 }
 
 /// Writes the friends, folders and groups that `remote` found into the home, and then the keys.

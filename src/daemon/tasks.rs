@@ -33,7 +33,7 @@ fn list(node: &Arc<Node>) -> Vec<(Runs, BoxFuture<'static, ()>)> {
     vec![
         // For friends.
         (Runs::InDaemon, guardian.run().boxed()),
-        (Runs::InDaemon, node.holder.clone().keep_house().boxed()),
+        (Runs::InDaemon, node.holder.clone().run_maintenance().boxed()),
         (Runs::InDaemon, node.clone().finish_removals().boxed()),
         // Getting our own data to holders.
         (Runs::WithHolders, owner.prober.clone().run().boxed()),
@@ -49,7 +49,7 @@ fn list(node: &Arc<Node>) -> Vec<(Runs, BoxFuture<'static, ()>)> {
         (Runs::InDaemon, owner.timer.clone().run().boxed()),
         (Runs::InDaemon, owner.drills.clone().run().boxed()),
         (Runs::InDaemon, backup::watch_folders(home(), state()).boxed()),
-        (Runs::InDaemon, node.clone().keep_alerting().boxed()),
+        (Runs::InDaemon, node.clone().send_alerts().boxed()),
         // Following the settings and the friend list.
         (Runs::Always, node.clone().follow_configuration().boxed()),
     ]
@@ -100,8 +100,8 @@ impl Node {
                     serving.spawn(serve);
                 }
             }
-            Event::Moved => self.owner.prober.addresses_changed(),
-            Event::Changed(peer) => self.owner.prober.connection_changed(peer),
+            Event::AddressesChanged => self.owner.prober.addresses_changed(),
+            Event::PeerChanged(peer) => self.owner.prober.connection_changed(peer),
         }
     }
 }

@@ -10,7 +10,7 @@ pub fn shown(bytes: impl AsRef<[u8]>) -> String {
         for c in chunk.valid().chars() {
             match c {
                 '\\' => out.push_str("\\\\"),
-                c if is_steering(c) => out.extend(c.escape_default()),
+                c if is_unsafe_to_print(c) => out.extend(c.escape_default()),
                 c => out.push(c),
             }
         }
@@ -28,6 +28,6 @@ pub fn shown_path(path: &std::path::Path) -> String {
 
 /// Whether printing `c` could control a terminal or disguise the text around it. That is true of
 /// control characters, Unicode line and paragraph separators, and changes of writing direction.
-pub fn is_steering(c: char) -> bool {
+pub fn is_unsafe_to_print(c: char) -> bool {
     c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }

@@ -290,7 +290,8 @@ impl Holder {
     ) -> Result<pb::Roster, Failure> {
         let founder = Identity::parse(&theirs.founder)?;
         let home = self.home.clone();
-        let theirs = self.home.env.work(move || home.take_roster(&theirs).map(|()| theirs)).await?;
+        let theirs =
+            self.home.env.work(move || home.merge_roster(&theirs).map(|()| theirs)).await?;
         let groups = self.home.groups.get();
         match groups.of(founder).and_then(|group| group.answer_roster(sender, &theirs)) {
             Some(answer) => Ok(answer),

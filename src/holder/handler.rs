@@ -98,7 +98,7 @@ impl RequestHandler {
         E: From<io::Error> + Send + 'static,
     {
         let handler = self.clone();
-        self.env.work(move || handler.store.with(owner, job)).await
+        self.env.work(move || handler.store.with_owner(owner, job)).await
     }
 
     /// Reads a whole fragment and verifies it. Returns `None` if it is missing or damaged. A
@@ -111,13 +111,13 @@ impl RequestHandler {
         key: FragmentKey,
     ) -> Result<Option<Fragment>, Failure> {
         let locate = |owner_store: &mut OwnerStore| io::Result::Ok(owner_store.fragments.path(key));
-        let Some(path) = self.store.with(owner, locate)? else { return Ok(None) };
+        let Some(path) = self.store.with_owner(owner, locate)? else { return Ok(None) };
         if let Some(fragment) = self.read_fragment_file(&path, owner, key)? {
             return Ok(Some(fragment));
         }
         // That read did not hold the lock, so the file may only have been moved or replaced. Read
         // it again under the lock before concluding that it is damaged.
-        self.store.with(owner, |owner_store| {
+        self.store.with_owner(owner, |owner_store| {
             let Some(path) = owner_store.fragments.path(key) else { return Ok(None) };
             let fragment = self.read_fragment_file(&path, owner, key)?;
             if fragment.is_none() {

@@ -50,7 +50,7 @@ struct Eviction {
 
 impl Holder {
     /// Runs rounds of maintenance for as long as the daemon runs.
-    pub async fn keep_house(self: Arc<Self>) {
+    pub async fn run_maintenance(self: Arc<Self>) {
         let mut progress = BTreeMap::new();
         let mut last_problem = None;
         loop {

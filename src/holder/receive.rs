@@ -134,7 +134,7 @@ impl RequestHandler {
             } else {
                 None
             };
-            let admitted = handler.store.with(caller.owner, |owner_store| {
+            let admitted = handler.store.with_owner(caller.owner, |owner_store| {
                 let reservation =
                     handler.admit_upload(owner_store, &caller, &header, stored_root)?;
                 Ok::<_, Failure>(reservation.map(|held| (held, owner_store.incoming_dir())))
@@ -330,7 +330,7 @@ impl RequestHandler {
             return refuse(RefusalCode::Invalid, "the fragment arrived damaged");
         }
         partial.file.sync()?;
-        self.store.with(caller.owner, |owner_store| {
+        self.store.with_owner(caller.owner, |owner_store| {
             // Another installation may have taken over, or listed the store, during the upload.
             caller.check_writer(owner_store)?;
             owner_store.fence = None;

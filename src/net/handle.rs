@@ -54,7 +54,7 @@ impl Net {
         keypair: ed25519::Keypair,
         mut options: Options,
     ) -> Result<(Self, mpsc::Receiver<Event>), StartError> {
-        options.listen = ports::bindable(options.listen, options.insist)?;
+        options.listen = ports::bindable(options.listen, options.require_listen)?;
         let (commands, command_receiver) = mpsc::channel(COMMAND_QUEUE);
         let (event_sender, events) = mpsc::channel(EVENT_QUEUE);
         let shared = Shared { own_addresses: options.advertise.clone(), ..Shared::default() };

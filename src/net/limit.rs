@@ -108,7 +108,7 @@ impl Limits {
     }
 
     /// Limits that never slow anything down.
-    pub fn none() -> Arc<Self> {
+    pub fn unlimited() -> Arc<Self> {
         Arc::new(Self {
             up: Pacer::new(|| None),
             down: Pacer::new(|| None),

@@ -76,7 +76,7 @@ async fn read_answer(stream: &mut (impl AsyncRead + Unpin)) -> Result<Answer> {
     let reply: pb::Reply = wire::receive(stream, wire::MAX_FRAME).await?;
     match reply.answer.ok_or(WRONG_REPLY)? {
         Answer::Refusal(refusal) => {
-            let printable = refusal.detail.chars().filter(|c| !escape::is_steering(*c));
+            let printable = refusal.detail.chars().filter(|c| !escape::is_unsafe_to_print(*c));
             let detail = printable.take(MAX_REFUSAL_CHARACTERS).collect();
             Err(NetError::Refused { code: refusal.code(), detail })
         }

@@ -15,7 +15,7 @@ pub struct Options {
     pub advertise: Vec<Multiaddr>,
     /// Whether every IPv4 address in `listen` must work, as when the user chose them. Otherwise
     /// one that cannot be bound is skipped. A port that is in use is always an error.
-    pub insist: bool,
+    pub require_listen: bool,
     /// More addresses to give out, such as a DNS name or a forwarded port.
     pub announce: Vec<Multiaddr>,
     /// The Kademlia routing table of an earlier run: the peers to ask where others are.

@@ -18,10 +18,13 @@ pub fn free_port(mut random: impl FnMut() -> u64) -> u16 {
     std::iter::repeat_with(&mut pick).take(100).find(is_free).unwrap_or_else(pick)
 }
 
-/// Returns the addresses that can be listened on. With `insist`, every IPv4 one must be.
+/// Returns the addresses that can be listened on. With `require_listen`, every IPv4 one must be.
 ///
 /// libp2p would silently share a TCP port with another process, so it cannot be left to find out.
-pub fn bindable(wanted: Vec<Multiaddr>, insist: bool) -> Result<Vec<Multiaddr>, StartError> {
+pub fn bindable(
+    wanted: Vec<Multiaddr>,
+    require_listen: bool,
+) -> Result<Vec<Multiaddr>, StartError> {
     let mut usable = Vec::new();
     for address in wanted {
         match try_bind(&address) {
@@ -30,7 +33,7 @@ pub fn bindable(wanted: Vec<Multiaddr>, insist: bool) -> Result<Vec<Multiaddr>, 
                 let port = addresses::socket(&address).map_or(0, |socket| socket.port());
                 return Err(StartError::PortInUse(port));
             }
-            Err(error) if insist && addresses::is_ipv4(&address) => {
+            Err(error) if require_listen && addresses::is_ipv4(&address) => {
                 return Err(StartError::Listen(address, error.to_string()));
             }
             Err(error) => tracing::info!("not listening on {address}: {error}"),

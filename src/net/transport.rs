@@ -20,9 +20,9 @@ pub enum Event {
     /// A peer has opened a stream, to make a request.
     Stream(Installation, Stream),
     /// A friend has appeared, or its connection has failed.
-    Changed(Installation),
+    PeerChanged(Installation),
     /// This node's own addresses have changed.
-    Moved,
+    AddressesChanged,
 }
 
 /// How a peer is reached. Better routes sort first.

@@ -7,7 +7,7 @@
 //! In each function, `exposure` is the time for which the fragments must survive without repair.
 
 use super::Thresholds;
-use super::health::{death_within, fewer_than};
+use super::health::{chance_fewer_survive, death_within};
 
 /// The highest k that is chosen automatically. Above it, fragments get small and save little.
 const MAX_AUTO_K: u8 = 64;
@@ -23,7 +23,7 @@ const WORTHWHILE_RISK_RATIO: f64 = 2.0;
 /// Returns the chance that fewer than k of n holders survive the exposure.
 fn loss(k: u8, n: usize, exposure: f64, thresholds: &Thresholds) -> f64 {
     let death = death_within(exposure, thresholds.lifetime);
-    fewer_than(k, std::iter::repeat_n(death, n))
+    chance_fewer_survive(k, std::iter::repeat_n(death, n))
 }
 
 /// Returns the chance of loss when a pack is on as many of the friends as `max_redundancy` allows.

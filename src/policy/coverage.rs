@@ -4,7 +4,7 @@
 //! A holder's *week* is the chance that it is online in each period, usually each hour, of a week.
 //! Holders are taken to come and go independently.
 
-use super::health::fewer_than;
+use super::health::chance_fewer_survive;
 
 /// Returns, for each of the first `periods` periods, the chance that at least `k` of these holders
 /// are online. A holder counts as offline past the end of its week.
@@ -12,7 +12,7 @@ pub fn at_least(k: u8, weeks: &[&[f32]], periods: usize) -> Vec<f64> {
     let enough_online = |period: usize| {
         let online = |week: &[f32]| f64::from(week.get(period).copied().unwrap_or(0.0));
         let offline_chances = weeks.iter().map(|week| 1.0 - online(week));
-        1.0 - fewer_than(k, offline_chances)
+        1.0 - chance_fewer_survive(k, offline_chances)
     };
     (0..periods).map(enough_online).collect()
 }

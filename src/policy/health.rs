@@ -95,7 +95,7 @@ pub fn restore_limit(bytes: u64, world: &World) -> f64 {
 ///
 /// With equal chances this is the tail of a binomial distribution, and equation 5 of Toka,
 /// Dell'Amico and Michiardi, *On Scheduling and Redundancy for P2P Backup*.
-pub fn fewer_than(k: u8, deaths: impl IntoIterator<Item = f64>) -> f64 {
+pub fn chance_fewer_survive(k: u8, deaths: impl IntoIterator<Item = f64>) -> f64 {
     // `exactly[i]` is the chance that exactly i of the holders so far have survived. Counts of k
     // and more are not needed. Only positive terms are added, so tiny results keep their precision,
     // which they would lose if computed as 1 minus the chance of enough survivors.
@@ -132,7 +132,7 @@ pub fn spread_loss(spread: &Spread, exposure: f64, world: &World) -> f64 {
             death_within(exposure + holder.silent, world.thresholds.lifetime)
         }
     };
-    let fragments_lost = fewer_than(spread.k, spread.holders.iter().map(death));
+    let fragments_lost = chance_fewer_survive(spread.k, spread.holders.iter().map(death));
     let copies_lost: f64 = spread.copies.iter().map(death).product();
     fragments_lost * copies_lost
 }

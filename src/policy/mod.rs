@@ -31,4 +31,6 @@ mod tests;
 
 pub use spread::{Slot, Slots, Spread};
 pub use thresholds::{DAY, Thresholds};
-pub use world::{ASSUMED_AVAILABILITY, ASSUMED_DOWNLINK, ASSUMED_UPLINK, Habits, Holder, World};
+pub use world::{
+    ASSUMED_AVAILABILITY, ASSUMED_DOWNLINK, ASSUMED_UPLINK, Holder, HolderProfile, World,
+};

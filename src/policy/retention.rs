@@ -37,7 +37,7 @@ impl Rules {
 
 /// What retention needs to know about one snapshot.
 #[derive(Debug, Clone, Copy)]
-pub struct Taken {
+pub struct SnapshotInfo {
     /// When it was taken, in seconds since 1970.
     pub time: i64,
     /// Whether it is a checkpoint of an unfinished backup. The rules do not count checkpoints.
@@ -51,7 +51,7 @@ pub struct Taken {
 ///
 /// Checkpoints are kept only until a newer snapshot is complete. Where the clock may have jumped,
 /// each side of the jump gets the calendar rules in full, so that wrong dates push nothing out.
-pub fn keep(snapshots: &[Taken], rules: Rules, zone: &TimeZone) -> Vec<bool> {
+pub fn keep(snapshots: &[SnapshotInfo], rules: Rules, zone: &TimeZone) -> Vec<bool> {
     // These are the indices of the complete snapshots, newest first.
     let complete: Vec<usize> =
         (0..snapshots.len()).rev().filter(|index| !snapshots[*index].partial).collect();

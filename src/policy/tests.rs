@@ -5,10 +5,11 @@ use std::collections::BTreeSet;
 use jiff::tz::TimeZone;
 
 use super::health::{
-    Layout, death_within, fewer_than, health, pooled_seconds, record_is_spread, total_loss,
+    Layout, chance_fewer_survive, death_within, health, pooled_seconds, record_is_spread,
+    total_loss,
 };
 use super::placement::{Candidate, Group, plan, surplus};
-use super::retention::{Rules, Taken, keep};
+use super::retention::{Rules, SnapshotInfo, keep};
 use super::schedule::{OnlinePeer, Policy, order};
 use super::uptime::{Span, Uptime, hour_of_week};
 use super::*;
@@ -46,7 +47,7 @@ fn loss_probability_matches_the_reference_values() {
         (4, 6, 14.0, 730.0, 1.313092e-4),
         (1, 1, 15.0, 730.0, 2.033827e-2),
     ] {
-        let loss = fewer_than(k, vec![death_within(days, lifetime); n]);
+        let loss = chance_fewer_survive(k, vec![death_within(days, lifetime); n]);
         assert!(close(loss, expected), "{k} of {n}");
     }
 }
@@ -201,8 +202,10 @@ fn availability_leaves_out_time_not_observed_and_time_past_the_window() {
 
 /// Returns the times that retention keeps, out of complete snapshots taken at `times`.
 fn kept(times: impl IntoIterator<Item = i64>, rules: Rules) -> Vec<i64> {
-    let snapshots: Vec<Taken> =
-        times.into_iter().map(|time| Taken { time, partial: false, pinned: false }).collect();
+    let snapshots: Vec<SnapshotInfo> = times
+        .into_iter()
+        .map(|time| SnapshotInfo { time, partial: false, pinned: false })
+        .collect();
     snapshots
         .iter()
         .zip(keep(&snapshots, rules, &TimeZone::UTC))
@@ -234,7 +237,7 @@ fn a_jump_of_the_clock_pushes_nothing_out() {
 
 #[test]
 fn a_checkpoint_never_displaces_the_last_complete_snapshot() {
-    let snapshots = [(1, true), (2, false), (3, true)].map(|(time, partial)| Taken {
+    let snapshots = [(1, true), (2, false), (3, true)].map(|(time, partial)| SnapshotInfo {
         time,
         partial,
         pinned: false,
@@ -270,10 +273,10 @@ fn coverage_takes_holders_who_are_awake_in_turn() {
     let shift = |slot: Slot| {
         let third_of_day = usize::from(slot.saturating_sub(3));
         let online = |hour: usize| Some(if hour % 24 / 8 == third_of_day { 1.0 } else { 0.0 });
-        (slot, Habits { week: (0..168).map(online).collect(), ..Habits::default() })
+        (slot, HolderProfile { week: (0..168).map(online).collect(), ..HolderProfile::default() })
     };
     let world = World {
-        habits: (0..6).map(shift).collect(),
+        profiles: (0..6).map(shift).collect(),
         placement: placement::Placement::Coverage,
         ..World::default()
     };

@@ -42,16 +42,16 @@ impl Default for Holder {
 
 /// Further facts about a holder, which only the `Fastest` and `Coverage` placements use.
 #[derive(Debug, Clone)]
-pub struct Habits {
+pub struct HolderProfile {
     /// How fast it receives fragments.
-    pub intake: f64,
+    pub receive_rate: f64,
     /// The fraction of each hour of the week that it is online, or `None` if never observed.
     pub week: Vec<Option<f32>>,
 }
 
-impl Default for Habits {
+impl Default for HolderProfile {
     fn default() -> Self {
-        Self { intake: ASSUMED_DOWNLINK, week: Vec::new() }
+        Self { receive_rate: ASSUMED_DOWNLINK, week: Vec::new() }
     }
 }
 
@@ -63,7 +63,7 @@ pub struct World {
     /// How fast the owner can download, from all holders together.
     pub downlink: f64,
     pub placement: Placement,
-    pub habits: BTreeMap<Slot, Habits>,
+    pub profiles: BTreeMap<Slot, HolderProfile>,
 }
 
 impl Default for World {
@@ -73,7 +73,7 @@ impl Default for World {
             holders: BTreeMap::new(),
             downlink: ASSUMED_DOWNLINK,
             placement: Placement::Durable,
-            habits: BTreeMap::new(),
+            profiles: BTreeMap::new(),
         }
     }
 }
@@ -87,9 +87,9 @@ impl World {
     /// Returns the chance that a holder is online in each hour of the week. Its overall
     /// availability stands in for any hour that was never observed.
     pub fn week(&self, slot: Slot) -> Vec<f32> {
-        let habits = self.habits.get(&slot);
+        let profiles = self.profiles.get(&slot);
         let overall = self.holder(slot).availability as f32;
-        let observed = |hour: usize| *habits?.week.get(hour)?;
+        let observed = |hour: usize| *profiles?.week.get(hour)?;
         (0..HOURS_IN_WEEK).map(|hour| observed(hour).unwrap_or(overall)).collect()
     }
 }

@@ -8,7 +8,7 @@ use crate::policy::flow::{self, Pipe};
 use crate::policy::health::{self, Layout};
 use crate::policy::placement::{self, Candidate, Group, LANES, Placement};
 use crate::policy::uptime::HOURS_IN_WEEK;
-use crate::policy::{Habits, Holder, Slot, Spread, World, coding, coverage};
+use crate::policy::{Holder, HolderProfile, Slot, Spread, World, coding, coverage};
 use crate::words::{size, span};
 
 /// An hour is listed as good for restoring if enough holders are online with at least this chance.
@@ -20,7 +20,7 @@ const DAY_NAMES: [&str; 7] = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"];
 pub struct Friend {
     pub name: String,
     pub holder: Holder,
-    pub habits: Habits,
+    pub profiles: HolderProfile,
     /// How many bytes the friend offers.
     pub room: u64,
 }
@@ -119,7 +119,7 @@ fn outlook(question: &Question, friends: &[Friend]) -> Outlook {
     let mut world = question.world.clone();
     for (slot, friend) in (0..).zip(friends) {
         world.holders.insert(slot, friend.holder);
-        world.habits.insert(slot, friend.habits.clone());
+        world.profiles.insert(slot, friend.profiles.clone());
     }
     let exposure = world.thresholds.planned_exposure();
     let k =
@@ -137,7 +137,8 @@ fn outlook(question: &Question, friends: &[Friend]) -> Outlook {
         }
         holders.push(friend.name.clone());
         stored_bytes = stored_bytes.saturating_add(bytes);
-        let rate = friend.habits.intake.min(question.uplink) * friend.holder.availability.max(0.01);
+        let rate = friend.profiles.receive_rate.min(question.uplink)
+            * friend.holder.availability.max(0.01);
         holder_seconds.push(bytes as f64 / rate);
     }
     // Either the user's uplink or the slowest holder sets the pace of the backup.
@@ -272,7 +273,8 @@ mod tests {
 
     fn question(friends: usize, room: u64) -> Question {
         let holder = Holder { availability: 0.9, ..Holder::default() };
-        let newcomer = Friend { name: "ben".into(), holder, habits: Habits::default(), room };
+        let newcomer =
+            Friend { name: "ben".into(), holder, profiles: HolderProfile::default(), room };
         let friends = vec![newcomer.clone(); friends];
         Question {
             bytes: 3_000_000_000,

@@ -29,7 +29,7 @@ impl Sizes {
 
     /// The shortest transfer that a speed is taken from. A shorter one would time the round trip
     /// and the holder's disk, not the line.
-    pub fn telling(&self) -> u64 {
+    pub fn min_timed_length(&self) -> u64 {
         self.pack as u64 / 128
     }
 }

@@ -39,7 +39,7 @@ pub struct Folders {
 pub fn is_valid_name(name: &str) -> bool {
     tree::is_plain_name(name.as_bytes())
         && name.len() <= 255
-        && !name.chars().any(escape::is_steering)
+        && !name.chars().any(escape::is_unsafe_to_print)
 }
 
 impl Folders {

@@ -67,7 +67,7 @@ impl FragmentStore {
     }
 
     /// Opens the store at `root`, and creates it first if there is none.
-    pub fn create(env: Arc<Env>, root: PathBuf) -> io::Result<Self> {
+    pub fn open_or_create(env: Arc<Env>, root: PathBuf) -> io::Result<Self> {
         if let Some(id) = Self::id_at(&env, &root)? {
             return Ok(Self::expected(env, root, id));
         }
@@ -91,7 +91,7 @@ impl FragmentStore {
             Some(known) if !is_at_root(known.id) => known,
             known => {
                 let found = KnownStore {
-                    id: Self::create(env.clone(), root.clone())?.id,
+                    id: Self::open_or_create(env.clone(), root.clone())?.id,
                     setting,
                     inside_home: is_inside_home(home, &root),
                 };
@@ -152,7 +152,7 @@ impl FragmentStore {
 
     /// Checks that the store is there, and runs `job` with the owner's store loaded and locked.
     /// Blocks on the disk.
-    pub fn with<T, E: From<io::Error>>(
+    pub fn with_owner<T, E: From<io::Error>>(
         &self,
         owner: Identity,
         job: impl FnOnce(&mut OwnerStore) -> Result<T, E>,
@@ -177,8 +177,8 @@ impl FragmentStore {
     }
 
     /// Erases all that an owner keeps here, without the deletion delay.
-    pub fn clear(&self, owner: Identity) -> io::Result<()> {
-        self.with(owner, |owner_store| {
+    pub fn erase_owner(&self, owner: Identity) -> io::Result<()> {
+        self.with_owner(owner, |owner_store| {
             owner_store.invalidate();
             optional(self.env.disk.remove_tree(&self.owner_dir(owner)))?;
             Ok(())

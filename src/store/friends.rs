@@ -93,8 +93,8 @@ pub enum PairError {
 }
 
 /// Makes a name that a peer chose safe to show and to type as a command-line argument.
-pub fn tidy_name(name: &str) -> String {
-    let printable = name.chars().filter(|c| !escape::is_steering(*c));
+pub fn sanitize_name(name: &str) -> String {
+    let printable = name.chars().filter(|c| !escape::is_unsafe_to_print(*c));
     let name: String = printable.take(MAX_NAME_CHARS).collect();
     match name.trim().trim_start_matches('-') {
         "" => "friend".into(),
@@ -156,7 +156,7 @@ impl FriendList {
 
     /// Returns `wanted`, made safe to show. If that is taken, it gets "-2", "-3" and so on.
     fn unused_name(&self, wanted: &str) -> String {
-        let base = tidy_name(wanted);
+        let base = sanitize_name(wanted);
         let mut name = base.clone();
         let mut number = 1;
         while self.named(&name).is_some() {
@@ -326,7 +326,7 @@ impl Friend {
         Some(Self {
             slot: entry.slot.try_into().ok()?,
             identity: Identity::parse(&entry.identity).ok()?,
-            name: tidy_name(&entry.name),
+            name: sanitize_name(&entry.name),
             contact: entry.contact.as_ref().and_then(Contact::from_pb).unwrap_or_default(),
             generation: entry.generation,
             offered: entry.offered,

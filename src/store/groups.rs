@@ -98,7 +98,7 @@ impl Groups {
             && self.groups.len() < MAX_GROUPS
         {
             let mut group = Group { founder, offered, ticket, secret, ..Group::default() };
-            group.take(&pb::Roster { charter, ..Default::default() });
+            group.merge(&pb::Roster { charter, ..Default::default() });
             self.groups.push(group);
         }
     }
@@ -151,7 +151,7 @@ impl Group {
     }
 
     /// Merges a roster, keeping whatever in it is validly signed and newer than what is stored.
-    pub fn take(&mut self, roster: &pb::Roster) {
+    pub fn merge(&mut self, roster: &pb::Roster) {
         if let Some(signed) = &roster.charter {
             self.merge_charter(signed);
         }
@@ -192,7 +192,7 @@ impl Group {
     }
 
     /// A roster with only the digest, from which a member can see whether we differ.
-    pub fn greeting(&self) -> pb::Roster {
+    pub fn digest_roster(&self) -> pb::Roster {
         pb::Roster { founder: self.founder.to_vec(), digest: self.digest(), ..Default::default() }
     }
 
@@ -211,7 +211,7 @@ impl Group {
             charter: Some(self.charter.signed()),
             cards: lacking.take(MAX_CARDS_PER_ROSTER).map(|(_, card)| card.signed()).collect(),
             known: self.known_cards(),
-            ..self.greeting()
+            ..self.digest_roster()
         }
     }
 
@@ -237,7 +237,7 @@ impl Group {
             return None;
         }
         Some(if theirs.digest == self.digest() {
-            self.greeting()
+            self.digest_roster()
         } else if theirs.known.is_empty() {
             // The sender has not yet said which cards it has, so it gets our list but no cards.
             self.roster_for(&self.known_cards())

@@ -124,7 +124,7 @@ impl Home {
 
     /// Merges a roster from a peer into the group that it names, if we are in that group. Blocks
     /// on the disk.
-    pub fn take_roster(&self, roster: &pb::Roster) -> io::Result<()> {
+    pub fn merge_roster(&self, roster: &pb::Roster) -> io::Result<()> {
         let Ok(founder) = Identity::parse(&roster.founder) else { return Ok(()) };
         let groups = self.groups.get();
         let Some(group) = groups.of(founder) else { return Ok(()) };
@@ -141,7 +141,7 @@ impl Home {
         roster.charter = roster.charter.filter(|signed| {
             pb::Charter::peek(signed).is_ok_and(|charter| is_plausible(charter.generation))
         });
-        self.change_group(founder, |group| group.take(&roster))?;
+        self.change_group(founder, |group| group.merge(&roster))?;
         Ok(())
     }
 }

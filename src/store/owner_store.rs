@@ -33,7 +33,7 @@ use crate::format::{FormatError, Identity, brief, pb, signed::Certificate};
 /// a thousandth of this, so rescans cost little however large the store is.
 const RESCAN_INTERVAL_PER_FILE: Duration = Duration::from_millis(3);
 /// The name of the brief's file. It holds the sequence number and then the signed brief.
-pub const BRIEF: &str = "brief";
+pub const BRIEF_FILE: &str = "brief";
 const BRIEF_SEQUENCE_LENGTH: usize = 8;
 const WRITER_FILE: &str = "writer";
 const MAX_WRITER_LENGTH: usize = 1024;
@@ -174,12 +174,12 @@ impl OwnerStore {
     }
 
     pub fn set_brief(&self, bytes: &[u8], sequence: u64) -> io::Result<()> {
-        self.env.disk.write_durably(&self.dir.join(BRIEF), &[&sequence.to_be_bytes(), bytes])
+        self.env.disk.write_durably(&self.dir.join(BRIEF_FILE), &[&sequence.to_be_bytes(), bytes])
     }
 
     /// The stored brief's sequence number, or 0 if there is no brief.
     pub fn brief_sequence(&self) -> io::Result<u64> {
-        let path = self.dir.join(BRIEF);
+        let path = self.dir.join(BRIEF_FILE);
         let bytes = optional(self.env.disk.read_at(&path, 0, BRIEF_SEQUENCE_LENGTH))?;
         Ok(bytes.and_then(|bytes| bytes.try_into().ok()).map_or(0, u64::from_be_bytes))
     }
@@ -187,7 +187,7 @@ impl OwnerStore {
     /// The stored brief, if it is intact and the owner made it for `guardian`.
     pub fn brief(&self, guardian: Identity) -> io::Result<Option<pb::Brief>> {
         let limit = BRIEF_SEQUENCE_LENGTH + brief::MAX_LENGTH;
-        let bytes = optional(self.env.disk.read(&self.dir.join(BRIEF), limit))?;
+        let bytes = optional(self.env.disk.read(&self.dir.join(BRIEF_FILE), limit))?;
         let signed = bytes.as_ref().and_then(|bytes| bytes.get(BRIEF_SEQUENCE_LENGTH..));
         Ok(signed.and_then(|signed| pb::Brief::open(signed, self.owner, guardian).ok()))
     }

@@ -26,7 +26,7 @@ pub struct PeerStats {
 }
 
 /// Updates a moving average with a new measurement, unless that is not a positive number.
-pub fn blend(average: &mut Option<f64>, measured: f64) {
+pub fn update_average(average: &mut Option<f64>, measured: f64) {
     if measured.is_finite() && measured > 0.0 {
         *average = Some(average.map_or(measured, |old| 0.7 * old + 0.3 * measured));
     }

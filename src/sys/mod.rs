@@ -22,7 +22,7 @@ pub use os::source::LocalFiles;
 
 // Writing a folder for a restore.
 pub use os::dir::Dir;
-pub use os::finisher::Finisher;
+pub use os::metadata_writer::MetadataWriter;
 
 // Private and durable files, for the program's own data.
 pub use os::fs::{
@@ -37,8 +37,8 @@ pub use os::paths::{absolute, as_path, expand, path_bytes, path_from, xdg};
 
 // This process, and those that it starts.
 pub use os::process::{
-    hang_up, host_name, kill_group, lower_priority, open_on_desktop, raise_file_limit,
-    release_memory, shell, stop_signal, tune_allocator, user_id,
+    hangup_signal, host_name, kill_group, logs_to_journal, lower_priority, open_on_desktop,
+    raise_file_limit, release_memory, shell, stop_signal, tune_allocator, user_id, user_name,
 };
 
 // The local socket between commands and the daemon.

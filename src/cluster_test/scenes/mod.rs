@@ -83,7 +83,7 @@ impl World {
         );
         Link {
             transport,
-            limits: Limits::none(),
+            limits: Limits::unlimited(),
             contact: self.contact(holder),
             certificate,
             owner: Keys::new(&self.phrase).identity(),

@@ -168,7 +168,7 @@ impl Host {
         if let Some(installation) = Installation::of(peer)
             && self.is_friend(&peer)
         {
-            let _ = self.events.try_send(Event::Changed(installation));
+            let _ = self.events.try_send(Event::PeerChanged(installation));
         }
     }
 
@@ -184,7 +184,7 @@ impl Host {
         let current = addresses::worth_sharing(all.collect());
         let former = std::mem::replace(&mut self.shared.lock().own_addresses, current.clone());
         if former != current {
-            let _ = self.events.try_send(Event::Moved);
+            let _ = self.events.try_send(Event::AddressesChanged);
         }
     }
 

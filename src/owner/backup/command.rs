@@ -220,10 +220,14 @@ fn upload_state(state: &State, folders: &[&str], was_blocked: bool) -> UploadSta
         .iter()
         .all(|snapshot| snapshot.is_published() && judge(ledger, &view, snapshot).safe);
     let is_synced = state.holders.online_synced() && state.is_published();
-    // Whole copies are finished too, as the user may unplug the disk when the command ends.
+    // Whole copies are finished too, as the user may unplug the disk when the command ends. A disk
+    // that was offline may have been plugged in just now, so its answer is waited for.
     let is_copying = || {
-        (view.holders.friends.iter()).any(|holder| {
-            holder.kind().stores_whole_packs() && state.uploads.has_work_for(holder.slot)
+        let mut disks =
+            view.holders.friends.iter().filter(|holder| holder.kind().stores_whole_packs());
+        disks.any(|disk| {
+            let is_being_asked = state.holders.get(disk.slot).is_some_and(|disk| !disk.is_idle());
+            is_being_asked || state.uploads.has_work_for(disk.slot)
         })
     };
     let is_hopeless =

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::format::escape::{is_steering, shown, shown_path};
+use crate::format::escape::{is_unsafe_to_print, shown, shown_path};
 use crate::owner::error::{Error, Result};
 use crate::owner::filter::Excludes;
 use crate::owner::ledger::rules::deletion::Scope;
@@ -143,7 +143,8 @@ impl FolderSettings {
 }
 
 fn default_name(path: &Path) -> String {
-    path.file_name().map_or("root".into(), |name| name.to_string_lossy().replace(is_steering, "_"))
+    path.file_name()
+        .map_or("root".into(), |name| name.to_string_lossy().replace(is_unsafe_to_print, "_"))
 }
 
 /// Any snapshots under this name are of another path, so they do not show that this one is safe.

@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::scan::{Contents, PROVISIONAL, ScanRules, Scanner, Sealed, Tally};
+use super::scan::{Contents, PROVISIONAL, ScanRules, Scanner, SealedPack, Tally};
 use super::scan_setup::{Baseline, set_up};
 use crate::format::{PackId, VERSION, pb};
 use crate::owner::error::Result;
@@ -77,8 +77,8 @@ impl Checkpoint {
     }
 }
 
-impl From<&Sealed> for NewPack {
-    fn from(sealed: &Sealed) -> Self {
+impl From<&SealedPack> for NewPack {
+    fn from(sealed: &SealedPack) -> Self {
         let contents = match &sealed.contents {
             Contents::Data { volatile, .. } => PackContents::Data { volatile: *volatile },
             Contents::Catalog(manifests) => PackContents::Catalog { manifests: manifests.clone() },
@@ -243,7 +243,7 @@ impl ScanRunner {
     }
 
     /// Journals each pack, waits until the uploader has room for it, and enters it in the ledger.
-    async fn hand_over(&self, run: &mut Run<'_>, packs: Vec<Sealed>) -> io::Result<()> {
+    async fn hand_over(&self, run: &mut Run<'_>, packs: Vec<SealedPack>) -> io::Result<()> {
         let folder = &run.folder.name;
         for mut pack in packs {
             if let Contents::Data { recipe, .. } = &mut pack.contents {
@@ -262,7 +262,7 @@ impl ScanRunner {
     }
 }
 
-fn journal(local: &LocalStore, pack: &Sealed) -> io::Result<()> {
+fn journal(local: &LocalStore, pack: &SealedPack) -> io::Result<()> {
     match &pack.contents {
         Contents::Data { recipe, .. } => local.write_recipe(pack.id, recipe),
         Contents::Catalog(_) => local.write_pack(pack.id, true, &pack.bytes),

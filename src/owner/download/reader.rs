@@ -32,7 +32,7 @@ impl Reader {
         installation: Installation,
     ) -> Self {
         let certificate = Certificate::issue(&keys, installation, 0);
-        Self { env, keys, transport, limits: Limits::none(), certificate }
+        Self { env, keys, transport, limits: Limits::unlimited(), certificate }
     }
 
     /// Makes the link over which requests go to one holder.
@@ -53,7 +53,7 @@ impl Reader {
     /// Serves a disk from inside this process. Its quota is 0, since nothing is written to it.
     fn disk_transport(&self, friend: &Friend, place: &DiskPlace) -> Arc<dyn Transport> {
         let store = FragmentStore::expected(self.env.clone(), place.path.clone(), friend.identity);
-        let handler = RequestHandler::new(self.env.clone(), store, Limits::none(), None);
+        let handler = RequestHandler::new(self.env.clone(), store, Limits::unlimited(), None);
         DiskHolder::new(handler, 0)
     }
 }

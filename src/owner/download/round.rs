@@ -276,7 +276,7 @@ impl<'a> Round<'a> {
 
     fn handle_download(&mut self, pack: usize, download: Download) {
         let source = download.source;
-        let min_timed_length = self.fetcher.env.sizes.telling();
+        let min_timed_length = self.fetcher.env.sizes.min_timed_length();
         let holder = &mut self.fetcher.sources[source];
         match self.window.finish_transfer(pack, download, holder, min_timed_length) {
             TransferEnd::Delivered | TransferEnd::Cancelled => {}

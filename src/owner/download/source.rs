@@ -12,7 +12,7 @@ use crate::net::NetError;
 use crate::net::link::{Link, Listing};
 use crate::store::friends::Friend;
 use crate::store::holder_kind::HolderKind;
-use crate::store::stats::blend;
+use crate::store::stats::update_average;
 
 /// A holder that breaks off a transfer is retried this many times, even by a fetch that does not
 /// wait for offline holders.
@@ -200,7 +200,7 @@ impl DownloadSource {
 
     /// Notes that a fragment has arrived at `rate` bytes a second, or 0 if it was not timed.
     pub(super) fn transfer_finished(&mut self, rate: f64) {
-        blend(&mut self.rate, rate);
+        update_average(&mut self.rate, rate);
         self.recent_failures = 0;
     }
 

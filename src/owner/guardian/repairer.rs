@@ -9,7 +9,7 @@ use std::sync::Arc;
 use futures::future::join_all;
 
 use super::shortfalls::{Shortfall, shortfalls};
-use super::watched::Watched;
+use super::watched::WatchedHolder;
 use crate::format::fragment::{FragmentKey, Maker};
 use crate::format::record::Record;
 use crate::format::{Identity, pb};
@@ -33,7 +33,7 @@ struct GuardedBackup {
     brief: pb::Brief,
     /// Its newest record, which names us as a guardian.
     record: Arc<Record>,
-    holders: Vec<Watched>,
+    holders: Vec<WatchedHolder>,
     /// When its holders were last tried, on the steady clock.
     last_look: Option<f64>,
 }
@@ -103,7 +103,8 @@ impl Guardian {
         let Some(backup) = backup else { return Ok(()) };
         self.look_at_holders(backup).await;
         let timeout = backup.brief.timeout_seconds;
-        let is_unknown = |holder: &Watched| holder.listing.is_none() && holder.missed <= timeout;
+        let is_unknown =
+            |holder: &WatchedHolder| holder.listing.is_none() && holder.missed <= timeout;
         if self.silence_of(friend) <= timeout || backup.holders.iter().any(is_unknown) {
             return Ok(());
         }
@@ -127,14 +128,14 @@ impl Guardian {
         let me = self.home.me.keys.identity();
         let handler = self.handler.clone();
         let read = move || {
-            handler.store.with(owner, |store| {
+            handler.store.with_owner(owner, |store| {
                 let brief = store.brief(me)?;
                 let record = store.newest_record()?.filter(|record| record.names_guardian(me));
                 Result::Ok(brief.zip(record))
             })
         };
         let Some((brief, record)) = self.home.env.work(read).await? else { return Ok(None) };
-        let watch = |friend: Friend| Watched {
+        let watch = |friend: Friend| WatchedHolder {
             link: self.link_to(&friend, owner),
             friend,
             listing: None,
@@ -162,7 +163,7 @@ impl Guardian {
     async fn look_at_holders(&self, backup: &mut GuardedBackup) {
         let now = self.home.steady.now();
         let since_last = backup.last_look.replace(now).map_or(0.0, |then| now - then);
-        let step = since_last.min(self.home.settings().longest_step());
+        let step = since_last.min(self.home.settings().max_probe_gap());
         for batch in backup.holders.chunks_mut(HOLDERS_AT_ONCE) {
             for holder in batch.iter_mut() {
                 holder.link = self.link_to(&holder.friend, backup.owner);

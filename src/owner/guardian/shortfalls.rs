@@ -4,7 +4,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::watched::Watched;
+use super::watched::WatchedHolder;
 use crate::format::{PackId, pb};
 use crate::policy::placement::{self, Candidate, Group};
 use crate::policy::{Holder, Slot, Slots, Spread, Thresholds, World};
@@ -34,8 +34,8 @@ struct Pack {
 
 /// Returns the packs that are less safe than the brief demands and that can be made safer. Those
 /// with the fewest spare rows come first.
-pub fn shortfalls(brief: &pb::Brief, holders: &[Watched]) -> Vec<Shortfall> {
-    let present: Vec<&Watched> =
+pub fn shortfalls(brief: &pb::Brief, holders: &[WatchedHolder]) -> Vec<Shortfall> {
+    let present: Vec<&WatchedHolder> =
         holders.iter().filter(|holder| holder.missed <= brief.timeout_seconds).collect();
     let mut by_layout: BTreeMap<Layout, Vec<Pack>> = BTreeMap::new();
     for (id, k, length) in brief.each_pack().filter(|(_, k, _)| *k > 0) {
@@ -67,7 +67,7 @@ pub fn shortfalls(brief: &pb::Brief, holders: &[Watched]) -> Vec<Shortfall> {
     ranked.into_iter().map(|(_, shortfall)| shortfall).collect()
 }
 
-fn layout_of(pack: PackId, k: u8, holders: &[&Watched]) -> Layout {
+fn layout_of(pack: PackId, k: u8, holders: &[&WatchedHolder]) -> Layout {
     let mut spread = Spread { k, ..Spread::default() };
     let mut barred = Slots::new();
     let mut rows = BTreeSet::new();
@@ -93,7 +93,7 @@ fn group(layout: &Layout, packs: &[Pack]) -> Group {
 }
 
 /// A holder can take new rows if it is online and is not about to evict the backup.
-fn candidate(holder: &Watched) -> Option<Candidate> {
+fn candidate(holder: &WatchedHolder) -> Option<Candidate> {
     let account = &holder.listing.as_ref()?.account;
     if !holder.is_online || account.evict_in.is_some() {
         return None;
@@ -107,7 +107,7 @@ fn candidate(holder: &Watched) -> Option<Candidate> {
 }
 
 /// A guardian has no statistics on these holders, so it treats them alike and ignores restore time.
-fn world(brief: &pb::Brief, holders: &[&Watched]) -> World {
+fn world(brief: &pb::Brief, holders: &[&WatchedHolder]) -> World {
     let thresholds = Thresholds {
         max_loss: brief.max_loss_probability,
         max_restore: f64::INFINITY,

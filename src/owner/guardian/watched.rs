@@ -8,7 +8,7 @@ use crate::net::link::{Link, Listing};
 use crate::store::friends::Friend;
 
 /// A holder that the brief of an absent friend names.
-pub struct Watched {
+pub struct WatchedHolder {
     pub friend: Friend,
     pub link: Link,
     /// Its latest listing of the absent friend's backup, if it has given one.
@@ -21,7 +21,7 @@ pub struct Watched {
     pub missed: f64,
 }
 
-impl Watched {
+impl WatchedHolder {
     /// The row that it has of a pack in the coding `k`.
     pub fn row(&self, pack: PackId, k: u8) -> Option<FragmentKey> {
         let keys = &self.listing.as_ref()?.fragments;

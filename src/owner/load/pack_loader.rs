@@ -13,7 +13,7 @@ use crate::format::PackId;
 use crate::owner::download::{DownloadSource, Fetcher};
 use crate::owner::ledger::{Pack, PackNo, PackSet};
 use crate::owner::local::LocalStore;
-use crate::owner::local::recipe::Unmade;
+use crate::owner::local::recipe::RebuildError;
 use crate::owner::progress::Progress;
 use crate::owner::state::{Links, SharedState};
 use crate::store::home::Home;
@@ -126,8 +126,8 @@ impl PackLoader {
         let make = move || Some(local.read_recipe(id)?.make(&home.env, &home.me.keys, id));
         match self.home.env.work(make).await {
             Some(Ok(bytes)) => return Ok(Some(bytes.into())),
-            Some(Err(Unmade::Away)) => obstacles.folder_is_away = true,
-            Some(Err(Unmade::Changed(paths))) => obstacles.changed.extend(paths),
+            Some(Err(RebuildError::FolderUnavailable)) => obstacles.folder_is_away = true,
+            Some(Err(RebuildError::FilesChanged(paths))) => obstacles.changed.extend(paths),
             None => {}
         }
         self.state.edit(|state| state.ledger.set_has_recipe(no, obstacles.folder_is_away));

@@ -46,12 +46,12 @@ pub struct Recipe {
 }
 
 /// Why a recipe did not give its pack.
-pub enum Unmade {
+pub enum RebuildError {
     /// A folder cannot be opened, for example because its disk is unplugged.
-    Away,
+    FolderUnavailable,
     /// These files no longer have the same bytes. The set is empty if no file is to blame, as when
     /// the compressor has changed.
-    Changed(BTreeSet<Vec<u8>>),
+    FilesChanged(BTreeSet<Vec<u8>>),
 }
 
 impl Recipe {
@@ -86,13 +86,17 @@ impl Recipe {
     }
 
     /// Makes the pack from the user's files, and checks it against `id`. Blocks on the disk.
-    pub fn make(&self, env: &Env, keys: &Keys, id: PackId) -> Result<Vec<u8>, Unmade> {
-        let unusable = |_| Unmade::Changed(BTreeSet::new());
+    pub fn make(&self, env: &Env, keys: &Keys, id: PackId) -> Result<Vec<u8>, RebuildError> {
+        let unusable = |_| RebuildError::FilesChanged(BTreeSet::new());
         let manifest = self.manifest().map_err(unusable)?;
         let items = manifest.items().map_err(unusable)?;
         let mut roots = Vec::new();
         for root in &self.roots {
-            roots.push(env.sources.folder(&sys::path_from(root)).map_err(|_| Unmade::Away)?);
+            roots.push(
+                env.sources
+                    .folder(&sys::path_from(root))
+                    .map_err(|_| RebuildError::FolderUnavailable)?,
+            );
         }
         let seal = |(item, origin): (&pack::Item, &Origin)| {
             self.seal_chunk(keys, &roots, item.id, *origin)
@@ -111,7 +115,7 @@ impl Recipe {
             }
         }
         let (bytes, made) = builder.finish_data(keys);
-        if made.pack == id.0 { Ok(bytes) } else { Err(Unmade::Changed(changed)) }
+        if made.pack == id.0 { Ok(bytes) } else { Err(RebuildError::FilesChanged(changed)) }
     }
 
     /// Reads one chunk and seals it. The error is the path of the file that no longer has it.

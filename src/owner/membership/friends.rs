@@ -101,7 +101,7 @@ impl Membership {
         env.disk.list(&path).map_err(|error| Error::CannotAdd(shown_path(&path), error))?;
         let root = path.join(DISK_FOLDER);
         let place = DiskPlace { path: root.clone(), off_site };
-        let store = self.home.env.work(move || FragmentStore::create(env, root)).await?;
+        let store = self.home.env.work(move || FragmentStore::open_or_create(env, root)).await?;
         let default_name =
             || path.file_name().map_or("disk".into(), |name| name.to_string_lossy().into_owned());
         let disk = Friend {

@@ -17,7 +17,7 @@ use crate::net::NetError;
 use crate::net::link::Link;
 use crate::owner::error::{Error, Result};
 use crate::owner::state::{Links, SharedState};
-use crate::store::friends::{Friend, tidy_name};
+use crate::store::friends::{Friend, sanitize_name};
 use crate::store::groups::{Group, MAX_GROUPS};
 use crate::store::home::Home;
 
@@ -60,8 +60,10 @@ impl Groups {
         } else {
             "open"
         };
-        let founder =
-            group.cards.get(&group.founder).map(|card| tidy_name(&card.read::<pb::Card>().name));
+        let founder = group
+            .cards
+            .get(&group.founder)
+            .map(|card| sanitize_name(&card.read::<pb::Card>().name));
         GroupRow {
             founder: founder.unwrap_or_default(),
             members: group.members().count(),
@@ -180,14 +182,14 @@ impl Groups {
         let mut group = Group { founder, offered, ticket, has_left: false, ..known };
         // A roster that names one card gets every other card in answer.
         let cards = self.rosters.new_card(&group).into_iter().collect();
-        let hello = pb::Roster { cards, known: vec![0; 3], ..group.greeting() };
+        let hello = pb::Roster { cards, known: vec![0; 3], ..group.digest_roster() };
         let contacts = [invite.contact].into_iter().chain(others);
         let links: Vec<Link> = contacts.map(|contact| self.links.to_contact(contact)).collect();
-        group.take(&first_answer(&links, &hello).await.map_err(join_error)?);
+        group.merge(&first_answer(&links, &hello).await.map_err(join_error)?);
         if group.charter.read::<pb::Charter>().has_removed(self.me()) {
             return Err(Error::InviteRefused("the founder has removed you from this group".into()));
         }
-        group.take(&hello);
+        group.merge(&hello);
         self.add(group).await?;
         let group = self.rosters.refresh_card(founder).await?;
         MemberChooser::new(self.home.clone(), self.state.clone()).choose().await?;

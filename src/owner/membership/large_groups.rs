@@ -11,7 +11,7 @@ use crate::owner::state::{SharedState, State};
 use crate::policy::Slot;
 use crate::store::friends::{Friend, FriendList};
 use crate::store::home::Home;
-use crate::store::owner_store::BRIEF;
+use crate::store::owner_store::BRIEF_FILE;
 
 /// How many useful members a node tries to have. They give 16 of 20, which is within 7% of the
 /// storage that any number of members could reach.
@@ -82,7 +82,7 @@ impl MemberChooser {
 
     /// Whether the member has made us its guardian, and so has left a brief here.
     fn is_guarded_by_us(&self, friend: &Friend) -> bool {
-        let brief = self.home.store_path().join(friend.identity.hex()).join(BRIEF);
+        let brief = self.home.store_path().join(friend.identity.hex()).join(BRIEF_FILE);
         self.home.env.disk.length(&brief).is_ok()
     }
 

@@ -71,7 +71,7 @@ impl Rosters {
             this.home.change_group(founder, |group| {
                 change(group);
                 let cards = this.new_card(group).into_iter().collect();
-                group.take(&pb::Roster { cards, ..Default::default() });
+                group.merge(&pb::Roster { cards, ..Default::default() });
                 group.clone()
             })
         };
@@ -103,7 +103,7 @@ impl Rosters {
                 ..old
             };
             amend(group, &mut charter);
-            group.take(&pb::Roster {
+            group.merge(&pb::Roster {
                 charter: Some(charter.sign(&home.me.keys)),
                 ..Default::default()
             });
@@ -120,20 +120,20 @@ impl Rosters {
         link: &Link,
     ) -> std::result::Result<(), NetError> {
         let Some(group) = self.home.groups.get().of(founder).cloned() else { return Ok(()) };
-        let mut theirs = match link.roster(group.greeting()).await {
+        let mut theirs = match link.roster(group.digest_roster()).await {
             // It does not know us yet, so we show our card.
             Err(error) if error.refusal().is_some() => {
                 let known =
                     group.cards.get(&self.home.me.keys.identity()).map(|card| card.signed());
                 let cards = known.or_else(|| self.new_card(&group)).into_iter().collect();
-                link.roster(pb::Roster { cards, ..group.greeting() }).await?
+                link.roster(pb::Roster { cards, ..group.digest_roster() }).await?
             }
             answer => answer?,
         };
         for round in 0..MAX_ROUNDS {
             let roster = pb::Roster { founder: founder.to_vec(), ..theirs.clone() };
             let home = self.home.clone();
-            self.home.env.work(move || home.take_roster(&roster)).await?;
+            self.home.env.work(move || home.merge_roster(&roster)).await?;
             let groups = self.home.groups.get();
             let Some(group) = groups.of(founder) else { break };
             let is_in_step = group.digest() == theirs.digest || theirs.known.is_empty();

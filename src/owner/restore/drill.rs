@@ -76,7 +76,7 @@ impl Drills {
     async fn restore_sample(&self, wait: Duration, progress: &Progress) -> Result<Sample> {
         let scratch = self.home.env.host.scratch(&self.home.paths)?;
         let remote = self.links.remote(scratch.path().join("spool"), progress.clone());
-        let mut reader = SnapshotReader::of_holders(remote, scratch.path(), wait).await?;
+        let mut reader = SnapshotReader::from_holders(remote, scratch.path(), wait).await?;
         reader.check_whole()?;
         // Each folder's last entry wins: its newest complete snapshot, or else its newest
         // checkpoint.

@@ -18,7 +18,7 @@ use crate::owner::error::{Error, Result};
 use crate::owner::filter::Globs;
 use crate::owner::ledger::PackSet;
 use crate::owner::local::catalog::{Catalog, Place, Short, short};
-use crate::sys::{Dir, Finisher, Stat};
+use crate::sys::{Dir, MetadataWriter, Stat};
 
 const DIFFERS: &str = "something else is there; `--overwrite` replaces it";
 
@@ -98,15 +98,15 @@ impl<'a> Planner<'a> {
             opened => opened?,
         };
         let parts = Dir::root(if options.dry_run { scratch } else { parts })?;
-        let finisher = Finisher::default();
-        finisher.notice_existing(&root);
+        let metadata_writer = MetadataWriter::default();
+        metadata_writer.notice_existing(&root);
         Ok(Self {
             catalog,
             options,
             include,
             avoid,
             report,
-            writer: Writer::new(keys, options, root, parts, finisher),
+            writer: Writer::new(keys, options, root, parts, metadata_writer),
             dir_cache: DirCache::default(),
             pieces: Pieces::new(),
             first_links: HashMap::new(),
@@ -244,7 +244,7 @@ impl<'a> Planner<'a> {
             let parent = self.dir_cache.open(&self.writer, parent.number)?;
             match existing {
                 Some(stat) if is_dir => {
-                    self.writer.finisher.notice_existing(&parent.reopen_dir(name, &stat)?);
+                    self.writer.metadata_writer.notice_existing(&parent.reopen_dir(name, &stat)?);
                 }
                 Some(_) => {
                     parent.remove(name)?;

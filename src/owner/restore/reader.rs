@@ -63,7 +63,7 @@ impl SnapshotReader {
     }
 
     /// Opens a backup with nothing but what its holders have. `dir` is scratch space.
-    pub async fn of_holders(remote: Remote, dir: &Path, wait: Duration) -> Result<Self> {
+    pub async fn from_holders(remote: Remote, dir: &Path, wait: Duration) -> Result<Self> {
         let progress = remote.progress.clone();
         // Opening as for a dry run turns prefetching off.
         let options = RestoreOptions { dry_run: true, ..RestoreOptions::default() };
@@ -72,7 +72,7 @@ impl SnapshotReader {
     }
 
     /// Opens a backup with the catalog that another process has exported into `dir`.
-    pub async fn borrow(reader: Reader, export: CatalogExport, dir: &Path) -> Result<Self> {
+    pub async fn from_export(reader: Reader, export: CatalogExport, dir: &Path) -> Result<Self> {
         let mut remote = Remote::new(reader, dir.join("spool"), Progress::default());
         for friend in &export.friends {
             remote.add_holder(friend);

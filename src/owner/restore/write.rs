@@ -22,7 +22,7 @@ use crate::format::{chunk, keys::Keys};
 use crate::owner::error::Result;
 use crate::owner::local::catalog::{Short, short};
 use crate::store::disk::is_full;
-use crate::sys::{self, Dir, Finisher};
+use crate::sys::{self, Dir, MetadataWriter};
 use crate::words;
 
 /// An entry without its chunks. It is kept encoded to save memory, since there may be millions.
@@ -109,7 +109,7 @@ pub struct Writer {
     /// The staging subdirectory for part files.
     parts: Dir,
     /// Sets metadata, and counts what could not be set.
-    pub finisher: Finisher,
+    pub metadata_writer: MetadataWriter,
     /// Parents come before their children. A directory's number is its index here.
     dirs: Vec<DirJob>,
     /// A file's number is its index here.
@@ -125,7 +125,7 @@ impl Writer {
         options: &RestoreOptions,
         root: Dir,
         parts: Dir,
-        finisher: Finisher,
+        metadata_writer: MetadataWriter,
     ) -> Self {
         Self {
             keys,
@@ -133,7 +133,7 @@ impl Writer {
             overwrite: options.overwrite,
             root,
             parts,
-            finisher,
+            metadata_writer,
             dirs: Vec::new(),
             files: Vec::new(),
             hard_links: Vec::new(),
@@ -196,7 +196,7 @@ impl Writer {
     pub fn make_special(&self, dir: &Dir, entry: &Entry) -> io::Result<()> {
         let name = temporary_name(&entry.name);
         dir.make_special(&name, entry)?;
-        self.finisher.special(dir, &name, entry);
+        self.metadata_writer.special(dir, &name, entry);
         let renamed = dir.rename(&name, dir, &entry.name, self.overwrite);
         if renamed.is_err() {
             let _ = dir.remove(&name);
@@ -216,7 +216,7 @@ impl Writer {
         if let Some(part) = job.part {
             let (part_dir, name) = self.part_location(dir, part)?;
             let file = part_dir.open(&name, true)?;
-            self.finisher.file(&file, &entry);
+            self.metadata_writer.file(&file, &entry);
             return part_dir.rename(&name, dir, &entry.name, self.overwrite);
         }
         let name = temporary_name(&entry.name);
@@ -228,7 +228,7 @@ impl Writer {
             if offset + bytes.len() as u64 != entry.size || bytes.last() == Some(&0) {
                 file.set_len(entry.size)?;
             }
-            self.finisher.file(&file, &entry);
+            self.metadata_writer.file(&file, &entry);
             dir.rename(&name, dir, &entry.name, self.overwrite)
         };
         let written = write();
@@ -359,7 +359,7 @@ impl Writer {
         for (number, job) in self.dirs.iter().enumerate().rev() {
             let Some(Ok(entry)) = job.entry.as_deref().map(Entry::decode) else { continue };
             match dirs.open(self, number as u32) {
-                Ok(dir) => self.finisher.dir(dir, &entry),
+                Ok(dir) => self.metadata_writer.dir(dir, &entry),
                 Err(error) => report.failed.add(&job.path, error),
             }
         }
@@ -367,7 +367,7 @@ impl Writer {
 
     fn unset_metadata_warning(&self) -> Option<String> {
         let describe = |(what, count)| format!("the {what} of {}", words::count(count, "item"));
-        let unset: Vec<String> = self.finisher.unset().into_iter().map(describe).collect();
+        let unset: Vec<String> = self.metadata_writer.unset().into_iter().map(describe).collect();
         if unset.is_empty() {
             return None;
         }

@@ -21,7 +21,7 @@ use crate::policy::uptime::Span;
 use crate::store::fragment_store::FragmentStore;
 use crate::store::friends::Friend;
 use crate::store::home::Home;
-use crate::store::stats::{PeerStats, blend};
+use crate::store::stats::{PeerStats, update_average};
 
 /// A holder that has failed up to this often in a row is waited for. After that it is treated like
 /// one that is away.
@@ -161,7 +161,8 @@ impl Holders {
                 let env = home.env.clone();
                 let store =
                     FragmentStore::expected(env.clone(), place.path.clone(), friend.identity);
-                let handler = RequestHandler::new(env, store, Limits::none(), Some(home.clone()));
+                let handler =
+                    RequestHandler::new(env, store, Limits::unlimited(), Some(home.clone()));
                 presence.disk = Some(DiskHolder::new(handler, friend.offered));
                 presence.request_sync(SyncRequest::Fresh);
             }
@@ -351,11 +352,11 @@ impl Holders {
     }
 
     pub fn uplink_measured(&mut self, identity: Identity, rate: f64) {
-        blend(&mut self.stats.entry(identity).or_default().uplink, rate);
+        update_average(&mut self.stats.entry(identity).or_default().uplink, rate);
     }
 
     pub fn downlink_measured(&mut self, identity: Identity, rate: f64) {
-        blend(&mut self.stats.entry(identity).or_default().downlink, rate);
+        update_average(&mut self.stats.entry(identity).or_default().downlink, rate);
     }
 
     /// The downlink is at least this fast, so a lower measurement is out of date.

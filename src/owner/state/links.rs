@@ -66,7 +66,7 @@ impl Links {
     pub fn to_while_locked(&self, state: &State, friend: &Friend) -> Link {
         let link = self.to_contact(friend.contact.clone());
         match state.holders.get(friend.slot).and_then(|presence| presence.disk.clone()) {
-            Some(disk) => Link { transport: disk, limits: Limits::none(), ..link },
+            Some(disk) => Link { transport: disk, limits: Limits::unlimited(), ..link },
             None => link,
         }
     }

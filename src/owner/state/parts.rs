@@ -13,7 +13,7 @@ use crate::owner::ledger::rules::deletion::{self, Deletions, Facts, Scope, Targe
 use crate::owner::ledger::rules::view::View;
 use crate::owner::ledger::{Changes, Ledger, Records};
 use crate::policy::placement::Placement;
-use crate::policy::{self, Habits, Holder, Slot, World};
+use crate::policy::{self, Holder, HolderProfile, Slot, World};
 use crate::store::friends::Friend;
 use crate::store::home::Home;
 use crate::store::stats::PeerStats;
@@ -32,6 +32,8 @@ pub struct State {
     is_daemon: bool,
     /// Why the ledger cannot be saved, if it cannot.
     save_problem: Option<String>,
+    /// What the operations of the present edit have asked for so far.
+    changes: Changes,
 }
 
 impl State {
@@ -50,6 +52,7 @@ impl State {
             home,
             is_daemon,
             save_problem: None,
+            changes: Changes::default(),
         }
     }
 
@@ -70,7 +73,7 @@ impl State {
     }
 
     /// Tells the records and the upload queue what the last operations have asked of them.
-    pub(super) fn pass_on_changes(&mut self) -> Changes {
+    fn pass_on_changes(&mut self) {
         let mut changes = self.ledger.take_changes();
         changes |= self.records.take_changes();
         if changes.publish {
@@ -79,7 +82,13 @@ impl State {
         if changes.replan {
             self.uploads.invalidate_plan();
         }
-        changes
+        self.changes |= changes;
+    }
+
+    /// Ends an edit, and returns all that its operations have asked for.
+    pub(super) fn finish_edit(&mut self) -> Changes {
+        self.pass_on_changes();
+        std::mem::take(&mut self.changes)
     }
 
     /// The settings or the friend list have changed. Both the record and the plan depend on them.
@@ -186,8 +195,10 @@ impl State {
         if view.world.placement != Placement::Durable
             && let Some(stats) = self.holders.stats(friend.identity)
         {
-            let intake = stats.downlink.unwrap_or(policy::ASSUMED_DOWNLINK);
-            view.world.habits.insert(friend.slot, Habits { intake, week: stats.uptime.week() });
+            let receive_rate = stats.downlink.unwrap_or(policy::ASSUMED_DOWNLINK);
+            view.world
+                .profiles
+                .insert(friend.slot, HolderProfile { receive_rate, week: stats.uptime.week() });
         }
     }
 
@@ -215,6 +226,8 @@ impl State {
     /// Decides and applies in one step. What the plan says of holders and files is the caller's to
     /// carry out, after saving.
     pub fn delete(&mut self, scope: Scope) -> Deletions {
+        // The decision has to see what earlier operations of this edit have made out of date.
+        self.pass_on_changes();
         let deletions = self.plan_deletions(scope);
         self.apply_deletions(&deletions);
         deletions

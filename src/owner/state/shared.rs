@@ -107,7 +107,7 @@ impl SharedState {
     pub fn edit_quietly<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
         let mut guarded = self.0.state.lock();
         let result = change(&mut guarded.state);
-        let changes = guarded.state.pass_on_changes();
+        let changes = guarded.state.finish_edit();
         guarded.is_unsaved |= changes.save;
         drop(guarded);
         if changes.publish || changes.replan {

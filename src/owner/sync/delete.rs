@@ -30,7 +30,7 @@ pub async fn send(link: &Link, listing: &Listing, deletions: &Deletions) -> Resu
 /// Erases fragments at once from a holder that this process serves. Blocks on the disk.
 pub fn erase(handler: &RequestHandler, owner: Identity, deletions: &Deletions) -> io::Result<()> {
     for key in fragments(deletions) {
-        handler.store.with(owner, |store| store.fragments.erase(key))?;
+        handler.store.with_owner(owner, |store| store.fragments.erase(key))?;
     }
     Ok(())
 }

@@ -144,7 +144,7 @@ fn observe(state: &mut State, friend: &Friend, error: Option<NetError>, could_re
     let was_online = presence.is_online();
     let is_online = error.is_none();
     let was_watching =
-        |since: &f64| state.is_daemon() && could_reach && now - since < settings.longest_step();
+        |since: &f64| state.is_daemon() && could_reach && now - since < settings.max_probe_gap();
     let watched_since = presence.last_sync.filter(was_watching);
 
     if is_online != was_online {

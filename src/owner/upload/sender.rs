@@ -100,7 +100,7 @@ fn succeeded(
     if !friend.kind().is_on_network() {
         return;
     }
-    let min_length = state.home().env.sizes.telling();
+    let min_length = state.home().env.sizes.min_timed_length();
     state.uploads.measure_uplink(sent, min_length);
     if sent >= min_length {
         // The other transfers to this holder have shared its line.

@@ -14,7 +14,7 @@ const SLOW_SHARE: f64 = 0.4;
 pub fn slow_holders(state: &State) -> BTreeSet<Slot> {
     let list = state.home().friends.get();
     let transfers = state.uploads.transfers();
-    let min_length = state.home().env.sizes.telling();
+    let min_length = state.home().env.sizes.min_timed_length();
     let friends = || {
         let served = state.uploads.order().iter().filter_map(|slot| list.at(*slot));
         served.filter(|friend| friend.kind().is_on_network())

@@ -48,10 +48,10 @@ fn rank_by_speed(group: &Group, candidates: &[Candidate], world: &World) -> Vec<
 /// Returns how fast a candidate receives and sends, averaged over its time online and offline.
 fn average_rates(candidate: &Candidate, world: &World) -> flow::Pipe {
     let holder = world.holder(candidate.slot);
-    let habits = world.habits.get(&candidate.slot);
-    let intake = habits.map_or(ASSUMED_DOWNLINK, |habits| habits.intake);
+    let profiles = world.profiles.get(&candidate.slot);
+    let receive_rate = profiles.map_or(ASSUMED_DOWNLINK, |profiles| profiles.receive_rate);
     let availability = holder.availability.max(MIN_AVAILABILITY);
-    flow::Pipe { up: availability * intake, down: availability * holder.uplink }
+    flow::Pipe { up: availability * receive_rate, down: availability * holder.uplink }
 }
 
 /// Ranks greedily: starting from the group's present holders, the next candidate is always the one

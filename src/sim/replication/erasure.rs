@@ -4,7 +4,7 @@
 //! therefore need not mark the optimum, and space is divided on the concave envelope instead.
 
 use super::optimum::File;
-use crate::policy::health::fewer_than;
+use crate::policy::health::chance_fewer_survive;
 
 /// An erasure code in which any `k` of `n` different fragments rebuild a file. Each fragment may be
 /// stored several times.
@@ -39,7 +39,7 @@ impl Code {
     fn chances(self, up: f64, nodes: usize, copies: impl Fn(usize, usize) -> f64) -> Vec<f64> {
         let chance = |stored: usize| {
             let all_copies_down = |index: u8| (1.0 - up).powf(copies(stored, index.into()));
-            1.0 - fewer_than(self.k, (0..self.n).map(all_copies_down))
+            1.0 - chance_fewer_survive(self.k, (0..self.n).map(all_copies_down))
         };
         (0..=nodes).map(chance).collect()
     }
@@ -111,8 +111,9 @@ mod tests {
         // A placement is six digits in base 5: the copies of each of the files' three fragments.
         let digits = |number: i32| [0, 1, 2, 3, 4, 5].map(|digit| number / 5i32.pow(digit) % 5);
         let fits = |placement: &[i32; 6]| placement.iter().sum::<i32>() <= 2 * space as i32;
-        let file_chance =
-            |copies: &[i32]| 1.0 - fewer_than(2, copies.iter().map(|n| f64::powi(1.0 - up, *n)));
+        let file_chance = |copies: &[i32]| {
+            1.0 - chance_fewer_survive(2, copies.iter().map(|n| f64::powi(1.0 - up, *n)))
+        };
         let hit_chance = |placement: [i32; 6]| -> f64 {
             let placed = files.iter().zip(placement.chunks(3));
             placed.map(|(file, copies)| file.demand * file_chance(copies)).sum()

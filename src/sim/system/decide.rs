@@ -11,7 +11,8 @@ const TARGET_AVAILABILITY: f64 = 0.99;
 /// equation 3 of Toka, Dell'Amico and Michiardi.
 pub fn fixed_n(k: u8, availability: f64, max_holders: usize) -> usize {
     let is_enough = |n: &usize| {
-        let too_few_online = health::fewer_than(k, std::iter::repeat_n(1.0 - availability, *n));
+        let too_few_online =
+            health::chance_fewer_survive(k, std::iter::repeat_n(1.0 - availability, *n));
         too_few_online <= 1.0 - TARGET_AVAILABILITY
     };
     (k.into()..max_holders).find(is_enough).unwrap_or(max_holders)

@@ -116,7 +116,7 @@ pub struct Hooks {
 impl Settings {
     /// The most seconds that can pass between two probes while this machine runs. A longer gap
     /// means that it was suspended, and must not count as a friend's absence.
-    pub fn longest_step(&self) -> f64 {
+    pub fn max_probe_gap(&self) -> f64 {
         2.0 * self.probe_interval.as_secs_f64() + 120.0
     }
 

@@ -1,8 +1,8 @@
 //! The implementation of `sys` for Linux. `sys/mod.rs` lists what it must provide.
 
 pub mod dir;
-pub mod finisher;
 pub mod fs;
+pub mod metadata_writer;
 pub mod mounts;
 pub mod paths;
 pub mod process;

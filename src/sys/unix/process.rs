@@ -84,7 +84,7 @@ pub fn open_on_desktop(path: &Path) -> io::Result<()> {
 }
 
 /// Returns a future that ends when this process's terminal is closed.
-pub fn hang_up() -> io::Result<impl Future> {
+pub fn hangup_signal() -> io::Result<impl Future> {
     let mut hangup = signal(SignalKind::hangup())?;
     Ok(async move { hangup.recv().await })
 }
@@ -99,4 +99,14 @@ pub fn stop_signal() -> io::Result<impl Future<Output = ()>> {
             _ = interrupt.recv() => {}
         }
     })
+}
+
+/// The login name of the user who runs this process.
+pub fn user_name() -> Option<String> {
+    std::env::var("USER").ok()
+}
+
+/// Whether the service manager collects this process's log, and so adds its own timestamps.
+pub fn logs_to_journal() -> bool {
+    std::env::var_os("JOURNAL_STREAM").is_some()
 }

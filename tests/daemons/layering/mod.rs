@@ -191,3 +191,17 @@ fn nothing_tests_for_a_disk_directly() {
         |file: &SourceFile| file.has_code(".disk.is_some()") || file.has_code(".disk.is_none()");
     assert_none(source::read_all().into_iter().filter(tests_for_disk).map(|file| file.path));
 }
+
+/// That file takes only a deletion plan, so no fragment goes without the deletion rules.
+#[test]
+fn one_file_sends_deletions_to_holders() {
+    let deletes = |file: &SourceFile| {
+        let is_asking_side = ["src/owner/", "src/daemon/", "src/cli/", "src/web/", "src/mount/"]
+            .iter()
+            .any(|folder| file.path.starts_with(folder));
+        let calls = ["link.delete(", "Link::delete", "Ask::Delete", ".erase("];
+        is_asking_side && calls.iter().any(|call| file.has_code(call))
+    };
+    let files = source::read_all().into_iter().filter(deletes).map(|file| file.path);
+    assert_eq!(files.collect::<Vec<_>>(), ["src/owner/sync/delete.rs"]);
+}

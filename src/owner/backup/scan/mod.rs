@@ -16,7 +16,7 @@ mod scanner;
 mod tally;
 mod walk;
 
-pub use packer::{Contents, PROVISIONAL, Packer, Sealed};
+pub use packer::{Contents, PROVISIONAL, Packer, SealedPack};
 pub use rules::ScanRules;
 pub use scanner::{ScanInput, Scanner};
 pub use tally::Tally;

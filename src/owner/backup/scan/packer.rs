@@ -19,7 +19,7 @@ use crate::owner::local::recipe::Recipe;
 pub const PROVISIONAL: PackNo = 1 << 31;
 
 /// A finished pack.
-pub struct Sealed {
+pub struct SealedPack {
     /// Its provisional number.
     pub no: PackNo,
     pub id: PackId,
@@ -114,7 +114,7 @@ pub struct Packer {
     open: OpenPacks,
     needs: PackSet,
     /// The finished packs that the caller has not collected yet.
-    pub sealed: Vec<Sealed>,
+    pub sealed: Vec<SealedPack>,
     /// The total sealed length of the new chunks.
     pub added: u64,
 }
@@ -248,7 +248,7 @@ impl Packer {
         if pack_type == PackType::Catalog {
             let bytes = builder.finish_catalog(&self.keys);
             let contents = Contents::Catalog(manifests);
-            self.sealed.push(Sealed { no, id: pack::id_of(&bytes), bytes, contents });
+            self.sealed.push(SealedPack { no, id: pack::id_of(&bytes), bytes, contents });
             return;
         }
         let (mut bytes, manifest) = builder.finish_data(&self.keys);
@@ -257,7 +257,7 @@ impl Packer {
         }
         recipe.set_manifest(&manifest);
         let contents = Contents::Data { recipe, volatile: pack_type == PackType::Volatile };
-        self.sealed.push(Sealed { no, id: manifest.id().unwrap_or_default(), bytes, contents });
+        self.sealed.push(SealedPack { no, id: manifest.id().unwrap_or_default(), bytes, contents });
         self.add_manifest(&manifest);
     }
 

@@ -10,7 +10,7 @@ use serde_bytes::ByteBuf;
 use super::capture::{Capture, Cores};
 use super::context::Context;
 use super::directory::OpenDirectory;
-use super::packer::{FileChunk, Packer, Sealed};
+use super::packer::{FileChunk, Packer, SealedPack};
 use super::rules::ScanRules;
 use super::tally::Tally;
 use super::walk::{ChangedFile, WalkEvent, Walker};
@@ -120,7 +120,7 @@ impl Scanner {
     }
 
     /// Takes the packs that have been finished since the last call.
-    pub fn take_sealed(&mut self) -> Vec<Sealed> {
+    pub fn take_sealed(&mut self) -> Vec<SealedPack> {
         std::mem::take(&mut self.packer.sealed)
     }
 

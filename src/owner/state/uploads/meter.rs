@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use crate::store::stats::blend;
+use crate::store::stats::update_average;
 
 /// A speed taken over less time than this says little.
 pub const MIN_MEASURING_TIME: Duration = Duration::from_secs(2);
@@ -32,7 +32,7 @@ impl Meter {
         self.bytes += bytes;
         let Some(elapsed) = self.since.map(|since| since.elapsed()) else { return };
         if elapsed >= MIN_MEASURING_TIME && self.bytes >= in_flight {
-            blend(&mut self.rate, self.bytes as f64 / elapsed.as_secs_f64());
+            update_average(&mut self.rate, self.bytes as f64 / elapsed.as_secs_f64());
             self.restart();
         }
     }

@@ -10,7 +10,7 @@ use super::plan::{Deletions, Reason, Target};
 use crate::format::SnapshotId;
 use crate::owner::ledger::rules::safety::judge;
 use crate::owner::ledger::{Snapshot, Stage};
-use crate::policy::retention::{self, Rules, Taken};
+use crate::policy::retention::{self, Rules, SnapshotInfo};
 
 /// How many complete snapshots of a folder may wait for sleeping friends.
 const MAX_PENDING: usize = 8;
@@ -41,7 +41,7 @@ pub fn expired(facts: &Facts, rules: Rules, zone: &TimeZone) -> Deletions {
         let last_safe = (all.iter().rev().take(SAFE_SEARCH_DEPTH))
             .find(|snapshot| !snapshot.partial && judge(ledger, view, snapshot).safe);
         let protected = [last_intact, last_safe].map(|last| last.map(|snapshot| snapshot.id));
-        let taken = |snapshot: &&Snapshot| Taken {
+        let taken = |snapshot: &&Snapshot| SnapshotInfo {
             time: snapshot.time,
             partial: snapshot.partial,
             pinned: snapshot.pinned_until > view.now || protected.contains(&Some(snapshot.id)),

@@ -25,14 +25,14 @@ const SET_GROUP_ID: u32 = 0o2000;
 
 /// Sets the metadata of the files of one restore, and counts what it could not set.
 #[derive(Default)]
-pub struct Finisher {
+pub struct MetadataWriter {
     /// For each kind of metadata, the number of entries on which it could not be set.
     unset: Mutex<BTreeMap<&'static str, u64>>,
     /// Whether a directory has been met whose default ACL new files would inherit.
     inherits_acls: AtomicBool,
 }
 
-impl Finisher {
+impl MetadataWriter {
     /// Looks at a directory that was there before the restore. If it has a default ACL, inherited
     /// ACLs are removed from all that is restored from now on.
     pub fn notice_existing(&self, dir: &Dir) {

@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use super::Node;
 use super::answers::{RecoverySheet, SheetContact};
 use crate::format::escape::shown_path;
-use crate::store::friends::Friend;
+use crate::store::friends::{Friend, Location};
 use crate::words;
 
 /// Any one contact leads to the others, so a large group need not fill several pages.
@@ -55,9 +55,9 @@ impl Node {
 }
 
 fn sheet_contact(friend: &Friend) -> SheetContact {
-    let contact = match &friend.disk {
-        Some(disk) => shown_path(&disk.path),
-        None => friend.contact.code(),
+    let contact = match friend.location() {
+        Location::Disk(disk) => shown_path(&disk.path),
+        Location::Network(contact) => contact.code(),
     };
     SheetContact { name: friend.name.clone(), contact }
 }

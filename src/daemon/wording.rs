@@ -128,7 +128,7 @@ pub fn risk_against_limit(loss: f64, max_loss: f64) -> String {
 }
 
 pub fn restore_time_against_limit(seconds: f64, limit: f64) -> String {
-    format!("A restore takes about {}; your limit is {}", span(seconds), span(limit))
+    format!("A restore usually takes about {}; your limit is {}", span(seconds), span(limit))
 }
 
 /// Says who holds a folder, and how many of them could be lost. Says nothing if nobody holds it.

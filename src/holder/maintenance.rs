@@ -3,6 +3,8 @@
 //! - purging: erasing deleted files once the deletion delay has passed;
 //! - eviction: erasing what exceeds a lowered quota once the grace period is over;
 //! - scrubbing: slowly reading every fragment back, to find damage before a restore does.
+//!
+//! A backup disk has no such task. Its owner purges it at each sync, in `owner::sync::syncer`.
 
 use std::collections::BTreeMap;
 use std::io;

@@ -254,6 +254,12 @@ fn keep_newest<T>(items: &mut Vec<T>, limit: usize) {
     items.drain(..excess);
 }
 
+/// How a holder is reached.
+pub enum Location<'a> {
+    Network(&'a Contact),
+    Disk(&'a DiskPlace),
+}
+
 impl Friend {
     pub fn kind(&self) -> HolderKind {
         HolderKind::of(self.disk.as_ref())
@@ -261,7 +267,17 @@ impl Friend {
 
     /// Whether it would survive a fire or a theft at our home.
     pub fn is_off_site(&self) -> bool {
-        self.disk.as_ref().is_none_or(|disk| disk.off_site)
+        match self.location() {
+            Location::Network(_) => true,
+            Location::Disk(place) => place.off_site,
+        }
+    }
+
+    pub fn location(&self) -> Location<'_> {
+        match &self.disk {
+            Some(place) => Location::Disk(place),
+            None => Location::Network(&self.contact),
+        }
     }
 
     /// Updates a known friend from a new pairing, and cancels its removal if that was under way.

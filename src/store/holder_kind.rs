@@ -1,7 +1,8 @@
 //! The kinds of holder, and every way in which they differ.
 //!
-//! Other code asks one of the questions below, and never tests for a kind. Each answer is a full
-//! `match`, so a new kind does not compile until it has answered them all.
+//! Decisions ask one of the questions below, and never test for a kind. Each answer is a full
+//! `match`, so a new kind does not compile until it has answered them all. Code that has to reach a
+//! holder matches on `Friend::location` in the same way.
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum HolderKind {

@@ -9,7 +9,7 @@ use crate::holder::{RequestHandler, disk::DiskHolder};
 use crate::net::{Transport, limit::Limits, link::Link};
 use crate::store::env::Env;
 use crate::store::fragment_store::FragmentStore;
-use crate::store::friends::{DiskPlace, Friend};
+use crate::store::friends::{DiskPlace, Friend, Location};
 
 /// Everything that is needed to ask holders for one identity's backup.
 #[derive(Clone)]
@@ -37,9 +37,9 @@ impl Reader {
 
     /// Makes the link over which requests go to one holder.
     pub fn link(&self, friend: &Friend) -> Link {
-        let transport = match &friend.disk {
-            Some(place) => self.disk_transport(friend, place),
-            None => self.transport.clone(),
+        let transport = match friend.location() {
+            Location::Disk(place) => self.disk_transport(friend, place),
+            Location::Network(_) => self.transport.clone(),
         };
         Link {
             transport,

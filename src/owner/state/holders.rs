@@ -19,7 +19,7 @@ use crate::owner::ledger::{PackNo, PackSet};
 use crate::policy::Slot;
 use crate::policy::uptime::Span;
 use crate::store::fragment_store::FragmentStore;
-use crate::store::friends::Friend;
+use crate::store::friends::{Friend, Location};
 use crate::store::home::Home;
 use crate::store::stats::{PeerStats, update_average};
 
@@ -153,7 +153,10 @@ impl Holders {
         });
         for friend in active {
             let presence = self.presences.entry(friend.slot).or_default();
-            let Some(place) = &friend.disk else { continue };
+            let place = match friend.location() {
+                Location::Network(_) => continue,
+                Location::Disk(place) => place,
+            };
             let is_current = |disk: &Arc<DiskHolder>| {
                 disk.handler.store.root == place.path && disk.quota() == friend.offered
             };

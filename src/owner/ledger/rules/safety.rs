@@ -9,8 +9,8 @@ use crate::policy::health::{self, Health};
 
 pub struct Verdict {
     pub health: Health,
-    /// Every pack has k fragments with holders that count, the catalog has no gaps, and some holder
-    /// has a recovery record that names the snapshot.
+    /// Every pack has k rows with holders that count, or a whole copy on a disk with the record.
+    /// The catalog has no gaps, and some holder has a recovery record that names the snapshot.
     pub restorable: bool,
     /// It is restorable, its chance of loss and its restore time are under their thresholds, and
     /// any k holders of a pack include one with such a record.
@@ -40,7 +40,7 @@ pub fn judge(ledger: &Ledger, view: &View, snapshot: &Snapshot) -> Verdict {
     Verdict { health, restorable, safe }
 }
 
-/// The verdict's `restorable` alone, cheaply enough to ask of every snapshot.
+/// A cheaper test for the verdict's `restorable`, to ask of every snapshot. The two must agree.
 pub fn is_restorable(
     ledger: &Ledger,
     view: &View,

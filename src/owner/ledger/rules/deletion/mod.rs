@@ -16,6 +16,9 @@
 //! that the ledger does not know, and the holder is told to delete those. It keeps them for its
 //! deletion delay, which is the business of `crate::holder`.
 //!
+//! "Safe" in these rules means within the limit on loss, over `restore_delay` alone. The verdict of
+//! `safety::judge`, which the user sees, also counts the time that a restore takes.
+//!
 //! Invariant: decide and apply under one lock, and save the ledger before anything is removed from
 //! a holder or from our disk. After a crash the ledger must not claim what is gone.
 

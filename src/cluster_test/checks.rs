@@ -29,9 +29,12 @@ pub struct Promise {
     pub is_partial: bool,
     /// The state of the folder when it was first reported.
     pub seen_at: usize,
+    /// The packs that a restore of it needs.
     pub needs: Vec<PackId>,
 }
 
+/// Remembers what the owner has promised and what the test has destroyed, and checks the first
+/// against the disks.
 #[derive(Default)]
 pub struct Judge {
     pub promises: BTreeMap<String, Promise>,
@@ -39,17 +42,19 @@ pub struct Judge {
     pub released: BTreeSet<String>,
     /// What the story itself has destroyed, which no code could have kept.
     pub destroyed: BTreeMap<usize, Holding>,
-    /// Checking signatures again and again would take most of the time.
-    sound: BTreeMap<[u8; 32], Holding>,
+    /// What each file holds, by its hash. Checking signatures again and again would take most of
+    /// the time.
+    verified: BTreeMap<[u8; 32], Holding>,
 }
 
-/// The rows that each coding of a pack has, and on how many holders.
+/// The rows of a pack that exist on any holder, for each k that it is coded with.
 fn rows(holdings: &[Holding], pack: PackId) -> BTreeMap<u8, BTreeSet<u8>> {
     let mut rows: BTreeMap<u8, BTreeSet<u8>> = BTreeMap::new();
-    holdings
-        .iter()
-        .flat_map(|holding| holding.fragments.range(FragmentKey::all_of(pack)))
-        .for_each(|key| _ = rows.entry(key.k).or_default().insert(key.row));
+    for holding in holdings {
+        for key in holding.fragments.range(FragmentKey::all_of(pack)) {
+            rows.entry(key.k).or_default().insert(key.row);
+        }
+    }
     rows
 }
 
@@ -60,17 +65,30 @@ fn can_restore(holdings: &[Holding], id: &str, needs: &[PackId]) -> bool {
             .all(|pack| rows(holdings, *pack).iter().any(|(k, rows)| rows.len() >= usize::from(*k)))
 }
 
+/// What a stored file contributes: a fragment, the snapshots of a record, or nothing if damaged.
+fn verify_file(bytes: Vec<u8>, keys: &Keys) -> Holding {
+    let mut holding = Holding::default();
+    if let Ok(record) = Record::from_file(&bytes, keys.identity()) {
+        let snapshots = record.body(keys).unwrap().snapshots;
+        holding.named.extend(snapshots.iter().map(|id| format!("{id:016x}")));
+    }
+    if let Ok(fragment) = Fragment::from_file(bytes.into(), keys.identity()) {
+        holding.fragments.insert(fragment.header.key);
+    }
+    holding
+}
+
 impl Judge {
+    /// The owner's valid fragments and records that are durably on a machine's disk.
     pub fn holding(&mut self, world: &World, index: usize) -> Holding {
-        let (keys, mut holding) = (Keys::new(&world.phrase), Holding::default());
-        let (shelf, platter) = (
-            paths().home.join("store").join(keys.identity().hex()),
-            world.machines[index].platter.lock().worst_case(),
-        );
-        for (path, bytes) in platter
+        let keys = Keys::new(&world.phrase);
+        let mut holding = Holding::default();
+        let owner_store = paths().home.join("store").join(keys.identity().hex());
+        let disk = world.machines[index].disk.lock().worst_case();
+        for (path, bytes) in disk
             .lock()
             .files()
-            .filter(|(path, _)| path.starts_with(&shelf) && !world.machines[index].is_dead)
+            .filter(|(path, _)| path.starts_with(&owner_store) && !world.machines[index].is_dead)
         {
             let is_in = |test: fn(&str) -> bool| {
                 path.parent()
@@ -80,22 +98,10 @@ impl Judge {
             if is_in(|folder| folder.len() == 1 || folder == "records")
                 && path.extension().is_none()
             {
-                let found = self.sound.entry(blake3::hash(&bytes).into()).or_insert_with(|| {
-                    let record = Record::from_file(&bytes, keys.identity())
-                        .ok()
-                        .map(|record| record.body(&keys).unwrap().snapshots);
-                    let fragment = Fragment::from_file(bytes.into(), keys.identity())
-                        .ok()
-                        .map(|fragment| fragment.header.key);
-                    Holding {
-                        fragments: fragment.into_iter().collect(),
-                        named: record
-                            .into_iter()
-                            .flatten()
-                            .map(|id| format!("{id:016x}"))
-                            .collect(),
-                    }
-                });
+                let found = self
+                    .verified
+                    .entry(blake3::hash(&bytes).into())
+                    .or_insert_with(|| verify_file(bytes, &keys));
                 holding.fragments.extend(&found.fragments);
                 holding.named.extend(found.named.clone());
             }
@@ -107,28 +113,33 @@ impl Judge {
         (0..world.machines.len()).map(|index| self.holding(world, index)).collect()
     }
 
-    /// Notes as destroyed whatever `harm` takes from a machine.
-    pub fn excuse(&mut self, world: &mut World, index: usize, harm: impl FnOnce(&mut World)) {
+    /// Runs `harm`, and records as destroyed whatever it takes from the machine.
+    pub fn record_damage(
+        &mut self,
+        world: &mut World,
+        index: usize,
+        harm: impl FnOnce(&mut World),
+    ) {
         let before = self.holding(world, index);
         harm(world);
-        let (after, destroyed) =
-            (self.holding(world, index), self.destroyed.entry(index).or_default());
+        let after = self.holding(world, index);
+        let destroyed = self.destroyed.entry(index).or_default();
         destroyed.fragments.extend(before.fragments.difference(&after.fragments));
         destroyed.named.extend(before.named.difference(&after.named).cloned());
     }
 
-    /// Status never overstates: what it reports is on the holders' disks, durably, unless the
-    /// story has destroyed it behind the owner's back. With `strictly`, even then.
+    /// Asserts that what status reports is durably on the holders' disks. What the test has
+    /// destroyed counts as present, unless `strictly` is set.
     pub fn check_status(&mut self, world: &World, strictly: bool) {
-        let mut believable = self.holdings(world);
-        believable.extend(self.destroyed.values().filter(|_| !strictly).cloned());
+        let mut credited = self.holdings(world);
+        credited.extend(self.destroyed.values().filter(|_| !strictly).cloned());
         let owner = world.node(world.owner).map(|node| node.owner.clone());
         let current =
             owner.as_ref().map(|owner| owner.reporter.packs_by_snapshot()).unwrap_or_default();
         for row in owner.iter().flat_map(|owner| owner.reporter.snapshots(false)) {
             let needs = current[&row.id].clone();
             assert!(
-                can_restore(&believable, &row.id, &needs),
+                can_restore(&credited, &row.id, &needs),
                 "invariant: snapshot {} is called restorable and is not",
                 row.id
             );
@@ -146,10 +157,8 @@ impl Judge {
             .flat_map(|owner| owner.reporter.status().folders)
             .filter(|folder| folder.state == FolderState::Safe)
         {
-            let (id, limit) = (
-                folder.snapshot.unwrap(),
-                world.node(world.owner).unwrap().home.settings().thresholds,
-            );
+            let id = folder.snapshot.unwrap();
+            let limit = world.node(world.owner).unwrap().home.settings().thresholds;
             let death = crate::policy::health::death_within(limit.restore_delay, limit.lifetime);
             for pack in &current[&id] {
                 let is_safe = |(k, rows): (&u8, &BTreeSet<u8>)| {
@@ -157,7 +166,7 @@ impl Judge {
                         <= folder.loss_probability.unwrap() * 1.000_001
                 };
                 assert!(
-                    rows(&believable, *pack).iter().any(is_safe),
+                    rows(&credited, *pack).iter().any(is_safe),
                     "invariant: snapshot {id} is less safe than status says, at pack {pack}"
                 );
             }
@@ -165,47 +174,46 @@ impl Judge {
     }
 
     /// The snapshots that must still be there.
-    pub fn binding(&self) -> impl Iterator<Item = (&String, &Promise)> {
+    pub fn promised(&self) -> impl Iterator<Item = (&String, &Promise)> {
         self.promises
             .iter()
             .filter(|(id, promise)| !promise.is_partial && !self.released.contains(*id))
     }
 
     /// Whether the story has destroyed so much of a snapshot that no code could restore it.
-    pub fn is_beyond_saving(&mut self, world: &World, id: &str) -> bool {
-        let (real, needs) = (self.holdings(world), &self.promises[id].needs);
+    pub fn is_destroyed(&mut self, world: &World, id: &str) -> bool {
+        let real = self.holdings(world);
+        let needs = &self.promises[id].needs;
         let harmed = |pack: &PackId| {
             self.destroyed
                 .values()
                 .any(|holding| holding.fragments.range(FragmentKey::all_of(*pack)).next().is_some())
         };
-        let is_named = |holdings: &mut dyn Iterator<Item = &Holding>| {
-            holdings.filter(|holding| holding.named.contains(id)).count() > 0
-        };
+        let is_named = |holding: &Holding| holding.named.contains(id);
         let is_short = |pack: &&PackId| {
             !rows(&real, **pack).iter().any(|(k, rows)| rows.len() >= usize::from(*k))
         };
         needs.iter().filter(is_short).any(harmed)
-            || (!is_named(&mut real.iter()) && is_named(&mut self.destroyed.values()))
+            || (!real.iter().any(is_named) && self.destroyed.values().any(is_named))
     }
 
-    /// If the owner were lost and every holder's power cut this instant, the phrase would bring
-    /// the snapshot back exactly.
+    /// Asserts that the phrase would bring the snapshot back exactly, if the owner were lost and
+    /// every holder's power were cut this instant.
     pub async fn drill(&mut self, world: &mut World, id: &str) {
-        let is_excused = self.is_beyond_saving(world, id);
+        let is_excused = self.is_destroyed(world, id);
         let mut disks = BTreeMap::new();
         for index in (0..world.machines.len())
             .filter(|index| !world.machines[*index].is_dead)
             .collect::<Vec<_>>()
         {
-            let platter = world.machines[index].platter.lock().worst_case();
+            let disk = world.machines[index].disk.lock().worst_case();
             let store =
-                FragmentStore::open_or_create(world.env_of(&platter), paths().home.join("store"))
+                FragmentStore::open_or_create(world.env_of(&disk), paths().home.join("store"))
                     .unwrap();
             disks.insert(
                 world.machines[index].installation,
                 DiskHolder::new(
-                    RequestHandler::new(world.env_of(&platter), store, Limits::unlimited(), None),
+                    RequestHandler::new(world.env_of(&disk), store, Limits::unlimited(), None),
                     0,
                 ),
             );
@@ -215,9 +223,10 @@ impl Judge {
             .take(1)
             .collect();
         if from.is_empty() {
-            return assert!(is_excused, "invariant: no record names snapshot {id} any more");
+            assert!(is_excused, "invariant: no record names snapshot {id} any more");
+            return;
         }
-        let reader = world.reader(Some(Arc::new(Frozen(disks))));
+        let reader = world.reader(Some(Arc::new(DiskCopies(disks))));
         let (report, dir) = world.restore(reader, &from, Some(id.into())).await;
         let is_whole = report.as_ref().is_ok_and(|report| report.failed.count == 0);
         assert!(is_whole || is_excused, "invariant: snapshot {id} does not restore: {report:?}");
@@ -228,25 +237,29 @@ impl Judge {
     }
 }
 
+/// Reads every restored file below `root`, leaving out the restore's own working files.
 pub fn read_back(root: &Path) -> BTreeMap<String, Vec<u8>> {
-    let (mut files, mut todo) = (BTreeMap::new(), vec![root.to_owned()]);
+    let mut files = BTreeMap::new();
+    let mut todo = vec![root.to_owned()];
     while let Some(path) = todo.pop() {
-        match path.read_dir() {
-            _ if path.file_name().unwrap().to_str().unwrap().starts_with(".p2pbackup-restore") => {}
-            Ok(entries) => todo.extend(entries.map(|entry| entry.unwrap().path())),
-            Err(_) => drop(files.insert(
-                path.strip_prefix(root).unwrap().to_str().unwrap().into(),
-                std::fs::read(&path).unwrap(),
-            )),
+        if path.file_name().unwrap().to_str().unwrap().starts_with(".p2pbackup-restore") {
+            continue;
+        }
+        if let Ok(entries) = path.read_dir() {
+            todo.extend(entries.map(|entry| entry.unwrap().path()));
+        } else {
+            let name = path.strip_prefix(root).unwrap().to_str().unwrap();
+            files.insert(name.into(), std::fs::read(&path).unwrap());
         }
     }
     files
 }
 
-/// Each file is as it was at some moment of the scan, and none is missing that was there
-/// throughout.
+/// Asserts that each file is as it was at some moment of the scan, and, unless `may_lack` is set,
+/// that none is missing that was there throughout.
 fn compare(root: &Path, folder: &Folder, seen_at: usize, may_lack: bool) {
-    let (files, began) = (read_back(root), root.metadata().unwrap().mtime() as usize);
+    let files = read_back(root);
+    let began = root.metadata().unwrap().mtime() as usize;
     let states: Vec<_> =
         (if may_lack { 0 } else { began }..=seen_at).map(|version| folder.at(version)).collect();
     for (path, bytes) in &files {
@@ -264,10 +277,10 @@ fn compare(root: &Path, folder: &Folder, seen_at: usize, may_lack: bool) {
 }
 
 /// Copies of the holders' disks, served as they are.
-struct Frozen(BTreeMap<Installation, Arc<DiskHolder>>);
+struct DiskCopies(BTreeMap<Installation, Arc<DiskHolder>>);
 
 #[async_trait::async_trait]
-impl Transport for Frozen {
+impl Transport for DiskCopies {
     async fn open(&self, to: &Contact) -> Result<Stream, NetError> {
         self.0
             .get(&to.installation)

@@ -15,11 +15,12 @@ use crate::sys::FileId;
 
 /// A bug planted under a holder, which the checks must catch.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Lie {
+pub enum PlantedBug {
     /// It acknowledges a fragment before the file is synced.
     FragmentsUnsynced,
     /// It syncs the file, and acknowledges before the directory is.
     DirectoriesUnsynced,
+    /// It acknowledges a record before the file is synced.
     RecordsUnsynced,
     /// Asked to delete one fragment, it deletes a neighbour too.
     DeletesAtRandom,
@@ -28,6 +29,7 @@ pub enum Lie {
 #[derive(Default, Clone)]
 struct Contents {
     bytes: Vec<u8>,
+    /// How many of the bytes are sure to survive a power cut.
     synced: usize,
 }
 
@@ -57,46 +59,54 @@ impl Change {
                 .map(|(name, _)| name.clone())
                 .take_while(|name| name.starts_with(path))
                 .collect();
-            inside.iter().for_each(|name| drop(names.remove(name)));
+            for name in &inside {
+                names.remove(name);
+            }
         }
         names.extend(self.add.clone());
     }
 }
 
+/// The contents of one machine's disk, which outlive the processes that use it.
 #[derive(Default)]
-pub struct Platter {
-    seen: Names,
+pub struct DiskState {
+    /// The files and directories that a running process sees.
+    visible: Names,
+    /// The files and directories as of their last sync.
     durable: Names,
     unsynced: Vec<Change>,
-    /// Handles from before the last stop do nothing.
+    /// Counts the stops. Handles from before the last stop fail.
     boot: u64,
     /// The process dies after this many more writes.
-    pub fuse: Option<u32>,
+    pub writes_until_crash: Option<u32>,
     pub is_full: bool,
-    pub lie: Option<Lie>,
+    pub planted_bug: Option<PlantedBug>,
 }
 
-impl Platter {
+impl DiskState {
     pub fn new() -> Arc<Mutex<Self>> {
         let root = Names::from([("/".into(), Node::Dir)]);
-        Arc::new(Mutex::new(Self { seen: root.clone(), durable: root, ..Self::default() }))
+        Arc::new(Mutex::new(Self { visible: root.clone(), durable: root, ..Self::default() }))
     }
 
-    pub fn has_blown(&self) -> bool {
-        self.fuse == Some(0)
+    pub fn has_crashed(&self) -> bool {
+        self.writes_until_crash == Some(0)
     }
 
-    /// The process ends. What it wrote stays in the kernel's hands.
+    /// Ends the process. What it wrote stays visible, but is no more durable than before.
     pub fn stop(&mut self) {
-        (self.boot, self.fuse) = (self.boot + 1, None);
+        self.boot += 1;
+        self.writes_until_crash = None;
     }
 
+    /// Ends the process, and keeps a random part of what was not synced.
     pub fn cut_power(&mut self, rng: &mut ChaCha20Rng) {
         self.stop();
-        std::mem::take(&mut self.unsynced)
-            .iter()
-            .filter(|_| rng.random())
-            .for_each(|change| change.apply(&mut self.durable));
+        for change in std::mem::take(&mut self.unsynced) {
+            if rng.random() {
+                change.apply(&mut self.durable);
+            }
+        }
         self.durable = without_orphans(&self.durable, |contents| {
             let mut bytes =
                 contents.bytes[..rng.random_range(contents.synced..=contents.bytes.len())].to_vec();
@@ -105,23 +115,23 @@ impl Platter {
             }
             bytes
         });
-        self.seen = self.durable.clone();
+        self.visible = self.durable.clone();
     }
 
-    /// What the worst power cut would leave, but for what waits out the deletion delay.
+    /// A copy of what the worst power cut would leave, without the files that are only waiting out
+    /// the deletion delay.
     pub fn worst_case(&self) -> Arc<Mutex<Self>> {
         let mut names = self.durable.clone();
-        self.unsynced
-            .iter()
-            .filter_map(|change| change.remove.clone())
-            .for_each(|path| Change { remove: Some(path), add: None }.apply(&mut names));
+        for path in self.unsynced.iter().filter_map(|change| change.remove.clone()) {
+            Change { remove: Some(path), add: None }.apply(&mut names);
+        }
         names.retain(|path, _| !path.parent().is_some_and(|folder| folder.ends_with("deleted")));
         let names = without_orphans(&names, |contents| contents.bytes[..contents.synced].to_vec());
-        Arc::new(Mutex::new(Self { seen: names.clone(), durable: names, ..Self::default() }))
+        Arc::new(Mutex::new(Self { visible: names.clone(), durable: names, ..Self::default() }))
     }
 
     pub fn files(&self) -> impl Iterator<Item = (&Path, Vec<u8>)> {
-        self.seen.iter().filter_map(|(path, node)| {
+        self.visible.iter().filter_map(|(path, node)| {
             if let Node::File(file) = node {
                 Some((path.as_path(), file.lock().bytes.clone()))
             } else {
@@ -130,37 +140,40 @@ impl Platter {
         })
     }
 
-    /// Rot: the file stays, with one bit wrong.
+    /// Flips one bit of a file, at a random place.
     pub fn corrupt(&mut self, path: &Path, rng: &mut ChaCha20Rng) {
         if let Ok(file) = self.file(path) {
             let bytes = &mut file.lock().bytes;
             let place = rng.random_range(0..bytes.len().max(1));
-            bytes.iter_mut().skip(place).take(1).for_each(|byte| *byte ^= 1);
+            if let Some(byte) = bytes.get_mut(place) {
+                *byte ^= 1;
+            }
         }
     }
 
+    /// Removes a file or directory at once and durably.
     pub fn lose(&mut self, path: &Path) {
         let change = Change { remove: Some(path.into()), add: None };
-        change.apply(&mut self.seen);
+        change.apply(&mut self.visible);
         change.apply(&mut self.durable);
     }
 
     fn change(&mut self, remove: Option<&Path>, add: Option<(&Path, Node)>) -> io::Result<()> {
         let parent = add.as_ref().and_then(|(path, _)| path.parent());
-        if remove.into_iter().chain(parent).any(|path| !self.seen.contains_key(path)) {
+        if remove.into_iter().chain(parent).any(|path| !self.visible.contains_key(path)) {
             return Err(ErrorKind::NotFound.into());
         }
         let change = Change {
             remove: remove.map(Into::into),
             add: add.map(|(path, node)| (path.into(), node)),
         };
-        change.apply(&mut self.seen);
+        change.apply(&mut self.visible);
         self.unsynced.push(change);
         Ok(())
     }
 
     fn file(&self, path: &Path) -> io::Result<Arc<Mutex<Contents>>> {
-        if let Some(Node::File(file)) = self.seen.get(path) {
+        if let Some(Node::File(file)) = self.visible.get(path) {
             Ok(file.clone())
         } else {
             Err(ErrorKind::NotFound.into())
@@ -168,13 +181,14 @@ impl Platter {
     }
 
     fn children<'a>(&'a self, dir: &'a Path) -> impl Iterator<Item = (&'a PathBuf, &'a Node)> {
-        self.seen
+        self.visible
             .range(dir.to_owned()..)
             .take_while(move |(path, _)| path.starts_with(dir))
             .filter(move |(path, _)| path.parent() == Some(dir))
     }
 }
 
+/// Copies the entries whose parent directories exist. `surviving` gives the bytes of each file.
 fn without_orphans(names: &Names, mut surviving: impl FnMut(&Contents) -> Vec<u8>) -> Names {
     let mut kept = Names::new();
     for (path, node) in names {
@@ -195,39 +209,39 @@ fn without_orphans(names: &Names, mut surviving: impl FnMut(&Contents) -> Vec<u8
     kept
 }
 
-/// One process's view of a platter.
+/// One process's handle to a disk. It fails once that process has stopped or crashed.
 #[derive(Clone)]
 pub struct MemoryDisk {
-    platter: Arc<Mutex<Platter>>,
+    state: Arc<Mutex<DiskState>>,
     boot: u64,
 }
 
 impl MemoryDisk {
-    pub fn new(platter: &Arc<Mutex<Platter>>) -> Self {
-        Self { platter: platter.clone(), boot: platter.lock().boot }
+    pub fn new(state: &Arc<Mutex<DiskState>>) -> Self {
+        Self { state: state.clone(), boot: state.lock().boot }
     }
 
-    fn read<T>(&self, look: impl FnOnce(&mut Platter) -> io::Result<T>) -> io::Result<T> {
-        let mut platter = self.platter.lock();
-        if platter.boot != self.boot || platter.has_blown() {
+    fn read<T>(&self, look: impl FnOnce(&mut DiskState) -> io::Result<T>) -> io::Result<T> {
+        let mut state = self.state.lock();
+        if state.boot != self.boot || state.has_crashed() {
             Err(io::Error::other("the process has died"))
         } else {
-            look(&mut platter)
+            look(&mut state)
         }
     }
 
-    fn write<T>(&self, change: impl FnOnce(&mut Platter) -> io::Result<T>) -> io::Result<T> {
-        self.read(|platter| {
-            platter.fuse = platter.fuse.map(|left| left - 1);
-            change(platter)
+    fn write<T>(&self, change: impl FnOnce(&mut DiskState) -> io::Result<T>) -> io::Result<T> {
+        self.read(|state| {
+            state.writes_until_crash = state.writes_until_crash.map(|left| left - 1);
+            change(state)
         })
     }
 }
 
 impl Disk for MemoryDisk {
     fn read_at(&self, path: &Path, offset: u64, length: usize) -> io::Result<Vec<u8>> {
-        self.read(|platter| {
-            let file = platter.file(path)?;
+        self.read(|state| {
+            let file = state.file(path)?;
             let rest = &file.lock().bytes;
             Ok(rest[(offset as usize).min(rest.len())..(offset as usize + length).min(rest.len())]
                 .to_vec())
@@ -235,38 +249,41 @@ impl Disk for MemoryDisk {
     }
 
     fn length(&self, path: &Path) -> io::Result<u64> {
-        self.read(|platter| Ok(platter.file(path)?.lock().bytes.len() as u64))
+        self.read(|state| Ok(state.file(path)?.lock().bytes.len() as u64))
     }
 
     fn open_append(&self, path: &Path, keep: bool) -> io::Result<Box<dyn DiskFile>> {
-        self.write(|platter| {
-            if !keep || platter.file(path).is_err() {
-                platter.change(None, Some((path, Node::File(Arc::default()))))?;
+        self.write(|state| {
+            if !keep || state.file(path).is_err() {
+                state.change(None, Some((path, Node::File(Arc::default()))))?;
             }
             let is_in = |folder| path.parent().is_some_and(|parent| parent.ends_with(folder));
-            let lies = (platter.lie == Some(Lie::FragmentsUnsynced) && is_in("incoming"))
-                || (platter.lie == Some(Lie::RecordsUnsynced) && is_in("records"));
-            Ok(Box::new(MemoryFile { disk: self.clone(), contents: platter.file(path)?, lies })
+            let skips_sync = (state.planted_bug == Some(PlantedBug::FragmentsUnsynced)
+                && is_in("incoming"))
+                || (state.planted_bug == Some(PlantedBug::RecordsUnsynced) && is_in("records"));
+            Ok(Box::new(MemoryFile { disk: self.clone(), contents: state.file(path)?, skips_sync })
                 as _)
         })
     }
 
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
-        self.write(|platter| {
-            platter.change(Some(from), Some((to, Node::File(platter.file(from)?))))?;
-            let is_deletion = platter.lie == Some(Lie::DeletesAtRandom)
+        self.write(|state| {
+            state.change(Some(from), Some((to, Node::File(state.file(from)?))))?;
+            let is_deletion = state.planted_bug == Some(PlantedBug::DeletesAtRandom)
                 && to.parent().is_some_and(|folder| folder.ends_with("deleted"));
             let neighbour = from
                 .parent()
                 .filter(|_| is_deletion)
-                .and_then(|folder| platter.children(folder).next().map(|(path, _)| path.clone()));
-            neighbour.iter().for_each(|path| platter.lose(path));
+                .and_then(|folder| state.children(folder).next().map(|(path, _)| path.clone()));
+            if let Some(path) = neighbour {
+                state.lose(&path);
+            }
             Ok(())
         })
     }
 
     fn remove(&self, path: &Path) -> io::Result<()> {
-        self.write(|platter| platter.change(Some(path), None))
+        self.write(|state| state.change(Some(path), None))
     }
 
     fn remove_tree(&self, path: &Path) -> io::Result<()> {
@@ -274,12 +291,12 @@ impl Disk for MemoryDisk {
     }
 
     fn list(&self, dir: &Path) -> io::Result<Vec<(String, u64)>> {
-        self.read(|platter| {
-            platter.seen.get(dir).ok_or(ErrorKind::NotFound)?;
+        self.read(|state| {
+            state.visible.get(dir).ok_or(ErrorKind::NotFound)?;
             let length = |node: &Node| {
                 if let Node::File(file) = node { file.lock().bytes.len() as u64 } else { 0 }
             };
-            Ok(platter
+            Ok(state
                 .children(dir)
                 .map(|(path, node)| {
                     (path.file_name().unwrap().to_str().unwrap().into(), length(node))
@@ -289,26 +306,28 @@ impl Disk for MemoryDisk {
     }
 
     fn create_dir(&self, dir: &Path) -> io::Result<()> {
-        self.read(|platter| {
-            if platter.seen.contains_key(dir) {
+        self.read(|state| {
+            if state.visible.contains_key(dir) {
                 Err(ErrorKind::AlreadyExists.into())
             } else {
                 Ok(())
             }
         })?;
-        self.write(|platter| platter.change(None, Some((dir, Node::Dir))))
+        self.write(|state| state.change(None, Some((dir, Node::Dir))))
     }
 
     fn sync_dir(&self, dir: &Path) -> io::Result<()> {
-        self.write(|platter| {
-            if platter.lie == Some(Lie::DirectoriesUnsynced)
+        self.write(|state| {
+            if state.planted_bug == Some(PlantedBug::DirectoriesUnsynced)
                 && dir.file_name().is_some_and(|name| name.len() == 1)
             {
                 return Ok(());
             }
-            // A change takes with it the earlier ones to the same names.
-            let (mut names, mut due, mut rest) = (Vec::<PathBuf>::new(), Vec::new(), Vec::new());
-            for change in std::mem::take(&mut platter.unsynced).into_iter().rev() {
+            // Syncing a change also syncs the earlier changes to the same names.
+            let mut names = Vec::<PathBuf>::new();
+            let mut due = Vec::new();
+            let mut rest = Vec::new();
+            for change in std::mem::take(&mut state.unsynced).into_iter().rev() {
                 let is_above = |path: &PathBuf| change.add.is_none() && dir.starts_with(path);
                 if change.paths().any(|path| {
                     path.parent() == Some(dir) || names.contains(path) || is_above(path)
@@ -319,14 +338,16 @@ impl Disk for MemoryDisk {
                     rest.push(change);
                 }
             }
-            due.iter().rev().for_each(|change| change.apply(&mut platter.durable));
-            platter.unsynced = rest.into_iter().rev().collect();
+            for change in due.iter().rev() {
+                change.apply(&mut state.durable);
+            }
+            state.unsynced = rest.into_iter().rev().collect();
             Ok(())
         })
     }
 
     fn free_space(&self, _: &Path) -> io::Result<u64> {
-        self.read(|platter| Ok(if platter.is_full { 0 } else { 1 << 40 }))
+        self.read(|state| Ok(if state.is_full { 0 } else { 1 << 40 }))
     }
 
     fn file_id(&self, _: &Path) -> Option<FileId> {
@@ -337,22 +358,23 @@ impl Disk for MemoryDisk {
 struct MemoryFile {
     disk: MemoryDisk,
     contents: Arc<Mutex<Contents>>,
-    lies: bool,
+    /// Whether a planted bug makes `sync` keep nothing.
+    skips_sync: bool,
 }
 
 impl DiskFile for MemoryFile {
     fn append(&mut self, bytes: &[u8]) -> io::Result<()> {
-        self.disk.write(|platter| {
-            let room = if platter.is_full { bytes.len() / 2 } else { bytes.len() };
+        self.disk.write(|state| {
+            let room = if state.is_full { bytes.len() / 2 } else { bytes.len() };
             self.contents.lock().bytes.extend(&bytes[..room]);
-            if platter.is_full { Err(ErrorKind::StorageFull.into()) } else { Ok(()) }
+            if state.is_full { Err(ErrorKind::StorageFull.into()) } else { Ok(()) }
         })
     }
 
     fn sync(&mut self) -> io::Result<()> {
         self.disk.write(|_| {
             let contents = &mut *self.contents.lock();
-            contents.synced = if self.lies { 0 } else { contents.bytes.len() };
+            contents.synced = if self.skips_sync { 0 } else { contents.bytes.len() };
             Ok(())
         })
     }

@@ -12,13 +12,13 @@ use crate::sys::{OnChange, Source, SourceFile, Sources, Stat, Watch};
 
 /// Each file's bytes, and the number of the state that wrote them.
 pub type Tree = BTreeMap<String, (Arc<Vec<u8>>, usize)>;
-/// Called before each look at a path, with what kind of look it is.
-type Meddler = Box<dyn FnMut(&Folder, &str, &str) + Send>;
+/// Called before each access, with its kind ("stat", "list", "open" or "read") and the path.
+type AccessHook = Box<dyn FnMut(&Folder, &str, &str) + Send>;
 
 #[derive(Clone, Default)]
 pub struct Folder {
     states: Arc<Mutex<Vec<Tree>>>,
-    meddler: Arc<Mutex<Option<Meddler>>>,
+    access_hook: Arc<Mutex<Option<AccessHook>>>,
     watchers: Arc<Mutex<Vec<Weak<OnChange>>>>,
 }
 
@@ -28,6 +28,7 @@ impl Folder {
         self.states.lock().len()
     }
 
+    /// The files as they were in state `version`. State 0 is empty.
     pub fn at(&self, version: usize) -> Tree {
         version.checked_sub(1).map(|index| self.states.lock()[index].clone()).unwrap_or_default()
     }
@@ -36,16 +37,20 @@ impl Folder {
         self.at(self.version())
     }
 
+    /// Writes a file, or deletes it if `bytes` is `None`, and notifies the watchers.
     pub fn set(&self, path: &str, bytes: Option<Vec<u8>>) {
-        let (mut tree, version) = (self.now(), self.version() + 1);
+        let mut tree = self.now();
+        let version = self.version() + 1;
         match bytes {
             Some(bytes) => tree.insert(path.into(), (Arc::new(bytes), version)),
             None => tree.remove(path),
         };
         self.states.lock().push(tree);
-        self.watchers
-            .lock()
-            .retain(|watcher| watcher.upgrade().inspect(|notify| notify()).is_some());
+        self.watchers.lock().retain(|watcher| {
+            let Some(notify) = watcher.upgrade() else { return false };
+            notify();
+            true
+        });
     }
 
     /// Calls `on_change` after every change, until the result is dropped.
@@ -55,23 +60,27 @@ impl Folder {
         Box::new(watcher)
     }
 
-    pub fn meddle(&self, meddler: impl FnMut(&Folder, &str, &str) + Send + 'static) {
-        *self.meddler.lock() = Some(Box::new(meddler));
+    /// Sets a callback that runs before each access, so a test can edit files during a scan.
+    pub fn before_access(&self, hook: impl FnMut(&Folder, &str, &str) + Send + 'static) {
+        *self.access_hook.lock() = Some(Box::new(hook));
     }
 
-    fn look<T>(
+    fn access<T>(
         &self,
-        how: &str,
+        kind: &str,
         path: &[u8],
-        see: impl FnOnce(&Tree, &str) -> Option<T>,
+        read: impl FnOnce(&Tree, &str) -> Option<T>,
     ) -> io::Result<T> {
         let path = str::from_utf8(path).unwrap();
-        self.meddler.lock().iter_mut().for_each(|meddler| meddler(self, how, path));
-        see(self.states.lock().last().unwrap_or(&Tree::new()), path)
+        if let Some(hook) = self.access_hook.lock().as_mut() {
+            hook(self, kind, path);
+        }
+        read(self.states.lock().last().unwrap_or(&Tree::new()), path)
             .ok_or(ErrorKind::NotFound.into())
     }
 }
 
+/// The paths of all files below `dir`, relative to it.
 fn inside<'a>(tree: &'a Tree, dir: &'a str) -> impl Iterator<Item = &'a str> {
     tree.keys().filter_map(move |path| {
         if dir.is_empty() { Some(&path[..]) } else { path.strip_prefix(dir)?.strip_prefix('/') }
@@ -87,7 +96,7 @@ impl Sources for Folder {
 impl Source for Folder {
     fn stat(&self, path: &[u8]) -> io::Result<Stat> {
         let now = self.version();
-        self.look("stat", path, |tree, path| {
+        self.access("stat", path, |tree, path| {
             let mut entry = Entry {
                 mode: 0o700,
                 uid: rustix::process::geteuid().as_raw(),
@@ -95,20 +104,20 @@ impl Source for Folder {
                 ..Entry::default()
             };
             let Some((bytes, version)) = tree.get(path) else {
-                (entry.kind, entry.mtime_seconds) =
-                    (EntryKind::Directory.into(), if path.is_empty() { now as i64 } else { 0 });
+                entry.kind = EntryKind::Directory.into();
+                entry.mtime_seconds = if path.is_empty() { now as i64 } else { 0 };
                 return (path.is_empty() || inside(tree, path).next().is_some())
                     .then(|| Stat { entry, ..Stat::default() });
             };
             // Half of the files look freshly written, and so go into volatile packs.
-            (entry.stamp, entry.mtime_seconds) =
-                (*version as u64, if version % 2 == 0 { 0 } else { 4_000_000_000 });
+            entry.mtime_seconds = if version % 2 == 0 { 0 } else { 4_000_000_000 };
+            entry.stamp = *version as u64;
             Some(Stat { entry, size: bytes.len() as u64, id: (0, 0), version: *version as u64 })
         })
     }
 
     fn list(&self, path: &[u8]) -> io::Result<Vec<Vec<u8>>> {
-        self.look("list", path, |tree, path| {
+        self.access("list", path, |tree, path| {
             Some(
                 inside(tree, path)
                     .filter_map(|rest| rest.split('/').next())
@@ -125,21 +134,26 @@ impl Source for Folder {
     }
 
     fn open(&self, path: &[u8]) -> io::Result<Box<dyn SourceFile>> {
-        self.look("open", path, |tree, name| {
-            tree.contains_key(name).then(|| Box::new(OpenFile(self.clone(), path.to_vec())) as _)
+        self.access("open", path, |tree, name| {
+            tree.contains_key(name)
+                .then(|| Box::new(OpenFile { folder: self.clone(), path: path.to_vec() }) as _)
         })
     }
 }
 
-struct OpenFile(Folder, Vec<u8>);
+struct OpenFile {
+    folder: Folder,
+    path: Vec<u8>,
+}
 
 impl SourceFile for OpenFile {
     fn stat(&self) -> io::Result<Stat> {
-        self.0.stat(&self.1)
+        self.folder.stat(&self.path)
     }
 
     fn read_into(&self, offset: u64, length: usize, buffer: &mut Vec<u8>) -> io::Result<usize> {
-        let bytes = self.0.look("read", &self.1, |tree, path| Some(tree.get(path)?.0.clone()))?;
+        let bytes =
+            self.folder.access("read", &self.path, |tree, path| Some(tree.get(path)?.0.clone()))?;
         let part =
             &bytes[(offset as usize).min(bytes.len())..(offset as usize + length).min(bytes.len())];
         buffer.extend(part);

@@ -1,5 +1,5 @@
 //! A simulated machine's services: scratch folders on its own disk, change notices from the
-//! simulated folder, and hooks that are only written down.
+//! simulated folder, and hooks that are logged instead of run.
 
 use std::io;
 use std::path::{Path, PathBuf};

@@ -1,4 +1,4 @@
-//! Machines that start, die and start again, and the world that they are in.
+//! The simulated machines, and the `World` through which tests start, stop and command them.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -12,10 +12,10 @@ use serde_json::Value;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::disk::{MemoryDisk, Platter};
+use super::disk::{DiskState, MemoryDisk};
 use super::folder::Folder;
 use super::host::{HookLog, SimulatedHost};
-use super::network::{Socket, Wires};
+use super::network::{Network, Socket};
 use crate::daemon::{Failure, Node, api::Request, setup};
 use crate::format::code::Contact;
 use crate::format::{Installation, keys::Keys, phrase::Phrase};
@@ -37,17 +37,20 @@ pub const HOUR: Duration = Duration::from_secs(3600);
 
 pub struct Machine {
     pub name: String,
-    pub platter: Arc<Mutex<Platter>>,
+    pub disk: Arc<Mutex<DiskState>>,
     pub installation: Installation,
     /// Seconds by which its date is wrong.
     pub clock_error: Arc<AtomicI64>,
+    /// The node and its tasks, while the daemon runs.
     pub running: Option<(Arc<Node>, JoinSet<()>)>,
+    /// A dead machine never starts again, and its disk counts as lost.
     pub is_dead: bool,
 }
 
+/// All the machines, the network between them, and the folder that is backed up.
 pub struct World {
     pub rng: ChaCha20Rng,
-    pub wires: Arc<Mutex<Wires>>,
+    pub network: Arc<Mutex<Network>>,
     pub machines: Vec<Machine>,
     /// The machine that owns the folder now.
     pub owner: usize,
@@ -58,6 +61,7 @@ pub struct World {
     pub began: Instant,
 }
 
+/// The paths of the home, which are the same on every machine.
 pub fn paths() -> Paths {
     Paths::within("/home".into())
 }
@@ -66,14 +70,15 @@ impl World {
     /// An owner with a folder, and no friends yet. `settings` are every machine's.
     pub async fn new(seed: u64, settings: &str) -> Self {
         let mut rng = ChaCha20Rng::seed_from_u64(seed);
-        let wires = Arc::new(Mutex::new(Wires {
+        let network = Arc::new(Mutex::new(Network {
             latency: Duration::from_millis(rng.random_range(1..200)),
-            ..Wires::default()
+            ..Network::default()
         }));
-        let (phrase, settings) = (Phrase::from_secret(rng.random()), settings.to_owned());
+        let phrase = Phrase::from_secret(rng.random());
+        let settings = settings.to_owned();
         let mut world = Self {
             rng,
-            wires,
+            network,
             machines: Vec::new(),
             owner: 0,
             folder: Folder::default(),
@@ -83,16 +88,8 @@ impl World {
             began: Instant::now(),
         };
         world.install(phrase);
-        world
-            .ask(
-                0,
-                Request::FolderAdd(FolderOptions {
-                    path: "/data".into(),
-                    ..FolderOptions::default()
-                }),
-            )
-            .await
-            .unwrap();
+        let folder = FolderOptions { path: "/data".into(), ..FolderOptions::default() };
+        world.ask(0, Request::FolderAdd(folder)).await.unwrap();
         world
     }
 
@@ -118,19 +115,21 @@ impl World {
         })
     }
 
-    pub fn env_of(&mut self, platter: &Arc<Mutex<Platter>>) -> Arc<Env> {
-        self.env(Arc::new(MemoryDisk::new(platter)), Arc::default())
+    /// An environment over `disk`, with a correct clock.
+    pub fn env_of(&mut self, disk: &Arc<Mutex<DiskState>>) -> Arc<Env> {
+        self.env(Arc::new(MemoryDisk::new(disk)), Arc::default())
     }
 
     fn add_machine(&mut self, set_up: impl FnOnce(&Arc<Env>, &str)) -> usize {
-        let (platter, name) = (Platter::new(), format!("m{}", self.machines.len()));
-        let env = self.env_of(&platter);
+        let disk = DiskState::new();
+        let name = format!("m{}", self.machines.len());
+        let env = self.env_of(&disk);
         set_up(&env, &name);
         env.disk.write_durably(&paths().config, &[self.settings.as_bytes()]).unwrap();
         let installation = Me::load(&env, &paths()).unwrap().installation;
         self.machines.push(Machine {
             name,
-            platter,
+            disk,
             installation,
             clock_error: Arc::default(),
             running: None,
@@ -140,12 +139,14 @@ impl World {
         self.machines.len() - 1
     }
 
+    /// Sets up and starts a machine with this phrase. Returns its index.
     pub fn install(&mut self, phrase: Phrase) -> usize {
         self.add_machine(|env, name| {
             Me::new(name.into(), phrase, env.random(), 1, 0).unwrap().save(env, &paths()).unwrap()
         })
     }
 
+    /// Makes two machines friends. `host` invites `guest` and offers it `quota` bytes.
     pub async fn pair(&mut self, guest: usize, host: usize, quota: u64) -> Result<Value, Failure> {
         let invite =
             self.ask(host, Request::Invite { quota: Some(quota), valid_for: HOUR }).await?;
@@ -167,16 +168,14 @@ impl World {
             return;
         }
         let env = self.env(
-            Arc::new(MemoryDisk::new(&self.machines[index].platter)),
+            Arc::new(MemoryDisk::new(&self.machines[index].disk)),
             self.machines[index].clock_error.clone(),
         );
-        let (me, settings) = (
-            Me::load(&env, &paths()).unwrap(),
-            Settings::load(&*env.disk, &paths().config).unwrap(),
-        );
-        let socket = Socket { wires: self.wires.clone(), me: me.installation };
+        let me = Me::load(&env, &paths()).unwrap();
+        let settings = Settings::load(&*env.disk, &paths().config).unwrap();
+        let socket = Socket { network: self.network.clone(), me: me.installation };
         let (listener, events) = tokio::sync::mpsc::channel(512);
-        self.wires.lock().listeners.insert(me.installation, listener);
+        self.network.lock().listeners.insert(me.installation, listener);
         let node = Node::assemble(
             Home::open(env, paths(), me, settings).unwrap(),
             Arc::new(socket),
@@ -189,72 +188,75 @@ impl World {
         self.machines[index].running = Some((node, tasks));
     }
 
+    /// Stops a daemon. With `cut_power`, writes that were not synced may be lost.
     pub fn stop(&mut self, index: usize, cut_power: bool) {
         let machine = &mut self.machines[index];
         machine.running = None;
-        self.wires.lock().listeners.remove(&machine.installation);
+        self.network.lock().listeners.remove(&machine.installation);
         if cut_power {
-            machine.platter.lock().cut_power(&mut self.rng)
+            machine.disk.lock().cut_power(&mut self.rng)
         } else {
-            machine.platter.lock().stop()
+            machine.disk.lock().stop()
         }
     }
 
+    /// A machine's node, unless it is stopped or has crashed.
     pub fn node(&self, index: usize) -> Option<Arc<Node>> {
         let machine = &self.machines[index];
         machine
             .running
             .as_ref()
-            .filter(|_| !machine.platter.lock().has_blown())
+            .filter(|_| !machine.disk.lock().has_crashed())
             .map(|(node, _)| node.clone())
     }
 
-    /// Ends the processes whose fuses have blown, and passes on any panic.
-    pub fn reap(&mut self) {
+    /// Stops the machines that have crashed, and passes on any panic of a task.
+    pub fn stop_crashed(&mut self) {
         for index in 0..self.machines.len() {
             while let Some(ended) =
                 self.machines[index].running.as_mut().and_then(|(_, tasks)| tasks.try_join_next())
             {
                 ended.unwrap();
             }
-            if self.machines[index].platter.lock().has_blown() {
+            if self.machines[index].disk.lock().has_crashed() {
                 let cut_power = self.rng.random();
                 self.stop(index, cut_power);
             }
         }
     }
 
+    /// Lets virtual time pass.
     pub async fn pass(&mut self, time: Duration) {
         let until = Instant::now() + time;
         while Instant::now() < until {
             sleep((until - Instant::now()).min(Duration::from_secs(20))).await;
-            self.reap();
+            self.stop_crashed();
         }
     }
 
-    /// Runs a command to its end, or to its machine's.
+    /// Runs a command until it ends or its machine crashes.
     pub async fn ask(&mut self, index: usize, request: Request) -> Result<Value, Failure> {
-        let (node, started, progress) = (
-            self.node(index).ok_or(Failure::new("it is off"))?,
-            Instant::now(),
-            Progress::default(),
-        );
+        let node = self.node(index).ok_or(Failure::new("it is off"))?;
+        let started = Instant::now();
+        let progress = Progress::default();
         let mut command = Box::pin(node.handle(request.clone(), &progress));
         while self.node(index).is_some() {
             if let Ok(answer) = timeout(Duration::from_secs(20), &mut command).await {
                 return answer;
             }
-            self.reap();
+            self.stop_crashed();
             assert!(started.elapsed() < 6 * HOUR, "invariant: {request:?} does not end");
         }
         Err(Failure::new("it died"))
     }
 
-    /// Starts a command, which runs while the story goes on.
+    /// Starts a command in the background, and ignores its result.
     pub fn begin(&mut self, index: usize, request: Request) {
         if let Some((node, tasks)) = &mut self.machines[index].running {
             let node = node.clone();
-            tasks.spawn(async move { drop(node.handle(request, &Progress::default()).await) });
+            tasks.spawn(async move {
+                let _ = node.handle(request, &Progress::default()).await;
+            });
         }
     }
 
@@ -262,7 +264,7 @@ impl World {
         let installation = self.machines[index].installation;
         Contact {
             installation,
-            addresses: Socket { wires: self.wires.clone(), me: installation }.addresses(),
+            addresses: Socket { network: self.network.clone(), me: installation }.addresses(),
             pass: Vec::new(),
         }
     }
@@ -271,7 +273,7 @@ impl World {
     pub fn reader(&mut self, transport: Option<Arc<dyn Transport>>) -> Reader {
         let me = Installation(self.rng.random());
         let transport =
-            transport.unwrap_or_else(|| Arc::new(Socket { wires: self.wires.clone(), me }));
+            transport.unwrap_or_else(|| Arc::new(Socket { network: self.network.clone(), me }));
         Reader::new(
             self.env(Arc::new(OsDisk), Arc::default()),
             Arc::new(Keys::new(&self.phrase)),
@@ -280,6 +282,7 @@ impl World {
         )
     }
 
+    /// Restores from the machines in `from`, into the folder `back` of the returned directory.
     pub async fn restore(
         &mut self,
         reader: Reader,

@@ -15,11 +15,11 @@ mod story;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use disk::Lie;
+use disk::PlantedBug;
 use machine::World;
 
 /// Runs on a clock that jumps ahead whenever every task is waiting.
-fn on_virtual_time<T>(story: impl Future<Output = T>) -> T {
+fn on_virtual_time<T>(test: impl Future<Output = T>) -> T {
     if std::env::var_os("TRACE").is_some() {
         let _ = tracing_subscriber::fmt()
             .with_env_filter("p2pbackup=debug")
@@ -32,14 +32,14 @@ fn on_virtual_time<T>(story: impl Future<Output = T>) -> T {
         .start_paused(true)
         .build()
         .unwrap()
-        .block_on(story)
+        .block_on(test)
 }
 
-/// What happened, or why it should not have.
-fn run(seed: u64, lie: Option<Lie>) -> Result<Vec<String>, String> {
-    catch_unwind(AssertUnwindSafe(|| on_virtual_time(story::tell(seed, lie)))).map_err(|panic| {
-        panic.downcast_ref::<String>().cloned().unwrap_or_else(|| "a panic".into())
-    })
+/// Runs the story of one seed. Returns its log, or the message of the check that failed.
+fn run(seed: u64, planted_bug: Option<PlantedBug>) -> Result<Vec<String>, String> {
+    catch_unwind(AssertUnwindSafe(|| on_virtual_time(story::run(seed, planted_bug)))).map_err(
+        |panic| panic.downcast_ref::<String>().cloned().unwrap_or_else(|| "a panic".into()),
+    )
 }
 
 #[test]
@@ -66,16 +66,16 @@ fn a_seed_replays_exactly() {
 
 #[test]
 fn planted_bugs_are_caught() {
-    for lie in [
-        Lie::FragmentsUnsynced,
-        Lie::DirectoriesUnsynced,
-        Lie::RecordsUnsynced,
-        Lie::DeletesAtRandom,
+    for planted_bug in [
+        PlantedBug::FragmentsUnsynced,
+        PlantedBug::DirectoriesUnsynced,
+        PlantedBug::RecordsUnsynced,
+        PlantedBug::DeletesAtRandom,
     ] {
-        let caught = (0..10).find_map(|seed| run(seed, Some(lie)).err());
+        let caught = (0..10).find_map(|seed| run(seed, Some(planted_bug)).err());
         assert!(
             caught.as_ref().is_some_and(|why| why.starts_with("invariant")),
-            "{lie:?}: {caught:?}"
+            "{planted_bug:?}: {caught:?}"
         );
     }
 }

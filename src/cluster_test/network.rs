@@ -1,4 +1,4 @@
-//! A network in memory. A partition holds bytes back without a word, and delivers them late.
+//! A network in memory. A partition silently holds bytes back, and delivers them late.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -11,20 +11,23 @@ use tokio::sync::mpsc;
 use tokio::time::sleep;
 use tokio_util::compat::TokioAsyncReadCompatExt;
 
-use super::faulty::{self, Mischief};
+use super::faulty::{self, Fault};
 use crate::format::{Installation, code::Contact};
 use crate::net::{NetError, Stream, Transport, handle::Event};
 
 const BUFFER: usize = 16 << 10;
 
+/// The state of the network, which all machines share and tests change.
 #[derive(Default)]
-pub struct Wires {
+pub struct Network {
+    /// Where to deliver new streams, for each running daemon.
     pub listeners: BTreeMap<Installation, mpsc::Sender<Event>>,
-    /// Reach nobody, and nobody reaches them.
+    /// Nodes that reach nobody, and that nobody reaches.
     pub isolated: BTreeSet<Installation>,
     /// Pairs that do not reach each other.
     pub severed: BTreeSet<(Installation, Installation)>,
-    pub mischief: BTreeMap<Installation, Mischief>,
+    /// The nodes that answer wrongly, and how.
+    pub faults: BTreeMap<Installation, Fault>,
     pub latency: Duration,
     /// Bytes carried from each node.
     pub carried: BTreeMap<Installation, u64>,
@@ -32,7 +35,7 @@ pub struct Wires {
     pub speeds: BTreeMap<Installation, f64>,
 }
 
-impl Wires {
+impl Network {
     fn is_blocked(&self, a: Installation, b: Installation) -> bool {
         self.isolated.contains(&a)
             || self.isolated.contains(&b)
@@ -41,13 +44,15 @@ impl Wires {
     }
 }
 
+/// One node's access to the network.
 #[derive(Clone)]
 pub struct Socket {
-    pub wires: Arc<Mutex<Wires>>,
+    pub network: Arc<Mutex<Network>>,
     pub me: Installation,
 }
 
 impl Socket {
+    /// Copies one direction of a stream, subject to latency, speed limits and partitions.
     async fn carry(
         self,
         to: Installation,
@@ -57,19 +62,19 @@ impl Socket {
         let mut buffer = vec![0; BUFFER];
         while let Ok(length @ 1..) = from.read(&mut buffer).await {
             let delay = {
-                let wires = self.wires.lock();
+                let network = self.network.lock();
                 let speed = [self.me, to]
                     .iter()
-                    .filter_map(|end| wires.speeds.get(end))
+                    .filter_map(|end| network.speeds.get(end))
                     .copied()
                     .fold(f64::INFINITY, f64::min);
-                wires.latency + Duration::from_secs_f64(length as f64 / speed)
+                network.latency + Duration::from_secs_f64(length as f64 / speed)
             };
             sleep(delay).await;
-            while self.wires.lock().is_blocked(self.me, to) {
+            while self.network.lock().is_blocked(self.me, to) {
                 sleep(Duration::from_secs(45)).await;
             }
-            *self.wires.lock().carried.entry(self.me).or_default() += length as u64;
+            *self.network.lock().carried.entry(self.me).or_default() += length as u64;
             if into.write_all(&buffer[..length]).await.is_err() {
                 break;
             }
@@ -77,20 +82,19 @@ impl Socket {
         let _ = into.shutdown().await;
     }
 
+    /// Opens a stream at once, even across a partition, and without any fault.
     pub fn connect(&self, to: Installation) -> Result<Stream, NetError> {
-        let ((near, near_end), (far, far_end)) =
-            (tokio::io::duplex(BUFFER), tokio::io::duplex(BUFFER));
-        let listener = self.wires.lock().listeners.get(&to).cloned();
+        let (near, near_end) = tokio::io::duplex(BUFFER);
+        let (far, far_end) = tokio::io::duplex(BUFFER);
+        let listener = self.network.lock().listeners.get(&to).cloned();
         let sent = listener.and_then(|listener| {
             listener.try_send(Event::Stream(self.me, Box::new(far.compat()))).ok()
         });
         sent.ok_or_else(|| NetError::Unreachable("its daemon is not running".into()))?;
-        let ((from_near, into_near), (from_far, into_far)) =
-            (tokio::io::split(near_end), tokio::io::split(far_end));
-        let (there, back) = (
-            self.clone().carry(to, from_near, into_far),
-            Self { me: to, ..self.clone() }.carry(self.me, from_far, into_near),
-        );
+        let (from_near, into_near) = tokio::io::split(near_end);
+        let (from_far, into_far) = tokio::io::split(far_end);
+        let there = self.clone().carry(to, from_near, into_far);
+        let back = Self { me: to, ..self.clone() }.carry(self.me, from_far, into_near);
         tokio::spawn(futures::future::join(there, back));
         Ok(Box::new(near.compat()))
     }
@@ -99,16 +103,14 @@ impl Socket {
 #[async_trait::async_trait]
 impl Transport for Socket {
     async fn open(&self, to: &Contact) -> Result<Stream, NetError> {
-        if self.wires.lock().is_blocked(self.me, to.installation) {
+        if self.network.lock().is_blocked(self.me, to.installation) {
             sleep(Duration::from_secs(12)).await;
             return Err(NetError::Unreachable("no answer".into()));
         }
-        let (stream, mischief) = (
-            self.connect(to.installation)?,
-            self.wires.lock().mischief.get(&to.installation).cloned(),
-        );
-        Ok(match mischief {
-            Some(mischief) => faulty::intercept(mischief, stream),
+        let stream = self.connect(to.installation)?;
+        let fault = self.network.lock().faults.get(&to.installation).cloned();
+        Ok(match fault {
+            Some(fault) => faulty::intercept(fault, stream),
             None => stream,
         })
     }
@@ -118,6 +120,6 @@ impl Transport for Socket {
     }
 
     fn could_reach(&self, _: &Contact) -> bool {
-        !self.wires.lock().isolated.contains(&self.me)
+        !self.network.lock().isolated.contains(&self.me)
     }
 }

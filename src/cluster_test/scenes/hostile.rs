@@ -4,8 +4,8 @@ use super::*;
 
 #[test]
 fn a_restore_goes_round_a_faulty_holder_at_once_and_names_it() {
-    use Mischief::*;
-    for mischief in [
+    use Fault::*;
+    for fault in [
         WrongBytes,
         CutShort,
         Stalls,
@@ -18,22 +18,22 @@ fn a_restore_goes_round_a_faulty_holder_at_once_and_names_it() {
         on_virtual_time(async {
             let mut world = World::with(4, SLOW_CLOCKS).await;
             world.backup().await;
-            let mischief = if let OtherFragment(_) = mischief {
+            let fault = if let OtherFragment(_) = fault {
                 OtherFragment(world.fragments(2)[0].to_bytes())
             } else {
-                mischief
+                fault
             };
-            world.wires.lock().mischief.insert(world.machines[2].installation, mischief.clone());
+            world.network.lock().faults.insert(world.machines[2].installation, fault.clone());
             let started = Instant::now();
             let warnings = world.assert_restores(1).await;
             assert!(
                 started.elapsed() < Duration::from_secs(10),
-                "{mischief:?} cost {:?}",
+                "{fault:?} cost {:?}",
                 started.elapsed()
             );
             assert!(
                 warnings.len() == 1 && warnings[0].starts_with("m2 "),
-                "{mischief:?}: {warnings:?}"
+                "{fault:?}: {warnings:?}"
             );
         });
     }
@@ -41,29 +41,20 @@ fn a_restore_goes_round_a_faulty_holder_at_once_and_names_it() {
 
 #[test]
 fn a_backup_becomes_safe_without_a_faulty_holder() {
-    use Mischief::*;
-    for mischief in [Oversized, Garbage, EndlessProgress, KeepsNothing, WrongBytes] {
+    use Fault::*;
+    for fault in [Oversized, Garbage, EndlessProgress, KeepsNothing, WrongBytes] {
         on_virtual_time(async {
             let mut world = World::with(5, "backup.interval = 'manual'\nredundancy.k = 2").await;
             world.backup().await;
             let faulty = (1..6).find(|index| !world.fragments(*index).is_empty()).unwrap();
-            world
-                .wires
-                .lock()
-                .mischief
-                .insert(world.machines[faulty].installation, mischief.clone());
+            world.network.lock().faults.insert(world.machines[faulty].installation, fault.clone());
             world.folder.set("new", Some(seeded_bytes(99, 30_000)));
             world.backup().await;
             world
                 .ask(0, Request::Check(CheckOptions { read_data: false, repair: true }))
                 .await
                 .unwrap();
-            assert_eq!(
-                world.status().state,
-                FolderState::Safe,
-                "{mischief:?}: {:?}",
-                world.status()
-            );
+            assert_eq!(world.status().state, FolderState::Safe, "{fault:?}: {:?}", world.status());
             let mut judge = Judge::default();
             judge.check_status(&world, true);
         });
@@ -77,12 +68,8 @@ fn a_listing_that_fails_is_never_taken_for_an_empty_one() {
         world.backup().await;
         let before: Vec<_> = (1..5).map(|index| world.fragments(index)).collect();
         world.stop(0, true);
-        world.machines[0].platter.lock().lose("/home/state".as_ref());
-        world
-            .wires
-            .lock()
-            .mischief
-            .insert(world.machines[1].installation, Mischief::ListingCutShort);
+        world.machines[0].disk.lock().lose("/home/state".as_ref());
+        world.network.lock().faults.insert(world.machines[1].installation, Fault::ListingCutShort);
         world.start(0);
         world.pass(DAY).await;
         assert_eq!((1..5).map(|index| world.fragments(index)).collect::<Vec<_>>(), before);
@@ -94,17 +81,17 @@ fn a_listing_that_fails_is_never_taken_for_an_empty_one() {
 fn a_flood_from_one_friend_or_many_strangers_leaves_the_others_served() {
     on_virtual_time(async {
         let mut world = World::with(1, SLOW_CLOCKS).await;
-        let rude = world.install(Phrase::from_secret([7; 32]));
-        world.pair(rude, 1, 1 << 20).await.unwrap();
+        let flooder = world.install(Phrase::from_secret([7; 32]));
+        world.pair(flooder, 1, 1 << 20).await.unwrap();
         let mut silent = Vec::new();
         for number in 0..3000u64 {
             let me = if number % 2 == 0 {
-                world.machines[rude].installation
+                world.machines[flooder].installation
             } else {
                 Installation(seeded_bytes(number, 32).try_into().unwrap())
             };
             silent.push(
-                Socket { wires: world.wires.clone(), me }
+                Socket { network: world.network.clone(), me }
                     .connect(world.machines[1].installation)
                     .unwrap(),
             );
@@ -127,7 +114,8 @@ fn only_the_owner_reaches_its_fragments_and_a_guardian_cannot_delete() {
         let mut world = World::with(2, SLOW_CLOCKS).await;
         world.pair(2, 1, 1 << 20).await.unwrap();
         world.backup().await;
-        let (owner, key) = (Keys::new(&world.phrase), world.fragments(1)[0]);
+        let owner = Keys::new(&world.phrase);
+        let key = world.fragments(1)[0];
         let get =
             async |link: &Link| link.get(key, None, &mut Vec::new(), &AtomicU64::default()).await;
         for keys in [Arc::new(Keys::for_test(9)), world.keys(2)] {
@@ -159,7 +147,8 @@ fn only_the_owner_reaches_its_fragments_and_a_guardian_cannot_delete() {
         );
 
         world.ask(0, Request::FriendGuardian { name: "m2".into(), guardian: true }).await.unwrap();
-        let (keys, guardian) = (world.keys(2), world.link(&world.keys(2), 1, 1));
+        let keys = world.keys(2);
+        let guardian = world.link(&world.keys(2), 1, 1);
         let grant = issue_grant(&owner, keys.identity());
         guardian
             .put(&fragment(
@@ -184,7 +173,8 @@ fn a_late_deletion_is_void_and_no_write_gets_round_the_delay() {
         let mut world = World::with(1, SLOW_CLOCKS).await;
         world.stop(0, false);
         let owner = Keys::new(&world.phrase);
-        let (link, good) = (world.link(&owner, 2, 1), fragment(&Maker::owner(&owner), 1, 5000));
+        let link = world.link(&owner, 2, 1);
+        let good = fragment(&Maker::owner(&owner), 1, 5000);
         link.put(&good).await.unwrap();
         let fence = link.list(false).await.unwrap().fence;
         assert_eq!(link.put(&good).await, Ok(0));
@@ -223,9 +213,9 @@ fn an_interrupted_fragment_resumes() {
         let mut world = World::with(1, SLOW_CLOCKS).await;
         world.stop(0, false);
         let owner = Keys::new(&world.phrase);
-        let (link, large) =
-            (world.link(&owner, 2, 1), fragment(&Maker::owner(&owner), 1, 2_000_000));
-        world.wires.lock().speeds.insert(world.machines[1].installation, 20_000.0);
+        let link = world.link(&owner, 2, 1);
+        let large = fragment(&Maker::owner(&owner), 1, 2_000_000);
+        world.network.lock().speeds.insert(world.machines[1].installation, 20_000.0);
         assert!(tokio::time::timeout(Duration::from_secs(70), link.put(&large)).await.is_err());
         world.pass(Duration::from_secs(60)).await;
         assert!((400_000..800_000).contains(&link.put(&large).await.unwrap()));
@@ -234,8 +224,9 @@ fn an_interrupted_fragment_resumes() {
 }
 
 /// A snapshot whose root has these entries, put straight onto holder 1.
-async fn plant(world: &World, folder: &str, entries: &[Entry]) {
-    let (keys, mut builder) = (Keys::new(&world.phrase), Builder::default());
+async fn store_snapshot(world: &World, folder: &str, entries: &[Entry]) {
+    let keys = Keys::new(&world.phrase);
+    let mut builder = Builder::default();
     let mut add = |kind, plain: Vec<u8>| {
         builder.push_catalog(kind, keys.chunk_id(&plain), &chunk::seal(&keys, &plain));
         keys.chunk_id(&plain)
@@ -252,7 +243,8 @@ async fn plant(world: &World, folder: &str, entries: &[Entry]) {
         pb::Snapshot { version: 1, folder: folder.into(), root, ..Default::default() }
             .encode_to_vec(),
     ));
-    let (pack, link) = (Bytes::from(builder.finish_catalog(&keys)), world.link(&keys, 2, 1));
+    let pack = Bytes::from(builder.finish_catalog(&keys));
+    let link = world.link(&keys, 2, 1);
     link.put(
         &Maker::owner(&keys)
             .make(&pack, FragmentKey { pack: pack::id_of(&pack), k: 1, row: 0 })
@@ -300,7 +292,7 @@ fn a_catalog_with_hostile_names_cannot_leave_the_target() {
         on_virtual_time(async {
             let mut world = World::with(1, SLOW_CLOCKS).await;
             world.stop(0, false);
-            plant(&world, name, &entries).await;
+            store_snapshot(&world, name, &entries).await;
             let reader = world.reader(None);
             let (report, dir) = world.restore(reader, &[1], None).await;
             assert!(
@@ -312,11 +304,6 @@ fn a_catalog_with_hostile_names_cannot_leave_the_target() {
             );
         });
     }
-    assert_eq!(
-        (
-            outside.path().read_dir().unwrap().count(),
-            outside.path().metadata().unwrap().permissions()
-        ),
-        (0, mode)
-    );
+    assert_eq!(outside.path().read_dir().unwrap().count(), 0);
+    assert_eq!(outside.path().metadata().unwrap().permissions(), mode);
 }

@@ -4,8 +4,9 @@ mod hostile;
 mod recovering;
 mod spreading;
 mod time;
+mod unattended;
 
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
@@ -15,7 +16,7 @@ use prost::Message;
 use tokio::time::Instant;
 
 use super::checks::{Judge, read_back};
-use super::faulty::Mischief;
+use super::faulty::Fault;
 use super::machine::HOUR;
 use super::network::Socket;
 use super::{World, on_virtual_time};
@@ -32,19 +33,20 @@ use crate::owner::status::{FolderState, FolderStatus};
 use crate::owner::{backup::BackupOptions, maintenance::CheckOptions};
 
 const DAY: Duration = Duration::from_secs(86_400);
+/// Settings with no scheduled backups and rare probes, so that simulated days pass quickly.
 const SLOW_CLOCKS: &str = "backup.interval = 'manual'\nmaintenance.probe_interval = '20m'";
 
 impl World {
-    /// The friends are machines 1 and up.
+    /// An owner with six files, and friends that are machines 1 and up.
     async fn with(friends: usize, settings: &str) -> Self {
         let mut world = Self::new(1, settings).await;
-        world.wires.lock().latency = Duration::from_millis(5);
+        world.network.lock().latency = Duration::from_millis(5);
         for _ in 0..friends {
             world.add_friend().await.unwrap();
         }
-        (0..6).for_each(|number| {
-            world.folder.set(&format!("f{number}"), Some(seeded_bytes(number, 9000)))
-        });
+        for number in 0..6 {
+            world.folder.set(&format!("f{number}"), Some(seeded_bytes(number, 9000)));
+        }
         world
     }
 
@@ -56,17 +58,15 @@ impl World {
         self.node(self.owner).unwrap().owner.reporter.status().folders.remove(0)
     }
 
+    /// Asserts that a restore that starts at machine `from` gives the present folder. Returns its
+    /// warnings.
     async fn assert_restores(&mut self, from: usize) -> Vec<String> {
         let reader = self.reader(None);
         let (report, dir) = self.restore(reader, &[from], None).await;
         assert!(report.as_ref().unwrap().is_whole(), "{report:?}");
-        assert!(
-            read_back(&dir.path().join("back")).into_iter().eq(self
-                .folder
-                .now()
-                .into_iter()
-                .map(|(path, (bytes, _))| (path, bytes.to_vec())))
-        );
+        let present =
+            self.folder.now().into_iter().map(|(path, (bytes, _))| (path, bytes.to_vec()));
+        assert!(read_back(&dir.path().join("back")).into_iter().eq(present));
         report.unwrap().warnings
     }
 
@@ -77,10 +77,8 @@ impl World {
     /// Speaks to `holder` as an installation of `keys`, about the owner's fragments.
     fn link(&self, keys: &Keys, generation: u64, holder: usize) -> Link {
         let me = Installation(seeded_bytes(generation, 32).try_into().unwrap());
-        let (transport, certificate) = (
-            Arc::new(Socket { wires: self.wires.clone(), me }),
-            Certificate::issue(keys, me, generation),
-        );
+        let transport = Arc::new(Socket { network: self.network.clone(), me });
+        let certificate = Certificate::issue(keys, me, generation);
         Link {
             transport,
             limits: Limits::unlimited(),

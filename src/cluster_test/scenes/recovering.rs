@@ -11,17 +11,19 @@ fn friends_who_sleep_past_the_timeout_after_a_recover_lose_nothing() {
         let placement =
             |world: &World| (1..6).map(|index| world.fragments(index)).collect::<Vec<_>>();
         let before = placement(&world);
-        [0, 2, 3, 4, 5].into_iter().for_each(|index| world.stop(index, false));
+        for index in [0, 2, 3, 4, 5] {
+            world.stop(index, false);
+        }
         let owner = world.recover(&[1]).await.unwrap();
         world.pass(9 * DAY).await;
         let warnings = world.node(owner).unwrap().owner.reporter.status().warnings.concat();
         assert!(warnings.contains("friend remove m2 --now"), "{warnings}");
-        (2..6).for_each(|index| world.start(index));
+        for index in 2..6 {
+            world.start(index);
+        }
         world.pass(DAY).await;
-        assert_eq!(
-            (placement(&world), world.node(owner).unwrap().owner.reporter.snapshots(false).len()),
-            (before, 1)
-        );
+        assert_eq!(placement(&world), before);
+        assert_eq!(world.node(owner).unwrap().owner.reporter.snapshots(false).len(), 1);
         world.assert_restores(1).await;
     });
 }
@@ -31,7 +33,9 @@ fn removing_friends_who_are_gone_for_good_ends_the_wait_for_their_history() {
     on_virtual_time(async {
         let mut world = World::with(5, SLOW_CLOCKS).await;
         world.backup().await;
-        [0, 2, 3, 4, 5].into_iter().for_each(|index| world.stop(index, false));
+        for index in [0, 2, 3, 4, 5] {
+            world.stop(index, false);
+        }
         let owner = world.recover(&[1]).await.unwrap();
         for index in 2..6 {
             world
@@ -84,17 +88,21 @@ fn a_backup_made_before_a_lost_ledger_is_rebuilt_ends_up_the_newest() {
             world.folder.set("round", Some(vec![round]));
             world.backup().await;
         }
-        (0..4).for_each(|index| world.stop(index, false));
-        let platter = world.machines[0].platter.clone();
+        for index in 0..4 {
+            world.stop(index, false);
+        }
+        let disk = world.machines[0].disk.clone();
         world
-            .env_of(&platter)
+            .env_of(&disk)
             .disk
             .remove(&crate::cluster_test::machine::paths().state().join("ledger"))
             .unwrap();
         world.folder.set("round", Some(vec![9]));
         world.start(0);
         world.pass(HOUR).await;
-        (1..4).for_each(|index| world.start(index));
+        for index in 1..4 {
+            world.start(index);
+        }
         world.pass(2 * HOUR).await;
         world.assert_restores(1).await;
     });

@@ -5,12 +5,12 @@ use super::*;
 #[test]
 fn a_backlog_longer_than_the_queues_is_worked_off_while_the_scan_goes_on() {
     on_virtual_time(async {
-        // So thin an uplink puts every fragment beyond the first k off until the end.
+        // The uplink is so slow that every fragment beyond the first k waits until the end.
         let mut world =
             World::with(5, &format!("{SLOW_CLOCKS}\nnetwork.upload_limit = '20kB/s'")).await;
-        (0..70).for_each(|number| {
-            world.folder.set(&format!("g{number}"), Some(seeded_bytes(100 + number, 90_000)))
-        });
+        for number in 0..70 {
+            world.folder.set(&format!("g{number}"), Some(seeded_bytes(100 + number, 90_000)));
+        }
         assert_eq!(world.backup().await["folders"][0]["state"], "safe");
         let counts: Vec<usize> = (1..6).map(|index| world.fragments(index).len()).collect();
         assert!(counts[0] > 600 && counts.iter().all(|count| *count == counts[0]), "{counts:?}");
@@ -24,7 +24,8 @@ fn on_a_thin_uplink_every_pack_reaches_k_before_any_gets_more() {
     on_virtual_time(async {
         let mut world = World::with(
             4,
-            "backup.interval = 'manual'\nnetwork.upload_limit = '10kB/s'\nbackup.checkpoint_size = '1GB'",
+            "backup.interval = 'manual'\nnetwork.upload_limit = '10kB/s'\n\
+             backup.checkpoint_size = '1GB'",
         )
         .await;
         world.folder.set("large", Some(seeded_bytes(9, 400_000)));
@@ -38,7 +39,8 @@ fn on_a_thin_uplink_every_pack_reaches_k_before_any_gets_more() {
             "{status:?}"
         );
         world.pass(HOUR).await;
-        assert_eq!((world.status().state, world.status().n), (FolderState::Safe, Some(4)));
+        assert_eq!(world.status().state, FolderState::Safe);
+        assert_eq!(world.status().n, Some(4));
     });
 }
 
@@ -46,11 +48,15 @@ fn on_a_thin_uplink_every_pack_reaches_k_before_any_gets_more() {
 fn packs_that_stay_below_k_get_a_lower_one() {
     on_virtual_time(async {
         let mut world = World::with(5, SLOW_CLOCKS).await;
-        (3..6).for_each(|index| world.stop(index, false));
+        for index in 3..6 {
+            world.stop(index, false);
+        }
         world.backup().await;
-        assert_eq!((world.status().state, world.status().k), (FolderState::Uploading, Some(3)));
+        assert_eq!(world.status().state, FolderState::Uploading);
+        assert_eq!(world.status().k, Some(3));
         world.pass(3 * DAY).await;
-        assert_eq!((world.status().state, world.status().k), (FolderState::Restorable, Some(1)));
+        assert_eq!(world.status().state, FolderState::Restorable);
+        assert_eq!(world.status().k, Some(1));
     });
 }
 
@@ -63,11 +69,9 @@ fn the_returning_owner_finds_a_guardians_wrong_row() {
         world.stop(0, false);
         let (spare, holder): (Vec<usize>, Vec<usize>) =
             (1..6).partition(|index| world.fragments(*index).is_empty());
-        let (owner, keys, key) = (
-            Keys::new(&world.phrase),
-            world.keys(1),
-            FragmentKey { row: 77, ..world.fragments(holder[0])[0] },
-        );
+        let owner = Keys::new(&world.phrase);
+        let keys = world.keys(1);
+        let key = FragmentKey { row: 77, ..world.fragments(holder[0])[0] };
         let maker = Maker {
             keys: &keys,
             owner: owner.identity(),
@@ -83,7 +87,8 @@ fn the_returning_owner_finds_a_guardians_wrong_row() {
             .ask(0, Request::Check(CheckOptions { read_data: false, repair: true }))
             .await
             .unwrap();
-        assert_eq!((&report["damaged"], world.fragments(spare[0])), (&1.into(), Vec::new()));
+        assert_eq!(report["damaged"], 1);
+        assert_eq!(world.fragments(spare[0]), []);
     });
 }
 
@@ -96,7 +101,7 @@ fn a_group_of_two_hundred_keeps_each_node_to_a_few_dozen() {
                 .as_str()
                 .unwrap()
                 .to_owned();
-        // Most only leave their cards, or the test would check forty thousand signatures.
+        // Most members are only cards, not machines, or the test would check 40,000 signatures.
         let founder = Keys::new(&world.phrase).identity();
         let code_key = crate::format::group::CodeKey::new(
             &crate::format::code::Invite::parse(&code).ok().unwrap().secret,
@@ -110,12 +115,11 @@ fn a_group_of_two_hundred_keeps_each_node_to_a_few_dozen() {
                     .unwrap();
                 continue;
             }
-            let (keys, contact) = (
-                Keys::for_test(number),
-                pb::Contact { installation: vec![number; 32], ..world.contact(0).to_pb() },
-            );
-            let (identity, ticket) =
-                (keys.identity().to_vec(), code_key.ticket(founder, keys.identity()));
+            let keys = Keys::for_test(number);
+            let contact =
+                pb::Contact { installation: vec![number; 32], ..world.contact(0).to_pb() };
+            let identity = keys.identity().to_vec();
+            let ticket = code_key.ticket(founder, keys.identity());
             let card = pb::Card {
                 version: 1,
                 identity,
@@ -139,19 +143,12 @@ fn a_group_of_two_hundred_keeps_each_node_to_a_few_dozen() {
                 assert!(world.node(index).unwrap().home.friends.get().active().count() <= 36);
             }
         }
-        assert!(
-            (0..world.machines.len()).all(|index| world
-                .node(index)
-                .unwrap()
-                .home
-                .friends
-                .get()
-                .friends
-                .len()
-                == 199)
-        );
+        for index in 0..world.machines.len() {
+            assert_eq!(world.node(index).unwrap().home.friends.get().friends.len(), 199);
+        }
         world.backup().await;
-        assert_eq!((world.status().state, world.status().k), (FolderState::Safe, Some(5)));
+        assert_eq!(world.status().state, FolderState::Safe);
+        assert_eq!(world.status().k, Some(5));
     });
 }
 
@@ -162,7 +159,7 @@ fn a_holder_ten_times_slower_is_not_waited_for() {
             let mut world = World::with(5, "backup.interval = 'manual'\nredundancy.k = 2").await;
             world.backup().await;
             let slow = (1..6).find(|index| !world.fragments(*index).is_empty()).unwrap();
-            world.wires.lock().speeds = (1..6)
+            world.network.lock().speeds = (1..6)
                 .map(|index| {
                     (
                         world.machines[index].installation,
@@ -179,7 +176,8 @@ fn a_holder_ten_times_slower_is_not_waited_for() {
             [backed_up, started.elapsed() - backed_up]
         })
     };
-    let (even, uneven) = (time_with(1.0), time_with(10.0));
+    let even = time_with(1.0);
+    let uneven = time_with(10.0);
     assert!(
         uneven[0] < even[0].mul_f64(1.1) && uneven[1] < even[1].mul_f64(1.1),
         "{even:?} {uneven:?}"

@@ -7,19 +7,18 @@ fn files_that_vanish_or_change_in_the_middle_of_a_scan() {
     on_virtual_time(async {
         let mut world = World::with(3, SLOW_CLOCKS).await;
         world.folder.set("small", Some(vec![1; 100]));
-        let mut edited = BTreeMap::new();
-        world.folder.meddle(move |folder, how, path| match (how, path) {
+        let mut edited = BTreeSet::new();
+        world.folder.before_access(move |folder, kind, path| match (kind, path) {
             ("stat", "f1") | ("open", "f2") => folder.set(path, None),
-            ("read", "f3" | "small") if edited.insert(path.to_owned(), ()).is_none() => {
+            ("read", "f3" | "small") if edited.insert(path.to_owned()) => {
                 folder.set(path, Some(seeded_bytes(77, 700)))
             }
             _ => {}
         });
         let folder = &world.backup().await["folders"][0];
-        assert_eq!(
-            (&folder["skipped"]["count"], &folder["unsettled"]["count"], &folder["files"]),
-            (&0.into(), &0.into(), &5.into())
-        );
+        assert_eq!(folder["skipped"]["count"], 0);
+        assert_eq!(folder["unsettled"]["count"], 0);
+        assert_eq!(folder["files"], 5);
         world.assert_restores(1).await;
     });
 }
@@ -31,9 +30,10 @@ fn a_file_that_changes_all_day_keeps_its_previous_version_and_is_named() {
             World::with(2, "backup.interval = '10m'\nbackup.cache_size = '0'\nredundancy.k = 2")
                 .await;
         world.backup().await;
-        let (first, mut restorable) = (world.folder.now(), Vec::new());
+        let first = world.folder.now();
+        let mut restorable = Vec::new();
         world.folder.set("steady", Some(seeded_bytes(50, 9000)));
-        // Its holders take turns, and it has always changed by the time the other comes.
+        // The two holders are online in turns, and the file changes at every turn.
         for turn in 0..12 {
             world.stop(1 + turn % 2, false);
             world.folder.set("f0", Some(seeded_bytes(100 + turn as u64, 9000)));
@@ -50,9 +50,12 @@ fn a_file_that_changes_all_day_keeps_its_previous_version_and_is_named() {
             "{restorable:?}"
         );
         world.stop(0, false);
-        (1..3).for_each(|index| world.start(index));
+        for index in 1..3 {
+            world.start(index);
+        }
         let reader = world.reader(None);
-        let files = read_back(&world.restore(reader, &[1], None).await.1.path().join("back"));
+        let (_, dir) = world.restore(reader, &[1], None).await;
+        let files = read_back(&dir.path().join("back"));
         assert!(files["f0"] == *first["f0"].0 && files.contains_key("steady"));
     });
 }
@@ -64,8 +67,8 @@ fn a_friend_who_sleeps_every_night_causes_no_repair() {
         world.backup().await;
         let placement =
             |world: &World| (1..7).map(|index| world.fragments(index)).collect::<Vec<_>>();
-        let (before, sleeper) =
-            (placement(&world), (1..7).find(|index| !world.fragments(*index).is_empty()).unwrap());
+        let before = placement(&world);
+        let sleeper = (1..7).find(|index| !world.fragments(*index).is_empty()).unwrap();
         for _ in 0..8 {
             world.stop(sleeper, false);
             world.pass(16 * HOUR).await;
@@ -88,8 +91,10 @@ fn time_without_a_network_gives_up_on_nobody_but_shows_as_risk() {
     on_virtual_time(async {
         let mut world = World::with(5, SLOW_CLOCKS).await;
         world.backup().await;
-        world.wires.lock().isolated.insert(world.machines[0].installation);
-        (1..6).for_each(|index| world.stop(index, false));
+        world.network.lock().isolated.insert(world.machines[0].installation);
+        for index in 1..6 {
+            world.stop(index, false);
+        }
         world.pass(10 * DAY).await;
         assert!(world.node(0).unwrap().owner.reporter.status().peers.iter().all(|peer| !peer.gone));
         assert!(
@@ -104,7 +109,8 @@ fn a_date_years_out_keeps_snapshots_in_order_and_drops_nothing() {
     on_virtual_time(async {
         let mut world = World::with(
             3,
-            "backup.interval = 'manual'\nmaintenance.probe_interval = '20m'\nretention.last = 1\nretention.hourly = 3",
+            "backup.interval = 'manual'\nmaintenance.probe_interval = '20m'\n\
+             retention.last = 1\nretention.hourly = 3",
         )
         .await;
         let mut ids = Vec::new();
@@ -137,13 +143,18 @@ fn a_machine_that_was_off_catches_up_and_reports_a_long_gap() {
     on_virtual_time(async {
         let mut world = World::with(3, "maintenance.probe_interval = '20m'").await;
         world.backup().await;
-        (0..4).for_each(|index| world.stop(index, false));
+        for index in 0..4 {
+            world.stop(index, false);
+        }
         world.folder.set("meanwhile", Some(vec![1]));
         tokio::time::sleep(20 * DAY).await;
-        (0..4).rev().for_each(|index| world.start(index));
+        for index in (0..4).rev() {
+            world.start(index);
+        }
         world.pass(Duration::from_secs(60)).await;
         let status = world.status();
-        assert_eq!((status.state, status.files), (FolderState::Safe, 7));
+        assert_eq!(status.state, FolderState::Safe);
+        assert_eq!(status.files, 7);
         assert!(status.warnings.concat().contains("no backup for 20 days"), "{status:?}");
     });
 }

@@ -28,6 +28,8 @@ use crate::words;
 const MAX_SCANS: usize = 6;
 /// How often holders that are away are tried while the command waits for them.
 const RETRY_AWAY: Duration = Duration::from_secs(2);
+/// A disk that is plugged in answers at once. One on a stalled mount is waited for this long.
+const DISK_ANSWER_TIMEOUT: Duration = Duration::from_secs(3);
 /// The longest time between two looks at the uploads.
 const TICK: Duration = Duration::from_millis(250);
 
@@ -173,6 +175,7 @@ impl BackupCommand {
         let sent_before = self.state.read().uploads.sent_bytes();
         let mut last_retry = Instant::now();
         let mut was_blocked = false;
+        let disks_deadline = Instant::now() + DISK_ANSWER_TIMEOUT;
         progress.begin("Sending to friends", 0);
         loop {
             let changed = self.state.changed();
@@ -182,7 +185,7 @@ impl BackupCommand {
                 let sent = state.uploads.sent_bytes() - sent_before;
                 progress.set_done(sent);
                 progress.set_total(sent + state.uploads.remaining_bytes());
-                upload_state(&state, folders, was_blocked)
+                upload_state(&state, folders, was_blocked, disks_deadline)
             };
             match upload {
                 UploadState::Finished => return,
@@ -211,7 +214,12 @@ impl BackupCommand {
 }
 
 /// Once `was_blocked`, the retries of offline holders no longer count as work.
-fn upload_state(state: &State, folders: &[&str], was_blocked: bool) -> UploadState {
+fn upload_state(
+    state: &State,
+    folders: &[&str],
+    was_blocked: bool,
+    disks_deadline: Instant,
+) -> UploadState {
     let ledger = &state.ledger;
     let view = state.pessimistic_view();
     let snapshots: Vec<&Snapshot> =
@@ -221,13 +229,15 @@ fn upload_state(state: &State, folders: &[&str], was_blocked: bool) -> UploadSta
         .all(|snapshot| snapshot.is_published() && judge(ledger, &view, snapshot).safe);
     let is_synced = state.holders.online_synced() && state.is_published();
     // Whole copies are finished too, as the user may unplug the disk when the command ends. A disk
-    // that was offline may have been plugged in just now, so its answer is waited for.
+    // that was offline may have been plugged in just now, so its answer is waited for until the
+    // deadline.
     let is_copying = || {
         let mut disks =
             view.holders.friends.iter().filter(|holder| holder.kind().stores_whole_packs());
         disks.any(|disk| {
             let is_being_asked = state.holders.get(disk.slot).is_some_and(|disk| !disk.is_idle());
-            is_being_asked || state.uploads.has_work_for(disk.slot)
+            (is_being_asked && Instant::now() < disks_deadline)
+                || state.uploads.has_work_for(disk.slot)
         })
     };
     let is_hopeless =

@@ -227,7 +227,9 @@ fn upload_state(
     let is_safe = snapshots
         .iter()
         .all(|snapshot| snapshot.is_published() && judge(ledger, &view, snapshot).safe);
-    let is_synced = state.holders.online_synced() && state.is_published();
+    // A merge may put another history's snapshot on top, which calls for another scan.
+    let is_synced =
+        state.holders.online_synced() && state.is_published() && !state.records.can_merge();
     // Whole copies are finished too, as the user may unplug the disk when the command ends. A disk
     // that was offline may have been plugged in just now, so its answer is waited for until the
     // deadline.

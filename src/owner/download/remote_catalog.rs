@@ -37,11 +37,13 @@ impl Remote {
         self.progress.begin("Fetching the list of files", 0);
         loop {
             self.fetch_records().await;
-            let (mut records, older) = record::heads(self.records.values().cloned().collect());
+            // Filtering comes first, because a record that the caller has may seem to include one
+            // from another copy of the same home.
+            let wanted = self.records.values().filter(|record| is_wanted(record));
+            let (mut records, older) = record::heads(wanted.cloned().collect());
             if self.with_deleted {
                 records.extend(older.iter().cloned());
             }
-            records.retain(&is_wanted);
             self.fetcher.stops_for_records = true;
             let fetched = self.fetch_catalog_packs(&records, dir, patience).await;
             self.fetcher.stops_for_records = false;
@@ -55,7 +57,7 @@ impl Remote {
             if is_complete || self.with_deleted {
                 return Ok(Found { records, packs, is_waiting, fell_back: false });
             }
-            records.extend(older.into_iter().filter(&is_wanted));
+            records.extend(older);
             let (packs, outcome) = self.fetch_catalog_packs(&records, dir, patience).await?;
             let is_waiting = !outcome.unreached.is_empty();
             return Ok(Found { records, packs, is_waiting, fell_back: true });

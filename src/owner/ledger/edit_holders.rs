@@ -44,7 +44,11 @@ impl Ledger {
 
     /// Others may have written to the holders, so what the ledger says of them is not the whole.
     pub fn require_new_listings(&mut self) {
-        for holder in self.holders.values_mut() {
+        self.require_new_listings_of(|_| true);
+    }
+
+    pub fn require_new_listings_of(&mut self, is_meant: impl Fn(Slot) -> bool) {
+        for (_, holder) in self.holders.iter_mut().filter(|(slot, _)| is_meant(**slot)) {
             holder.listed = false;
         }
     }

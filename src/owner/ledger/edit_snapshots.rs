@@ -55,7 +55,6 @@ impl Ledger {
             self.folder_mut(&snapshot.folder);
             self.insert_snapshot(Snapshot { stage: Stage::Published(first_record), ..snapshot });
         }
-        self.require_new_listings();
         self.changes |= Changes::ALL;
     }
 

@@ -14,6 +14,7 @@ use std::sync::Arc;
 use prost::Message;
 
 use super::changes::Changes;
+use super::own_records::OwnRecords;
 use crate::format::record::{History, Record, RecordKey};
 use crate::format::{VERSION, pb};
 use crate::store::friends::FriendList;
@@ -45,6 +46,9 @@ pub(super) struct StoredRecords {
 
 pub struct Records {
     stored: StoredRecords,
+    own: OwnRecords,
+    /// `own` has changes that are not in its file.
+    is_own_unsaved: bool,
     /// The newest record that is on our own disk, and so may be sent.
     current: Option<Arc<Record>>,
     /// Something has happened that may call for a new record.
@@ -65,6 +69,8 @@ impl Records {
     pub(super) fn from_stored(stored: StoredRecords, current: Option<Record>) -> Self {
         Self {
             stored,
+            own: OwnRecords::default(),
+            is_own_unsaved: false,
             current: current.map(Arc::new),
             is_due: true,
             merge_waits: false,
@@ -92,6 +98,37 @@ impl Records {
         self.stored.superseded = false;
         self.stored.content_hash = 0;
         true
+    }
+
+    /// Takes the list of our own records from its file, which a home may not have yet.
+    pub fn resume_own(&mut self, own: OwnRecords) {
+        self.own = own;
+        self.own.resume(self.stored.writer, self.current.as_ref().map(|record| record.key));
+    }
+
+    /// The list of our own records, if it has to be saved. That must come before the ledger file.
+    pub fn take_unsaved_own(&mut self) -> Option<OwnRecords> {
+        std::mem::take(&mut self.is_own_unsaved).then(|| self.own.clone())
+    }
+
+    pub fn own_was_not_saved(&mut self) {
+        self.is_own_unsaved = true;
+    }
+
+    fn add_own(&mut self, key: RecordKey) {
+        self.own.add(key);
+        self.is_own_unsaved = true;
+    }
+
+    /// Whether the record is ours, or has been merged, or is included in one that has.
+    pub fn knows(&self, key: RecordKey) -> bool {
+        self.stored.history.covers(key) && !self.own.is_from_another_copy(key)
+    }
+
+    /// Whether another copy of this home has written to the holders. It may still be running, and
+    /// holders cannot tell the two apart, so nothing may be deleted until `recover` picks one.
+    pub fn is_forked(&self) -> bool {
+        self.own.is_forked_in(self.stored.generation)
     }
 
     /// False once another machine has taken over: nothing may then be sent or deleted.
@@ -181,6 +218,7 @@ impl Records {
         };
         let record = Record::make(&me.keys, head, body);
         self.stored.history.add(&record);
+        self.add_own(record.key);
         self.stored.newest = record.signed.encode_to_vec();
         self.stored.content_hash = hash;
         self.changes |= Changes::SAVE;
@@ -192,15 +230,9 @@ impl Records {
         self.current = Some(Arc::new(record));
     }
 
-    /// The records that are ours, or that we have merged.
-    pub fn history(&self) -> &History {
-        &self.stored.history
-    }
-
     /// The sequence of the newest of our own records among `keys`, or 0.
     pub fn newest_own(&self, keys: &[RecordKey]) -> u64 {
-        let is_own =
-            |key: &&RecordKey| key.writer == self.stored.writer && self.history().covers(**key);
+        let is_own = |key: &&RecordKey| key.writer == self.stored.writer && self.knows(**key);
         keys.iter().filter(is_own).map(|key| key.sequence).max().unwrap_or(0)
     }
 
@@ -211,6 +243,11 @@ impl Records {
     /// The sequence of the newest record that has made all before it unnecessary.
     pub fn settled(&self) -> u64 {
         self.stored.settled
+    }
+
+    /// Whether this ledger has ever taken in a history that it did not write.
+    pub fn has_merged(&self) -> bool {
+        self.stored.merged > 0
     }
 
     /// Whether a record has settled that includes every history that we have merged.
@@ -233,7 +270,20 @@ impl Records {
         &self.stored.unmerged
     }
 
-    pub fn add_unmerged(&mut self, record: Record) {
+    /// Notes a record that we do not know. If it is from another copy of this home, we go on as
+    /// `spare_writer`, so that every reader sees two histories from here on.
+    pub fn add_unmerged(&mut self, record: Record, spare_writer: impl FnOnce() -> u64) {
+        if self.own.is_fork(&record) && record.head.generation == self.stored.generation {
+            self.own.mark_forked(self.stored.generation);
+            self.is_own_unsaved = true;
+            self.changes |= Changes::SAVE;
+        }
+        if record.key.writer == self.stored.writer {
+            self.stored.writer = spare_writer();
+            self.stored.content_hash = 0;
+            self.own.resume(self.stored.writer, None);
+            self.changes |= Changes::ALL;
+        }
         self.sort_after(&record);
         self.stored.unmerged.insert(record.key, record);
         self.merge_waits = false;
@@ -257,17 +307,18 @@ impl Records {
     pub fn finish_merge(&mut self, records: &[Record]) {
         for record in records {
             self.stored.history.add(record);
+            self.add_own(record.key);
             self.sort_after(record);
         }
         self.stored.merged = self.next_sequence();
-        let StoredRecords { unmerged, history, .. } = &mut self.stored;
-        unmerged.retain(|key, _| !history.covers(*key));
+        let unmerged = std::mem::take(&mut self.stored.unmerged);
+        self.stored.unmerged = unmerged.into_iter().filter(|(key, _)| !self.knows(*key)).collect();
         self.changes |= Changes::ALL;
     }
 
     /// Makes all that is written from now on sort after `record`. One of an earlier generation
     /// sorts first anyway.
-    fn sort_after(&mut self, record: &Record) {
+    pub fn sort_after(&mut self, record: &Record) {
         if record.head.generation >= self.stored.generation {
             self.stored.sequence = self.stored.sequence.max(record.key.sequence);
         }

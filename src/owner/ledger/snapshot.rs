@@ -33,7 +33,7 @@ pub struct Snapshot {
     pub packs: PackSet,
     /// The catalog lacks some of what it refers to.
     pub has_gaps: bool,
-    /// Retention leaves it alone until then, on the steady clock.
+    /// Retention leaves it alone until then, on the steady clock. See also `is_divergent`.
     pub pinned_until: f64,
 }
 
@@ -65,6 +65,11 @@ impl Snapshot {
             Stage::Published(sequence) => Some(sequence),
             Stage::Pending | Stage::Abandoned => None,
         }
+    }
+
+    /// Whether it is the last state of its folder in another history, and so is pinned for good.
+    pub fn is_divergent(&self) -> bool {
+        self.pinned_until.is_infinite()
     }
 
     pub fn is_published(&self) -> bool {

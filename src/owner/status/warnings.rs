@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use crate::owner::error::Error;
+use crate::owner::ledger::rules::deletion::may_hold_unseen_history;
 use crate::owner::ledger::rules::view::View;
 use crate::owner::ledger::{FolderNotes, Ledger, PackSet};
 use crate::owner::state::State;
@@ -15,6 +16,9 @@ use crate::words::{count, quoted, size, span, timestamp};
 const MANUAL_GAP: f64 = 30.0 * DAY;
 /// A gap is mentioned for this long after it has ended.
 const GAP_SHOWN_FOR: f64 = 3.0 * DAY;
+
+/// A folder warns of at most this many snapshots from other histories, the newest first.
+const MAX_DIVERGENT_SHOWN: usize = 3;
 
 /// How many seconds without a backup are worth a warning.
 pub fn long_gap(interval: Duration) -> f64 {
@@ -44,6 +48,21 @@ pub fn folder_warnings(
         let snapshots = count(damaged, "older snapshot");
         warnings.push(format!(
             "{snapshots} cannot be restored in full; `p2pbackup snapshots --all` shows which"
+        ));
+    }
+    for snapshot in ledger
+        .newest(&folder.name)
+        .filter(|snapshot| snapshot.is_divergent())
+        .take(MAX_DIVERGENT_SHOWN)
+    {
+        let id = snapshot.id;
+        warnings.push(format!(
+            "snapshot {id} of {} was made by another computer, or by this one before it was \
+             rolled back, and may have work that {} lacks; get it with \
+             `p2pbackup restore --snapshot {id} --target DIR`. \
+             It is kept until you run `p2pbackup forget {id}`",
+            timestamp(snapshot.time),
+            folder.name
         ));
     }
     let Some(notes) = ledger.folder(&folder.name) else { return warnings };
@@ -81,6 +100,14 @@ pub fn warnings(state: &State, view: &View) -> Vec<String> {
     }
     if !state.records.may_write() {
         warnings.push(Error::Superseded.to_string());
+    }
+    if state.records.may_write() && state.records.is_forked() {
+        warnings.push(
+            "another copy of this home has backed up too: this computer was rolled back, or its \
+             home was copied. The snapshots of both are kept, and no space is freed. To go on from \
+             here alone, stop the daemon and run `p2pbackup recover` on this computer"
+                .into(),
+        );
     }
     let drill = &state.home().notes.get().drill;
     if let Some(problem) = drill.problem.as_ref().filter(|_| drill.failed) {
@@ -127,11 +154,15 @@ fn departure_warning(state: &State, view: &View, friend: &Friend) -> Option<Stri
             format!("{name} is being removed, once what it holds of yours is with others")
         }
         None if view.is_present(friend.slot) => return None,
-        None if state.records.has_unmerged() => format!(
-            "{name} is silent and may hold part of your history, so nothing is deleted; \
+        None if state.records.has_unmerged()
+            || may_hold_unseen_history(&state.ledger, &state.records, friend) =>
+        {
+            format!(
+                "{name} is silent and may hold part of your history, so nothing is deleted; \
              if it is gone for good, run `p2pbackup friend remove {} --now`",
-            quoted(name)
-        ),
+                quoted(name)
+            )
+        }
         None => {
             let silence = span(state.silent_seconds(friend.slot));
             format!("{name} has been silent for over {silence} and no longer counts")

@@ -4,7 +4,7 @@
 //! Invariant: a merge only adds. A history counts as merged only once no holder that is away could
 //! have more of its catalog.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -122,9 +122,9 @@ impl Merger {
         // Without this lock, garbage collection would remove the catalog packs as they arrive.
         let _job = self.state.locks().job.lock().await;
         let mut remote = self.open_remote(known, purpose, progress);
-        let history = self.state.read().records.history().clone();
-        let is_wanted =
-            |record: &Record| purpose == Purpose::Undelete || !history.covers(record.key);
+        let is_wanted = |record: &Record| {
+            purpose == Purpose::Undelete || !self.state.read().records.knows(record.key)
+        };
         let found =
             remote.catalog(&self.local.dir(LocalFile::Catalog), patience, is_wanted).await?;
         let mut bodies = Vec::new();
@@ -140,13 +140,12 @@ impl Merger {
         if found.is_waiting && purpose == Purpose::Merge {
             return Ok(None);
         }
-        // An undelete that could not see everything leaves other histories to a merge that can.
-        let merged: Vec<Record> =
-            if found.is_waiting { Vec::new() } else { remote.records.into_values().collect() };
         let this = self.clone();
         let take_in = move || {
             let snapshots = this.read_snapshots(&found, named, purpose)?;
-            Result::Ok(this.state.edit(|state| add_snapshots(state, snapshots, &merged, purpose)))
+            Result::Ok(
+                this.state.edit(|state| add_snapshots(state, snapshots, &found.records, purpose)),
+            )
         };
         let added = self.home.env.work(take_in).await?;
         self.state.save().await?;
@@ -240,27 +239,67 @@ impl Merger {
     }
 }
 
+/// `records` are those that the snapshots were read from.
 fn add_snapshots(
     state: &mut State,
-    snapshots: Vec<Snapshot>,
-    merged: &[Record],
+    mut snapshots: Vec<Snapshot>,
+    records: &[Record],
     purpose: Purpose,
 ) -> Vec<SnapshotId> {
-    let own = state.ledger.snapshots().iter();
-    let newest_own: BTreeMap<String, (u64, u64)> =
-        own.map(|own| (own.folder.clone(), own.order)).collect();
-    for snapshot in &snapshots {
-        if purpose == Purpose::Undelete {
-            state.ledger.request_undelete(&snapshot.packs);
-        } else if newest_own.get(&snapshot.folder).is_some_and(|order| *order < snapshot.order) {
-            // A snapshot made before this history was known sorts before it, though its files are
-            // newer. A new scan puts them on top again.
-            state.activity.request_rescan(&snapshot.folder);
+    let added = snapshots.iter().map(|snapshot| snapshot.id).collect();
+    match purpose {
+        Purpose::Merge => {
+            keep_divergent_work(state, &mut snapshots);
+            rescan_overtaken_folders(state, &snapshots);
+            state.records.finish_merge(records);
+            state.ledger.require_new_listings();
+        }
+        // An undelete does not wait for holders that are gone, so it may have seen only part of a
+        // history. Marking records as merged is left to a merge, which does wait.
+        Purpose::Undelete => {
+            for snapshot in &snapshots {
+                state.ledger.request_undelete(&snapshot.packs);
+            }
+            for record in records {
+                state.records.sort_after(record);
+            }
+            state.records.finish_merge(&[]);
+            let view = state.view();
+            state.ledger.require_new_listings_of(|slot| view.is_present(slot));
         }
     }
-    let added = snapshots.iter().map(|snapshot| snapshot.id).collect();
-    state.records.finish_merge(merged);
     state.ledger.merge_snapshots(snapshots, state.records.upcoming_sequence());
     state.holders.contact_all(SyncRequest::Fresh);
     added
+}
+
+/// A folder that is in use here has gone its own way, so the last state of it in another history
+/// has work that the next backups will not have. That snapshot is kept from retention, and status
+/// points to it, until the user forgets it.
+fn keep_divergent_work(state: &State, snapshots: &mut [Snapshot]) {
+    let generation = state.home().me.generation;
+    for folder in state.home().folders.get().folders.iter().filter(|folder| !folder.held) {
+        let complete = snapshots.iter_mut().filter(|new| new.folder == folder.name && !new.partial);
+        let Some(last) = complete.max_by_key(|new| new.order) else { continue };
+        // An older machine's snapshot is no news if we already have a later one from before
+        // `recover`. With neither a fork nor a `recover`, the history is this machine's own.
+        let is_later =
+            |own: &Snapshot| own.order.0 < generation && own.order > last.order && !own.partial;
+        let is_from_before_recover =
+            last.order.0 < generation && !state.ledger.newest(&folder.name).any(is_later);
+        if state.records.is_forked() || is_from_before_recover {
+            last.pinned_until = f64::INFINITY;
+        }
+    }
+}
+
+/// A snapshot made before a history was known sorts before it, though its files may be newer. A
+/// new scan puts them on top again.
+fn rescan_overtaken_folders(state: &mut State, snapshots: &[Snapshot]) {
+    for snapshot in snapshots {
+        let newest_own = state.ledger.history_of(&snapshot.folder).next();
+        if newest_own.is_some_and(|own| own.order <= snapshot.order) {
+            state.activity.request_rescan(&snapshot.folder);
+        }
+    }
 }

@@ -152,12 +152,7 @@ impl Syncer {
     async fn download_unknown_records(&self, link: &Link, listing: &Listing) -> Result<()> {
         let unknown: BTreeSet<RecordKey> = {
             let state = self.state.read();
-            listing
-                .records
-                .iter()
-                .copied()
-                .filter(|key| !state.records.history().covers(*key))
-                .collect()
+            listing.records.iter().copied().filter(|key| !state.records.knows(*key)).collect()
         };
         let newest_by_writer: BTreeMap<u64, RecordKey> =
             unknown.into_iter().map(|key| (key.writer, key)).collect();
@@ -165,7 +160,9 @@ impl Syncer {
             if !self.state.read().records.unmerged().contains_key(&key) {
                 let download = timeout(RECORD_TIMEOUT, link.get_record(key));
                 let record = download.await.map_err(|_| NetError::Stalled)??;
-                self.state.edit(|state| state.records.add_unmerged(record));
+                self.state.edit(|state| {
+                    state.records.add_unmerged(record, || self.home.env.random_u64())
+                });
             }
         }
         Ok(())

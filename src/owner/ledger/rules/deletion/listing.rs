@@ -17,9 +17,22 @@ use crate::store::friends::Friend;
 pub fn may_delete_from(ledger: &Ledger, records: &Records, view: &View, friend: &Friend) -> bool {
     records.may_write()
         && !records.has_unmerged()
+        && !records.is_forked()
         && view.unlisted.is_empty()
+        && !view
+            .holders
+            .friends
+            .iter()
+            .any(|holder| may_hold_unseen_history(ledger, records, holder))
         && records.has_settled_since_merge()
         && (ledger.record_on(friend.slot) >= records.settled() || friend.leaving)
+}
+
+/// A merge shows that others have written to our holders. One that has not been listed since may
+/// have a newer record, however long it has been silent, and the fragments which that record needs
+/// would look like garbage on the others. Only the user can give such a holder up.
+pub fn may_hold_unseen_history(ledger: &Ledger, records: &Records, holder: &Friend) -> bool {
+    records.has_merged() && holder.kind().is_waited_for() && !ledger.is_listed(holder.slot)
 }
 
 pub fn garbage(facts: &Facts, friend: &Friend, listing: &Listing) -> Deletions {
@@ -47,7 +60,7 @@ fn is_obsolete(records: &Records, key: RecordKey) -> bool {
     } else {
         records.has_settled_since_merge()
     };
-    records.history().covers(key) && is_replaced
+    records.knows(key) && is_replaced
 }
 
 /// Whether the pack can spare its marked rows is judged again now, since other holders may have

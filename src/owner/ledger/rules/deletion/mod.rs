@@ -38,7 +38,7 @@ use std::collections::BTreeSet;
 use jiff::tz::TimeZone;
 
 pub use facts::Facts;
-pub use listing::{holders_with_replaced_rows, may_delete_from};
+pub use listing::{holders_with_replaced_rows, may_delete_from, may_hold_unseen_history};
 pub use plan::{Deletions, Reason, Reprieve, Target};
 
 use crate::format::SnapshotId;

@@ -96,7 +96,7 @@ impl Backup {
 
     fn find_other_history(&mut self) {
         let mut other = Self { records: Records::new(8), ..Self::new() };
-        self.records.add_unmerged(other.sign());
+        self.records.add_unmerged(other.sign(), || 9);
     }
 
     fn decide(&self, scope: Scope) -> Deletions {

@@ -131,6 +131,14 @@ pub fn store_reset(answer: &StoreReset) {
 
 pub fn folder_added(folder: &FolderRow) {
     say!("{} is backed up as \"{}\".", folder.path, folder.name);
+    if folder.awaits_restore {
+        let name = quoted(&folder.name);
+        let text = format!(
+            "Its backups wait until it has been restored there. To back it up as it is, run \
+             `p2pbackup backup {name}`."
+        );
+        paragraph(0, &text);
+    }
 }
 
 pub fn folder_removed(answer: &FolderRemoved) {

@@ -184,6 +184,10 @@ async fn folder(session: &Session, command: FolderCommand) -> Outcome {
                 FolderOptions { path, name, exclude, one_file_system, keep_caches, weight };
             session.ask_and_print(Request::FolderAdd(options), answers::folder_added).await
         }
+        FolderCommand::Move { name, path } => {
+            let request = Request::FolderMove { name, path: sys::absolute(&path)? };
+            session.ask_and_print(request, answers::folder_added).await
+        }
         FolderCommand::List => {
             session.ask_and_print(Request::FolderList, |rows: &Vec<_>| answers::folders(rows)).await
         }

@@ -64,6 +64,12 @@ pub enum Request {
     Doctor,
     /// Answered with `FolderRow`.
     FolderAdd(FolderOptions),
+    /// Answered with `FolderRow`.
+    FolderMove {
+        name: String,
+        #[serde(with = "crate::store::saved::path")]
+        path: PathBuf,
+    },
     /// Answered with a list of `FolderRow`.
     FolderList,
     /// Answered with `FolderRemoved`.

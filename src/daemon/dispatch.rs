@@ -63,6 +63,9 @@ impl Node {
             Request::FolderAdd(options) => {
                 to_value(FolderRow::from(&owner.folders.add(options).await?))
             }
+            Request::FolderMove { name, path } => {
+                to_value(FolderRow::from(&owner.folders.move_to(&name, path).await?))
+            }
             Request::FolderList => to_value(self.folder_rows()),
             Request::FolderRemove { name } => to_value(self.remove_folder(name).await?),
             Request::Backup(options) => to_value(owner.backup.run(&options, progress).await?),

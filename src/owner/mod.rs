@@ -136,7 +136,7 @@ impl Owner {
             restorer: Restorer::new(home(), state(), local(), links(), catalogs.clone()),
             browser: Browser::new(env(), state(), catalogs.clone()),
             drills: Drills::new(home(), state(), links()),
-            folders: FolderSettings::new(home(), state()),
+            folders: FolderSettings::new(home(), state(), catalogs.clone(), runner.clone()),
             backup: BackupCommand::new(home(), state(), runner.clone()),
             schedule: Schedule::new(home(), state(), runner),
             pause: Pause::new(home(), state()),

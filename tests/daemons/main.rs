@@ -5,6 +5,7 @@ mod backing_up;
 mod cluster;
 mod errors;
 mod faults;
+mod folder_names;
 mod frozen;
 mod homes;
 mod layering;

@@ -88,6 +88,13 @@ pub enum FolderCommand {
         #[arg(long, value_name = "NUMBER")]
         weight: Option<f64>,
     },
+    /// Follow a folder that you have moved. It keeps its history, and no file is sent again
+    #[command(after_help = "Example:\n  p2pbackup folder move Pictures /mnt/big/Pictures")]
+    Move {
+        name: String,
+        /// Where the folder is now
+        path: PathBuf,
+    },
     /// Show the folders
     List,
     /// Stop backing a folder up. Its snapshots stay

@@ -1,17 +1,25 @@
-//! The `folder` commands: adding, changing and removing the folders that are backed up.
+//! The `folder` commands: adding, changing, moving and removing the folders that are backed up.
+//!
+//! Invariant: snapshots belong to a folder by its name, so a name that has any passes to another
+//! path only when the user gives that name. Otherwise a namesake would become what `restore` gives,
+//! and retention would count its snapshots against those of the first folder.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::runner::BackupRunner;
 use crate::format::escape::{is_unsafe_to_print, shown, shown_path};
 use crate::owner::error::{Error, Result};
 use crate::owner::filter::Excludes;
 use crate::owner::ledger::rules::deletion::Scope;
+use crate::owner::load::CatalogLoader;
 use crate::owner::state::{SharedState, State};
 use crate::store::folders::{self, Folder, Folders, MAX_FOLDERS};
 use crate::store::home::Home;
+use crate::sys;
+use crate::words::quoted;
 
 const UNREAD: &str =
     "it has not been read at this path yet; run `p2pbackup backup`, or leave the daemon running";
@@ -31,6 +39,8 @@ pub struct FolderOptions {
 pub struct FolderSettings {
     home: Arc<Home>,
     state: SharedState,
+    catalogs: CatalogLoader,
+    runner: BackupRunner,
 }
 
 fn usage<T>(message: String) -> Result<T> {
@@ -38,8 +48,13 @@ fn usage<T>(message: String) -> Result<T> {
 }
 
 impl FolderSettings {
-    pub fn new(home: Arc<Home>, state: SharedState) -> Self {
-        Self { home, state }
+    pub fn new(
+        home: Arc<Home>,
+        state: SharedState,
+        catalogs: CatalogLoader,
+        runner: BackupRunner,
+    ) -> Self {
+        Self { home, state, catalogs, runner }
     }
 
     /// Adds a folder, or changes one: its options, or with its name given, its path.
@@ -49,6 +64,12 @@ impl FolderSettings {
         let name = self.choose_name(&options, &known)?;
         let old = known.named(&name).cloned().unwrap_or_default();
         let has_moved = old.path != options.path;
+        let held = if has_moved && options.name.is_none() {
+            self.check_history_is_of(&name, &options.path).await?;
+            self.was_last_read_before_recover(&name)
+        } else {
+            old.held && !has_moved
+        };
         let folder = Folder {
             exclude: options.exclude.unwrap_or(old.exclude),
             one_file_system: options.one_file_system.unwrap_or(old.one_file_system),
@@ -56,8 +77,26 @@ impl FolderSettings {
             weight: options.weight.or(old.weight),
             path: options.path,
             name,
-            held: old.held && !has_moved,
+            held,
         };
+        self.store(folder, has_moved).await
+    }
+
+    /// Follows a folder to its new path, with its history and options. A recovered folder stays on
+    /// hold until its files are there.
+    pub async fn move_to(&self, name: &str, path: PathBuf) -> Result<Folder> {
+        let known = self.home.folders.get();
+        let old = known.named(name).ok_or_else(|| Error::no_folder(name))?;
+        self.check_options(&FolderOptions { path: path.clone(), ..FolderOptions::default() })?;
+        check_path_is_free(&known, name, &path)?;
+        let has_moved = old.path != path;
+        let mut folder = Folder { path, ..old.clone() };
+        // If that cannot be told now, the next backup looks again.
+        folder.held = old.held && !self.runner.is_restored(&folder).await.unwrap_or(false);
+        self.store(folder, has_moved).await
+    }
+
+    async fn store(&self, folder: Folder, has_moved: bool) -> Result<Folder> {
         let stored = folder.clone();
         let store = move |all: &mut Folders| match all.named_mut(&stored.name) {
             Some(old) => *old = stored,
@@ -72,6 +111,34 @@ impl FolderSettings {
             }
         });
         Ok(folder)
+    }
+
+    /// Fails if a removed folder has left snapshots under this name, unless the newest was made
+    /// from `path`.
+    async fn check_history_is_of(&self, name: &str, path: &Path) -> Result<()> {
+        let newest = self.state.read().ledger.newest(name).next().map(|snapshot| snapshot.id);
+        let Some(id) = newest else { return Ok(()) };
+        let catalog = self.catalogs.load().await?;
+        let stored = self.home.env.work(move || catalog.snapshot(id)).await;
+        let origin = match stored.map(|snapshot| sys::path_from(&snapshot.path)) {
+            Ok(origin) if origin == path => return Ok(()),
+            Ok(origin) => shown_path(&origin),
+            Err(_) => "an earlier folder".into(),
+        };
+        usage(format!(
+            "\"{name}\" still names the snapshots of {origin}; if this is that folder, run \
+             `p2pbackup folder add {path} --name {}`, and if not, run `p2pbackup folder add \
+             {path} --name OTHER`",
+            quoted(name),
+            path = quoted(&shown_path(path)),
+        ))
+    }
+
+    /// The same path on another computer need not be the same folder.
+    fn was_last_read_before_recover(&self, name: &str) -> bool {
+        let state = self.state.read();
+        let generation = state.ledger.newest(name).next().map(|snapshot| snapshot.order.0);
+        generation.is_some_and(|generation| generation < self.home.me.generation)
     }
 
     fn check_options(&self, options: &FolderOptions) -> Result<()> {
@@ -105,18 +172,18 @@ impl FolderSettings {
                 shown(&name)
             ));
         }
-        if let Some(other) = same_path.filter(|folder| folder.name != name) {
-            let path = shown_path(&options.path);
-            return usage(format!("{path} is backed up already, as \"{}\"", other.name));
-        }
+        check_path_is_free(known, &name, &options.path)?;
         let is_missing = |old: &Folder| self.home.env.sources.folder(&old.path).is_err();
         let may_take_over = |old: &Folder| {
-            old.path == options.path || old.held || (options.name.is_some() && is_missing(old))
+            old.path == options.path || (options.name.is_some() && (old.held || is_missing(old)))
         };
         match known.named(&name) {
             Some(old) if !may_take_over(old) => usage(format!(
-                "\"{name}\" already names {}; give this one another with `--name`",
-                shown_path(&old.path)
+                "\"{name}\" already names {}; if that folder has moved here, run `p2pbackup folder \
+                 move {} {path}`, and if not, run `p2pbackup folder add {path} --name OTHER`",
+                shown_path(&old.path),
+                quoted(&name),
+                path = quoted(&shown_path(&options.path)),
             )),
             None if known.folders.len() >= MAX_FOLDERS => usage(format!(
                 "at most {MAX_FOLDERS} folders can be backed up; add a folder that holds several"
@@ -134,11 +201,23 @@ impl FolderSettings {
             .await?;
         let kept = self.state.edit(|state| {
             state.ledger.folder_removed(&name);
+            // Packs that were waiting for the folder to come back need wait no longer.
+            state.uploads.retry_stuck();
             state.delete(Scope::RemovedFolder { folder: &name });
             state.ledger.newest(&name).count()
         });
         self.state.save().await?;
         Ok(kept)
+    }
+}
+
+/// Fails if a folder other than `name` has this path.
+fn check_path_is_free(known: &Folders, name: &str, path: &Path) -> Result<()> {
+    match known.folders.iter().find(|folder| folder.path == path && folder.name != name) {
+        Some(other) => {
+            usage(format!("{} is backed up already, as \"{}\"", shown_path(path), other.name))
+        }
+        None => Ok(()),
     }
 }
 
@@ -154,4 +233,7 @@ fn note_new_path(state: &mut State, name: &str) {
     if has_snapshots {
         state.activity.request_rescan(name);
     }
+    // The files of packs that could not be made may be at the new path.
+    state.activity.forget_searches();
+    state.uploads.retry_stuck();
 }

@@ -4,7 +4,7 @@
 //! - `scan_runner` drives one scan: it hands packs to the uploader and snapshots to the ledger.
 //! - `runner` is one folder's backup, with its checks and hooks around the scan.
 //! - `command` is the `backup` command, and `schedule` and `watcher` start backups in a daemon.
-//! - `folders` adds and removes folders, and `pause` stops all of this for a while.
+//! - `folders` adds, moves and removes folders, and `pause` stops all of this for a while.
 
 mod command;
 mod folders;

@@ -81,7 +81,7 @@ impl BackupRunner {
     }
 
     /// Whether everything in a recovered folder's newest snapshot is there on the disk.
-    async fn is_restored(&self, folder: &Folder) -> Result<bool> {
+    pub(super) async fn is_restored(&self, folder: &Folder) -> Result<bool> {
         let Ok(source) = self.home.env.sources.folder(&folder.path) else { return Ok(false) };
         let id = {
             let state = self.state.read();
@@ -117,6 +117,10 @@ impl BackupRunner {
         progress: &Progress,
     ) -> Result<Scanned> {
         let _one_at_a_time = self.state.locks().backup.lock().await;
+        // The folder may have been moved while this backup waited, and something else may be at
+        // its old path.
+        let folders = self.home.folders.get();
+        let folder = folders.named(&folder.name).unwrap_or(folder);
         let settings = self.home.settings();
         let hooks = &settings.hooks;
         let run = async |command: &Option<String>, result: &'static str| {

@@ -123,7 +123,9 @@ impl PackLoader {
         }
         let local = self.local.clone();
         let home = self.home.clone();
-        let make = move || Some(local.read_recipe(id)?.make(&home.env, &home.me.keys, id));
+        let folders = home.folders.get();
+        let make =
+            move || Some(local.read_recipe(id)?.make(&home.env, &home.me.keys, &folders, id));
         match self.home.env.work(make).await {
             Some(Ok(bytes)) => return Ok(Some(bytes.into())),
             Some(Err(RebuildError::FolderUnavailable)) => obstacles.folder_is_away = true,

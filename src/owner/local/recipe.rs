@@ -16,7 +16,7 @@ use crate::format::{self, ChunkId, PackId, SnapshotId, chunk, keys::Keys, pack, 
 use crate::owner::ledger::{PackNo, PackSet};
 use crate::owner::local::catalog::{Catalog, short};
 use crate::store::env::Env;
-use crate::store::folders::Folder;
+use crate::store::folders::{Folder, Folders};
 use crate::sys::{self, Source};
 
 /// A pack's chunks are sealed in this many batches, so that the pack is not in memory twice.
@@ -47,7 +47,7 @@ pub struct Recipe {
 
 /// Why a recipe did not give its pack.
 pub enum RebuildError {
-    /// A folder cannot be opened, for example because its disk is unplugged.
+    /// A folder that is backed up cannot be opened, for example because its disk is unplugged.
     FolderUnavailable,
     /// These files no longer have the same bytes. The set is empty if no file is to blame, as when
     /// the compressor has changed.
@@ -86,17 +86,19 @@ impl Recipe {
     }
 
     /// Makes the pack from the user's files, and checks it against `id`. Blocks on the disk.
-    pub fn make(&self, env: &Env, keys: &Keys, id: PackId) -> Result<Vec<u8>, RebuildError> {
+    pub fn make(
+        &self,
+        env: &Env,
+        keys: &Keys,
+        folders: &Folders,
+        id: PackId,
+    ) -> Result<Vec<u8>, RebuildError> {
         let unusable = |_| RebuildError::FilesChanged(BTreeSet::new());
         let manifest = self.manifest().map_err(unusable)?;
         let items = manifest.items().map_err(unusable)?;
         let mut roots = Vec::new();
         for root in &self.roots {
-            roots.push(
-                env.sources
-                    .folder(&sys::path_from(root))
-                    .map_err(|_| RebuildError::FolderUnavailable)?,
-            );
+            roots.push(self.open_root(env, folders, root)?);
         }
         let seal = |(item, origin): (&pack::Item, &Origin)| {
             self.seal_chunk(keys, &roots, item.id, *origin)
@@ -116,6 +118,27 @@ impl Recipe {
         }
         let (bytes, made) = builder.finish_data(keys);
         if made.pack == id.0 { Ok(bytes) } else { Err(RebuildError::FilesChanged(changed)) }
+    }
+
+    /// Opens the place where the files of `root` are now. A root that is no longer any folder's
+    /// path has moved with the recipe's folder, or else was removed and is not waited for. A wrong
+    /// guess does no harm, since every chunk is checked.
+    fn open_root(
+        &self,
+        env: &Env,
+        folders: &Folders,
+        root: &[u8],
+    ) -> Result<Arc<dyn Source>, RebuildError> {
+        let root = sys::path_from(root);
+        let unmoved = folders.folders.iter().find(|folder| folder.path == root);
+        match unmoved.or_else(|| folders.named(&self.folder)) {
+            Some(folder) => {
+                env.sources.folder(&folder.path).map_err(|_| RebuildError::FolderUnavailable)
+            }
+            None => {
+                env.sources.folder(&root).map_err(|_| RebuildError::FilesChanged(BTreeSet::new()))
+            }
+        }
     }
 
     /// Reads one chunk and seals it. The error is the path of the file that no longer has it.

@@ -10,7 +10,7 @@ use crate::daemon::wording;
 use crate::format::escape::shown;
 use crate::owner::membership::GroupRow;
 use crate::owner::restore::Sample;
-use crate::words::{count, quoted, size, span};
+use crate::words::{count, local_time, quoted, short_id, size, span};
 
 /// Only the code goes to standard output, so that it can be piped.
 pub fn invited(answer: &Invited) {
@@ -93,16 +93,49 @@ pub fn quota_set(answer: &QuotaSet) {
 }
 
 pub fn friend_removed(answer: &FriendRemoved) {
-    let name = &answer.name;
-    if answer.removed {
-        return say!("{name} has been removed.");
-    }
     let grace = span(answer.grace_seconds.unwrap_or_default());
-    let text = format!(
-        "{name} is being removed. Keep the daemon running: data on both sides moves elsewhere \
-         first, and theirs is dropped in {grace} at the latest."
+    let moving = format!(
+        "data on both sides moves elsewhere first, and theirs is dropped in {grace} at the latest"
     );
-    paragraph(0, &text);
+    holder_removed(answer, "friend", &moving);
+}
+
+pub fn disk_removed(answer: &FriendRemoved) {
+    holder_removed(answer, "disk", "what it holds goes to other holders first");
+}
+
+/// `command` is the word before `remove`, and `moving` says what has to happen first.
+fn holder_removed(answer: &FriendRemoved, command: &str, moving: &str) {
+    let FriendRemoved { name, removed, cost, .. } = answer;
+    if *removed {
+        say!("{name} has been removed.");
+    } else {
+        paragraph(0, &format!("{name} is being removed. Keep the daemon running: {moving}."));
+    }
+    let snapshots = &cost.dependent_snapshots;
+    if !snapshots.is_empty() {
+        let number = count(snapshots.len(), "snapshot");
+        paragraph(0, &format!("Without {name}, {number} cannot be restored:"));
+        for row in snapshots {
+            say!("  {}  {}  {}", short_id(&row.id), local_time(&row.time), row.folder);
+        }
+    }
+    if cost.may_hold_more {
+        paragraph(0, &format!("{name} may hold history that this computer has not seen."));
+    }
+    if snapshots.is_empty() && !cost.may_hold_more {
+        return;
+    }
+    let next = if *removed {
+        format!("That is lost, unless you add {name} again while it still has the data.")
+    } else {
+        format!(
+            "The removal waits until that is with other holders. With `p2pbackup {command} remove \
+             {} --now` it would be lost.",
+            quoted(name)
+        )
+    };
+    paragraph(0, &next);
 }
 
 pub fn guardian_set(answer: &GuardianSet) {

@@ -157,9 +157,20 @@ async fn group(session: &Session, command: GroupCommand) -> Outcome {
 }
 
 async fn disk(session: &Session, command: DiskCommand) -> Outcome {
-    let DiskCommand::Add { path, name, quota, off_site } = command;
-    let options = DiskOptions { path: sys::absolute(&path)?, name, quota, off_site };
-    session.ask_and_print(Request::DiskAdd(options), answers::disk_added).await
+    match command {
+        DiskCommand::Add { path, name, quota, off_site } => {
+            let options = DiskOptions { path: sys::absolute(&path)?, name, quota, off_site };
+            session.ask_and_print(Request::DiskAdd(options), answers::disk_added).await
+        }
+        DiskCommand::List => {
+            let Status { mut peers, daemon, .. } = session.ask_for(Request::Status).await?;
+            peers.retain(|peer| !peer.kind().is_on_network());
+            session.print(&peers, |disks| status::disks(disks, daemon))
+        }
+        DiskCommand::Remove { name, now } => {
+            session.ask_and_print(Request::DiskRemove { name, now }, answers::disk_removed).await
+        }
+    }
 }
 
 async fn hosting(session: &Session, command: HostingCommand) -> Outcome {

@@ -1,4 +1,5 @@
-//! Lays out `status` and `friend list` for the terminal. The sentences are in `daemon::wording`.
+//! Lays out `status`, `friend list` and `disk list` for the terminal. The sentences are in
+//! `daemon::wording`.
 
 use console::{StyledObject, style};
 
@@ -63,6 +64,22 @@ pub fn holders(peers: &[PeerStatus], has_daemon: bool) {
     };
     let headings = ["FRIEND", "NOW", ">HOLDS FOR YOU", ">YOU HOLD", ">ONLINE", ""];
     output::table(&headings, 2, peers.iter().map(row));
+}
+
+pub fn disks(disks: &[PeerStatus], has_daemon: bool) {
+    if disks.is_empty() {
+        return say!("No disks yet. Add one with `p2pbackup disk add PATH`.");
+    }
+    let row = |disk: &PeerStatus| {
+        vec![
+            disk.name.clone(),
+            wording::holder_state(disk, has_daemon).text,
+            size_of_total(disk.holds_bytes, disk.offers_bytes),
+            disk.disk.clone().unwrap_or_default(),
+            wording::holder_notes(disk),
+        ]
+    };
+    output::table(&["DISK", "NOW", ">HOLDS", "PATH", ""], 5, disks.iter().map(row));
 }
 
 fn warnings(indent: usize, warnings: &[String]) {

@@ -11,7 +11,7 @@ use zeroize::Zeroizing;
 
 use super::{Failure, FailureKind};
 use crate::format::escape::shown_path;
-use crate::owner::status::{SnapshotRow, Status};
+use crate::owner::status::{RemovalCost, SnapshotRow, Status};
 use crate::store::folders::Folder;
 
 /// What `--json` prints, and the dashboard replies, when a command fails.
@@ -129,7 +129,7 @@ pub struct QuotaSet {
     pub grace_seconds: Option<f64>,
 }
 
-/// The answer to `friend remove`.
+/// The answer to `friend remove` and `disk remove`.
 #[derive(Serialize, Deserialize)]
 pub struct FriendRemoved {
     pub name: String,
@@ -137,6 +137,9 @@ pub struct FriendRemoved {
     pub removed: bool,
     /// How long it is until the friend's data here is dropped.
     pub grace_seconds: Option<f64>,
+    /// What has been given up if `removed` is true, and otherwise what the removal waits for.
+    #[serde(flatten)]
+    pub cost: RemovalCost,
 }
 
 /// The answer to `friend guardian`.

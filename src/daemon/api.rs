@@ -44,6 +44,8 @@ pub enum Request {
     FriendGuardian { name: String, guardian: bool },
     /// Answered with `DiskAdded`.
     DiskAdd(DiskOptions),
+    /// Answered with `FriendRemoved`.
+    DiskRemove { name: String, now: bool },
     /// Answered with `Purged`.
     HostingPurge { name: Option<String> },
     /// Answered with `StoreReset`.

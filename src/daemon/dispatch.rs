@@ -14,6 +14,7 @@ use super::{Failure, Node};
 use crate::format::code::Invite;
 use crate::format::escape::shown_path;
 use crate::owner::progress::Progress;
+use crate::store::friends::Friend;
 use crate::sys;
 
 /// What an invite or a join offers by default: this, or half of the free space if that is less.
@@ -45,12 +46,17 @@ impl Node {
             Request::Invite { quota, valid_for } => to_value(self.invite(quota, valid_for).await?),
             Request::Join { code, quota } => to_value(self.join(&code, quota).await?),
             Request::FriendQuota { name, quota } => to_value(self.set_quota(&name, quota).await?),
-            Request::FriendRemove { name, now } => to_value(self.remove_friend(&name, now).await?),
+            Request::FriendRemove { name, now } => {
+                to_value(self.remove_holder(&owner.membership.named(&name)?, now).await?)
+            }
             Request::FriendGuardian { name, guardian } => {
                 let friend = owner.set_guardian(&owner.membership.named(&name)?, guardian).await?;
                 to_value(GuardianSet { name: friend.name, guardian })
             }
             Request::DiskAdd(options) => to_value(self.add_disk(options).await?),
+            Request::DiskRemove { name, now } => {
+                to_value(self.remove_holder(&owner.membership.disk_named(&name)?, now).await?)
+            }
             Request::GroupInvite { quota } => to_value(self.invite_group(quota).await?),
             Request::GroupList => to_value(owner.groups.list()),
             Request::GroupRetire => to_value(owner.groups.retire_code().await?),
@@ -170,12 +176,13 @@ impl Node {
         Ok(QuotaSet { name: friend.name, quota_bytes, hosted_bytes, grace_seconds })
     }
 
-    async fn remove_friend(&self, name: &str, now: bool) -> Result<FriendRemoved, Failure> {
-        let friend =
-            self.owner.membership.start_removal(&self.owner.membership.named(name)?, now).await?;
+    async fn remove_holder(&self, holder: &Friend, now: bool) -> Result<FriendRemoved, Failure> {
+        // Once the holder is forgotten, the ledger no longer shows what it had.
+        let cost = self.owner.reporter.removal_cost(holder);
+        let friend = self.owner.membership.start_removal(holder, now).await?;
         let removed = self.try_to_forget(&friend).await?;
         let grace_seconds = self.seconds_until(friend.evict_at);
-        Ok(FriendRemoved { name: friend.name, removed, grace_seconds })
+        Ok(FriendRemoved { name: friend.name, removed, grace_seconds, cost })
     }
 
     /// `deadline` is on the steady clock.

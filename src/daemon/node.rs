@@ -104,8 +104,8 @@ impl Node {
         }
     }
 
-    /// Ends a removal if both sides' data has moved or its time is up. Returns true if it has
-    /// ended.
+    /// Ends a removal if both sides' data has moved or the user has said `--now`. Returns true if
+    /// it has ended.
     pub async fn try_to_forget(&self, friend: &Friend) -> io::Result<bool> {
         let has_data_here = friend.kind().stores_data_here();
         let handler = self.holder.handler.clone();

@@ -67,6 +67,14 @@ impl HolderKind {
         }
     }
 
+    /// The command under which the user lists and removes it.
+    pub fn command(self) -> &'static str {
+        match self {
+            Self::Friend => "friend",
+            Self::Disk => "disk",
+        }
+    }
+
     /// When the user removes it, it is told to delete our data. A disk is left as it is.
     pub fn is_emptied_on_removal(self) -> bool {
         match self {

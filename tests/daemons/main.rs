@@ -11,6 +11,7 @@ mod homes;
 mod layering;
 mod planning;
 mod reading;
+mod removing;
 mod restoring;
 mod tree;
 mod typing;

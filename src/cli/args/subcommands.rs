@@ -61,6 +61,15 @@ pub enum DiskCommand {
         #[arg(long, alias = "offsite")]
         off_site: bool,
     },
+    /// Show the disks
+    List,
+    /// Stop using a disk, once what it holds is with others. Nothing on it is erased
+    Remove {
+        name: String,
+        /// At once, giving up any snapshot that cannot be restored without it
+        #[arg(long)]
+        now: bool,
+    },
 }
 
 #[derive(Subcommand)]

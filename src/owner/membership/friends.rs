@@ -1,7 +1,7 @@
 //! Adding and removing holders, and changing their quotas and roles.
 //!
 //! Invariant: removing a holder only starts a move. The holder stays in the friend list until
-//! `deletion` finds that both sides' data has moved, or that its time is up.
+//! `deletion` finds that both sides' data has moved, or that the user has said `--now`.
 
 use std::io;
 use std::path::PathBuf;
@@ -43,6 +43,11 @@ impl Membership {
         let not_found =
             || Error::NotFound { kind: "friend", name: shown(name), list: "friend list" };
         self.home.friends.get().named(name).cloned().ok_or_else(not_found)
+    }
+
+    pub fn disk_named(&self, name: &str) -> Result<Friend> {
+        let not_found = || Error::NotFound { kind: "disk", name: shown(name), list: "disk list" };
+        self.named(name).ok().filter(|holder| !holder.kind().is_on_network()).ok_or_else(not_found)
     }
 
     /// Returns the invite's code.

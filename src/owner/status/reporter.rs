@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::advice::summary;
 use super::folder::{folder_statuses, snapshot_rows};
+use super::removal::{RemovalCost, removal_cost};
 use super::report::{DrillStatus, Holding, PeerStatus, SnapshotRow, Status};
 use super::warnings::warnings;
 use crate::format::escape::shown_path;
@@ -71,6 +72,11 @@ impl Reporter {
         let mut rows = snapshot_rows(&self.state.read());
         rows.retain(|row| all || row.restorable);
         rows
+    }
+
+    pub fn removal_cost(&self, holder: &Friend) -> RemovalCost {
+        let state = self.state.read();
+        removal_cost(&state, holder, snapshot_rows(&state))
     }
 
     /// For each folder, who holds what of its newest published snapshot.

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::removal::waiting_removal_warning;
 use crate::owner::error::Error;
 use crate::owner::ledger::rules::view::View;
 use crate::owner::ledger::{FolderNotes, Ledger, PackSet};
@@ -91,7 +92,8 @@ pub fn warnings(state: &State, view: &View) -> Vec<String> {
     }
     for friend in &view.holders.friends {
         warnings.extend(eviction_warning(state, view, friend));
-        warnings.extend(departure_warning(state, view, friend));
+        let waiting = waiting_removal_warning(state, view, friend);
+        warnings.extend(waiting.or_else(|| departure_warning(state, view, friend)));
     }
     warnings
 }
@@ -118,13 +120,11 @@ fn departure_warning(state: &State, view: &View, friend: &Friend) -> Option<Stri
     let name = &friend.name;
     let warning = match friend.evict_at.map(|deadline| within(view, deadline)) {
         Some(when) if friend.leaving => format!(
-            "{name} is being removed: data on both sides is moving elsewhere, and is dropped {when}"
+            "{name} is being removed: data on both sides is moving elsewhere, and what it keeps \
+             here is dropped {when}"
         ),
         Some(when) => {
             format!("{name} keeps more here than its new quota; the excess is dropped {when}")
-        }
-        None if friend.leaving => {
-            format!("{name} is being removed, once what it holds of yours is with others")
         }
         None if view.is_present(friend.slot) => return None,
         None if state.records.has_unmerged() => format!(

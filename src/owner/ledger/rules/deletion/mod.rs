@@ -35,6 +35,7 @@ use std::collections::BTreeSet;
 use jiff::tz::TimeZone;
 
 pub use facts::Facts;
+pub use holders::{Dependence, dependence};
 pub use listing::{holders_with_replaced_rows, may_delete_from};
 pub use plan::{Deletions, Reason, Reprieve, Target};
 

@@ -44,6 +44,8 @@ pub enum Request {
     FriendGuardian { name: String, guardian: bool },
     /// Answered with `DiskAdded`.
     DiskAdd(DiskOptions),
+    /// Answered with `FriendRemoved`.
+    DiskRemove { name: String, now: bool },
     /// Answered with `Purged`.
     HostingPurge { name: Option<String> },
     /// Answered with `StoreReset`.
@@ -64,6 +66,12 @@ pub enum Request {
     Doctor,
     /// Answered with `FolderRow`.
     FolderAdd(FolderOptions),
+    /// Answered with `FolderRow`.
+    FolderMove {
+        name: String,
+        #[serde(with = "crate::store::saved::path")]
+        path: PathBuf,
+    },
     /// Answered with a list of `FolderRow`.
     FolderList,
     /// Answered with `FolderRemoved`.

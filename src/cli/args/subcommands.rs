@@ -61,6 +61,15 @@ pub enum DiskCommand {
         #[arg(long, alias = "offsite")]
         off_site: bool,
     },
+    /// Show the disks
+    List,
+    /// Stop using a disk, once what it holds is with others. Nothing on it is erased
+    Remove {
+        name: String,
+        /// At once, giving up any snapshot that cannot be restored without it
+        #[arg(long)]
+        now: bool,
+    },
 }
 
 #[derive(Subcommand)]
@@ -87,6 +96,13 @@ pub enum FolderCommand {
         /// When friends lack room to make every folder safe, how much this one matters [default: 1]
         #[arg(long, value_name = "NUMBER")]
         weight: Option<f64>,
+    },
+    /// Follow a folder that you have moved. It keeps its history, and no file is sent again
+    #[command(after_help = "Example:\n  p2pbackup folder move Pictures /mnt/big/Pictures")]
+    Move {
+        name: String,
+        /// Where the folder is now
+        path: PathBuf,
     },
     /// Show the folders
     List,

@@ -155,6 +155,8 @@ impl Node {
 
     /// Puts `config.toml` in force if it has changed. If it is wrong, the old settings stay.
     pub async fn reload_settings(&self) -> Result<(), SettingsError> {
+        // This comes first, so that a slow read cannot undo what the node itself sets meanwhile.
+        let old = self.home.settings();
         let home = self.home.clone();
         let loaded =
             self.home.env.work(move || Settings::load(&*home.env.disk, &home.paths.config)).await;
@@ -164,7 +166,6 @@ impl Node {
             tracing::warn!("{}", settings_warning(&error));
         }
         let new = loaded?;
-        let old = self.home.settings();
         if new == *old {
             return Ok(());
         }

@@ -23,12 +23,11 @@ use crate::store::disk::optional;
 use crate::store::env::Env;
 use crate::store::friends::{FriendList, sanitize_name};
 use crate::store::home::{Home, Me, Paths};
-use crate::store::settings::{self, Settings};
+use crate::store::settings::{self, RecordAge, Settings};
 use crate::sys;
 
-/// Writes the example settings with `overrides` applied. If there is a settings file already, it is
-/// only checked.
-fn write_settings(env: &Env, paths: &Paths, port: u16, overrides: &str) -> Result<(), Failure> {
+/// Writes the example settings. If there is a settings file already, it is only checked.
+fn write_settings(env: &Env, paths: &Paths, port: u16) -> Result<(), Failure> {
     if optional(env.disk.length(&paths.config))?.is_some() {
         Settings::load(&*env.disk, &paths.config)?;
         return Ok(());
@@ -36,25 +35,8 @@ fn write_settings(env: &Env, paths: &Paths, port: u16, overrides: &str) -> Resul
     let example = settings::EXAMPLE
         .replace("/PORT", &format!("/{port}"))
         .replace("# PORT is picked", "# The port is picked");
-    let changed = apply_overrides(&example, overrides);
-    let text = if Settings::parse(changed.as_bytes()).is_ok() { changed } else { example };
     env.disk.ensure_dir(paths.config.parent().unwrap_or(&paths.home))?;
-    Ok(env.disk.write_durably(&paths.config, &[text.as_bytes()])?)
-}
-
-/// For each line `section.key = value` in `overrides`, replaces the example's commented-out line
-/// for that key.
-fn apply_overrides(example: &str, overrides: &str) -> String {
-    let mut text = example.to_owned();
-    for line in overrides.lines() {
-        let setting = line.split_once('.').and_then(|(_section, rest)| rest.split_once(" = "));
-        let Some((key, value)) = setting else { continue };
-        let commented_out = format!("#{key} = ");
-        if let Some(old) = example.lines().find(|line| line.starts_with(&commented_out)) {
-            text = text.replacen(old, &format!("{key} = {value}"), 1);
-        }
-    }
-    text
+    Ok(env.disk.write_durably(&paths.config, &[example.as_bytes()])?)
 }
 
 /// Returns true if the home has keys.
@@ -103,7 +85,7 @@ pub fn create(paths: &Paths, name: Option<String>, _locks: &(Lock, Lock)) -> Res
     let name = sanitize_name(&name.unwrap_or_else(default_name));
     let phrase = Phrase::from_secret(env.random());
     let me = Me::new(name, phrase, env.random(), 1, free_port(|| env.random_u64()))?;
-    write_settings(&env, paths, me.port, "")?;
+    write_settings(&env, paths, me.port)?;
     me.save(&env, paths)?;
     Ok(me)
 }
@@ -175,7 +157,10 @@ pub async fn recover(
     // The settings are written before the keys. Otherwise a kill could leave a working home that
     // prunes by the default rules.
     if let Some((_, newest)) = remote.bodies().first() {
-        write_settings(&env, paths, port, &newest.settings)?;
+        write_settings(&env, paths, port)?;
+        let age = RecordAge::Recovered;
+        let adoption = settings::adopt(&*env.disk, &paths.config, &newest.settings, age)?;
+        show(Reading { notes: adoption.notes.into(), ..Reading::default() });
     }
     let old_generation = old.map_or(0, |old| old.generation);
     take_over(&env, paths, phrase, &remote, old_generation, port)?;

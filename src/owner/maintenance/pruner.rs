@@ -110,6 +110,8 @@ impl Pruner {
             return Ok(self.dry_run(Scope::Prune(rules, &zone)));
         }
         let before = self.catch_up().await?;
+        // Catching up may have merged a record whose rules keep more.
+        let rules = options.rules.unwrap_or(self.home.settings().retention);
         progress.begin("Pruning", 0);
         let report = self.drop_snapshots(Scope::Prune(rules, &zone)).await?;
         for _ in 0..MAX_REPACK_ROUNDS {

@@ -8,6 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::recovered_settings;
 use crate::format::record::Record;
 use crate::format::{FormatError, SnapshotId, pb};
 use crate::owner::download::{Found, Patience, Remote};
@@ -135,6 +136,7 @@ impl Merger {
             bodies.iter().flat_map(|body| &body.snapshots).map(|id| SnapshotId(*id)).collect();
         if purpose == Purpose::Merge {
             self.adopt_configuration(bodies).await?;
+            recovered_settings::adopt(&self.home, &self.state, &found.records).await?;
         }
         self.state.friends_changed();
         if found.is_waiting && purpose == Purpose::Merge {

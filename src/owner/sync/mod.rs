@@ -12,6 +12,7 @@ mod merger;
 mod probe;
 mod publisher;
 mod reconcile;
+mod recovered_settings;
 mod speed_test;
 mod syncer;
 

@@ -12,9 +12,9 @@ use crate::format::encoding;
 use crate::format::escape::shown;
 use crate::store::disk::{Disk, optional};
 
-const MAX_FILE_LENGTH: usize = 1 << 20;
+pub(super) const MAX_FILE_LENGTH: usize = 1 << 20;
 /// The sections that are copied into the recovery record.
-const PORTABLE_SECTIONS: [&str; 2] = ["redundancy", "retention"];
+pub(super) const PORTABLE_SECTIONS: [&str; 2] = ["redundancy", "retention"];
 /// A known name is suggested for an unknown one only if their similarity, from 0 to 1, is higher.
 const MIN_SIMILARITY: f64 = 0.8;
 const NO_SUGGESTION: &str = "remove it, or upgrade p2pbackup if it is from a newer one";

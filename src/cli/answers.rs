@@ -3,8 +3,8 @@
 use super::output::{self, note, paragraph, say};
 use super::report;
 use crate::daemon::answers::{
-    DiskAdded, FolderRemoved, FolderRow, FriendRemoved, GuardianSet, Invited, Joined, OwnContact,
-    Paused, Purged, QuotaSet, Recovered, RecoverySheet, Resumed, StoreReset, Undeleted,
+    DiskAdded, FolderRemoved, FolderRow, FriendRemoved, GuardianSet, Invited, Joined, Location,
+    OwnContact, Paused, Purged, QuotaSet, Recovered, RecoverySheet, Resumed, StoreReset, Undeleted,
 };
 use crate::daemon::wording;
 use crate::format::escape::shown;
@@ -118,6 +118,10 @@ pub fn guardian_set(answer: &GuardianSet) {
 
 pub fn purged(answer: &Purged) {
     say!("Freed {}.", size(answer.freed_bytes));
+}
+
+pub fn store_moved(answer: &Location) {
+    say!("Your friends' data is now kept at {}.", answer.path);
 }
 
 pub fn store_reset(answer: &StoreReset) {

@@ -167,6 +167,10 @@ async fn hosting(session: &Session, command: HostingCommand) -> Outcome {
         HostingCommand::Purge { name } => {
             session.ask_and_print(Request::HostingPurge { name }, answers::purged).await
         }
+        HostingCommand::Move { path } => {
+            let request = Request::HostingMove { path: sys::path_bytes(&sys::absolute(&path)?) };
+            session.ask_and_print(request, answers::store_moved).await
+        }
         HostingCommand::Reset => {
             session.ask_and_print(Request::HostingReset, answers::store_reset).await
         }

@@ -232,10 +232,10 @@ pub struct Undeleted {
     pub snapshots: Vec<SnapshotRow>,
 }
 
-/// The answer to `service install`, `mount` and `manual`.
+/// The answer to `service install`, `mount`, `manual` and `hosting move`.
 #[derive(Serialize, Deserialize)]
 pub struct Location {
-    /// Where the unit, the snapshots or the man pages now are.
+    /// Where the unit, the snapshots, the man pages or the store now are.
     pub path: String,
 }
 

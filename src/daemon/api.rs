@@ -48,6 +48,8 @@ pub enum Request {
     HostingPurge { name: Option<String> },
     /// Answered with `StoreReset`.
     HostingReset,
+    /// Answered with `Location`.
+    HostingMove { path: Vec<u8> },
     /// Answered with `Invited`.
     GroupInvite { quota: Option<u64> },
     /// Answered with a list of `GroupRow`.

@@ -7,7 +7,7 @@ use serde_json::{Value, to_value};
 
 use super::answers::{
     Dashboard, DiskAdded, FolderRemoved, FolderRow, FriendRemoved, GuardianSet, Invited, Joined,
-    JoinedWith, OwnContact, Paused, Purged, QuotaSet, Recovered, Resumed, StoreReset, Undeleted,
+    JoinedWith, OwnContact, Paused, Purged, QuotaSet, Recovered, Resumed, Undeleted,
 };
 use super::api::{DiskOptions, Request, no_dashboard};
 use super::{Failure, Node};
@@ -58,7 +58,11 @@ impl Node {
                 to_value(owner.groups.leave(founder.as_deref()).await?)
             }
             Request::HostingPurge { name } => to_value(self.purge(name.as_deref()).await?),
-            Request::HostingReset => to_value(self.reset_store()?),
+            Request::HostingReset => to_value(self.reset_store().await?),
+            Request::HostingMove { path } => {
+                reloaded?;
+                to_value(self.move_store(sys::path_from(&path), progress).await?)
+            }
 
             Request::FolderAdd(options) => {
                 to_value(FolderRow::from(&owner.folders.add(options).await?))
@@ -206,11 +210,6 @@ impl Node {
             };
         }
         Ok(Purged { freed_bytes })
-    }
-
-    fn reset_store(&self) -> Result<StoreReset, Failure> {
-        let store = &self.holder.handler.store;
-        Ok(StoreReset { reset: store.reset()?, path: shown_path(&store.root) })
     }
 
     fn folder_rows(&self) -> Vec<FolderRow> {

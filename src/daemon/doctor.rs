@@ -209,7 +209,7 @@ impl Node {
     fn check_store(&self) -> Check {
         let store = &self.holder.handler.store;
         match store.check() {
-            Ok(()) => self.check_free_space("store", &store.root),
+            Ok(()) => self.check_free_space("store", &store.root()),
             Err(error) => Check::problem("store", error),
         }
     }

@@ -12,6 +12,7 @@ pub mod control;
 mod dispatch;
 pub mod doctor;
 mod failure;
+mod hosting;
 pub mod lock;
 mod loopback;
 mod neighbours;

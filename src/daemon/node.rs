@@ -21,6 +21,7 @@ use crate::store::friends::Friend;
 use crate::store::home::Home;
 use crate::store::settings::{Settings, SettingsError};
 use crate::store::stats::{PeerStats, StatsDb};
+use crate::store::store_move;
 
 pub struct Node {
     pub home: Arc<Home>,
@@ -45,7 +46,7 @@ impl Node {
         let limits = Limits::of(&home);
         let owner = Owner::open(home.clone(), transport.clone(), limits.clone(), stats, is_daemon)?;
         // Trouble with friends' data must not keep our own user from backing up or restoring.
-        let store = FragmentStore::of_home(&home).unwrap_or_else(|error| {
+        let store = store_move::open(&home).unwrap_or_else(|error| {
             tracing::warn!("friends' data cannot be kept: {error}");
             FragmentStore::expected(
                 home.env.clone(),
@@ -88,6 +89,7 @@ impl Node {
             }
         }
         status.warnings.extend(problem);
+        status.warnings.extend(self.store_warning().await);
         status.warnings.extend(self.settings_error.lock().as_ref().map(settings_warning));
         status
     }
@@ -171,8 +173,8 @@ impl Node {
         }
         if needs_restart(&old, &new) {
             tracing::warn!(
-                "`listen`, `announce`, `relay`, `mdns`, `upnp` and the store's `path` \
-                 change only when the daemon restarts"
+                "`listen`, `announce`, `relay`, `mdns` and `upnp` change only when the daemon \
+                 restarts"
             );
         }
         tracing::info!("settings reloaded");
@@ -192,6 +194,5 @@ fn needs_restart(old: &Settings, new: &Settings) -> bool {
         || new.relay != old.relay
         || new.mdns != old.mdns
         || new.upnp != old.upnp
-        || new.hosting_path != old.hosting_path
         || new.web_listen != old.web_listen
 }

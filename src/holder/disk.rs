@@ -66,7 +66,7 @@ impl Transport for DiskHolder {
         let handler = self.handler.clone();
         let is_plugged_in = self.handler.env.work(move || handler.store.check()).await.is_ok();
         if !is_plugged_in {
-            let path = shown_path(&self.handler.store.root);
+            let path = shown_path(&self.handler.store.root());
             return Err(NetError::Unreachable(format!("it is not plugged in at {path}")));
         }
         let (owner_end, holder_end) = tokio::io::duplex(PIPE_CAPACITY);

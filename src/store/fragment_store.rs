@@ -11,45 +11,58 @@ use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
 use super::disk::optional;
 use super::env::Env;
 use super::home::Home;
 use super::owner_store::OwnerStore;
-use super::saved;
+use super::{saved, store_copy};
 use crate::format::Identity;
 use crate::format::escape::shown_path;
 
-const MARKER_FILE: &str = "store.json";
+pub(super) const MARKER_FILE: &str = "store.json";
 /// The bytes of disk space that are left free for the machine's own user.
 const RESERVED_SPACE: u64 = 16 << 20;
 
 /// The contents of the marker file.
 #[derive(Serialize, Deserialize)]
-struct Marker {
-    id: Identity,
+pub(super) struct Marker {
+    pub id: Identity,
 }
 
 /// What a home remembers about its store, in `state/hosting.json`.
 #[derive(Serialize, Deserialize)]
 struct KnownStore {
     id: Identity,
-    /// The `hosting.path` setting at the time. If the user changes it, another store is meant.
+    /// The `hosting.path` setting that names the place where the store was last found.
     setting: String,
     /// The store was an ordinary directory in the home. If it goes missing, it has been deleted
     /// and not merely unmounted.
     inside_home: bool,
 }
 
-pub struct FragmentStore {
-    env: Arc<Env>,
-    pub root: PathBuf,
-    /// The id that the marker file must have.
-    pub id: Identity,
+/// Where a store is.
+#[derive(Clone)]
+struct Place {
+    root: PathBuf,
     /// If the store goes missing, an empty one is started without asking the user.
     recreate_if_missing: bool,
+}
+
+pub struct FragmentStore {
+    env: Arc<Env>,
+    place: Mutex<Place>,
+    /// The id that the marker file must have.
+    pub id: Identity,
+    /// A store with data that was in use until the settings named this one.
+    pub(super) left_behind: Option<PathBuf>,
+    /// Held for the whole of a move.
+    pub(super) moving: Mutex<()>,
+    /// Shared by all work on the store, and held alone while it changes its place. It is taken
+    /// before an owner's lock.
+    in_use: RwLock<()>,
     /// Each owner has a lock of its own, so that one owner's slow request does not block another's.
     owner_stores: Mutex<BTreeMap<Identity, Arc<Mutex<OwnerStore>>>>,
 }
@@ -57,7 +70,24 @@ pub struct FragmentStore {
 impl FragmentStore {
     /// The store with this id that should be at `root`, whether or not it is there just now.
     pub fn expected(env: Arc<Env>, root: PathBuf, id: Identity) -> Self {
-        Self { env, root, id, recreate_if_missing: false, owner_stores: Mutex::default() }
+        Self {
+            env,
+            place: Mutex::new(Place { root, recreate_if_missing: false }),
+            id,
+            left_behind: None,
+            moving: Mutex::default(),
+            in_use: RwLock::default(),
+            owner_stores: Mutex::default(),
+        }
+    }
+
+    pub fn root(&self) -> PathBuf {
+        self.place.lock().root.clone()
+    }
+
+    /// Whether the store with this id can be seen at `root`.
+    pub(super) fn is_at(env: &Env, root: &Path, id: Identity) -> bool {
+        Self::id_at(env, root).ok().flatten() == Some(id)
     }
 
     /// The id of the store at `root`, or `None` if there is no store.
@@ -77,37 +107,104 @@ impl FragmentStore {
         Ok(store)
     }
 
-    /// Opens the store that this node keeps for its friends. It is created only the first time that
-    /// a `hosting.path` is used. After that, the same store is expected there.
+    /// Opens the store that this node keeps for its friends. It is created on the first run, and
+    /// after that the same store is expected, whatever `hosting.path` says.
     pub fn of_home(home: &Home) -> io::Result<Self> {
         let env = &home.env;
-        let root = home.store_path();
-        let known_path = home.paths.state().join("hosting.json");
         let setting = home.settings().hosting_path.clone();
-        let known = load_known_store(env, &known_path, &root)?;
-        let is_at_root = |id| Self::id_at(env, &root).ok().flatten() == Some(id);
-        let expected = match known.filter(|known| known.setting == setting) {
+        let root = home.store_path_for(&setting);
+        let known = load_known_store(env, &known_store_path(home), &root)?;
+        let store = match known {
+            Some(known) if known.setting != setting => Self::after_change(home, &known, &setting)?,
             // Its disk may not be mounted, so nothing is created or overwritten.
-            Some(known) if !is_at_root(known.id) => known,
-            known => {
-                let found = KnownStore {
-                    id: Self::open_or_create(env.clone(), root.clone())?.id,
-                    setting,
-                    inside_home: is_inside_home(home, &root),
-                };
-                if known.is_none_or(|known| known.inside_home != found.inside_home) {
-                    saved::save(&*env.disk, &known_path, &found)?;
-                }
-                found
+            Some(known) if !Self::is_at(env, &root, known.id) => Self::as_known(home, &known),
+            Some(known) if known.inside_home == is_inside_home(home, &root) => {
+                Self::as_known(home, &known)
             }
+            _ => Self::start_using(home, &setting)?,
         };
-        let recreate_if_missing = expected.inside_home && is_inside_home(home, &root);
-        Ok(Self { recreate_if_missing, ..Self::expected(env.clone(), root, expected.id) })
+        home.set_store_in_use(store.root());
+        Ok(store)
+    }
+
+    fn as_known(home: &Home, known: &KnownStore) -> Self {
+        let root = home.store_path_for(&known.setting);
+        let recreate_if_missing = known.inside_home && is_inside_home(home, &root);
+        let store = Self::expected(home.env.clone(), root, known.id);
+        store.place.lock().recreate_if_missing = recreate_if_missing;
+        store
+    }
+
+    /// Opens or creates the store at the place that `setting` names, and expects it from now on.
+    fn start_using(home: &Home, setting: &str) -> io::Result<Self> {
+        let store = Self::open_or_create(home.env.clone(), home.store_path_for(setting))?;
+        Self::remember(home, store.id, setting)?;
+        store.place.lock().recreate_if_missing = is_inside_home(home, &store.root());
+        Ok(store)
+    }
+
+    /// Chooses the store once the user has changed `hosting.path`. The new place is used only if
+    /// it has a store with data, or if no data would be left behind.
+    fn after_change(home: &Home, known: &KnownStore, setting: &str) -> io::Result<Self> {
+        let env = &home.env;
+        let old_root = home.store_path_for(&known.setting);
+        let new_root = home.store_path_for(setting);
+        let bytes_at = |root| store_copy::stored_bytes(&*env.disk, root);
+        let new_id = Self::id_at(env, &new_root).ok().flatten();
+        let new_bytes = if new_id.is_some() { bytes_at(&new_root)? } else { 0 };
+        if !Self::is_at(env, &old_root, known.id) {
+            let friends = home.friends.get();
+            let hosts = friends.friends.iter().any(|friend| friend.kind().stores_data_here());
+            if new_id == Some(known.id) || new_bytes > 0 || !hosts {
+                return Self::start_using(home, setting);
+            }
+            // Either disk may not be mounted, so the store is missing until the user says more.
+            return Ok(Self::expected(env.clone(), new_root, known.id));
+        }
+        let old_bytes = bytes_at(&old_root)?;
+        // A copy that the user has made by hand may be unfinished or out of date.
+        let is_whole_copy = new_id == Some(known.id) && new_bytes >= old_bytes;
+        if old_bytes == 0 || is_whole_copy {
+            return Self::start_using(home, setting);
+        }
+        if new_id != Some(known.id) && new_bytes > 0 {
+            return Ok(Self { left_behind: Some(old_root), ..Self::start_using(home, setting)? });
+        }
+        tracing::warn!(
+            "`[hosting] path` has changed, but friends' data is still in the store at {}, which \
+             stays in use; `p2pbackup hosting move` moves it",
+            shown_path(&old_root)
+        );
+        Ok(Self::expected(env.clone(), old_root, known.id))
+    }
+
+    /// Has the home expect the store with this id at the place that `setting` names.
+    pub(super) fn remember(home: &Home, id: Identity, setting: &str) -> io::Result<()> {
+        let inside_home = is_inside_home(home, &home.store_path_for(setting));
+        let known = KnownStore { id, setting: setting.into(), inside_home };
+        saved::save(&*home.env.disk, &known_store_path(home), &known)
+    }
+
+    /// Runs `job` while no other work is done on the store. If it sets a new root, that is used
+    /// from then on, even if the job goes on to fail.
+    pub(super) fn relocate<T>(
+        &self,
+        job: impl FnOnce(&mut Option<PathBuf>) -> io::Result<T>,
+    ) -> io::Result<T> {
+        let _alone = self.in_use.write();
+        let mut new_root = None;
+        let result = job(&mut new_root);
+        if let Some(root) = new_root {
+            *self.place.lock() = Place { root, recreate_if_missing: false };
+            self.owner_stores.lock().clear();
+        }
+        result
     }
 
     fn write_marker(&self) -> io::Result<()> {
-        self.env.disk.ensure_dir(&self.root)?;
-        saved::save(&*self.env.disk, &self.root.join(MARKER_FILE), &Marker { id: self.id })
+        let root = self.root();
+        self.env.disk.ensure_dir(&root)?;
+        saved::save(&*self.env.disk, &root.join(MARKER_FILE), &Marker { id: self.id })
     }
 
     /// Starts an empty store in place of one that is missing. Returns false if it was not missing.
@@ -122,7 +219,13 @@ impl FragmentStore {
     /// Fails with `NotFound` unless the store is there. Rewrites a damaged marker, and recreates a
     /// store that was deleted from inside the home.
     pub fn check(&self) -> io::Result<()> {
-        let found = match Self::id_at(&self.env, &self.root) {
+        let _in_use = self.in_use.read();
+        self.check_marker()
+    }
+
+    fn check_marker(&self) -> io::Result<()> {
+        let place = self.place.lock().clone();
+        let found = match Self::id_at(&self.env, &place.root) {
             Err(error) if error.kind() == ErrorKind::InvalidData => return self.write_marker(),
             found => found?,
         };
@@ -133,8 +236,8 @@ impl FragmentStore {
         for owner_store in self.owner_stores.lock().values() {
             owner_store.lock().invalidate();
         }
-        let root = shown_path(&self.root);
-        if found.is_none() && self.recreate_if_missing {
+        let root = shown_path(&place.root);
+        if found.is_none() && place.recreate_if_missing {
             tracing::warn!("the store at {root} was deleted; friends will send their data again");
             return self.write_marker();
         }
@@ -147,7 +250,7 @@ impl FragmentStore {
 
     /// The bytes of free disk space that fragments may take.
     pub fn free_space(&self) -> io::Result<u64> {
-        Ok(self.env.disk.free_space(&self.root)?.saturating_sub(RESERVED_SPACE))
+        Ok(self.env.disk.free_space(&self.root())?.saturating_sub(RESERVED_SPACE))
     }
 
     /// Checks that the store is there, and runs `job` with the owner's store loaded and locked.
@@ -157,7 +260,8 @@ impl FragmentStore {
         owner: Identity,
         job: impl FnOnce(&mut OwnerStore) -> Result<T, E>,
     ) -> Result<T, E> {
-        self.check()?;
+        let _in_use = self.in_use.read();
+        self.check_marker()?;
         let shared = self.owner_store(owner);
         let mut owner_store = shared.lock();
         owner_store.ensure_loaded()?;
@@ -173,7 +277,7 @@ impl FragmentStore {
     }
 
     fn owner_dir(&self, owner: Identity) -> PathBuf {
-        self.root.join(owner.hex())
+        self.root().join(owner.hex())
     }
 
     /// Erases all that an owner keeps here, without the deletion delay.
@@ -184,6 +288,16 @@ impl FragmentStore {
             Ok(())
         })
     }
+}
+
+fn known_store_path(home: &Home) -> PathBuf {
+    home.paths.state().join("hosting.json")
+}
+
+/// The place where the home last found its store, if it remembers one.
+pub(super) fn last_known_root(home: &Home) -> Option<PathBuf> {
+    let known: KnownStore = saved::load(&*home.env.disk, &known_store_path(home)).ok()??;
+    Some(home.store_path_for(&known.setting))
 }
 
 /// Reads what the home remembers. A damaged file is ignored only if there is a store at `root`.

@@ -32,6 +32,8 @@ pub struct Home {
     /// The clock for deadlines, which a wrong date cannot advance.
     pub steady: Arc<SteadyClock>,
     settings: Mutex<Arc<Settings>>,
+    /// Where the fragment store really is, once it has been opened.
+    store_in_use: Mutex<Option<PathBuf>>,
 }
 
 impl Home {
@@ -44,6 +46,7 @@ impl Home {
             notes: open_notes(&env, paths.state().join("notes.json"))?,
             steady: Arc::new(SteadyClock::open(env.clone(), paths.state().join("clock.json"))),
             settings: Mutex::new(Arc::new(settings)),
+            store_in_use: Mutex::default(),
             env,
             paths,
             me,
@@ -66,7 +69,17 @@ impl Home {
 
     /// The root of the fragment store that this node keeps for its friends.
     pub fn store_path(&self) -> PathBuf {
-        self.paths.home.join(sys::expand(Path::new(&self.settings().hosting_path)))
+        let in_use = self.store_in_use.lock().clone();
+        in_use.unwrap_or_else(|| self.store_path_for(&self.settings().hosting_path))
+    }
+
+    /// The place that a value of `hosting.path` names.
+    pub(super) fn store_path_for(&self, setting: &str) -> PathBuf {
+        self.paths.home.join(sys::expand(Path::new(setting)))
+    }
+
+    pub(super) fn set_store_in_use(&self, root: PathBuf) {
+        *self.store_in_use.lock() = Some(root);
     }
 
     /// Changes and saves the friend list, on a blocking thread.

@@ -5,7 +5,8 @@
 //! - The node's own state: `home`, which gathers `me`, `paths`, `settings`, `friends`, `groups`,
 //!   `folders`, `notes` and `clock`; and `stats`.
 //! - Backups held for others: `fragment_store`, which has an `owner_store` for each owner, which
-//!   has a `file_set` each for fragments and recovery records.
+//!   has a `file_set` each for fragments and recovery records. `store_move` takes it to another
+//!   place, with `store_copy`.
 
 pub mod clock;
 pub mod disk;
@@ -26,4 +27,6 @@ pub mod saved;
 pub mod scratch;
 pub mod settings;
 pub mod stats;
+mod store_copy;
+pub mod store_move;
 pub mod units;

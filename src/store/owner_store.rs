@@ -37,7 +37,7 @@ pub const BRIEF_FILE: &str = "brief";
 const BRIEF_SEQUENCE_LENGTH: usize = 8;
 const WRITER_FILE: &str = "writer";
 const MAX_WRITER_LENGTH: usize = 1024;
-const INCOMING_DIR: &str = "incoming";
+pub(super) const INCOMING_DIR: &str = "incoming";
 
 pub struct OwnerStore {
     env: Arc<Env>,

@@ -116,6 +116,12 @@ pub enum HostingCommand {
         /// One friend or disk [default: all friends]
         name: Option<String>,
     },
+    /// Move friends' data to another folder or disk. If it is interrupted, run it again
+    #[command(after_help = "Example:\n  p2pbackup hosting move /mnt/big-disk/p2pbackup-store")]
+    Move {
+        /// A new or empty folder
+        path: PathBuf,
+    },
     /// Start an empty store, when the disk with the old one is gone for good
     Reset,
 }

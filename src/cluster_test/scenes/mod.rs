@@ -2,6 +2,7 @@
 
 mod hostile;
 mod recovering;
+mod settings;
 mod spreading;
 mod time;
 mod unattended;

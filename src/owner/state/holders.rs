@@ -158,7 +158,7 @@ impl Holders {
                 Location::Disk(place) => place,
             };
             let is_current = |disk: &Arc<DiskHolder>| {
-                disk.handler.store.root == place.path && disk.quota() == friend.offered
+                disk.handler.store.root() == place.path && disk.quota() == friend.offered
             };
             if !presence.disk.as_ref().is_some_and(is_current) {
                 let env = home.env.clone();

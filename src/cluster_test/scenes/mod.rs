@@ -3,6 +3,7 @@
 mod histories;
 mod hostile;
 mod recovering;
+mod settings;
 mod spreading;
 mod time;
 mod unattended;

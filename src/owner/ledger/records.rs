@@ -230,6 +230,11 @@ impl Records {
         self.current = Some(Arc::new(record));
     }
 
+    /// The version vector of what we have written and merged. For one record, ask `knows`.
+    pub fn history(&self) -> &History {
+        &self.stored.history
+    }
+
     /// The sequence of the newest of our own records among `keys`, or 0.
     pub fn newest_own(&self, keys: &[RecordKey]) -> u64 {
         let is_own = |key: &&RecordKey| key.writer == self.stored.writer && self.knows(**key);

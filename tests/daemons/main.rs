@@ -11,6 +11,7 @@ mod layering;
 mod planning;
 mod reading;
 mod restoring;
+mod rotating;
 mod tree;
 mod typing;
 mod unattended;

@@ -123,8 +123,11 @@ impl BackupCommand {
                 .collect();
             self.wait_for_uploads(&scanned, patience, progress).await;
             let state = self.state.read();
-            let needs_rescan =
-                |name: &str| is_abandoned(&state, name) || state.activity.wants_rescan(name);
+            let needs_rescan = |name: &str| {
+                is_abandoned(&state, name)
+                    || state.activity.wants_rescan(name)
+                    || state.is_replacing_stranded(name)
+            };
             to_scan = folders
                 .iter()
                 .filter(|folder| scanned.contains(&&folder.name[..]) && needs_rescan(&folder.name))
@@ -239,6 +242,9 @@ fn upload_state(state: &State, folders: &[&str], was_blocked: bool) -> UploadSta
     let is_sending = state.uploads.is_busy_with(&packs) || state.holders.has_short_backoff();
     if is_sending || !is_synced || !(was_blocked || state.holders.all_synced()) {
         return UploadState::Working;
+    }
+    if folders.iter().any(|name| state.is_replacing_stranded(name)) {
+        return UploadState::Finished;
     }
     let is_ready = |presence: &Presence| presence.is_online() && !presence.is_backing_off();
     let is_away = |holder: &&Friend| !state.holders.get(holder.slot).is_some_and(is_ready);

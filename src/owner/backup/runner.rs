@@ -61,6 +61,12 @@ impl BackupRunner {
                 state.ledger.backup_failed(&folder.name, error.to_string());
             }
         });
+        self.state.edit(|state| {
+            // A disk's record may have been kept back for this scan, and the next plan sends it.
+            if !state.activity.unmakeable().is_empty() {
+                state.uploads.invalidate_plan();
+            }
+        });
         scanned
     }
 

@@ -45,7 +45,8 @@ pub fn set_up(
 
     state.edit_quietly(|state| state.ledger.scan_started(&folder.name));
     let state = state.read();
-    let usable = usable_packs(&state);
+    let last_resort = state.stranded_packs(&state.view());
+    let usable = usable_packs(&state).map(|packs| packs - &last_resort);
     let history = || state.ledger.history_of(&folder.name);
     let parent = history().find(|snapshot| !snapshot.partial).or_else(|| history().next()).cloned();
     let published = history()
@@ -69,6 +70,7 @@ pub fn set_up(
         root_stat,
         rules: rules.clone(),
         usable,
+        last_resort,
         changing_files: changing_files.unwrap_or_default(),
         previous: previous.clone(),
         published: published

@@ -37,6 +37,8 @@ pub struct Availability {
     pub offers: Vec<Offer>,
     /// The offline holders that have, or may have, a row that we lack.
     pub offline: Vec<usize>,
+    /// How many of those come online by themselves, which a disk does not.
+    pub expected: usize,
 }
 
 impl Availability {
@@ -48,6 +50,11 @@ impl Availability {
     /// Whether the online holders have enough rows.
     pub fn is_available_now(&self) -> bool {
         self.rows_on_offer() >= self.needed
+    }
+
+    /// Whether there may be enough rows without anyone plugging a disk in.
+    pub fn is_expected(&self) -> bool {
+        self.rows_on_offer() + self.expected >= self.needed
     }
 
     /// Whether there may be enough rows once the offline holders are back.
@@ -65,7 +72,8 @@ impl WantedPack {
         sources: &[DownloadSource],
     ) -> Vec<Availability> {
         let listed = sources.iter().filter_map(|source| source.keys_of(self.id)).flatten();
-        let mut ks: BTreeSet<u8> = listed.chain(have).map(|key| key.k).collect();
+        let listed_ks: BTreeSet<u8> = listed.chain(have).map(|key| key.k).collect();
+        let mut ks = listed_ks.clone();
         // A whole copy is the coding with k = 1, which is also the guess if no coding is known.
         let may_have_whole_copy = |source: &DownloadSource| {
             !source.has_known_contents() && source.kind.stores_whole_packs()
@@ -76,7 +84,16 @@ impl WantedPack {
         let mut codings: Vec<Availability> =
             ks.into_iter().map(|k| self.assess(k, have, sources)).collect();
         codings.sort_by_key(|coding| {
-            (!coding.is_available_now(), !coding.is_possible(), coding.needed)
+            // The guess that a disk has a copy must not keep friends' rows out of the spool.
+            let is_expected = coding.is_expected();
+            let is_guess = coding.offers.is_empty() && !listed_ks.contains(&coding.k);
+            (
+                !coding.is_available_now(),
+                !is_expected,
+                !coding.is_possible(),
+                is_guess,
+                coding.needed,
+            )
         });
         codings
     }
@@ -108,6 +125,8 @@ impl WantedPack {
                 coding.offline.push(index);
             }
         }
+        let is_waited_for = |index: &&usize| sources[**index].kind.is_waited_for();
+        coding.expected = coding.offline.iter().filter(is_waited_for).count();
         coding
     }
 }

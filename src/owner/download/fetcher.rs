@@ -10,7 +10,7 @@ use tokio::task::JoinSet;
 use tokio::time::Instant;
 
 use super::source::DownloadSource;
-use crate::format::Identity;
+use crate::format::{Identity, PackId};
 use crate::net::{NetError, link::Listing};
 use crate::owner::progress::Progress;
 use crate::owner::task::rethrow;
@@ -84,6 +84,25 @@ impl Fetcher {
     /// Whether there is a holder whose contents are still unknown.
     pub fn has_unlisted_source(&self) -> bool {
         !self.sources.iter().all(DownloadSource::has_known_contents)
+    }
+
+    /// If there are disks, finds out which are plugged in.
+    pub async fn look_for_disks(&mut self) {
+        let is_unknown =
+            |source: &DownloadSource| !source.kind.is_waited_for() && !source.was_tried();
+        while self.sources.iter().any(is_unknown) {
+            self.wait_for_listing(Duration::from_millis(100)).await;
+        }
+    }
+
+    /// Whether some disk is absent, and no other holder is known to have any of the pack.
+    pub fn may_need_absent_disk(&self, pack: PackId) -> bool {
+        let is_absent =
+            |source: &DownloadSource| !source.kind.is_waited_for() && !source.is_online();
+        let has_some = |source: &DownloadSource| {
+            !is_absent(source) && source.keys_of(pack).is_some_and(|keys| !keys.is_empty())
+        };
+        self.sources.iter().any(is_absent) && !self.sources.iter().any(has_some)
     }
 
     /// Whether every holder has had its chance to answer.

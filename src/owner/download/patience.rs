@@ -27,6 +27,11 @@ impl Patience {
         Self { deadline: end.map_or(Deadline::Never, Deadline::At) }
     }
 
+    /// Only a time that the user has set is spent on a disk, which may never be plugged in again.
+    pub(super) fn waits_for_disks(self) -> bool {
+        matches!(self.deadline, Deadline::At(_))
+    }
+
     pub fn is_over(self) -> bool {
         match self.deadline {
             Deadline::Passed => true,

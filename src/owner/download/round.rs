@@ -93,7 +93,9 @@ impl<'a> Round<'a> {
             }
             if self.is_blocked() && (!is_waiting || patience.is_over()) {
                 let outcome = self.outcome();
-                let gives_up = patience.is_over() && self.window.is_empty();
+                let is_in_vain =
+                    !patience.waits_for_disks() && self.needs_disks(&outcome.unreached);
+                let gives_up = is_in_vain || (patience.is_over() && self.window.is_empty());
                 if outcome.unreached.is_empty() || gives_up {
                     return Ok(outcome);
                 }
@@ -107,6 +109,14 @@ impl<'a> Round<'a> {
             }
             self.handle_next_event().await?;
         }
+    }
+
+    /// Whether none of `packs` can be had until someone plugs a disk in.
+    fn needs_disks(&self, packs: &[usize]) -> bool {
+        let needs_disk = |pack: &usize| {
+            self.wanted[*pack].id != NO_PACK && !self.codings(*pack)[0].is_expected()
+        };
+        self.window.is_empty() && packs.iter().all(needs_disk)
     }
 
     fn is_prefetch(&self, pack: usize) -> bool {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use crate::format::PackId;
 use crate::owner::error::{Error, Result};
+use crate::owner::ledger::rules::at_hand::{needs_a_disk, needs_an_absent_disk};
 use crate::owner::ledger::{LocalFile, PackNo, PackSet};
 use crate::owner::local::catalog::Catalog;
 use crate::owner::local::references::ReferenceCounter;
@@ -86,10 +87,18 @@ impl LocalCatalog {
         // A published snapshot must not come to rest on a pack that may be less safe than its own.
         let unpublished = ledger.packs_where(|pack| !pack.adopted) - ledger.published_packs();
         let manifests = ledger.packs().filter_map(|(no, pack)| Some((no, pack.manifest_in?)));
+        // Rotated disks can each have their own pack of a chunk. A snapshot must not move from
+        // friends to a disk, nor from the disk that is plugged in to one that is not.
+        let view = state.view();
+        let awkward = [
+            ledger.packs_where(|pack| !pack.copies.is_empty() && needs_a_disk(&view, pack)),
+            ledger.packs_where(|pack| needs_an_absent_disk(&view, pack)),
+        ];
         ReferenceCounter::new(
             catalog,
-            state.view().out_of_reach(ledger),
+            view.out_of_reach(ledger),
             unpublished,
+            awkward,
             manifests.collect(),
         )
     }

@@ -85,6 +85,9 @@ impl PackLoader {
             });
             return Err(LoadError::Never);
         }
+        if !is_catalog && !obstacles.folder_is_away {
+            self.state.edit_quietly(|state| state.pack_cannot_be_made(no));
+        }
         let bytes = self.download(&pack).await?;
         if is_catalog {
             let local = self.local.clone();

@@ -41,6 +41,8 @@ impl References {
 struct PackPreference {
     out_of_reach: PackSet,
     unpublished: PackSet,
+    /// Packs that are hard to get at, the hardest first.
+    awkward: [PackSet; 2],
 }
 
 impl PackPreference {
@@ -53,7 +55,8 @@ impl PackPreference {
         references: &mut References,
     ) {
         let preferred = index.places(short(id)).min_by_key(|(_, place)| {
-            (self.out_of_reach.contains(place.pack), self.unpublished.contains(place.pack))
+            let awkward = self.awkward.each_ref().map(|packs| packs.contains(place.pack));
+            (self.out_of_reach.contains(place.pack), self.unpublished.contains(place.pack), awkward)
         });
         match preferred {
             Some((position, place)) => {
@@ -93,17 +96,19 @@ pub struct ReferenceCounter {
 
 impl ReferenceCounter {
     /// Where a chunk is in several packs, the counter avoids above all the packs that are
-    /// `out_of_reach`, and then the `unpublished` ones, which no published snapshot needs yet.
+    /// `out_of_reach`, and then the `unpublished` ones, which no published snapshot needs yet, and
+    /// then each set of `awkward` ones.
     /// `manifests` gives for each data pack the catalog pack that holds its manifest.
     pub fn new(
         catalog: Arc<Catalog>,
         out_of_reach: PackSet,
         unpublished: PackSet,
+        awkward: [PackSet; 2],
         manifests: BTreeMap<PackNo, PackNo>,
     ) -> Self {
         Self {
             catalog,
-            preference: PackPreference { out_of_reach, unpublished },
+            preference: PackPreference { out_of_reach, unpublished, awkward },
             manifests,
             directories: HashMap::new(),
             live_meta: RoaringBitmap::new(),

@@ -166,7 +166,12 @@ impl OpenBackup {
         };
         let catalog = self.catalog.clone();
         let keys = self.keys.clone();
-        let avoid = self.avoid.clone();
+        // Rotated disks can each have their own pack of a chunk.
+        self.fetcher.look_for_disks().await;
+        let mut avoid = self.avoid.clone();
+        let absent =
+            catalog.packs.iter().filter(|(_, pack)| self.fetcher.may_need_absent_disk(pack.id));
+        avoid.extend(absent.map(|(no, _)| *no));
         let ids = std::mem::take(&mut self.snapshots);
         let mut report = std::mem::take(&mut self.report);
         let options = options.clone();

@@ -17,6 +17,8 @@ pub struct Activity {
     may_rebalance: bool,
     /// The packs whose files have been looked for since the last backup.
     searched: PackSet,
+    /// The packs that the user's files have failed to give.
+    unmakeable: PackSet,
 }
 
 impl Activity {
@@ -80,6 +82,14 @@ impl Activity {
     /// The pack's recipe is gone, so a repair may look for its files again.
     pub fn forget_search(&mut self, no: PackNo) {
         self.searched.remove(no);
+    }
+
+    pub fn unmakeable(&self) -> &PackSet {
+        &self.unmakeable
+    }
+
+    pub(super) fn mark_unmakeable(&mut self, no: PackNo) {
+        self.unmakeable.insert(no);
     }
 
     /// A new snapshot may show where files have moved to.

@@ -11,6 +11,7 @@ mod links;
 mod locks;
 mod parts;
 mod shared;
+mod stranded;
 pub mod uploads;
 
 pub use holders::{Presence, SyncRequest};

@@ -205,7 +205,8 @@ impl State {
     /// What may be deleted within `scope`. This changes nothing, so it is also the dry run.
     pub fn plan_deletions(&self, scope: Scope) -> Deletions {
         let view = self.view();
-        let uploads = self.uploads.activity();
+        let mut uploads = self.uploads.activity();
+        uploads.lost |= self.old_packs_on_absent_disks(&view);
         deletion::decide(
             &Facts { ledger: &self.ledger, records: &self.records, view: &view, uploads },
             scope,
@@ -251,7 +252,8 @@ impl State {
             })
         };
         let is_owed = holder.record < record.key.sequence
-            && !(friend.kind().stores_whole_packs() && lacks_packs());
+            && !(friend.kind().stores_whole_packs()
+                && (lacks_packs() || self.keeps_older_record(friend.slot)));
         is_owed.then(|| record.clone())
     }
 

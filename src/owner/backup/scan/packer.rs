@@ -105,6 +105,8 @@ pub struct Packer {
     catalog: Arc<Catalog>,
     /// The stored packs whose chunks may be reused: the preferred ones, and then all of them.
     usable: [PackSet; 2],
+    /// Stored packs that only `try_keep` may use.
+    pub(super) last_resort: PackSet,
     /// The path of the scanned folder, for recipes.
     root: Vec<u8>,
     /// The pack of each file chunk that this packer has added.
@@ -133,6 +135,7 @@ impl Packer {
             keys,
             catalog,
             usable,
+            last_resort: PackSet::new(),
             root,
             new_data: HashMap::new(),
             new_meta: HashMap::new(),
@@ -165,8 +168,18 @@ impl Packer {
     /// Takes over a file from an earlier snapshot, and notes that its packs are needed. Returns
     /// false, and notes nothing, if some chunk of it is no longer in a usable pack.
     pub(super) fn try_reuse(&mut self, entry: &Entry) -> bool {
-        let packs: Option<SmallVec<[PackNo; 4]>> =
-            entry.chunk_ids().map(|id| self.find_data(id)).collect();
+        self.take_over(entry.chunk_ids().map(|id| self.find_data(id)).collect())
+    }
+
+    /// The same for a file that cannot be read, for which a pack that is hard to get at is better
+    /// than none.
+    pub(super) fn try_keep(&mut self, entry: &Entry) -> bool {
+        let in_last_resort = |id| self.catalog.data.find(id, |no| self.last_resort.contains(no));
+        let find = |id| self.find_data(id).or_else(|| Some(in_last_resort(id)?.pack));
+        self.take_over(entry.chunk_ids().map(find).collect())
+    }
+
+    fn take_over(&mut self, packs: Option<SmallVec<[PackNo; 4]>>) -> bool {
         let Some(packs) = packs else { return false };
         self.needs.extend(packs);
         true

@@ -38,6 +38,8 @@ pub struct ScanInput {
     pub catalog: Arc<Catalog>,
     /// The stored packs whose chunks may be reused: those known to be sound, and then all of them.
     pub usable: [PackSet; 2],
+    /// Stored packs that serve only to keep the previous version of a file that cannot be read.
+    pub last_resort: PackSet,
     /// How often each file has changed before its pack could be sent.
     pub changing_files: BTreeMap<ByteBuf, u8>,
     /// The root of the snapshot to compare with. Files that are unchanged since are not read.
@@ -75,8 +77,9 @@ impl Scanner {
         let previous = input.previous.as_ref();
         let root = walker.enter(&context, b"", &input.root_stat, previous, &mut tally)?;
         let pack_length = context.env.sizes.pack;
-        let packer =
+        let mut packer =
             Packer::new(input.keys, input.catalog, input.usable, input.root_path, pack_length);
+        packer.last_resort = input.last_resort;
         Ok(Self {
             context,
             walker,

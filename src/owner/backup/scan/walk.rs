@@ -116,10 +116,10 @@ impl Walker {
     ) -> Option<Entry> {
         // The previous version of a file that changes too fast may never have been sent.
         let previous = previous.filter(|_| !self.changing_too_fast.contains(path));
-        let mut try_reuse = |entry: &Entry| !entry.is_dir() && packer.try_reuse(entry);
+        let mut try_keep = |entry: &Entry| !entry.is_dir() && packer.try_keep(entry);
         let kept = previous
-            .filter(&mut try_reuse)
-            .or_else(|| self.published_entry(path).filter(&mut try_reuse));
+            .filter(&mut try_keep)
+            .or_else(|| self.published_entry(path).filter(&mut try_keep));
         let outcome = if kept.is_some() { "; its previous version is kept" } else { "" };
         tally.skipped.add(path, format!("{error}{outcome}"));
         kept
@@ -185,7 +185,7 @@ impl Walker {
                 if entry.is_dir() {
                     return Some(self.enter_previous(&path, entry));
                 }
-                if packer.try_reuse(&entry) {
+                if packer.try_keep(&entry) {
                     return Some(WalkEvent::Ready { path, entry });
                 }
                 continue;

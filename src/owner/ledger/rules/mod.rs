@@ -5,8 +5,10 @@
 //! - `safety`: whether a snapshot is restorable, and whether it is safe.
 //! - `groups`: the ledger in the form that the placement policy takes.
 //! - `coding`: which k each pack should have, and which row a holder gets.
+//! - `at_hand`: which packs can be passed on to the holders that are online.
 //! - `deletion`: what may be deleted, and why.
 
+pub mod at_hand;
 pub mod coding;
 pub mod deletion;
 pub mod groups;

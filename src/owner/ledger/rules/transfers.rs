@@ -43,7 +43,7 @@ pub struct UploadActivity<'a> {
     pub in_use: PackSet,
     /// Packs that are waiting for their turn.
     pub waiting: PackSet,
-    /// Packs that can neither be made again nor downloaded.
+    /// Packs that can neither be made again nor downloaded from a holder that is waited for.
     pub lost: PackSet,
 }
 

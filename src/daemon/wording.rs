@@ -286,7 +286,7 @@ pub fn backup_outcome(report: &BackupReport) -> Vec<Text> {
     for folder in &report.folders {
         match &folder.error {
             Some(error) => sentences.push(Tone::Bad.text(error)),
-            None => sentences.extend(file_problems(&folder.skipped, "could not be read")),
+            None => sentences.extend(file_problems(&folder.skipped, "could not be backed up")),
         }
     }
     sentences

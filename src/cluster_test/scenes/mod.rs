@@ -1,6 +1,7 @@
 //! Single situations that need virtual time, a faulty friend, or the protocol itself.
 
 mod hostile;
+mod quotas;
 mod recovering;
 mod spreading;
 mod time;

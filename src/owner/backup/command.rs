@@ -26,6 +26,8 @@ use crate::words;
 /// A folder is scanned again this often if its files change before they are sent. By the third
 /// time such files are left out, so the limit is only a backstop.
 const MAX_SCANS: usize = 6;
+/// How long the first scan waits for the holders to say how much room they have.
+const ANSWERS_TIMEOUT: Duration = Duration::from_secs(3);
 /// How often holders that are away are tried while the command waits for them.
 const RETRY_AWAY: Duration = Duration::from_secs(2);
 /// The longest time between two looks at the uploads.
@@ -108,6 +110,14 @@ impl BackupCommand {
             state.uploads.retry_stuck();
             state.uploads.sent_bytes()
         });
+        // A scan goes by the holders' room, which a new quota or a disk may have just changed.
+        let have_answered = self.state.wait_until(|state| {
+            let friends = self.home.friends.get();
+            let mut disks = friends.friends.iter().filter(|holder| !holder.kind().is_waited_for());
+            state.holders.online_synced()
+                && disks.all(|disk| state.holders.get(disk.slot).is_none_or(Presence::is_idle))
+        });
+        let _ = timeout(ANSWERS_TIMEOUT, have_answered).await;
         let trigger = Trigger::Command { allow_empty: options.allow_empty };
         let mut results = BTreeMap::new();
         let mut to_scan: Vec<&Folder> = folders.iter().collect();

@@ -2,6 +2,7 @@
 //!
 //! - `scan` turns a folder into packs and a snapshot, knowing nothing of the ledger.
 //! - `scan_runner` drives one scan: it hands packs to the uploader and snapshots to the ledger.
+//! - `room` limits a scan to what the holders can ever take.
 //! - `runner` is one folder's backup, with its checks and hooks around the scan.
 //! - `command` is the `backup` command, and `schedule` and `watcher` start backups in a daemon.
 //! - `folders` adds and removes folders, and `pause` stops all of this for a while.
@@ -9,6 +10,7 @@
 mod command;
 mod folders;
 mod pause;
+mod room;
 mod runner;
 pub mod scan;
 mod scan_runner;

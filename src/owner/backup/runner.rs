@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use tokio::time::timeout;
 
+use super::room::left_out_problem;
 use super::scan_runner::{ScanRunner, Scanned, Trigger};
 use crate::format::tree::Entry;
 use crate::owner::error::{Error, Result};
@@ -175,6 +176,10 @@ impl BackupRunner {
             &scanned.tally.skipped,
             &scanned.tally.unsettled,
         );
+        state.activity.note_room(folder, scanned.tally.room.clone());
+        if let Some(problem) = left_out_problem(&scanned.tally.room.oversized) {
+            state.ledger.backup_failed(folder, problem);
+        }
     }
 }
 

@@ -12,6 +12,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
+use super::room::early_warning;
 use super::scan::{Contents, PROVISIONAL, ScanRules, Scanner, SealedPack, Tally};
 use super::scan_setup::{Baseline, set_up};
 use crate::format::{PackId, VERSION, pb};
@@ -126,16 +127,19 @@ impl ScanRunner {
             .work(move || set_up(&this.home, &this.state, &to_scan, catalog, allow_empty))
             .await?;
         let baseline = setup.baseline.filter(|_| trigger == Trigger::Schedule);
+        let measuring = self.measure(&folder.name, setup.source, setup.rules, progress);
         tokio::select! {
             biased;
             scanned = self.drive(folder, setup.scanner, baseline, trigger, progress) => scanned,
-            never = self.measure(setup.source, setup.rules, progress) => match never {},
+            never = measuring => match never {},
         }
     }
 
-    /// Finds the folder's size for the progress bar. It stops when it is dropped.
+    /// Finds the folder's size for the progress bar, and warns if that is beyond the holders'
+    /// room. It stops when it is dropped.
     async fn measure(
         &self,
+        folder: &str,
         source: Arc<dyn Source>,
         rules: Arc<ScanRules>,
         progress: &Progress,
@@ -145,7 +149,13 @@ impl ScanRunner {
         let _stop = Finally(|| is_wanted.store(false, Ordering::Relaxed));
         let go_on = is_wanted.clone();
         let measure = move || rules.measure(&*source, || go_on.load(Ordering::Relaxed));
-        progress.set_total(self.home.env.work(measure).await.unwrap_or(0));
+        let (bytes, largest) = self.home.env.work(measure).await.unwrap_or_default();
+        progress.set_total(bytes);
+        let warning = early_warning(&self.state.read(), folder, bytes, &largest);
+        if let Some(warning) = warning {
+            tracing::warn!("{warning}");
+            progress.note(warning);
+        }
         std::future::pending().await
     }
 
@@ -285,4 +295,5 @@ fn add_snapshot(state: &mut State, mut snapshot: Snapshot) {
         state.activity.forget_searches();
     }
     state.ledger.add_scanned_snapshot(snapshot);
+    state.delete(Scope::OversizedSnapshots);
 }

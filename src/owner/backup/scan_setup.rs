@@ -4,6 +4,7 @@
 use std::io;
 use std::sync::Arc;
 
+use super::room::{packs_beyond, room_limit};
 use super::scan::{ScanInput, ScanRules, Scanner};
 use crate::format::escape::shown_path;
 use crate::format::tree::Entry;
@@ -45,7 +46,10 @@ pub fn set_up(
 
     state.edit_quietly(|state| state.ledger.scan_started(&folder.name));
     let state = state.read();
-    let last_resort = state.stranded_packs(&state.view());
+    let room = room_limit(&state, &folder.name);
+    let beyond = room.as_ref().map(|limit| packs_beyond(&state, &folder.name, limit));
+    let last_resort = state.stranded_packs(&state.view()) | beyond.unwrap_or_default();
+    let unpublished = state.ledger.pack_numbers() - state.ledger.published_packs();
     let usable = usable_packs(&state).map(|packs| packs - &last_resort);
     let history = || state.ledger.history_of(&folder.name);
     let parent = history().find(|snapshot| !snapshot.partial).or_else(|| history().next()).cloned();
@@ -71,6 +75,8 @@ pub fn set_up(
         rules: rules.clone(),
         usable,
         last_resort,
+        unpublished,
+        room,
         changing_files: changing_files.unwrap_or_default(),
         previous: previous.clone(),
         published: published

@@ -137,8 +137,9 @@ impl Maintainer {
         Ok(can_adopt || has_repacked)
     }
 
-    /// Returns true if packs or records have been given up. The caller holds the `job` lock.
+    /// Returns true if anything has been given up. The caller holds the `job` lock.
     async fn collect_garbage(&self) -> io::Result<bool> {
+        let oversized = self.state.edit(|state| state.delete(Scope::OversizedSnapshots));
         let (packs, copies) = self.state.edit(|state| {
             let packs = state.delete(Scope::UnreferencedPacks);
             (packs, state.delete(Scope::LocalCopies))
@@ -148,7 +149,7 @@ impl Maintainer {
             let this = self.clone();
             self.home.env.work(move || this.remove_unwanted_files()).await?;
         }
-        Ok(!packs.is_empty())
+        Ok(!packs.is_empty() || !oversized.is_empty())
     }
 
     fn remove_unwanted_files(&self) -> io::Result<()> {

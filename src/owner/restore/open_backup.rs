@@ -271,7 +271,10 @@ fn report_snapshot(
         partial: snapshot.partial,
         path: shown_path(&path),
     });
-    let problems = [(snapshot.skipped, "could not be read"), (snapshot.unsettled, "kept changing")];
+    let problems = [
+        (snapshot.skipped, "could not be read or did not fit"),
+        (snapshot.unsettled, "kept changing"),
+    ];
     for (count, problem) in problems {
         if count > 0 {
             let files = words::count(count, "file");

@@ -1,8 +1,9 @@
 //! Work that is in progress or has been asked for. None of it is saved: after a restart the
 //! schedule and the next audit find it again.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
+use super::room_notes::RoomNotes;
 use crate::owner::ledger::{PackNo, PackSet};
 
 #[derive(Default)]
@@ -19,6 +20,7 @@ pub struct Activity {
     searched: PackSet,
     /// The packs that the user's files have failed to give.
     unmakeable: PackSet,
+    room_notes: BTreeMap<String, RoomNotes>,
 }
 
 impl Activity {
@@ -82,6 +84,14 @@ impl Activity {
     /// The pack's recipe is gone, so a repair may look for its files again.
     pub fn forget_search(&mut self, no: PackNo) {
         self.searched.remove(no);
+    }
+
+    pub fn room_notes(&self, folder: &str) -> Option<&RoomNotes> {
+        self.room_notes.get(folder)
+    }
+
+    pub fn note_room(&mut self, folder: &str, notes: RoomNotes) {
+        self.room_notes.insert(folder.to_owned(), notes);
     }
 
     pub fn unmakeable(&self) -> &PackSet {

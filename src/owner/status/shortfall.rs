@@ -160,11 +160,16 @@ impl<'a> Shortfall<'a> {
     }
 
     fn make_room_or_find(&self, friends: &str) -> String {
-        format!(
+        let advice = format!(
             "the space at {} is full: ask for more, free some with `p2pbackup prune`, \
              or find {friends}",
             names(&self.full)
-        )
+        );
+        let notes = self.state.activity.room_notes(&self.snapshot.folder);
+        match notes.filter(|notes| !self.snapshot.is_published() && !notes.largest.is_empty()) {
+            Some(notes) => format!("{advice}; the largest files are {}", notes.largest),
+            None => advice,
+        }
     }
 
     fn other_cause(&self) -> String {

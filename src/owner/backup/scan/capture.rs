@@ -165,10 +165,15 @@ impl Capture {
         self.region_end = if region.end > self.entry.size { region.end } else { size };
     }
 
+    /// Whether this attempt has reached the end of the file.
+    pub fn is_read(&self) -> bool {
+        self.entry.size >= self.before.size
+    }
+
     /// Returns true if the capture is complete. If the whole file has been read but it has changed
     /// meanwhile, the capture starts again, unless this was the last attempt.
     pub fn try_finish(&mut self, context: &Context, path: &[u8]) -> io::Result<bool> {
-        if self.entry.size < self.before.size {
+        if !self.is_read() {
             return Ok(false);
         }
         if self.file.stat()?.version == self.before.version {

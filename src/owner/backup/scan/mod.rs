@@ -11,12 +11,14 @@ mod capture;
 mod context;
 mod directory;
 mod packer;
+mod room;
 mod rules;
 mod scanner;
 mod tally;
 mod walk;
 
 pub use packer::{Contents, PROVISIONAL, Packer, SealedPack};
+pub use room::RoomLimit;
 pub use rules::ScanRules;
 pub use scanner::{ScanInput, Scanner};
 pub use tally::Tally;

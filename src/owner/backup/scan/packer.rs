@@ -107,6 +107,10 @@ pub struct Packer {
     usable: [PackSet; 2],
     /// Stored packs that only `try_keep` may use.
     pub(super) last_resort: PackSet,
+    /// Stored packs that no record names yet, which count against the room like new ones.
+    pub(super) unpublished: PackSet,
+    /// The total length of those of them that are in `needs`.
+    reused_unpublished: u64,
     /// The path of the scanned folder, for recipes.
     root: Vec<u8>,
     /// The pack of each file chunk that this packer has added.
@@ -136,6 +140,8 @@ impl Packer {
             catalog,
             usable,
             last_resort: PackSet::new(),
+            unpublished: PackSet::new(),
+            reused_unpublished: 0,
             root,
             new_data: HashMap::new(),
             new_meta: HashMap::new(),
@@ -181,14 +187,40 @@ impl Packer {
 
     fn take_over(&mut self, packs: Option<SmallVec<[PackNo; 4]>>) -> bool {
         let Some(packs) = packs else { return false };
-        self.needs.extend(packs);
+        for no in packs {
+            self.reuse_pack(no);
+        }
         true
+    }
+
+    fn reuse_pack(&mut self, no: PackNo) {
+        if self.needs.insert(no) && self.unpublished.contains(no) {
+            let length = self.catalog.packs.get(&no).map_or(0, |pack| pack.length);
+            self.reused_unpublished += u64::from(length);
+        }
+    }
+
+    /// The room that everything so far takes beyond what published snapshots do.
+    pub(super) fn unpublished_bytes(&self) -> u64 {
+        self.added + self.reused_unpublished
+    }
+
+    /// How much a chunk would add to that.
+    pub(super) fn cost_of(&self, chunk: &FileChunk) -> u64 {
+        match self.find_data(chunk.id) {
+            None => chunk.sealed.as_ref().map_or(0, |sealed| sealed.len() as u64),
+            Some(no) if self.unpublished.contains(no) && !self.needs.contains(no) => {
+                let place = self.catalog.data.find(chunk.id, |other| other == no);
+                place.map_or(0, |place| place.length.into())
+            }
+            Some(_) => 0,
+        }
     }
 
     /// Adds a chunk of the file at `path`, unless some pack has it already.
     pub(super) fn add_data(&mut self, path: &[u8], is_volatile: bool, chunk: FileChunk) {
         if let Some(no) = self.find_data(chunk.id) {
-            self.needs.insert(no);
+            self.reuse_pack(no);
         } else if let Some(sealed) = chunk.sealed {
             let pack_type = if is_volatile { PackType::Volatile } else { PackType::Stable };
             let recipe = &mut self.open.get_or_open(pack_type).recipe;

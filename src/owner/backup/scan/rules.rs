@@ -5,6 +5,7 @@ use std::io;
 
 use crate::format::tree::{self, MAX_DEPTH};
 use crate::owner::filter::{CACHE_TAG, Excludes, is_cache};
+use crate::owner::state::LargestFiles;
 use crate::sys::{FileId, Source, Stat};
 
 /// What a scan leaves out.
@@ -69,12 +70,17 @@ impl ScanRules {
         Ok(DirectoryListing { names, left_out: None })
     }
 
-    /// Adds up the sizes of the files that a scan would include, for a progress bar. Returns `None`
-    /// if the folder cannot be read, or as soon as `go_on` returns false.
-    pub fn measure(&self, source: &dyn Source, go_on: impl Fn() -> bool) -> Option<u64> {
+    /// Adds up the sizes of the files that a scan would include, and finds the largest. Returns
+    /// `None` if the folder cannot be read, or as soon as `go_on` returns false.
+    pub fn measure(
+        &self,
+        source: &dyn Source,
+        go_on: impl Fn() -> bool,
+    ) -> Option<(u64, LargestFiles)> {
         let root = Unmeasured { path: Vec::new(), stat: source.stat(b"").ok()?, depth: 0 };
         let mut directories = vec![root];
         let mut bytes = 0;
+        let mut largest = LargestFiles::default();
         while let Some(directory) = directories.pop() {
             let listing = self.list(source, &directory.path, &directory.stat).unwrap_or_default();
             for name in listing.names {
@@ -90,9 +96,10 @@ impl ScanRules {
                     directories.push(Unmeasured { path, stat, depth: directory.depth + 1 });
                 } else if stat.entry.is_file() {
                     bytes += stat.size;
+                    largest.add(&path, stat.size);
                 }
             }
         }
-        Some(bytes)
+        Some((bytes, largest))
     }
 }

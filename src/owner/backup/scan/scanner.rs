@@ -11,6 +11,7 @@ use super::capture::{Capture, Cores};
 use super::context::Context;
 use super::directory::OpenDirectory;
 use super::packer::{FileChunk, Packer, SealedPack};
+use super::room::{Cost, RoomLimit};
 use super::rules::ScanRules;
 use super::tally::Tally;
 use super::walk::{ChangedFile, WalkEvent, Walker};
@@ -21,6 +22,7 @@ use crate::owner::ledger::PackSet;
 use crate::owner::local::catalog::Catalog;
 use crate::store::env::Env;
 use crate::sys::{Source, Stat};
+use crate::words;
 
 /// The most entries in one step, so that a step through unchanged files is short too.
 const MAX_BATCH: usize = 2048;
@@ -40,6 +42,10 @@ pub struct ScanInput {
     pub usable: [PackSet; 2],
     /// Stored packs that serve only to keep the previous version of a file that cannot be read.
     pub last_resort: PackSet,
+    /// The stored packs that no record names yet.
+    pub unpublished: PackSet,
+    /// `None` while the holders' room is not known.
+    pub room: Option<RoomLimit>,
     /// How often each file has changed before its pack could be sent.
     pub changing_files: BTreeMap<ByteBuf, u8>,
     /// The root of the snapshot to compare with. Files that are unchanged since are not read.
@@ -57,6 +63,9 @@ pub struct Scanner {
     open_directories: Vec<OpenDirectory>,
     /// A file that is too large for one step, and is being read over several.
     large_file: Option<(ChangedFile, Capture)>,
+    /// Set while `large_file` is read only to see whether it fits, with nothing packed.
+    trial: Option<Cost>,
+    room: Option<RoomLimit>,
     /// The folder's own entry, once the scan is done.
     root: Option<Entry>,
     tally: Tally,
@@ -80,12 +89,16 @@ impl Scanner {
         let mut packer =
             Packer::new(input.keys, input.catalog, input.usable, input.root_path, pack_length);
         packer.last_resort = input.last_resort;
+        packer.unpublished = input.unpublished;
+        tally.room.limit = input.room.as_ref().map(|room| room.bytes);
         Ok(Self {
             context,
             walker,
             packer,
             open_directories: vec![OpenDirectory::new(root)],
             large_file: None,
+            trial: None,
+            room: input.room,
             root: None,
             tally,
         })
@@ -139,7 +152,10 @@ impl Scanner {
     /// Scans a batch of small files, or one part of a large file.
     pub fn step(&mut self) {
         if let Some((file, capture)) = self.large_file.take() {
-            self.continue_large_file(file, capture);
+            match self.trial.take() {
+                Some(cost) => self.continue_trial(file, capture, cost),
+                None => self.continue_large_file(file, capture),
+            }
             return;
         }
         let budget = self.context.env.sizes.pack as u64 / 2;
@@ -149,10 +165,73 @@ impl Scanner {
             .pop_if(|event| matches!(event, WalkEvent::Changed(file) if file.stat.size > budget));
         self.process_batch(batch, 2 * budget);
         if let Some(WalkEvent::Changed(file)) = large {
-            match Capture::open(&self.context, &file.path) {
-                Ok(capture) => self.large_file = Some((file, capture)),
-                Err(error) => self.skip_file(file, &error),
+            if let Some(needs) = self.known_not_to_fit(&file) {
+                return self.leave_out(&file, needs);
             }
+            let may_not_fit = file.stat.size > self.allowance();
+            self.open_large_file(file, may_not_fit.then(Cost::default));
+        }
+    }
+
+    fn open_large_file(&mut self, file: ChangedFile, trial: Option<Cost>) {
+        match Capture::open(&self.context, &file.path) {
+            Ok(capture) => {
+                self.large_file = Some((file, capture));
+                self.trial = trial;
+            }
+            Err(error) => self.skip_file(file, &error),
+        }
+    }
+
+    /// The most that one more file may add.
+    fn allowance(&self) -> u64 {
+        self.room.as_ref().map_or(u64::MAX, |room| room.allowance(&self.packer))
+    }
+
+    /// What the file needs, if the last scan found that and it is still too much.
+    fn known_not_to_fit(&self, file: &ChangedFile) -> Option<u64> {
+        let needs = self.room.as_ref()?.known.needs(&file.path, file.stat.entry.stamp)?;
+        (needs > self.allowance()).then_some(needs)
+    }
+
+    /// Reads the next part of a file that may not fit. One that does is then read from the start.
+    fn continue_trial(&mut self, file: ChangedFile, mut capture: Capture, mut cost: Cost) {
+        match capture.read_part(&self.context, &self.packer, Cores::All) {
+            Ok(chunks) => cost.add(&self.packer, &chunks),
+            Err(error) => return self.skip_file(file, &error),
+        }
+        if cost.bytes > self.allowance() {
+            self.leave_out(&file, cost.bytes);
+        } else if capture.is_read() {
+            self.open_large_file(file, None);
+        } else {
+            self.large_file = Some((file, capture));
+            self.trial = Some(cost);
+        }
+    }
+
+    fn add_small_file(&mut self, file: ChangedFile, capture: Capture, chunks: Vec<FileChunk>) {
+        if self.room.as_ref().is_some_and(|room| room.covers_small_files) {
+            let mut cost = Cost::default();
+            cost.add(&self.packer, &chunks);
+            if cost.bytes > self.allowance() {
+                return self.leave_out(&file, cost.bytes);
+            }
+        }
+        self.pack_chunks(&file, chunks);
+        self.finish_file(file, capture);
+    }
+
+    /// Handles a file that the holders have no room for. It keeps its last published version, as a
+    /// later one may be the very thing that does not fit.
+    fn leave_out(&mut self, file: &ChangedFile, needs: u64) {
+        let ChangedFile { path, stat, .. } = file;
+        self.tally.room.oversized.add(path, stat.size, stat.entry.stamp, needs);
+        let size = words::size(stat.size);
+        let error = io::Error::other(format!("your holders have no room for its {size}"));
+        if let Some(entry) = self.walker.skip(path, &error, None, &mut self.packer, &mut self.tally)
+        {
+            self.add_file(path, entry);
         }
     }
 
@@ -178,8 +257,9 @@ impl Scanner {
             WalkEvent::Changed(file) => Some(file),
             _ => None,
         });
-        let read = |file: &ChangedFile| {
-            Capture::read_whole(&self.context, &self.packer, &file.path, max_file_size)
+        let read = |file: &ChangedFile| match self.known_not_to_fit(file) {
+            Some(needs) => Err(needs),
+            None => Ok(Capture::read_whole(&self.context, &self.packer, &file.path, max_file_size)),
         };
         let mut results = self.context.env.parallel(changed.collect(), read).into_iter();
         for event in batch {
@@ -188,11 +268,9 @@ impl Scanner {
                 WalkEvent::Leave => self.close_directory(),
                 WalkEvent::Ready { path, entry } => self.add_file(&path, entry),
                 WalkEvent::Changed(file) => match results.next() {
-                    Some(Ok((capture, chunks))) => {
-                        self.pack_chunks(&file, chunks);
-                        self.finish_file(file, capture);
-                    }
-                    Some(Err(error)) => self.skip_file(file, &error),
+                    Some(Ok(Ok((capture, chunks)))) => self.add_small_file(file, capture, chunks),
+                    Some(Ok(Err(error))) => self.skip_file(file, &error),
+                    Some(Err(needs)) => self.leave_out(&file, needs),
                     None => {}
                 },
             }
@@ -249,6 +327,7 @@ impl Scanner {
         }
         self.tally.files += 1;
         self.tally.bytes += entry.size;
+        self.tally.room.largest.add(path, entry.size);
         if let Some(directory) = self.open_directories.last_mut() {
             directory.add(&entry, &self.context, &mut self.packer);
         }

@@ -1,6 +1,7 @@
 //! The counts and the per-file problems that a scan reports.
 
 use crate::owner::progress::Problems;
+use crate::owner::state::RoomNotes;
 
 #[derive(Debug, Clone, Default)]
 pub struct Tally {
@@ -16,4 +17,6 @@ pub struct Tally {
     pub unsettled: Problems,
     /// The directories whose contents were left out, because they are caches or other file systems.
     pub left_out: Problems,
+    /// The largest files, and those among `skipped` that the holders have no room for.
+    pub room: RoomNotes,
 }

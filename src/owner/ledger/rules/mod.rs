@@ -6,9 +6,11 @@
 //! - `groups`: the ledger in the form that the placement policy takes.
 //! - `coding`: which k each pack should have, and which row a holder gets.
 //! - `at_hand`: which packs can be passed on to the holders that are online.
+//! - `capacity`: how much the holders can take, and whether what is unsent fits.
 //! - `deletion`: what may be deleted, and why.
 
 pub mod at_hand;
+pub mod capacity;
 pub mod coding;
 pub mod deletion;
 pub mod groups;

@@ -26,6 +26,7 @@ mod facts;
 mod holders;
 mod listing;
 mod local;
+mod oversized;
 mod packs;
 mod plan;
 mod rows;
@@ -62,6 +63,8 @@ pub enum Scope<'a> {
     UnfinishedSnapshots { folder: &'a str },
     /// The abandoned snapshots of a folder that is no longer backed up.
     RemovedFolder { folder: &'a str },
+    /// The pending snapshots that holders have no room for, once a newer one stands for them.
+    OversizedSnapshots,
     /// The packs that nothing refers to, and the records that led to them.
     UnreferencedPacks,
     /// One side of the repack that is under way.
@@ -90,6 +93,7 @@ pub fn decide(facts: &Facts, scope: Scope) -> Deletions {
         Scope::CheckpointsBefore(newer) => snapshots::overtaken_checkpoints(facts, newer),
         Scope::UnfinishedSnapshots { folder } => snapshots::unfinished(facts, folder),
         Scope::RemovedFolder { folder } => snapshots::abandoned(facts, folder),
+        Scope::OversizedSnapshots => oversized::outdated(facts),
         Scope::UnreferencedPacks => packs::unreferenced(facts),
         Scope::Repack => packs::repacked(facts),
         Scope::OldCodings => rows::old_codings(facts),

@@ -1,0 +1,94 @@
+//! How much the holders can take at all, and whether what is still to be sent fits there.
+//!
+//! Both answers lean toward "it fits". A wrong "no" would leave a file out, or drop a snapshot that
+//! could have been completed.
+
+use roaring::MultiOps;
+
+use super::view::View;
+use crate::owner::ledger::{HEADER, HolderEntry, Ledger, Pack, PackSet};
+use crate::policy::Slot;
+
+/// A safe pack has at least this many rows beyond k.
+const FEWEST_SPARE_ROWS: usize = 2;
+
+/// The holders that data can be sent to without the user's help.
+struct Takers<'a> {
+    of_rows: Vec<(Slot, &'a HolderEntry)>,
+    of_copies: Vec<(Slot, &'a HolderEntry)>,
+}
+
+impl<'a> Takers<'a> {
+    /// Returns `None` if there are none, or if it is too early to know their room.
+    fn of(ledger: &'a Ledger, view: &View) -> Option<Self> {
+        let (of_copies, of_rows): (Vec<_>, Vec<_>) = (view.holders.friends.iter())
+            .filter(|holder| !holder.leaving && view.is_present(holder.slot))
+            .filter(|holder| holder.kind().is_waited_for() || view.is_online(holder.slot))
+            .filter_map(|holder| Some((holder.slot, ledger.holder(holder.slot)?)))
+            .filter(|(_, entry)| entry.quota > 0)
+            .partition(|(slot, _)| view.stores_whole_packs(*slot));
+        let has_any = !of_rows.is_empty() || !of_copies.is_empty();
+        (has_any && view.unlisted.is_empty()).then_some(Self { of_rows, of_copies })
+    }
+}
+
+/// The bytes of packs that the holders could keep if they had nothing else of ours.
+pub fn capacity(ledger: &Ledger, view: &View) -> Option<u64> {
+    let takers = Takers::of(ledger, view)?;
+    let space = |(_, holder): &(Slot, &HolderEntry)| {
+        holder.quota.min(holder.used + holder.room).saturating_sub(holder.reserved())
+    };
+    let on_a_disk = takers.of_copies.iter().map(space).max();
+    let mut spaces: Vec<u64> = takers.of_rows.iter().map(space).collect();
+    spaces.sort_unstable_by(|a, b| b.cmp(a));
+    let k = usize::from(view.k_for(spaces.len()).max(1));
+    let Some(kth_largest) = spaces.get(k - 1) else { return on_a_disk };
+    let rows = spaces.len().min(k + FEWEST_SPARE_ROWS) as u64;
+    let per_row = (spaces.iter().sum::<u64>() / rows).max(*kth_largest);
+    // A k that the user has not set is lowered for packs that are stuck.
+    let on_one_friend = spaces.first().copied().filter(|_| view.settings.k.is_none());
+    Some(per_row.saturating_mul(k as u64)).max(on_one_friend).max(on_a_disk)
+}
+
+pub fn length_of(ledger: &Ledger, packs: &PackSet) -> u64 {
+    ledger.packs_in(packs).map(|(_, pack)| u64::from(pack.length)).sum()
+}
+
+/// The bytes that no pruning frees: those of each folder's last complete snapshot, and of the
+/// checkpoints since.
+pub fn kept_bytes(ledger: &Ledger) -> u64 {
+    let last = ledger.folders().keys().filter_map(|folder| {
+        ledger.newest(folder).find(|snapshot| snapshot.is_published() && !snapshot.partial)
+    });
+    let checkpoints = ledger.published().filter(|snapshot| snapshot.partial);
+    length_of(ledger, &last.chain(checkpoints).map(|snapshot| &snapshot.packs).union())
+}
+
+/// Whether the holders lack the room to make `packs` restorable, even if every friend were online
+/// and every deletion delay had ended.
+pub fn lacks_room(ledger: &Ledger, view: &View, packs: &PackSet) -> bool {
+    let Some(takers) = Takers::of(ledger, view) else { return false };
+    let room =
+        |holder: &HolderEntry| (holder.room + holder.deleted).saturating_sub(holder.reserved());
+    let unsent: Vec<&Pack> = (ledger.packs_in(packs).map(|(_, pack)| pack))
+        .filter(|pack| !pack.is_catalog && !view.downloadable(pack).is_restorable())
+        .collect();
+    let whole: u64 = unsent.iter().map(|pack| u64::from(pack.length)).sum();
+    if whole == 0 || takers.of_copies.iter().any(|(_, disk)| whole <= room(disk)) {
+        return false;
+    }
+    let mut bytes = 0;
+    for pack in unsent {
+        let spread = view.target_spread(pack);
+        let missing = usize::from(spread.k).saturating_sub(spread.holders.len());
+        let length = pack.fragment_length(spread.k) + HEADER;
+        let others = || takers.of_rows.iter().filter(|(slot, _)| !spread.holders.contains(slot));
+        let with_room = others().filter(|(_, holder)| length <= room(holder)).count();
+        // With fewer friends than k, it is friends that the pack lacks, and not room.
+        if with_room < missing && others().count() >= missing {
+            return true;
+        }
+        bytes += missing as u64 * length;
+    }
+    bytes > takers.of_rows.iter().map(|(_, holder)| room(holder)).sum()
+}

@@ -19,6 +19,8 @@ use crate::words;
 
 /// Only the last so many records of a listing are examined for new ones.
 const RECORDS_EXAMINED: usize = 64;
+/// A disk that takes longer than this to answer, as on a stalled mount, is planned for as absent.
+const DISK_ANSWER_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// Downloads the packs of one backup from its holders.
 pub struct Fetcher {
@@ -90,7 +92,8 @@ impl Fetcher {
     pub async fn look_for_disks(&mut self) {
         let is_unknown =
             |source: &DownloadSource| !source.kind.is_waited_for() && !source.was_tried();
-        while self.sources.iter().any(is_unknown) {
+        let deadline = Instant::now() + DISK_ANSWER_TIMEOUT;
+        while self.sources.iter().any(is_unknown) && Instant::now() < deadline {
             self.wait_for_listing(Duration::from_millis(100)).await;
         }
     }

@@ -13,6 +13,7 @@ mod planning;
 mod reading;
 mod removing;
 mod restoring;
+mod rotating;
 mod settings;
 mod tree;
 mod typing;

@@ -2,6 +2,7 @@
 
 mod histories;
 mod hostile;
+mod quotas;
 mod recovering;
 mod settings;
 mod spreading;

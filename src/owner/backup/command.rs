@@ -26,6 +26,8 @@ use crate::words;
 /// A folder is scanned again this often if its files change before they are sent. By the third
 /// time such files are left out, so the limit is only a backstop.
 const MAX_SCANS: usize = 6;
+/// How long the first scan waits for the holders to say how much room they have.
+const ANSWERS_TIMEOUT: Duration = Duration::from_secs(3);
 /// How often holders that are away are tried while the command waits for them.
 const RETRY_AWAY: Duration = Duration::from_secs(2);
 /// A disk that is plugged in answers at once. One on a stalled mount is waited for this long.
@@ -110,6 +112,14 @@ impl BackupCommand {
             state.uploads.retry_stuck();
             state.uploads.sent_bytes()
         });
+        // A scan goes by the holders' room, which a new quota or a disk may have just changed.
+        let have_answered = self.state.wait_until(|state| {
+            let friends = self.home.friends.get();
+            let mut disks = friends.friends.iter().filter(|holder| !holder.kind().is_waited_for());
+            state.holders.online_synced()
+                && disks.all(|disk| state.holders.get(disk.slot).is_none_or(Presence::is_idle))
+        });
+        let _ = timeout(ANSWERS_TIMEOUT, have_answered).await;
         let trigger = Trigger::Command { allow_empty: options.allow_empty };
         let mut results = BTreeMap::new();
         let mut to_scan: Vec<&Folder> = folders.iter().collect();
@@ -125,8 +135,11 @@ impl BackupCommand {
                 .collect();
             self.wait_for_uploads(&scanned, patience, progress).await;
             let state = self.state.read();
-            let needs_rescan =
-                |name: &str| is_abandoned(&state, name) || state.activity.wants_rescan(name);
+            let needs_rescan = |name: &str| {
+                is_abandoned(&state, name)
+                    || state.activity.wants_rescan(name)
+                    || state.is_replacing_stranded(name)
+            };
             to_scan = folders
                 .iter()
                 .filter(|folder| scanned.contains(&&folder.name[..]) && needs_rescan(&folder.name))
@@ -251,6 +264,9 @@ fn upload_state(
     let is_sending = state.uploads.is_busy_with(&packs) || state.holders.has_short_backoff();
     if is_sending || !is_synced || !(was_blocked || state.holders.all_synced()) {
         return UploadState::Working;
+    }
+    if folders.iter().any(|name| state.is_replacing_stranded(name)) {
+        return UploadState::Finished;
     }
     let is_ready = |presence: &Presence| presence.is_online() && !presence.is_backing_off();
     let is_away = |holder: &&Friend| !state.holders.get(holder.slot).is_some_and(is_ready);

@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use tokio::time::timeout;
 
+use super::room::left_out_problem;
 use super::scan_runner::{ScanRunner, Scanned, Trigger};
 use crate::format::tree::Entry;
 use crate::owner::error::{Error, Result};
@@ -59,6 +60,12 @@ impl BackupRunner {
             Err(error) => {
                 state.activity.cancel_rescan(&folder.name);
                 state.ledger.backup_failed(&folder.name, error.to_string());
+            }
+        });
+        self.state.edit(|state| {
+            // A disk's record may have been kept back for this scan, and the next plan sends it.
+            if !state.activity.unmakeable().is_empty() {
+                state.uploads.invalidate_plan();
             }
         });
         scanned
@@ -173,6 +180,10 @@ impl BackupRunner {
             &scanned.tally.skipped,
             &scanned.tally.unsettled,
         );
+        state.activity.note_room(folder, scanned.tally.room.clone());
+        if let Some(problem) = left_out_problem(&scanned.tally.room.oversized) {
+            state.ledger.backup_failed(folder, problem);
+        }
     }
 }
 

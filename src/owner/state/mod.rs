@@ -10,10 +10,13 @@ mod holders;
 mod links;
 mod locks;
 mod parts;
+mod room_notes;
 mod shared;
+mod stranded;
 pub mod uploads;
 
 pub use holders::{Presence, SyncRequest};
 pub use links::Links;
 pub use parts::State;
+pub use room_notes::{LargestFiles, Oversized, RoomNotes};
 pub use shared::SharedState;

@@ -3,6 +3,7 @@
 use super::Ledger;
 use super::changes::Changes;
 use super::holder::HolderEntry;
+use super::lapse::UNKNOWN_DIGEST;
 use super::pack::{HEADER, PackNo, Row, RowState};
 use crate::format::fragment::{FragmentKey, Key};
 use crate::format::pb;
@@ -51,7 +52,10 @@ impl Ledger {
 
     /// Has the holder listed at its next sync, whatever digest it reports.
     pub fn reset_digest(&mut self, slot: Slot) {
-        self.holder_mut(slot).digest = [0; 16];
+        let holder = self.holder_mut(slot);
+        if !holder.has_refused() {
+            holder.digest = UNKNOWN_DIGEST;
+        }
     }
 
     /// Has the holder listed again, to see what it can delete.

@@ -9,6 +9,7 @@ pub struct HolderEntry {
     /// It has given a whole listing since the ledger began or last merged.
     pub listed: bool,
     /// The digest of what it should have. If it reports another, it is asked for a listing.
+    /// While it refuses to serve us, this is one of the marks in `lapse.rs` instead.
     pub digest: [u8; 16],
     /// The sequence of the newest of our records that it has.
     pub record: u64,
@@ -40,6 +41,8 @@ impl HolderEntry {
 
     /// Adds one stored fragment or record to the expected digest.
     pub(super) fn add_to_digest(&mut self, item: u128) {
-        self.digest = (u128::from_be_bytes(self.digest) ^ item).to_be_bytes();
+        if !self.has_refused() {
+            self.digest = (u128::from_be_bytes(self.digest) ^ item).to_be_bytes();
+        }
     }
 }

@@ -11,7 +11,7 @@ use crate::format::record::Record;
 use crate::owner::error::{Error, Result};
 use crate::owner::ledger::rules::deletion::{self, Deletions, Facts, Scope, Target};
 use crate::owner::ledger::rules::view::View;
-use crate::owner::ledger::{Changes, Ledger, Records};
+use crate::owner::ledger::{Changes, Lapse, Ledger, Records};
 use crate::policy::placement::Placement;
 use crate::policy::{self, Holder, HolderProfile, Slot, World};
 use crate::store::friends::Friend;
@@ -170,9 +170,13 @@ impl State {
         self.ledger.holder(slot).map_or(0.0, |holder| holder.silent_seconds)
     }
 
-    /// Whether the holder has been silent for so long that it no longer counts.
+    /// Whether the holder no longer counts: it has been silent for too long, or dropped our data.
     pub fn is_gone(&self, friend: &Friend, timeout: f64) -> bool {
-        friend.kind().expires_when_silent() && self.silent_seconds(friend.slot) > timeout
+        let is_online = self.holders.is_online(friend.slot);
+        let entry = self.ledger.holder(friend.slot);
+        let lapse = entry.and_then(|holder| holder.lapse(self.home.steady.now(), is_online));
+        lapse.is_some_and(Lapse::calls_for_repair)
+            || (friend.kind().expires_when_silent() && self.silent_seconds(friend.slot) > timeout)
     }
 
     fn add_to_view(&self, view: &mut View, friend: &Friend) {

@@ -27,7 +27,7 @@ pub fn shortfall(
         return format!("waiting to hear from {}, who may hold part of it", names(&unlisted));
     }
     if folder_state == FolderState::Damaged {
-        return damage_advice(view);
+        return damage_advice(state, view);
     }
     let limits = &view.world.thresholds;
     let exposure = health::exposure(health.restore_seconds, &view.world);
@@ -50,12 +50,14 @@ fn names(friends: &[&Friend]) -> String {
     list(&friends.iter().map(|friend| friend.name.clone()).collect::<Vec<_>>())
 }
 
-fn damage_advice(view: &View) -> String {
+fn damage_advice(state: &State, view: &View) -> String {
     let advice =
         "too many fragments are gone; run `p2pbackup backup` to send again what you still have";
     let gone = holders_that(view, |friend| !view.is_present(friend.slot));
     if gone.is_empty() {
         advice.into()
+    } else if gone.iter().any(|friend| view.lapse(&state.ledger, friend.slot).is_some()) {
+        format!("{advice}, or ask {} what has become of your data", names(&gone))
     } else {
         format!("{advice}, or ask {} to come back online", names(&gone))
     }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::owner::error::Error;
 use crate::owner::ledger::rules::view::View;
-use crate::owner::ledger::{FolderNotes, Ledger, PackSet};
+use crate::owner::ledger::{FolderNotes, Lapse, Ledger, PackSet};
 use crate::owner::state::State;
 use crate::policy::DAY;
 use crate::store::folders::Folder;
@@ -90,7 +90,10 @@ pub fn warnings(state: &State, view: &View) -> Vec<String> {
         warnings.push(Error::Paused.to_string());
     }
     for friend in &view.holders.friends {
-        warnings.extend(eviction_warning(state, view, friend));
+        match view.lapse(&state.ledger, friend.slot) {
+            Some(lapse) => warnings.push(lapse_warning(friend, lapse)),
+            None => warnings.extend(eviction_warning(state, view, friend)),
+        }
         warnings.extend(departure_warning(state, view, friend));
     }
     warnings
@@ -99,6 +102,25 @@ pub fn warnings(state: &State, view: &View) -> Vec<String> {
 /// `deadline` is on the steady clock.
 fn within(view: &View, deadline: f64) -> String {
     if deadline > view.now { format!("within {}", span(deadline - view.now)) } else { "now".into() }
+}
+
+fn lapse_warning(friend: &Friend, lapse: Lapse) -> String {
+    let name = &friend.name;
+    match lapse {
+        Lapse::Disowned => format!(
+            "{name} no longer knows you, so what it held does not count; ask for a new invite, \
+             or run `p2pbackup friend remove {} --now`",
+            quoted(name)
+        ),
+        Lapse::StoreMissing => format!(
+            "{name} cannot read its storage, so what it held does not count; ask them to mount \
+             its disk, or to run `p2pbackup hosting reset` if that is lost"
+        ),
+        Lapse::Evicted => format!(
+            "{name} was due to take space back and has not answered since, so what it held does \
+             not count; ask them to come online"
+        ),
+    }
 }
 
 /// The friend has lowered our quota there.
@@ -132,6 +154,7 @@ fn departure_warning(state: &State, view: &View, friend: &Friend) -> Option<Stri
              if it is gone for good, run `p2pbackup friend remove {} --now`",
             quoted(name)
         ),
+        None if view.lapse(&state.ledger, friend.slot).is_some() => return None,
         None => {
             let silence = span(state.silent_seconds(friend.slot));
             format!("{name} has been silent for over {silence} and no longer counts")

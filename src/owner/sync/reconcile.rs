@@ -1,8 +1,9 @@
-//! Taking what a holder says into the state: its account of our space, and its listing.
+//! Taking what a holder says into the state: its account of our space, its listing, or its refusal.
 
 use crate::format::fragment::FragmentKey;
-use crate::format::pb;
+use crate::format::pb::{self, RefusalCode};
 use crate::format::signed::Certificate;
+use crate::net::NetError;
 use crate::net::link::Listing;
 use crate::owner::error::Error;
 use crate::owner::ledger::rules::deletion::{self, Deletions, Scope};
@@ -26,6 +27,25 @@ pub fn apply_account(state: &mut State, friend: &Friend, account: &pb::Account) 
     let clock_ahead = (account.time != 0).then(|| account.time.saturating_sub(home.env.now()));
     state.holders.set_clock_ahead(friend.slot, clock_ahead);
     state.ledger.apply_account(friend, account, home.steady.now());
+}
+
+/// Takes in why a greeting failed, if that shows that the holder could not give our data back.
+pub fn apply_refusal(state: &mut State, friend: &Friend, error: &NetError) {
+    // A disk refuses whenever it is unplugged, which says nothing of what is on it.
+    if friend.kind().is_available_on_demand() {
+        return;
+    }
+    let is_news = match error.refusal() {
+        // A member of a group that does not know us is shown our card, and may refuse that too.
+        Some(RefusalCode::Stranger | RefusalCode::BadInvite) => {
+            state.ledger.holder_disowned_us(friend.slot)
+        }
+        Some(RefusalCode::Unavailable) => state.ledger.holder_lacks_store(friend.slot),
+        _ => false,
+    };
+    if is_news {
+        tracing::warn!("{} {error}; what it held no longer counts", friend.name);
+    }
 }
 
 /// Only a certificate signed with our own phrase is believed, never the holder's word.

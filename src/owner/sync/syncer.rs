@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use tokio::time::timeout;
 
-use super::reconcile::{apply_account, apply_listing};
+use super::reconcile::{apply_account, apply_listing, apply_refusal};
 use super::{brief, delete};
 use crate::format::code::Contact;
 use crate::format::pb::{self, RefusalCode};
@@ -60,7 +60,9 @@ impl Syncer {
         let upload_events =
             |state: &State| state.holders.get(slot).map(|presence| presence.upload_events);
         let events_before = upload_events(&self.state.read());
-        let account = self.greet(friend, &link, is_fresh).await?;
+        let greeting = self.greet(friend, &link, is_fresh).await;
+        let account = greeting
+            .inspect_err(|error| self.state.edit(|state| apply_refusal(state, friend, error)))?;
         self.update_contact(friend, &account).await;
         let must_list = self.state.edit(|state| {
             // The friend's own call to us may have brought a new contact first.

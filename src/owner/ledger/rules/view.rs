@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use crate::owner::ledger::ranges::ranges;
-use crate::owner::ledger::{Coding, HolderEntry, Ledger, Pack, PackSet, RowState, Snapshot};
+use crate::owner::ledger::{Coding, HolderEntry, Lapse, Ledger, Pack, PackSet, RowState, Snapshot};
 use crate::policy::health::{self, Layout};
 use crate::policy::{Slot, Spread, World, coding};
 use crate::store::folders::Folders;
@@ -25,7 +25,8 @@ pub struct View {
     /// Without the dormant members of groups.
     pub holders: Arc<FriendList>,
     pub folders: Arc<Folders>,
-    /// Has every holder that is not gone, which means silent for longer than `peer_timeout`.
+    /// Has every holder that is not gone, which means silent for longer than `peer_timeout`, or
+    /// known to have dropped our data.
     pub world: World,
     /// Holders that are waited for, and have not been listed since the ledger began or last merged.
     pub unlisted: BTreeSet<Slot>,
@@ -37,8 +38,14 @@ pub struct View {
 }
 
 impl View {
-    /// The same, but a holder may have been dead for as long as it has been silent.
+    /// The same, but a holder may have been dead for as long as it has been silent, and one with
+    /// any lapse does not count.
     pub fn pessimistic(mut self, ledger: &Ledger) -> Self {
+        for (slot, _) in ledger.holders() {
+            if self.lapse(ledger, slot).is_some() {
+                self.world.holders.remove(&slot);
+            }
+        }
         for (slot, holder) in &mut self.world.holders {
             let last_seen = ledger.holder(*slot).and_then(|holder| holder.last_seen);
             if let Some((date, steady)) = last_seen.filter(|_| !self.online.contains(slot)) {
@@ -47,6 +54,15 @@ impl View {
             }
         }
         self
+    }
+
+    /// Why the user must not be told to count on a holder, whatever the ledger says that it has.
+    pub fn lapse(&self, ledger: &Ledger, slot: Slot) -> Option<Lapse> {
+        let holder = ledger.holder(slot)?;
+        // The holder's deadline runs on while this machine is off, which only the date shows.
+        let by_date = |(date, steady): (i64, f64)| steady + self.date.saturating_sub(date) as f64;
+        let now = holder.last_seen.map_or(self.now, by_date).max(self.now);
+        holder.lapse(now, self.is_online(slot))
     }
 
     /// Whether the holder counts, asleep or not.

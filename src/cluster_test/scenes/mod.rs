@@ -2,6 +2,7 @@
 
 mod disowned;
 mod hostile;
+mod lost_packs;
 mod recovering;
 mod spreading;
 mod time;

@@ -37,6 +37,8 @@ pub struct Availability {
     pub offers: Vec<Offer>,
     /// The offline holders that have, or may have, a row that we lack.
     pub offline: Vec<usize>,
+    /// No row of this coding has been seen. It stands for whatever unlisted holders may have.
+    pub is_guess: bool,
 }
 
 impl Availability {
@@ -70,11 +72,15 @@ impl WantedPack {
         let may_have_whole_copy = |source: &DownloadSource| {
             !source.has_known_contents() && source.kind.stores_whole_packs()
         };
+        let has_seen_whole_copy = ks.contains(&1);
         if ks.is_empty() || sources.iter().any(may_have_whole_copy) {
             ks.insert(1);
         }
         let mut codings: Vec<Availability> =
             ks.into_iter().map(|k| self.assess(k, have, sources)).collect();
+        for coding in &mut codings {
+            coding.is_guess = coding.k == 1 && !has_seen_whole_copy;
+        }
         codings.sort_by_key(|coding| {
             (!coding.is_available_now(), !coding.is_possible(), coding.needed)
         });

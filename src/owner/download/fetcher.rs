@@ -9,6 +9,7 @@ use std::time::Duration;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
+use super::prospect::{self, Prospect};
 use super::source::DownloadSource;
 use crate::format::Identity;
 use crate::net::{NetError, link::Listing};
@@ -79,6 +80,11 @@ impl Fetcher {
         let offline = self.sources.iter().filter(|source| !source.is_online());
         let names: Vec<String> = offline.map(|source| source.name.clone()).collect();
         words::list(&names)
+    }
+
+    /// The names of the holders that might complete a pack, joined for use in a sentence.
+    pub fn names_in(&self, prospect: &Prospect) -> String {
+        prospect::names(&prospect.holders, &self.sources)
     }
 
     /// Whether there is a holder whose contents are still unknown.

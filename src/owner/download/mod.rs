@@ -11,6 +11,7 @@ mod availability;
 mod fetch;
 mod fetcher;
 mod patience;
+mod prospect;
 mod reader;
 mod remote;
 mod remote_catalog;

@@ -289,6 +289,9 @@ impl Remote {
     /// may be more current than what any record says.
     pub fn reached(&self) -> impl Iterator<Item = (Identity, &Contact, Option<&Path>)> {
         let online = self.fetcher.sources.iter().filter(|source| source.is_online());
-        online.map(|source| (source.identity, &source.link.contact, source.disk.as_deref()))
+        online.map(|source| {
+            let identity = source.certified.unwrap_or(source.identity);
+            (identity, &source.link.contact, source.disk.as_deref())
+        })
     }
 }

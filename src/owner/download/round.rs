@@ -4,6 +4,7 @@
 //! decoded and passed to the sink, or with its rows in the spool. An unfinished pack is queued
 //! again whenever a holder comes or goes.
 
+use std::cell::LazyCell;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::io;
 use std::sync::Arc;
@@ -12,6 +13,7 @@ use std::time::Duration;
 use super::availability::{Availability, WantedPack};
 use super::fetcher::Fetcher;
 use super::patience::Patience;
+use super::prospect::{self, Prospect};
 use super::source::DownloadSource;
 use super::spool::{Spool, Stored};
 use super::window::{Download, Event, TransferEnd, Window};
@@ -32,10 +34,12 @@ type Sink = Arc<dyn Fn(usize, Vec<u8>) -> io::Result<()> + Send + Sync>;
 /// The packs that a fetch could not deliver, as positions in the list that was requested.
 #[derive(Debug, Default)]
 pub struct Outcome {
-    /// Too few fragments exist, even if every holder that has not answered has one.
+    /// Too few fragments of any known coding exist, even if every absent holder has one.
     pub lost: Vec<usize>,
     /// Enough fragments may exist, but their holders did not come online in time.
     pub unreached: Vec<usize>,
+    /// Who might yet complete a pack of either kind. One that is not here is lost for certain.
+    pub prospects: BTreeMap<usize, Prospect>,
 }
 
 pub struct Round<'a> {
@@ -94,11 +98,11 @@ impl<'a> Round<'a> {
             if self.is_blocked() && (!is_waiting || patience.is_over()) {
                 let outcome = self.outcome();
                 let gives_up = patience.is_over() && self.window.is_empty();
-                if outcome.unreached.is_empty() || gives_up {
+                if !self.is_worth_waiting(&outcome) || gives_up {
                     return Ok(outcome);
                 }
                 if self.wanted[0].id != NO_PACK {
-                    self.explain_wait(&outcome.unreached);
+                    self.explain_wait(&outcome);
                 }
                 if self.fetcher.prefetches && !patience.is_over() {
                     self.queue_prefetches();
@@ -265,8 +269,10 @@ impl<'a> Round<'a> {
             joined = listings.join_next(), if !listings.is_empty() => {
                 if let Some((source, listing)) = rethrow(joined) {
                     let is_first_try = !self.fetcher.sources[source].was_tried();
+                    let old_refusal = self.fetcher.sources[source].refusal();
                     self.is_queue_stale |= listing.is_ok() || is_first_try;
                     self.fetcher.listing_finished(source, listing);
+                    self.is_queue_stale |= self.fetcher.sources[source].refusal() != old_refusal;
                 }
             }
             () = tokio::time::sleep(TICK) => {}
@@ -319,29 +325,50 @@ impl<'a> Round<'a> {
     }
 
     fn outcome(&self) -> Outcome {
-        let unfinished = (0..self.requested).filter(|pack| !self.wanted[*pack].is_done);
-        let (unreached, lost) = unfinished.partition(|pack| self.codings(*pack)[0].is_possible());
-        Outcome { lost, unreached }
+        let sources = &self.fetcher.sources;
+        let mut outcome = Outcome::default();
+        // This looks at every fragment, so it is skipped if every pack has been delivered.
+        let lowest_k = LazyCell::new(|| prospect::lowest_k(sources));
+        for pack in (0..self.requested).filter(|pack| !self.wanted[*pack].is_done) {
+            let codings = self.codings(pack);
+            if codings[0].is_possible() {
+                outcome.unreached.push(pack);
+            } else {
+                outcome.lost.push(pack);
+            }
+            let prospect = Prospect::of(&self.wanted[pack], &codings, sources, *lowest_k);
+            outcome.prospects.extend(prospect.map(|prospect| (pack, prospect)));
+        }
+        outcome
     }
 
-    /// Tells the user which holders the `unreached` packs are waiting for.
-    fn explain_wait(&mut self, unreached: &[usize]) {
+    fn is_worth_waiting(&self, outcome: &Outcome) -> bool {
+        // The wait is then for a recovery record, which any one holder may have.
+        if self.wanted[0].id == NO_PACK {
+            return !outcome.unreached.is_empty();
+        }
+        outcome.prospects.values().any(|prospect| prospect.awaited.is_some())
+    }
+
+    /// Tells the user which holders are being waited for.
+    fn explain_wait(&mut self, outcome: &Outcome) {
         let mut holders_needed = 1;
         let mut offline = BTreeSet::new();
-        for pack in unreached {
-            let best = &self.codings(*pack)[0];
-            holders_needed = holders_needed.max(best.needed.saturating_sub(best.rows_on_offer()));
-            offline.extend(best.offline.iter().copied());
+        let mut pack_count = 0usize;
+        for prospect in outcome.prospects.values() {
+            let Some(needed) = prospect.awaited else { continue };
+            holders_needed = holders_needed.max(needed);
+            offline.extend(&prospect.holders);
+            pack_count += 1;
         }
-        let names: Vec<String> =
-            offline.iter().map(|source| self.fetcher.sources[*source].name.clone()).collect();
-        let who = if holders_needed >= names.len() {
-            words::list(&names)
+        let names = prospect::names(&offline, &self.fetcher.sources);
+        let who = if holders_needed >= offline.len() {
+            names
         } else {
-            format!("any {holders_needed} of {}", words::list(&names))
+            format!("any {holders_needed} of {names}")
         };
-        let packs = words::count(unreached.len(), "pack");
-        let need = if unreached.len() == 1 { "needs" } else { "need" };
+        let packs = words::count(pack_count, "pack");
+        let need = if pack_count == 1 { "needs" } else { "need" };
         let note = format!("Waiting for {who} to come online: {packs} {need} more fragments.");
         self.fetcher.tell(note);
     }

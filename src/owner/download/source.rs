@@ -7,6 +7,7 @@ use tokio::time::Instant;
 
 use crate::format::fragment::FragmentKey;
 use crate::format::record::RecordKey;
+use crate::format::signed::Certificate;
 use crate::format::{Identity, PackId, pb};
 use crate::net::NetError;
 use crate::net::link::{Link, Listing};
@@ -53,6 +54,8 @@ pub struct DownloadSource {
     pub(super) deleted_records: Vec<RecordKey>,
     /// The certificate of the installation that it allows to write to the backup.
     pub(super) writer: Option<pb::Signed>,
+    /// The identity that it has proven. A friend's new computer is in no recovery record yet.
+    pub(super) certified: Option<Identity>,
     /// Why it is not online.
     pub(super) error: Option<NetError>,
     /// What to tell the user about its behaviour, worded to follow its name.
@@ -84,6 +87,7 @@ impl DownloadSource {
             records: Vec::new(),
             deleted_records: Vec::new(),
             writer: None,
+            certified: None,
             error: None,
             complaint: None,
             rate: None,
@@ -116,6 +120,16 @@ impl DownloadSource {
 
     pub fn is_online(&self) -> bool {
         matches!(self.status, Status::Online)
+    }
+
+    /// The reason that it gave, if it refused the last request.
+    pub(super) fn refusal(&self) -> Option<pb::RefusalCode> {
+        self.error.as_ref().and_then(NetError::refusal)
+    }
+
+    /// Whether it answers, and does not know us. No waiting changes that.
+    pub(super) fn has_disowned_us(&self) -> bool {
+        self.refusal() == Some(pb::RefusalCode::Stranger)
     }
 
     /// Whether it has had its chance to answer. Until it has, even a fetch with no patience waits.
@@ -178,6 +192,9 @@ impl DownloadSource {
                 self.records = listing.records;
                 self.deleted_records = listing.deleted_records;
                 self.writer = listing.account.writer;
+                let signed = listing.account.certificate.unwrap_or_default();
+                let certificate = Certificate::open(&signed, self.link.contact.installation);
+                self.certified = certificate.ok().map(|certificate| certificate.identity);
                 self.error = None;
                 self.status = Status::Online;
             }

@@ -210,21 +210,33 @@ impl OpenBackup {
             let pieces_by_pack = pieces_by_pack.clone();
             move |index: usize, pack| writer.write_pack(pack, &pieces_by_pack[index])
         };
-        let Outcome { lost, unreached } = self.fetcher.fetch(&ids, patience, sink).await?;
-        self.avoid.extend(lost.iter().chain(&unreached).map(|index| packs[*index]));
+        let outcome = self.fetcher.fetch(&ids, patience, sink).await?;
+        let missing = || outcome.lost.iter().chain(&outcome.unreached).copied();
+        self.avoid.extend(missing().map(|index| packs[index]));
 
         let mut retry = Pieces::new();
-        for index in lost {
-            let why = "too few of its fragments are left";
-            self.retry_or_fail(&pieces_by_pack[index], why, writer, &mut retry);
+        for index in missing() {
+            let why = self.why_missing(&outcome, index);
+            self.retry_or_fail(&pieces_by_pack[index], &why, writer, &mut retry);
         }
-        let offline = self.fetcher.offline_names();
-        let why =
-            format!("its holders are away; run the restore again when {offline} can be reached");
-        for index in &unreached {
-            self.retry_or_fail(&pieces_by_pack[*index], &why, writer, &mut retry);
+        Ok(Pass { retry, has_unreached_packs: !outcome.prospects.is_empty() })
+    }
+
+    /// Why the files of an undelivered pack are not restored. They are called lost only if no
+    /// holder that has not answered could have them.
+    fn why_missing(&self, outcome: &Outcome, index: usize) -> String {
+        let Some(prospect) = outcome.prospects.get(&index) else {
+            return "too few of its fragments are left".into();
+        };
+        let names = self.fetcher.names_in(prospect);
+        if prospect.awaited.is_some() {
+            format!("its holders are away; run the restore again when {names} can be reached")
+        } else {
+            format!(
+                "too few of its fragments are left with the holders that answered, so it is \
+                 probably lost; to be sure, run the restore again when {names} can be reached"
+            )
         }
-        Ok(Pass { retry, has_unreached_packs: !unreached.is_empty() })
     }
 
     /// Handles the pieces of a pack that could not be downloaded. A piece whose chunk is also in
@@ -244,7 +256,7 @@ impl OpenBackup {
 struct Pass {
     /// The pieces to try again from other packs.
     retry: Pieces,
-    /// Some pack could not be downloaded because its holders were offline.
+    /// Some pack could not be downloaded, and holders that did not answer may have it.
     has_unreached_packs: bool,
 }
 

@@ -3,8 +3,8 @@
 use super::output::{self, note, paragraph, say};
 use super::report;
 use crate::daemon::answers::{
-    DiskAdded, FolderRemoved, FolderRow, FriendRemoved, GuardianSet, Invited, Joined, OwnContact,
-    Paused, Purged, QuotaSet, Recovered, RecoverySheet, Resumed, StoreReset, Undeleted,
+    ContactSet, DiskAdded, FolderRemoved, FolderRow, FriendRemoved, GuardianSet, Invited, Joined,
+    OwnContact, Paused, Purged, QuotaSet, Recovered, RecoverySheet, Resumed, StoreReset, Undeleted,
 };
 use crate::daemon::wording;
 use crate::format::escape::shown;
@@ -103,6 +103,10 @@ pub fn friend_removed(answer: &FriendRemoved) {
          first, and theirs is dropped in {grace} at the latest."
     );
     paragraph(0, &text);
+}
+
+pub fn contact_set(answer: &ContactSet) {
+    say!("{} answers at that contact, and it has been saved.", answer.name);
 }
 
 pub fn guardian_set(answer: &GuardianSet) {

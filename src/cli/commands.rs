@@ -135,6 +135,10 @@ async fn friend(session: &Session, command: FriendCommand) -> Outcome {
             let request = Request::FriendRemove { name, now };
             session.ask_and_print(request, answers::friend_removed).await
         }
+        FriendCommand::Contact { name, contact } => {
+            let request = Request::FriendContact { name, contact: contact.concat() };
+            session.ask_and_print(request, answers::contact_set).await
+        }
         FriendCommand::Guardian { name, off } => {
             let request = Request::FriendGuardian { name, guardian: !off };
             session.ask_and_print(request, answers::guardian_set).await

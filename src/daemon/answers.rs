@@ -139,6 +139,13 @@ pub struct FriendRemoved {
     pub grace_seconds: Option<f64>,
 }
 
+/// The answer to `friend contact`.
+#[derive(Serialize, Deserialize)]
+pub struct ContactSet {
+    pub name: String,
+    pub peer_id: String,
+}
+
 /// The answer to `friend guardian`.
 #[derive(Serialize, Deserialize)]
 pub struct GuardianSet {

@@ -40,6 +40,8 @@ pub enum Request {
     FriendQuota { name: String, quota: u64 },
     /// Answered with `FriendRemoved`.
     FriendRemove { name: String, now: bool },
+    /// Answered with `ContactSet`.
+    FriendContact { name: String, contact: String },
     /// Answered with `GuardianSet`.
     FriendGuardian { name: String, guardian: bool },
     /// Answered with `DiskAdded`.

@@ -6,12 +6,13 @@ use std::time::Duration;
 use serde_json::{Value, to_value};
 
 use super::answers::{
-    Dashboard, DiskAdded, FolderRemoved, FolderRow, FriendRemoved, GuardianSet, Invited, Joined,
-    JoinedWith, OwnContact, Paused, Purged, QuotaSet, Recovered, Resumed, StoreReset, Undeleted,
+    ContactSet, Dashboard, DiskAdded, FolderRemoved, FolderRow, FriendRemoved, GuardianSet,
+    Invited, Joined, JoinedWith, OwnContact, Paused, Purged, QuotaSet, Recovered, Resumed,
+    StoreReset, Undeleted,
 };
 use super::api::{DiskOptions, Request, no_dashboard};
 use super::{Failure, Node};
-use crate::format::code::Invite;
+use crate::format::code::{Contact, Invite};
 use crate::format::escape::shown_path;
 use crate::owner::progress::Progress;
 use crate::sys;
@@ -46,6 +47,9 @@ impl Node {
             Request::Join { code, quota } => to_value(self.join(&code, quota).await?),
             Request::FriendQuota { name, quota } => to_value(self.set_quota(&name, quota).await?),
             Request::FriendRemove { name, now } => to_value(self.remove_friend(&name, now).await?),
+            Request::FriendContact { name, contact } => {
+                to_value(self.set_contact(&name, &contact).await?)
+            }
             Request::FriendGuardian { name, guardian } => {
                 let friend = owner.set_guardian(&owner.membership.named(&name)?, guardian).await?;
                 to_value(GuardianSet { name: friend.name, guardian })
@@ -165,6 +169,14 @@ impl Node {
         let friend = self.owner.membership.set_quota(&friend, quota_bytes, hosted_bytes).await?;
         let grace_seconds = self.seconds_until(friend.evict_at);
         Ok(QuotaSet { name: friend.name, quota_bytes, hosted_bytes, grace_seconds })
+    }
+
+    async fn set_contact(&self, name: &str, code: &str) -> Result<ContactSet, Failure> {
+        let friend = self.owner.membership.named(name)?;
+        let contact = Contact::parse(code)?;
+        let peer_id = contact.installation.peer_id_text();
+        self.owner.finder.try_contact(&friend, contact).await?;
+        Ok(ContactSet { name: friend.name, peer_id })
     }
 
     async fn remove_friend(&self, name: &str, now: bool) -> Result<FriendRemoved, Failure> {

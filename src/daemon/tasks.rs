@@ -45,6 +45,7 @@ fn list(node: &Arc<Node>) -> Vec<(Runs, BoxFuture<'static, ()>)> {
         (Runs::InDaemon, owner.schedule.clone().run().boxed()),
         (Runs::InDaemon, owner.maintainer.clone().run().boxed()),
         (Runs::InDaemon, membership::gossip(home(), state(), owner.rosters.clone()).boxed()),
+        (Runs::InDaemon, owner.finder.clone().run().boxed()),
         (Runs::InDaemon, owner.pause.clone().run().boxed()),
         (Runs::InDaemon, owner.timer.clone().run().boxed()),
         (Runs::InDaemon, owner.drills.clone().run().boxed()),

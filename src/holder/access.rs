@@ -167,6 +167,9 @@ impl Holder {
             let account = pb::Account { quota: caller.quota, ..caller.account };
             return reply(stream, Answer::Account(account)).await;
         }
+        if let Ask::Locate(locate) = &ask {
+            return reply(stream, self.locate(&caller, locate).await?).await;
+        }
         self.handler.dispatch(caller, ask, stream).await
     }
 
@@ -221,6 +224,10 @@ impl Holder {
             quota: friend.offered,
             account: self.account_of(friend),
         })
+    }
+
+    pub(super) fn cached_certificate(&self, installation: Installation) -> Option<pb::Signed> {
+        self.certificate_cache.lock().get(&installation).map(|cached| cached.signed.clone())
     }
 
     fn cache_certificate(&self, certificate: Certificate, signed: &pb::Signed) {

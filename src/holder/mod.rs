@@ -8,7 +8,8 @@
 //! - `receive`: uploads of fragments and briefs;
 //! - `modify`: new recovery records, deletions and undeletions.
 //!
-//! `maintenance` is the work that a holder does without being asked.
+//! `locate` tells a friend where another is. `maintenance` is the work that a holder does without
+//! being asked.
 //!
 //! Invariants:
 //! - An upload is acknowledged only once it is durable.
@@ -21,6 +22,7 @@ mod caller;
 pub mod disk;
 mod dispatch;
 mod handler;
+mod locate;
 mod maintenance;
 mod modify;
 mod read;

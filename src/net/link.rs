@@ -25,6 +25,8 @@ const KEYS_PER_REQUEST: usize = 256;
 const MIN_REPORTED_PROGRESS: usize = 4096;
 /// A holder's reason for a refusal is cut to this many characters.
 const MAX_REFUSAL_CHARACTERS: usize = 300;
+/// The most friends that one `locate` request asks about.
+pub const MAX_SOUGHT: usize = 32;
 const WRONG_REPLY: NetError = NetError::Unexpected("a reply to something else");
 
 type Result<T> = std::result::Result<T, NetError>;
@@ -69,6 +71,12 @@ pub struct Link {
     pub certificate: pb::Signed,
     /// Whose fragments the requests are about: the caller's own, unless it is a guardian.
     pub owner: Identity,
+}
+
+/// Stands for `sought` in a `locate` request. It tells nothing to a holder that does not know that
+/// identity, and differs for each caller.
+pub fn locate_tag(caller: Identity, sought: Identity) -> Vec<u8> {
+    blake3::derive_key("p2pbackup v1 locate", &[caller.0, sought.0].concat()).to_vec()
 }
 
 /// Reads the next reply, and turns a refusal into an error.
@@ -163,6 +171,17 @@ impl Link {
             return Err(WRONG_REPLY);
         };
         Ok(theirs)
+    }
+
+    /// Asks where the `sought` are now. The caller must check each certificate.
+    pub async fn locate(&self, sought: &[Identity]) -> Result<Vec<pb::Whereabouts>> {
+        let tags = sought.iter().map(|identity| locate_tag(self.owner, *identity)).collect();
+        match self.ask(Ask::Locate(pb::Locate { tags })).await?.0 {
+            Answer::Located(located) if located.friends.len() <= sought.len() => {
+                Ok(located.friends)
+            }
+            _ => Err(WRONG_REPLY),
+        }
     }
 
     /// Lists what the holder stores. A listing that is cut short is an error, so that it is never

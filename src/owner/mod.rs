@@ -58,7 +58,7 @@ use backup::{BackupCommand, BackupRunner, FolderSettings, Pause, ScanRunner, Sch
 use load::{CatalogLoader, LocalCatalog, PackLoader};
 use local::LocalStore;
 use maintenance::{Auditor, Checker, Maintainer, MaintenanceTimer, Pruner, Repacker};
-use membership::{GroupRow, Groups, Membership, Rosters};
+use membership::{Finder, GroupRow, Groups, Membership, Rosters};
 use restore::{Browser, Drills, Restorer};
 use state::{Links, SharedState, SyncRequest};
 use status::Reporter;
@@ -75,6 +75,7 @@ pub struct Owner {
     pub reporter: Reporter,
     pub rosters: Rosters,
     pub membership: Membership,
+    pub finder: Finder,
     pub groups: Groups,
     pub prober: Prober,
     pub merger: Merger,
@@ -130,6 +131,7 @@ impl Owner {
             links: links(),
             reporter: Reporter::new(home(), state(), links()),
             membership: Membership::new(home(), state(), links(), rosters.clone()),
+            finder: Finder::new(home(), state(), links()),
             groups: Groups::new(home(), state(), links(), rosters.clone()),
             prober: Prober::new(home(), state(), links(), syncer),
             uploader: Uploader::new(home(), state(), local(), packs, sender),

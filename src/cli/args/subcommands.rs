@@ -23,6 +23,13 @@ pub enum FriendCommand {
         #[arg(long)]
         now: bool,
     },
+    /// Say where a friend is now, if you have both moved to new computers
+    Contact {
+        name: String,
+        /// What `p2pbackup contact` prints on their computer
+        #[arg(required = true)]
+        contact: Vec<String>,
+    },
     /// Let an always-on friend repair your backup while you are away. It cannot read or delete it
     Guardian {
         name: String,

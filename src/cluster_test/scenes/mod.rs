@@ -3,6 +3,7 @@
 mod disowned;
 mod hostile;
 mod lost_packs;
+mod moved;
 mod recovering;
 mod spreading;
 mod time;

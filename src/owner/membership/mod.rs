@@ -1,9 +1,11 @@
 //! Choosing who holds our backup.
 //!
 //! - `friends` pairs with friends, adds disks, changes quotas and removes holders.
+//! - `finder` finds friends who have moved to a new computer.
 //! - `groups` has the group commands, and `rosters` keeps each group's member list in step.
 //! - `gossip` is the daemon's task for groups, and `large_groups` picks the members to use.
 
+mod finder;
 mod friends;
 mod gossip;
 mod groups;
@@ -11,6 +13,7 @@ mod join_error;
 mod large_groups;
 mod rosters;
 
+pub use finder::Finder;
 pub use friends::Membership;
 pub use gossip::gossip;
 pub use groups::{GroupRow, Groups};

@@ -10,7 +10,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::timeout;
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
+use tokio::time::{sleep, timeout};
 
 use super::reconcile::{apply_account, apply_listing, apply_refusal};
 use super::{brief, delete};
@@ -28,6 +30,9 @@ use crate::store::home::Home;
 /// More histories than this at once would be a holder's invention.
 const MAX_UNMERGED: usize = 16;
 const RECORD_TIMEOUT: Duration = Duration::from_secs(600);
+/// A greeting gets this long before another is sent beside it, and so many may be under way.
+const GREETING_HEAD_START: Duration = Duration::from_secs(2);
+const MAX_GREETINGS: usize = 4;
 
 type Result<T> = std::result::Result<T, NetError>;
 
@@ -60,7 +65,7 @@ impl Syncer {
         let upload_events =
             |state: &State| state.holders.get(slot).map(|presence| presence.upload_events);
         let events_before = upload_events(&self.state.read());
-        let greeting = self.greet(friend, &link, is_fresh).await;
+        let greeting = self.greet_until_answered(friend, &link, is_fresh).await;
         let account = greeting
             .inspect_err(|error| self.state.edit(|state| apply_refusal(state, friend, error)))?;
         self.update_contact(friend, &account).await;
@@ -93,6 +98,37 @@ impl Syncer {
             let _ = handler.purge(link.owner, false).await;
         }
         Ok(())
+    }
+
+    /// A greeting may hang on a connection to a command that has exited, such as `recover`. So a
+    /// holder that seems to be away is greeted again if there is news of it meanwhile, which takes
+    /// its newest connection. The first greeting to end decides.
+    async fn greet_until_answered(
+        &self,
+        friend: &Friend,
+        link: &Link,
+        is_fresh: bool,
+    ) -> Result<pb::Account> {
+        let wake = {
+            let state = self.state.read();
+            let away = state.holders.get(friend.slot).filter(|presence| !presence.is_online());
+            away.map(|presence| presence.wake.clone())
+        };
+        let Some(wake) = wake else { return self.greet(friend, link, is_fresh).await };
+        let mut greetings = FuturesUnordered::new();
+        loop {
+            greetings.push(self.greet(friend, link, is_fresh));
+            let may_add = greetings.len() < MAX_GREETINGS;
+            let news = async {
+                sleep(GREETING_HEAD_START).await;
+                wake.notified().await;
+            };
+            tokio::select! {
+                biased;
+                Some(answer) = greetings.next() => return answer,
+                () = news, if may_add => {}
+            }
+        }
     }
 
     async fn greet(&self, friend: &Friend, link: &Link, is_fresh: bool) -> Result<pb::Account> {

@@ -3,8 +3,9 @@
 use super::output::{self, note, paragraph, say};
 use super::report;
 use crate::daemon::answers::{
-    DiskAdded, FolderRemoved, FolderRow, FriendRemoved, GuardianSet, Invited, Joined, Location,
-    OwnContact, Paused, Purged, QuotaSet, Recovered, RecoverySheet, Resumed, StoreReset, Undeleted,
+    ContactSet, DiskAdded, FolderRemoved, FolderRow, FriendRemoved, GuardianSet, Invited, Joined,
+    Location, OwnContact, Paused, Purged, QuotaSet, Recovered, RecoverySheet, Resumed, StoreReset,
+    Undeleted,
 };
 use crate::daemon::wording;
 use crate::format::escape::shown;
@@ -136,6 +137,10 @@ fn holder_removed(answer: &FriendRemoved, command: &str, moving: &str) {
         )
     };
     paragraph(0, &next);
+}
+
+pub fn contact_set(answer: &ContactSet) {
+    say!("{} answers at that contact, and it has been saved.", answer.name);
 }
 
 pub fn guardian_set(answer: &GuardianSet) {

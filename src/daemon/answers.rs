@@ -142,6 +142,13 @@ pub struct FriendRemoved {
     pub cost: RemovalCost,
 }
 
+/// The answer to `friend contact`.
+#[derive(Serialize, Deserialize)]
+pub struct ContactSet {
+    pub name: String,
+    pub peer_id: String,
+}
+
 /// The answer to `friend guardian`.
 #[derive(Serialize, Deserialize)]
 pub struct GuardianSet {

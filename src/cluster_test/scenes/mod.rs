@@ -1,7 +1,10 @@
 //! Single situations that need virtual time, a faulty friend, or the protocol itself.
 
+mod disowned;
 mod histories;
 mod hostile;
+mod lost_packs;
+mod moved;
 mod quotas;
 mod recovering;
 mod settings;

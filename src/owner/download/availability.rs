@@ -39,6 +39,8 @@ pub struct Availability {
     pub offline: Vec<usize>,
     /// How many of those come online by themselves, which a disk does not.
     pub expected: usize,
+    /// No row of this coding has been seen. It stands for whatever unlisted holders may have.
+    pub is_guess: bool,
 }
 
 impl Availability {
@@ -78,20 +80,24 @@ impl WantedPack {
         let may_have_whole_copy = |source: &DownloadSource| {
             !source.has_known_contents() && source.kind.stores_whole_packs()
         };
+        let has_seen_whole_copy = ks.contains(&1);
         if ks.is_empty() || sources.iter().any(may_have_whole_copy) {
             ks.insert(1);
         }
         let mut codings: Vec<Availability> =
             ks.into_iter().map(|k| self.assess(k, have, sources)).collect();
+        for coding in &mut codings {
+            coding.is_guess = coding.k == 1 && !has_seen_whole_copy;
+        }
         codings.sort_by_key(|coding| {
             // The guess that a disk has a copy must not keep friends' rows out of the spool.
             let is_expected = coding.is_expected();
-            let is_guess = coding.offers.is_empty() && !listed_ks.contains(&coding.k);
+            let is_unseen = coding.offers.is_empty() && !listed_ks.contains(&coding.k);
             (
                 !coding.is_available_now(),
                 !is_expected,
                 !coding.is_possible(),
-                is_guess,
+                is_unseen,
                 coding.needed,
             )
         });

@@ -6,7 +6,7 @@ use super::removal::waiting_removal_warning;
 use crate::owner::error::Error;
 use crate::owner::ledger::rules::deletion::may_hold_unseen_history;
 use crate::owner::ledger::rules::view::View;
-use crate::owner::ledger::{FolderNotes, Ledger, PackSet};
+use crate::owner::ledger::{FolderNotes, Lapse, Ledger, PackSet};
 use crate::owner::state::State;
 use crate::policy::DAY;
 use crate::store::folders::Folder;
@@ -118,7 +118,10 @@ pub fn warnings(state: &State, view: &View) -> Vec<String> {
         warnings.push(Error::Paused.to_string());
     }
     for friend in &view.holders.friends {
-        warnings.extend(eviction_warning(state, view, friend));
+        match view.lapse(&state.ledger, friend.slot) {
+            Some(lapse) => warnings.push(lapse_warning(friend, lapse)),
+            None => warnings.extend(eviction_warning(state, view, friend)),
+        }
         let waiting = waiting_removal_warning(state, view, friend);
         warnings.extend(waiting.or_else(|| departure_warning(state, view, friend)));
     }
@@ -128,6 +131,25 @@ pub fn warnings(state: &State, view: &View) -> Vec<String> {
 /// `deadline` is on the steady clock.
 fn within(view: &View, deadline: f64) -> String {
     if deadline > view.now { format!("within {}", span(deadline - view.now)) } else { "now".into() }
+}
+
+fn lapse_warning(friend: &Friend, lapse: Lapse) -> String {
+    let name = &friend.name;
+    match lapse {
+        Lapse::Disowned => format!(
+            "{name} no longer knows you, so what it held does not count; ask for a new invite, \
+             or run `p2pbackup friend remove {} --now`",
+            quoted(name)
+        ),
+        Lapse::StoreMissing => format!(
+            "{name} cannot read its storage, so what it held does not count; ask them to mount \
+             its disk, or to run `p2pbackup hosting reset` if that is lost"
+        ),
+        Lapse::Evicted => format!(
+            "{name} was due to take space back and has not answered since, so what it held does \
+             not count; ask them to come online"
+        ),
+    }
 }
 
 /// The friend has lowered our quota there.
@@ -159,10 +181,11 @@ fn departure_warning(state: &State, view: &View, friend: &Friend) -> Option<Stri
         {
             format!(
                 "{name} is silent and may hold part of your history, so nothing is deleted; \
-             if it is gone for good, run `p2pbackup friend remove {} --now`",
+                 if it is gone for good, run `p2pbackup friend remove {} --now`",
                 quoted(name)
             )
         }
+        None if view.lapse(&state.ledger, friend.slot).is_some() => return None,
         None => {
             let silence = span(state.silent_seconds(friend.slot));
             format!("{name} has been silent for over {silence} and no longer counts")

@@ -18,7 +18,7 @@ const FRIENDS_PER_SPARE: usize = 5;
 /// Recoding uploads everything again, so it must save at least this fraction of the storage.
 const WORTHWHILE_SAVING: f64 = 0.15;
 /// If neither coding is safe, recoding must divide the chance of loss by more than this.
-const WORTHWHILE_RISK_RATIO: f64 = 2.0;
+pub const WORTHWHILE_RISK_RATIO: f64 = 2.0;
 
 /// Returns the chance that fewer than k of n holders survive the exposure.
 fn loss(k: u8, n: usize, exposure: f64, thresholds: &Thresholds) -> f64 {
@@ -27,7 +27,7 @@ fn loss(k: u8, n: usize, exposure: f64, thresholds: &Thresholds) -> f64 {
 }
 
 /// Returns the chance of loss when a pack is on as many of the friends as `max_redundancy` allows.
-fn lowest_loss(k: u8, friends: usize, exposure: f64, thresholds: &Thresholds) -> f64 {
+pub fn lowest_loss(k: u8, friends: usize, exposure: f64, thresholds: &Thresholds) -> f64 {
     loss(k, friends.min(thresholds.max_n(k)), exposure, thresholds)
 }
 

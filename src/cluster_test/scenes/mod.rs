@@ -1,5 +1,6 @@
 //! Single situations that need virtual time, a faulty friend, or the protocol itself.
 
+mod choosing_k;
 mod hostile;
 mod recovering;
 mod spreading;

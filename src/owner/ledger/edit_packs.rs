@@ -131,7 +131,11 @@ impl Ledger {
 
     /// Gives each of `packs` the target that `new_k` names, in place of one that has no rows yet.
     /// This is a step of planning, and is done again after a restart, so it asks for nothing.
-    pub fn retarget(&mut self, packs: &PackSet, new_k: impl Fn(PackNo, &Pack) -> Option<u8>) {
+    pub fn retarget(
+        &mut self,
+        packs: &PackSet,
+        mut new_k: impl FnMut(PackNo, &Pack) -> Option<u8>,
+    ) {
         for no in packs {
             self.edit_pack(no, |pack| {
                 if let Some(k) = new_k(no, pack) {

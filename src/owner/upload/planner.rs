@@ -9,8 +9,9 @@ use roaring::MultiOps;
 use super::queues::{Backlog, QUEUE_LENGTH, QueueBuilder};
 use crate::owner::ledger::PackSet;
 use crate::owner::ledger::ranges::{Holdings, add_holdings};
-use crate::owner::ledger::rules::coding::can_retarget;
+use crate::owner::ledger::rules::coding::new_target;
 use crate::owner::ledger::rules::groups::{PackGroups, candidates};
+use crate::owner::ledger::rules::pack_k::PackK;
 use crate::owner::ledger::rules::view::View;
 use crate::owner::state::uploads::Plan;
 use crate::owner::state::{State, SyncRequest};
@@ -50,12 +51,13 @@ impl Planner {
         }
         let open = &wanted - &self.parked;
         let transfers = state.uploads.transfers();
+        let holdings = add_holdings(self.parked_holdings.clone(), state.ledger.packs_in(&open));
+        let mut ks = PackK::new(&state.ledger, &view, &holdings);
         state.ledger.retarget(&open, |no, pack| {
-            can_retarget(pack, k, || transfers.is_sending(no)).then_some(k)
+            new_target(pack, &view, &mut ks, || transfers.is_sending(no))
         });
 
         let order = order_of_service(state, &view);
-        let holdings = add_holdings(self.parked_holdings.clone(), state.ledger.packs_in(&open));
         let (copy_takers, row_takers): (Vec<Candidate>, Vec<Candidate>) =
             candidates(&state.ledger, &view, transfers, order.iter().copied(), &holdings)
                 .into_iter()

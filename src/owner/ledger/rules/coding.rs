@@ -4,19 +4,32 @@
 
 use std::collections::BTreeMap;
 
+use super::pack_k::PackK;
 use super::view::View;
 use crate::format::erasure::ROWS;
 use crate::owner::ledger::ranges::{PackRange, ranges};
 use crate::owner::ledger::{Ledger, Pack, PackNo, PackSet};
-use crate::policy::{Slot, coding};
+use crate::policy::{Slot, Spread, coding};
 
 /// How many packs may have two codings at once. More would take up holders' room.
 const MAX_RECODING: usize = 64;
 
-/// Whether a pack has no target yet, or one with another k that no holder has a row of.
-pub fn can_retarget(pack: &Pack, k: u8, is_being_sent: impl Fn() -> bool) -> bool {
-    let target = pack.codings.last();
-    target.is_none_or(|target| target.rows.is_empty() && target.k != k && !is_being_sent())
+/// The k to aim for instead, if a pack has no target yet, or one that no holder has a row of.
+///
+/// So too if the user has lowered k and the target cannot rebuild the pack yet. The very next
+/// backup then succeeds, with or without a daemon.
+pub fn new_target(
+    pack: &Pack,
+    view: &View,
+    ks: &mut PackK,
+    is_being_sent: impl Fn() -> bool,
+) -> Option<u8> {
+    let Some(target) = pack.codings.last() else { return Some(ks.best(pack)) };
+    let is_overruled = view.settings.k.is_some_and(|k| k < target.k)
+        && !view.awaits_listing(pack)
+        && !view.target_spread(pack).is_restorable();
+    let best = (target.rows.is_empty() || is_overruled).then(|| ks.best(pack))?;
+    (best != target.k && !is_being_sent()).then_some(best)
 }
 
 /// The packs to recode now, each with its new k.
@@ -32,9 +45,10 @@ pub fn recodings(
     let wanted = ledger.wanted_packs();
     let mut chooser = Chooser::new(ledger, view, &wanted, to_save_room);
     let has_best_k = |range: &PackRange| {
-        let target = range.first.codings.last();
+        let target = view.target_spread(range.first);
         chooser.best_k == chooser.recent_k
-            && target.is_some_and(|target| target.k == chooser.best_k)
+            && target.k == chooser.best_k
+            && (target.k == 1 || view.loss(&target) <= view.max_loss())
     };
     let others = ranges(ledger.packs_in(&wanted)).filter(|range| !has_best_k(range));
     let others = others.flat_map(|range| range.numbers).collect::<PackSet>() - in_use;
@@ -48,6 +62,7 @@ pub fn recodings(
 /// Chooses new codings one pack at a time, within a budget.
 struct Chooser<'a> {
     view: &'a View,
+    ks: PackK<'a>,
     to_save_room: bool,
     /// The friends that have room, however long they have been silent.
     friends: usize,
@@ -72,6 +87,7 @@ impl<'a> Chooser<'a> {
             .count();
         Self {
             view,
+            ks: PackK::new(ledger, view, &ledger.holdings()),
             to_save_room,
             friends,
             best_k: view.k_for(friends),
@@ -86,31 +102,43 @@ impl<'a> Chooser<'a> {
     fn new_k(&mut self, pack: &Pack) -> Option<u8> {
         let view = self.view;
         let target = view.target_spread(pack);
-        let is_stuck = !target.is_restorable() && self.recent_k < target.k;
-        if is_stuck && view.settings.k.is_none() {
-            return Some(self.recent_k);
+        let k = self.ks.best(pack);
+        if k == target.k {
+            return None;
+        }
+        if !target.is_restorable() && k < target.k {
+            return Some(k);
         }
         let is_safe = view.loss(&target) <= view.max_loss();
-        let is_called_for = self.best_k != target.k && (!is_safe || self.to_save_room);
-        let friends_are_ready = self.best_k == self.recent_k && self.friends >= self.best_k.into();
         // A recoding that has just become safe is finished before another begins.
         let pack_is_ready =
             view.spread(pack).is_restorable() && !(is_safe && pack.has_old_coding());
         let fits =
             (self.packs_left > 0 || pack.has_old_coding()) && self.bytes_started <= self.max_bytes;
-        // Those who have a row count even if they have no room for more.
-        let holders = self.friends.max(target.holders.len());
-        if !(is_called_for
-            && friends_are_ready
-            && pack_is_ready
-            && fits
-            && self.pays(target.k, holders))
-        {
+        if !pack_is_ready || !fits {
+            return None;
+        }
+        // This does not wait for silent friends, since friends may never all be seen recently.
+        let is_rescue = !is_safe && k < target.k && self.ks.should_lower(pack, target.k, k);
+        let is_gain = k == self.best_k && self.gains_by_best_k(pack, &target, is_safe);
+        if !is_rescue && !is_gain {
             return None;
         }
         self.packs_left = self.packs_left.saturating_sub(1);
         self.bytes_started += u64::from(pack.length);
-        Some(self.best_k)
+        Some(k)
+    }
+
+    fn gains_by_best_k(&mut self, pack: &Pack, target: &Spread, is_safe: bool) -> bool {
+        let is_users_choice = self.view.settings.k.is_some();
+        // A safe pack is left alone unless there is room to finish its new coding.
+        let is_called_for = !is_safe
+            || (self.to_save_room
+                && (is_users_choice || self.ks.can_be_safe(pack, self.best_k, self.bytes_started)));
+        let friends_are_ready = self.best_k == self.recent_k && self.friends >= self.best_k.into();
+        // Those who have a row count even if they have no room for more.
+        let holders = self.friends.max(target.holders.len());
+        is_called_for && friends_are_ready && self.pays(target.k, holders)
     }
 
     fn pays(&mut self, k: u8, holders: usize) -> bool {

@@ -5,11 +5,13 @@
 //! - `safety`: whether a snapshot is restorable, and whether it is safe.
 //! - `groups`: the ledger in the form that the placement policy takes.
 //! - `coding`: which k each pack should have, and which row a holder gets.
+//! - `pack_k`: the k for one pack, given the friends who could take a row of it.
 //! - `deletion`: what may be deleted, and why.
 
 pub mod coding;
 pub mod deletion;
 pub mod groups;
+pub mod pack_k;
 pub mod safety;
 pub mod transfers;
 pub mod view;

@@ -207,12 +207,17 @@ impl View {
         self.is_present(slot) && ledger.holder(slot).is_some_and(is_willing)
     }
 
-    /// How many holders could take a row of new data.
-    pub fn row_takers(&self, ledger: &Ledger, silence: f64) -> usize {
+    /// The holders that could take a row of new data.
+    pub fn row_taker_slots(&self, ledger: &Ledger, silence: f64) -> impl Iterator<Item = Slot> {
         (self.holders.friends.iter())
             .filter(|holder| !holder.kind().stores_whole_packs() && !holder.leaving)
-            .filter(|holder| self.can_take_data(ledger, holder.slot, silence))
-            .count()
+            .map(|holder| holder.slot)
+            .filter(move |slot| self.can_take_data(ledger, *slot, silence))
+    }
+
+    /// How many holders could take a row of new data.
+    pub fn row_takers(&self, ledger: &Ledger, silence: f64) -> usize {
+        self.row_taker_slots(ledger, silence).count()
     }
 
     /// A holder that has been silent for no more seconds than this was seen recently.

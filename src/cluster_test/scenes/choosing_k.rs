@@ -1,0 +1,88 @@
+//! Changes of k: by the user's hand, and through friends who are small or vanish.
+
+use super::*;
+use crate::cluster_test::machine::paths;
+
+fn assert_safe(world: &World) {
+    assert_eq!(world.status().state, FolderState::Safe, "{:?}", world.status());
+}
+
+fn has_only_whole_packs(world: &World, index: usize) -> bool {
+    world.fragments(index).iter().all(|key| key.k == 1)
+}
+
+async fn add_friend_offering(world: &mut World, quota: u64) {
+    let friend = world.install(Phrase::from_secret([world.machines.len() as u8; 32]));
+    world.pair(0, friend, quota).await.unwrap();
+}
+
+#[test]
+fn the_first_backup_after_k_is_lowered_is_safe() {
+    on_virtual_time(async {
+        let mut world = World::with(3, &format!("{SLOW_CLOCKS}\nredundancy.k = 4")).await;
+        world.backup().await;
+        let disk = world.node(0).unwrap().home.env.disk.clone();
+        let settings = format!("{SLOW_CLOCKS}\nredundancy.k = 1");
+        disk.write_durably(&paths().config, &[settings.as_bytes()]).unwrap();
+        world.stop(0, false);
+        world.start(0);
+        assert_eq!(world.backup().await["folders"][0]["state"], "safe");
+        world.pass(HOUR).await;
+        assert!((1..4).all(|index| has_only_whole_packs(&world, index)));
+        world.assert_restores(1).await;
+    });
+}
+
+#[test]
+fn new_friends_with_little_room_leave_new_data_as_safe() {
+    for quota in [3_000, 30_000] {
+        on_virtual_time(async {
+            let mut world = World::with(3, SLOW_CLOCKS).await;
+            world.backup().await;
+            add_friend_offering(&mut world, quota).await;
+            add_friend_offering(&mut world, quota).await;
+            world.folder.set("large", Some(seeded_bytes(9, 200_000)));
+            world.backup().await;
+            for _ in 0..4 {
+                world.pass(4 * HOUR).await;
+                assert_safe(&world);
+            }
+            world.assert_restores(1).await;
+        });
+    }
+}
+
+#[test]
+fn new_friends_who_vanish_leave_new_data_as_safe() {
+    on_virtual_time(async {
+        let mut world = World::with(3, SLOW_CLOCKS).await;
+        world.backup().await;
+        world.pass(HOUR).await;
+        add_friend_offering(&mut world, 1 << 30).await;
+        add_friend_offering(&mut world, 1 << 30).await;
+        world.pass(HOUR / 60).await;
+        world.stop(4, false);
+        world.stop(5, false);
+        world.folder.set("large", Some(seeded_bytes(9, 50_000)));
+        world.backup().await;
+        for _ in 0..6 {
+            world.pass(12 * HOUR).await;
+            assert_safe(&world);
+        }
+        assert!((1..4).all(|index| has_only_whole_packs(&world, index)));
+        world.assert_restores(1).await;
+    });
+}
+
+#[test]
+fn packs_that_wait_for_long_silent_friends_are_made_safe_without_them() {
+    on_virtual_time(async {
+        let mut world = World::with(5, SLOW_CLOCKS).await;
+        world.stop(4, false);
+        world.stop(5, false);
+        world.backup().await;
+        assert_eq!(world.status().k, Some(3));
+        world.pass(3 * DAY).await;
+        assert_safe(&world);
+    });
+}

@@ -2,6 +2,7 @@
 
 mod choosing_k;
 mod hostile;
+mod in_turn;
 mod recovering;
 mod spreading;
 mod time;

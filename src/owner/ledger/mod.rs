@@ -23,6 +23,7 @@ mod holder;
 mod pack;
 pub mod ranges;
 mod records;
+mod released;
 pub mod rules;
 mod snapshot;
 

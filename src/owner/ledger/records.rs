@@ -14,6 +14,8 @@ use std::sync::Arc;
 use prost::Message;
 
 use super::changes::Changes;
+use super::pack::PackSet;
+use super::released::ReleasedPacks;
 use crate::format::record::{History, Record, RecordKey};
 use crate::format::{VERSION, pb};
 use crate::store::friends::FriendList;
@@ -53,6 +55,7 @@ pub struct Records {
     merge_waits: bool,
     /// The friend list as it was when last checked for changes.
     friends_seen: Option<Arc<FriendList>>,
+    released: ReleasedPacks,
     changes: Changes,
 }
 
@@ -69,6 +72,7 @@ impl Records {
             is_due: true,
             merge_waits: false,
             friends_seen: None,
+            released: ReleasedPacks::default(),
             changes: Changes::default(),
         }
     }
@@ -185,6 +189,21 @@ impl Records {
         self.stored.content_hash = hash;
         self.changes |= Changes::SAVE;
         Some(record)
+    }
+
+    /// Notes the packs that a record does not lead to. Call this for every record as it is signed.
+    pub fn note_unreferenced(&mut self, record: &Record, packs: PackSet) {
+        self.released.record_signed(record.key.sequence, packs);
+    }
+
+    /// The packs that none of our records from `sequence` on leads to, as far as is known.
+    pub fn unreferenced_from(&self, sequence: u64) -> PackSet {
+        self.released.by(sequence)
+    }
+
+    /// Whether our record with this sequence includes every history that we have merged.
+    pub fn includes_all_merges(&self, sequence: u64) -> bool {
+        sequence > self.stored.merged
     }
 
     /// Allows a signed record to be sent. Call this only after the ledger file has been saved.

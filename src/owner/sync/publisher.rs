@@ -53,7 +53,11 @@ fn next_record(state: &mut State) -> Option<Record> {
         .map(|friend| friend.identity.to_vec());
     let home = state.home().clone();
     let body = record_body(&home, &state.ledger, &view);
-    state.records.sign(&home.me, &body, guardians.collect(), has_published || !all_are_named)
+    let force = has_published || !all_are_named;
+    let record = state.records.sign(&home.me, &body, guardians.collect(), force)?;
+    let unreferenced = state.ledger.pack_numbers() - state.ledger.referenced_packs();
+    state.records.note_unreferenced(&record, unreferenced);
+    Some(record)
 }
 
 /// Returns true if any snapshot has become restorable.

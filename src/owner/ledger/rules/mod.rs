@@ -6,11 +6,13 @@
 //! - `groups`: the ledger in the form that the placement policy takes.
 //! - `coding`: which k each pack should have, and which row a holder gets.
 //! - `pack_k`: the k for one pack, given the friends who could take a row of it.
+//! - `layouts`: the layouts of many snapshots at once.
 //! - `deletion`: what may be deleted, and why.
 
 pub mod coding;
 pub mod deletion;
 pub mod groups;
+pub mod layouts;
 pub mod pack_k;
 pub mod safety;
 pub mod transfers;

@@ -5,7 +5,7 @@
 
 use super::view::View;
 use crate::owner::ledger::{Ledger, PackSet, Snapshot, Stage};
-use crate::policy::health::{self, Health};
+use crate::policy::health::{self, Health, Layout};
 
 pub struct Verdict {
     pub health: Health,
@@ -19,14 +19,9 @@ pub struct Verdict {
 
 /// Pass a pessimistic view for an answer that the user will see.
 pub fn judge(ledger: &Ledger, view: &View, snapshot: &Snapshot) -> Verdict {
-    let has_record = |slot| view.has_record_of(ledger, slot, snapshot);
-    let layout = view.layout(ledger, &snapshot.packs, |pack| {
-        let mut spread = view.spread(pack);
-        // A disk without the record cannot bring the snapshot back on its own.
-        spread.copies.retain(|slot| has_record(*slot));
-        spread
-    });
-    let mut health = health::health(&layout, &view.world);
+    let layout = view.layout(ledger, &snapshot.packs, |pack| view.spread(pack));
+    let safe = is_safe(ledger, view, snapshot, &layout);
+    let mut health = health::health(&usable(ledger, view, snapshot, &layout), &view.world);
     if !health.restorable {
         // Rows that are about to be deleted can still serve a restore, though not make it safe.
         let layout = view.layout(ledger, &snapshot.packs, |pack| view.downloadable(pack));
@@ -34,10 +29,27 @@ pub fn judge(ledger: &Ledger, view: &View, snapshot: &Snapshot) -> Verdict {
         health = Health { loss: health.loss, meets_thresholds: false, ..today };
     }
     let restorable = health.restorable && !snapshot.has_gaps && view.is_named(ledger, snapshot);
-    let safe = restorable
-        && health.meets_thresholds
-        && health::record_is_spread(layout.keys(), has_record);
     Verdict { health, restorable, safe }
+}
+
+/// The verdict's `safe` alone, given the snapshot's layout by [`View::spread`].
+pub fn is_safe(ledger: &Ledger, view: &View, snapshot: &Snapshot, layout: &Layout) -> bool {
+    let has_record = |slot| view.has_record_of(ledger, slot, snapshot);
+    !snapshot.has_gaps
+        && view.is_named(ledger, snapshot)
+        && health::record_is_spread(layout.keys(), has_record)
+        && health::health(&usable(ledger, view, snapshot, layout), &view.world).meets_thresholds
+}
+
+/// A disk without the record cannot bring the snapshot back on its own, so it is left out.
+fn usable(ledger: &Ledger, view: &View, snapshot: &Snapshot, layout: &Layout) -> Layout {
+    let mut usable = Layout::new();
+    for (spread, bytes) in layout {
+        let mut spread = spread.clone();
+        spread.copies.retain(|slot| view.has_record_of(ledger, *slot, snapshot));
+        *usable.entry(spread).or_default() += bytes;
+    }
+    usable
 }
 
 /// A cheaper test for the verdict's `restorable`, to ask of every snapshot. The two must agree.

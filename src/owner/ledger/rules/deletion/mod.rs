@@ -30,6 +30,7 @@ mod packs;
 mod plan;
 mod rows;
 mod snapshots;
+mod spreading;
 #[cfg(test)]
 mod tests;
 

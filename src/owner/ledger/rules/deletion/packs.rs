@@ -1,45 +1,92 @@
 //! Which packs may leave the ledger. Holders delete a pack's fragments after that, whenever they
 //! are next listed.
 
+use std::collections::BTreeSet;
+
+use roaring::MultiOps;
+
 use super::facts::Facts;
 use super::plan::{Deletions, Reason, Target};
-use crate::owner::ledger::rules::groups::{PackGroups, candidates};
+use super::spreading::awaiting_rows;
 use crate::owner::ledger::{PackSet, Replacement, Snapshot};
-use crate::policy::{DAY, health, placement};
+use crate::policy::{DAY, health};
 
 /// A repack that holders have not taken after this long is called off.
 const REPACK_TIMEOUT: f64 = 7.0 * DAY;
 
-/// Older records may still lead to unreferenced packs, so both go together, and only once the
-/// current record has settled.
+/// Older records may still lead to unreferenced packs, so both go together, and only once a
+/// record without those packs has settled.
 pub fn unreferenced(facts: &Facts) -> Deletions {
-    let Facts { ledger, records, uploads, .. } = facts;
+    let Facts { ledger, records, view, uploads } = facts;
     let Some(sequence) = records.current_sequence() else { return Deletions::none() };
     let unreferenced = ledger.pack_numbers() - &uploads.in_use - ledger.referenced_packs();
     let is_done = unreferenced.is_empty() && records.settled() == sequence;
-    if is_done || !records.may_write() || !is_settled(facts, sequence) {
+    let knows_all = records.is_up_to_date() && !records.has_unmerged() && view.unlisted.is_empty();
+    if is_done || !records.may_write() || !knows_all {
         return Deletions::none();
     }
-    let mut deletions = Deletions::of(unreferenced.iter().map(Target::Pack), Reason::Unreferenced);
+    if is_settled(facts, sequence, &ledger.published_packs(), || each_folder_is_restorable(facts)) {
+        return settle(sequence, &unreferenced);
+    }
+    // Friends who wake in turn never all have the current record, but they do have an older one.
+    let held: BTreeSet<u64> = ledger.holders().map(|(_, holder)| holder.record).collect();
+    for older in held.into_iter().rev().filter(|older| *older < sequence) {
+        let packs = records.unreferenced_from(older) & &unreferenced;
+        // Settling has every holder listed, so while packs wait it is left to a record that frees
+        // some.
+        let is_news = if unreferenced.is_empty() {
+            older > records.settled()
+        } else {
+            older >= records.settled() && !packs.is_empty()
+        };
+        if is_news && older_is_settled(facts, older) {
+            return settle(older, &packs);
+        }
+    }
+    Deletions::none()
+}
+
+fn settle(sequence: u64, packs: &PackSet) -> Deletions {
+    let mut deletions = Deletions::of(packs.iter().map(Target::Pack), Reason::Unreferenced);
     deletions.add(Target::RecordsBefore(sequence), Reason::NewerRecordSettled);
     deletions
 }
 
-/// Whether the current record makes all before it unnecessary: any k holders include one that has
-/// it, and its packs are safe, or as safe as the friends at hand can make them.
-fn is_settled(facts: &Facts, sequence: u64) -> bool {
-    let Facts { ledger, records, view, uploads } = facts;
-    if !records.is_up_to_date() || records.has_unmerged() || !view.unlisted.is_empty() {
-        return false;
-    }
-    let packs = ledger.published_packs();
-    let layout = view.layout(ledger, &packs, |pack| view.spread(pack));
+/// Whether a record makes all before it unnecessary: any k holders include one that has it or a
+/// later one, and its `packs` are safe, or as safe as the friends at hand can make them.
+fn is_settled(
+    facts: &Facts,
+    sequence: u64,
+    packs: &PackSet,
+    is_restorable: impl Fn() -> bool,
+) -> bool {
+    let Facts { ledger, view, uploads, .. } = facts;
+    let layout = view.layout(ledger, packs, |pack| view.spread(pack));
     let has_record = |slot| view.has_record(ledger, slot, sequence);
     let is_spread = ledger.holders().any(|(slot, _)| has_record(slot))
         && health::record_is_spread(layout.keys(), has_record);
     let is_best_possible =
-        || uploads.is_idle && each_folder_is_restorable(facts) && nothing_more_fits(facts, &packs);
+        || uploads.is_idle && is_restorable() && awaiting_rows(facts, packs).is_empty();
     is_spread && (view.layout_loss(&layout) <= view.max_loss() || is_best_possible())
+}
+
+/// An older record is judged by the snapshots that it and every record since have named, because a
+/// holder may have any one of those records. Each folder must have a whole snapshot among them.
+fn older_is_settled(facts: &Facts, sequence: u64) -> bool {
+    let Facts { ledger, records, view, .. } = facts;
+    let named = || ledger.published().filter(|snapshot| snapshot.first_record() <= Some(sequence));
+    let out_of_reach = view.out_of_reach(ledger);
+    let whole: BTreeSet<&String> = named()
+        .filter(|snapshot| !snapshot.partial && snapshot.is_intact(&out_of_reach))
+        .map(|snapshot| &snapshot.folder)
+        .collect();
+    let has_each_folder =
+        ledger.published().all(|snapshot| snapshot.partial || whole.contains(&snapshot.folder));
+    let packs = named().map(|snapshot| &snapshot.packs).union();
+    records.includes_all_merges(sequence)
+        && has_each_folder
+        && !packs.is_empty()
+        && is_settled(facts, sequence, &packs, || true)
 }
 
 /// Otherwise what an older record leads to may be all that is left of a folder.
@@ -53,17 +100,6 @@ fn each_folder_is_restorable(facts: &Facts) -> bool {
         .published()
         .filter(|snapshot| !snapshot.partial)
         .all(|snapshot| is_whole(snapshot) || ledger.newest(&snapshot.folder).any(is_whole))
-}
-
-/// Whether no further row of `packs` would be sent, even if every friend were online.
-fn nothing_more_fits(facts: &Facts, packs: &PackSet) -> bool {
-    let Facts { ledger, view, uploads, .. } = facts;
-    let slots = view.holders.friends.iter().map(|holder| holder.slot);
-    let takers = slots.filter(|slot| !view.stores_whole_packs(*slot));
-    let candidates = candidates(ledger, view, uploads.transfers, takers, &ledger.holdings());
-    let groups = PackGroups::of(ledger, view, uploads.transfers, &(packs - &uploads.lost)).groups;
-    let targets = placement::plan(&groups, &candidates, &view.world);
-    targets.iter().zip(&groups).all(|(target, group)| *target == group.spread)
 }
 
 /// The old packs of a repack once the new ones are as safe, or the new ones if that takes too long.

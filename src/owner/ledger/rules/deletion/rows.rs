@@ -4,8 +4,11 @@
 use super::facts::Facts;
 use super::plan::{Deletions, Reason, Target};
 use crate::owner::ledger::rules::groups::PackGroups;
+use crate::owner::ledger::rules::layouts::with_layouts;
+use crate::owner::ledger::rules::safety::is_safe;
 use crate::owner::ledger::{Pack, PackSet, RowState, Snapshot};
-use crate::policy::{Slot, health, placement};
+use crate::policy::health::{self, Layout};
+use crate::policy::{Slot, placement};
 
 /// The rows of old codings, for the packs whose target coding has caught up.
 pub fn old_codings(facts: &Facts) -> Deletions {
@@ -41,9 +44,23 @@ fn is_safe_on_targets(facts: &Facts, recoded: &PackSet) -> bool {
     let mut after = view.layout(ledger, &(&packs - recoded), |pack| view.spread(pack));
     after.extend(view.layout(ledger, recoded, |pack| view.target_spread(pack)));
     let is_worse = view.layout_loss(&after) > view.max_loss().max(view.total_loss(ledger, &packs));
-    let names_all = ledger.published().filter_map(Snapshot::first_record).max().unwrap_or(0);
-    let has_record = |slot| view.has_record(ledger, slot, names_all);
-    !is_worse && health::record_is_spread(after.keys(), has_record)
+    !is_worse && records_stay_spread(facts, &after)
+}
+
+/// A lower k needs the record on more holders. Friends who wake in turn never all have the newest
+/// one, so this asks only that the oldest snapshot and the safe ones are named widely enough.
+fn records_stay_spread(facts: &Facts, after: &Layout) -> bool {
+    let Facts { ledger, view, .. } = facts;
+    let is_spread = |snapshot: &Snapshot| {
+        health::record_is_spread(after.keys(), |slot| view.has_record_of(ledger, slot, snapshot))
+    };
+    let oldest = ledger.published().min_by_key(|snapshot| snapshot.first_record());
+    let mut short: Vec<&Snapshot> =
+        ledger.published().filter(|snapshot| !is_spread(snapshot)).collect();
+    short.sort_by_key(|snapshot| &snapshot.folder);
+    oldest.is_none_or(is_spread)
+        && !with_layouts(ledger, view, short.into_iter())
+            .any(|(snapshot, layout)| is_safe(ledger, view, snapshot, &layout))
 }
 
 /// One online holder's rows in one group of packs, if the backup is safe without them even if every

@@ -7,15 +7,13 @@ use jiff::tz::TimeZone;
 
 use super::facts::Facts;
 use super::plan::{Deletions, Reason, Target};
+use super::spreading::{awaiting_rows, kept_for_safety};
 use crate::format::SnapshotId;
-use crate::owner::ledger::rules::safety::judge;
 use crate::owner::ledger::{Snapshot, Stage};
 use crate::policy::retention::{self, Rules, SnapshotInfo};
 
 /// How many complete snapshots of a folder may wait for sleeping friends.
 const MAX_PENDING: usize = 8;
-/// How many of a folder's newest snapshots are searched for the last safe one.
-const SAFE_SEARCH_DEPTH: usize = 100;
 
 fn plan<'a>(snapshots: impl Iterator<Item = &'a Snapshot>, reason: Reason) -> Deletions {
     Deletions::of(snapshots.map(|snapshot| Target::Snapshot(snapshot.id)), reason)
@@ -30,21 +28,23 @@ pub fn expired(facts: &Facts, rules: Rules, zone: &TimeZone) -> Deletions {
     let Facts { ledger, view, .. } = facts;
     let out_of_reach = view.out_of_reach(ledger);
     let folders: BTreeSet<&String> = ledger.published().map(|snapshot| &snapshot.folder).collect();
+    let awaiting =
+        awaiting_rows(facts, &ledger.published_packs()) | facts.uploads.transfers.packs();
     let mut expired = Vec::new();
     for folder in folders {
         let all: Vec<&Snapshot> =
             ledger.published().filter(|snapshot| snapshot.folder == *folder).collect();
         // A damaged snapshot must not push out the last one that can be restored, nor an unsafe
         // snapshot the last safe one.
-        let last_intact = (all.iter().rev())
-            .find(|snapshot| !snapshot.partial && snapshot.is_intact(&out_of_reach));
-        let last_safe = (all.iter().rev().take(SAFE_SEARCH_DEPTH))
-            .find(|snapshot| !snapshot.partial && judge(ledger, view, snapshot).safe);
-        let protected = [last_intact, last_safe].map(|last| last.map(|snapshot| snapshot.id));
+        let intact: Vec<&Snapshot> = (all.iter().rev().copied())
+            .filter(|snapshot| !snapshot.partial && snapshot.is_intact(&out_of_reach))
+            .collect();
+        let mut protected = kept_for_safety(facts, &intact, &awaiting);
+        protected.extend(intact.first().map(|snapshot| snapshot.id));
         let taken = |snapshot: &&Snapshot| SnapshotInfo {
             time: snapshot.time,
             partial: snapshot.partial,
-            pinned: snapshot.pinned_until > view.now || protected.contains(&Some(snapshot.id)),
+            pinned: snapshot.pinned_until > view.now || protected.contains(&snapshot.id),
         };
         let keep = retention::keep(&all.iter().map(taken).collect::<Vec<_>>(), rules, zone);
         expired.extend(

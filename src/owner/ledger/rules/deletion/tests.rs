@@ -1,5 +1,7 @@
 //! The deletion rules on small hand-made ledgers, with no network, disk or clock.
 
+mod sleepy;
+
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
@@ -83,6 +85,8 @@ impl Backup {
     /// Makes a record, and gives it to the first `holders` holders.
     fn publish(&mut self, holders: Slot) {
         let record = self.sign();
+        let unreferenced = self.ledger.pack_numbers() - self.ledger.referenced_packs();
+        self.records.note_unreferenced(&record, unreferenced);
         for slot in 0..holders {
             self.ledger.record_stored(slot, record.key);
         }

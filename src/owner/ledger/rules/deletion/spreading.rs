@@ -1,0 +1,54 @@
+//! How far packs and snapshots have got on their way to the holders. What is still spreading must
+//! neither be dropped in favour of something newer, nor be relied on in place of something older.
+
+use roaring::MultiOps;
+
+use super::facts::Facts;
+use crate::format::SnapshotId;
+use crate::owner::ledger::rules::groups::{PackGroups, candidates};
+use crate::owner::ledger::rules::layouts::with_layouts;
+use crate::owner::ledger::rules::safety::is_safe;
+use crate::owner::ledger::{PackSet, Snapshot};
+use crate::policy::{health, placement};
+
+/// Those of `packs` of which a further row would be sent, if every friend were online.
+pub fn awaiting_rows(facts: &Facts, packs: &PackSet) -> PackSet {
+    let Facts { ledger, view, uploads, .. } = facts;
+    let slots = view.holders.friends.iter().map(|holder| holder.slot);
+    let takers = slots.filter(|slot| !view.stores_whole_packs(*slot));
+    let candidates = candidates(ledger, view, uploads.transfers, takers, &ledger.holdings());
+    let all = PackGroups::of(ledger, view, uploads.transfers, &(packs - &uploads.lost));
+    let targets = placement::plan(&all.groups, &candidates, &view.world);
+    let short = (0..targets.len()).filter(|group| targets[*group] != all.groups[*group].spread);
+    short.map(|group| &all.members[group]).union()
+}
+
+/// The snapshots of a folder that retention keeps whatever its rules say, so that one is as safe as
+/// can be, and a newer one can get there. `intact` are its complete, intact ones, newest first.
+pub fn kept_for_safety(facts: &Facts, intact: &[&Snapshot], awaiting: &PackSet) -> Vec<SnapshotId> {
+    let Facts { ledger, view, .. } = facts;
+    let mut last_safe = None;
+    // The newest that has reached every friend that it is going to reach.
+    let mut last_spread = None;
+    // The oldest after that one, and so the nearest to being safe. Without it, frequent backups
+    // would each be dropped before sleeping friends had all had their turn.
+    let mut next_in_line = None;
+    for (snapshot, layout) in with_layouts(ledger, view, intact.iter().copied()) {
+        if is_safe(ledger, view, snapshot, &layout) {
+            last_safe = Some(snapshot.id);
+            break;
+        }
+        if last_spread.is_some() {
+            continue;
+        }
+        let has_record = |slot| view.has_record_of(ledger, slot, snapshot);
+        if snapshot.packs.is_disjoint(awaiting)
+            && health::record_is_spread(layout.keys(), has_record)
+        {
+            last_spread = Some(snapshot.id);
+        } else {
+            next_in_line = Some(snapshot.id);
+        }
+    }
+    last_safe.or(last_spread).into_iter().chain(next_in_line).collect()
+}

@@ -291,9 +291,9 @@ fn add_snapshot(state: &mut State, mut snapshot: Snapshot) {
         state.activity.request_rescan(&snapshot.folder);
     }
     if !snapshot.partial {
-        state.delete(Scope::UnfinishedSnapshots { folder: &snapshot.folder });
+        state.decide_and_apply(Scope::UnfinishedSnapshots { folder: &snapshot.folder });
         state.activity.forget_searches();
     }
     state.ledger.add_scanned_snapshot(snapshot);
-    state.delete(Scope::OversizedSnapshots);
+    state.decide_and_apply(Scope::OversizedSnapshots);
 }

@@ -25,6 +25,7 @@ mod own_records;
 mod pack;
 pub mod ranges;
 mod records;
+mod released;
 pub mod rules;
 mod snapshot;
 

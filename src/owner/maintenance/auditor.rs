@@ -188,7 +188,7 @@ impl Auditor {
             let deletions = self.state.edit(|state| {
                 let unreadable = state.holders.unreadable(slot);
                 state.holders.set_unreadable(slot, no, false);
-                state.delete(Scope::UnreadableCopy {
+                state.decide_and_apply(Scope::UnreadableCopy {
                     pack: no,
                     unreadable: &unreadable,
                     rebuilt: &bytes,

@@ -123,7 +123,7 @@ impl Maintainer {
             let state = self.state.read();
             state.ledger.has_adopted_packs() && state.view().unlisted.is_empty()
         };
-        let repack = self.state.edit(|state| state.delete(Scope::Repack));
+        let repack = self.state.edit(|state| state.decide_and_apply(Scope::Repack));
         let has_repacked = repack.targets().any(|target| *target == Target::OldPacksOfRepack);
         if can_adopt || has_repacked {
             self.catalogs.recount().await?;
@@ -139,10 +139,10 @@ impl Maintainer {
 
     /// Returns true if anything has been given up. The caller holds the `job` lock.
     async fn collect_garbage(&self) -> io::Result<bool> {
-        let oversized = self.state.edit(|state| state.delete(Scope::OversizedSnapshots));
+        let oversized = self.state.edit(|state| state.decide_and_apply(Scope::OversizedSnapshots));
         let (packs, copies) = self.state.edit(|state| {
-            let packs = state.delete(Scope::UnreferencedPacks);
-            (packs, state.delete(Scope::LocalCopies))
+            let packs = state.decide_and_apply(Scope::UnreferencedPacks);
+            (packs, state.decide_and_apply(Scope::LocalCopies))
         });
         if !packs.is_empty() || !copies.is_empty() {
             self.state.save().await?;
@@ -189,7 +189,7 @@ fn rebalance(state: &mut State) -> bool {
         state.ledger.expect_garbage(slot);
     }
     let is_idle = state.uploads.is_idle();
-    let has_retired = is_idle && !state.delete(Scope::OldCodings).is_empty();
+    let has_retired = is_idle && !state.decide_and_apply(Scope::OldCodings).is_empty();
     let may_save_room = is_idle && state.activity.may_rebalance();
     let recodings =
         recodings(&state.ledger, &view, &state.uploads.packs_in_use().collect(), may_save_room);
@@ -204,7 +204,7 @@ fn rebalance(state: &mut State) -> bool {
         return false;
     }
     state.activity.stop_rebalancing();
-    (0..MAX_TRIMS).take_while(|_| !state.delete(Scope::SpareRows).is_empty()).count() > 0
+    (0..MAX_TRIMS).take_while(|_| !state.decide_and_apply(Scope::SpareRows).is_empty()).count() > 0
 }
 
 fn sync_holders_with_garbage(state: &mut State) {

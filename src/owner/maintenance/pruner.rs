@@ -130,7 +130,7 @@ impl Pruner {
         let zone = self.home.env.host.time_zone();
         self.state.edit(|state| {
             state.ledger.prune_started(self.home.steady.now());
-            state.delete(Scope::ScheduledPrune(rules, &zone));
+            state.decide_and_apply(Scope::ScheduledPrune(rules, &zone));
         });
         self.state.save().await?;
         self.repacker.start_repack().await?;

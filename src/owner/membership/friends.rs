@@ -197,7 +197,7 @@ impl Membership {
     pub fn plan_removal(&self, friend: &Friend, hosted: u64) -> Deletions {
         let was_recovered = self.home.me.generation > 1;
         self.state.edit_quietly(|state| {
-            state.delete(Scope::LeavingHolder { friend, hosted, was_recovered })
+            state.decide_and_apply(Scope::LeavingHolder { friend, hosted, was_recovered })
         })
     }
 

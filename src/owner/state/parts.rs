@@ -230,7 +230,7 @@ impl State {
 
     /// Decides and applies in one step. What the plan says of holders and files is the caller's to
     /// carry out, after saving.
-    pub fn delete(&mut self, scope: Scope) -> Deletions {
+    pub fn decide_and_apply(&mut self, scope: Scope) -> Deletions {
         // The decision has to see what earlier operations of this edit have made out of date.
         self.pass_on_changes();
         let deletions = self.plan_deletions(scope);

@@ -53,14 +53,18 @@ fn next_record(state: &mut State) -> Option<Record> {
         .map(|friend| friend.identity.to_vec());
     let home = state.home().clone();
     let body = record_body(&home, &state.ledger, &view);
-    state.records.sign(&home.me, &body, guardians.collect(), has_published || !all_are_named)
+    let force = has_published || !all_are_named;
+    let record = state.records.sign(&home.me, &body, guardians.collect(), force)?;
+    let unreferenced = state.ledger.pack_numbers() - state.ledger.referenced_packs();
+    state.records.note_unreferenced(&record, unreferenced);
+    Some(record)
 }
 
 /// Returns true if any snapshot has become restorable.
 fn publish_ready_snapshots(state: &mut State, view: &View) -> bool {
     let ready = ready_to_publish(&state.ledger, view);
     for snapshot in &ready {
-        state.delete(Scope::CheckpointsBefore(snapshot));
+        state.decide_and_apply(Scope::CheckpointsBefore(snapshot));
         state.ledger.publish_snapshot(snapshot.id, state.records.upcoming_sequence());
         let kind = if snapshot.partial { "checkpoint" } else { "snapshot" };
         tracing::info!("{}: {kind} {} is restorable", snapshot.folder, snapshot.id);

@@ -67,7 +67,7 @@ pub fn apply_listing(state: &mut State, friend: &Friend, listing: &Listing) -> C
         state.holders.count_lost(slot, outcome.lost);
     }
 
-    let deletions = state.delete(Scope::Listing(friend, listing));
+    let deletions = state.decide_and_apply(Scope::Listing(friend, listing));
     if deletion::may_delete_from(&state.ledger, &state.records, &state.view(), friend) {
         state.ledger.garbage_counted(slot, !deletions.is_empty());
     }

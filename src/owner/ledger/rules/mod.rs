@@ -7,6 +7,8 @@
 //! - `coding`: which k each pack should have, and which row a holder gets.
 //! - `at_hand`: which packs can be passed on to the holders that are online.
 //! - `capacity`: how much the holders can take, and whether what is unsent fits.
+//! - `pack_k`: the k for one pack, given the friends who could take a row of it.
+//! - `layouts`: the layouts of many snapshots at once.
 //! - `deletion`: what may be deleted, and why.
 
 pub mod at_hand;
@@ -14,6 +16,8 @@ pub mod capacity;
 pub mod coding;
 pub mod deletion;
 pub mod groups;
+pub mod layouts;
+pub mod pack_k;
 pub mod safety;
 pub mod transfers;
 pub mod view;

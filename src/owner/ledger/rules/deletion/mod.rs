@@ -31,6 +31,7 @@ mod packs;
 mod plan;
 mod rows;
 mod snapshots;
+mod spreading;
 #[cfg(test)]
 mod tests;
 

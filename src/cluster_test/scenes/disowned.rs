@@ -77,7 +77,7 @@ fn a_missing_store_does_not_count_until_it_is_back_or_filled_again() {
         let own_marker = env.disk.read(&marker, 4096).unwrap();
         // Another disk is mounted in its place.
         let other = FragmentStore::open_or_create(env.clone(), "/other".into()).unwrap();
-        let other_marker = env.disk.read(&other.root.join("store.json"), 4096).unwrap();
+        let other_marker = env.disk.read(&other.root().join("store.json"), 4096).unwrap();
         for is_lost in [false, true] {
             env.disk.write_durably(&marker, &[&other_marker]).unwrap();
             world.pass(HOUR).await;

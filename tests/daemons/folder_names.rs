@@ -38,7 +38,8 @@ fn a_removed_folder_keeps_its_name_until_the_user_gives_it_away() {
     let owner = &cluster.owner;
     tree::write(cluster.dir.join("other/data/welcome"), "welcome");
     owner.run(["folder", "remove", "data"]).exits(0);
-    owner.run(["folder", "add", "other/data"]).exits(2).says("still names");
+    assert_eq!(owner.json(["folder", "add", "other/data"])["name"], "data-2");
+    owner.run(["folder", "remove", "data-2"]).exits(0);
     assert_eq!(owner.json(["folder", "add", "data"])["awaits_restore"], false);
     owner.run(["folder", "remove", "data"]).exits(0);
     owner.run(["folder", "add", "other/data", "--name", "data"]).exits(0);

@@ -91,3 +91,22 @@ fn a_sleeping_friend_causes_no_resending_and_does_not_keep_a_disk_from_being_who
         .exits(0);
     cluster.assert_restored("back/data", &tree::describe(&cluster.data));
 }
+
+#[test]
+fn what_only_an_absent_disk_has_takes_no_room_on_another() {
+    let cluster = Cluster::new(0, FAST);
+    for (version, name) in (0..).zip(["red", "blue"]) {
+        write(cluster.data.join("vault"), tree::random(version, 12_000_000));
+        fs::create_dir(cluster.dir.join(name)).unwrap();
+        cluster.owner.run(["disk", "add", name, "--quota", "20MB"]).exits(0);
+        cluster.backup(4);
+        if name == "red" {
+            unplug(&cluster, name);
+        }
+    }
+    cluster.owner.run(["disk", "remove", "red", "--now"]).exits(0);
+    write(cluster.data.join("note"), "later");
+    cluster.backup(4);
+    cluster.owner.run(["restore", "--target", "back"]).exits(0);
+    cluster.assert_restored("back/data", &tree::describe(&cluster.data));
+}

@@ -178,6 +178,27 @@ fn two_copies_of_a_home_that_take_turns_lose_no_snapshot() {
 }
 
 #[test]
+fn two_idle_copies_of_a_home_stop_writing_records_at_each_other() {
+    on_virtual_time(async {
+        let mut world = World::without_deletion_delay(3).await;
+        world.backup().await;
+        let mut other_copy = world.image();
+        let mut file_counts = Vec::new();
+        for turn in 0..10 {
+            if turn < 2 {
+                world.back_up_file("draft", 10 + turn).await;
+            }
+            world.pass(HOUR).await;
+            other_copy = world.swap_disk(other_copy);
+            let store = crate::cluster_test::machine::paths().home.join("store");
+            let disk = world.machines[1].disk.lock();
+            file_counts.push(disk.files().filter(|(path, _)| path.starts_with(&store)).count());
+        }
+        assert_eq!(file_counts[6], file_counts[9], "{file_counts:?}");
+    });
+}
+
+#[test]
 fn power_cuts_are_not_taken_for_a_rollback() {
     on_virtual_time(async {
         let mut world = World::without_deletion_delay(3).await;

@@ -9,6 +9,7 @@ use roaring::MultiOps;
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep, timeout};
 
+use super::room::has_room_grown;
 use super::runner::BackupRunner;
 use super::scan_runner::{Scanned, Trigger};
 use crate::owner::download::Patience;
@@ -26,8 +27,6 @@ use crate::words;
 /// A folder is scanned again this often if its files change before they are sent. By the third
 /// time such files are left out, so the limit is only a backstop.
 const MAX_SCANS: usize = 6;
-/// How long the first scan waits for the holders to say how much room they have.
-const ANSWERS_TIMEOUT: Duration = Duration::from_secs(3);
 /// How often holders that are away are tried while the command waits for them.
 const RETRY_AWAY: Duration = Duration::from_secs(2);
 /// A disk that is plugged in answers at once. One on a stalled mount is waited for this long.
@@ -112,14 +111,13 @@ impl BackupCommand {
             state.uploads.retry_stuck();
             state.uploads.sent_bytes()
         });
-        // A scan goes by the holders' room, which a new quota or a disk may have just changed.
+        // A scan goes by which disks are plugged in, and that may have just changed.
         let have_answered = self.state.wait_until(|state| {
             let friends = self.home.friends.get();
             let mut disks = friends.friends.iter().filter(|holder| !holder.kind().is_waited_for());
-            state.holders.online_synced()
-                && disks.all(|disk| state.holders.get(disk.slot).is_none_or(Presence::is_idle))
+            disks.all(|disk| state.holders.get(disk.slot).is_none_or(Presence::is_idle))
         });
-        let _ = timeout(ANSWERS_TIMEOUT, have_answered).await;
+        let _ = timeout(DISK_ANSWER_TIMEOUT, have_answered).await;
         let trigger = Trigger::Command { allow_empty: options.allow_empty };
         let mut results = BTreeMap::new();
         let mut to_scan: Vec<&Folder> = folders.iter().collect();
@@ -139,6 +137,7 @@ impl BackupCommand {
                 is_abandoned(&state, name)
                     || state.activity.wants_rescan(name)
                     || state.is_replacing_stranded(name)
+                    || has_room_grown(&state, name)
             };
             to_scan = folders
                 .iter()

@@ -61,11 +61,17 @@ impl FolderSettings {
     pub async fn add(&self, options: FolderOptions) -> Result<Folder> {
         let known = self.home.folders.get();
         self.check_options(&options)?;
-        let name = self.choose_name(&options, &known)?;
+        let asked = self.choose_name(&options, &known)?;
+        let is_new = options.name.is_none() && known.named(&asked).is_none();
+        let name = if is_new {
+            self.name_apart(&asked, &options.path, &known).await?
+        } else {
+            asked.clone()
+        };
+        let is_kept_apart = name != asked;
         let old = known.named(&name).cloned().unwrap_or_default();
         let has_moved = old.path != options.path;
         let held = if has_moved && options.name.is_none() {
-            self.check_history_is_of(&name, &options.path).await?;
             self.was_last_read_before_recover(&name)
         } else {
             old.held && !has_moved
@@ -79,7 +85,12 @@ impl FolderSettings {
             name,
             held,
         };
-        self.store(folder, has_moved).await
+        let folder = self.store(folder, has_moved).await?;
+        if is_kept_apart {
+            // The user may take the snapshots under the usual name for this folder's.
+            self.state.edit(|state| state.ledger.folder_placed(&folder.name, Some(UNREAD.into())));
+        }
+        Ok(folder)
     }
 
     /// Follows a folder to its new path, with its history and options. A recovered folder stays on
@@ -113,25 +124,26 @@ impl FolderSettings {
         Ok(folder)
     }
 
-    /// Fails if a removed folder has left snapshots under this name, unless the newest was made
-    /// from `path`.
-    async fn check_history_is_of(&self, name: &str, path: &Path) -> Result<()> {
+    /// A removed folder keeps its name for its snapshots, so another path that would take the name
+    /// gets a number after it.
+    async fn name_apart(&self, usual: &str, path: &Path, known: &Folders) -> Result<String> {
+        let numbered = (2..=MAX_FOLDERS).map(|number| format!("{usual}-{number}"));
+        for name in std::iter::once(usual.to_owned()).chain(numbered) {
+            let is_free = known.named(&name).is_none() && folders::is_valid_name(&name);
+            if is_free && self.has_no_other_history(&name, path).await? {
+                return Ok(name);
+            }
+        }
+        usage(format!("\"{usual}\" names the snapshots of another folder; give this one `--name`"))
+    }
+
+    /// Whether the name has no snapshots, or its newest was made from `path`.
+    async fn has_no_other_history(&self, name: &str, path: &Path) -> Result<bool> {
         let newest = self.state.read().ledger.newest(name).next().map(|snapshot| snapshot.id);
-        let Some(id) = newest else { return Ok(()) };
+        let Some(id) = newest else { return Ok(true) };
         let catalog = self.catalogs.load().await?;
         let stored = self.home.env.work(move || catalog.snapshot(id)).await;
-        let origin = match stored.map(|snapshot| sys::path_from(&snapshot.path)) {
-            Ok(origin) if origin == path => return Ok(()),
-            Ok(origin) => shown_path(&origin),
-            Err(_) => "an earlier folder".into(),
-        };
-        usage(format!(
-            "\"{name}\" still names the snapshots of {origin}; if this is that folder, run \
-             `p2pbackup folder add {path} --name {}`, and if not, run `p2pbackup folder add \
-             {path} --name OTHER`",
-            quoted(name),
-            path = quoted(&shown_path(path)),
-        ))
+        Ok(stored.is_ok_and(|snapshot| sys::path_from(&snapshot.path) == path))
     }
 
     /// The same path on another computer need not be the same folder.

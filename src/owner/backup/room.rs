@@ -20,7 +20,7 @@ pub fn room_limit(state: &State, folder: &str) -> Option<RoomLimit> {
     let pack = state.home().env.sizes.pack as u64;
     let capacity = capacity(&state.ledger, &view)?;
     let capacity = capacity - capacity / 100 - capacity / pack * HEADER;
-    let bytes = capacity.checked_sub(kept_bytes(&state.ledger))?;
+    let bytes = capacity.checked_sub(kept_bytes(&state.ledger, &view))?;
     let notes = state.activity.room_notes(folder);
     Some(RoomLimit {
         capacity,
@@ -28,6 +28,13 @@ pub fn room_limit(state: &State, folder: &str) -> Option<RoomLimit> {
         covers_small_files: view.folders.folders.len() > 1 || has_been_backed_up(state, folder),
         known: notes.map(|notes| notes.oversized.clone()).unwrap_or_default(),
     })
+}
+
+/// Whether the last scan left files out, and holders have since told of more room than it went by.
+pub fn has_room_grown(state: &State, folder: &str) -> bool {
+    let Some(notes) = state.activity.room_notes(folder) else { return false };
+    let now = || room_limit(state, folder).map(|limit| limit.bytes);
+    left_out_problem(&notes.oversized).is_some() && now() > notes.limit
 }
 
 /// The unsent packs of earlier scans, if they are more than can ever fit. The next scan does not

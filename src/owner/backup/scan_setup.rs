@@ -48,9 +48,12 @@ pub fn set_up(
     let state = state.read();
     let room = room_limit(&state, &folder.name);
     let beyond = room.as_ref().map(|limit| packs_beyond(&state, &folder.name, limit));
-    let last_resort = state.stranded_packs(&state.view()) | beyond.unwrap_or_default();
+    let usable = usable_packs(&state);
+    // Not even as a last resort may a snapshot rest on a pack that nobody has any more.
+    let last_resort =
+        (state.stranded_packs(&state.view()) | beyond.unwrap_or_default()) & &usable[1];
     let unpublished = state.ledger.pack_numbers() - state.ledger.published_packs();
-    let usable = usable_packs(&state).map(|packs| packs - &last_resort);
+    let usable = usable.map(|packs| packs - &last_resort);
     let history = || state.ledger.history_of(&folder.name);
     let parent = history().find(|snapshot| !snapshot.partial).or_else(|| history().next()).cloned();
     let published = history()

@@ -203,7 +203,10 @@ impl Records {
         guardians: Vec<Vec<u8>>,
         force: bool,
     ) -> Option<Record> {
-        let merged = self.stored.merged.to_be_bytes().to_vec();
+        // A merge alone calls for a new record, so that the merged ones can be deleted. Not while
+        // forked: each copy of the home would merge the other's answer, and answer it, for ever.
+        let merged = if self.is_forked() { 0 } else { self.stored.merged };
+        let merged = merged.to_be_bytes().to_vec();
         let content = [body.encode_to_vec(), guardians.concat(), merged].concat();
         let hash = u64::from_be_bytes(blake3::hash(&content).as_bytes().as_chunks().0[0]);
         if hash == self.stored.content_hash && !force {

@@ -61,7 +61,7 @@ pub fn folder_warnings(
             "snapshot {id} of {} was made by another computer, or by this one before it was \
              rolled back, and may have work that {} lacks; get it with \
              `p2pbackup restore --snapshot {id} --target DIR`. \
-             It is kept until you run `p2pbackup forget {id}`",
+             This computer keeps it until you run `p2pbackup forget {id}`",
             timestamp(snapshot.time),
             folder.name
         ));

@@ -55,13 +55,19 @@ pub fn length_of(ledger: &Ledger, packs: &PackSet) -> u64 {
 }
 
 /// The bytes that no pruning frees: those of each folder's last complete snapshot, and of the
-/// checkpoints since.
-pub fn kept_bytes(ledger: &Ledger) -> u64 {
+/// checkpoints since. What only an absent disk has takes no room from those who can take data now.
+pub fn kept_bytes(ledger: &Ledger, view: &View) -> u64 {
     let last = ledger.folders().keys().filter_map(|folder| {
         ledger.newest(folder).find(|snapshot| snapshot.is_published() && !snapshot.partial)
     });
     let checkpoints = ledger.published().filter(|snapshot| snapshot.partial);
-    length_of(ledger, &last.chain(checkpoints).map(|snapshot| &snapshot.packs).union())
+    let kept = last.chain(checkpoints).map(|snapshot| &snapshot.packs).union();
+    let Some(takers) = Takers::of(ledger, view) else { return 0 };
+    let is_taker =
+        |slot| takers.of_rows.iter().chain(&takers.of_copies).any(|(taker, _)| *taker == slot);
+    let held =
+        ledger.packs_in(&kept).filter(|(_, pack)| pack.holdings().any(|(slot, _)| is_taker(slot)));
+    held.map(|(_, pack)| u64::from(pack.length)).sum()
 }
 
 /// Whether the holders lack the room to make `packs` restorable, even if every friend were online

@@ -22,12 +22,7 @@ fn noise(length: usize) -> Vec<u8> {
 fn keys() {
     let keys = Keys::new(&phrase());
     let sealed = HEXLOWER.encode(&chunk::seal_raw(&keys, b"p2pbackup"));
-    let found = [
-        phrase().words().to_string(),
-        keys.identity().hex(),
-        keys.chunk_id(b"p2pbackup").hex(),
-        sealed,
-    ];
+    let found = [phrase().words().to_string(), keys.identity().hex(), keys.chunk_id(b"p2pbackup").hex(), sealed];
     assert_eq!(
         found,
         [
@@ -43,11 +38,7 @@ fn keys() {
 fn chunk_boundaries() {
     let (keys, bytes) = (Keys::new(&phrase()), noise(8 << 20));
     let lengths = |average, bytes| {
-        chunk::Chunker::new(&keys, average)
-            .split(bytes, true)
-            .iter()
-            .map(|c| c.len())
-            .collect::<Vec<_>>()
+        chunk::Chunker::new(&keys, average).split(bytes, true).iter().map(|c| c.len()).collect::<Vec<_>>()
     };
     assert_eq!(
         [lengths(1 << 20, &bytes), lengths(64 << 10, &bytes[..400_000])],
@@ -61,10 +52,8 @@ fn chunk_boundaries() {
 #[test]
 fn parity_bytes() {
     for codec in [Codec::Portable, Codec::Vector] {
-        let row = |(k, row)| {
-            blake3::hash(&codec.row(&noise(100_001).into(), k, row).unwrap()).to_hex()[..16]
-                .to_owned()
-        };
+        let row =
+            |(k, row)| blake3::hash(&codec.row(&noise(100_001).into(), k, row).unwrap()).to_hex()[..16].to_owned();
         assert_eq!(
             [(1, 2), (4, 3), (4, 4), (4, 5), (16, 23), (64, 254)].map(row),
             [
@@ -82,15 +71,9 @@ fn parity_bytes() {
 #[test]
 fn wire_messages() {
     let signed = || pb::Signed { body: vec![1], signature: vec![2] };
-    let contact =
-        || Some(pb::Contact { installation: vec![3], addresses: vec![vec![4]], pass: vec![5] });
-    let roster = || pb::Roster {
-        founder: vec![6],
-        digest: 7,
-        charter: Some(signed()),
-        cards: vec![signed()],
-        known: vec![8],
-    };
+    let contact = || Some(pb::Contact { installation: vec![3], addresses: vec![vec![4]], pass: vec![5] });
+    let roster =
+        || pb::Roster { founder: vec![6], digest: 7, charter: Some(signed()), cards: vec![signed()], known: vec![8] };
     let account = || pb::Account {
         certificate: Some(signed()),
         name: "ada".into(),
@@ -140,15 +123,12 @@ fn wire_messages() {
         Answer::Proof(pb::Proof { header: Some(signed()), leaf: vec![1], siblings: vec![2] }),
         Answer::Roster(roster()),
     ];
-    let requests = asks.map(|ask| {
-        pb::Request { certificate: Some(signed()), owner: vec![9], ask: Some(ask) }.encode_to_vec()
-    });
+    let requests =
+        asks.map(|ask| pb::Request { certificate: Some(signed()), owner: vec![9], ask: Some(ask) }.encode_to_vec());
     let replies = answers.map(|answer| pb::Reply { answer: Some(answer) }.encode_to_vec());
-    let found: Vec<String> =
-        requests.iter().chain(&replies).map(|bytes| HEXLOWER.encode(bytes)).collect();
+    let found: Vec<String> = requests.iter().chain(&replies).map(|bytes| HEXLOWER.encode(bytes)).collect();
     assert_eq!(found, include_str!("../../tests/fixtures/v1-wire.hex").lines().collect::<Vec<_>>());
-    let codes: Vec<&str> =
-        (0..=12).map(|code| pb::RefusalCode::try_from(code).unwrap().as_str_name()).collect();
+    let codes: Vec<&str> = (0..=12).map(|code| pb::RefusalCode::try_from(code).unwrap().as_str_name()).collect();
     let names = "UNSPECIFIED STRANGER FORBIDDEN SUPERSEDED FULL BUSY UNAVAILABLE MISSING INVALID CONFLICT STALE_FENCE BAD_INVITE UNSUPPORTED";
     assert_eq!(codes.join(" "), names);
 }

@@ -37,6 +37,7 @@ pub mod tree;
 mod version;
 
 #[cfg(test)]
+#[rustfmt::skip] // Pinned by version 1: any change to this file should stand out.
 mod golden;
 #[cfg(test)]
 mod property_tests;

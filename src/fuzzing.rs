@@ -19,6 +19,7 @@ use crate::format::signed::{Certificate, Signable, open_grant};
 use crate::format::tree::EntryReader;
 use crate::format::{Identity, chunk, encoding, erasure, escape, pack, pb, proof};
 use crate::net::wire;
+use crate::owner::local::recipe::Recipe;
 use crate::store::friends::FriendList;
 use crate::store::{folders::Folders, saved, settings::Settings, stats::PeerStats, units};
 
@@ -159,7 +160,7 @@ fn erasure_rows(bytes: &[u8]) {
 pub fn home(bytes: &[u8]) {
     let _ = saved::parse::<FriendList>(bytes);
     let _ = saved::parse::<Folders>(bytes);
-    let _ = saved::parse_binary::<u8>(bytes);
+    let _ = saved::parse_binary::<Recipe>(bytes);
     if let Ok(stats) = rmp_serde::from_slice::<PeerStats>(bytes) {
         let _ = stats.uptime.week();
         let _ = stats.uptime.availability(9.0, 9.0, 0.0);

@@ -1,7 +1,7 @@
 //! A disk in memory that keeps no more than a real one must: in a power cut, each change that was
 //! not synced may or may not survive.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -31,6 +31,8 @@ struct Contents {
     bytes: Vec<u8>,
     /// How many of the bytes are sure to survive a power cut.
     synced: usize,
+    /// The hash of those, once it has been asked for.
+    hash: Option<blake3::Hash>,
 }
 
 #[derive(Clone)]
@@ -130,6 +132,30 @@ impl DiskState {
         Arc::new(Mutex::new(Self { visible: names.clone(), durable: names, ..Self::default() }))
     }
 
+    /// Visits each file below `root` that the worst power cut would leave, with its hash and bytes.
+    pub fn visit_durable(&self, root: &Path, mut visit: impl FnMut(&Path, blake3::Hash, &[u8])) {
+        let removed: Vec<&PathBuf> =
+            self.unsynced.iter().filter_map(|change| change.remove.as_ref()).collect();
+        if !root.ancestors().all(|dir| self.durable.contains_key(dir)) {
+            return;
+        }
+        let mut directories = BTreeSet::from([root.parent().unwrap().as_os_str()]);
+        let inside = self.durable.range(root.to_owned()..);
+        for (path, node) in inside.take_while(|(path, _)| path.starts_with(root)) {
+            let is_removed = removed.iter().any(|gone| path.starts_with(gone));
+            if is_removed || !directories.contains(path.parent().unwrap().as_os_str()) {
+                continue;
+            }
+            let Node::File(file) = node else {
+                directories.insert(path.as_os_str());
+                continue;
+            };
+            let Contents { bytes, synced, hash } = &mut *file.lock();
+            let bytes = &bytes[..*synced];
+            visit(path, *hash.get_or_insert_with(|| blake3::hash(bytes)), bytes);
+        }
+    }
+
     pub fn files(&self) -> impl Iterator<Item = (&Path, Vec<u8>)> {
         self.visible.iter().filter_map(|(path, node)| {
             if let Node::File(file) = node {
@@ -143,7 +169,8 @@ impl DiskState {
     /// Flips one bit of a file, at a random place.
     pub fn corrupt(&mut self, path: &Path, rng: &mut ChaCha20Rng) {
         if let Ok(file) = self.file(path) {
-            let bytes = &mut file.lock().bytes;
+            let Contents { bytes, hash, .. } = &mut *file.lock();
+            *hash = None;
             let place = rng.random_range(0..bytes.len().max(1));
             if let Some(byte) = bytes.get_mut(place) {
                 *byte ^= 1;
@@ -194,7 +221,11 @@ fn without_orphans(names: &Names, mut surviving: impl FnMut(&Contents) -> Vec<u8
     for (path, node) in names {
         if path.parent().is_none_or(|parent| kept.contains_key(parent)) {
             let file = |bytes: Vec<u8>| {
-                Node::File(Arc::new(Mutex::new(Contents { synced: bytes.len(), bytes })))
+                Node::File(Arc::new(Mutex::new(Contents {
+                    synced: bytes.len(),
+                    bytes,
+                    hash: None,
+                })))
             };
             kept.insert(
                 path.clone(),
@@ -374,6 +405,7 @@ impl DiskFile for MemoryFile {
     fn sync(&mut self) -> io::Result<()> {
         self.disk.write(|_| {
             let contents = &mut *self.contents.lock();
+            contents.hash = None;
             contents.synced = if self.skips_sync { 0 } else { contents.bytes.len() };
             Ok(())
         })

@@ -1,8 +1,8 @@
-//! A user's folder in memory, which remembers every state that it has been in.
+//! A user's folders in memory. Each remembers every state that it has been in.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
@@ -10,19 +10,42 @@ use parking_lot::Mutex;
 use crate::format::tree::{Entry, EntryKind};
 use crate::sys::{OnChange, Source, SourceFile, Sources, Stat, Watch};
 
-/// Each file's bytes, and the number of the state that wrote them.
+/// Each file's bytes, and a number that no other write has.
 pub type Tree = BTreeMap<String, (Arc<Vec<u8>>, usize)>;
 /// Called before each access, with its kind ("stat", "list", "open" or "read") and the path.
 type AccessHook = Box<dyn FnMut(&Folder, &str, &str) + Send>;
 
 #[derive(Clone, Default)]
 pub struct Folder {
+    /// Its place in `World::folders`. A snapshot has it as the nanoseconds of its root's time.
+    pub id: usize,
+    /// The id of the folder that it is a copy of, or else its own. To its user they are one folder.
+    pub origin: usize,
     states: Arc<Mutex<Vec<Tree>>>,
     access_hook: Arc<Mutex<Option<AccessHook>>>,
     watchers: Arc<Mutex<Vec<Weak<OnChange>>>>,
 }
 
+/// What one machine has at each path.
+#[derive(Clone, Default)]
+pub struct Files {
+    pub folders: Arc<Mutex<BTreeMap<PathBuf, Folder>>>,
+    /// What is at every other path.
+    pub elsewhere: Option<Folder>,
+}
+
+impl Files {
+    pub fn at(&self, path: &Path) -> Option<Folder> {
+        self.folders.lock().get(path).cloned().or_else(|| self.elsewhere.clone())
+    }
+}
+
 impl Folder {
+    /// A folder with these files, which goes its own way from here.
+    pub fn with(id: usize, origin: usize, tree: Tree) -> Self {
+        Self { id, origin, states: Arc::new(Mutex::new(vec![tree])), ..Self::default() }
+    }
+
     /// The number of the present state. A snapshot has it as its root's time.
     pub fn version(&self) -> usize {
         self.states.lock().len()
@@ -40,9 +63,9 @@ impl Folder {
     /// Writes a file, or deletes it if `bytes` is `None`, and notifies the watchers.
     pub fn set(&self, path: &str, bytes: Option<Vec<u8>>) {
         let mut tree = self.now();
-        let version = self.version() + 1;
+        let stamp = self.id << 20 | (self.version() + 1);
         match bytes {
-            Some(bytes) => tree.insert(path.into(), (Arc::new(bytes), version)),
+            Some(bytes) => tree.insert(path.into(), (Arc::new(bytes), stamp)),
             None => tree.remove(path),
         };
         self.states.lock().push(tree);
@@ -87,9 +110,9 @@ fn inside<'a>(tree: &'a Tree, dir: &'a str) -> impl Iterator<Item = &'a str> {
     })
 }
 
-impl Sources for Folder {
-    fn folder(&self, _: &Path) -> io::Result<Arc<dyn Source>> {
-        Ok(Arc::new(self.clone()))
+impl Sources for Files {
+    fn folder(&self, path: &Path) -> io::Result<Arc<dyn Source>> {
+        Ok(Arc::new(self.at(path).ok_or(ErrorKind::NotFound)?))
     }
 }
 
@@ -105,7 +128,10 @@ impl Source for Folder {
             };
             let Some((bytes, version)) = tree.get(path) else {
                 entry.kind = EntryKind::Directory.into();
-                entry.mtime_seconds = if path.is_empty() { now as i64 } else { 0 };
+                if path.is_empty() {
+                    entry.mtime_seconds = now as i64;
+                    entry.mtime_nanos = self.id as u32;
+                }
                 return (path.is_empty() || inside(tree, path).next().is_some())
                     .then(|| Stat { entry, ..Stat::default() });
             };

@@ -10,7 +10,7 @@ use std::time::Duration;
 use jiff::tz::TimeZone;
 use parking_lot::Mutex;
 
-use super::folder::Folder;
+use super::folder::Files;
 use crate::store::disk::Disk;
 use crate::store::home::Paths;
 use crate::store::host::Host;
@@ -22,14 +22,14 @@ pub type HookLog = Arc<Mutex<Vec<String>>>;
 
 pub struct SimulatedHost {
     disk: Arc<dyn Disk>,
-    folder: Folder,
+    files: Files,
     hooks: HookLog,
     scratch_count: AtomicU64,
 }
 
 impl SimulatedHost {
-    pub fn new(disk: Arc<dyn Disk>, folder: Folder, hooks: HookLog) -> Self {
-        Self { disk, folder, hooks, scratch_count: AtomicU64::new(0) }
+    pub fn new(disk: Arc<dyn Disk>, files: Files, hooks: HookLog) -> Self {
+        Self { disk, files, hooks, scratch_count: AtomicU64::new(0) }
     }
 }
 
@@ -71,8 +71,8 @@ impl Host for SimulatedHost {
         Vec::new()
     }
 
-    fn watch(&self, _: &Path, _: Vec<PathBuf>, on_change: OnChange) -> Option<Watch> {
-        Some(self.folder.watch(on_change))
+    fn watch(&self, path: &Path, _: Vec<PathBuf>, on_change: OnChange) -> Option<Watch> {
+        Some(self.files.at(path)?.watch(on_change))
     }
 
     async fn run_hook(

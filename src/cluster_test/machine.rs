@@ -13,21 +13,21 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::disk::{DiskState, MemoryDisk};
-use super::folder::Folder;
+use super::folder::{Files, Folder, Tree};
 use super::host::{HookLog, SimulatedHost};
+use super::mounts::{Drive, Mounts, WithMounts};
 use super::network::{Network, Socket};
-use crate::daemon::{Failure, Node, api::Request, setup};
+use crate::daemon::{Failure, Node, api::Request};
 use crate::format::code::Contact;
-use crate::format::{Installation, keys::Keys, phrase::Phrase};
-use crate::net::Transport;
+use crate::format::{Identity, Installation, phrase::Phrase};
+use crate::net::{Transport, handle::Event};
 use crate::owner::backup::FolderOptions;
-use crate::owner::download::{Reader, Remote, Start};
 use crate::owner::progress::Progress;
-use crate::owner::restore::{self, RestoreOptions, RestoreReport};
-use crate::store::disk::{Disk, OsDisk};
+use crate::store::disk::Disk;
 use crate::store::env::{Env, Sizes};
 use crate::store::home::{Home, Me, Paths};
 use crate::store::settings::Settings;
+use crate::store::store_move;
 
 /// Small, so that a few kilobytes make many packs.
 const SIZES: Sizes = Sizes { chunk: 1024, directory_chunk: 256, pack: 8192 };
@@ -38,11 +38,16 @@ pub const HOUR: Duration = Duration::from_secs(3600);
 pub struct Machine {
     pub name: String,
     pub disk: Arc<Mutex<DiskState>>,
+    pub mounts: Mounts,
+    pub files: Files,
+    pub identity: Identity,
     pub installation: Installation,
     /// Seconds by which its date is wrong.
     pub clock_error: Arc<AtomicI64>,
     /// The node and its tasks, while the daemon runs.
     pub running: Option<(Arc<Node>, JoinSet<()>)>,
+    /// Where its calls go. A copy of its home has the same installation, and may take them instead.
+    listener: Option<tokio::sync::mpsc::Sender<Event>>,
     /// A dead machine never starts again, and its disk counts as lost.
     pub is_dead: bool,
 }
@@ -54,10 +59,16 @@ pub struct World {
     pub machines: Vec<Machine>,
     /// The machine that owns the folder now.
     pub owner: usize,
+    /// What a machine has at every path, unless it is given `files` of its own.
     pub folder: Folder,
+    /// Every folder that there has ever been, by id.
+    pub folders: Vec<Folder>,
+    pub drives: Vec<Drive>,
     pub hooks: HookLog,
     pub phrase: Phrase,
-    settings: String,
+    /// The settings and the files that a new machine starts with.
+    pub settings: String,
+    pub files: Files,
     pub began: Instant,
 }
 
@@ -76,12 +87,16 @@ impl World {
         }));
         let phrase = Phrase::from_secret(rng.random());
         let settings = settings.to_owned();
+        let folder = Folder::default();
         let mut world = Self {
             rng,
             network,
             machines: Vec::new(),
             owner: 0,
-            folder: Folder::default(),
+            files: Files { elsewhere: Some(folder.clone()), ..Files::default() },
+            folders: vec![folder.clone()],
+            folder,
+            drives: Vec::new(),
             hooks: HookLog::default(),
             phrase: phrase.clone(),
             settings,
@@ -93,17 +108,18 @@ impl World {
         world
     }
 
-    fn env(&mut self, disk: Arc<dyn Disk>, clock_error: Arc<AtomicI64>) -> Arc<Env> {
+    pub fn env(
+        &mut self,
+        disk: Arc<dyn Disk>,
+        files: Files,
+        clock_error: Arc<AtomicI64>,
+    ) -> Arc<Env> {
         let began = self.began;
         Arc::new(Env {
-            host: Arc::new(SimulatedHost::new(
-                disk.clone(),
-                self.folder.clone(),
-                self.hooks.clone(),
-            )),
+            host: Arc::new(SimulatedHost::new(disk.clone(), files.clone(), self.hooks.clone())),
             poll_interval: POLL_INTERVAL,
             disk,
-            sources: Arc::new(self.folder.clone()),
+            sources: Arc::new(files),
             wall_clock: Box::new(move || {
                 1_800_000_000
                     + began.elapsed().as_secs() as i64
@@ -117,26 +133,72 @@ impl World {
 
     /// An environment over `disk`, with a correct clock.
     pub fn env_of(&mut self, disk: &Arc<Mutex<DiskState>>) -> Arc<Env> {
-        self.env(Arc::new(MemoryDisk::new(disk)), Arc::default())
+        self.env(Arc::new(MemoryDisk::new(disk)), Files::default(), Arc::default())
     }
 
-    fn add_machine(&mut self, set_up: impl FnOnce(&Arc<Env>, &str)) -> usize {
+    /// Starts a new machine, once `set_up` has made its home. Returns its index.
+    pub fn add_machine(&mut self, set_up: impl FnOnce(&Arc<Env>, &str)) -> usize {
         let disk = DiskState::new();
-        let name = format!("m{}", self.machines.len());
         let env = self.env_of(&disk);
-        set_up(&env, &name);
+        env.disk.ensure_dir(&paths().home).unwrap();
         env.disk.write_durably(&paths().config, &[self.settings.as_bytes()]).unwrap();
-        let installation = Me::load(&env, &paths()).unwrap().installation;
+        set_up(&env, &format!("m{}", self.machines.len()));
+        let files = Files { folders: Arc::default(), elsewhere: self.files.elsewhere.clone() };
+        self.add_machine_with(disk, files)
+    }
+
+    /// Starts a new machine from a disk that has a home on it. Returns its index.
+    pub fn add_machine_with(&mut self, disk: Arc<Mutex<DiskState>>, files: Files) -> usize {
+        let index = self.machines.len();
         self.machines.push(Machine {
-            name,
+            name: format!("m{index}"),
             disk,
-            installation,
+            mounts: Mounts::default(),
+            files,
+            identity: Identity::default(),
+            installation: Installation::default(),
             clock_error: Arc::default(),
             running: None,
+            listener: None,
             is_dead: false,
         });
-        self.start(self.machines.len() - 1);
-        self.machines.len() - 1
+        self.start(index);
+        index
+    }
+
+    /// Makes a folder with these files. `origin` is that of the folder which it is a copy of.
+    pub fn new_folder(&mut self, origin: Option<usize>, tree: Tree) -> Folder {
+        let id = self.folders.len();
+        self.folders.push(Folder::with(id, origin.unwrap_or(id), tree));
+        self.folders[id].clone()
+    }
+
+    /// The machine that a drive is plugged into.
+    pub fn plugged_into(&self, drive: usize) -> Option<usize> {
+        let is_it = |disk: &Arc<Mutex<DiskState>>| Arc::ptr_eq(disk, &self.drives[drive].disk);
+        self.machines.iter().position(|machine| machine.mounts.lock().values().any(&is_it))
+    }
+
+    /// Pulls a drive out without warning.
+    pub fn unplug(&mut self, drive: usize) {
+        if let Some(index) = self.plugged_into(drive) {
+            self.machines[index].mounts.lock().remove(&self.drives[drive].mount_point);
+            self.drives[drive].disk.lock().cut_power(&mut self.rng);
+        }
+    }
+
+    /// Plugs a drive in, in place of any other at its mount point.
+    pub fn plug(&mut self, drive: usize, index: usize) {
+        if self.plugged_into(drive) == Some(index) {
+            return;
+        }
+        let mount_point = self.drives[drive].mount_point.clone();
+        for other in 0..self.drives.len() {
+            if self.drives[other].mount_point == mount_point {
+                self.unplug(other);
+            }
+        }
+        self.machines[index].mounts.lock().insert(mount_point, self.drives[drive].disk.clone());
     }
 
     /// Sets up and starts a machine with this phrase. Returns its index.
@@ -167,15 +229,19 @@ impl World {
         if self.machines[index].running.is_some() || self.machines[index].is_dead {
             return;
         }
-        let env = self.env(
-            Arc::new(MemoryDisk::new(&self.machines[index].disk)),
-            self.machines[index].clock_error.clone(),
-        );
+        let machine = &self.machines[index];
+        let own = Arc::new(MemoryDisk::new(&machine.disk));
+        let disk = Arc::new(WithMounts { own, mounts: machine.mounts.clone() });
+        let env = self.env(disk, machine.files.clone(), machine.clock_error.clone());
         let me = Me::load(&env, &paths()).unwrap();
         let settings = Settings::load(&*env.disk, &paths().config).unwrap();
         let socket = Socket { network: self.network.clone(), me: me.installation };
         let (listener, events) = tokio::sync::mpsc::channel(512);
-        self.network.lock().listeners.insert(me.installation, listener);
+        self.network.lock().listeners.insert(me.installation, listener.clone());
+        let machine = &mut self.machines[index];
+        machine.listener = Some(listener);
+        machine.identity = me.keys.identity();
+        machine.installation = me.installation;
         let node = Node::assemble(
             Home::open(env, paths(), me, settings).unwrap(),
             Arc::new(socket),
@@ -192,12 +258,24 @@ impl World {
     pub fn stop(&mut self, index: usize, cut_power: bool) {
         let machine = &mut self.machines[index];
         machine.running = None;
-        self.network.lock().listeners.remove(&machine.installation);
-        if cut_power {
-            machine.disk.lock().cut_power(&mut self.rng)
-        } else {
-            machine.disk.lock().stop()
+        machine.listener = None;
+        for disk in machine.mounts.lock().values().chain([&machine.disk]) {
+            if cut_power { disk.lock().cut_power(&mut self.rng) } else { disk.lock().stop() }
         }
+        let installation = machine.installation;
+        let copies = self.machines.iter().filter(|other| other.installation == installation);
+        let listeners = &mut self.network.lock().listeners;
+        listeners.remove(&installation);
+        listeners.extend(copies.filter_map(|copy| Some((installation, copy.listener.clone()?))));
+    }
+
+    /// Where a stopped machine would find its store after the worst power cut.
+    pub fn store_after_restart(&mut self, index: usize) -> PathBuf {
+        let copy = self.machines[index].disk.lock().worst_case();
+        let env = self.env_of(&copy);
+        let me = Me::load(&env, &paths()).unwrap();
+        let settings = Settings::load(&*env.disk, &paths().config).unwrap();
+        store_move::open(&Home::open(env, paths(), me, settings).unwrap()).unwrap().root()
     }
 
     /// A machine's node, unless it is stopped or has crashed.
@@ -267,57 +345,5 @@ impl World {
             addresses: Socket { network: self.network.clone(), me: installation }.addresses(),
             pass: Vec::new(),
         }
-    }
-
-    /// A machine with only the phrase. It writes to the real file system.
-    pub fn reader(&mut self, transport: Option<Arc<dyn Transport>>) -> Reader {
-        let me = Installation(self.rng.random());
-        let transport =
-            transport.unwrap_or_else(|| Arc::new(Socket { network: self.network.clone(), me }));
-        Reader::new(
-            self.env(Arc::new(OsDisk), Arc::default()),
-            Arc::new(Keys::new(&self.phrase)),
-            transport,
-            me,
-        )
-    }
-
-    /// Restores from the machines in `from`, into the folder `back` of the returned directory.
-    pub async fn restore(
-        &mut self,
-        reader: Reader,
-        from: &[usize],
-        snapshot: Option<String>,
-    ) -> (crate::owner::Result<RestoreReport>, tempfile::TempDir) {
-        // Syncs on a real disk would take most of the time.
-        let dir = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
-        let options = RestoreOptions {
-            target: dir.path().join("back"),
-            folder: Some("data".into()),
-            snapshot,
-            wait: Some(Duration::ZERO),
-            ..Default::default()
-        };
-        let starts: Vec<Start> =
-            from.iter().map(|index| Start::Friend(self.contact(*index))).collect();
-        (restore::from_phrase(reader, &starts, &options, &Progress::default()).await, dir)
-    }
-
-    /// A new machine takes over, as `recover` would have it.
-    pub async fn recover(&mut self, from: &[usize]) -> Result<usize, Failure> {
-        let starts: Vec<Start> =
-            from.iter().map(|index| Start::Friend(self.contact(*index))).collect();
-        let remote = Remote::find(
-            self.reader(None),
-            &starts,
-            PathBuf::new(),
-            Some(Duration::ZERO),
-            Progress::default(),
-        )
-        .await?;
-        let phrase = self.phrase.clone();
-        self.owner = self
-            .add_machine(|env, _| setup::take_over(env, &paths(), &phrase, &remote, 0, 0).unwrap());
-        Ok(self.owner)
     }
 }

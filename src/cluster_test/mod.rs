@@ -3,13 +3,15 @@
 //!
 //! `SEEDS=0..5000 cargo test --lib many_seeds` runs more, and `SEEDS=17 TRACE=1` shows one.
 
-mod checks;
 mod disk;
 mod faulty;
 mod folder;
 mod host;
 mod machine;
+mod model;
+mod mounts;
 mod network;
+mod rescue;
 mod scenes;
 mod story;
 

@@ -36,7 +36,7 @@ pub struct Network {
 }
 
 impl Network {
-    fn is_blocked(&self, a: Installation, b: Installation) -> bool {
+    pub fn is_blocked(&self, a: Installation, b: Installation) -> bool {
         self.isolated.contains(&a)
             || self.isolated.contains(&b)
             || self.severed.contains(&(a, b))

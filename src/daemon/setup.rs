@@ -154,20 +154,14 @@ pub async fn recover(
     let finding = Remote::find(reader, starts, paths.cache(), Some(wait), progress.clone());
     let remote = control::with_progress(&progress, finding, &mut show).await?;
     let port = old.as_ref().map_or_else(|| free_port(|| env.random_u64()), |old| old.port);
-    // The settings are written before the keys. Otherwise a kill could leave a working home that
-    // prunes by the default rules.
-    if let Some((_, newest)) = remote.bodies().first() {
-        write_settings(&env, paths, port)?;
-        let age = RecordAge::Recovered;
-        let adoption = settings::adopt(&*env.disk, &paths.config, &newest.settings, age)?;
-        show(Reading { notes: adoption.notes.into(), ..Reading::default() });
-    }
     let old_generation = old.map_or(0, |old| old.generation);
-    take_over(&env, paths, phrase, &remote, old_generation, port)?;
+    let notes = take_over(&env, paths, phrase, &remote, old_generation, port)?;
+    show(Reading { notes: notes.into(), ..Reading::default() });
     run::without_daemon(paths, work_lock, Request::CatchUp, show).await
 }
 
-/// Writes the friends, folders and groups that `remote` found into the home, and then the keys.
+/// Writes the settings, friends, folders and groups that `remote` found into the home, and then the
+/// keys. Returns a sentence for each recovered setting that is not in force.
 pub fn take_over(
     env: &Arc<Env>,
     paths: &Paths,
@@ -175,10 +169,13 @@ pub fn take_over(
     remote: &Remote,
     old_generation: u64,
     port: u16,
-) -> Result<(), Failure> {
+) -> Result<Vec<String>, Failure> {
     let Some((_, newest)) = remote.bodies().into_iter().next() else {
         return Err(Failure::of(FailureKind::DataLost, "the recovery record cannot be read"));
     };
+    write_settings(env, paths, port)?;
+    let adoption =
+        settings::adopt(&*env.disk, &paths.config, &newest.settings, RecordAge::Recovered)?;
     let generation = remote.generation().max(old_generation).saturating_add(1);
     let me = Me::new(newest.name.clone(), phrase.clone(), env.random(), generation, port)?;
     let home = Home::open(env.clone(), paths.clone(), me, Settings::default())?;
@@ -198,7 +195,8 @@ pub fn take_over(
             groups.adopt(membership);
         }
     })?;
-    Ok(home.me.save(env, paths)?)
+    home.me.save(env, paths)?;
+    Ok(adoption.notes)
 }
 
 /// Records where each holder has just been reached, which is newer than what the record says.

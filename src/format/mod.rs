@@ -25,6 +25,7 @@ pub mod escape;
 pub mod fragment;
 pub mod group;
 pub mod hex;
+pub mod history;
 mod ids;
 pub mod keys;
 pub mod pack;

@@ -8,13 +8,13 @@
 //!
 //! Invariants: a record never changes once it is written, and no clock decides its order.
 
-use std::collections::BTreeMap;
 use std::fmt;
 
 use prost::Message;
 use serde::{Deserialize, Serialize};
 
 use super::fragment::Key;
+use super::history::History;
 use super::signed::Signable;
 use super::{FormatError, Identity, Result, chunk, decode, keys::Keys, pb};
 
@@ -37,7 +37,7 @@ pub struct RecordKey {
     /// Rises with each record of one writer, possibly with gaps.
     pub sequence: u64,
     /// The start of the record's hash, which tells apart two records with the same numbers.
-    check: u64,
+    pub(super) check: u64,
 }
 
 impl fmt::Display for RecordKey {
@@ -61,35 +61,6 @@ impl Key for RecordKey {
 
     fn from_name(name: &str) -> Option<Self> {
         Self::parse(&data_encoding::HEXLOWER.decode(name.as_bytes()).ok()?).ok()
-    }
-}
-
-/// A version vector: for each writer, the highest sequence that has been taken into account.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct History(pub BTreeMap<u64, u64>);
-
-impl History {
-    /// Whether this history includes the record with that key.
-    pub fn covers(&self, key: RecordKey) -> bool {
-        self.0.get(&key.writer).is_some_and(|sequence| *sequence >= key.sequence)
-    }
-
-    /// Extends this history to include `record` and everything that `record` includes.
-    pub fn add(&mut self, record: &Record) {
-        for parent in &record.head.parents {
-            self.include(parent);
-        }
-        self.include(&pb::Parent { writer: record.key.writer, sequence: record.key.sequence });
-    }
-
-    fn include(&mut self, parent: &pb::Parent) {
-        let sequence = self.0.entry(parent.writer).or_default();
-        *sequence = parent.sequence.max(*sequence);
-    }
-
-    /// Returns the parents that a new record lists to say that it includes this history.
-    pub fn parents(&self) -> Vec<pb::Parent> {
-        self.0.iter().map(|(&writer, &sequence)| pb::Parent { writer, sequence }).collect()
     }
 }
 
@@ -155,8 +126,8 @@ pub fn heads(mut records: Vec<Record>) -> (Vec<Record>, Vec<Record>) {
     records.sort_by_key(|record| std::cmp::Reverse(record.order()));
     records.dedup_by_key(|record| record.key);
     let mut ancestors = History::default();
-    for parent in records.iter().flat_map(|record| &record.head.parents) {
-        ancestors.include(parent);
+    for record in &records {
+        ancestors.add_parents_of(record);
     }
     records.into_iter().partition(|record| !ancestors.covers(record.key))
 }

@@ -132,8 +132,8 @@ fn newer_data_is_called_newer_and_not_damaged() {
 fn records_are_ordered_by_their_parents() {
     let keys = Keys::for_test(1);
     let record = |generation, writer, sequence, parents: &[(u64, u64)]| {
-        let parents =
-            parents.iter().map(|&(writer, sequence)| pb::Parent { writer, sequence }).collect();
+        let parent = |&(writer, sequence)| pb::Parent { writer, sequence, ..Default::default() };
+        let parents = parents.iter().map(parent).collect();
         let head =
             pb::Record { version: 1, generation, writer, sequence, parents, ..Default::default() };
         Record::make(&keys, head, &pb::RecordBody::default())

@@ -82,6 +82,12 @@ impl Folder {
         self.weight.unwrap_or(1.0)
     }
 
+    /// The series with which its snapshots start. It comes from the path, so that two copies of a
+    /// home that add the same folder agree on it.
+    pub fn new_series(&self) -> u64 {
+        u64::from_be_bytes(blake3::hash(&sys::path_bytes(&self.path)).as_bytes().as_chunks().0[0])
+    }
+
     /// The folder's entry in a recovery record.
     pub fn to_pb(&self) -> pb::FolderEntry {
         pb::FolderEntry {

@@ -59,10 +59,17 @@ pub fn save<T: Serialize>(disk: &dyn Disk, path: &Path, value: &T) -> io::Result
     disk.write_durably(path, &[&json, b"\n"])
 }
 
+/// A value that is stored in a binary file. Its fields are stored by position, so each new one
+/// takes a new version.
+pub trait Binary: Serialize + DeserializeOwned {
+    /// The version that this release writes, and the highest that it reads.
+    const VERSION: u32;
+}
+
 /// Encodes a binary file: `P2PB`, the version (4 bytes, big-endian), the BLAKE3 hash of the rest,
 /// and then the value in MessagePack.
-pub fn encode_binary<T: Serialize>(value: &T) -> io::Result<Vec<u8>> {
-    let mut bytes = [&MAGIC[..], &format::VERSION.to_be_bytes(), &[0; blake3::OUT_LEN]].concat();
+pub fn encode_binary<T: Binary>(value: &T) -> io::Result<Vec<u8>> {
+    let mut bytes = [&MAGIC[..], &T::VERSION.to_be_bytes(), &[0; blake3::OUT_LEN]].concat();
     rmp_serde::encode::write(&mut bytes, value).map_err(io::Error::other)?;
     let hash = blake3::hash(&bytes[HASH_RANGE.end..]);
     bytes[HASH_RANGE].copy_from_slice(hash.as_bytes());
@@ -70,11 +77,15 @@ pub fn encode_binary<T: Serialize>(value: &T) -> io::Result<Vec<u8>> {
 }
 
 /// Decodes what [`encode_binary`] made, after checking its version and its hash.
-pub fn parse_binary<T: DeserializeOwned>(bytes: &[u8]) -> format::Result<T> {
+pub fn parse_binary<T: Binary>(bytes: &[u8]) -> format::Result<T> {
     let damaged = || FormatError::Damaged(WHAT);
     let rest = bytes.strip_prefix(MAGIC).ok_or_else(damaged)?;
     let (version, rest) = rest.split_first_chunk().ok_or_else(damaged)?;
-    format::check_version(WHAT, u32::from_be_bytes(*version))?;
+    match u32::from_be_bytes(*version) {
+        0 => return Err(damaged()),
+        version if version > T::VERSION => return Err(FormatError::Newer { what: WHAT, version }),
+        _ => {}
+    }
     let (hash, body) = rest.split_first_chunk::<{ blake3::OUT_LEN }>().ok_or_else(damaged)?;
     if blake3::hash(body) != *hash {
         return Err(damaged());
@@ -82,7 +93,7 @@ pub fn parse_binary<T: DeserializeOwned>(bytes: &[u8]) -> format::Result<T> {
     rmp_serde::from_slice(body).map_err(|_| damaged())
 }
 
-pub fn load_binary<T: DeserializeOwned>(disk: &dyn Disk, path: &Path) -> io::Result<Option<T>> {
+pub fn load_binary<T: Binary>(disk: &dyn Disk, path: &Path) -> io::Result<Option<T>> {
     let Some(bytes) = optional(disk.read(path, MAX_BINARY_LENGTH))? else { return Ok(None) };
     parse_binary(&bytes).map(Some).map_err(|error| unreadable(path, &error))
 }

@@ -112,7 +112,7 @@ fn files_from_a_newer_version_are_called_newer_and_left_alone() {
         let (path, old) =
             (cluster.owner.home.join(name), fs::read(cluster.owner.home.join(name)).unwrap());
         let newer = if old.starts_with(b"P2PB") {
-            b"P2PB\0\0\0\x02 who knows".to_vec()
+            [&old[..7], &[old[7] + 1], b" who knows"].concat()
         } else {
             b"{\"version\": 2, \"friends\": 7}".to_vec()
         };

@@ -5,10 +5,13 @@ use std::path::Path;
 use tokio::time::timeout;
 
 use super::*;
-use crate::cluster_test::checks::fragment_key;
 use crate::owner::download::Start;
 use crate::owner::progress::Progress;
 use crate::owner::restore::{self, RestoreOptions, RestoreReport};
+
+fn fragment_key(path: &Path) -> Option<FragmentKey> {
+    FragmentKey::from_name(path.file_name()?.to_str()?)
+}
 
 /// The owner has crashed, and one data pack with k = 2 is gone from `losers`, of four friends.
 async fn without_a_pack(losers: &[usize]) -> World {

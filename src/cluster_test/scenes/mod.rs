@@ -23,9 +23,9 @@ use bytes::Bytes;
 use prost::Message;
 use tokio::time::Instant;
 
-use super::checks::{Judge, read_back};
 use super::faulty::Fault;
 use super::machine::HOUR;
+use super::model::{Judge, read_back};
 use super::network::Socket;
 use super::{World, on_virtual_time};
 use crate::daemon::api::Request;

@@ -1,95 +1,56 @@
-//! What users do in a story: dropping snapshots, parting with friends, recovering and restoring.
+//! The commands about snapshots and settings that the user runs in a story.
 
 use rand::RngExt;
-use rand::seq::IndexedRandom;
 
+use super::plot::Choices;
 use super::state::Story;
+use crate::cluster_test::machine::paths;
 use crate::daemon::api::Request;
-use crate::owner::backup::BackupOptions;
 use crate::owner::maintenance::PruneOptions;
 use crate::policy::retention::Rules;
 
 impl Story {
     /// Forgets a random part of the promised snapshots.
     pub fn forget_some(&mut self) {
-        let ids: Vec<String> = self
-            .judge
-            .promised()
-            .map(|(id, _)| id.clone())
-            .filter(|_| self.world.rng.random_bool(0.4))
-            .collect();
-        self.judge.released.extend(ids.clone());
+        let Some(node) = self.world.node(self.world.owner) else { return };
+        let listed = node.owner.reporter.snapshots(false).into_iter().map(|row| row.id);
+        let ids: Vec<String> = listed.filter(|_| self.world.rng.random_bool(0.3)).collect();
+        for id in &ids {
+            self.judge.release(id);
+        }
         self.command(self.world.owner, Request::Forget { ids, dry_run: false });
     }
 
-    /// Starts a machine that was replaced by a recovery, and has it try a backup.
-    pub fn revive_old_owner(&mut self) {
-        let old = *self.owners[..self.owners.len() - 1].choose(&mut self.world.rng).unwrap();
-        self.world.start(old);
-        self.command(old, Request::Backup(BackupOptions::default()));
-    }
-
-    /// Prunes to the `last` newest snapshots, and releases the promises for the others.
+    /// Prunes to the `last` newest snapshots of each folder.
     pub async fn prune_to(&mut self, last: u32) {
-        self.note(format!("prune to the last {last}"));
-        let Some(node) = self.world.node(self.world.owner) else { return };
-        let _ = self
-            .world
-            .ask(
-                self.world.owner,
-                Request::Prune(PruneOptions {
-                    rules: Some(Rules { last, ..Rules::NONE }),
-                    dry_run: false,
-                }),
-            )
-            .await;
-        let left = node.owner.reporter.snapshots(true);
-        let removed = self.judge.promises.keys().filter(|id| left.iter().all(|row| row.id != **id));
-        let known = node.owner.reporter.packs_by_snapshot();
-        let promised = self.judge.promised().filter(|(id, _)| known.contains_key(*id)).count();
-        assert!(left.len() >= promised.min(last as usize));
-        self.judge.released.extend(removed.cloned().collect::<Vec<_>>());
+        let rules = Some(Rules { last, ..Rules::NONE });
+        let least = last.min(*self.keep_last.first().unwrap());
+        self.check_under(least);
+        let _ = self.ask(Request::Prune(PruneOptions { rules, dry_run: false })).await;
+        self.check_under(least);
     }
 
-    /// The owner removes the holder (`how` is 1), or the holder removes the owner (2) or lowers its
-    /// quota (3). The holder may then drop its data, so that counts as destroyed.
-    pub fn part_with(&mut self, holder: usize, how: u32) {
+    /// Edits k and the retention rule in `config.toml`, and restarts the daemon.
+    pub fn change_settings(&mut self) {
         let owner = self.world.owner;
-        let name = self.world.machines[holder].name.clone();
-        let holding = self.judge.holding(&self.world, holder);
-        let destroyed = self.judge.destroyed.entry(holder).or_default();
-        destroyed.fragments.extend(holding.fragments);
-        destroyed.named.extend(holding.named);
-        match how {
-            1 => self.command(owner, Request::FriendRemove { name, now: false }),
-            2 => self.command(holder, Request::FriendRemove { name: "m0".into(), now: false }),
-            _ => self.command(holder, Request::FriendQuota { name: "m0".into(), quota: 30_000 }),
+        let choices = Choices::random(&mut self.world.rng);
+        self.note(format!("m{owner} now has {choices:?}"));
+        self.world.stop(owner, false);
+        let text = self.plot.owners_settings() + &choices.settings();
+        let env = self.world.env_of(&self.world.machines[owner].disk.clone());
+        if env.disk.write_durably(&paths().config, &[text.as_bytes()]).is_ok() {
+            self.keep_last.insert(choices.keep_last);
         }
+        self.world.start(owner);
     }
 
-    /// Cuts the owner's power, and recovers on a new machine.
-    pub async fn replace_owner(&mut self, old_may_return: bool) {
-        let old = self.world.owner;
-        let from: Vec<usize> =
-            self.holders().into_iter().filter(|index| self.world.node(*index).is_some()).collect();
-        if from.is_empty() {
-            return;
-        }
-        self.world.stop(old, true);
-        let recovered = self.world.recover(&from).await;
-        self.note(format!("recover from {from:?}: {recovered:?}"));
-        if let Ok(new) = recovered {
-            self.world.machines[old].is_dead = !old_may_return;
-            self.owners.push(new);
-        }
-    }
-
-    /// Restores one of the promised snapshots.
+    /// Restores one snapshot that was once promised.
     pub async fn drill_one(&mut self) {
-        let ids: Vec<String> = self.judge.promised().map(|(id, _)| id.clone()).collect();
-        if let Some(id) = ids.choose(&mut self.world.rng) {
+        let ids: Vec<String> = self.judge.promises.keys().cloned().collect();
+        let promised: Vec<String> = self.judge.promised().map(|(id, _)| id.clone()).collect();
+        if let Some(id) = self.pick(&[ids, promised].concat()) {
             self.note(format!("drill {id}"));
-            self.judge.drill(&mut self.world, id).await;
+            self.judge.drill(&mut self.world, &id).await;
         }
     }
 }

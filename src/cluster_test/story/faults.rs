@@ -1,12 +1,12 @@
 //! The faults of a story: crashes, partitions, wrong clocks, and full or damaged disks.
 
+use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering;
 
 use rand::RngExt;
 
 use super::state::Story;
-use crate::cluster_test::checks::fragment_key;
-use crate::cluster_test::machine::paths;
+use crate::cluster_test::model::Place;
 
 impl Story {
     /// Starts a machine, and makes it crash after a random number of writes.
@@ -31,11 +31,21 @@ impl Story {
         }
     }
 
-    pub fn destroy(&mut self, holder: usize) {
-        self.note(format!("m{holder} dies for good"));
-        self.world.stop(holder, true);
-        self.judge
-            .record_damage(&mut self.world, holder, |world| world.machines[holder].is_dead = true);
+    /// Has the judges keep a copy of the files that are about to be destroyed.
+    pub fn write_off(&mut self, place: Place, is_doomed: impl Fn(&Path) -> bool) {
+        self.locate_stores();
+        self.judge.write_off(&self.world, place, &is_doomed);
+        if let Some(neighbour) = &mut self.neighbour {
+            neighbour.judge.write_off(&self.world, place, &is_doomed);
+        }
+        self.safe.clear();
+    }
+
+    pub fn destroy(&mut self, index: usize) {
+        self.note(format!("m{index} dies for good"));
+        self.write_off(Place::Machine(index), |_| true);
+        self.world.stop(index, true);
+        self.world.machines[index].is_dead = true;
     }
 
     pub fn set_clock_error(&mut self, index: usize, seconds: i64) {
@@ -59,34 +69,25 @@ impl Story {
     }
 
     /// Corrupts (with `rots`) or removes about a fifth of a holder's stored files.
-    pub fn damage(&mut self, holder: usize, rots: bool) {
-        let disk = self.world.machines[holder].disk.clone();
-        let is_stored = |path: &std::path::Path| {
-            path.starts_with(paths().home.join("store")) && path.components().count() > 5
-        };
-        let victims: Vec<_> = disk
+    pub fn damage(&mut self, place: Place, rots: bool) {
+        let disk = self.world.disk_at(place).clone();
+        let store = self.judge.store_at(place);
+        let is_stored =
+            |path: &Path| path.strip_prefix(&store).is_ok_and(|rest| rest.iter().count() > 2);
+        let victims: Vec<PathBuf> = disk
             .lock()
             .files()
             .map(|(path, _)| path.to_owned())
             .filter(|path| is_stored(path) && self.world.rng.random_bool(0.2))
             .collect();
-        self.note(format!("{} files on m{holder} rot ({rots}) or vanish", victims.len()));
-        self.judge.record_damage(&mut self.world, holder, |world| {
-            for path in &victims {
-                if rots {
-                    disk.lock().corrupt(path, &mut world.rng);
-                } else {
-                    disk.lock().lose(path);
-                }
+        self.note(format!("{} files at {place:?} rot ({rots}) or vanish", victims.len()));
+        self.write_off(place, |path| victims.iter().any(|victim| victim == path));
+        for path in &victims {
+            if rots {
+                disk.lock().corrupt(path, &mut self.world.rng);
+            } else {
+                disk.lock().lose(path);
             }
-        });
-        // The judge does not see a fragment that is under the deletion delay or not synced yet.
-        // The owner may count on it later, so it is recorded as destroyed too.
-        self.judge
-            .destroyed
-            .entry(holder)
-            .or_default()
-            .fragments
-            .extend(victims.iter().filter_map(|path| fragment_key(path)));
+        }
     }
 }

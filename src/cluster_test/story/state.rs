@@ -1,21 +1,73 @@
 //! The state of a running story, and the helpers that all its steps use.
 
-use crate::cluster_test::checks::Judge;
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
+
+use rand::seq::IndexedRandom;
+use serde_json::Value;
+
+use super::checks::Knowledge;
+use super::friends::Neighbour;
+use super::homes::Image;
+use super::plot::{Choices, Plot};
 use crate::cluster_test::disk::PlantedBug;
+use crate::cluster_test::folder::Files;
 use crate::cluster_test::machine::World;
-use crate::daemon::api::Request;
+use crate::cluster_test::model::{Judge, Place};
+use crate::daemon::{Failure, api::Request};
+use crate::owner::status::Status;
 
 pub struct Story {
     pub world: World,
+    pub plot: Plot,
     pub judge: Judge,
     pub log: Vec<String>,
-    /// Machines that have had the owner's phrase.
-    pub owners: Vec<usize>,
+    /// The machines that have had the owner's phrase, each with what it can know.
+    pub owners: BTreeMap<usize, Knowledge>,
+    pub neighbour: Option<Neighbour>,
+    /// Every value of `retention.last` that may be in force on some machine, or in some record.
+    pub keep_last: BTreeSet<u32>,
+    /// The origin of the folder that is or was at each path. No path is used for two.
+    pub origins: BTreeMap<PathBuf, usize>,
+    /// The folders that were lost with a computer.
+    pub lost_folders: Vec<usize>,
+    pub image: Option<Image>,
+    /// The holders that the user has removed, or that have removed the user.
+    pub parted: BTreeSet<Place>,
+    /// The snapshots that are really safe, and that nothing has happened to since.
+    pub safe: BTreeSet<String>,
     /// The bug that every new friend gets, if any.
     pub planted_bug: Option<PlantedBug>,
 }
 
 impl Story {
+    pub async fn new(seed: u64, planted_bug: Option<PlantedBug>) -> Self {
+        let (plot, choices): (Plot, Choices) = Plot::of(seed);
+        let mut world = World::new(seed, &(plot.owners_settings() + &choices.settings())).await;
+        world.stop(0, false);
+        world.files = Files::default();
+        world.machines[0].files = Files::default();
+        world.machines[0].files.folders.lock().insert("/data".into(), world.folder.clone());
+        world.start(0);
+        let mut story = Self {
+            world,
+            plot,
+            judge: Judge::default(),
+            log: Vec::new(),
+            owners: BTreeMap::from([(0, Knowledge::default())]),
+            neighbour: None,
+            keep_last: BTreeSet::from([choices.keep_last]),
+            origins: BTreeMap::from([("/data".into(), 0)]),
+            lost_folders: Vec::new(),
+            image: None,
+            parted: BTreeSet::new(),
+            safe: BTreeSet::new(),
+            planted_bug,
+        };
+        story.note(format!("{:?} {choices:?}", story.plot));
+        story
+    }
+
     /// Adds a line to the log, with the time.
     pub fn note(&mut self, what: String) {
         let line = format!("{:9.3} {what}", self.world.began.elapsed().as_secs_f64());
@@ -23,22 +75,46 @@ impl Story {
         self.log.push(line);
     }
 
-    /// The living machines that have never been the owner.
-    pub fn holders(&self) -> Vec<usize> {
-        (0..self.world.machines.len())
-            .filter(|index| !self.owners.contains(index) && !self.world.machines[*index].is_dead)
-            .collect()
+    pub fn pick<T: Clone>(&mut self, items: &[T]) -> Option<T> {
+        items.choose(&mut self.world.rng).cloned()
     }
 
-    pub async fn add_friend(&mut self) {
-        let added = self.world.add_friend().await;
-        self.world.machines.last().unwrap().disk.lock().planted_bug = self.planted_bug;
-        self.note(format!("add a friend: {added:?}"));
+    /// The living machines that have never been the owner.
+    pub fn holders(&self) -> Vec<usize> {
+        let is_holder = |index: &usize| {
+            !self.owners.contains_key(index) && !self.world.machines[*index].is_dead
+        };
+        (0..self.world.machines.len()).filter(is_holder).collect()
+    }
+
+    pub fn living_owners(&self) -> Vec<usize> {
+        self.owners.keys().copied().filter(|index| !self.world.machines[*index].is_dead).collect()
+    }
+
+    /// That of the machine which the user works at, if it is running.
+    pub fn status(&self) -> Option<Status> {
+        Some(self.world.node(self.world.owner)?.owner.reporter.status())
+    }
+
+    /// What the user's machine calls a holder, if it is running and knows it.
+    pub fn name_of(&self, place: Place) -> Option<String> {
+        let friends = self.world.node(self.world.owner)?.home.friends.get();
+        Some(friends.with_identity(self.world.identity_at(place)?)?.name.clone())
     }
 
     /// Logs a command and starts it in the background.
     pub fn command(&mut self, index: usize, request: Request) {
         self.note(format!("m{index}: {request:?}"));
         self.world.begin(index, request);
+    }
+
+    /// Logs a command at the user's machine, and waits for it.
+    pub async fn ask(&mut self, request: Request) -> Result<Value, Failure> {
+        self.note(format!("m{}: {request:?}", self.world.owner));
+        let answer = self.world.ask(self.world.owner, request).await;
+        if let Err(failure) = &answer {
+            self.note(format!("that fails: {}", failure.message));
+        }
+        answer
     }
 }

@@ -108,6 +108,11 @@ impl FolderSettings {
     }
 
     async fn store(&self, folder: Folder, has_moved: bool) -> Result<Folder> {
+        // This is saved first, or a crash could leave the folder without a series of its own.
+        if self.home.folders.get().named(&folder.name).is_none() {
+            self.state.edit(|state| state.ledger.folder_added(&folder.name, folder.new_series()));
+            self.state.save().await?;
+        }
         let stored = folder.clone();
         let store = move |all: &mut Folders| match all.named_mut(&stored.name) {
             Some(old) => *old = stored,

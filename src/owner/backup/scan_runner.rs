@@ -205,9 +205,12 @@ impl ScanRunner {
         run: &mut Run<'_>,
         mut scanner: Box<Scanner>,
     ) -> Result<Box<Scanner>> {
+        let Folder { name, .. } = run.folder;
+        let new_series = run.folder.new_series();
         let draft = pb::Snapshot {
+            series: self.state.edit(|state| state.ledger.continue_series(name, new_series)),
             version: VERSION,
-            folder: run.folder.name.clone(),
+            folder: name.clone(),
             path: sys::path_bytes(&run.folder.path),
             time: run.time,
             generation: self.home.me.generation,

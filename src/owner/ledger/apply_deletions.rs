@@ -3,7 +3,7 @@
 
 use super::Ledger;
 use super::changes::Changes;
-use super::pack::{PackNo, RowState};
+use super::pack::{Pack, PackNo, RowState};
 use super::records::Records;
 use super::rules::deletion::{Deletions, Reason, Reprieve, Target};
 use crate::policy::Slot;
@@ -19,7 +19,14 @@ impl Ledger {
                     let is_publishing = deletion.reason == Reason::CheckpointOvertaken;
                     self.changes |= if is_publishing { Changes::SAVE } else { Changes::ALL };
                 }
-                Target::Pack(no) => self.remove_pack(no),
+                Target::Pack(no) => {
+                    if let Some(pack) = self.remove_pack(no) {
+                        self.remember_let_go(&pack);
+                    }
+                }
+                Target::UnclaimedPack(no) => {
+                    self.remove_pack(no);
+                }
                 Target::RecordsBefore(sequence) => {
                     records.settle(sequence);
                     self.expect_garbage_everywhere();
@@ -59,11 +66,11 @@ impl Ledger {
         self.changes |= Changes::ALL;
     }
 
-    fn remove_pack(&mut self, no: PackNo) {
-        if let Some(pack) = self.packs.remove(&no) {
-            self.numbers.remove(&pack.id);
-        }
+    fn remove_pack(&mut self, no: PackNo) -> Option<Pack> {
+        let pack = self.packs.remove(&no)?;
+        self.numbers.remove(&pack.id);
         self.changes |= Changes::SAVE_AND_REPLAN;
+        Some(pack)
     }
 
     /// Points snapshots and manifests at the new packs, which leaves the old ones unreferenced.

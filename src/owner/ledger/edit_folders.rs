@@ -54,6 +54,20 @@ impl Ledger {
         self.changes |= Changes::SAVE;
     }
 
+    /// A folder has been added under a name that was not in use. It goes on with the snapshots that
+    /// the name has here. If there are none, it has no part in any that a merge may bring.
+    pub fn folder_added(&mut self, folder: &str, new_series: u64) {
+        let has_snapshots = self.newest(folder).next().is_some();
+        self.folder_mut(folder).series = (!has_snapshots).then_some(new_series);
+        self.changes |= Changes::SAVE;
+    }
+
+    /// The series of the folder's next snapshot.
+    pub fn continue_series(&mut self, folder: &str, new_series: u64) -> u64 {
+        let of_newest = self.newest(folder).next().map(|snapshot| snapshot.series);
+        *self.folder_mut(folder).series.get_or_insert(of_newest.unwrap_or(new_series))
+    }
+
     /// The folder is new or has a new path, so the problem of its last scan no longer applies.
     pub fn folder_placed(&mut self, folder: &str, problem: Option<String>) {
         self.folder_mut(folder).problem = problem;

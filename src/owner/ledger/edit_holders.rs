@@ -3,7 +3,6 @@
 use super::Ledger;
 use super::changes::Changes;
 use super::holder::HolderEntry;
-use super::lapse::UNKNOWN_DIGEST;
 use super::pack::{HEADER, PackNo, Row, RowState};
 use crate::format::fragment::{FragmentKey, Key};
 use crate::format::pb;
@@ -13,6 +12,8 @@ use crate::store::friends::Friend;
 
 /// A holder's figures are cut to a petabyte, so that sums of them cannot overflow.
 const MOST_BYTES: u64 = 1 << 50;
+/// A digest that no store has. That of an empty store is all zeros.
+const UNKNOWN_DIGEST: [u8; 16] = [0xfd; 16];
 
 impl Ledger {
     pub(super) fn holder_mut(&mut self, slot: Slot) -> &mut HolderEntry {
@@ -28,6 +29,7 @@ impl Ledger {
             for pack in self.packs.values_mut() {
                 pack.drop_holder(slot);
             }
+            self.look_at_leftovers_again();
             self.changes |= Changes::SAVE;
         }
     }
@@ -56,10 +58,7 @@ impl Ledger {
 
     /// Has the holder listed at its next sync, whatever digest it reports.
     pub fn reset_digest(&mut self, slot: Slot) {
-        let holder = self.holder_mut(slot);
-        if !holder.has_refused() {
-            holder.digest = UNKNOWN_DIGEST;
-        }
+        self.holder_mut(slot).digest = UNKNOWN_DIGEST;
     }
 
     /// Has the holder listed again, to see what it can delete.

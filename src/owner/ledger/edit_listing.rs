@@ -47,12 +47,12 @@ impl Ledger {
                 outcome.to_undelete.extend(keys_of(&listing.deleted_fragments, pack.id));
             }
         }
-        let has_unknown = listing.fragments.iter().any(|key| self.number(key.pack).is_none());
+        self.note_leftovers(friend.slot, listing);
         let holder = self.holder_mut(friend.slot);
         holder.listed = true;
         holder.record = record;
         holder.digest = listing.account.digest[..].try_into().unwrap_or_default();
-        holder.may_have_garbage |= has_unknown;
+        holder.refusal = None;
         holder.distrusted |= outcome.lost > 0;
         self.changes |= Changes::ALL;
         outcome

@@ -58,6 +58,14 @@ impl Ledger {
         self.changes |= Changes::ALL;
     }
 
+    /// Keeps a snapshot from retention for good, as the last state of a history left behind.
+    pub fn mark_divergent(&mut self, id: SnapshotId) {
+        if let Some(snapshot) = self.snapshots.iter_mut().find(|snapshot| snapshot.id == id) {
+            snapshot.pinned_until = f64::INFINITY;
+        }
+        self.changes |= Changes::SAVE_AND_PUBLISH;
+    }
+
     /// Treats `packs` as newly adopted, so that the next listings ask holders to undelete them.
     pub fn request_undelete(&mut self, packs: &PackSet) {
         for no in packs {

@@ -4,7 +4,7 @@
 //! format version, since an older release would take the longer list for damage.
 
 use std::borrow::Cow;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use prost::Message;
 use serde::{Deserialize, Serialize};
@@ -16,10 +16,13 @@ use super::folder::FolderNotes;
 use super::holder::HolderEntry;
 use super::pack::{Pack, PackNo, Replacement};
 use super::records::{Records, StoredRecords};
+use super::released::ReleasedPacks;
 use super::snapshot::Snapshot;
 use crate::format::Identity;
-use crate::format::record::{History, Record};
+use crate::format::history::History;
+use crate::format::record::{Record, RecordKey};
 use crate::policy::Slot;
+use crate::store::saved::Binary;
 
 /// Borrows the large parts for writing, and owns them after reading.
 #[derive(Serialize, Deserialize)]
@@ -43,6 +46,21 @@ pub struct LedgerFile<'a> {
     last_audit: f64,
     last_prune: f64,
     paused_until: Option<f64>,
+    // The rest came with version 2.
+    #[serde(default)]
+    former_writers: BTreeSet<u64>,
+    #[serde(default)]
+    forked: bool,
+    #[serde(default)]
+    set_aside: BTreeSet<RecordKey>,
+    #[serde(default)]
+    released: ReleasedPacks,
+    #[serde(default)]
+    inquiry: u64,
+}
+
+impl Binary for LedgerFile<'_> {
+    const VERSION: u32 = 2;
 }
 
 impl<'a> LedgerFile<'a> {
@@ -69,6 +87,11 @@ impl<'a> LedgerFile<'a> {
             last_audit: ledger.last_audit,
             last_prune: ledger.last_prune,
             paused_until: ledger.paused_until,
+            former_writers: records.former_writers.clone(),
+            forked: records.forked,
+            set_aside: records.set_aside.clone(),
+            released: records.released.clone(),
+            inquiry: ledger.inquiry,
         }
     }
 
@@ -88,6 +111,10 @@ impl<'a> LedgerFile<'a> {
             unmerged: unmerged.map(|record| (record.key, record)).collect(),
             generation: self.generation,
             superseded: self.superseded,
+            former_writers: self.former_writers,
+            forked: self.forked,
+            set_aside: self.set_aside,
+            released: self.released,
         };
         let ledger = Ledger {
             last_pack_no: self.last_pack_no,
@@ -100,6 +127,7 @@ impl<'a> LedgerFile<'a> {
             last_audit: self.last_audit,
             last_prune: self.last_prune,
             paused_until: self.paused_until,
+            inquiry: self.inquiry,
             changes: Changes::default(),
         };
         (ledger, Records::from_stored(records, current))

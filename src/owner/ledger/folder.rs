@@ -26,4 +26,7 @@ pub struct FolderNotes {
     pub unsettled: Problems,
     /// How often each path has changed before k fragments of its pack could be sent.
     pub changing_files: BTreeMap<ByteBuf, u8>,
+    /// The series of its snapshots, once that is settled. It came with version 2.
+    #[serde(default)]
+    pub series: Option<u64>,
 }

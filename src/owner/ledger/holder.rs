@@ -2,14 +2,17 @@
 //!
 //! It is stored by position, so its fields must keep their order.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
+
+use super::lapse::Lapse;
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct HolderEntry {
     /// It has given a whole listing since the ledger began or last merged.
     pub listed: bool,
     /// The digest of what it should have. If it reports another, it is asked for a listing.
-    /// While it refuses to serve us, this is one of the marks in `lapse.rs` instead.
     pub digest: [u8; 16],
     /// The sequence of the newest of our records that it has.
     pub record: u64,
@@ -31,6 +34,17 @@ pub struct HolderEntry {
     /// It has lost data or given a false proof since it last passed a full audit, so each of its
     /// acknowledgements is checked.
     pub distrusted: bool,
+    // The rest came with version 2.
+    /// Why it has refused to serve us since its last listing, if it has.
+    #[serde(default)]
+    pub(super) refusal: Option<Lapse>,
+    /// The packs that it has and the ledger lacks, by the start of their ids. Each has the inquiry
+    /// that must end before it is deleted.
+    #[serde(default)]
+    pub(super) leftovers: BTreeMap<u64, u64>,
+    /// The last inquiry in which it has shown all its records.
+    #[serde(default)]
+    pub(super) answered_inquiry: u64,
 }
 
 impl HolderEntry {
@@ -41,8 +55,6 @@ impl HolderEntry {
 
     /// Adds one stored fragment or record to the expected digest.
     pub(super) fn add_to_digest(&mut self, item: u128) {
-        if !self.has_refused() {
-            self.digest = (u128::from_be_bytes(self.digest) ^ item).to_be_bytes();
-        }
+        self.digest = (u128::from_be_bytes(self.digest) ^ item).to_be_bytes();
     }
 }

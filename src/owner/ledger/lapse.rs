@@ -2,20 +2,17 @@
 //!
 //! The rows stay in the ledger, since the holder may turn out to have them. Its next listing says.
 //!
-//! Invariant: a refusal is kept in place of the digest that we expect of the holder. So it outlasts
-//! a restart, any answer leads to a listing, and nothing but a listing ends it.
+//! Invariant: after a refusal any answer leads to a listing, and nothing but a listing ends it.
+
+use serde::{Deserialize, Serialize};
 
 use super::Ledger;
 use super::changes::Changes;
 use super::holder::HolderEntry;
 use crate::policy::Slot;
 
-/// Digests that no store has. That of an empty store is all zeros.
-const DISOWNED: [u8; 16] = [0xff; 16];
-const STORE_MISSING: [u8; 16] = [0xfe; 16];
-pub(super) const UNKNOWN_DIGEST: [u8; 16] = [0xfd; 16];
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+/// Stored by the names of its variants.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Lapse {
     /// It knew us once, and now refuses us as a stranger.
     Disowned,
@@ -42,38 +39,34 @@ impl HolderEntry {
         // It drops its largest fragments, not those that we chose to move, so any may be gone.
         let has_evicted = self.evicts_at.is_some_and(|deadline| deadline <= now)
             && self.used.saturating_sub(self.deleted) > self.quota;
-        match self.digest {
-            DISOWNED => Some(Lapse::Disowned),
+        match self.refusal {
+            Some(Lapse::Disowned) => self.refusal,
             _ if has_evicted && !is_online => Some(Lapse::Evicted),
-            STORE_MISSING => Some(Lapse::StoreMissing),
-            _ => None,
+            refusal => refusal,
         }
-    }
-
-    pub(super) fn has_refused(&self) -> bool {
-        matches!(self.digest, DISOWNED | STORE_MISSING)
     }
 }
 
 impl Ledger {
     /// The holder has refused us as a stranger. Returns true if that is news.
     pub fn holder_disowned_us(&mut self, slot: Slot) -> bool {
-        self.note_refusal(slot, DISOWNED)
+        self.note_refusal(slot, Lapse::Disowned)
     }
 
     /// The holder has said that it cannot read its store. Returns true if that is news.
     pub fn holder_lacks_store(&mut self, slot: Slot) -> bool {
-        self.note_refusal(slot, STORE_MISSING)
+        self.note_refusal(slot, Lapse::StoreMissing)
     }
 
-    fn note_refusal(&mut self, slot: Slot, mark: [u8; 16]) -> bool {
+    fn note_refusal(&mut self, slot: Slot, refusal: Lapse) -> bool {
         let holder = self.holder_mut(slot);
         // A new friend, or a member of a group, may simply not have heard of us yet.
         let has_served_us = holder.last_seen.is_some() || holder.record > 0 || holder.used > 0;
-        if !has_served_us || holder.digest == mark {
+        if !has_served_us || holder.refusal == Some(refusal) {
             return false;
         }
-        holder.digest = mark;
+        holder.refusal = Some(refusal);
+        self.reset_digest(slot);
         self.changes |= Changes::ALL;
         true
     }

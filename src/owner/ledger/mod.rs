@@ -21,7 +21,7 @@ pub mod file;
 mod folder;
 mod holder;
 mod lapse;
-mod own_records;
+mod leftovers;
 mod pack;
 pub mod ranges;
 mod records;
@@ -38,7 +38,6 @@ pub use edit_packs::{NewPack, PackContents};
 pub use folder::FolderNotes;
 pub use holder::HolderEntry;
 pub use lapse::Lapse;
-pub use own_records::OwnRecords;
 pub use pack::{Coding, HEADER, LocalFile, Pack, PackNo, PackSet, Replacement, RowState};
 pub use records::Records;
 pub use snapshot::{Snapshot, Stage};
@@ -62,6 +61,8 @@ pub struct Ledger {
     last_prune: f64,
     /// Infinite for a pause that lasts until `resume`.
     paused_until: Option<f64>,
+    /// Rises whenever a listing shows fragments that we cannot account for. See `leftovers`.
+    inquiry: u64,
     changes: Changes,
 }
 

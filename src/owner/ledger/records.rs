@@ -8,16 +8,16 @@
 //!   is saved, and only then does [`Records::release`] make it the current one.
 //! - `sequence` never goes down, and is at least that of every record of our generation seen.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use prost::Message;
 
 use super::changes::Changes;
-use super::own_records::OwnRecords;
 use super::pack::PackSet;
 use super::released::ReleasedPacks;
-use crate::format::record::{History, Record, RecordKey};
+use crate::format::history::History;
+use crate::format::record::{Record, RecordKey};
 use crate::format::{VERSION, pb};
 use crate::store::friends::FriendList;
 use crate::store::home::Me;
@@ -44,13 +44,17 @@ pub(super) struct StoredRecords {
     pub generation: u64,
     /// `recover` on another machine has taken over.
     pub superseded: bool,
+    /// The writers that this ledger gave up, on finding that another copy of it used them too.
+    pub former_writers: BTreeSet<u64>,
+    /// Another copy of this home has written in this generation.
+    pub forked: bool,
+    /// Those of `unmerged` whose catalog no friend has, and that hold nothing else up.
+    pub set_aside: BTreeSet<RecordKey>,
+    pub released: ReleasedPacks,
 }
 
 pub struct Records {
     stored: StoredRecords,
-    own: OwnRecords,
-    /// `own` has changes that are not in its file.
-    is_own_unsaved: bool,
     /// The newest record that is on our own disk, and so may be sent.
     current: Option<Arc<Record>>,
     /// Something has happened that may call for a new record.
@@ -59,7 +63,6 @@ pub struct Records {
     merge_waits: bool,
     /// The friend list as it was when last checked for changes.
     friends_seen: Option<Arc<FriendList>>,
-    released: ReleasedPacks,
     changes: Changes,
 }
 
@@ -72,13 +75,10 @@ impl Records {
     pub(super) fn from_stored(stored: StoredRecords, current: Option<Record>) -> Self {
         Self {
             stored,
-            own: OwnRecords::default(),
-            is_own_unsaved: false,
             current: current.map(Arc::new),
             is_due: true,
             merge_waits: false,
             friends_seen: None,
-            released: ReleasedPacks::default(),
             changes: Changes::default(),
         }
     }
@@ -100,39 +100,20 @@ impl Records {
         }
         self.stored.generation = generation;
         self.stored.superseded = false;
+        self.stored.forked = false;
         self.stored.content_hash = 0;
         true
     }
 
-    /// Takes the list of our own records from its file, which a home may not have yet.
-    pub fn resume_own(&mut self, own: OwnRecords) {
-        self.own = own;
-        self.own.resume(self.stored.writer, self.current.as_ref().map(|record| record.key));
-    }
-
-    /// The list of our own records, if it has to be saved. That must come before the ledger file.
-    pub fn take_unsaved_own(&mut self) -> Option<OwnRecords> {
-        std::mem::take(&mut self.is_own_unsaved).then(|| self.own.clone())
-    }
-
-    pub fn own_was_not_saved(&mut self) {
-        self.is_own_unsaved = true;
-    }
-
-    fn add_own(&mut self, key: RecordKey) {
-        self.own.add(key);
-        self.is_own_unsaved = true;
-    }
-
     /// Whether the record is ours, or has been merged, or is included in one that has.
     pub fn knows(&self, key: RecordKey) -> bool {
-        self.stored.history.covers(key) && !self.own.is_from_another_copy(key)
+        self.stored.history.covers(key)
     }
 
     /// Whether another copy of this home has written to the holders. It may still be running, and
     /// holders cannot tell the two apart, so nothing may be deleted until `recover` picks one.
     pub fn is_forked(&self) -> bool {
-        self.own.is_forked_in(self.stored.generation)
+        self.stored.forked
     }
 
     /// False once another machine has taken over: nothing may then be sent or deleted.
@@ -158,16 +139,17 @@ impl Records {
 
     /// The sequence of the newest record that we have signed, saved or not.
     pub fn newest_sequence(&self) -> Option<u64> {
-        self.stored.history.0.get(&self.stored.writer).copied()
+        self.stored.history.newest(self.stored.writer)
     }
 
-    /// The record that may be sent to holders.
+    /// The record that may be sent to holders. One under a writer that we have given up may not,
+    /// since the other copy's records could seem to include it.
     pub fn current(&self) -> Option<&Arc<Record>> {
-        self.current.as_ref()
+        self.current.as_ref().filter(|record| record.key.writer == self.stored.writer)
     }
 
     pub fn current_sequence(&self) -> Option<u64> {
-        self.current.as_ref().map(|record| record.key.sequence)
+        self.current().map(|record| record.key.sequence)
     }
 
     /// Whether the record that may be sent says all that the ledger does.
@@ -196,11 +178,13 @@ impl Records {
     }
 
     /// Signs a new record, unless it would say what the newest says and `force` is not set.
+    /// Every holder has one of our records with at least the sequence `held_by_all`.
     pub fn sign(
         &mut self,
         me: &Me,
         body: &pb::RecordBody,
         guardians: Vec<Vec<u8>>,
+        held_by_all: u64,
         force: bool,
     ) -> Option<Record> {
         // A merge alone calls for a new record, so that the merged ones can be deleted. Not while
@@ -212,20 +196,28 @@ impl Records {
         if hash == self.stored.content_hash && !force {
             return None;
         }
+        // Another copy of the home notices us at any holder that has a record that it lacks, and
+        // then takes a new writer.
+        let writer = self.stored.writer;
+        let has_met_all_since_merge = self.includes_all_merges(held_by_all);
+        let in_doubt_after = |of: u64| match of == writer {
+            true => held_by_all,
+            false if has_met_all_since_merge => u64::MAX,
+            false => 0,
+        };
         let head = pb::Record {
             version: VERSION,
             owner: me.keys.identity().to_vec(),
             generation: me.generation,
             installation: me.installation.to_vec(),
-            writer: self.stored.writer,
+            writer,
             sequence: self.next_sequence(),
-            parents: self.stored.history.parents(),
+            parents: self.stored.history.parents(in_doubt_after),
             guardians,
             sealed: Vec::new(),
         };
         let record = Record::make(&me.keys, head, body);
-        self.stored.history.add(&record);
-        self.add_own(record.key);
+        self.stored.history.add_own(record.key);
         self.stored.newest = record.signed.encode_to_vec();
         self.stored.content_hash = hash;
         self.changes |= Changes::SAVE;
@@ -234,12 +226,12 @@ impl Records {
 
     /// Notes the packs that a record does not lead to. Call this for every record as it is signed.
     pub fn note_unreferenced(&mut self, record: &Record, packs: PackSet) {
-        self.released.record_signed(record.key.sequence, packs);
+        self.stored.released.record_signed(record.key.sequence, packs);
     }
 
     /// The packs that none of our records from `sequence` on leads to, as far as is known.
     pub fn unreferenced_from(&self, sequence: u64) -> PackSet {
-        self.released.by(sequence)
+        self.stored.released.by(sequence)
     }
 
     /// Whether our record with this sequence includes every history that we have merged.
@@ -252,9 +244,9 @@ impl Records {
         self.current = Some(Arc::new(record));
     }
 
-    /// The version vector of what we have written and merged. For one record, ask `knows`.
-    pub fn history(&self) -> &History {
-        &self.stored.history
+    /// Whether `record` includes every history that we have merged.
+    pub fn has_nothing_beyond(&self, record: &Record) -> bool {
+        History::of(record).includes(&self.stored.history, |writer| writer != self.stored.writer)
     }
 
     /// The sequence of the newest of our own records among `keys`, or 0.
@@ -290,9 +282,23 @@ impl Records {
     /// Whether holders have a history that ours does not include. Until it is merged, we do not
     /// know which snapshots exist, so nothing may be deleted.
     pub fn has_unmerged(&self) -> bool {
-        !self.stored.unmerged.is_empty()
+        self.stored.unmerged.keys().any(|key| !self.stored.set_aside.contains(key))
     }
 
+    /// Whether some history is known that only a disk could still complete.
+    pub fn has_set_aside(&self) -> bool {
+        !self.stored.set_aside.is_empty()
+    }
+
+    /// Stops waiting for these records, once those of their snapshots that could be read are in the
+    /// ledger. They stay unmerged, so they stay with the holders, and are tried again.
+    pub fn set_aside(&mut self, keys: impl IntoIterator<Item = RecordKey>) {
+        let unmerged = keys.into_iter().filter(|key| self.stored.unmerged.contains_key(key));
+        self.stored.set_aside.extend(unmerged);
+        self.changes |= Changes::ALL;
+    }
+
+    /// With those that have been set aside.
     pub fn unmerged(&self) -> &BTreeMap<RecordKey, Record> {
         &self.stored.unmerged
     }
@@ -300,15 +306,18 @@ impl Records {
     /// Notes a record that we do not know. If it is from another copy of this home, we go on as
     /// `spare_writer`, so that every reader sees two histories from here on.
     pub fn add_unmerged(&mut self, record: Record, spare_writer: impl FnOnce() -> u64) {
-        if self.own.is_fork(&record) && record.head.generation == self.stored.generation {
-            self.own.mark_forked(self.stored.generation);
-            self.is_own_unsaved = true;
+        let theirs = History::of(&record);
+        let is_in_theirs = |writer: &u64| theirs.newest(*writer).is_some();
+        let goes_on_from_ours = is_in_theirs(&self.stored.writer)
+            || self.stored.former_writers.iter().any(is_in_theirs);
+        if goes_on_from_ours && record.head.generation == self.stored.generation {
+            self.stored.forked = true;
             self.changes |= Changes::SAVE;
         }
-        if record.key.writer == self.stored.writer {
+        if !self.stored.history.includes(&theirs, |writer| writer == self.stored.writer) {
+            self.stored.former_writers.insert(self.stored.writer);
             self.stored.writer = spare_writer();
             self.stored.content_hash = 0;
-            self.own.resume(self.stored.writer, None);
             self.changes |= Changes::ALL;
         }
         self.sort_after(&record);
@@ -318,7 +327,7 @@ impl Records {
 
     /// Whether another history is known, and nothing is known to keep it from being merged.
     pub fn can_merge(&self) -> bool {
-        self.has_unmerged() && !self.merge_waits && self.may_write()
+        !self.stored.unmerged.is_empty() && !self.merge_waits && self.may_write()
     }
 
     pub fn merge_waits(&self) -> bool {
@@ -334,12 +343,12 @@ impl Records {
     pub fn finish_merge(&mut self, records: &[Record]) {
         for record in records {
             self.stored.history.add(record);
-            self.add_own(record.key);
             self.sort_after(record);
         }
         self.stored.merged = self.next_sequence();
         let unmerged = std::mem::take(&mut self.stored.unmerged);
         self.stored.unmerged = unmerged.into_iter().filter(|(key, _)| !self.knows(*key)).collect();
+        self.stored.set_aside.retain(|key| self.stored.unmerged.contains_key(key));
         self.changes |= Changes::ALL;
     }
 

@@ -1,8 +1,6 @@
 //! From which of our records on each unreferenced pack is no longer led to.
 //!
 //! This lets a pack go once that record has settled, although newer ones are still on their way.
-//! It is kept in memory only. After a start, the next record stands in for the forgotten ones,
-//! which can delay a deletion and never hurries one.
 //!
 //! Invariant: a pack is in at most one entry, and no record from that entry's sequence on leads to
 //! it.
@@ -10,10 +8,11 @@
 use std::collections::BTreeMap;
 
 use roaring::MultiOps;
+use serde::{Deserialize, Serialize};
 
 use super::pack::PackSet;
 
-#[derive(Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct ReleasedPacks(BTreeMap<u64, PackSet>);
 
 impl ReleasedPacks {

@@ -35,6 +35,9 @@ pub struct Snapshot {
     pub has_gaps: bool,
     /// Retention leaves it alone until then, on the steady clock. See also `is_divergent`.
     pub pinned_until: f64,
+    /// Tells apart folders of one name. It came with version 2, and is 0 in older snapshots.
+    #[serde(default)]
+    pub series: u64,
 }
 
 impl Snapshot {
@@ -51,7 +54,13 @@ impl Snapshot {
             packs,
             has_gaps: false,
             pinned_until: 0.0,
+            series: stored.series,
         }
+    }
+
+    /// The folder that it is of. Two histories may have given one name to different folders.
+    pub fn source(&self) -> (&str, u64) {
+        (&self.folder, self.series)
     }
 
     /// Whether nothing that it refers to is missing.

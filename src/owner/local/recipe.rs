@@ -17,6 +17,7 @@ use crate::owner::ledger::{PackNo, PackSet};
 use crate::owner::local::catalog::{Catalog, short};
 use crate::store::env::Env;
 use crate::store::folders::{Folder, Folders};
+use crate::store::saved::Binary;
 use crate::sys::{self, Source};
 
 /// A pack's chunks are sealed in this many batches, so that the pack is not in memory twice.
@@ -52,6 +53,10 @@ pub enum RebuildError {
     /// These files no longer have the same bytes. The set is empty if no file is to blame, as when
     /// the compressor has changed.
     FilesChanged(BTreeSet<Vec<u8>>),
+}
+
+impl Binary for Recipe {
+    const VERSION: u32 = 1;
 }
 
 impl Recipe {

@@ -15,7 +15,7 @@ use super::recipe::Recipe;
 use crate::format::PackId;
 use crate::owner::ledger::file::LedgerFile;
 use crate::owner::ledger::rules::deletion::{Deletions, Target};
-use crate::owner::ledger::{Ledger, LocalFile, OwnRecords, Records};
+use crate::owner::ledger::{Ledger, LocalFile, Records};
 use crate::store::disk::{Disk, is_full, optional};
 use crate::store::home::Home;
 use crate::store::saved;
@@ -123,18 +123,6 @@ impl LocalStore {
         self.home.paths.state().join("ledger")
     }
 
-    fn own_records_path(&self) -> PathBuf {
-        self.home.paths.state().join("own-records")
-    }
-
-    /// A list that is missing or damaged starts again from the ledger's newest record.
-    fn read_own_records(&self) -> io::Result<OwnRecords> {
-        match saved::load_binary(self.disk(), &self.own_records_path()) {
-            Err(error) if error.kind() == ErrorKind::InvalidData => Ok(OwnRecords::default()),
-            other => Ok(other?.unwrap_or_default()),
-        }
-    }
-
     /// Loads the ledger, and reconciles it with the files beside it. A damaged one is replaced by
     /// an empty one, which a merge then fills from the holders.
     pub fn open_ledger(&self) -> io::Result<(Ledger, Records)> {
@@ -149,7 +137,6 @@ impl LocalStore {
             Some(file) => file.open(self.home.me.keys.identity()),
             None => (Ledger::default(), Records::new(self.home.env.random_u64())),
         };
-        records.resume_own(self.read_own_records()?);
         if records.enter_generation(self.home.me.generation) {
             ledger.require_new_listings();
         }
@@ -174,16 +161,9 @@ impl LocalStore {
         Ok((ledger, records))
     }
 
-    /// Writes the list of our own records first, if that has changed.
-    pub fn write_ledger(&self, bytes: &[u8], own: Option<&OwnRecords>) -> io::Result<()> {
+    pub fn write_ledger(&self, bytes: &[u8]) -> io::Result<()> {
         let ballast = self.home.paths.state().join("ballast");
-        let own = own.map(saved::encode_binary).transpose()?;
-        let write = || {
-            if let Some(own) = &own {
-                self.disk().write_durably(&self.own_records_path(), &[own])?;
-            }
-            self.disk().write_durably(&self.ledger_path(), &[bytes])
-        };
+        let write = || self.disk().write_durably(&self.ledger_path(), &[bytes]);
         let written = match write() {
             Err(error) if is_full(&error) && self.disk().remove(&ballast).is_ok() => write(),
             other => other,

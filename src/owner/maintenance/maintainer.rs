@@ -167,7 +167,7 @@ impl Maintainer {
     async fn clear_unused_spool(&self) {
         let is_unused = {
             let state = self.state.read();
-            !state.records.has_unmerged()
+            state.records.unmerged().is_empty()
                 && state.uploads.is_idle()
                 && !state.uploads.awaits_fragments()
         };

@@ -2,13 +2,17 @@
 
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use super::options::RestoreOptions;
 use crate::format::escape::shown;
+use crate::format::tree::Entry;
 use crate::format::{SnapshotId, pb};
 use crate::owner::error::{Error, Result};
 use crate::owner::local::catalog::Catalog;
 use crate::words;
+
+type Candidate = (SnapshotId, pb::Snapshot);
 
 /// Finds the one id that begins with `typed`. Fails if there is none, or more than one.
 pub fn resolve(ids: impl Iterator<Item = SnapshotId>, typed: &str) -> Result<SnapshotId> {
@@ -28,12 +32,14 @@ pub fn resolve(ids: impl Iterator<Item = SnapshotId>, typed: &str) -> Result<Sna
 }
 
 /// Returns the snapshot that the options name. If they name none, it returns for each folder the
-/// newest complete snapshot, or the largest checkpoint if no snapshot is complete.
+/// complete snapshot with the latest work, or the largest checkpoint if no snapshot is complete.
+/// `divergent` are those of `ids` that the newest snapshots were made without knowing of.
 pub fn choose(
-    catalog: &Catalog,
+    catalog: &Arc<Catalog>,
     ids: &[SnapshotId],
+    divergent: &[SnapshotId],
     options: &RestoreOptions,
-) -> Result<Vec<(SnapshotId, pb::Snapshot)>> {
+) -> Result<Vec<Candidate>> {
     let named = match options.snapshot.as_deref() {
         None | Some("latest") => None,
         Some(typed) => Some(resolve(ids.iter().copied(), typed)?),
@@ -57,12 +63,40 @@ pub fn choose(
             return Err(Error::NotInBackup(shown(name), words::list(&Vec::from_iter(folders))));
         }
     }
-    // Each folder's best snapshot sorts first, and is the one that `dedup_by_key` keeps.
+    // Each folder's best snapshot sorts first.
     candidates.sort_by_key(|(_, snapshot)| {
         let is_complete = !snapshot.partial;
         let checkpoint_size = if snapshot.partial { snapshot.bytes } else { 0 };
         (snapshot.folder.clone(), Reverse((is_complete, checkpoint_size, snapshot.order())))
     });
-    candidates.dedup_by_key(|(_, snapshot)| snapshot.folder.clone());
-    Ok(candidates)
+    let folders = candidates.chunk_by(|(_, a), (_, b)| a.folder == b.folder);
+    Ok(folders.filter_map(|folder| latest_work(catalog, folder, divergent)).cloned().collect())
+}
+
+/// That is the newest snapshot, unless it only repeats one from before a divergent snapshot. Then
+/// the user has restored an old state, or was rolled back to one, and has changed nothing since.
+/// `snapshots` are one folder's, best first.
+fn latest_work<'a>(
+    catalog: &Arc<Catalog>,
+    snapshots: &'a [Candidate],
+    divergent: &[SnapshotId],
+) -> Option<&'a Candidate> {
+    let (newest, older) = snapshots.split_first()?;
+    let mut older = older.iter().filter(|(_, old)| !old.partial && old.series == newest.1.series);
+    let unseen = older.find(|(id, _)| divergent.contains(id));
+    let is_repeat = older.any(|(_, old)| have_same_files(catalog, old, &newest.1));
+    unseen.filter(|_| is_repeat && !divergent.contains(&newest.0)).or(Some(newest))
+}
+
+/// Times, modes and owners are left out, since a restore cannot always set them.
+fn have_same_files(catalog: &Arc<Catalog>, a: &pb::Snapshot, b: &pb::Snapshot) -> bool {
+    let is_same = |a: &Entry, b: &Entry| a.is_dir() && b.is_dir() || a.same_contents(b);
+    let mut others = catalog.walk(&b.root_entry());
+    let has_match = |(path, entry): (Vec<u8>, Result<Entry>)| match (entry, others.next()) {
+        (Ok(entry), Some((other_path, Ok(other)))) => path == other_path && is_same(&entry, &other),
+        _ => false,
+    };
+    (a.files, a.bytes) == (b.files, b.bytes)
+        && catalog.walk(&a.root_entry()).all(has_match)
+        && others.next().is_none()
 }

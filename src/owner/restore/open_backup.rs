@@ -3,6 +3,7 @@
 //! A restore chooses the snapshots, plans what the target lacks, downloads those packs and writes
 //! their chunks. Every file ends up with exactly its stored bytes, or is named in the report.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -14,7 +15,7 @@ use super::plan::{Plan, Planner};
 use super::staging::Staging;
 use super::write::Writer;
 use crate::format::escape::{shown, shown_path};
-use crate::format::{PackId, SnapshotId, keys::Keys, pb};
+use crate::format::{PackId, SnapshotId, keys::Keys, pb, record};
 use crate::owner::download::{Fetcher, Found, Outcome, Patience, Reader, Remote, Start};
 use crate::owner::error::{Error, Result};
 use crate::owner::filter::Globs;
@@ -31,6 +32,8 @@ pub struct OpenBackup {
     pub catalog: Arc<Catalog>,
     /// The snapshots that can be chosen from.
     pub snapshots: Vec<SnapshotId>,
+    /// Those of them that the newest were made without knowing of.
+    pub divergent: Vec<SnapshotId>,
     /// Packs that are probably unavailable. A chunk is read from another pack if one has it.
     pub avoid: PackSet,
     pub fetcher: Fetcher,
@@ -74,6 +77,7 @@ pub async fn open_remote(
     let (found, listed) = wait_for_snapshots(&mut remote, &dir, patience).await?;
     remote.fetcher.prefetches = false;
 
+    let divergent = divergent_snapshots(&found, &remote.reader.keys);
     let catalog = remote.open_catalog(&dir, found.packs).await?;
     let readable: Vec<SnapshotId> =
         listed.iter().copied().filter(|id| catalog.snapshots.contains_key(id)).collect();
@@ -97,11 +101,22 @@ pub async fn open_remote(
         keys: remote.reader.keys,
         catalog,
         snapshots: readable,
+        divergent,
         avoid: PackSet::new(),
         fetcher: remote.fetcher,
         is_waiting: found.is_waiting,
         report,
     })
+}
+
+/// Those that a merge has marked, and those of histories that the newest record has not merged.
+fn divergent_snapshots(found: &Found, keys: &Keys) -> Vec<SnapshotId> {
+    let (heads, _) = record::heads(found.records.clone());
+    let mut bodies = heads.iter().filter_map(|record| record.body(keys).ok());
+    let Some(newest) = bodies.next() else { return Vec::new() };
+    let named: BTreeSet<u64> = newest.snapshots.into_iter().collect();
+    let unmerged = bodies.flat_map(|body| body.snapshots).filter(|id| !named.contains(id));
+    unmerged.chain(newest.divergent).map(SnapshotId).collect()
 }
 
 /// Downloads the catalog into `dir`, and returns it with the snapshots that its records list. While
@@ -173,11 +188,12 @@ impl OpenBackup {
             catalog.packs.iter().filter(|(_, pack)| self.fetcher.may_need_absent_disk(pack.id));
         avoid.extend(absent.map(|(no, _)| *no));
         let ids = std::mem::take(&mut self.snapshots);
+        let divergent = std::mem::take(&mut self.divergent);
         let mut report = std::mem::take(&mut self.report);
         let options = options.clone();
         let parts = staging.join("parts");
         let plan = move || {
-            let chosen = choose(&catalog, &ids, &options)?;
+            let chosen = choose(&catalog, &ids, &divergent, &options)?;
             for (id, snapshot) in &chosen {
                 report_snapshot(&mut report, *id, snapshot, &options);
             }

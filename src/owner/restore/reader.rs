@@ -83,6 +83,7 @@ impl SnapshotReader {
             keys: remote.reader.keys,
             catalog,
             snapshots: export.snapshots,
+            divergent: Vec::new(),
             avoid: PackSet::new(),
             fetcher: remote.fetcher,
             is_waiting: false,

@@ -157,11 +157,13 @@ impl Restorer {
             }
             fetcher.add(source);
         }
+        let divergent = ledger.published().filter(|snapshot| snapshot.is_divergent());
         OpenBackup {
             env: self.home.env.clone(),
             keys: self.home.me.keys.clone(),
             catalog,
             snapshots: ledger.published().map(|snapshot| snapshot.id).collect(),
+            divergent: divergent.map(|snapshot| snapshot.id).collect(),
             avoid: view.out_of_reach(ledger),
             fetcher,
             is_waiting: false,

@@ -170,21 +170,18 @@ impl SharedState {
 
     fn write_ledger(&self) -> io::Result<()> {
         let _in_order = self.0.saving.lock();
-        let (encoded, own) = {
+        let encoded = {
             let mut guarded = self.0.state.lock();
             if !guarded.is_unsaved {
                 return Ok(());
             }
             guarded.is_unsaved = false;
-            let state = &mut guarded.state;
-            let own = state.records.take_unsaved_own();
-            (saved::encode_binary(&LedgerFile::of(&state.ledger, &state.records)), own)
+            saved::encode_binary(&LedgerFile::of(&guarded.state.ledger, &guarded.state.records))
         };
-        let written = encoded.and_then(|bytes| self.0.local.write_ledger(&bytes, own.as_ref()));
+        let written = encoded.and_then(|bytes| self.0.local.write_ledger(&bytes));
         // This must happen before `saving` is released, or the next caller would find nothing to
         // do.
         if written.is_err() {
-            self.0.state.lock().state.records.own_was_not_saved();
             self.mark_unsaved();
         }
         written

@@ -38,7 +38,7 @@ pub struct FolderStatus {
     pub advice: Option<String>,
     /// When the folder was last read, whether or not it had changed.
     pub last_read: Option<String>,
-    /// What a restore would give now.
+    /// The newest snapshot that could be restored now.
     pub last_restorable: Option<SnapshotRow>,
     pub warnings: Vec<String>,
 }

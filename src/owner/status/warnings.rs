@@ -61,7 +61,7 @@ pub fn folder_warnings(
             "snapshot {id} of {} was made by another computer, or by this one before it was \
              rolled back, and may have work that {} lacks; get it with \
              `p2pbackup restore --snapshot {id} --target DIR`. \
-             This computer keeps it until you run `p2pbackup forget {id}`",
+             It is kept until you run `p2pbackup forget {id}`",
             timestamp(snapshot.time),
             folder.name
         ));
@@ -110,6 +110,7 @@ pub fn warnings(state: &State, view: &View) -> Vec<String> {
                 .into(),
         );
     }
+    warnings.extend(set_aside_warning(state, view));
     let drill = &state.home().notes.get().drill;
     if let Some(problem) = drill.problem.as_ref().filter(|_| drill.failed) {
         warnings.push(format!("a restore drill failed: {problem}"));
@@ -126,6 +127,21 @@ pub fn warnings(state: &State, view: &View) -> Vec<String> {
         warnings.extend(waiting.or_else(|| departure_warning(state, view, friend)));
     }
     warnings
+}
+
+fn set_aside_warning(state: &State, view: &View) -> Option<String> {
+    if !state.records.has_set_aside() {
+        return None;
+    }
+    let is_absent = |disk: &&Friend| !disk.kind().is_waited_for() && !view.is_online(disk.slot);
+    let step = match view.holders.friends.iter().find(is_absent) {
+        Some(Friend { name, .. }) => format!(
+            "plug in {name}, or if it is gone for good, run `p2pbackup disk remove {} --now`",
+            quoted(name)
+        ),
+        None => "it is tried again whenever a holder comes online".into(),
+    };
+    Some(format!("some snapshots, perhaps the newest, cannot be read from your friends; {step}"))
 }
 
 /// `deadline` is on the steady clock.
@@ -186,6 +202,11 @@ fn departure_warning(state: &State, view: &View, friend: &Friend) -> Option<Stri
             )
         }
         None if view.lapse(&state.ledger, friend.slot).is_some() => return None,
+        None if state.ledger.leftovers_wait_for(friend.slot) => format!(
+            "{name} is silent and no longer counts, and some space is not freed until it answers; \
+             if it is gone for good, run `p2pbackup friend remove {} --now`",
+            quoted(name)
+        ),
         None => {
             let silence = span(state.silent_seconds(friend.slot));
             format!("{name} has been silent for over {silence} and no longer counts")

@@ -2,17 +2,20 @@
 //! ledger was lost, and for `undelete`.
 //!
 //! Invariant: a merge only adds. A history counts as merged only once no holder that is away could
-//! have more of its catalog.
+//! have more of its catalog. If every friend has been asked, it is set aside meanwhile: what can be
+//! read of it is taken in, and the rest is kept for when its disk is plugged in.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::divergence::{Head, divergent_snapshots};
 use super::recovered_settings;
-use crate::format::record::Record;
-use crate::format::{FormatError, SnapshotId, pb};
+use crate::format::record::{Record, RecordKey};
+use crate::format::{FormatError, Identity, SnapshotId, pb};
 use crate::owner::download::{Found, Patience, Remote};
 use crate::owner::error::{Error, Result};
+use crate::owner::ledger::rules::deletion::Scope;
 use crate::owner::ledger::{LocalFile, Snapshot};
 use crate::owner::load::{LocalCatalog, UnknownPacks};
 use crate::owner::local::LocalStore;
@@ -31,8 +34,17 @@ const PROBES_PER_RETRY: u32 = 10;
 enum Purpose {
     /// Take in the records that our history lacks.
     Merge,
+    /// The same, but only the snapshots whose catalog is whole without the holders that are away.
+    SetAside,
     /// Take the snapshots of every record, also of those under holders' deletion delay.
     Undelete,
+}
+
+/// The holders that have been asked for the catalog of these records, in all tries together.
+#[derive(Default)]
+struct Asked {
+    records: BTreeSet<RecordKey>,
+    holders: BTreeSet<Identity>,
 }
 
 #[derive(Clone)]
@@ -57,18 +69,17 @@ impl Merger {
 
     /// The task that merges every history that a sync has found.
     pub async fn run(self) {
+        let mut asked = Asked::default();
         loop {
             self.state.wait_until(|state| state.records.can_merge()).await;
-            let known = self.state.read().records.unmerged().values().cloned().collect();
             let online_before = self.state.read().holders.online();
-            let merged =
-                self.merge(known, Purpose::Merge, Patience::NONE, Progress::default()).await;
+            let merged = self.merge(&mut asked).await;
             if let Err(error) = &merged {
                 tracing::warn!("an earlier history of this backup cannot be taken in yet: {error}");
             }
             let must_wait = self.state.edit(|state| {
                 let nobody_came = state.holders.online().is_subset(&online_before);
-                let must_wait = !matches!(merged, Ok(Some(_))) && nobody_came;
+                let must_wait = !matches!(merged, Ok(true)) && nobody_came;
                 state.records.set_merge_waits(must_wait);
                 must_wait
             });
@@ -88,7 +99,7 @@ impl Merger {
         let outcome = |state: &State| {
             let is_done =
                 state.holders.all_synced() && !state.records.can_merge() && state.is_published();
-            is_done.then(|| !state.records.has_unmerged())
+            is_done.then(|| state.records.unmerged().is_empty())
         };
         self.state.wait_for(outcome).await
     }
@@ -102,8 +113,14 @@ impl Merger {
         self.catch_up().await;
         self.state.read().check_may_write()?;
         let patience = Patience::of(Some(wait.unwrap_or_default()));
-        let added = self.merge(Vec::new(), Purpose::Undelete, patience, progress.clone()).await?;
-        let added: BTreeSet<String> = added.iter().flatten().map(SnapshotId::to_string).collect();
+        let added = {
+            let _job = self.state.locks().job.lock().await;
+            let mut remote = self.open_remote(Purpose::Undelete, progress.clone());
+            let dir = self.local.dir(LocalFile::Catalog);
+            let found = remote.catalog(&dir, patience, |_| true).await?;
+            self.take_in(found, Purpose::Undelete).await?
+        };
+        let added: BTreeSet<String> = added.iter().map(SnapshotId::to_string).collect();
         self.catch_up().await;
         self.state.save().await?;
         let mut rows = snapshot_rows(&self.state.read());
@@ -111,52 +128,63 @@ impl Merger {
         Ok(rows)
     }
 
-    /// Returns the snapshots that were added, or `None` if the catalog is with holders that are
-    /// away.
-    async fn merge(
-        &self,
-        known: Vec<Record>,
-        purpose: Purpose,
-        patience: Patience,
-        progress: Progress,
-    ) -> Result<Option<Vec<SnapshotId>>> {
+    /// Returns false if part of the catalog is with holders that are away.
+    async fn merge(&self, asked: &mut Asked) -> Result<bool> {
         // Without this lock, garbage collection would remove the catalog packs as they arrive.
         let _job = self.state.locks().job.lock().await;
-        let mut remote = self.open_remote(known, purpose, progress);
-        let is_wanted = |record: &Record| {
-            purpose == Purpose::Undelete || !self.state.read().records.knows(record.key)
-        };
-        let found =
-            remote.catalog(&self.local.dir(LocalFile::Catalog), patience, is_wanted).await?;
-        let mut bodies = Vec::new();
-        for record in &found.records {
-            bodies.push(record.body(&self.home.me.keys)?);
+        let known = self.state.read().records.unmerged().clone();
+        let keys: BTreeSet<RecordKey> = known.keys().copied().collect();
+        if asked.records != keys {
+            *asked = Asked { records: keys, holders: BTreeSet::new() };
         }
-        let named =
-            bodies.iter().flat_map(|body| &body.snapshots).map(|id| SnapshotId(*id)).collect();
-        if purpose == Purpose::Merge {
-            self.adopt_configuration(bodies).await?;
-            recovered_settings::adopt(&self.home, &self.state, &found.records).await?;
-        }
+        let mut remote = self.open_remote(Purpose::Merge, Progress::default());
+        remote.records.extend(known);
+        let is_wanted = |record: &Record| !self.state.read().records.knows(record.key);
+        let dir = self.local.dir(LocalFile::Catalog);
+        let found = remote.catalog(&dir, Patience::NONE, is_wanted).await?;
+        asked.holders.extend(remote.reached().map(|(identity, ..)| identity));
+        self.adopt_configuration(self.bodies(&found)?).await?;
+        recovered_settings::adopt(&self.home, &self.state, &found.records).await?;
         self.state.friends_changed();
-        if found.is_waiting && purpose == Purpose::Merge {
-            return Ok(None);
+        if !found.is_waiting {
+            self.take_in(found, Purpose::Merge).await?;
+            return Ok(true);
         }
-        let this = self.clone();
-        let take_in = move || {
-            let snapshots = this.read_snapshots(&found, named, purpose)?;
-            Result::Ok(
-                this.state.edit(|state| add_snapshots(state, snapshots, &found.records, purpose)),
-            )
-        };
-        let added = self.home.env.work(take_in).await?;
-        self.state.save().await?;
-        Ok(Some(added))
+        let has_asked_every_friend = (self.home.friends.get().active())
+            .filter(|holder| holder.kind().is_waited_for())
+            .all(|friend| asked.holders.contains(&friend.identity));
+        if has_asked_every_friend && self.state.read().records.has_unmerged() {
+            self.take_in(found, Purpose::SetAside).await?;
+            self.state.edit(|state| state.records.set_aside(asked.records.iter().copied()));
+            self.state.save().await?;
+        }
+        Ok(false)
     }
 
-    fn open_remote(&self, known: Vec<Record>, purpose: Purpose, progress: Progress) -> Remote {
+    fn bodies(&self, found: &Found) -> Result<Vec<pb::RecordBody>> {
+        found.records.iter().map(|record| Ok(record.body(&self.home.me.keys)?)).collect()
+    }
+
+    /// Adds the snapshots that were found to the ledger, and returns those that are new to it.
+    async fn take_in(&self, found: Found, purpose: Purpose) -> Result<Vec<SnapshotId>> {
+        let ids = self.bodies(&found)?.into_iter().flat_map(|body| body.snapshots);
+        let named = ids.map(SnapshotId).collect();
+        let heads = Head::all_of(&found.records, &self.home.me.keys)?;
+        let this = self.clone();
+        let add = move || {
+            let snapshots = this.read_snapshots(&found, named, purpose)?;
+            let add = |state: &mut State| {
+                add_snapshots(state, snapshots, &found.records, &heads, purpose)
+            };
+            Result::Ok(this.state.edit(add))
+        };
+        let added = self.home.env.work(add).await?;
+        self.state.save().await?;
+        Ok(added)
+    }
+
+    fn open_remote(&self, purpose: Purpose, progress: Progress) -> Remote {
         let mut remote = self.links.remote(self.local.spool_dir(), progress);
-        remote.records.extend(known.into_iter().map(|record| (record.key, record)));
         // A merge waits for a silent friend until the user removes it. Without its part of the
         // catalog, snapshots would be forgotten, and every holder would be told to delete them.
         remote.given_up = self.home.friends.get().removed.iter().copied().collect();
@@ -209,6 +237,7 @@ impl Merger {
         let (catalog, _) = self.catalog.read(UnknownPacks::Adopt)?;
         let mut counter = self.catalog.reference_counter(catalog.clone());
         let is_undelete = purpose == Purpose::Undelete;
+        let takes_only_whole = purpose != Purpose::Merge;
         let pinned_until = if is_undelete { self.home.steady.now() + PINNED } else { 0.0 };
         let is_known =
             |id| self.state.read().ledger.snapshot(id).is_some_and(Snapshot::is_published);
@@ -218,7 +247,7 @@ impl Merger {
                 Ok(stored) if is_undelete && stored.partial => continue,
                 Ok(stored) => stored,
                 Err(Error::Format(newer @ FormatError::Newer { .. })) => return Err(newer.into()),
-                Err(_) if is_undelete => continue,
+                Err(_) if takes_only_whole => continue,
                 Err(_) => {
                     tracing::warn!(
                         "snapshot {id} is lost: too few holders have its part of the catalog"
@@ -227,7 +256,7 @@ impl Merger {
                 }
             };
             let mut references = counter.count(id);
-            if is_undelete && references.has_gaps {
+            if takes_only_whole && references.has_gaps {
                 continue;
             }
             // The unreadable directory may refer to any pack, so none may be deleted.
@@ -244,16 +273,18 @@ impl Merger {
 /// `records` are those that the snapshots were read from.
 fn add_snapshots(
     state: &mut State,
-    mut snapshots: Vec<Snapshot>,
+    snapshots: Vec<Snapshot>,
     records: &[Record],
+    heads: &[Head],
     purpose: Purpose,
 ) -> Vec<SnapshotId> {
     let added = snapshots.iter().map(|snapshot| snapshot.id).collect();
+    let mut divergent = Vec::new();
     match purpose {
-        Purpose::Merge => {
-            keep_divergent_work(state, &mut snapshots);
+        Purpose::Merge | Purpose::SetAside => {
+            divergent = divergent_snapshots(state, heads, &snapshots);
             rescan_overtaken_folders(state, &snapshots);
-            state.records.finish_merge(records);
+            state.records.finish_merge(if purpose == Purpose::Merge { records } else { &[] });
             state.ledger.require_new_listings();
         }
         // An undelete does not wait for holders that are gone, so it may have seen only part of a
@@ -271,28 +302,14 @@ fn add_snapshots(
         }
     }
     state.ledger.merge_snapshots(snapshots, state.records.upcoming_sequence());
+    for id in divergent {
+        state.ledger.mark_divergent(id);
+    }
+    if purpose == Purpose::SetAside {
+        state.decide_and_apply(Scope::UnclaimedPacks);
+    }
     state.holders.contact_all(SyncRequest::Fresh);
     added
-}
-
-/// A folder that is in use here has gone its own way, so the last state of it in another history
-/// has work that the next backups will not have. That snapshot is kept from retention, and status
-/// points to it, until the user forgets it.
-fn keep_divergent_work(state: &State, snapshots: &mut [Snapshot]) {
-    let generation = state.home().me.generation;
-    for folder in state.home().folders.get().folders.iter().filter(|folder| !folder.held) {
-        let complete = snapshots.iter_mut().filter(|new| new.folder == folder.name && !new.partial);
-        let Some(last) = complete.max_by_key(|new| new.order) else { continue };
-        // An older machine's snapshot is no news if we already have a later one from before
-        // `recover`. With neither a fork nor a `recover`, the history is this machine's own.
-        let is_later =
-            |own: &Snapshot| own.order.0 < generation && own.order > last.order && !own.partial;
-        let is_from_before_recover =
-            last.order.0 < generation && !state.ledger.newest(&folder.name).any(is_later);
-        if state.records.is_forked() || is_from_before_recover {
-            last.pinned_until = f64::INFINITY;
-        }
-    }
 }
 
 /// A snapshot made before a history was known sorts before it, though its files may be newer. A

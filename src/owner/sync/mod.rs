@@ -4,10 +4,12 @@
 //! - `syncer` is one sync with one holder. `reconcile` takes its listing into the ledger.
 //! - `delete` sends deletions. No other code does.
 //! - `publisher` makes recovery records, and `merger` takes in those of other histories.
+//!   `divergence` finds the work that a merge would otherwise leave to retention.
 //! - `brief` tells guardians what to look after, and `speed_test` times downloads.
 
 mod brief;
 pub mod delete;
+mod divergence;
 mod merger;
 mod probe;
 mod publisher;

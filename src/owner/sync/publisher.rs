@@ -54,7 +54,9 @@ fn next_record(state: &mut State) -> Option<Record> {
     let home = state.home().clone();
     let body = record_body(&home, &state.ledger, &view);
     let force = has_published || !all_are_named;
-    let record = state.records.sign(&home.me, &body, guardians.collect(), force)?;
+    let held = view.holders.friends.iter().map(|holder| state.ledger.record_on(holder.slot));
+    let held_by_all = held.min().unwrap_or(0);
+    let record = state.records.sign(&home.me, &body, guardians.collect(), held_by_all, force)?;
     let unreferenced = state.ledger.pack_numbers() - state.ledger.referenced_packs();
     state.records.note_unreferenced(&record, unreferenced);
     Some(record)
@@ -77,6 +79,7 @@ fn record_body(home: &Home, ledger: &Ledger, view: &View) -> pb::RecordBody {
     let catalog = ledger.packs_in(&packs).filter(|(_, pack)| pack.is_catalog);
     let groups = home.groups.get();
     let joined = groups.groups.iter().filter(|group| !group.has_left);
+    let divergent = ledger.published().filter(|snapshot| snapshot.is_divergent());
     pb::RecordBody {
         name: home.me.name.clone(),
         snapshots: ledger.published().map(|snapshot| snapshot.id.0).collect(),
@@ -85,5 +88,6 @@ fn record_body(home: &Home, ledger: &Ledger, view: &View) -> pb::RecordBody {
         folders: view.folders.folders.iter().map(|folder| folder.to_pb()).collect(),
         settings: view.settings.portable.clone(),
         groups: joined.map(|group| group.membership()).collect(),
+        divergent: divergent.map(|snapshot| snapshot.id.0).collect(),
     }
 }

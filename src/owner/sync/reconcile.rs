@@ -60,8 +60,12 @@ pub fn apply_listing(state: &mut State, friend: &Friend, listing: &Listing) -> C
     let slot = friend.slot;
     let was_listed = state.ledger.is_listed(slot);
     let record = state.records.newest_own(&listing.records);
+    let inquiry = state.ledger.inquiry();
     let outcome =
         state.ledger.apply_listing(friend, listing, record, &state.holders.unreadable(slot));
+    if state.ledger.inquiry() != inquiry {
+        state.holders.request_sync_of_online();
+    }
     if outcome.lost > 0 {
         tracing::warn!("{} no longer has {}", friend.name, words::count(outcome.lost, "fragment"));
         state.holders.count_lost(slot, outcome.lost);

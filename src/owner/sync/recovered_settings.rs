@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use crate::format::escape::shown_path;
-use crate::format::record::{History, Record};
+use crate::format::record::Record;
 use crate::owner::error::Result;
 use crate::owner::state::SharedState;
 use crate::store::home::Home;
@@ -19,7 +19,8 @@ pub(super) async fn adopt(home: &Arc<Home>, state: &SharedState, records: &[Reco
     if portable == home.settings().portable {
         return Ok(());
     }
-    let age = age_of(newest, state);
+    let is_newer = state.read().records.has_nothing_beyond(newest);
+    let age = if is_newer { RecordAge::Newer } else { RecordAge::Unknown };
     let shared = home.clone();
     let edit = move || {
         let disk = &*shared.env.disk;
@@ -40,14 +41,4 @@ pub(super) async fn adopt(home: &Arc<Home>, state: &SharedState, records: &[Reco
         state.edit(|state| state.configuration_changed());
     }
     Ok(())
-}
-
-fn age_of(record: &Record, state: &SharedState) -> RecordAge {
-    let mut theirs = History::default();
-    theirs.add(record);
-    let state = state.read();
-    let own_writer = state.records.writer();
-    let mut merged = state.records.history().0.iter().filter(|(writer, _)| **writer != own_writer);
-    let includes_all = merged.all(|(writer, sequence)| theirs.0.get(writer) >= Some(sequence));
-    if includes_all { RecordAge::Newer } else { RecordAge::Unknown }
 }

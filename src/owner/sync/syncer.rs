@@ -14,7 +14,7 @@ use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use tokio::time::{sleep, timeout};
 
-use super::reconcile::{apply_account, apply_listing, apply_refusal};
+use super::reconcile::{Corrections, apply_account, apply_listing, apply_refusal};
 use super::{brief, delete};
 use crate::format::code::Contact;
 use crate::format::pb::{self, RefusalCode};
@@ -65,6 +65,7 @@ impl Syncer {
         let upload_events =
             |state: &State| state.holders.get(slot).map(|presence| presence.upload_events);
         let events_before = upload_events(&self.state.read());
+        let inquiry = self.state.read().ledger.inquiry();
         let greeting = self.greet_until_answered(friend, &link, is_fresh).await;
         let account = greeting
             .inspect_err(|error| self.state.edit(|state| apply_refusal(state, friend, error)))?;
@@ -81,6 +82,9 @@ impl Syncer {
             }
             let is_as_expected =
                 state.ledger.holder(slot).is_some_and(|holder| holder.digest[..] == account.digest);
+            if is_as_expected {
+                state.ledger.inquiry_answered(slot, inquiry);
+            }
             !state.ledger.is_listed(slot) || (!is_as_expected && (is_still || is_fresh))
         });
         if must_list {
@@ -170,9 +174,7 @@ impl Syncer {
             self.state.read().holders.get(friend.slot).map(|presence| presence.traffic.clone());
         let Some(traffic) = traffic else { return Ok(()) };
         let _no_uploads = traffic.write().await;
-        let listing = link.list(true).await?;
-        self.download_unknown_records(link, &listing).await?;
-        let corrections = self.state.edit(|state| apply_listing(state, friend, &listing));
+        let (listing, corrections) = self.list(friend, link).await?;
         if corrections.deletions.is_empty() && corrections.to_undelete.is_empty() {
             return Ok(());
         }
@@ -181,9 +183,20 @@ impl Syncer {
             ignore_refusal(delete::send(link, &listing, &corrections.deletions).await)?;
         }
         ignore_refusal(link.undelete(&corrections.to_undelete).await)?;
-        let listing = link.list(true).await?;
-        self.state.edit(|state| apply_listing(state, friend, &listing));
+        self.list(friend, link).await?;
         Ok(())
+    }
+
+    /// Gets a listing and takes it into the state, after the records in it that we do not know.
+    async fn list(&self, friend: &Friend, link: &Link) -> Result<(Listing, Corrections)> {
+        let inquiry = self.state.read().ledger.inquiry();
+        let listing = link.list(true).await?;
+        self.download_unknown_records(link, &listing).await?;
+        let corrections = self.state.edit(|state| {
+            state.ledger.inquiry_answered(friend.slot, inquiry);
+            apply_listing(state, friend, &listing)
+        });
+        Ok((listing, corrections))
     }
 
     /// Downloads the newest record of each history that ours does not include.

@@ -102,5 +102,8 @@ fn holdings_are_known(
     was_recovered: bool,
 ) -> bool {
     let is_rebuilding = (was_recovered && ledger.pack_count() == 0) || ledger.has_adopted_packs();
-    !records.has_unmerged() && (!is_rebuilding || ledger.is_listed(friend.slot))
+    let may_complete_history = records.has_set_aside() && !friend.kind().is_waited_for();
+    !records.has_unmerged()
+        && !may_complete_history
+        && (!is_rebuilding || ledger.is_listed(friend.slot))
 }

@@ -44,13 +44,27 @@ pub fn garbage(facts: &Facts, friend: &Friend, listing: &Listing) -> Deletions {
     for (no, pack) in ledger.packs() {
         add_unneeded_rows(&mut deletions, view, no, pack, friend.slot);
     }
-    for key in listing.fragments.iter().filter(|key| ledger.number(key.pack).is_none()) {
+    let answered = inquiry_answered_by_all(facts);
+    let is_garbage = |key: &&FragmentKey| {
+        ledger.number(key.pack).is_none()
+            && ledger.is_accounted_for(friend.slot, key.pack, answered)
+    };
+    for key in listing.fragments.iter().filter(is_garbage) {
         deletions.add(Target::Fragment(*key), Reason::Unreferenced);
     }
     for key in listing.records.iter().filter(|key| is_obsolete(records, **key)) {
         deletions.add(Target::Record(*key), Reason::NewerRecordSettled);
     }
     deletions
+}
+
+/// A history that has been set aside may be the answer to any inquiry, so none ends meanwhile.
+fn inquiry_answered_by_all(facts: &Facts) -> u64 {
+    if facts.records.has_set_aside() {
+        return 0;
+    }
+    let friends = facts.view.holders.friends.iter().filter(|holder| holder.kind().is_waited_for());
+    friends.map(|friend| facts.ledger.answered_by(friend.slot)).min().unwrap_or(u64::MAX)
 }
 
 /// A record that our history does not include is never obsolete.

@@ -37,6 +37,10 @@ pub fn finished_copies(facts: &Facts) -> Deletions {
 }
 
 pub fn unwanted_files(facts: &Facts, kind: LocalFile, names: &[String]) -> Deletions {
+    // A merge that waits has downloaded catalog packs that the ledger does not show yet.
+    if kind == LocalFile::Catalog && !facts.records.unmerged().is_empty() {
+        return Deletions::none();
+    }
     let is_called_for = |pack: &Pack| match kind {
         LocalFile::Catalog => true,
         LocalFile::Recipe => pack.has_recipe,

@@ -69,6 +69,8 @@ pub enum Scope<'a> {
     OversizedSnapshots,
     /// The packs that nothing refers to, and the records that led to them.
     UnreferencedPacks,
+    /// The packs that came with a history that is being set aside, and with none of our snapshots.
+    UnclaimedPacks,
     /// One side of the repack that is under way.
     Repack,
     /// The rows of codings that newer ones have replaced.
@@ -97,6 +99,7 @@ pub fn decide(facts: &Facts, scope: Scope) -> Deletions {
         Scope::RemovedFolder { folder } => snapshots::abandoned(facts, folder),
         Scope::OversizedSnapshots => oversized::outdated(facts),
         Scope::UnreferencedPacks => packs::unreferenced(facts),
+        Scope::UnclaimedPacks => packs::unclaimed(facts),
         Scope::Repack => packs::repacked(facts),
         Scope::OldCodings => rows::old_codings(facts),
         Scope::SpareRows => rows::spare(facts),

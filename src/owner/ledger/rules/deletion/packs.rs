@@ -46,6 +46,12 @@ pub fn unreferenced(facts: &Facts) -> Deletions {
     Deletions::none()
 }
 
+pub fn unclaimed(facts: &Facts) -> Deletions {
+    let ledger = facts.ledger;
+    let unclaimed = ledger.packs_where(|pack| pack.adopted) - ledger.referenced_packs();
+    Deletions::of(unclaimed.iter().map(Target::UnclaimedPack), Reason::Unreferenced)
+}
+
 fn settle(sequence: u64, packs: &PackSet) -> Deletions {
     let mut deletions = Deletions::of(packs.iter().map(Target::Pack), Reason::Unreferenced);
     deletions.add(Target::RecordsBefore(sequence), Reason::NewerRecordSettled);

@@ -15,6 +15,8 @@ pub enum Target {
     Snapshot(SnapshotId),
     /// A pack's entry in the ledger.
     Pack(PackNo),
+    /// The same, where a history that we could not read may need the pack, so holders keep it.
+    UnclaimedPack(PackNo),
     /// All records before this sequence, wherever later listings show them.
     RecordsBefore(u64),
     /// A row, which is marked as surplus now and judged again when its holder is next listed.

@@ -14,6 +14,8 @@ use crate::policy::retention::{self, Rules, SnapshotInfo};
 
 /// How many complete snapshots of a folder may wait for sleeping friends.
 const MAX_PENDING: usize = 8;
+/// How many snapshots are kept because the newest may repeat them.
+const MAX_ALIKE: usize = 8;
 
 fn plan<'a>(snapshots: impl Iterator<Item = &'a Snapshot>, reason: Reason) -> Deletions {
     Deletions::of(snapshots.map(|snapshot| Target::Snapshot(snapshot.id)), reason)
@@ -27,13 +29,13 @@ pub fn forgotten(facts: &Facts, ids: &BTreeSet<SnapshotId>) -> Deletions {
 pub fn expired(facts: &Facts, rules: Rules, zone: &TimeZone) -> Deletions {
     let Facts { ledger, view, .. } = facts;
     let out_of_reach = view.out_of_reach(ledger);
-    let folders: BTreeSet<&String> = ledger.published().map(|snapshot| &snapshot.folder).collect();
+    let folders: BTreeSet<_> = ledger.published().map(Snapshot::source).collect();
     let awaiting =
         awaiting_rows(facts, &ledger.published_packs()) | facts.uploads.transfers.packs();
     let mut expired = Vec::new();
     for folder in folders {
         let all: Vec<&Snapshot> =
-            ledger.published().filter(|snapshot| snapshot.folder == *folder).collect();
+            ledger.published().filter(|snapshot| snapshot.source() == folder).collect();
         // A damaged snapshot must not push out the last one that can be restored, nor an unsafe
         // snapshot the last safe one.
         let intact: Vec<&Snapshot> = (all.iter().rev().copied())
@@ -41,6 +43,7 @@ pub fn expired(facts: &Facts, rules: Rules, zone: &TimeZone) -> Deletions {
             .collect();
         let mut protected = kept_for_safety(facts, &intact, &awaiting);
         protected.extend(intact.first().map(|snapshot| snapshot.id));
+        protected.extend(repeated_by_newest(&all));
         let taken = |snapshot: &&Snapshot| SnapshotInfo {
             time: snapshot.time,
             partial: snapshot.partial,
@@ -54,6 +57,15 @@ pub fn expired(facts: &Facts, rules: Rules, zone: &TimeZone) -> Deletions {
     plan(expired.into_iter(), Reason::Expired)
 }
 
+/// The snapshots from before a divergent one that the newest may merely repeat. A restore needs
+/// them to see that the divergent one has the latest work. `all` are one folder's, oldest first.
+fn repeated_by_newest(all: &[&Snapshot]) -> Vec<SnapshotId> {
+    let Some(newest) = all.iter().rfind(|snapshot| !snapshot.partial) else { return Vec::new() };
+    let before = all.iter().rev().skip_while(|snapshot| !snapshot.is_divergent()).skip(1);
+    let alike = before.filter(|old| (old.files, old.bytes) == (newest.files, newest.bytes));
+    alike.take(MAX_ALIKE).map(|snapshot| snapshot.id).collect()
+}
+
 pub fn expired_unattended(facts: &Facts, rules: Rules, zone: &TimeZone) -> Deletions {
     // With a history still to merge, it is not known which snapshots are the newest.
     if rules == Rules::NONE || facts.records.has_unmerged() {
@@ -65,7 +77,10 @@ pub fn expired_unattended(facts: &Facts, rules: Rules, zone: &TimeZone) -> Delet
 pub fn overtaken_checkpoints(facts: &Facts, newer: &Snapshot) -> Deletions {
     // A scan that began again makes small checkpoints at first, which must not replace a large one.
     let is_overtaken = |old: &&Snapshot| {
-        old.partial && old.order < newer.order && (!newer.partial || old.bytes <= newer.bytes)
+        old.partial
+            && old.series == newer.series
+            && old.order < newer.order
+            && (!newer.partial || old.bytes <= newer.bytes)
     };
     plan(facts.ledger.history_of(&newer.folder).filter(is_overtaken), Reason::CheckpointOvertaken)
 }

@@ -95,7 +95,7 @@ impl Backup {
     }
 
     fn sign(&mut self) -> Record {
-        self.records.sign(&self.me, &pb::RecordBody::default(), Vec::new(), true).unwrap()
+        self.records.sign(&self.me, &pb::RecordBody::default(), Vec::new(), 0, true).unwrap()
     }
 
     fn find_other_history(&mut self) {

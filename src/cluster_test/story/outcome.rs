@@ -1,0 +1,114 @@
+//! What must be true once a story has settled.
+
+use super::edits::FILM;
+use super::state::Story;
+use crate::cluster_test::model::{Credit, Place, read_back};
+use crate::cluster_test::rescue::restore;
+use crate::daemon::api::Request;
+use crate::format::seeded_bytes;
+use crate::owner::backup::BackupOptions;
+
+/// How many rounds of friends' turns may pass before what was let go has left them.
+const ROUNDS_TO_DELETE: usize = 7;
+
+impl Story {
+    pub async fn check_outcome(&mut self) {
+        self.check_safety_strictly();
+        self.drill_one().await;
+        self.check_room_comes_back().await;
+        self.check_drives_become_whole().await;
+        self.check_newest_restores().await;
+        if self.judge.fallen_to_copies > 0 {
+            println!("{} snapshots fell to an unaware copy", self.judge.fallen_to_copies);
+        }
+    }
+
+    /// Only a drive that is lost in silence may still be counted on.
+    fn check_safety_strictly(&mut self) {
+        let friends = (0..self.world.machines.len()).map(Place::Machine);
+        let known = friends.chain(self.drives().into_iter().map(Place::Drive)).collect();
+        let has_lost_drive = self.drives().len() < self.world.drives.len();
+        let credit = if has_lost_drive { Credit::LossesExceptAt(&known) } else { Credit::Nothing };
+        self.judge.check_status_of(&self.world, self.world.owner, credit);
+    }
+
+    /// The user forgets every old snapshot, and goes on working, restarting and pruning as ever.
+    async fn check_room_comes_back(&mut self) {
+        let folders = self.own_status().folders;
+        let newest: Vec<String> =
+            folders.into_iter().filter_map(|folder| folder.snapshot).collect();
+        let mut needless = self.judge.needless_packs(&self.world, &newest);
+        let rows = self.world.node(self.world.owner).unwrap().owner.reporter.snapshots(true);
+        let ids: Vec<String> =
+            rows.into_iter().map(|row| row.id).filter(|id| !newest.contains(id)).collect();
+        for id in &ids {
+            self.judge.release(id);
+        }
+        self.ask(Request::Forget { ids, dry_run: false }).await.unwrap();
+        for round in 0..ROUNDS_TO_DELETE {
+            needless = &needless & &self.judge.needless_packs(&self.world, &newest);
+            if needless.is_empty() {
+                return;
+            }
+            for awake in self.turns() {
+                self.world.stop(self.world.owner, false);
+                self.world.start(self.world.owner);
+                self.begin_turn(&awake, round).await;
+                self.write_diary_and_back_up().await;
+                self.prune_to(1).await;
+                self.pass(self.turn_length() / 2).await;
+            }
+        }
+        panic!("invariant: friends keep {needless:?} for ever; {:?}", self.own_status().warnings);
+    }
+
+    async fn write_diary_and_back_up(&mut self) {
+        for folder in self.own_folders() {
+            folder.set("diary", Some(seeded_bytes(self.log.len() as u64, 200)));
+        }
+        self.ask(Request::Backup(BackupOptions::default())).await.unwrap();
+    }
+
+    /// Each drive, plugged in alone for one backup, is enough to restore the newest snapshots.
+    async fn check_drives_become_whole(&mut self) {
+        for (round, drive) in self.drives().into_iter().enumerate() {
+            self.begin_turn(&self.turns()[0], round).await;
+            self.write_diary_and_back_up().await;
+            self.pass(self.turn_length()).await;
+            for folder in self.own_status().folders {
+                let id = folder.snapshot.as_ref().unwrap();
+                let is_whole = self.judge.is_whole_on(&self.world, drive, id);
+                assert!(is_whole, "invariant: d{drive} does not become whole: {folder:?}");
+            }
+        }
+    }
+
+    /// The phrase and any one friend give each folder as it is now, less a film that cannot fit.
+    async fn check_newest_restores(&mut self) {
+        self.wake_only(&self.holders());
+        self.write_diary_and_back_up().await;
+        self.pass(self.turn_length() / 2).await;
+        let mut friends = self.holders();
+        friends.retain(|friend| !self.parted.contains(&Place::Machine(*friend)));
+        friends.retain(|friend| !self.judge.holding(&self.world, *friend).records.is_empty());
+        for listed in self.listed_folders() {
+            let from = self.pick(&friends).unwrap();
+            let starts = self.world.starts(&[from]);
+            let (report, dir) = restore(self.world.reader(None), &starts, &listed.name, None).await;
+            assert!(
+                report.as_ref().is_ok_and(|report| report.failed.count == 0),
+                "invariant: the newest snapshot does not restore: {report:?}"
+            );
+            let mut restored = read_back(&dir.path().join("back"));
+            let folder = self.world.machines[self.world.owner].files.at(&listed.path).unwrap();
+            let mut present = folder.now();
+            present.remove(FILM);
+            restored.remove(FILM);
+            let present = present.into_iter().map(|(path, (bytes, _))| (path, bytes.to_vec()));
+            assert!(
+                restored.into_iter().eq(present),
+                "invariant: the newest snapshot is not the folder: {report:?}"
+            );
+        }
+    }
+}

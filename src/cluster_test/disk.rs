@@ -1,9 +1,9 @@
 //! A disk in memory that keeps no more than a real one must: in a power cut, each change that was
 //! not synced may or may not survive.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, HashSet};
 use std::io::{self, ErrorKind};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -41,27 +41,43 @@ enum Node {
     File(Arc<Mutex<Contents>>),
 }
 
-type Names = BTreeMap<PathBuf, Node>;
+/// Paths are kept as text, since comparing them as paths would take half of a story's time.
+type Names = BTreeMap<String, Node>;
+
+/// A path as it is kept: without a slash at its end, so that the root is empty.
+fn name_of(path: &Path) -> &str {
+    path.to_str().unwrap().trim_end_matches('/')
+}
+
+fn parent_of(name: &str) -> Option<&str> {
+    name.rsplit_once('/').map(|(parent, _)| parent)
+}
+
+fn is_within(name: &str, dir: &str) -> bool {
+    name.strip_prefix(dir).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+}
+
+/// Everything below a directory, parents first.
+fn below<'a>(names: &'a Names, dir: &str) -> impl Iterator<Item = (&'a String, &'a Node)> + use<'a> {
+    // '0' is the character after '/'.
+    names.range(format!("{dir}/")..format!("{dir}0"))
+}
 
 /// A change to directories, which survives whole or not at all.
 struct Change {
-    remove: Option<PathBuf>,
-    add: Option<(PathBuf, Node)>,
+    remove: Option<String>,
+    add: Option<(String, Node)>,
 }
 
 impl Change {
-    fn paths(&self) -> impl Iterator<Item = &PathBuf> {
+    fn paths(&self) -> impl Iterator<Item = &String> {
         self.remove.iter().chain(self.add.iter().map(|(path, _)| path))
     }
 
     fn apply(&self, names: &mut Names) {
         if let Some(path) = &self.remove {
-            let inside: Vec<PathBuf> = names
-                .range(path.clone()..)
-                .map(|(name, _)| name.clone())
-                .take_while(|name| name.starts_with(path))
-                .collect();
-            for name in &inside {
+            let inside: Vec<String> = below(names, path).map(|(name, _)| name.clone()).collect();
+            for name in inside.iter().chain([path]) {
                 names.remove(name);
             }
         }
@@ -87,7 +103,7 @@ pub struct DiskState {
 
 impl DiskState {
     pub fn new() -> Arc<Mutex<Self>> {
-        let root = Names::from([("/".into(), Node::Dir)]);
+        let root = Names::from([(String::new(), Node::Dir)]);
         Arc::new(Mutex::new(Self { visible: root.clone(), durable: root, ..Self::default() }))
     }
 
@@ -127,27 +143,26 @@ impl DiskState {
         for path in self.unsynced.iter().filter_map(|change| change.remove.clone()) {
             Change { remove: Some(path), add: None }.apply(&mut names);
         }
-        names.retain(|path, _| !path.parent().is_some_and(|folder| folder.ends_with("deleted")));
+        names.retain(|path, _| !path.contains("/deleted/"));
         let names = without_orphans(&names, |contents| contents.bytes[..contents.synced].to_vec());
         Arc::new(Mutex::new(Self { visible: names.clone(), durable: names, ..Self::default() }))
     }
 
     /// Visits each file below `root` that the worst power cut would leave, with its hash and bytes.
-    pub fn visit_durable(&self, root: &Path, mut visit: impl FnMut(&Path, blake3::Hash, &[u8])) {
-        let removed: Vec<&PathBuf> =
-            self.unsynced.iter().filter_map(|change| change.remove.as_ref()).collect();
-        if !root.ancestors().all(|dir| self.durable.contains_key(dir)) {
+    pub fn visit_durable(&self, root: &Path, mut visit: impl FnMut(&str, blake3::Hash, &[u8])) {
+        let removed: HashSet<&str> =
+            self.unsynced.iter().filter_map(|change| change.remove.as_deref()).collect();
+        let is_there = |name: &str| self.durable.contains_key(name) && !removed.contains(name);
+        if !root.ancestors().map(name_of).all(is_there) {
             return;
         }
-        let mut directories = BTreeSet::from([root.parent().unwrap().as_os_str()]);
-        let inside = self.durable.range(root.to_owned()..);
-        for (path, node) in inside.take_while(|(path, _)| path.starts_with(root)) {
-            let is_removed = removed.iter().any(|gone| path.starts_with(gone));
-            if is_removed || !directories.contains(path.parent().unwrap().as_os_str()) {
+        let mut directories = vec![name_of(root)];
+        for (path, node) in below(&self.durable, name_of(root)) {
+            if removed.contains(&path[..]) || !directories.contains(&parent_of(path).unwrap()) {
                 continue;
             }
             let Node::File(file) = node else {
-                directories.insert(path.as_os_str());
+                directories.push(path);
                 continue;
             };
             let Contents { bytes, synced, hash } = &mut *file.lock();
@@ -159,7 +174,7 @@ impl DiskState {
     pub fn files(&self) -> impl Iterator<Item = (&Path, Vec<u8>)> {
         self.visible.iter().filter_map(|(path, node)| {
             if let Node::File(file) = node {
-                Some((path.as_path(), file.lock().bytes.clone()))
+                Some((Path::new(path), file.lock().bytes.clone()))
             } else {
                 None
             }
@@ -180,13 +195,15 @@ impl DiskState {
 
     /// Removes a file or directory at once and durably.
     pub fn lose(&mut self, path: &Path) {
-        let change = Change { remove: Some(path.into()), add: None };
+        let change = Change { remove: Some(name_of(path).into()), add: None };
         change.apply(&mut self.visible);
         change.apply(&mut self.durable);
     }
 
     fn change(&mut self, remove: Option<&Path>, add: Option<(&Path, Node)>) -> io::Result<()> {
-        let parent = add.as_ref().and_then(|(path, _)| path.parent());
+        let remove = remove.map(name_of);
+        let add = add.map(|(path, node)| (name_of(path), node));
+        let parent = add.as_ref().and_then(|(path, _)| parent_of(path));
         if remove.into_iter().chain(parent).any(|path| !self.visible.contains_key(path)) {
             return Err(ErrorKind::NotFound.into());
         }
@@ -200,18 +217,18 @@ impl DiskState {
     }
 
     fn file(&self, path: &Path) -> io::Result<Arc<Mutex<Contents>>> {
-        if let Some(Node::File(file)) = self.visible.get(path) {
+        if let Some(Node::File(file)) = self.visible.get(name_of(path)) {
             Ok(file.clone())
         } else {
             Err(ErrorKind::NotFound.into())
         }
     }
 
-    fn children<'a>(&'a self, dir: &'a Path) -> impl Iterator<Item = (&'a PathBuf, &'a Node)> {
-        self.visible
-            .range(dir.to_owned()..)
-            .take_while(move |(path, _)| path.starts_with(dir))
-            .filter(move |(path, _)| path.parent() == Some(dir))
+    /// The entries of a directory, each with its own name.
+    fn children(&self, dir: &Path) -> impl Iterator<Item = (&str, &Node)> + use<'_> {
+        let start = name_of(dir).len() + 1;
+        let inside = below(&self.visible, name_of(dir));
+        inside.map(move |(path, node)| (&path[start..], node)).filter(|(name, _)| !name.contains('/'))
     }
 }
 
@@ -219,7 +236,7 @@ impl DiskState {
 fn without_orphans(names: &Names, mut surviving: impl FnMut(&Contents) -> Vec<u8>) -> Names {
     let mut kept = Names::new();
     for (path, node) in names {
-        if path.parent().is_none_or(|parent| kept.contains_key(parent)) {
+        if parent_of(path).is_none_or(|parent| kept.contains_key(parent)) {
             let file = |bytes: Vec<u8>| {
                 Node::File(Arc::new(Mutex::new(Contents {
                     synced: bytes.len(),
@@ -305,7 +322,7 @@ impl Disk for MemoryDisk {
             let neighbour = from
                 .parent()
                 .filter(|_| is_deletion)
-                .and_then(|folder| state.children(folder).next().map(|(path, _)| path.clone()));
+                .and_then(|folder| state.children(folder).next().map(|(name, _)| folder.join(name)));
             if let Some(path) = neighbour {
                 state.lose(&path);
             }
@@ -323,22 +340,17 @@ impl Disk for MemoryDisk {
 
     fn list(&self, dir: &Path) -> io::Result<Vec<(String, u64)>> {
         self.read(|state| {
-            state.visible.get(dir).ok_or(ErrorKind::NotFound)?;
+            state.visible.get(name_of(dir)).ok_or(ErrorKind::NotFound)?;
             let length = |node: &Node| {
                 if let Node::File(file) = node { file.lock().bytes.len() as u64 } else { 0 }
             };
-            Ok(state
-                .children(dir)
-                .map(|(path, node)| {
-                    (path.file_name().unwrap().to_str().unwrap().into(), length(node))
-                })
-                .collect())
+            Ok(state.children(dir).map(|(name, node)| (name.into(), length(node))).collect())
         })
     }
 
     fn create_dir(&self, dir: &Path) -> io::Result<()> {
         self.read(|state| {
-            if state.visible.contains_key(dir) {
+            if state.visible.contains_key(name_of(dir)) {
                 Err(ErrorKind::AlreadyExists.into())
             } else {
                 Ok(())
@@ -355,13 +367,14 @@ impl Disk for MemoryDisk {
                 return Ok(());
             }
             // Syncing a change also syncs the earlier changes to the same names.
-            let mut names = Vec::<PathBuf>::new();
+            let dir = name_of(dir);
+            let mut names = Vec::<String>::new();
             let mut due = Vec::new();
             let mut rest = Vec::new();
             for change in std::mem::take(&mut state.unsynced).into_iter().rev() {
-                let is_above = |path: &PathBuf| change.add.is_none() && dir.starts_with(path);
+                let is_above = |path: &str| change.add.is_none() && is_within(dir, path);
                 if change.paths().any(|path| {
-                    path.parent() == Some(dir) || names.contains(path) || is_above(path)
+                    parent_of(path) == Some(dir) || names.contains(path) || is_above(path)
                 }) {
                     names.extend(change.paths().cloned());
                     due.push(change);

@@ -36,7 +36,6 @@ const POLL_INTERVAL: Duration = Duration::from_secs(600);
 pub const HOUR: Duration = Duration::from_secs(3600);
 
 pub struct Machine {
-    pub name: String,
     pub disk: Arc<Mutex<DiskState>>,
     pub mounts: Mounts,
     pub files: Files,
@@ -151,7 +150,6 @@ impl World {
     pub fn add_machine_with(&mut self, disk: Arc<Mutex<DiskState>>, files: Files) -> usize {
         let index = self.machines.len();
         self.machines.push(Machine {
-            name: format!("m{index}"),
             disk,
             mounts: Mounts::default(),
             files,

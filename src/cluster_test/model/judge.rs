@@ -94,8 +94,9 @@ impl Judge {
         let root = store.join(library.keys.identity().hex());
         let mut holding = Holding::default();
         world.disk_at(place).lock().visit_durable(&root, |path, hash, bytes| {
-            let folder = path.parent().and_then(Path::file_name).unwrap();
-            if (folder.len() == 1 || folder == "records") && path.extension().is_none() {
+            let (folder, name) = path.rsplit_once('/').unwrap();
+            let folder = folder.rsplit('/').next().unwrap();
+            if (folder.len() == 1 || folder == "records") && !name.contains('.') {
                 library.read_into(&mut holding, hash, bytes);
             }
         });

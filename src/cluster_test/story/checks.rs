@@ -121,7 +121,8 @@ impl Story {
         // The product no longer counts on a friend who is gone, though its disk may be well.
         let is_in_doubt = status.peers.iter().any(|peer| peer.gone || peer.leaving);
         let knowledge = &self.owners[&self.world.owner];
-        if is_in_doubt || self.plot.has_losses || knowledge.is_copy || self.owners.len() > 1 {
+        let has_losses = self.plot.has_losses || self.plot.has_neighbour;
+        if is_in_doubt || has_losses || knowledge.is_copy || self.owners.len() > 1 {
             return;
         }
         let survey = self.judge.survey(&self.world, Credit::Nothing);
@@ -132,7 +133,7 @@ impl Story {
                 "invariant: snapshot {id} was safe, and now has a risk of {risk}"
             );
             let node = self.world.node(self.world.owner).unwrap();
-            if was_safe.contains(&id) || node.owner.reporter.is_safe(&id) == Some(true) {
+            if was_safe.contains(&id) || (risk <= SAFE && node.owner.reporter.is_safe(&id) == Some(true)) {
                 self.safe.insert(id);
             }
         }

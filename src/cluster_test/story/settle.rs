@@ -10,7 +10,7 @@ use crate::cluster_test::model::Place;
 use crate::daemon::api::Request;
 use crate::owner::backup::BackupOptions;
 use crate::owner::maintenance::CheckOptions;
-use crate::owner::status::{FolderState, Status};
+use crate::owner::status::{FolderState, FolderStatus, Status};
 
 /// How long the backup may take to become safe. That is several times the longest timeout.
 const TIME_TO_SETTLE: Duration = MINUTE.saturating_mul(400);
@@ -27,7 +27,14 @@ impl Story {
                 // Damage shows only once its holder is read in full.
                 let read_data = round < self.drives().len().max(1) + 1;
                 let _ = self.ask(Request::Check(CheckOptions { read_data, repair: true })).await;
-                let _ = self.ask(Request::Backup(BackupOptions::default())).await;
+                let folders = self.own_status().folders;
+                let needs_backup = |folder: &FolderStatus| match &folder.advice {
+                    Some(advice) => advice.contains("p2pbackup backup") || advice.contains("not backed up"),
+                    None => false,
+                };
+                if round == 0 || folders.iter().any(needs_backup) {
+                    let _ = self.ask(Request::Backup(BackupOptions::default())).await;
+                }
                 self.pass(self.turn_length()).await;
             }
             let Some(obstacle) = self.obstacle(round) else { return };

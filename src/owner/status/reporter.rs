@@ -116,19 +116,6 @@ impl Reporter {
             .map(periods)
             .collect()
     }
-
-    /// The packs that each snapshot refers to.
-    #[cfg(test)]
-    pub fn packs_by_snapshot(&self) -> BTreeMap<String, Vec<crate::format::PackId>> {
-        let state = self.state.read();
-        let ids = |packs| state.ledger.packs_in(packs).map(|(_, pack)| pack.id).collect();
-        state
-            .ledger
-            .snapshots()
-            .iter()
-            .map(|snapshot| (snapshot.id.to_string(), ids(&snapshot.packs)))
-            .collect()
-    }
 }
 
 /// Returns `None` if the holder has no part in the layout.

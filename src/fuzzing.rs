@@ -12,18 +12,21 @@ use prost::Message;
 
 use crate::format::code::{Contact, Invite, parse_addresses};
 use crate::format::fragment::{Fragment, FragmentKey, Header, Key};
+use crate::format::history::History;
 use crate::format::keys::Keys;
 use crate::format::phrase::Phrase;
 use crate::format::record::{Record, RecordKey};
-use crate::format::signed::{Certificate, Signable, open_grant};
+use crate::format::signed::{Certificate, Signable, issue_grant, open_grant};
 use crate::format::tree::EntryReader;
 use crate::format::{Identity, chunk, encoding, erasure, escape, pack, pb, proof};
 use crate::net::wire;
 use crate::owner::local::recipe::Recipe;
 use crate::store::friends::FriendList;
+use crate::store::groups::{Group, Groups};
 use crate::store::{folders::Folders, saved, settings::Settings, stats::PeerStats, units};
 
 static KEYS: LazyLock<Keys> = LazyLock::new(|| Keys::new(&Phrase::from_secret([1; 32])));
+static MEMBER: LazyLock<Keys> = LazyLock::new(|| Keys::new(&Phrase::from_secret([2; 32])));
 
 /// Fuzzes the requests and replies that arrive from the network.
 pub fn wire(bytes: &[u8]) {
@@ -58,16 +61,12 @@ pub fn wire(bytes: &[u8]) {
 pub fn signed(bytes: &[u8]) {
     let Some((kind, bytes)) = bytes.split_first() else { return };
     let me = KEYS.identity();
-    match kind % 5 {
+    match kind % 6 {
         0 => signed_certificate(bytes, me),
         1 => signed_fragment_header(bytes, me),
         2 => signed_record(bytes, me),
-        3 => {
-            let _ = pb::Brief::open(bytes, me, me);
-            if let Ok(brief) = pb::Brief::decode(bytes) {
-                let _ = brief.each_pack().count();
-            }
-        }
+        3 => signed_brief(bytes, me),
+        4 => signed_roster(bytes, me),
         _ => {
             let _ = Fragment::from_file(bytes.to_vec().into(), me);
             let _ = Record::from_file(bytes, me);
@@ -97,7 +96,39 @@ fn signed_record(bytes: &[u8], me: Identity) {
     head.owner = me.to_vec();
     if let Ok(record) = Record::open(head.sign(&KEYS), me) {
         let _ = record.body(&KEYS);
+        let history = History::of(&record);
+        assert!(history.covers(record.key));
+        let _ = history.parents(|writer| writer);
     }
+}
+
+fn signed_brief(bytes: &[u8], me: Identity) {
+    let _ = pb::Brief::open(bytes, me, me);
+    let Ok(mut brief) = pb::Brief::decode(bytes) else { return };
+    brief.grant = Some(issue_grant(&KEYS, me));
+    if let Ok(brief) = pb::Brief::open(&brief.sign(&KEYS).encode_to_vec(), me, me) {
+        let _ = brief.each_pack().count();
+    }
+}
+
+/// Takes the bytes as a group's roster, and signs its charter and its cards.
+fn signed_roster(bytes: &[u8], me: Identity) {
+    let Ok(mut roster) = pb::Roster::decode(bytes) else { return };
+    if let Some(signed) = &mut roster.charter
+        && let Ok(charter) = pb::Charter::decode(&signed.body[..])
+    {
+        *signed = pb::Charter { founder: me.to_vec(), ..charter }.sign(&KEYS);
+    }
+    for signed in &mut roster.cards {
+        let Ok(card) = pb::Card::decode(&signed.body[..]) else { continue };
+        let identity = MEMBER.identity().to_vec();
+        *signed = pb::Card { founder: me.to_vec(), identity, ..card }.sign(&MEMBER);
+    }
+    let mut group = Group { founder: me, ..Group::default() };
+    group.merge(&roster);
+    let _ = group.members().count();
+    let _ = group.roster_for(&roster.known);
+    let _ = group.answer_roster(me, &roster);
 }
 
 /// Fuzzes what a restore reads: chunks, catalog packs, record bodies, directories and rows.
@@ -125,6 +156,10 @@ fn record_body(bytes: &[u8]) {
     let mut folders = Folders::default();
     for entry in &body.folders {
         folders.adopt(entry);
+    }
+    let mut groups = Groups::default();
+    for membership in &body.groups {
+        groups.adopt(membership);
     }
 }
 
@@ -160,6 +195,7 @@ fn erasure_rows(bytes: &[u8]) {
 pub fn home(bytes: &[u8]) {
     let _ = saved::parse::<FriendList>(bytes);
     let _ = saved::parse::<Folders>(bytes);
+    let _ = saved::parse::<Groups>(bytes);
     let _ = saved::parse_binary::<Recipe>(bytes);
     if let Ok(stats) = rmp_serde::from_slice::<PeerStats>(bytes) {
         let _ = stats.uptime.week();

@@ -58,7 +58,10 @@ fn is_within(name: &str, dir: &str) -> bool {
 }
 
 /// Everything below a directory, parents first.
-fn below<'a>(names: &'a Names, dir: &str) -> impl Iterator<Item = (&'a String, &'a Node)> + use<'a> {
+fn below<'a>(
+    names: &'a Names,
+    dir: &str,
+) -> impl Iterator<Item = (&'a String, &'a Node)> + use<'a> {
     // '0' is the character after '/'.
     names.range(format!("{dir}/")..format!("{dir}0"))
 }
@@ -228,7 +231,9 @@ impl DiskState {
     fn children(&self, dir: &Path) -> impl Iterator<Item = (&str, &Node)> + use<'_> {
         let start = name_of(dir).len() + 1;
         let inside = below(&self.visible, name_of(dir));
-        inside.map(move |(path, node)| (&path[start..], node)).filter(|(name, _)| !name.contains('/'))
+        inside
+            .map(move |(path, node)| (&path[start..], node))
+            .filter(|(name, _)| !name.contains('/'))
     }
 }
 
@@ -319,10 +324,9 @@ impl Disk for MemoryDisk {
             state.change(Some(from), Some((to, Node::File(state.file(from)?))))?;
             let is_deletion = state.planted_bug == Some(PlantedBug::DeletesAtRandom)
                 && to.parent().is_some_and(|folder| folder.ends_with("deleted"));
-            let neighbour = from
-                .parent()
-                .filter(|_| is_deletion)
-                .and_then(|folder| state.children(folder).next().map(|(name, _)| folder.join(name)));
+            let neighbour = from.parent().filter(|_| is_deletion).and_then(|folder| {
+                state.children(folder).next().map(|(name, _)| folder.join(name))
+            });
             if let Some(path) = neighbour {
                 state.lose(&path);
             }

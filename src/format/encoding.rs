@@ -32,11 +32,20 @@ fn utf8(bytes: &[u8]) -> Result<String, usize> {
     Ok(String::from_utf8_lossy(bytes).into_owned())
 }
 
-/// Whether the start of a line has a `#`, and its last `#` is outside double quotes.
+/// Whether the start of a line has a `#` outside TOML's two kinds of quotes.
 fn ends_in_comment(line_start: &[u8]) -> bool {
-    let Some(hash) = line_start.iter().rposition(|byte| *byte == b'#') else { return false };
-    let quotes_before = line_start[..hash].iter().filter(|byte| **byte == b'"').count();
-    quotes_before % 2 == 0
+    let mut open_quote = None;
+    let mut bytes = line_start.iter().copied();
+    while let Some(byte) = bytes.next() {
+        match (open_quote, byte) {
+            (None, b'#') => return true,
+            (None, b'"' | b'\'') => open_quote = Some(byte),
+            (Some(b'"'), b'\\') => _ = bytes.next(),
+            (Some(quote), _) if quote == byte => open_quote = None,
+            _ => {}
+        }
+    }
+    false
 }
 
 fn utf16(bytes: &[u8], read_unit: fn([u8; 2]) -> u16) -> Result<String, usize> {

@@ -25,7 +25,25 @@ fn thaw(archive: &str) -> Cluster {
 
 #[test]
 fn version_1_fragments_restore_from_the_phrase() {
-    let mut cluster = thaw("v1.tar.gz");
+    assert_fragments_restore(thaw("v1.tar.gz"));
+}
+
+#[test]
+fn version_1_homes_go_on_backing_up() {
+    assert_homes_go_on(thaw("v1.tar.gz"));
+}
+
+#[test]
+fn version_2_fragments_restore_from_the_phrase() {
+    assert_fragments_restore(thaw("v2.tar.gz"));
+}
+
+#[test]
+fn version_2_homes_go_on_backing_up() {
+    assert_homes_go_on(thaw("v2.tar.gz"));
+}
+
+fn assert_fragments_restore(mut cluster: Cluster) {
     let snapshots = cluster.owner.snapshots();
     cluster.owner.destroy();
     // The last two have only parity.
@@ -39,9 +57,7 @@ fn version_1_fragments_restore_from_the_phrase() {
     cluster.assert_restored("old", &tree::describe(&cluster.dir.join("older")));
 }
 
-#[test]
-fn version_1_homes_go_on_backing_up() {
-    let mut cluster = thaw("v1.tar.gz");
+fn assert_homes_go_on(mut cluster: Cluster) {
     let (old, folder) = (cluster.owner.snapshots(), &cluster.owner.json(["folder", "list"])[0]);
     assert!(old.len() == 2 && folder["weight"] == 2.0 && folder["exclude"][0] == "*.tmp");
     assert_eq!(cluster.owner.json(["group", "list"])[0]["members"], 5);

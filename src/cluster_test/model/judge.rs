@@ -5,18 +5,13 @@
 //! copies was lost by the story. One that would not was lost by the product.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::rc::Rc;
-use std::sync::Arc;
-
-use parking_lot::Mutex;
 
 use super::library::{Contents, Holding, Library};
-use super::survey::{Place, Survey, heads};
-use crate::cluster_test::disk::DiskState;
-use crate::cluster_test::machine::{World, paths};
-use crate::format::{Identity, PackId, keys::Keys, phrase::Phrase};
-use crate::owner::download::DISK_FOLDER;
+use super::survey::{Place, Survey};
+use crate::cluster_test::machine::World;
+use crate::format::{keys::Keys, phrase::Phrase};
 use crate::owner::status::FolderState;
 
 /// A snapshot that was once reported restorable.
@@ -46,7 +41,7 @@ pub struct Judge {
     phrase: Option<Phrase>,
     library: Option<Library>,
     pub promises: BTreeMap<String, Promise>,
-    written_off: BTreeMap<Place, Holding>,
+    pub(super) written_off: BTreeMap<Place, Holding>,
     /// Holders that are free to drop whatever they have, now or later.
     pub unbound: BTreeSet<Place>,
     /// The stores that are not at the usual path, by machine.
@@ -71,111 +66,6 @@ impl Judge {
     pub(super) fn library(&mut self, world: &World) -> &mut Library {
         let phrase = self.phrase.as_ref().unwrap_or(&world.phrase);
         self.library.get_or_insert_with(|| Library::new(Keys::new(phrase)))
-    }
-
-    pub fn store_at(&self, place: Place) -> PathBuf {
-        match place {
-            Place::Machine(index) if self.stores.contains_key(&index) => {
-                self.stores[&index].clone()
-            }
-            Place::Machine(_) => paths().home.join("store"),
-            Place::Drive(_) => Path::new("/").join(DISK_FOLDER),
-        }
-    }
-
-    /// The owner's valid fragments and records that are durably on a machine's disk.
-    pub fn holding(&mut self, world: &World, index: usize) -> Holding {
-        self.holding_at(world, Place::Machine(index))
-    }
-
-    fn holding_at(&mut self, world: &World, place: Place) -> Holding {
-        let store = self.store_at(place);
-        let library = self.library(world);
-        let root = store.join(library.keys.identity().hex());
-        let mut holding = Holding::default();
-        world.disk_at(place).lock().visit_durable(&root, |path, hash, bytes| {
-            let (folder, name) = path.rsplit_once('/').unwrap();
-            let folder = folder.rsplit('/').next().unwrap();
-            if (folder.len() == 1 || folder == "records") && !name.contains('.') {
-                library.read_into(&mut holding, hash, bytes);
-            }
-        });
-        holding
-    }
-
-    /// The holders that a restore would reach: those that the newest records name.
-    pub(super) fn holdings(&mut self, world: &World) -> BTreeMap<Place, Holding> {
-        let mut holdings: BTreeMap<Place, Holding> =
-            world.places().map(|place| (place, self.holding_at(world, place))).collect();
-        for (place, holding) in holdings.iter().filter(|(place, _)| self.unbound.contains(place)) {
-            self.written_off.entry(*place).or_default().extend(holding);
-        }
-        let library = self.library(world);
-        let [heads, _] = heads(library, holdings.values());
-        let friends = heads.iter().flat_map(|head| &library.records[&head.key].1.friends);
-        let named: BTreeSet<&[u8]> = friends.map(|friend| &friend.identity[..]).collect();
-        holdings.retain(|place, _| {
-            world.identity_at(*place).is_some_and(|identity| named.contains(&identity.0[..]))
-        });
-        holdings
-    }
-
-    /// Keeps a copy of a holder's files that pass `is_doomed`, before the story destroys them.
-    pub fn write_off(&mut self, world: &World, place: Place, is_doomed: impl Fn(&Path) -> bool) {
-        let store = self.store_at(place);
-        let mut doomed = Holding::default();
-        let library = self.library(world);
-        for (path, bytes) in world.disk_at(place).lock().files() {
-            if path.starts_with(&store) && is_doomed(path) {
-                library.read_into(&mut doomed, blake3::hash(&bytes), &bytes);
-            }
-        }
-        self.written_off.entry(place).or_default().extend(&doomed);
-    }
-
-    pub fn survey(&mut self, world: &World, credit: Credit) -> Survey {
-        let mut holdings = self.holdings(world);
-        for (place, holding) in &self.written_off {
-            let is_credited = match credit {
-                Credit::Nothing => false,
-                Credit::LossesExceptAt(known) => !known.contains(place),
-                Credit::Anything => true,
-            };
-            if is_credited {
-                holdings.entry(*place).or_default().extend(holding);
-            }
-        }
-        Survey::of(world, self.library(world), &holdings)
-    }
-
-    /// Whether one drive has all of a snapshot, and a record that names it.
-    pub fn is_whole_on(&mut self, world: &World, drive: usize, id: &str) -> bool {
-        let place = Place::Drive(drive);
-        let holdings = BTreeMap::from([(place, self.holding_at(world, place))]);
-        let survey = Survey::of(world, self.library(world), &holdings);
-        self.risk(world, &survey, id).is_some()
-    }
-
-    /// See [`Survey::risk`].
-    pub fn risk(&mut self, world: &World, survey: &Survey, id: &str) -> Option<f64> {
-        survey.risk(id, &*self.library(world).contents(id)?)
-    }
-
-    /// The packs with friends that none of `kept` needs anything of.
-    pub fn needless_packs(&mut self, world: &World, kept: &[String]) -> BTreeSet<PackId> {
-        let survey = self.survey(world, Credit::Nothing);
-        let contents: Vec<_> =
-            kept.iter().filter_map(|id| self.library(world).contents(id)).collect();
-        let needed: BTreeSet<_> = contents.iter().flat_map(|contents| contents.chunks()).collect();
-        let is_needed = |pack: &PackId| match survey.manifests.get(pack) {
-            Some(chunks) => chunks.iter().any(|chunk| needed.contains(chunk)),
-            None => survey.catalog.contains(pack),
-        };
-        let mut holdings = self.holdings(world);
-        holdings
-            .retain(|place, _| matches!(place, Place::Machine(_)) && !self.unbound.contains(place));
-        let packs = holdings.values().flat_map(|holding| &holding.fragments).map(|key| key.pack);
-        packs.filter(|pack| !is_needed(pack)).collect()
     }
 
     /// Checks the status of the world's owner, with or without credit for the story's losses.
@@ -267,36 +157,5 @@ impl Judge {
         let let_go: BTreeSet<_> = ended.flat_map(|other| other.contents.chunks()).collect();
         let mut missing = promise.contents.chunks().filter(|chunk| !survey.has(chunk));
         promise.was_unseen && missing.all(|chunk| let_go.contains(chunk))
-    }
-}
-
-impl Holding {
-    fn extend(&mut self, other: &Self) {
-        self.fragments.extend(&other.fragments);
-        self.records.extend(&other.records);
-    }
-}
-
-impl World {
-    /// The machines and drives that still exist.
-    fn places(&self) -> impl Iterator<Item = Place> {
-        let machines = (0..self.machines.len()).filter(|index| !self.machines[*index].is_dead);
-        let drives = (0..self.drives.len()).filter(|drive| !self.drives[*drive].is_lost);
-        machines.map(Place::Machine).chain(drives.map(Place::Drive))
-    }
-
-    pub fn disk_at(&self, place: Place) -> &Arc<Mutex<DiskState>> {
-        match place {
-            Place::Machine(index) => &self.machines[index].disk,
-            Place::Drive(drive) => &self.drives[drive].disk,
-        }
-    }
-
-    /// The identity by which records name a holder. A drive has none before its first use.
-    pub fn identity_at(&self, place: Place) -> Option<Identity> {
-        match place {
-            Place::Machine(index) => Some(self.machines[index].identity),
-            Place::Drive(drive) => self.drives[drive].identity,
-        }
     }
 }

@@ -2,10 +2,11 @@
 //! did, and it reads the holders' disks. It never looks into the owner's ledger.
 //!
 //! - `library` is a second reader of the stored format, built on `format` alone.
-//! - `survey` says what could be restored from a set of holders' files, and at what risk.
+//! - `disks` reads the holders' files. `survey` says what they would restore, and at what risk.
 //! - `judge` checks status and promises against that, and `retention` says which promises may end.
 //! - `drill` runs the real restore on copies of the disks, which keeps the two readers honest.
 
+mod disks;
 mod drill;
 mod judge;
 mod library;

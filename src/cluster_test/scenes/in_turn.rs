@@ -77,3 +77,22 @@ fn a_recoding_finishes_among_friends_who_wake_in_turn() {
         }
     });
 }
+
+#[test]
+fn deleted_files_leave_them_although_the_owner_restarts_in_every_round() {
+    on_virtual_time(async {
+        let mut world = World::with(5, SLOW_CLOCKS).await;
+        world.folder.set("large", Some(seeded_bytes(9, 400_000)));
+        world.backup().await;
+        let before = world.fragments(1).len();
+        world.folder.set("large", None);
+        stop_friends(&mut world);
+        let mut judge = Judge::default();
+        for number in 1..=5 {
+            world.stop(0, false);
+            world.start(0);
+            one_round(&mut world, &mut judge, number).await;
+        }
+        assert!(world.fragments(1).len() < before - 10, "{:?}", world.fragments(1));
+    });
+}

@@ -1,8 +1,10 @@
 //! Single situations that need virtual time, a faulty friend, or the protocol itself.
 
 mod choosing_k;
+mod copies;
 mod disowned;
 mod histories;
+mod history_steps;
 mod hostile;
 mod in_turn;
 mod lost_packs;

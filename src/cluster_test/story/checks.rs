@@ -133,7 +133,9 @@ impl Story {
                 "invariant: snapshot {id} was safe, and now has a risk of {risk}"
             );
             let node = self.world.node(self.world.owner).unwrap();
-            if was_safe.contains(&id) || (risk <= SAFE && node.owner.reporter.is_safe(&id) == Some(true)) {
+            if was_safe.contains(&id)
+                || (risk <= SAFE && node.owner.reporter.is_safe(&id) == Some(true))
+            {
                 self.safe.insert(id);
             }
         }

@@ -29,7 +29,9 @@ impl Story {
                 let _ = self.ask(Request::Check(CheckOptions { read_data, repair: true })).await;
                 let folders = self.own_status().folders;
                 let needs_backup = |folder: &FolderStatus| match &folder.advice {
-                    Some(advice) => advice.contains("p2pbackup backup") || advice.contains("not backed up"),
+                    Some(advice) => {
+                        advice.contains("p2pbackup backup") || advice.contains("not backed up")
+                    }
                     None => false,
                 };
                 if round == 0 || folders.iter().any(needs_backup) {

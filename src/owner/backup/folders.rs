@@ -1,8 +1,8 @@
 //! The `folder` commands: adding, changing, moving and removing the folders that are backed up.
 //!
-//! Invariant: snapshots belong to a folder by its name, so a name that has any passes to another
-//! path only when the user gives that name. Otherwise a namesake would become what `restore` gives,
-//! and retention would count its snapshots against those of the first folder.
+//! Invariant: users choose snapshots by their folder's name, so a name that has any passes to
+//! another path only when the user gives that name. Otherwise a namesake would become what `restore`
+//! gives. If the first folder is not known here yet, their series keep the two apart in retention.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;

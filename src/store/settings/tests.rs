@@ -48,6 +48,8 @@ fn any_editors_encoding_gives_the_same_settings() {
         assert_eq!(Settings::parse(&bytes), Ok(expected.clone()));
     }
     assert!(Settings::parse(b"# caf\xe9\n").is_ok());
+    assert!(Settings::parse(b"[hosting]\npath = '/disk#2/caf\xe9'\n").is_err());
+    assert!(Settings::parse(b"[hosting]\npath = '/5\"' # caf\xe9's\n").is_ok());
     assert!(
         Settings::parse(b"[hosting]\npath = \"caf\xe9\"\n")
             .unwrap_err()

@@ -13,8 +13,8 @@
 //!
 //! Deletion runs against the order of writing. First a snapshot leaves the ledger. Then a record
 //! without it settles, and its packs leave the ledger. Last, each holder's listing shows fragments
-//! that the ledger does not know, and the holder is told to delete those. It keeps them for its
-//! deletion delay, which is the business of `crate::holder`.
+//! that the ledger does not know, and the holder is told to delete those that `ledger::leftovers`
+//! can account for. It keeps them for its deletion delay, which is the business of `crate::holder`.
 //!
 //! "Safe" in these rules means within the limit on loss, over `restore_delay` alone. The verdict of
 //! `safety::judge`, which the user sees, also counts the time that a restore takes.

@@ -6,4 +6,4 @@
 #        scripts/mutants.sh --check                   (only see that each still applies)
 set -euo pipefail
 cd "$(dirname "$0")/.."
-exec python3 scripts/lib/mutants.py "$@"
+exec python3 -B scripts/lib/mutants.py "$@"

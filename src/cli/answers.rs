@@ -240,10 +240,14 @@ pub fn sheet(sheet: &RecoverySheet) {
 
 pub fn recovered(answer: &Recovered) {
     let status = &answer.status;
+    let disks = status.peers.iter().filter(|peer| peer.disk.is_some()).count();
+    let mut holders = count(status.peers.len() - disks, "friend");
+    if disks > 0 {
+        holders += &format!(", {}", count(disks, "disk"));
+    }
     say!(
-        "This computer is now {}: {}, {}, {}.",
+        "This computer is now {}: {holders}, {}, {}.",
         status.name,
-        count(status.peers.len(), "friend"),
         count(status.folders.len(), "folder"),
         count(answer.snapshot_count, "snapshot")
     );

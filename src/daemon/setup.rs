@@ -178,7 +178,8 @@ pub fn take_over(
         settings::adopt(&*env.disk, &paths.config, &newest.settings, RecordAge::Recovered)?;
     let generation = remote.generation().max(old_generation).saturating_add(1);
     let me = Me::new(newest.name.clone(), phrase.clone(), env.random(), generation, port)?;
-    let home = Home::open(env.clone(), paths.clone(), me, Settings::default())?;
+    let settings = Settings::load(&*env.disk, &paths.config)?;
+    let home = Home::open(env.clone(), paths.clone(), me, settings)?;
     home.friends.update(|list| {
         for entry in &newest.friends {
             list.adopt(entry, home.grace_deadline());

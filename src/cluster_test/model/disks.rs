@@ -90,6 +90,13 @@ impl Judge {
         Survey::of(world, self.library(world), &holdings)
     }
 
+    /// What the holders other than these would restore.
+    pub fn survey_without(&mut self, world: &World, places: &BTreeSet<Place>) -> Survey {
+        let mut holdings = self.holdings(world);
+        holdings.retain(|place, _| !places.contains(place));
+        Survey::of(world, self.library(world), &holdings)
+    }
+
     /// Whether one drive has all of a snapshot, and a record that names it.
     pub fn is_whole_on(&mut self, world: &World, drive: usize, id: &str) -> bool {
         let place = Place::Drive(drive);
@@ -103,8 +110,13 @@ impl Judge {
         survey.risk(id, &*self.library(world).contents(id)?)
     }
 
-    /// The packs with friends that none of `kept` needs anything of.
-    pub fn needless_packs(&mut self, world: &World, kept: &[String]) -> BTreeSet<PackId> {
+    /// The packs with `friends` that none of `kept` needs anything of.
+    pub fn needless_packs(
+        &mut self,
+        world: &World,
+        friends: &[Place],
+        kept: &[String],
+    ) -> BTreeSet<PackId> {
         let survey = self.survey(world, Credit::Nothing);
         let contents: Vec<_> =
             kept.iter().filter_map(|id| self.library(world).contents(id)).collect();
@@ -114,8 +126,7 @@ impl Judge {
             None => survey.catalog.contains(pack),
         };
         let mut holdings = self.holdings(world);
-        holdings
-            .retain(|place, _| matches!(place, Place::Machine(_)) && !self.unbound.contains(place));
+        holdings.retain(|place, _| friends.contains(place) && !self.unbound.contains(place));
         let packs = holdings.values().flat_map(|holding| &holding.fragments).map(|key| key.pack);
         packs.filter(|pack| !is_needed(pack)).collect()
     }

@@ -28,7 +28,8 @@ impl Judge {
             survey.named.contains(id) && contents.catalog.iter().all(|chunk| survey.has(chunk));
         let is_whole = survey.risk(id, &contents).is_some();
         assert!(is_whole || self.promises[id].has_ended, "invariant: snapshot {id} is lost");
-        if !can_be_listed {
+        // A restore reads only some of the older records, which may not name what was let go.
+        if !can_be_listed || (survey.fell_back && self.promises[id].has_ended) {
             return;
         }
         let (copies, mounts, starts) = self.copy_holders(world);

@@ -41,8 +41,10 @@ pub struct Judge {
     phrase: Option<Phrase>,
     library: Option<Library>,
     pub promises: BTreeMap<String, Promise>,
+    /// The snapshots whose promise has ended, perhaps before it was taken down.
+    released: BTreeSet<String>,
     pub(super) written_off: BTreeMap<Place, Holding>,
-    /// Holders that are free to drop whatever they have, now or later.
+    /// Holders that are free to drop whatever they have, now or later, or that have been given up.
     pub unbound: BTreeSet<Place>,
     /// The stores that are not at the usual path, by machine.
     pub stores: BTreeMap<usize, PathBuf>,
@@ -93,8 +95,8 @@ impl Judge {
             if is_news && is_there {
                 let contents = self.library(world).contents(&row.id).unwrap();
                 let seen_at = world.folders[contents.folder()].version();
-                let promise =
-                    Promise { contents, seen_at, has_ended: row.partial, was_unseen: false };
+                let has_ended = row.partial || self.released.contains(&row.id);
+                let promise = Promise { contents, seen_at, has_ended, was_unseen: false };
                 self.promises.insert(row.id, promise);
             }
         }
@@ -115,6 +117,7 @@ impl Judge {
     }
 
     pub fn release(&mut self, id: &str) {
+        self.released.insert(id.into());
         if let Some(promise) = self.promises.get_mut(id) {
             promise.has_ended = true;
         }
@@ -122,7 +125,7 @@ impl Judge {
 
     /// Asserts that every promised snapshot could be restored, unless the story has destroyed it.
     pub fn check_promises(&mut self, world: &World) {
-        let real = self.survey(world, Credit::Nothing);
+        let real = self.survey_without(world, &self.unbound.clone());
         let is_broken =
             |(id, promise): &(&String, &Promise)| real.risk(id, &promise.contents).is_none();
         let broken: Vec<String> =

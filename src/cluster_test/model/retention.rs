@@ -60,6 +60,26 @@ impl Judge {
         }
     }
 
+    /// A new machine takes over. What no later snapshot has passed is the newest for it again.
+    pub fn machine_replaced(&mut self, world: &World) {
+        let is_passed = |old: &usize| {
+            let last = self.last_of(*old).map(|id| self.promises[id].contents.snapshot.order());
+            self.promises.values().map(|promise| &promise.contents).any(|other| {
+                world.folders[other.folder()].origin == world.folders[*old].origin
+                    && Some(other.snapshot.order()) > last
+            })
+        };
+        self.left_behind = self.left_behind.iter().copied().filter(is_passed).collect();
+    }
+
+    /// A removed folder goes on from nothing, so it has left nothing behind.
+    pub fn folder_removed(&mut self, name: &str) {
+        let snapshots = self.promises.values().map(|promise| &promise.contents);
+        for contents in snapshots.filter(|contents| contents.snapshot.folder == name) {
+            self.left_behind.remove(&contents.folder());
+        }
+    }
+
     /// Notes the promises that a rolled-back, copied or replaced home runs without knowing of.
     pub fn note_unseen_by(&mut self, world: &World, index: usize) {
         let Some(listed) = listed_by(world, index) else { return };

@@ -20,6 +20,8 @@ pub enum Place {
 pub struct Survey {
     /// The snapshots that the records name.
     pub named: BTreeSet<String>,
+    /// The newest records' catalog is incomplete, so all older records were followed too.
+    pub fell_back: bool,
     /// The catalog packs that the records name.
     pub catalog: BTreeSet<PackId>,
     /// The chunks of each data pack that the catalog lists.
@@ -77,7 +79,8 @@ impl Survey {
         let [heads, older] = heads(library, holdings.values());
         let mut survey = Self::default();
         survey.follow(library, &heads);
-        if !survey.catalog.iter().all(|pack| packs.contains_key(pack)) {
+        survey.fell_back = !survey.catalog.iter().all(|pack| packs.contains_key(pack));
+        if survey.fell_back {
             survey.follow(library, &older);
         }
         for id in survey.catalog.clone() {

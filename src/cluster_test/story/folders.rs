@@ -51,7 +51,9 @@ impl Story {
 
     pub async fn remove_folder(&mut self) {
         if let Some(folder) = self.pick(&self.listed_folders()) {
-            let _ = self.ask(Request::FolderRemove { name: folder.name }).await;
+            if self.ask(Request::FolderRemove { name: folder.name.clone() }).await.is_ok() {
+                self.judge.folder_removed(&folder.name);
+            }
         }
     }
 

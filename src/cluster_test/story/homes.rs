@@ -69,6 +69,11 @@ impl Story {
                 self.world.plug(drive, new);
             }
         }
+        self.judge.machine_replaced(&self.world);
+        // Friends call only one machine of an identity.
+        if let Some(neighbour) = self.neighbour.as_mut().filter(|_| !is_lost) {
+            neighbour.judge.unbound.extend([old, new].map(Place::Machine));
+        }
         self.owners.get_mut(&old).unwrap().is_copy = true;
         self.owners.insert(new, Knowledge::default());
         self.world.owner = new;

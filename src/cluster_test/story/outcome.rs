@@ -37,7 +37,9 @@ impl Story {
         let folders = self.own_status().folders;
         let newest: Vec<String> =
             folders.into_iter().filter_map(|folder| folder.snapshot).collect();
-        let mut needless = self.judge.needless_packs(&self.world, &newest);
+        let mut friends: Vec<Place> = self.holders().into_iter().map(Place::Machine).collect();
+        friends.retain(|friend| self.name_of(*friend).is_some());
+        let mut needless = self.judge.needless_packs(&self.world, &friends, &newest);
         let rows = self.world.node(self.world.owner).unwrap().owner.reporter.snapshots(true);
         let ids: Vec<String> =
             rows.into_iter().map(|row| row.id).filter(|id| !newest.contains(id)).collect();
@@ -46,7 +48,7 @@ impl Story {
         }
         self.ask(Request::Forget { ids, dry_run: false }).await.unwrap();
         for round in 0..ROUNDS_TO_DELETE {
-            needless = &needless & &self.judge.needless_packs(&self.world, &newest);
+            needless = &needless & &self.judge.needless_packs(&self.world, &friends, &newest);
             if needless.is_empty() {
                 return;
             }
@@ -54,6 +56,7 @@ impl Story {
                 self.world.stop(self.world.owner, false);
                 self.world.start(self.world.owner);
                 self.begin_turn(&awake, round).await;
+                self.give_up_holders(&self.own_status().warnings.concat());
                 self.write_diary_and_back_up().await;
                 self.prune_to(1).await;
                 self.pass(self.turn_length() / 2).await;
@@ -75,6 +78,10 @@ impl Story {
             self.begin_turn(&self.turns()[0], round).await;
             self.write_diary_and_back_up().await;
             self.pass(self.turn_length()).await;
+            // A drive that was full has room only once the deletion delay is over.
+            if self.plot.is_tight {
+                self.pass(self.plot.delete_delay + self.turn_length()).await;
+            }
             for folder in self.own_status().folders {
                 let id = folder.snapshot.as_ref().unwrap();
                 let is_whole = self.judge.is_whole_on(&self.world, drive, id);

@@ -27,7 +27,7 @@ pub struct Plot {
     pub has_neighbour: bool,
     interval: &'static str,
     cache_size: &'static str,
-    delete_delay: &'static str,
+    pub delete_delay: Duration,
 }
 
 /// The settings that the user changes, and that `recover` must bring back.
@@ -66,7 +66,7 @@ impl Plot {
             has_neighbour: rng.random_bool(0.15),
             interval: ["manual", "5m"].choose(rng).unwrap(),
             cache_size: ["0", "30kB", "1GB"].choose(rng).unwrap(),
-            delete_delay: ["0", "20m"].choose(rng).unwrap(),
+            delete_delay: *[Duration::ZERO, 20 * MINUTE].choose(rng).unwrap(),
         };
         (plot, Choices::random(rng))
     }
@@ -86,13 +86,14 @@ impl Plot {
     }
 
     fn settings(&self, interval: &str, probe_interval: &str) -> String {
-        let Self { cache_size, delete_delay, .. } = self;
+        let cache_size = self.cache_size;
+        let delete_delay = self.delete_delay.as_secs();
         let peer_timeout = if self.in_turn { "80m" } else { "30m" };
         format!(
             "backup.interval = '{interval}'\n\
              backup.cache_size = '{cache_size}'\n\
              backup.checkpoint_size = '20kB'\n\
-             hosting.delete_delay = '{delete_delay}'\n\
+             hosting.delete_delay = '{delete_delay}s'\n\
              hosting.grace_period = '30m'\n\
              maintenance.probe_interval = '{probe_interval}'\n\
              maintenance.audit_interval = '15m'\n\

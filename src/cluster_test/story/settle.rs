@@ -111,14 +111,7 @@ impl Story {
         if warnings.contains("run `p2pbackup recover`") {
             self.recover_here().await;
         }
-        let machines = (0..self.world.machines.len()).map(Place::Machine);
-        for place in machines.chain((0..self.world.drives.len()).map(Place::Drive)) {
-            let Some(name) = self.name_of(place) else { continue };
-            // Only the user can say that a holder will not come back.
-            if warnings.contains(&format!("remove {name} --now")) && self.is_gone_for_good(place) {
-                self.remove_holder(place, true);
-            }
-        }
+        self.give_up_holders(&warnings);
         self.meet_friends_again().await;
         self.bring_folders_back().await;
         for folder in self.own_folders().iter().filter(|folder| folder.now().is_empty()) {
@@ -131,6 +124,17 @@ impl Story {
             .any(|it| it.contains("p2pbackup prune"))
         {
             self.prune_to(1).await;
+        }
+    }
+
+    /// Only the user can say that a holder will not come back, and does so when `warnings` ask.
+    pub fn give_up_holders(&mut self, warnings: &str) {
+        let machines = (0..self.world.machines.len()).map(Place::Machine);
+        for place in machines.chain((0..self.world.drives.len()).map(Place::Drive)) {
+            let Some(name) = self.name_of(place) else { continue };
+            if warnings.contains(&format!("remove {name} --now")) && self.is_gone_for_good(place) {
+                self.remove_holder(place, true);
+            }
         }
     }
 
@@ -209,8 +213,13 @@ impl Story {
             }
         }
         let listed = self.world.node(self.world.owner)?.owner.reporter.snapshots(true);
-        let is_unlisted = |id: &&String| listed.iter().all(|row| row.id != **id);
-        let unlisted = self.judge.promised().map(|(id, _)| id).find(is_unlisted)?;
+        // Nobody can learn of what is only with a holder that the user has put away for good.
+        let mut put_away = self.parted.clone();
+        put_away.retain(|place| self.name_of(*place).is_none());
+        let survey = self.judge.survey_without(&self.world, &put_away);
+        let (unlisted, _) = self.judge.promised().find(|(id, promise)| {
+            listed.iter().all(|row| row.id != **id) && survey.risk(id, &promise.contents).is_some()
+        })?;
         Some(format!("snapshot {unlisted} is not listed"))
     }
 }

@@ -220,7 +220,7 @@ impl FolderSettings {
             state.ledger.folder_removed(&name);
             // Packs that were waiting for the folder to come back need wait no longer.
             state.uploads.retry_stuck();
-            state.decide_and_apply(Scope::RemovedFolder { folder: &name });
+            state.decide_and_apply(Scope::RemovedFolders);
             state.ledger.newest(&name).count()
         });
         self.state.save().await?;

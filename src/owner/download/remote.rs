@@ -15,7 +15,9 @@ use super::reader::Reader;
 use super::source::DownloadSource;
 use super::start::Start;
 use crate::format::Identity;
+use crate::format::PackId;
 use crate::format::code::Contact;
+use crate::format::fragment::FragmentKey;
 use crate::format::pb::{self, RefusalCode};
 use crate::format::record::{self, Record, RecordKey};
 use crate::format::signed::{Certificate, is_plausible_generation};
@@ -283,6 +285,15 @@ impl Remote {
             is_plausible_generation(*generation, self.reader.env.now() + CLOCK_TOLERANCE)
         };
         from_holders.chain(from_records).filter(is_plausible).max().unwrap_or(0)
+    }
+
+    /// Every holder, with the fragments that it has of a pack if it is online.
+    pub fn listings_of(
+        &self,
+        pack: PackId,
+    ) -> impl Iterator<Item = (Identity, Option<&[FragmentKey]>)> {
+        let sources = self.fetcher.sources.iter();
+        sources.map(move |it| (it.identity, it.keys_of(pack).filter(|_| it.is_online())))
     }
 
     /// The online holders, each with the contact or the disk path at which it was reached. These

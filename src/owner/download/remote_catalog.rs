@@ -6,7 +6,6 @@ use std::sync::Arc;
 
 use super::patience::Patience;
 use super::remote::Remote;
-use super::round::Outcome;
 use crate::format::PackId;
 use crate::format::record::{self, Record};
 use crate::owner::error::Result;
@@ -19,10 +18,18 @@ pub struct Found {
     pub records: Vec<Record>,
     /// The catalog packs that are now in the directory, oldest first.
     pub packs: Vec<PackId>,
-    /// Holders that are offline may have more of it.
-    pub is_waiting: bool,
+    /// The catalog packs that holders which are offline may have.
+    pub awaited: Vec<PackId>,
     /// The catalog of the latest records is incomplete, so older records were used as well.
     pub fell_back: bool,
+}
+
+/// The catalog packs of some records, by how their download went.
+struct Fetched {
+    /// Oldest first.
+    packs: Vec<PackId>,
+    awaited: Vec<PackId>,
+    is_complete: bool,
 }
 
 impl Remote {
@@ -47,31 +54,28 @@ impl Remote {
             self.fetcher.stops_for_records = true;
             let fetched = self.fetch_catalog_packs(&records, dir, patience).await;
             self.fetcher.stops_for_records = false;
-            let (packs, outcome) = fetched?;
+            let Fetched { packs, awaited, is_complete } = fetched?;
             if self.fetcher.has_new_records {
                 continue;
             }
-            let is_waiting = !outcome.unreached.is_empty();
-            let is_complete = outcome.lost.is_empty() && !is_waiting;
             // With `with_deleted`, the older records were included from the start.
             if is_complete || self.with_deleted {
-                return Ok(Found { records, packs, is_waiting, fell_back: false });
+                return Ok(Found { records, packs, awaited, fell_back: false });
             }
             records.extend(older);
-            let (packs, outcome) = self.fetch_catalog_packs(&records, dir, patience).await?;
-            let is_waiting = !outcome.unreached.is_empty();
-            return Ok(Found { records, packs, is_waiting, fell_back: true });
+            let Fetched { packs, awaited, .. } =
+                self.fetch_catalog_packs(&records, dir, patience).await?;
+            return Ok(Found { records, packs, awaited, fell_back: true });
         }
     }
 
-    /// Downloads the catalog packs of `records` that `dir` lacks. Returns those that are there
-    /// afterwards, oldest first, and how the download went.
+    /// Downloads the catalog packs of `records` that `dir` lacks.
     async fn fetch_catalog_packs(
         &mut self,
         records: &[Record],
         dir: &Path,
         patience: Patience,
-    ) -> Result<(Vec<PackId>, Outcome)> {
+    ) -> Result<Fetched> {
         let mut packs = Vec::new();
         let mut seen = BTreeSet::new();
         for record in records.iter().rev() {
@@ -90,7 +94,8 @@ impl Remote {
         let still_missing: BTreeSet<PackId> =
             outcome.lost.iter().chain(&outcome.unreached).map(|index| wanted[*index]).collect();
         packs.retain(|id| !still_missing.contains(id));
-        Ok((packs, outcome))
+        let awaited = outcome.unreached.iter().map(|index| wanted[*index]).collect();
+        Ok(Fetched { packs, awaited, is_complete: still_missing.is_empty() })
     }
 
     /// Returns those of `packs` that have no sound file in `dir`.

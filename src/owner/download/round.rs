@@ -313,8 +313,9 @@ impl<'a> Round<'a> {
         if let Some(k) = stored.mismatched_k {
             *wanted.extra_rows.entry(k).or_default() += 1;
         }
-        for source in stored.corrupt_sources {
+        for (source, key) in stored.corrupt {
             wanted.failed_sources.push(source);
+            self.fetcher.sources[source].strike_off(key);
             self.fetcher.sources[source].note_fault(&FormatError::Damaged("a fragment").into());
         }
         if stored.is_done {

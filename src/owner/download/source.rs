@@ -163,6 +163,15 @@ impl DownloadSource {
         Some(&rest[..count.min(MAX_ROWS_OF_PACK)])
     }
 
+    /// It lists a fragment that has turned out to be missing or damaged.
+    pub(super) fn strike_off(&mut self, key: FragmentKey) {
+        if let Some(all) = &mut self.fragments
+            && let Ok(position) = all.binary_search(&key)
+        {
+            all.remove(position);
+        }
+    }
+
     /// Estimates how long one more transfer would take while `transfers` are running. The result
     /// is only good for comparing holders.
     pub(super) fn cost(&self, transfers: usize, best_rate: f64) -> f64 {

@@ -28,8 +28,8 @@ pub struct Stored {
     pub is_done: bool,
     /// The k of a coding whose rows each passed their check, yet decoded to the wrong bytes.
     pub mismatched_k: Option<u8>,
-    /// The holders whose fragments failed their check.
-    pub corrupt_sources: Vec<usize>,
+    /// The fragments that failed their check, each with the index of its holder.
+    pub corrupt: Vec<(usize, FragmentKey)>,
     /// The fragments that were added to the spool, with their lengths.
     pub spooled: Vec<(FragmentKey, u64)>,
     /// The fragments that were removed from the spool, because they were used or damaged.
@@ -39,9 +39,8 @@ pub struct Stored {
 impl Stored {
     /// Whether some of the fragments were bad, so that others must take their place.
     pub fn needs_retry(&self) -> bool {
-        let had_bad_rows = self.mismatched_k.is_some()
-            || !self.corrupt_sources.is_empty()
-            || !self.unspooled.is_empty();
+        let had_bad_rows =
+            self.mismatched_k.is_some() || !self.corrupt.is_empty() || !self.unspooled.is_empty();
         !self.is_done && had_bad_rows
     }
 }
@@ -71,8 +70,9 @@ impl Spool {
         disk.ensure_dir(&self.dir)?;
         let mut stored = Stored::default();
         for Received { source, fragment } in received {
+            let key = fragment.header.key;
             let Ok(Fragment { header, row }) = Fragment::new(fragment.header, fragment.row) else {
-                stored.corrupt_sources.push(source);
+                stored.corrupt.push((source, key));
                 continue;
             };
             let mut file = disk.open_append(&self.path(header.key), false)?;
@@ -121,7 +121,7 @@ impl Spool {
             Stored { is_done: true, unspooled: spooled, ..Stored::default() }
         } else {
             let kept = self.keep(disk, received)?;
-            let all_rows_sound = kept.corrupt_sources.is_empty() && damaged.is_empty();
+            let all_rows_sound = kept.corrupt.is_empty() && damaged.is_empty();
             Stored { mismatched_k: all_rows_sound.then_some(k), unspooled: damaged, ..kept }
         };
         for key in &stored.unspooled {

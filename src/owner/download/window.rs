@@ -259,6 +259,7 @@ impl Window {
             }
             Err(error) if error.is_fault() || error.refusal() == Some(RefusalCode::Missing) => {
                 holder.note_fault(&error);
+                holder.strike_off(key);
                 let complaint = "has lost a fragment that it should have";
                 holder.complaint.get_or_insert_with(|| complaint.into());
                 TransferEnd::Failed

@@ -1,5 +1,7 @@
 //! Ledger operations on folders: what their scans have found.
 
+use std::collections::BTreeSet;
+
 use super::Ledger;
 use super::changes::Changes;
 use super::folder::FolderNotes;
@@ -46,6 +48,19 @@ impl Ledger {
     pub fn backup_failed(&mut self, folder: &str, problem: String) {
         self.folder_mut(folder).problem = Some(problem);
         self.changes |= Changes::SAVE;
+    }
+
+    /// Has the next backup read the files that it would have skipped as changing too fast. Returns
+    /// their folders.
+    pub fn retry_changing_files(&mut self) -> BTreeSet<String> {
+        let mut folders = BTreeSet::new();
+        for (name, notes) in &mut self.folders {
+            for times in notes.changing_files.values_mut().filter(|times| **times > 1) {
+                *times = 1;
+                folders.insert(name.clone());
+            }
+        }
+        folders
     }
 
     /// The folder had no backup between these two dates.

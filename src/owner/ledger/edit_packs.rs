@@ -101,6 +101,14 @@ impl Ledger {
         self.edit_pack(no, |pack| pack.has_recipe = has_recipe);
     }
 
+    /// A holder was to get the pack, and its bytes were not at hand.
+    pub fn mark_volatile(&mut self, no: PackNo) {
+        if self.pack(no).is_some_and(|pack| !pack.volatile && !pack.is_catalog) {
+            self.edit_pack(no, |pack| pack.volatile = true);
+            self.changes |= Changes::SAVE;
+        }
+    }
+
     /// Adds a catalog pack of another history, which a merge has downloaded.
     pub fn adopt_catalog_pack(&mut self, id: PackId, length: u32) {
         let is_new = self.number(id).is_none();

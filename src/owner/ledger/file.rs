@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
 use super::Ledger;
+use super::catalog_search::CatalogSearch;
 use super::changes::Changes;
 use super::folder::FolderNotes;
 use super::holder::HolderEntry;
@@ -57,6 +58,8 @@ pub struct LedgerFile<'a> {
     released: ReleasedPacks,
     #[serde(default)]
     inquiry: u64,
+    #[serde(default)]
+    search: CatalogSearch,
 }
 
 impl Binary for LedgerFile<'_> {
@@ -92,6 +95,7 @@ impl<'a> LedgerFile<'a> {
             set_aside: records.set_aside.clone(),
             released: records.released.clone(),
             inquiry: ledger.inquiry,
+            search: records.search.clone(),
         }
     }
 
@@ -115,6 +119,7 @@ impl<'a> LedgerFile<'a> {
             forked: self.forked,
             set_aside: self.set_aside,
             released: self.released,
+            search: self.search,
         };
         let ledger = Ledger {
             last_pack_no: self.last_pack_no,

@@ -9,7 +9,11 @@ use serde::{Deserialize, Serialize};
 use super::Ledger;
 use super::changes::Changes;
 use super::holder::HolderEntry;
-use crate::policy::Slot;
+use crate::store::friends::Friend;
+
+/// A friend who has paired with us knows us within so many seconds. A recovered ledger has nothing
+/// else to go by.
+const TIME_TO_HEAR_OF_US: f64 = 60.0;
 
 /// Stored by the names of its variants.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -49,20 +53,23 @@ impl HolderEntry {
 
 impl Ledger {
     /// The holder has refused us as a stranger. Returns true if that is news.
-    pub fn holder_disowned_us(&mut self, slot: Slot) -> bool {
-        self.note_refusal(slot, Lapse::Disowned)
+    pub fn holder_disowned_us(&mut self, friend: &Friend) -> bool {
+        self.note_refusal(friend, Lapse::Disowned)
     }
 
     /// The holder has said that it cannot read its store. Returns true if that is news.
-    pub fn holder_lacks_store(&mut self, slot: Slot) -> bool {
-        self.note_refusal(slot, Lapse::StoreMissing)
+    pub fn holder_lacks_store(&mut self, friend: &Friend) -> bool {
+        self.note_refusal(friend, Lapse::StoreMissing)
     }
 
-    fn note_refusal(&mut self, slot: Slot, refusal: Lapse) -> bool {
+    fn note_refusal(&mut self, friend: &Friend, refusal: Lapse) -> bool {
+        let slot = friend.slot;
+        let was_paired = friend.group.is_none();
         let holder = self.holder_mut(slot);
         // A new friend, or a member of a group, may simply not have heard of us yet.
         let has_served_us = holder.last_seen.is_some() || holder.record > 0 || holder.used > 0;
-        if !has_served_us || holder.refusal == Some(refusal) {
+        let has_had_time = was_paired && holder.silent_seconds >= TIME_TO_HEAR_OF_US;
+        if !(has_served_us || has_had_time) || holder.refusal == Some(refusal) {
             return false;
         }
         holder.refusal = Some(refusal);

@@ -11,6 +11,7 @@
 //! - A holder has at most one row of each coding of a pack.
 
 mod apply_deletions;
+mod catalog_search;
 mod changes;
 mod edit_folders;
 mod edit_holders;
@@ -205,6 +206,11 @@ impl Ledger {
     /// The catalog packs that hold the manifests of `packs`.
     fn manifest_packs(&self, packs: &PackSet) -> PackSet {
         self.packs_in(packs).filter_map(|(_, pack)| pack.manifest_in).collect()
+    }
+
+    /// For each data pack, the catalog pack that holds its manifest.
+    pub fn manifest_homes(&self) -> BTreeMap<PackNo, PackNo> {
+        self.packs().filter_map(|(no, pack)| Some((no, pack.manifest_in?))).collect()
     }
 
     /// The repacking that is under way.

@@ -33,7 +33,7 @@ pub struct Pack {
     pub has_recipe: bool,
     /// Its bytes are on our disk: in the catalog, or in the cache.
     pub is_local: bool,
-    /// Made of files that may soon change again, so it is worth a place in the cache.
+    /// Its files may soon change again, or have, so it is worth a place in the cache.
     pub volatile: bool,
     /// It came with a merge, and not every holder has said since whether it has a row.
     pub adopted: bool,
@@ -118,6 +118,11 @@ impl LocalFile {
 }
 
 impl Pack {
+    /// Whether it reaches a sleeping friend only by way of a download and the cache.
+    pub fn is_relayed(&self) -> bool {
+        self.volatile && !self.has_recipe
+    }
+
     /// Every row of every coding, each with its coding's k.
     pub fn rows(&self) -> impl Iterator<Item = (u8, &Row)> {
         self.codings.iter().flat_map(|coding| coding.rows.iter().map(|row| (coding.k, row)))

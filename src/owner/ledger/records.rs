@@ -13,6 +13,7 @@ use std::sync::Arc;
 
 use prost::Message;
 
+use super::catalog_search::CatalogSearch;
 use super::changes::Changes;
 use super::pack::PackSet;
 use super::released::ReleasedPacks;
@@ -51,6 +52,7 @@ pub(super) struct StoredRecords {
     /// Those of `unmerged` whose catalog no friend has, and that hold nothing else up.
     pub set_aside: BTreeSet<RecordKey>,
     pub released: ReleasedPacks,
+    pub search: CatalogSearch,
 }
 
 pub struct Records {
@@ -298,6 +300,20 @@ impl Records {
         self.changes |= Changes::ALL;
     }
 
+    /// The search for the catalog of the records that are unmerged now.
+    pub fn search(&self) -> CatalogSearch {
+        let wanted = self.stored.unmerged.keys().copied().collect();
+        let search = &self.stored.search;
+        if search.wanted == wanted { search.clone() } else { CatalogSearch::new(wanted) }
+    }
+
+    pub fn keep_search(&mut self, search: CatalogSearch) {
+        if self.stored.search != search {
+            self.stored.search = search;
+            self.changes |= Changes::SAVE;
+        }
+    }
+
     /// With those that have been set aside.
     pub fn unmerged(&self) -> &BTreeMap<RecordKey, Record> {
         &self.stored.unmerged
@@ -349,6 +365,7 @@ impl Records {
         let unmerged = std::mem::take(&mut self.stored.unmerged);
         self.stored.unmerged = unmerged.into_iter().filter(|(key, _)| !self.knows(*key)).collect();
         self.stored.set_aside.retain(|key| self.stored.unmerged.contains_key(key));
+        self.stored.search = self.search();
         self.changes |= Changes::ALL;
     }
 

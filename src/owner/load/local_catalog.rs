@@ -41,6 +41,7 @@ impl LocalCatalog {
             .map(|(no, pack)| (no, pack.id))
             .collect();
         let mut catalog = Catalog::new(self.home.env.clone(), self.home.me.keys.clone());
+        catalog.manifest_homes = self.state.read().ledger.manifest_homes();
         let mut missing = Vec::new();
         for (no, id) in packs {
             let number_of = |data: PackId, length| {
@@ -86,7 +87,6 @@ impl LocalCatalog {
         let ledger = &state.ledger;
         // A published snapshot must not come to rest on a pack that may be less safe than its own.
         let unpublished = ledger.packs_where(|pack| !pack.adopted) - ledger.published_packs();
-        let manifests = ledger.packs().filter_map(|(no, pack)| Some((no, pack.manifest_in?)));
         // Rotated disks can each have their own pack of a chunk. A snapshot must not move from
         // friends to a disk, nor from the disk that is plugged in to one that is not.
         let view = state.view();
@@ -99,7 +99,7 @@ impl LocalCatalog {
             view.out_of_reach(ledger),
             unpublished,
             awkward,
-            manifests.collect(),
+            ledger.manifest_homes(),
         )
     }
 

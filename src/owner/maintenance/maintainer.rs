@@ -113,6 +113,7 @@ impl Maintainer {
             self.clear_unused_spool().await;
         }
         self.state.edit(sync_holders_with_garbage);
+        self.state.edit(State::start_relays);
         Ok(has_changed)
     }
 
@@ -139,6 +140,8 @@ impl Maintainer {
 
     /// Returns true if anything has been given up. The caller holds the `job` lock.
     async fn collect_garbage(&self) -> io::Result<bool> {
+        // A removed folder's pending snapshot is abandoned only once its packs are called for.
+        let orphans = self.state.edit(|state| state.decide_and_apply(Scope::RemovedFolders));
         let oversized = self.state.edit(|state| state.decide_and_apply(Scope::OversizedSnapshots));
         let (packs, copies) = self.state.edit(|state| {
             let packs = state.decide_and_apply(Scope::UnreferencedPacks);
@@ -149,7 +152,7 @@ impl Maintainer {
             let this = self.clone();
             self.home.env.work(move || this.remove_unwanted_files()).await?;
         }
-        Ok(!packs.is_empty() || !oversized.is_empty())
+        Ok(!packs.is_empty() || !oversized.is_empty() || !orphans.is_empty())
     }
 
     fn remove_unwanted_files(&self) -> io::Result<()> {
@@ -170,6 +173,7 @@ impl Maintainer {
             state.records.unmerged().is_empty()
                 && state.uploads.is_idle()
                 && !state.uploads.awaits_fragments()
+                && state.packs_to_relay().is_empty()
         };
         if is_unused {
             let local = self.local.clone();

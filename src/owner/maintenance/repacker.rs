@@ -39,8 +39,8 @@ impl Repacker {
         Self { home, state, local, packs, catalogs }
     }
 
-    /// Makes the new packs and hands them to the uploader. Returns false if no repack is called
-    /// for, or if one is under way.
+    /// Makes the new packs and hands them to the uploader. Returns true if another repack may
+    /// follow this one. None may while a pack cannot be loaded, since it would be chosen again.
     pub(super) async fn start_repack(&self) -> Result<bool> {
         let _job = self.state.locks().job.lock().await;
         if !self.can_start() {
@@ -61,6 +61,7 @@ impl Repacker {
             .map(|(no, pack)| (pack.is_catalog, no))
             .collect();
         order.sort_unstable();
+        let chosen = old.len();
         let mut copier = Copier::new(self, catalog.clone());
         for (is_catalog, no) in order {
             let Ok(bytes) = self.packs.load_pack(no).await else {
@@ -81,9 +82,10 @@ impl Repacker {
         }
         let made = self.home.env.work(move || copier.finish()).await?;
         let now = self.home.steady.now();
+        let has_loaded_all = old.len() == chosen;
         let has_started = self.state.edit(|state| state.ledger.start_replacement(old, &made, now));
         self.state.save().await?;
-        Ok(has_started)
+        Ok(has_started && has_loaded_all)
     }
 
     /// Until a merge is finished, it is not known which chunks are dead.

@@ -81,14 +81,15 @@ pub async fn open_remote(
     let catalog = remote.open_catalog(&dir, found.packs).await?;
     let readable: Vec<SnapshotId> =
         listed.iter().copied().filter(|id| catalog.snapshots.contains_key(id)).collect();
-    let why = if found.is_waiting {
+    let is_waiting = !found.awaited.is_empty();
+    let why = if is_waiting {
         let offline = remote.fetcher.offline_names();
         format!("too few of its holders are online; try again when {offline} can be reached")
     } else {
         "too many of its holders have lost their part".into()
     };
     if readable.is_empty() && !listed.is_empty() {
-        return Err(Error::NoCatalog { why, is_waiting: found.is_waiting });
+        return Err(Error::NoCatalog { why, is_waiting });
     }
     let mut report = RestoreReport::default();
     if found.fell_back && readable.len() < listed.len() {
@@ -104,7 +105,7 @@ pub async fn open_remote(
         divergent,
         avoid: PackSet::new(),
         fetcher: remote.fetcher,
-        is_waiting: found.is_waiting,
+        is_waiting,
         report,
     })
 }

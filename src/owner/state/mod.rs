@@ -10,6 +10,7 @@ mod holders;
 mod links;
 mod locks;
 mod parts;
+mod relay;
 mod room_notes;
 mod shared;
 mod stranded;

@@ -47,7 +47,7 @@ impl State {
             ledger,
             records,
             holders: Holders::new(stats, is_daemon),
-            uploads: UploadQueue::new(home.env.random_u64()),
+            uploads: UploadQueue::new(home.env.random_u64(), home.env.sizes.pack as u64),
             activity: Activity::default(),
             home,
             is_daemon,
@@ -206,15 +206,15 @@ impl State {
         }
     }
 
+    pub(super) fn facts<'a>(&'a self, view: &'a View) -> Facts<'a> {
+        let mut uploads = self.uploads.activity();
+        uploads.lost |= self.old_packs_on_absent_disks(view);
+        Facts { ledger: &self.ledger, records: &self.records, view, uploads }
+    }
+
     /// What may be deleted within `scope`. This changes nothing, so it is also the dry run.
     pub fn plan_deletions(&self, scope: Scope) -> Deletions {
-        let view = self.view();
-        let mut uploads = self.uploads.activity();
-        uploads.lost |= self.old_packs_on_absent_disks(&view);
-        deletion::decide(
-            &Facts { ledger: &self.ledger, records: &self.records, view: &view, uploads },
-            scope,
-        )
+        deletion::decide(&self.facts(&self.view()), scope)
     }
 
     /// Applies a plan that was made under this same lock.

@@ -4,9 +4,9 @@ use super::report::{FolderState, FolderStatus};
 use super::shortfall::{INVITE, shortfall};
 use super::warnings::overdue_seconds;
 use crate::owner::error::Error;
-use crate::owner::ledger::Snapshot;
 use crate::owner::ledger::rules::safety::Verdict;
 use crate::owner::ledger::rules::view::View;
+use crate::owner::ledger::{Snapshot, Stage};
 use crate::owner::state::State;
 use crate::store::folders::Folder;
 use crate::words;
@@ -79,7 +79,8 @@ fn next_step(
     folder_state: FolderState,
     newest: Option<(&Snapshot, &Verdict)>,
 ) -> String {
-    let complete = newest.filter(|(snapshot, _)| !snapshot.partial);
+    let complete =
+        newest.filter(|(snapshot, _)| !snapshot.partial && snapshot.stage != Stage::Abandoned);
     let remaining = state.uploads.remaining_bytes();
     let is_sending = newest.is_some_and(|(snapshot, _)| {
         state.holders.may_contact() && remaining > 0 && state.uploads.is_busy_with(&snapshot.packs)

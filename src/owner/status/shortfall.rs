@@ -167,8 +167,12 @@ impl<'a> Shortfall<'a> {
              or find {friends}",
             names(&self.full)
         );
+        if self.snapshot.is_published() {
+            return advice;
+        }
+        let advice = format!("{advice}; `p2pbackup backup` leaves out what can never fit");
         let notes = self.state.activity.room_notes(&self.snapshot.folder);
-        match notes.filter(|notes| !self.snapshot.is_published() && !notes.largest.is_empty()) {
+        match notes.filter(|notes| !notes.largest.is_empty()) {
             Some(notes) => format!("{advice}; the largest files are {}", notes.largest),
             None => advice,
         }

@@ -201,12 +201,12 @@ fn departure_warning(state: &State, view: &View, friend: &Friend) -> Option<Stri
                 quoted(name)
             )
         }
-        None if view.lapse(&state.ledger, friend.slot).is_some() => return None,
         None if state.ledger.leftovers_wait_for(friend.slot) => format!(
             "{name} is silent and no longer counts, and some space is not freed until it answers; \
              if it is gone for good, run `p2pbackup friend remove {} --now`",
             quoted(name)
         ),
+        None if view.lapse(&state.ledger, friend.slot).is_some() => return None,
         None => {
             let silence = span(state.silent_seconds(friend.slot));
             format!("{name} has been silent for over {silence} and no longer counts")

@@ -11,8 +11,8 @@ use std::time::Duration;
 
 use super::divergence::{Head, divergent_snapshots};
 use super::recovered_settings;
-use crate::format::record::{Record, RecordKey};
-use crate::format::{FormatError, Identity, SnapshotId, pb};
+use crate::format::record::Record;
+use crate::format::{FormatError, SnapshotId, pb};
 use crate::owner::download::{Found, Patience, Remote};
 use crate::owner::error::{Error, Result};
 use crate::owner::ledger::rules::deletion::Scope;
@@ -40,13 +40,6 @@ enum Purpose {
     Undelete,
 }
 
-/// The holders that have been asked for the catalog of these records, in all tries together.
-#[derive(Default)]
-struct Asked {
-    records: BTreeSet<RecordKey>,
-    holders: BTreeSet<Identity>,
-}
-
 #[derive(Clone)]
 pub struct Merger {
     home: Arc<Home>,
@@ -69,11 +62,10 @@ impl Merger {
 
     /// The task that merges every history that a sync has found.
     pub async fn run(self) {
-        let mut asked = Asked::default();
         loop {
             self.state.wait_until(|state| state.records.can_merge()).await;
             let online_before = self.state.read().holders.online();
-            let merged = self.merge(&mut asked).await;
+            let merged = self.merge().await;
             if let Err(error) = &merged {
                 tracing::warn!("an earlier history of this backup cannot be taken in yet: {error}");
             }
@@ -129,33 +121,39 @@ impl Merger {
     }
 
     /// Returns false if part of the catalog is with holders that are away.
-    async fn merge(&self, asked: &mut Asked) -> Result<bool> {
+    async fn merge(&self) -> Result<bool> {
         // Without this lock, garbage collection would remove the catalog packs as they arrive.
         let _job = self.state.locks().job.lock().await;
-        let known = self.state.read().records.unmerged().clone();
-        let keys: BTreeSet<RecordKey> = known.keys().copied().collect();
-        if asked.records != keys {
-            *asked = Asked { records: keys, holders: BTreeSet::new() };
-        }
         let mut remote = self.open_remote(Purpose::Merge, Progress::default());
-        remote.records.extend(known);
+        let mut search = {
+            let records = &self.state.read().records;
+            remote.records.extend(records.unmerged().clone());
+            records.search()
+        };
+        let remembered = search.records(self.home.me.keys.identity());
+        remote.records.extend(remembered.map(|record| (record.key, record)));
         let is_wanted = |record: &Record| !self.state.read().records.knows(record.key);
         let dir = self.local.dir(LocalFile::Catalog);
         let found = remote.catalog(&dir, Patience::NONE, is_wanted).await?;
-        asked.holders.extend(remote.reached().map(|(identity, ..)| identity));
         self.adopt_configuration(self.bodies(&found)?).await?;
-        recovered_settings::adopt(&self.home, &self.state, &found.records).await?;
+        if search.remember_records(&found.records) {
+            recovered_settings::adopt(&self.home, &self.state, &found.records).await?;
+        }
         self.state.friends_changed();
-        if !found.is_waiting {
+        search.asked.extend(remote.reached().map(|(identity, ..)| identity));
+        let mut awaited = found.awaited.clone();
+        awaited.retain(|pack| !search.shows_lost(*pack, remote.listings_of(*pack)));
+        self.state.edit(|state| state.records.keep_search(search.clone()));
+        if awaited.is_empty() {
             self.take_in(found, Purpose::Merge).await?;
             return Ok(true);
         }
         let has_asked_every_friend = (self.home.friends.get().active())
             .filter(|holder| holder.kind().is_waited_for())
-            .all(|friend| asked.holders.contains(&friend.identity));
+            .all(|friend| search.asked.contains(&friend.identity));
         if has_asked_every_friend && self.state.read().records.has_unmerged() {
             self.take_in(found, Purpose::SetAside).await?;
-            self.state.edit(|state| state.records.set_aside(asked.records.iter().copied()));
+            self.state.edit(|state| state.records.set_aside(search.wanted.iter().copied()));
             self.state.save().await?;
         }
         Ok(false)

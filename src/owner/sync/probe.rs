@@ -185,8 +185,20 @@ fn came_or_went(state: &mut State, friend: &Friend, error: Option<&NetError>) {
     match error {
         None => {
             state.records.set_merge_waits(false);
+            if can_send_at_once(state) {
+                for folder in state.ledger.retry_changing_files() {
+                    state.activity.request_rescan(&folder);
+                }
+            }
             tracing::info!("{} is online", friend.name);
         }
         Some(error) => tracing::info!("{} {error}", friend.name),
     }
+}
+
+/// Whether the friends who are online are enough to make a new pack restorable.
+fn can_send_at_once(state: &State) -> bool {
+    let view = state.view();
+    let takers = view.row_taker_slots(&state.ledger, f64::INFINITY);
+    takers.filter(|slot| view.is_online(*slot)).count() >= view.k(&state.ledger).into()
 }

@@ -38,9 +38,9 @@ pub fn apply_refusal(state: &mut State, friend: &Friend, error: &NetError) {
     let is_news = match error.refusal() {
         // A member of a group that does not know us is shown our card, and may refuse that too.
         Some(RefusalCode::Stranger | RefusalCode::BadInvite) => {
-            state.ledger.holder_disowned_us(friend.slot)
+            state.ledger.holder_disowned_us(friend)
         }
-        Some(RefusalCode::Unavailable) => state.ledger.holder_lacks_store(friend.slot),
+        Some(RefusalCode::Unavailable) => state.ledger.holder_lacks_store(friend),
         _ => false,
     };
     if is_news {

@@ -13,7 +13,7 @@ use super::batch::Batch;
 use super::planner::Planner;
 use super::sender::Sender;
 use super::slow::slow_holders;
-use crate::owner::ledger::PackNo;
+use crate::owner::ledger::{Pack, PackNo};
 use crate::owner::load::{LoadError, PackLoader};
 use crate::owner::local::LocalStore;
 use crate::owner::state::uploads::{Pace, StartedUpload, Stuck};
@@ -99,6 +99,7 @@ impl Uploader {
         }
         let pace = self.pace(state);
         let mut jobs = self.start_sends(state, pace);
+        let had_retries = state.uploads.has_retries();
         let released = state.uploads.release_packs(pace);
         let has_released = !released.is_empty();
         if has_released {
@@ -109,10 +110,12 @@ impl Uploader {
                 }
             }
         }
+        state.uploads.drop_retries_that_do_not_fit(&state.ledger, self.home.settings().cache_size);
         jobs.extend(state.uploads.start_loads(pace).into_iter().map(Job::Load));
+        let retries_ended = had_retries && !state.uploads.has_retries();
         Step {
             jobs,
-            concerns_others: replans || has_released,
+            concerns_others: replans || has_released || retries_ended,
             needs_tick: !state.uploads.transfers().in_flight.is_empty()
                 || state.holders.has_backoff(),
         }
@@ -170,7 +173,12 @@ impl Uploader {
                 Stuck::ForNow
             }
         });
-        self.state.edit(|state| state.uploads.load_finished(no, outcome));
+        self.state.edit(|state| {
+            if outcome == Err(Stuck::ForNow) {
+                state.ledger.mark_volatile(no);
+            }
+            state.uploads.load_finished(no, outcome);
+        });
     }
 
     async fn cache(&self, no: PackNo, bytes: Bytes) {
@@ -182,6 +190,8 @@ impl Uploader {
             state.uploads.caching_finished(no);
             if is_written {
                 state.ledger.set_local(no, true);
+            } else if state.ledger.pack(no).is_some_and(Pack::is_relayed) {
+                state.uploads.relay_failed(no);
             }
         });
     }

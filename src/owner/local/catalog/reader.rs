@@ -39,6 +39,9 @@ pub struct Catalog {
     pub packs: BTreeMap<PackNo, Listed>,
     /// The chunk that holds each snapshot.
     pub snapshots: BTreeMap<SnapshotId, ChunkId>,
+    /// Two histories can each list the same data pack. The manifest that counts is the one in the
+    /// catalog pack named here, or else the first.
+    pub manifest_homes: BTreeMap<PackNo, PackNo>,
 }
 
 impl Catalog {
@@ -51,6 +54,7 @@ impl Catalog {
             data: Index::default(),
             packs: BTreeMap::new(),
             snapshots: BTreeMap::new(),
+            manifest_homes: BTreeMap::new(),
         }
     }
 
@@ -91,9 +95,12 @@ impl Catalog {
     ) -> Result<()> {
         let items = manifest.items()?;
         let listed = Listed { id: manifest.id()?, length: manifest.pack_length, manifest: place };
-        let is_new = self.packs.insert(no, listed).is_none();
+        let is_new = !self.packs.contains_key(&no);
         if is_new {
             self.data.add(no, &items);
+        }
+        if is_new || place.is_some_and(|place| self.manifest_homes.get(&no) == Some(&place.pack)) {
+            self.packs.insert(no, listed);
         }
         Ok(())
     }

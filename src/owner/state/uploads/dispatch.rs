@@ -21,6 +21,8 @@ const MAX_BYTES_IN_FLIGHT: u64 = 48 << 20;
 /// Packs that are likely to be made again from their files may fill one part in so many of the
 /// cache.
 const STABLE_CACHE_SHARE: u64 = 4;
+/// However small the cache is set, so many packs can be on their way from one friend to another.
+const MIN_RELAYED_PACKS: u64 = 4;
 
 /// How our uplink limits the uploads.
 #[derive(Clone, Copy)]
@@ -173,21 +175,45 @@ impl UploadQueue {
     /// Returns true, and marks the pack as being cached, if it still has far to go and fits.
     pub fn start_caching(&mut self, released: &Released, ledger: &Ledger, view: &View) -> bool {
         let Some(pack) = ledger.pack(released.no) else { return false };
-        let is_unfinished = || released.is_queued || self.awaits_holders(released.no, pack, view);
+        let is_unfinished = || {
+            released.is_queued || pack.is_relayed() || self.awaits_holders(released.no, pack, view)
+        };
         if pack.is_local || pack.is_catalog || !is_unfinished() {
             return false;
         }
-        let may_be_made_again = pack.has_recipe && !pack.volatile;
-        let limit =
-            view.settings.cache_size / if may_be_made_again { STABLE_CACHE_SHARE } else { 1 };
-        let before = self.cached_bytes.unwrap_or_else(|| self.count_cached_bytes(ledger));
-        let after = before + u64::from(pack.length);
-        let fits = after <= limit;
-        self.cached_bytes = Some(if fits { after } else { before });
+        let after = self.cached_bytes(ledger) + u64::from(pack.length);
+        let fits = after <= self.cache_limit(pack, view.settings.cache_size);
         if fits {
+            self.cached_bytes = Some(after);
             self.caching.insert(released.no);
         }
         fits
+    }
+
+    /// How full the cache may be with this pack in it.
+    fn cache_limit(&self, pack: &Pack, cache_size: u64) -> u64 {
+        if pack.is_relayed() {
+            cache_size.max(MIN_RELAYED_PACKS * self.pack_length)
+        } else if pack.has_recipe && !pack.volatile {
+            cache_size / STABLE_CACHE_SHARE
+        } else {
+            cache_size
+        }
+    }
+
+    /// A pack is not downloaded for a sleeping friend while the cache could not keep it.
+    pub fn drop_retries_that_do_not_fit(&mut self, ledger: &Ledger, cache_size: u64) {
+        while let Some(&no) = self.retrying.first() {
+            let cached = self.cached_bytes(ledger);
+            let fits = |pack: &Pack| {
+                !pack.is_relayed()
+                    || cached + u64::from(pack.length) <= self.cache_limit(pack, cache_size)
+            };
+            if ledger.pack(no).is_none_or(fits) {
+                return;
+            }
+            self.retrying.remove(&no);
+        }
     }
 
     /// Whether the pack will need more holders than the transfers in flight give it.
@@ -202,12 +228,14 @@ impl UploadQueue {
             || (view.loss(&spread) > view.max_loss() && view.world.holders.keys().any(could_help))
     }
 
-    fn count_cached_bytes(&self, ledger: &Ledger) -> u64 {
-        ledger
-            .packs()
-            .filter(|(no, pack)| !pack.is_catalog && (pack.is_local || self.caching.contains(no)))
-            .map(|(_, pack)| u64::from(pack.length))
-            .sum()
+    fn cached_bytes(&mut self, ledger: &Ledger) -> u64 {
+        let is_cached = |no: &PackNo, pack: &Pack| {
+            !pack.is_catalog && (pack.is_local || self.caching.contains(no))
+        };
+        let cached = ledger.packs().filter(|(no, pack)| is_cached(no, pack));
+        *self
+            .cached_bytes
+            .get_or_insert_with(|| cached.map(|(_, pack)| u64::from(pack.length)).sum())
     }
 
     /// The packs to load now: the next for each holder that has too few ready, and then those that

@@ -45,6 +45,8 @@ pub enum Stuck {
 pub struct UploadQueue {
     /// Breaks ties between holders the same way for as long as this process runs.
     seed: u64,
+    /// The usual length of a pack.
+    pack_length: u64,
     /// What is left of the last plan.
     plan: Plan,
     /// The next plan must be made from nothing.
@@ -72,8 +74,8 @@ pub struct UploadQueue {
 }
 
 impl UploadQueue {
-    pub fn new(seed: u64) -> Self {
-        Self { seed, is_plan_invalid: true, ..Self::default() }
+    pub fn new(seed: u64, pack_length: u64) -> Self {
+        Self { seed, pack_length, is_plan_invalid: true, ..Self::default() }
     }
 
     pub fn seed(&self) -> u64 {
@@ -172,6 +174,19 @@ impl UploadQueue {
         self.caching.remove(&no);
     }
 
+    /// The disk did not take a relayed pack, so downloading it again at once would be in vain.
+    pub fn relay_failed(&mut self, no: PackNo) {
+        self.stuck.insert(no, Stuck::ForNow);
+        self.invalidate_plan();
+    }
+
+    /// Has a pack loaded for a holder that is not online, unless that has just been tried.
+    pub fn load_for_later(&mut self, no: PackNo) {
+        if !self.is_stuck(no) {
+            self.retrying.insert(no);
+        }
+    }
+
     /// Packs have left the cache, so its size has to be counted again.
     pub fn cache_changed(&mut self) {
         self.cached_bytes = None;
@@ -232,6 +247,10 @@ impl UploadQueue {
         self.invalidate_plan();
     }
 
+    pub fn has_retries(&self) -> bool {
+        !self.retrying.is_empty()
+    }
+
     pub fn is_stuck(&self, no: PackNo) -> bool {
         self.stuck.contains_key(&no)
     }
@@ -243,7 +262,7 @@ impl UploadQueue {
 
     /// Whether some pack is waiting for sleeping holders, so that its spooled fragments must stay.
     pub fn awaits_fragments(&self) -> bool {
-        self.stuck.values().any(|stuck| *stuck == Stuck::ForNow) || !self.retrying.is_empty()
+        self.stuck.values().any(|stuck| *stuck == Stuck::ForNow) || self.has_retries()
     }
 
     fn has_queue(&self, slot: Slot) -> bool {

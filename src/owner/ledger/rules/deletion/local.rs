@@ -2,8 +2,9 @@
 
 use super::facts::Facts;
 use super::plan::{Deletions, Reason, Target};
+use super::spreading::awaiting_rows;
 use crate::format::PackId;
-use crate::owner::ledger::{LocalFile, Pack, RowState};
+use crate::owner::ledger::{LocalFile, Pack, PackSet, RowState};
 
 /// A file's name begins with its pack's id in hex. A temporary file has more after that.
 const ID_LENGTH: usize = 64;
@@ -15,25 +16,26 @@ pub fn finished_copies(facts: &Facts) -> Deletions {
     if uploads.needs_plan {
         return Deletions::none();
     }
-    let nobody_is_asleep = view.holders.friends.iter().all(|holder| {
-        !holder.kind().is_waited_for()
-            || view.is_online(holder.slot)
-            || !view.is_present(holder.slot)
-    });
-    let is_finished = |pack: &Pack| {
-        let spread = view.spread(pack);
-        spread.is_restorable()
-            && (nobody_is_asleep || view.loss(&spread) <= view.max_loss())
-            // Until the catalog has its manifest, the recipe is the only list of its chunks.
-            && pack.manifest_in.is_some()
-            && !pack.has_row_that_is(RowState::Leaving)
-    };
     let at_rest =
         ledger.published_packs() - ledger.unfinished_packs() - &uploads.in_use - &uploads.waiting;
-    let finished = ledger.packs_in(&at_rest).filter(|(_, pack)| {
-        !pack.is_catalog && (pack.has_recipe || pack.is_local) && is_finished(pack)
-    });
-    Deletions::of(finished.map(|(no, _)| Target::LocalCopy(no)), Reason::Uploaded)
+    let is_finished = |pack: &Pack| {
+        let spread = view.spread(pack);
+        // A friend who has not been listed may take a row, and leaving rows may be dropped.
+        let is_in_doubt = !view.unlisted.is_empty() || pack.has_row_that_is(RowState::Leaving);
+        spread.is_restorable()
+            && (!is_in_doubt || view.loss(&spread) <= view.max_loss())
+            // Until the catalog has its manifest, the recipe is the only list of its chunks.
+            && pack.manifest_in.is_some()
+    };
+    let mut finished: PackSet = (ledger.packs_in(&at_rest))
+        .filter(|(_, pack)| !pack.is_catalog && (pack.has_recipe || pack.is_local))
+        .filter(|(_, pack)| is_finished(pack))
+        .map(|(no, _)| no)
+        .collect();
+    if !finished.is_empty() {
+        finished -= awaiting_rows(facts, &ledger.wanted_packs());
+    }
+    Deletions::of(finished.iter().map(Target::LocalCopy), Reason::Uploaded)
 }
 
 pub fn unwanted_files(facts: &Facts, kind: LocalFile, names: &[String]) -> Deletions {

@@ -43,6 +43,7 @@ pub use facts::Facts;
 pub use holders::{Dependence, dependence};
 pub use listing::{holders_with_replaced_rows, may_delete_from, may_hold_unseen_history};
 pub use plan::{Deletions, Reason, Reprieve, Target};
+pub use spreading::awaiting_rows;
 
 use crate::format::SnapshotId;
 use crate::net::link::Listing;
@@ -63,8 +64,8 @@ pub enum Scope<'a> {
     CheckpointsBefore(&'a Snapshot),
     /// A folder's unfinished snapshots, before a complete new one is added.
     UnfinishedSnapshots { folder: &'a str },
-    /// The abandoned snapshots of a folder that is no longer backed up.
-    RemovedFolder { folder: &'a str },
+    /// The abandoned snapshots of folders that are no longer backed up.
+    RemovedFolders,
     /// The pending snapshots that holders have no room for, once a newer one stands for them.
     OversizedSnapshots,
     /// The packs that nothing refers to, and the records that led to them.
@@ -96,7 +97,7 @@ pub fn decide(facts: &Facts, scope: Scope) -> Deletions {
         Scope::ScheduledPrune(rules, zone) => snapshots::expired_unattended(facts, rules, zone),
         Scope::CheckpointsBefore(newer) => snapshots::overtaken_checkpoints(facts, newer),
         Scope::UnfinishedSnapshots { folder } => snapshots::unfinished(facts, folder),
-        Scope::RemovedFolder { folder } => snapshots::abandoned(facts, folder),
+        Scope::RemovedFolders => snapshots::of_removed_folders(facts),
         Scope::OversizedSnapshots => oversized::outdated(facts),
         Scope::UnreferencedPacks => packs::unreferenced(facts),
         Scope::UnclaimedPacks => packs::unclaimed(facts),

@@ -85,7 +85,14 @@ pub fn overtaken_checkpoints(facts: &Facts, newer: &Snapshot) -> Deletions {
     plan(facts.ledger.history_of(&newer.folder).filter(is_overtaken), Reason::CheckpointOvertaken)
 }
 
-pub fn abandoned(facts: &Facts, folder: &str) -> Deletions {
+pub fn of_removed_folders(facts: &Facts) -> Deletions {
+    let is_orphan = |snapshot: &&Snapshot| {
+        snapshot.stage == Stage::Abandoned && facts.view.folders.named(&snapshot.folder).is_none()
+    };
+    plan(facts.ledger.snapshots().iter().filter(is_orphan), Reason::Abandoned)
+}
+
+fn abandoned(facts: &Facts, folder: &str) -> Deletions {
     let all = facts.ledger.history_of(folder);
     plan(all.filter(|snapshot| snapshot.stage == Stage::Abandoned), Reason::Abandoned)
 }

@@ -189,3 +189,20 @@ fn a_recover_goes_on_without_the_disk_that_alone_has_the_newest_snapshot() {
         assert!(!world.all_warnings().contains("plug in red"));
     });
 }
+
+#[test]
+fn a_history_that_waits_for_sleeping_friends_is_mentioned_at_once() {
+    on_virtual_time(async {
+        let mut world = World::without_deletion_delay(5).await;
+        world.backup().await;
+        world.stop(0, false);
+        world.set_awake(5, &[1]);
+        let owner = world.recover(&[1]).await.unwrap();
+        world.pass(HOUR).await;
+        let warnings = |world: &World| world.node(owner).unwrap().owner.reporter.status().warnings;
+        assert!(warnings(&world).concat().contains("may need m2, m3, m4 and m5 to come online"));
+        world.set_awake(5, &[1, 2, 3, 4, 5]);
+        world.pass(HOUR).await;
+        assert_eq!(warnings(&world), [""; 0]);
+    });
+}

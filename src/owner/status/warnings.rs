@@ -11,7 +11,7 @@ use crate::owner::state::State;
 use crate::policy::DAY;
 use crate::store::folders::Folder;
 use crate::store::friends::Friend;
-use crate::words::{count, quoted, size, span, timestamp};
+use crate::words::{count, list, quoted, size, span, timestamp};
 
 /// Without an interval, a folder is overdue after this long.
 const MANUAL_GAP: f64 = 30.0 * DAY;
@@ -110,6 +110,7 @@ pub fn warnings(state: &State, view: &View) -> Vec<String> {
                 .into(),
         );
     }
+    warnings.extend(waiting_merge_warning(state, view));
     warnings.extend(set_aside_warning(state, view));
     let drill = &state.home().notes.get().drill;
     if let Some(problem) = drill.problem.as_ref().filter(|_| drill.failed) {
@@ -127,6 +128,21 @@ pub fn warnings(state: &State, view: &View) -> Vec<String> {
         warnings.extend(waiting.or_else(|| departure_warning(state, view, friend)));
     }
     warnings
+}
+
+/// The folders may well be safe meanwhile, so their advice would not mention this.
+fn waiting_merge_warning(state: &State, view: &View) -> Option<String> {
+    let is_awaited =
+        |friend: &&Friend| friend.kind().is_waited_for() && !view.is_online(friend.slot);
+    let awaited = view.holders.friends.iter().filter(is_awaited);
+    let names: Vec<String> = awaited.map(|friend| friend.name.clone()).collect();
+    (state.records.has_unmerged() && !names.is_empty()).then(|| {
+        format!(
+            "some snapshots, perhaps the newest, have not been read yet, so nothing is deleted; \
+             they may need {} to come online",
+            list(&names)
+        )
+    })
 }
 
 fn set_aside_warning(state: &State, view: &View) -> Option<String> {
@@ -183,6 +199,8 @@ fn eviction_warning(state: &State, view: &View, friend: &Friend) -> Option<Strin
 /// We have lowered the friend's quota here, or are removing it, or it has gone silent.
 fn departure_warning(state: &State, view: &View, friend: &Friend) -> Option<String> {
     let name = &friend.name;
+    let has_lapsed = view.lapse(&state.ledger, friend.slot).is_some();
+    let absence = if has_lapsed { "cannot be read" } else { "is silent" };
     let warning = match friend.evict_at.map(|deadline| within(view, deadline)) {
         Some(when) if friend.leaving => format!(
             "{name} is being removed: data on both sides is moving elsewhere, and what it keeps \
@@ -196,17 +214,17 @@ fn departure_warning(state: &State, view: &View, friend: &Friend) -> Option<Stri
             || may_hold_unseen_history(&state.ledger, &state.records, friend) =>
         {
             format!(
-                "{name} is silent and may hold part of your history, so nothing is deleted; \
+                "{name} {absence} and may hold part of your history, so nothing is deleted; \
                  if it is gone for good, run `p2pbackup friend remove {} --now`",
                 quoted(name)
             )
         }
         None if state.ledger.leftovers_wait_for(friend.slot) => format!(
-            "{name} is silent and no longer counts, and some space is not freed until it answers; \
+            "{name} {absence} and no longer counts, and some space is not freed until it answers; \
              if it is gone for good, run `p2pbackup friend remove {} --now`",
             quoted(name)
         ),
-        None if view.lapse(&state.ledger, friend.slot).is_some() => return None,
+        None if has_lapsed => return None,
         None => {
             let silence = span(state.silent_seconds(friend.slot));
             format!("{name} has been silent for over {silence} and no longer counts")

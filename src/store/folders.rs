@@ -89,7 +89,7 @@ impl Folder {
     }
 
     /// The folder's entry in a recovery record.
-    pub fn to_pb(&self) -> pb::FolderEntry {
+    pub fn to_pb(&self, series: Option<u64>) -> pb::FolderEntry {
         pb::FolderEntry {
             name: self.name.clone(),
             path: sys::path_bytes(&self.path),
@@ -97,6 +97,7 @@ impl Folder {
             one_file_system: self.one_file_system,
             keep_caches: self.keep_caches,
             weight: self.weight,
+            series,
         }
     }
 }

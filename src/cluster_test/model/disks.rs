@@ -47,14 +47,25 @@ impl Judge {
 
     /// The holders that a restore would reach: those that the newest records name.
     pub(super) fn holdings(&mut self, world: &World) -> BTreeMap<Place, Holding> {
+        self.holdings_named_by(world, &BTreeMap::new())
+    }
+
+    /// The same, and those that the newest records would name if `credited` were still there.
+    fn holdings_named_by(
+        &mut self,
+        world: &World,
+        credited: &BTreeMap<Place, Holding>,
+    ) -> BTreeMap<Place, Holding> {
         let mut holdings: BTreeMap<Place, Holding> =
             world.places().map(|place| (place, self.holding_at(world, place))).collect();
         for (place, holding) in holdings.iter().filter(|(place, _)| self.unbound.contains(place)) {
             self.written_off.entry(*place).or_default().extend(holding);
         }
         let library = self.library(world);
-        let [heads, _] = heads(library, holdings.values());
-        let friends = heads.iter().flat_map(|head| &library.records[&head.key].1.friends);
+        let [real, _] = heads(library, holdings.values());
+        let [with_credit, _] = heads(library, holdings.values().chain(credited.values()));
+        let friends =
+            real.iter().chain(&with_credit).flat_map(|head| &library.records[&head.key].1.friends);
         let named: BTreeSet<&[u8]> = friends.map(|friend| &friend.identity[..]).collect();
         holdings.retain(|place, _| {
             world.identity_at(*place).is_some_and(|identity| named.contains(&identity.0[..]))
@@ -76,16 +87,17 @@ impl Judge {
     }
 
     pub fn survey(&mut self, world: &World, credit: Credit) -> Survey {
-        let mut holdings = self.holdings(world);
-        for (place, holding) in &self.written_off {
-            let is_credited = match credit {
-                Credit::Nothing => false,
-                Credit::LossesExceptAt(known) => !known.contains(place),
-                Credit::Anything => true,
-            };
-            if is_credited {
-                holdings.entry(*place).or_default().extend(holding);
-            }
+        let is_credited = |place: &Place| match credit {
+            Credit::Nothing => false,
+            Credit::LossesExceptAt(known) => !known.contains(place),
+            Credit::Anything => true,
+        };
+        let mut credited = self.written_off.clone();
+        credited.retain(|place, _| is_credited(place));
+        let mut holdings = self.holdings_named_by(world, &credited);
+        // Reading the disks has written off what is new at the unbound holders.
+        for (place, holding) in self.written_off.iter().filter(|(place, _)| is_credited(place)) {
+            holdings.entry(*place).or_default().extend(holding);
         }
         Survey::of(world, self.library(world), &holdings)
     }

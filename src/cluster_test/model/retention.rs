@@ -31,8 +31,10 @@ impl Judge {
                         && other.snapshot != own.snapshot
                 })
             });
+            let state = own.snapshot.root_entry().mtime_seconds as usize;
+            let lives_on = self.copied_at.get(&own.folder()).is_some_and(|copied| state <= *copied);
             let is_last_work =
-                self.left_behind.contains(&own.folder()) && self.last_of(own.folder()) == Some(id);
+                self.left_behind.contains(&own.folder()) && !lives_on && self.last_of(own.folder()) == Some(id);
             if newer.count() >= last && !is_last_work {
                 expired.push(id.clone());
             }

@@ -80,6 +80,7 @@ impl Story {
         let owners = self.living_owners();
         if owners.len() > 1 {
             self.make_stale(&owners);
+            self.unbind_removed_by(&owners);
         }
         for index in &owners {
             let knowledge = &self.owners[index];
@@ -98,6 +99,18 @@ impl Story {
         if let Some(neighbour) = &mut self.neighbour {
             neighbour.judge.check_status_of(&self.world, neighbour.machine, Credit::Anything);
             neighbour.judge.check_promises(&self.world);
+        }
+    }
+
+    /// A holder that one copy of the home has finished removing is given up, even if another copy
+    /// goes on storing there.
+    fn unbind_removed_by(&mut self, owners: &[usize]) {
+        for node in owners.iter().filter_map(|index| self.world.node(*index)) {
+            let friends = node.home.friends.get();
+            let is_removed = |place: &&Place| {
+                self.world.identity_at(**place).is_some_and(|it| friends.removed.contains(&it))
+            };
+            self.judge.unbound.extend(self.parted.iter().filter(is_removed));
         }
     }
 

@@ -74,11 +74,16 @@ impl Story {
         let store = self.judge.store_at(place);
         let is_stored =
             |path: &Path| path.strip_prefix(&store).is_ok_and(|rest| rest.iter().count() > 2);
+        // Nobody reads back what they have just written, and the judge cannot copy half a file.
+        let is_running = matches!(place, Place::Machine(index) if self.world.node(index).is_some());
+        let is_being_written =
+            |path: &Path| is_running && path.iter().any(|name| name == "incoming");
         let victims: Vec<PathBuf> = disk
             .lock()
             .files()
             .map(|(path, _)| path.to_owned())
             .filter(|path| is_stored(path) && self.world.rng.random_bool(0.2))
+            .filter(|path| !(rots && is_being_written(path)))
             .collect();
         self.note(format!("{} files at {place:?} rot ({rots}) or vanish", victims.len()));
         self.write_off(place, |path| victims.iter().any(|victim| victim == path));

@@ -102,6 +102,7 @@ impl Story {
     fn unbind(&mut self, place: Place) {
         self.write_off(place, |_| true);
         self.judge.unbound.insert(place);
+        self.judge.check_promises(&self.world);
     }
 
     /// A friend removes the owner at once (`how` is 1) or in good time (2), or lowers its quota (3).

@@ -137,6 +137,9 @@ impl Story {
 
     /// The home and the folders are copied to a second computer, which runs too.
     pub fn copy_home(&mut self) {
+        for folder in self.own_folders() {
+            self.judge.copied_at.insert(folder.id, folder.version());
+        }
         let image = self.image_now();
         let files = self.files_of(&image);
         let copy = self.world.add_machine_with(image.disk, files);

@@ -194,7 +194,8 @@ impl Story {
         if let Some(folder) = status.folders.iter().find(|it| it.state != FolderState::Safe) {
             return Some(format!("{folder:?}"));
         }
-        let is_task = |it: &&String| it.contains("--now") || it.contains("p2pbackup recover");
+        let signs = ["--now", "p2pbackup recover", "have not been read yet"];
+        let is_task = |it: &&String| signs.iter().any(|sign| it.contains(sign));
         if let Some(warning) = status.warnings.iter().find(is_task) {
             return Some(warning.clone());
         }

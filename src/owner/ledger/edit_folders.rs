@@ -77,6 +77,12 @@ impl Ledger {
         self.changes |= Changes::SAVE;
     }
 
+    /// A folder has come from a record, under a name that another folder may have had here.
+    pub fn folder_adopted(&mut self, folder: &str, series: Option<u64>) {
+        self.folder_mut(folder).series = series;
+        self.changes |= Changes::SAVE;
+    }
+
     /// The series of the folder's next snapshot.
     pub fn continue_series(&mut self, folder: &str, new_series: u64) -> u64 {
         let of_newest = self.newest(folder).next().map(|snapshot| snapshot.series);
@@ -98,5 +104,16 @@ impl Ledger {
     pub fn folder_removed(&mut self, folder: &str) {
         self.folder_mut(folder).unfinished_packs.clear();
         self.changes |= Changes::ALL;
+    }
+
+    /// A scan that was running when its folder was removed has gone on adding packs. Call this only
+    /// while none runs.
+    pub fn drop_scans_of_removed(&mut self, is_removed: impl Fn(&str) -> bool) {
+        for (name, notes) in &mut self.folders {
+            if !notes.unfinished_packs.is_empty() && is_removed(name) {
+                notes.unfinished_packs.clear();
+                self.changes |= Changes::ALL;
+            }
+        }
     }
 }

@@ -58,6 +58,17 @@ impl Ledger {
         self.changes |= Changes::ALL;
     }
 
+    /// Has the merged snapshots refer to the whole of the catalog that came with them, until they
+    /// are counted again. The other history may have moved chunks out of a pack that we still
+    /// believe in, and our records must lead to their new place until every holder has been listed.
+    pub fn keep_merged_catalog(&mut self, is_merged: impl Fn(&Snapshot) -> bool) {
+        let catalog = self.packs_where(|pack| pack.adopted && pack.is_catalog);
+        for snapshot in self.snapshots.iter_mut().filter(|snapshot| is_merged(snapshot)) {
+            snapshot.packs |= &catalog;
+        }
+        self.changes |= Changes::ALL;
+    }
+
     /// Keeps a snapshot from retention for good, as the last state of a history left behind.
     pub fn mark_divergent(&mut self, id: SnapshotId) {
         if let Some(snapshot) = self.snapshots.iter_mut().find(|snapshot| snapshot.id == id) {

@@ -120,13 +120,11 @@ impl Maintainer {
     /// Both can leave a chunk in two packs, so the snapshots' packs are counted again afterwards.
     async fn finish_merge_and_repack(&self) -> Result<bool> {
         // Which of two packs is the better one shows only once every holder has been listed.
-        let can_adopt = {
-            let state = self.state.read();
-            state.ledger.has_adopted_packs() && state.view().unlisted.is_empty()
-        };
+        let is_adopting = self.state.read().ledger.has_adopted_packs();
+        let can_adopt = is_adopting && self.state.read().view().unlisted.is_empty();
         let repack = self.state.edit(|state| state.decide_and_apply(Scope::Repack));
         let has_repacked = repack.targets().any(|target| *target == Target::OldPacksOfRepack);
-        if can_adopt || has_repacked {
+        if can_adopt || (has_repacked && !is_adopting) {
             self.catalogs.recount().await?;
         }
         if can_adopt {
@@ -140,6 +138,9 @@ impl Maintainer {
 
     /// Returns true if anything has been given up. The caller holds the `job` lock.
     async fn collect_garbage(&self) -> io::Result<bool> {
+        let folders = self.home.folders.get();
+        self.state
+            .edit(|state| state.ledger.drop_scans_of_removed(|name| folders.named(name).is_none()));
         // A removed folder's pending snapshot is abandoned only once its packs are called for.
         let orphans = self.state.edit(|state| state.decide_and_apply(Scope::RemovedFolders));
         let oversized = self.state.edit(|state| state.decide_and_apply(Scope::OversizedSnapshots));

@@ -98,6 +98,8 @@ fn next_step(
         Error::Paused.to_string()
     } else if is_sending {
         format!("{} is still to be sent; leave this computer on", words::size(remaining))
+    } else if view.settings.interval.is_none() && state.activity.wants_rescan(&folder.name) {
+        "it must be read again, and backups are set to manual; run `p2pbackup backup`".into()
     } else if let Some((snapshot, verdict)) = complete {
         shortfall(state, view, snapshot, &verdict.health, folder_state)
     } else {

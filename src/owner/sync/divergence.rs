@@ -28,7 +28,7 @@ impl Head {
         record::heads(records.to_vec()).0.into_iter().map(open).collect()
     }
 
-    fn names(&self, snapshot: &Snapshot) -> bool {
+    pub fn names(&self, snapshot: &Snapshot) -> bool {
         self.snapshots.contains(&snapshot.id.0)
     }
 }

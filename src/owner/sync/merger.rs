@@ -214,10 +214,21 @@ impl Merger {
         self.home
             .edit_friends(move |all| friends.iter().for_each(|entry| all.adopt(entry, deadline)))
             .await?;
+        self.adopt_series(&folders).await?;
         self.home
             .edit_folders(move |all| folders.iter().for_each(|entry| all.adopt(entry)))
             .await?;
         Ok(())
+    }
+
+    /// Saves the series of the folders that are about to be adopted.
+    async fn adopt_series(&self, entries: &[pb::FolderEntry]) -> Result<()> {
+        let known = self.home.folders.get();
+        // Of several entries with one name, the first is adopted.
+        for entry in entries.iter().rev().filter(|entry| known.named(&entry.name).is_none()) {
+            self.state.edit(|state| state.ledger.folder_adopted(&entry.name, entry.series));
+        }
+        Ok(self.state.save().await?)
     }
 
     /// Adds the downloaded catalog's packs to the ledger, and reads from it those of the `named`
@@ -302,6 +313,9 @@ fn add_snapshots(
     state.ledger.merge_snapshots(snapshots, state.records.upcoming_sequence());
     for id in divergent {
         state.ledger.mark_divergent(id);
+    }
+    if purpose == Purpose::Merge {
+        state.ledger.keep_merged_catalog(|snapshot| heads.iter().any(|head| head.names(snapshot)));
     }
     if purpose == Purpose::SetAside {
         state.decide_and_apply(Scope::UnclaimedPacks);

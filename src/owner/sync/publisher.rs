@@ -80,12 +80,14 @@ fn record_body(home: &Home, ledger: &Ledger, view: &View) -> pb::RecordBody {
     let groups = home.groups.get();
     let joined = groups.groups.iter().filter(|group| !group.has_left);
     let divergent = ledger.published().filter(|snapshot| snapshot.is_divergent());
+    let series = |name: &str| ledger.folder(name).and_then(|notes| notes.series);
+    let folders = view.folders.folders.iter().map(|folder| folder.to_pb(series(&folder.name)));
     pb::RecordBody {
         name: home.me.name.clone(),
         snapshots: ledger.published().map(|snapshot| snapshot.id.0).collect(),
         catalog: catalog.flat_map(|(_, pack)| pack.id.0).collect(),
         friends: view.holders.friends.iter().map(Friend::to_pb).collect(),
-        folders: view.folders.folders.iter().map(|folder| folder.to_pb()).collect(),
+        folders: folders.collect(),
         settings: view.settings.portable.clone(),
         groups: joined.map(|group| group.membership()).collect(),
         divergent: divergent.map(|snapshot| snapshot.id.0).collect(),

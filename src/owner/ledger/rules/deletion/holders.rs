@@ -8,7 +8,7 @@ use super::plan::{Deletions, Reason, Reprieve, Target};
 use crate::format::SnapshotId;
 use crate::owner::ledger::ranges::ranges;
 use crate::owner::ledger::rules::view::View;
-use crate::owner::ledger::{Ledger, Pack, PackSet, Records, Snapshot};
+use crate::owner::ledger::{Coding, Ledger, Pack, PackSet, Records, Snapshot};
 use crate::store::friends::Friend;
 
 /// What of the backup depends on one holder.
@@ -30,7 +30,7 @@ pub fn dependence(
     // A holder that has not been listed since a merge may have whatever the others lack.
     let is_unlisted = !friend.dormant && !ledger.is_listed(friend.slot);
     let is_needed = |pack: &Pack| {
-        (is_unlisted || holds(friend, pack))
+        (is_unlisted || helps_with(friend, pack, view))
             && !view.downloadable(&without(friend, pack)).is_restorable()
     };
     let needed: PackSet = ranges(ledger.packs())
@@ -80,12 +80,21 @@ fn our_data_has_moved(facts: &Facts, friend: &Friend, time_is_up: bool) -> bool 
     if friend.kind().is_emptied_on_removal() && !time_is_up {
         held.next().is_none()
     } else {
-        held.all(is_elsewhere)
+        held.all(|pack| is_elsewhere(pack) || !helps_with(friend, pack, view))
     }
 }
 
 fn holds(friend: &Friend, pack: &Pack) -> bool {
     pack.holdings().any(|(slot, _)| slot == friend.slot)
+}
+
+/// Rows are of no use if all friends together, silent or not, have too few to rebuild the pack.
+fn helps_with(friend: &Friend, pack: &Pack, view: &View) -> bool {
+    let may_suffice = |coding: &Coding| {
+        coding.row_on(friend.slot).is_some()
+            && (coding.rows.len() >= coding.k.into() || !view.unlisted.is_empty())
+    };
+    pack.copies.contains(&friend.slot) || pack.codings.iter().any(may_suffice)
 }
 
 fn without(friend: &Friend, pack: &Pack) -> Pack {

@@ -21,7 +21,10 @@ pub fn unreferenced(facts: &Facts) -> Deletions {
     let Some(sequence) = records.current_sequence() else { return Deletions::none() };
     let unreferenced = ledger.pack_numbers() - &uploads.in_use - ledger.referenced_packs();
     let is_done = unreferenced.is_empty() && records.settled() == sequence;
-    let knows_all = records.is_up_to_date() && !records.has_unmerged() && view.unlisted.is_empty();
+    let knows_all = records.is_up_to_date()
+        && !records.has_unmerged()
+        && view.unlisted.is_empty()
+        && !ledger.has_adopted_packs();
     if is_done || !records.may_write() || !knows_all {
         return Deletions::none();
     }

@@ -33,8 +33,9 @@ impl Judge {
             });
             let state = own.snapshot.root_entry().mtime_seconds as usize;
             let lives_on = self.copied_at.get(&own.folder()).is_some_and(|copied| state <= *copied);
-            let is_last_work =
-                self.left_behind.contains(&own.folder()) && !lives_on && self.last_of(own.folder()) == Some(id);
+            let is_last_work = self.left_behind.contains(&own.folder())
+                && !lives_on
+                && self.last_of(own.folder()) == Some(id);
             if newer.count() >= last && !is_last_work {
                 expired.push(id.clone());
             }

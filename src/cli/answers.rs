@@ -11,7 +11,7 @@ use crate::daemon::wording;
 use crate::format::escape::shown;
 use crate::owner::membership::GroupRow;
 use crate::owner::restore::Sample;
-use crate::words::{count, local_time, quoted, short_id, size, span};
+use crate::words::{count, list, local_time, quoted, short_id, size, span};
 
 /// Only the code goes to standard output, so that it can be piped.
 pub fn invited(answer: &Invited) {
@@ -268,12 +268,22 @@ pub fn recovered(answer: &Recovered) {
 }
 
 pub fn undeleted(answer: &Undeleted) {
-    if answer.snapshots.is_empty() {
-        return say!("The holders that are online keep no deleted snapshot.");
+    if !answer.snapshots.is_empty() {
+        report::snapshots(&answer.snapshots);
+        let snapshots = count(answer.snapshots.len(), "snapshot");
+        say!("Brought back {snapshots}. Retention leaves them alone for 30 days.");
+    } else if answer.offline.is_empty() {
+        say!("The holders that are online keep no deleted snapshot.");
+    } else {
+        say!("No deleted snapshot can be read from the holders that are online.");
     }
-    report::snapshots(&answer.snapshots);
-    let snapshots = count(answer.snapshots.len(), "snapshot");
-    say!("Brought back {snapshots}. Retention leaves them alone for 30 days.");
+    if !answer.offline.is_empty() {
+        say!(
+            "Others may need {}, who did not answer. `p2pbackup undelete --wait 2d` collects from \
+             each friend as it comes online.",
+            list(&answer.offline)
+        );
+    }
 }
 
 pub fn drill_passed(sample: &Sample) {

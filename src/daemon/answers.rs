@@ -240,6 +240,9 @@ pub struct Recovered {
 #[derive(Serialize, Deserialize)]
 pub struct Undeleted {
     pub snapshots: Vec<SnapshotRow>,
+    /// The friends who did not answer, and may keep more. A daemon of format version 1 gives none.
+    #[serde(default)]
+    pub offline: Vec<String>,
 }
 
 /// The answer to `service install`, `mount`, `manual` and `hosting move`.

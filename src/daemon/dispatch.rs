@@ -112,7 +112,9 @@ impl Node {
             Request::Forget { ids, dry_run } => to_value(owner.pruner.forget(&ids, dry_run).await?),
             Request::Prune(options) => to_value(owner.pruner.prune(&options, progress).await?),
             Request::Undelete { wait } => {
-                to_value(Undeleted { snapshots: owner.merger.undelete(wait, progress).await? })
+                let snapshots = owner.merger.undelete(wait, progress).await?;
+                let offline = owner.state.read().view().offline_friends();
+                to_value(Undeleted { snapshots, offline })
             }
         };
         Ok(answer?)

@@ -374,3 +374,21 @@ fn a_copy_that_a_disk_cannot_read_is_made_again() {
     cluster.owner.run(["check", "--read-data", "--repair"]).exits(3);
     assert!(path.is_symlink() && cluster.owner.folder()["state"] == "damaged");
 }
+
+#[test]
+fn a_nearly_full_quota_is_repacked() {
+    let mut cluster = Cluster::new(0, "hosting.delete_delay = '0s'");
+    cluster.add_holder("5MB");
+    for number in 0..6 {
+        tree::write(cluster.data.join(number.to_string()), tree::random(number, 700_000));
+    }
+    cluster.backup(4);
+    for number in 1..6 {
+        fs::remove_file(cluster.data.join(number.to_string())).unwrap();
+    }
+    cluster.backup(4);
+    cluster.owner.run(["prune", "--keep-last", "1"]).exits(0);
+    wait_until("the room is back", || cluster.stored_bytes() < 1_000_000);
+    cluster.rescue(0, "back", &[]).exits(0);
+    cluster.assert_restored("back", &tree::describe(&cluster.data));
+}

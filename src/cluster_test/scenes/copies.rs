@@ -147,3 +147,29 @@ fn a_home_that_is_lost_before_it_notices_its_rollback_hides_nothing_from_recover
         world.assert_snapshot_has(&lost_week, "thesis", 10).await;
     });
 }
+
+#[test]
+fn what_an_unaware_copy_has_deleted_comes_back_when_the_other_needs_it() {
+    on_virtual_time(async {
+        let mut world = World::with(3, SLOW_CLOCKS).await;
+        world.back_up_file("shared", 10).await;
+        let copy = world.image();
+        world.set_awake(3, &[]);
+        for _ in 0..3 {
+            world.add_friend().await.unwrap();
+        }
+        let snapshot = world.back_up_file("thesis", 11).await;
+
+        let original = world.swap_disk(copy);
+        world.set_awake(6, &[1, 2, 3]);
+        world.folder.set("shared", None);
+        world.back_up_file("thesis", 12).await;
+        world.prune_to_last(1).await;
+        world.pass(HOUR).await;
+
+        world.set_awake(6, &[1, 2, 3, 4, 5, 6]);
+        world.swap_disk(original);
+        world.pass(20 * DAY).await;
+        world.assert_snapshot_has(&snapshot, "shared", 10).await;
+    });
+}

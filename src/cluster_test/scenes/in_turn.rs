@@ -96,3 +96,28 @@ fn deleted_files_leave_them_although_the_owner_restarts_in_every_round() {
         assert!(world.fragments(1).len() < before - 10, "{:?}", world.fragments(1));
     });
 }
+
+#[test]
+fn mostly_dead_packs_are_repacked_from_friends_who_wake_in_turn() {
+    on_virtual_time(async {
+        let mut world = World::with(5, SLOW_CLOCKS).await;
+        let name = |number: u64| format!("photo-{number:03}");
+        for number in 0..200 {
+            world.folder.set(&name(number), Some(seeded_bytes(100 + number, 1500)));
+        }
+        world.backup().await;
+        let before = world.fragments(1).len();
+        stop_friends(&mut world);
+        for number in (0..200).filter(|number| number % 4 != 0) {
+            world.folder.set(&name(number), None);
+        }
+        let mut judge = Judge::default();
+        for number in 1..=8 {
+            world.stop(0, false);
+            world.start(0);
+            one_round(&mut world, &mut judge, number).await;
+        }
+        let after = world.fragments(1).len();
+        assert!(after < before, "{after} fragments, after {before}");
+    });
+}

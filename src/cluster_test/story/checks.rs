@@ -138,7 +138,8 @@ impl Story {
         if is_in_doubt || has_losses || knowledge.is_copy || self.owners.len() > 1 {
             return;
         }
-        let survey = self.judge.survey(&self.world, Credit::Nothing);
+        // A drive that was lost in silence still counts when the product weighs a change.
+        let survey = self.judge.survey(&self.world, Credit::LossesExceptAt(&self.parted));
         for id in self.judge.promised().map(|(id, _)| id.clone()).collect::<Vec<_>>() {
             let risk = self.judge.risk(&self.world, &survey, &id).unwrap();
             assert!(

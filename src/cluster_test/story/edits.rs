@@ -11,6 +11,10 @@ use crate::format::seeded_bytes;
 pub const FILM: &str = "film";
 const FILM_LENGTH: usize = 3_000_000;
 
+pub fn set_film(folder: &Folder, is_there: bool) {
+    folder.set(FILM, is_there.then(|| seeded_bytes(1, FILM_LENGTH)));
+}
+
 impl Story {
     /// The folders on the machine that the user works at.
     pub fn own_folders(&self) -> Vec<Folder> {
@@ -29,7 +33,7 @@ impl Story {
         let Some(folder) = self.pick(&self.own_folders()) else { return };
         let is_there = folder.now().contains_key(FILM);
         self.note(format!("folder {} has the film: {}", folder.id, !is_there));
-        folder.set(FILM, (!is_there).then(|| seeded_bytes(1, FILM_LENGTH)));
+        set_film(&folder, !is_there);
     }
 
     /// Writes, changes or deletes one file at random.

@@ -50,10 +50,9 @@ impl Story {
     }
 
     pub async fn remove_folder(&mut self) {
-        if let Some(folder) = self.pick(&self.listed_folders()) {
-            if self.ask(Request::FolderRemove { name: folder.name.clone() }).await.is_ok() {
-                self.judge.folder_removed(&folder.name);
-            }
+        let Some(folder) = self.pick(&self.listed_folders()) else { return };
+        if self.ask(Request::FolderRemove { name: folder.name.clone() }).await.is_ok() {
+            self.judge.folder_removed(&folder.name);
         }
     }
 

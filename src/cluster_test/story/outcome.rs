@@ -1,12 +1,16 @@
 //! What must be true once a story has settled.
 
+use rand::RngExt;
+
 use super::edits::FILM;
+use super::plot::MINUTE;
 use super::state::Story;
 use crate::cluster_test::model::{Credit, Place, read_back};
 use crate::cluster_test::rescue::restore;
 use crate::daemon::api::Request;
 use crate::format::seeded_bytes;
 use crate::owner::backup::BackupOptions;
+use crate::owner::status::FolderState;
 
 /// How many rounds of friends' turns may pass before what was let go has left them.
 const ROUNDS_TO_DELETE: usize = 7;
@@ -18,9 +22,45 @@ impl Story {
         self.check_room_comes_back().await;
         self.check_drives_become_whole().await;
         self.check_newest_restores().await;
+        match self.world.rng.random_range(0..4) {
+            0 => self.check_newcomers_change_nothing().await,
+            _ => self.check_being_removed_is_noticed().await,
+        }
         if self.judge.fallen_to_copies > 0 {
             println!("{} snapshots fell to an unaware copy", self.judge.fallen_to_copies);
         }
+    }
+
+    /// Friends join and are never seen again. New work must become safe without them.
+    async fn check_newcomers_change_nothing(&mut self) {
+        let settings = self.world.node(self.world.owner).unwrap().home.settings();
+        let has_drives = !self.world.drives.is_empty();
+        if self.plot.in_turn || self.plot.is_tight || has_drives || settings.k.is_some() {
+            return;
+        }
+        for _ in 0..3 {
+            let (friend, _) = self.add_friend(self.plot.quota()).await;
+            self.world.stop(friend, false);
+        }
+        self.pass(2 * MINUTE).await;
+        self.write_diary_and_back_up().await;
+        self.pass(4 * MINUTE).await;
+        for folder in self.own_status().folders {
+            assert!(
+                folder.state == FolderState::Safe,
+                "invariant: it waits for newcomers: {folder:?}"
+            );
+        }
+    }
+
+    /// A friend removes the user without a word. The checks of status must go on holding.
+    async fn check_being_removed_is_noticed(&mut self) {
+        let mut friends = self.holders();
+        friends.retain(|friend| !self.judge.holding(&self.world, *friend).fragments.is_empty());
+        let Some(friend) = self.pick(&friends) else { return };
+        self.plot.has_losses = true;
+        self.take_space_back(friend, 1);
+        self.pass(4 * MINUTE).await;
     }
 
     /// Only a drive that is lost in silence may still be counted on.

@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use super::edits::FILM;
+use super::edits::set_film;
 use super::plot::MINUTE;
 use super::state::Story;
 use crate::cluster_test::model::Place;
@@ -100,9 +100,9 @@ impl Story {
         if self.listed_folders().is_empty() {
             self.add_folder(false).await;
         }
-        // Half of the users never give their film up.
-        for folder in self.own_folders().iter().filter(|folder| folder.version() % 2 == 0) {
-            folder.set(FILM, None);
+        // Half of the users want their film backed up to the end.
+        for folder in self.own_folders() {
+            set_film(&folder, self.plot.is_tight && folder.version() % 2 == 1);
         }
     }
 

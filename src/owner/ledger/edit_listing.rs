@@ -16,7 +16,7 @@ const MAX_ROWS_PER_PACK: usize = 4;
 pub struct ListingOutcome {
     /// How many wanted fragments the holder no longer has.
     pub lost: u64,
-    /// Fragments under its deletion delay that a merged snapshot needs back.
+    /// Fragments under its deletion delay that a snapshot needs back.
     pub to_undelete: Vec<FragmentKey>,
 }
 
@@ -40,11 +40,16 @@ impl Ledger {
             } else {
                 reconcile_rows(pack, friend.slot, listed)
             };
-            if has_lost && wanted.contains(*no) {
-                outcome.lost += 1;
+            if !wanted.contains(*no) {
+                continue;
             }
-            if pack.adopted && wanted.contains(*no) {
-                outcome.to_undelete.extend(keys_of(&listing.deleted_fragments, pack.id));
+            // We never delete a row that counts, so another copy of this home must have done that.
+            let is_wanted_back = has_lost || pack.adopted;
+            let deleted = keys_of(&listing.deleted_fragments, pack.id);
+            if is_wanted_back && !deleted.is_empty() {
+                outcome.to_undelete.extend(deleted);
+            } else if has_lost {
+                outcome.lost += 1;
             }
         }
         self.note_leftovers(friend.slot, listing);

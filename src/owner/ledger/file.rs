@@ -15,7 +15,7 @@ use super::catalog_search::CatalogSearch;
 use super::changes::Changes;
 use super::folder::FolderNotes;
 use super::holder::HolderEntry;
-use super::pack::{Pack, PackNo, Replacement};
+use super::pack::{Pack, PackNo, PackSet, Replacement};
 use super::records::{Records, StoredRecords};
 use super::released::ReleasedPacks;
 use super::snapshot::Snapshot;
@@ -60,6 +60,8 @@ pub struct LedgerFile<'a> {
     inquiry: u64,
     #[serde(default)]
     search: CatalogSearch,
+    #[serde(default)]
+    gathering: PackSet,
 }
 
 impl Binary for LedgerFile<'_> {
@@ -96,6 +98,7 @@ impl<'a> LedgerFile<'a> {
             released: records.released.clone(),
             inquiry: ledger.inquiry,
             search: records.search.clone(),
+            gathering: ledger.gathering.clone(),
         }
     }
 
@@ -133,6 +136,7 @@ impl<'a> LedgerFile<'a> {
             last_prune: self.last_prune,
             paused_until: self.paused_until,
             inquiry: self.inquiry,
+            gathering: self.gathering,
             changes: Changes::default(),
         };
         (ledger, Records::from_stored(records, current))

@@ -57,6 +57,8 @@ pub struct Ledger {
     holders: BTreeMap<Slot, HolderEntry>,
     folders: BTreeMap<String, FolderNotes>,
     replacement: Option<Replacement>,
+    /// The packs that the next repack is collecting rows of, from friends who wake in turn.
+    gathering: PackSet,
     /// On the steady clock, as are the next two.
     last_audit: f64,
     last_prune: f64,
@@ -216,6 +218,17 @@ impl Ledger {
     /// The repacking that is under way.
     pub fn replacement(&self) -> Option<&Replacement> {
         self.replacement.as_ref()
+    }
+
+    pub fn gathering(&self) -> &PackSet {
+        &self.gathering
+    }
+
+    pub fn set_gathering(&mut self, packs: PackSet) {
+        if self.gathering != packs {
+            self.gathering = packs;
+            self.changes |= Changes::SAVE;
+        }
     }
 
     pub fn last_audit(&self) -> f64 {

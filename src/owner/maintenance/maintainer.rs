@@ -167,7 +167,7 @@ impl Maintainer {
         Ok(())
     }
 
-    /// The spool has only copies of fragments, downloaded for a repair or a merge.
+    /// The spool has only copies of fragments, downloaded for a repair, a repack or a merge.
     async fn clear_unused_spool(&self) {
         let is_unused = {
             let state = self.state.read();
@@ -175,6 +175,7 @@ impl Maintainer {
                 && state.uploads.is_idle()
                 && !state.uploads.awaits_fragments()
                 && state.packs_to_relay().is_empty()
+                && state.ledger.gathering().is_empty()
         };
         if is_unused {
             let local = self.local.clone();

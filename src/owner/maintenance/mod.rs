@@ -10,6 +10,7 @@
 
 mod auditor;
 mod checker;
+mod gathering;
 mod maintainer;
 mod pruner;
 mod repack_choice;

@@ -137,6 +137,11 @@ impl Pruner {
         Ok(())
     }
 
+    /// Has a repack that is collecting rows take those of the holders who are online now.
+    pub(super) async fn continue_repack(&self) -> Result<()> {
+        self.repacker.start_repack().await.map(drop)
+    }
+
     fn dry_run(&self, scope: Scope) -> PruneReport {
         let state = self.state.read();
         PruneReport { dry_run: true, ..describe(&state, &state.plan_deletions(scope)) }

@@ -3,9 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::owner::ledger::rules::view::View;
-use crate::owner::ledger::{Ledger, Pack, PackNo, PackSet};
+use crate::owner::ledger::{HEADER, Ledger, Pack, PackNo, PackSet};
 use crate::owner::local::catalog::Place;
 use crate::owner::local::references::ReferenceCounter;
+use crate::policy::Slot;
 use crate::store::env::Sizes;
 
 /// A pack with less than this share alive is repacked.
@@ -68,11 +69,17 @@ pub fn choose(
 
     let mut choice = RepackChoice { packs: PackSet::new(), live_offsets: BTreeMap::new() };
     let mut budget = budget(ledger, view, sizes);
-    for (no, _) in worthwhile {
+    for &(no, _) in &worthwhile {
         if let Some(left) = budget.checked_sub(live_bytes(no) + PACK_OVERHEAD) {
             budget = left;
             choice.packs.insert(no);
         }
+    }
+    // With the quotas nearly full, only a repack can make room, so one may take most of the rest.
+    if choice.packs.is_empty() {
+        let mut dead = worthwhile.iter().filter(|(no, pack)| is_mostly_dead(pack, live_bytes(*no)));
+        let fitting = dead.find(|(no, pack)| fits_beside(ledger, view, pack, live_bytes(*no)));
+        choice.packs.extend(fitting.map(|(no, _)| *no));
     }
     for place in live.iter().filter(|place| choice.packs.contains(place.pack)) {
         choice.live_offsets.entry(place.pack).or_default().insert(place.offset);
@@ -97,4 +104,16 @@ fn budget(ledger: &Ledger, view: &View, sizes: &Sizes) -> u64 {
         .unwrap_or(0);
     let in_cache = view.settings.cache_size.max(sizes.pack as u64);
     in_cache.min(room / 2 * u64::from(view.k(ledger)))
+}
+
+/// Whether each holder of the pack has room for its live bytes too, and for their manifest.
+fn fits_beside(ledger: &Ledger, view: &View, pack: &Pack, live_bytes: u64) -> bool {
+    let spread = view.spread(pack);
+    let share = (live_bytes + 2 * PACK_OVERHEAD) / u64::from(spread.k.max(1)) + 2 * HEADER;
+    let has_room = |slot: &Slot| {
+        ledger
+            .holder(*slot)
+            .is_some_and(|holder| share + share / 16 + holder.reserved() <= holder.room)
+    };
+    !spread.holders.is_empty() && spread.holders.iter().all(has_room)
 }

@@ -6,6 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use super::gathering::packs_to_try;
 use super::repack_choice::{self, RepackChoice};
 use crate::format::PackId;
 use crate::format::pack::Kind;
@@ -46,11 +47,15 @@ impl Repacker {
         if !self.can_start() {
             return Ok(false);
         }
-        let Some(counter) = self.catalogs.recount().await? else { return Ok(false) };
+        let Some(counter) = self.catalogs.recount().await? else {
+            self.state.edit(|state| state.ledger.set_gathering(PackSet::new()));
+            return Ok(false);
+        };
         let catalog = counter.catalog.clone();
         let this = self.clone();
-        let RepackChoice { packs: mut old, mut live_offsets } =
+        let RepackChoice { packs: chosen, mut live_offsets } =
             self.home.env.work(move || this.choose(&counter)).await;
+        let (mut old, gathered) = packs_to_try(&self.state.read(), &chosen);
 
         // Data goes first, so that it is known whose manifests need not be copied.
         let mut order: Vec<(bool, PackNo)> = self
@@ -61,7 +66,6 @@ impl Repacker {
             .map(|(no, pack)| (pack.is_catalog, no))
             .collect();
         order.sort_unstable();
-        let chosen = old.len();
         let mut copier = Copier::new(self, catalog.clone());
         for (is_catalog, no) in order {
             let Ok(bytes) = self.packs.load_pack(no).await else {
@@ -82,8 +86,11 @@ impl Repacker {
         }
         let made = self.home.env.work(move || copier.finish()).await?;
         let now = self.home.steady.now();
-        let has_loaded_all = old.len() == chosen;
-        let has_started = self.state.edit(|state| state.ledger.start_replacement(old, &made, now));
+        let has_loaded_all = old == chosen;
+        let has_started = self.state.edit(|state| {
+            state.ledger.set_gathering(gathered - &old);
+            state.ledger.start_replacement(old, &made, now)
+        });
         self.state.save().await?;
         Ok(has_started && has_loaded_all)
     }

@@ -1,5 +1,6 @@
 //! The daemon's task that starts audits, speed tests and prunes when they are due.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::auditor::{Auditor, Depth};
@@ -8,6 +9,7 @@ use super::repack_choice::is_small;
 use crate::owner::progress::Progress;
 use crate::owner::state::SharedState;
 use crate::owner::sync::SpeedTest;
+use crate::policy::Slot;
 use crate::store::home::Home;
 
 /// Retention is applied once in this many audit intervals: daily by default.
@@ -21,6 +23,8 @@ struct Due {
     /// Some holder is suspect, and is audited ahead of the interval.
     early_audit: bool,
     prune: bool,
+    /// A repack is collecting rows, and a holder has come that it has not asked.
+    repack: bool,
 }
 
 #[derive(Clone)]
@@ -32,6 +36,8 @@ pub struct MaintenanceTimer {
     pruner: Pruner,
     /// How many small catalog packs there were at the last prune, or the fewest since.
     small_catalogs: usize,
+    /// The holders that a waiting repack has asked, and that have been online ever since.
+    asked: BTreeSet<Slot>,
 }
 
 impl MaintenanceTimer {
@@ -42,7 +48,7 @@ impl MaintenanceTimer {
         speed_test: SpeedTest,
         pruner: Pruner,
     ) -> Self {
-        Self { home, state, auditor, speed_test, pruner, small_catalogs: 0 }
+        Self { home, state, auditor, speed_test, pruner, small_catalogs: 0, asked: BTreeSet::new() }
     }
 
     pub async fn run(mut self) {
@@ -62,9 +68,12 @@ impl MaintenanceTimer {
                     state.activity.start_rebalancing();
                 });
             }
-            if due.prune
-                && let Err(error) = self.pruner.prune_on_schedule().await
-            {
+            let pruned = match due {
+                Due { prune: true, .. } => self.pruner.prune_on_schedule().await,
+                Due { repack: true, .. } => self.pruner.continue_repack().await,
+                _ => Ok(()),
+            };
+            if let Err(error) = pruned {
                 tracing::warn!("cannot prune: {error}");
             }
         }
@@ -86,6 +95,10 @@ impl MaintenanceTimer {
             self.small_catalogs = small;
         }
         let audit = (now - ledger.last_audit()).abs() >= audit_interval;
-        Some(Due { audit, early_audit: state.holders.has_suspects(), prune })
+        let is_gathering = !ledger.gathering().is_empty() && ledger.replacement().is_none();
+        let online = if is_gathering { state.holders.online() } else { BTreeSet::new() };
+        let repack = !online.is_subset(&self.asked);
+        self.asked = online;
+        Some(Due { audit, early_audit: state.holders.has_suspects(), prune, repack })
     }
 }

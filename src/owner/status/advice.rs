@@ -12,6 +12,7 @@ use crate::store::folders::Folder;
 use crate::words;
 
 const BACK_UP: &str = "run `p2pbackup backup`, or leave the daemon running";
+const READ_AGAIN: &str = "it must be read again, and backups are manual; run `p2pbackup backup`";
 
 /// The answer to "is my data safe?", which goes by the worst folder.
 pub fn summary(folders: &[FolderStatus], drill_failed: bool) -> String {
@@ -58,7 +59,15 @@ pub fn advice(
     if state.ledger.is_paused() {
         return Some(Error::Paused.to_string());
     }
+    if awaits_manual_scan(state, view, folder) {
+        return Some(READ_AGAIN.into());
+    }
     overdue_seconds(view, state.ledger.folder(&folder.name)?).map(|_| BACK_UP.into())
+}
+
+/// With an interval set, the daemon would scan the folder by itself.
+fn awaits_manual_scan(state: &State, view: &View, folder: &Folder) -> bool {
+    view.settings.interval.is_none() && state.activity.wants_rescan(&folder.name)
 }
 
 /// What keeps the folder from being backed up at all.
@@ -98,8 +107,8 @@ fn next_step(
         Error::Paused.to_string()
     } else if is_sending {
         format!("{} is still to be sent; leave this computer on", words::size(remaining))
-    } else if view.settings.interval.is_none() && state.activity.wants_rescan(&folder.name) {
-        "it must be read again, and backups are set to manual; run `p2pbackup backup`".into()
+    } else if awaits_manual_scan(state, view, folder) {
+        READ_AGAIN.into()
     } else if let Some((snapshot, verdict)) = complete {
         shortfall(state, view, snapshot, &verdict.health, folder_state)
     } else {

@@ -132,10 +132,7 @@ pub fn warnings(state: &State, view: &View) -> Vec<String> {
 
 /// The folders may well be safe meanwhile, so their advice would not mention this.
 fn waiting_merge_warning(state: &State, view: &View) -> Option<String> {
-    let is_awaited =
-        |friend: &&Friend| friend.kind().is_waited_for() && !view.is_online(friend.slot);
-    let awaited = view.holders.friends.iter().filter(is_awaited);
-    let names: Vec<String> = awaited.map(|friend| friend.name.clone()).collect();
+    let names = view.offline_friends();
     (state.records.has_unmerged() && !names.is_empty()).then(|| {
         format!(
             "some snapshots, perhaps the newest, have not been read yet, so nothing is deleted; \

@@ -96,7 +96,8 @@ impl Merger {
         self.state.wait_for(outcome).await
     }
 
-    /// Brings back the snapshots that holders still keep under their deletion delay.
+    /// Brings back the snapshots that holders still keep under their deletion delay. Returns those
+    /// that were gone or damaged before.
     pub async fn undelete(
         &self,
         wait: Option<Duration>,
@@ -104,6 +105,8 @@ impl Merger {
     ) -> Result<Vec<SnapshotRow>> {
         self.catch_up().await;
         self.state.read().check_may_write()?;
+        let mut damaged = snapshot_rows(&self.state.read());
+        damaged.retain(|row| !row.restorable);
         let patience = Patience::of(Some(wait.unwrap_or_default()));
         let added = {
             let _job = self.state.locks().job.lock().await;
@@ -116,7 +119,9 @@ impl Merger {
         self.catch_up().await;
         self.state.save().await?;
         let mut rows = snapshot_rows(&self.state.read());
-        rows.retain(|row| added.contains(&row.id));
+        let is_mended =
+            |row: &SnapshotRow| row.restorable && damaged.iter().any(|it| it.id == row.id);
+        rows.retain(|row| added.contains(&row.id) || is_mended(row));
         Ok(rows)
     }
 
@@ -302,11 +307,13 @@ fn add_snapshots(
             for snapshot in &snapshots {
                 state.ledger.request_undelete(&snapshot.packs);
             }
+            let view = state.view();
+            let damaged = view.out_of_reach(&state.ledger) & state.ledger.published_packs();
+            state.ledger.request_undelete(&damaged);
             for record in records {
                 state.records.sort_after(record);
             }
             state.records.finish_merge(&[]);
-            let view = state.view();
             state.ledger.require_new_listings_of(|slot| view.is_present(slot));
         }
     }

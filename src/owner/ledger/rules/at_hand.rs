@@ -33,6 +33,11 @@ pub fn needs_an_absent_disk(view: &View, pack: &Pack) -> bool {
         && !can_rebuild(view, pack, |slot| is_waited_for(view, slot) || view.is_online(slot))
 }
 
+/// Whether the holders that are online have enough of the pack.
+pub fn is_at_hand(view: &View, pack: &Pack) -> bool {
+    can_rebuild(view, pack, |slot| view.is_online(slot))
+}
+
 /// Whether an online holder should get the pack, and cannot wait for those who have it.
 pub fn is_out_of_hand(ledger: &Ledger, view: &View, pack: &Pack) -> bool {
     let goes_without = |holder: &Friend| {
@@ -43,5 +48,5 @@ pub fn is_out_of_hand(ledger: &Ledger, view: &View, pack: &Pack) -> bool {
     };
     let mut online = (view.holders.friends.iter())
         .filter(|holder| view.is_online(holder.slot) && !holder.leaving);
-    online.any(goes_without) && !can_rebuild(view, pack, |slot| view.is_online(slot))
+    online.any(goes_without) && !is_at_hand(view, pack)
 }

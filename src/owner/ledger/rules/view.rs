@@ -74,6 +74,13 @@ impl View {
         self.online.contains(&slot)
     }
 
+    /// The names of the holders that are waited for, and are not online.
+    pub fn offline_friends(&self) -> Vec<String> {
+        let friends = self.holders.friends.iter().filter(|friend| friend.kind().is_waited_for());
+        let offline = friends.filter(|friend| !self.is_online(friend.slot));
+        offline.map(|friend| friend.name.clone()).collect()
+    }
+
     pub fn stores_whole_packs(&self, slot: Slot) -> bool {
         self.holders.at(slot).is_some_and(|holder| holder.kind().stores_whole_packs())
     }

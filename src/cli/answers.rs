@@ -240,7 +240,7 @@ pub fn sheet(sheet: &RecoverySheet) {
 
 pub fn recovered(answer: &Recovered) {
     let status = &answer.status;
-    let disks = status.peers.iter().filter(|peer| peer.disk.is_some()).count();
+    let disks = status.peers.iter().filter(|peer| !peer.kind().is_on_network()).count();
     let mut holders = count(status.peers.len() - disks, "friend");
     if disks > 0 {
         holders += &format!(", {}", count(disks, "disk"));

@@ -148,11 +148,22 @@ impl History {
     }
 }
 
+/// Splits records into the *heads*, which no other record includes, and the rest. Both lists are
+/// newest first and have no duplicates. More than one head means that histories have diverged.
+pub fn heads(mut records: Vec<Record>) -> (Vec<Record>, Vec<Record>) {
+    records.sort_by_key(|record| std::cmp::Reverse(record.order()));
+    records.dedup_by_key(|record| record.key);
+    let mut ancestors = History::default();
+    for record in &records {
+        ancestors.add_parents_of(record);
+    }
+    records.into_iter().partition(|record| !ancestors.covers(record.key))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
     use crate::format::keys::Keys;
-    use crate::format::record::heads;
 
     /// Writes the next record of writer 7. `name` makes it differ from another copy's.
     fn write(history: &mut History, name: &str, in_doubt_after: u64) -> Record {

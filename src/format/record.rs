@@ -14,7 +14,6 @@ use prost::Message;
 use serde::{Deserialize, Serialize};
 
 use super::fragment::Key;
-use super::history::History;
 use super::signed::Signable;
 use super::{FormatError, Identity, Result, chunk, decode, keys::Keys, pb};
 
@@ -118,16 +117,4 @@ impl Record {
     pub fn names_guardian(&self, identity: Identity) -> bool {
         self.head.guardians.iter().any(|guardian| *guardian == identity.0)
     }
-}
-
-/// Splits records into the *heads*, which no other record includes, and the rest. Both lists are
-/// newest first and have no duplicates. More than one head means that histories have diverged.
-pub fn heads(mut records: Vec<Record>) -> (Vec<Record>, Vec<Record>) {
-    records.sort_by_key(|record| std::cmp::Reverse(record.order()));
-    records.dedup_by_key(|record| record.key);
-    let mut ancestors = History::default();
-    for record in &records {
-        ancestors.add_parents_of(record);
-    }
-    records.into_iter().partition(|record| !ancestors.covers(record.key))
 }

@@ -379,11 +379,11 @@ fn a_copy_that_a_disk_cannot_read_is_made_again() {
 fn a_nearly_full_quota_is_repacked() {
     let mut cluster = Cluster::new(0, "hosting.delete_delay = '0s'");
     cluster.add_holder("5MB");
-    for number in 0..6 {
-        tree::write(cluster.data.join(number.to_string()), tree::random(number, 700_000));
+    for number in 0..7 {
+        write(cluster.data.join(number.to_string()), tree::random(number, 600_000));
     }
     cluster.backup(4);
-    for number in 1..6 {
+    for number in 1..7 {
         fs::remove_file(cluster.data.join(number.to_string())).unwrap();
     }
     cluster.backup(4);

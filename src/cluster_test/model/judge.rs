@@ -108,7 +108,7 @@ impl Judge {
             let real = self.risk(world, &survey, id).unwrap_or(1.0);
             assert!(
                 may_be_stale || real <= folder.loss_probability.unwrap(),
-                "invariant: snapshot {id} has a risk of {real}, which m{index} understates: {folder:?}"
+                "invariant: snapshot {id} has a risk of {real}; m{index} says less: {folder:?}"
             );
         }
     }

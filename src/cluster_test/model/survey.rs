@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use super::library::{Contents, Holding, Library};
 use crate::cluster_test::machine::World;
-use crate::format::record::{self, Record};
+use crate::format::history;
+use crate::format::record::Record;
 use crate::format::{ChunkId, PackId, SnapshotId};
 
 /// The chance that a holder is lost before a restore begins: two weeks of a two-year life.
@@ -36,7 +37,7 @@ pub fn heads<'a>(
     holdings: impl Iterator<Item = &'a Holding>,
 ) -> [Vec<Record>; 2] {
     let keys: BTreeSet<_> = holdings.flat_map(|holding| &holding.records).collect();
-    record::heads(keys.into_iter().map(|key| library.records[key].0.clone()).collect()).into()
+    history::heads(keys.into_iter().map(|key| library.records[key].0.clone()).collect()).into()
 }
 
 /// The chance that fewer than `k` of `n` holders are left.

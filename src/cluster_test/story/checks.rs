@@ -12,16 +12,6 @@ const TIME_TO_HEAR: Duration = MINUTE.saturating_mul(4);
 /// The default of `max_loss_probability`.
 const SAFE: f64 = 1e-4;
 
-#[derive(Default, Clone)]
-pub struct Knowledge {
-    /// It has run beside another machine of the owner, or has been rolled back.
-    pub is_copy: bool,
-    /// The holders that another copy may have changed since this one last heard from them.
-    pub unheard: BTreeSet<Place>,
-    /// The friends who have dropped everything, and have been in reach since.
-    pub known_losses: BTreeSet<Place>,
-}
-
 impl Story {
     /// Lets time pass, and then checks everything.
     pub async fn pass(&mut self, time: Duration) {

@@ -2,7 +2,7 @@
 
 use rand::RngExt;
 
-use super::state::Story;
+use super::state::{Neighbour, Story};
 use crate::cluster_test::folder::Tree;
 use crate::cluster_test::machine::paths;
 use crate::cluster_test::model::{Judge, Place};
@@ -10,14 +10,6 @@ use crate::cluster_test::rescue::find;
 use crate::daemon::api::Request;
 use crate::format::phrase::Phrase;
 use crate::owner::backup::{BackupOptions, FolderOptions};
-
-/// A friend with a backup of its own, at the owner and at a friend of both.
-pub struct Neighbour {
-    pub machine: usize,
-    pub common_friend: usize,
-    pub judge: Judge,
-    phrase: Phrase,
-}
 
 impl Story {
     /// A new friend joins, and offers `quota` bytes.
@@ -105,7 +97,7 @@ impl Story {
         self.judge.check_promises(&self.world);
     }
 
-    /// A friend removes the owner at once (`how` is 1) or in good time (2), or lowers its quota (3).
+    /// A friend removes the owner at once (`how` is 1) or in time (2), or lowers its quota (3).
     pub fn take_space_back(&mut self, holder: usize, how: u32) {
         if self.world.node(holder).is_none() {
             return;

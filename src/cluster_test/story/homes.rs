@@ -1,26 +1,10 @@
 //! What happens to the owner's home: it is lost and recovered, rolled back, or copied.
 
-use std::collections::BTreeMap;
-use std::path::PathBuf;
-use std::sync::Arc;
-
-use parking_lot::Mutex;
-
-use super::checks::Knowledge;
-use super::state::Story;
-use crate::cluster_test::disk::DiskState;
-use crate::cluster_test::folder::{Files, Tree};
+use super::state::{Image, Knowledge, Story};
+use crate::cluster_test::folder::Files;
 use crate::cluster_test::model::Place;
 use crate::cluster_test::rescue::find;
 use crate::owner::download::{Reader, Start};
-
-/// A machine as a VM snapshot or a system backup keeps it.
-pub struct Image {
-    machine: usize,
-    disk: Arc<Mutex<DiskState>>,
-    /// Each folder's origin and files.
-    folders: BTreeMap<PathBuf, (usize, Tree)>,
-}
 
 impl Story {
     /// A reader at the user's machine, and every holder that it could start from now.

@@ -2,19 +2,19 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
+use std::sync::Arc;
 
+use parking_lot::Mutex;
 use rand::seq::IndexedRandom;
 use serde_json::Value;
 
-use super::checks::Knowledge;
-use super::friends::Neighbour;
-use super::homes::Image;
 use super::plot::{Choices, Plot};
-use crate::cluster_test::disk::PlantedBug;
-use crate::cluster_test::folder::Files;
+use crate::cluster_test::disk::{DiskState, PlantedBug};
+use crate::cluster_test::folder::{Files, Tree};
 use crate::cluster_test::machine::World;
 use crate::cluster_test::model::{Judge, Place};
 use crate::daemon::{Failure, api::Request};
+use crate::format::phrase::Phrase;
 use crate::owner::status::Status;
 
 pub struct Story {
@@ -38,6 +38,33 @@ pub struct Story {
     pub safe: BTreeSet<String>,
     /// The bug that every new friend gets, if any.
     pub planted_bug: Option<PlantedBug>,
+}
+
+/// What one of the owner's machines can be expected to know.
+#[derive(Default, Clone)]
+pub struct Knowledge {
+    /// It has run beside another machine of the owner, or has been rolled back.
+    pub is_copy: bool,
+    /// The holders that another copy may have changed since this one last heard from them.
+    pub unheard: BTreeSet<Place>,
+    /// The friends who have dropped everything, and have been in reach since.
+    pub known_losses: BTreeSet<Place>,
+}
+
+/// A friend with a backup of its own, at the owner and at a friend of both.
+pub struct Neighbour {
+    pub machine: usize,
+    pub common_friend: usize,
+    pub judge: Judge,
+    pub phrase: Phrase,
+}
+
+/// A machine as a VM snapshot or a system backup keeps it.
+pub struct Image {
+    pub machine: usize,
+    pub disk: Arc<Mutex<DiskState>>,
+    /// Each folder's origin and files.
+    pub folders: BTreeMap<PathBuf, (usize, Tree)>,
 }
 
 impl Story {

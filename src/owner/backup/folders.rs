@@ -1,8 +1,9 @@
 //! The `folder` commands: adding, changing, moving and removing the folders that are backed up.
 //!
 //! Invariant: users choose snapshots by their folder's name, so a name that has any passes to
-//! another path only when the user gives that name. Otherwise a namesake would become what `restore`
-//! gives. If the first folder is not known here yet, their series keep the two apart in retention.
+//! another path only when the user gives that name. Otherwise a namesake would become what
+//! `restore` gives. If the first folder is not known here yet, their series keep the two apart in
+//! retention.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;

@@ -18,8 +18,9 @@ use crate::format::Identity;
 use crate::format::PackId;
 use crate::format::code::Contact;
 use crate::format::fragment::FragmentKey;
+use crate::format::history;
 use crate::format::pb::{self, RefusalCode};
-use crate::format::record::{self, Record, RecordKey};
+use crate::format::record::{Record, RecordKey};
 use crate::format::signed::{Certificate, is_plausible_generation};
 use crate::net::NetError;
 use crate::owner::error::{Error, Result};
@@ -218,7 +219,7 @@ impl Remote {
     /// Adds the holders that the latest records name. Returns true if there is a new holder or a
     /// new address to try.
     fn add_holders_from_records(&mut self) -> bool {
-        let (heads, _) = record::heads(self.records.values().cloned().collect());
+        let (heads, _) = history::heads(self.records.values().cloned().collect());
         let mut seen = self.given_up.clone();
         let mut has_news = false;
         for record in &heads {

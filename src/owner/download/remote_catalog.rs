@@ -7,7 +7,8 @@ use std::sync::Arc;
 use super::patience::Patience;
 use super::remote::Remote;
 use crate::format::PackId;
-use crate::format::record::{self, Record};
+use crate::format::history;
+use crate::format::record::Record;
 use crate::owner::error::Result;
 use crate::owner::ledger::PackNo;
 use crate::owner::local::catalog::{Catalog, read_pack};
@@ -47,7 +48,7 @@ impl Remote {
             // Filtering comes first, because a record that the caller has may seem to include one
             // from another copy of the same home.
             let wanted = self.records.values().filter(|record| is_wanted(record));
-            let (mut records, older) = record::heads(wanted.cloned().collect());
+            let (mut records, older) = history::heads(wanted.cloned().collect());
             if self.with_deleted {
                 records.extend(older.iter().cloned());
             }

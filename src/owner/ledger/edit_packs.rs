@@ -160,6 +160,14 @@ impl Ledger {
         self.changes |= Changes::ALL;
     }
 
+    /// Has every record from `first_record` on name the new packs of the repack too.
+    pub fn publish_replacement(&mut self, first_record: u64) {
+        if let Some(replacement) = &mut self.replacement {
+            replacement.first_record = Some(first_record);
+            self.changes |= Changes::ALL;
+        }
+    }
+
     /// Starts replacing `old` with `made`, which must be on our disk. Returns false if there is
     /// nothing to gain.
     pub fn start_replacement(&mut self, old: PackSet, made: &[NewPack], now: f64) -> bool {

@@ -6,7 +6,27 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::lapse::Lapse;
+/// Why a holder's rows must not be counted on. Stored by the names of its variants.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Lapse {
+    /// It knew us once, and now refuses us as a stranger.
+    Disowned,
+    /// It answers, but cannot read its store.
+    StoreMissing,
+    /// Its deadline for taking space back has passed, and it cannot be asked what it has dropped.
+    Evicted,
+}
+
+impl Lapse {
+    /// Whether repair starts at once. A missing store is usually a disk that is not mounted, so it
+    /// is given as long as a sleeping friend.
+    pub fn calls_for_repair(self) -> bool {
+        match self {
+            Self::Disowned | Self::Evicted => true,
+            Self::StoreMissing => false,
+        }
+    }
+}
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct HolderEntry {

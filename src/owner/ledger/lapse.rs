@@ -4,38 +4,14 @@
 //!
 //! Invariant: after a refusal any answer leads to a listing, and nothing but a listing ends it.
 
-use serde::{Deserialize, Serialize};
-
 use super::Ledger;
 use super::changes::Changes;
-use super::holder::HolderEntry;
+use super::holder::{HolderEntry, Lapse};
 use crate::store::friends::Friend;
 
 /// A friend who has paired with us knows us within so many seconds. A recovered ledger has nothing
 /// else to go by.
 const TIME_TO_HEAR_OF_US: f64 = 60.0;
-
-/// Stored by the names of its variants.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Lapse {
-    /// It knew us once, and now refuses us as a stranger.
-    Disowned,
-    /// It answers, but cannot read its store.
-    StoreMissing,
-    /// Its deadline for taking space back has passed, and it cannot be asked what it has dropped.
-    Evicted,
-}
-
-impl Lapse {
-    /// Whether repair starts at once. A missing store is usually a disk that is not mounted, so it
-    /// is given as long as a sleeping friend.
-    pub fn calls_for_repair(self) -> bool {
-        match self {
-            Self::Disowned | Self::Evicted => true,
-            Self::StoreMissing => false,
-        }
-    }
-}
 
 impl HolderEntry {
     /// `now` is on the steady clock.

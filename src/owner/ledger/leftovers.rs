@@ -7,7 +7,7 @@
 
 use super::Ledger;
 use super::changes::Changes;
-use super::lapse::Lapse;
+use super::holder::Lapse;
 use super::pack::Pack;
 use crate::format::PackId;
 use crate::net::link::Listing;

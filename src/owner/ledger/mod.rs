@@ -38,7 +38,7 @@ pub use changes::Changes;
 pub use edit_packs::{NewPack, PackContents};
 pub use folder::FolderNotes;
 pub use holder::HolderEntry;
-pub use lapse::Lapse;
+pub use holder::Lapse;
 pub use pack::{Coding, HEADER, LocalFile, Pack, PackNo, PackSet, Replacement, RowState};
 pub use records::Records;
 pub use snapshot::{Snapshot, Stage};

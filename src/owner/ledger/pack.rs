@@ -78,6 +78,9 @@ pub struct Replacement {
     pub manifests: Vec<(PackNo, PackNo)>,
     /// On the steady clock.
     pub started: f64,
+    /// The first record that names the new packs beside the old. It came with version 2.
+    #[serde(default)]
+    pub first_record: Option<u64>,
 }
 
 /// The files that a pack can have on our own disk.

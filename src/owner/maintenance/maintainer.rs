@@ -122,6 +122,7 @@ impl Maintainer {
         // Which of two packs is the better one shows only once every holder has been listed.
         let is_adopting = self.state.read().ledger.has_adopted_packs();
         let can_adopt = is_adopting && self.state.read().view().unlisted.is_empty();
+        let has_published = self.state.edit(publish_repack);
         let repack = self.state.edit(|state| state.decide_and_apply(Scope::Repack));
         let has_repacked = repack.targets().any(|target| *target == Target::OldPacksOfRepack);
         if can_adopt || (has_repacked && !is_adopting) {
@@ -133,7 +134,7 @@ impl Maintainer {
                 state.ledger.finish_adoption(|pack| view.spread(pack).k);
             });
         }
-        Ok(can_adopt || has_repacked)
+        Ok(can_adopt || has_published || has_repacked)
     }
 
     /// Returns true if anything has been given up. The caller holds the `job` lock.
@@ -182,6 +183,18 @@ impl Maintainer {
             let _ = self.home.env.work(move || local.clear_spool()).await;
         }
     }
+}
+
+/// Has records name a repack's new packs once each has k rows. Returns true if that is now.
+fn publish_repack(state: &mut State) -> bool {
+    let is_ready = state.ledger.replacement().is_some_and(|repack| {
+        repack.first_record.is_none()
+            && repack.new.is_disjoint(&state.view().out_of_reach(&state.ledger))
+    });
+    if is_ready {
+        state.ledger.publish_replacement(state.records.upcoming_sequence());
+    }
+    is_ready
 }
 
 /// Moves packs to a better k, and trims rows that safety does not need. Returns true if it changed

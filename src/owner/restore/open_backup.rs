@@ -15,7 +15,7 @@ use super::plan::{Plan, Planner};
 use super::staging::Staging;
 use super::write::Writer;
 use crate::format::escape::{shown, shown_path};
-use crate::format::{PackId, SnapshotId, keys::Keys, pb, record};
+use crate::format::{PackId, SnapshotId, history, keys::Keys, pb};
 use crate::owner::download::{Fetcher, Found, Outcome, Patience, Reader, Remote, Start};
 use crate::owner::error::{Error, Result};
 use crate::owner::filter::Globs;
@@ -112,7 +112,7 @@ pub async fn open_remote(
 
 /// Those that a merge has marked, and those of histories that the newest record has not merged.
 fn divergent_snapshots(found: &Found, keys: &Keys) -> Vec<SnapshotId> {
-    let (heads, _) = record::heads(found.records.clone());
+    let (heads, _) = history::heads(found.records.clone());
     let mut bodies = heads.iter().filter_map(|record| record.body(keys).ok());
     let Some(newest) = bodies.next() else { return Vec::new() };
     let named: BTreeSet<u64> = newest.snapshots.into_iter().collect();

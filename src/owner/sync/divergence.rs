@@ -6,7 +6,8 @@
 
 use std::collections::BTreeSet;
 
-use crate::format::record::{self, Record};
+use crate::format::history;
+use crate::format::record::Record;
 use crate::format::{Result, SnapshotId, keys::Keys};
 use crate::owner::ledger::Snapshot;
 use crate::owner::state::State;
@@ -25,7 +26,7 @@ impl Head {
             let snapshots = body.snapshots.into_iter().collect();
             Ok(Self { record, snapshots, divergent: body.divergent })
         };
-        record::heads(records.to_vec()).0.into_iter().map(open).collect()
+        history::heads(records.to_vec()).0.into_iter().map(open).collect()
     }
 
     pub fn names(&self, snapshot: &Snapshot) -> bool {

@@ -46,8 +46,9 @@ fn next_record(state: &mut State) -> Option<Record> {
     }
     let has_published = publish_ready_snapshots(state, &view);
     let newest = state.records.newest_sequence().unwrap_or(0);
-    let all_are_named =
-        state.ledger.published().all(|snapshot| snapshot.first_record() <= Some(newest));
+    let of_repack = state.ledger.replacement().map(|repack| repack.first_record);
+    let of_snapshots = state.ledger.published().map(|snapshot| snapshot.first_record());
+    let all_are_named = of_snapshots.chain(of_repack).all(|first| first <= Some(newest));
     let guardians = (view.holders.friends.iter())
         .filter(|friend| friend.guardian && !friend.leaving)
         .map(|friend| friend.identity.to_vec());
@@ -75,7 +76,10 @@ fn publish_ready_snapshots(state: &mut State, view: &View) -> bool {
 }
 
 fn record_body(home: &Home, ledger: &Ledger, view: &View) -> pb::RecordBody {
-    let packs = ledger.published_packs();
+    let mut packs = ledger.published_packs();
+    if let Some(repack) = ledger.replacement().filter(|repack| repack.first_record.is_some()) {
+        packs |= &repack.new;
+    }
     let catalog = ledger.packs_in(&packs).filter(|(_, pack)| pack.is_catalog);
     let groups = home.groups.get();
     let joined = groups.groups.iter().filter(|group| !group.has_left);

@@ -114,13 +114,22 @@ fn each_folder_is_restorable(facts: &Facts) -> bool {
 /// The old packs of a repack once the new ones are as safe, or the new ones if that takes too long.
 pub fn repacked(facts: &Facts) -> Deletions {
     let Some(replacement) = facts.ledger.replacement() else { return Deletions::none() };
-    if is_as_safe(facts, replacement) {
+    if is_as_safe(facts, replacement) && can_be_found(facts, replacement) {
         Deletions::of([Target::OldPacksOfRepack], Reason::Repacked)
     } else if (facts.view.now - replacement.started).abs() > REPACK_TIMEOUT {
         Deletions::of([Target::NewPacksOfRepack], Reason::RepackTimedOut)
     } else {
         Deletions::none()
     }
+}
+
+/// A restore knows only the packs that its record leads to, so until then it needs the old ones.
+fn can_be_found(facts: &Facts, replacement: &Replacement) -> bool {
+    let Facts { ledger, view, .. } = facts;
+    let layout = view.layout(ledger, &replacement.new, |pack| view.spread(pack));
+    replacement.first_record.is_some_and(|first| {
+        health::record_is_spread(layout.keys(), |slot| view.has_record(ledger, slot, first))
+    })
 }
 
 fn is_as_safe(facts: &Facts, replacement: &Replacement) -> bool {

@@ -11,5 +11,6 @@ batch=25
 binary=$(cargo test --locked --lib --no-run 2>&1 | tee /dev/stderr | sed -n 's/.*Executable.*(\(.*\))$/\1/p')
 for ((from = first; from < first + count; from += batch)); do
     echo "SEEDS=$from..$((from + batch < first + count ? from + batch : first + count))"
-done | RUST_BACKTRACE=0 xargs -P "$(nproc)" -I{} env {} "$binary" --quiet many_seeds | grep -E '^(seed|replay|test result)'
+done | RUST_BACKTRACE=0 xargs -P "$(nproc)" -I{} env {} "$binary" --quiet --nocapture many_seeds |
+    grep -E '^test result|fell to'
 echo "All $count seeds passed."

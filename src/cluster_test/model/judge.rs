@@ -50,6 +50,8 @@ pub struct Judge {
     pub stores: BTreeMap<usize, PathBuf>,
     /// The folders whose last snapshot was left behind unseen, which no retention rule may drop.
     pub(super) left_behind: BTreeSet<usize>,
+    /// The folders whose last snapshot a machine knew when it went on in their place.
+    pub(super) taken_up: BTreeSet<usize>,
     /// The state in which each folder was last copied to another computer, which went on from it.
     pub copied_at: BTreeMap<usize, usize>,
     /// The snapshots that were listed or named at the last look.

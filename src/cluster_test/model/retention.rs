@@ -57,22 +57,32 @@ impl Judge {
     /// that copy's last snapshot, then its backups must not push that one out.
     pub fn folder_goes_on(&mut self, world: &World, index: usize, name: &str, old_folder: usize) {
         let Some(last) = self.last_of(old_folder) else { return };
-        let is_unseen = listed_by(world, index).is_some_and(|listed| !listed.contains(last));
-        if is_unseen && self.promises[last].contents.snapshot.folder == name {
+        let Some(listed) = listed_by(world, index) else { return };
+        if self.promises[last].contents.snapshot.folder != name {
+            return;
+        }
+        // An earlier machine may have gone on from it, and only that one's work is left behind now.
+        let was_taken_up = self.taken_up.contains(&old_folder) && self.is_passed(world, old_folder);
+        if listed.contains(last) {
+            self.taken_up.insert(old_folder);
+        } else if !was_taken_up {
             self.left_behind.insert(old_folder);
         }
     }
 
+    /// Whether some other copy of the folder has a later snapshot than this one's last.
+    fn is_passed(&self, world: &World, old: usize) -> bool {
+        let last = self.last_of(old).map(|id| self.promises[id].contents.snapshot.order());
+        self.promises.values().map(|promise| &promise.contents).any(|other| {
+            world.folders[other.folder()].origin == world.folders[old].origin
+                && Some(other.snapshot.order()) > last
+        })
+    }
+
     /// A new machine takes over. What no later snapshot has passed is the newest for it again.
     pub fn machine_replaced(&mut self, world: &World) {
-        let is_passed = |old: &usize| {
-            let last = self.last_of(*old).map(|id| self.promises[id].contents.snapshot.order());
-            self.promises.values().map(|promise| &promise.contents).any(|other| {
-                world.folders[other.folder()].origin == world.folders[*old].origin
-                    && Some(other.snapshot.order()) > last
-            })
-        };
-        self.left_behind = self.left_behind.iter().copied().filter(is_passed).collect();
+        let left = self.left_behind.iter().copied();
+        self.left_behind = left.filter(|old| self.is_passed(world, *old)).collect();
     }
 
     /// A removed folder goes on from nothing, so it has left nothing behind.

@@ -89,8 +89,7 @@ fn older_is_settled(facts: &Facts, sequence: u64) -> bool {
         .filter(|snapshot| !snapshot.partial && snapshot.is_intact(&out_of_reach))
         .map(|snapshot| &snapshot.folder)
         .collect();
-    let has_each_folder =
-        ledger.published().all(|snapshot| snapshot.partial || whole.contains(&snapshot.folder));
+    let has_each_folder = of_folders_in_use(facts).all(|snapshot| whole.contains(&snapshot.folder));
     let packs = named().map(|snapshot| &snapshot.packs).union();
     records.includes_all_merges(sequence)
         && has_each_folder
@@ -105,10 +104,15 @@ fn each_folder_is_restorable(facts: &Facts) -> bool {
     let is_whole = |snapshot: &Snapshot| {
         snapshot.is_published() && !snapshot.partial && snapshot.is_intact(&out_of_reach)
     };
-    ledger
-        .published()
-        .filter(|snapshot| !snapshot.partial)
+    of_folders_in_use(facts)
         .all(|snapshot| is_whole(snapshot) || ledger.newest(&snapshot.folder).any(is_whole))
+}
+
+/// The complete, published snapshots, except those of removed folders. No backup will ever mend
+/// such a folder, so its damage would hold every deletion up for good.
+fn of_folders_in_use<'a>(facts: &'a Facts) -> impl Iterator<Item = &'a Snapshot> {
+    let complete = facts.ledger.published().filter(|snapshot| !snapshot.partial);
+    complete.filter(|snapshot| facts.view.folders.named(&snapshot.folder).is_some())
 }
 
 /// The old packs of a repack once the new ones are as safe, or the new ones if that takes too long.

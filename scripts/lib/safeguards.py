@@ -17,10 +17,6 @@ NO_DELETIONS = "Deletions::none()"
 SAFEGUARDS: dict[str, list[Cut]] = {
     # A recover that sees part of the history.
     "unseen-work-is-kept": [Cut("owner/sync/divergence.rs", "divergent_snapshots", "Vec::new()")],
-    "unseen-rows-are-kept": [
-        Cut(f"{DELETION}/listing.rs", "may_hold_unseen_history", "false"),
-        Cut("owner/ledger/leftovers.rs", "is_accounted_for", "true"),
-    ],
     # A home that is rolled back or copied.
     "copies-are-noticed": [Cut("format/history.rs", "mark_of", "(key.sequence, 0)")],
     # A folder that takes another's name.

@@ -114,7 +114,11 @@ impl dyn Disk + '_ {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => return Ok(()),
             Err(error) if error.kind() == ErrorKind::NotFound && parent(dir) != dir => {
                 self.ensure_dir(parent(dir))?;
-                self.create_dir(dir)?;
+                // Another task may have made it meanwhile.
+                match self.create_dir(dir) {
+                    Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
+                    other => other?,
+                }
             }
             other => other?,
         }

@@ -121,3 +121,29 @@ fn mostly_dead_packs_are_repacked_from_friends_who_wake_in_turn() {
         assert!(after < before, "{after} fragments, after {before}");
     });
 }
+
+#[test]
+fn undelete_waits_for_friends_who_wake_in_turn_while_backups_go_on() {
+    on_virtual_time(async {
+        let mut world = World::with(4, SLOW_CLOCKS).await;
+        let forgotten = world.back_up_file("thesis", 10).await;
+        world.back_up_file("thesis", 11).await;
+        let forget = Request::Forget { ids: vec![forgotten.clone()], dry_run: false };
+        world.ask(0, forget).await.unwrap();
+        stop_friends(&mut world);
+        world.pass(HOUR).await;
+
+        world.begin(0, Request::Undelete { wait: Some(2 * DAY) });
+        world.pass(HOUR).await;
+        let began = Instant::now();
+        world.back_up_file("diary", 12).await;
+        assert!(began.elapsed() < HOUR, "the backup was held up");
+        for friend in [1, 2, 3, 4, 1, 2, 3, 4] {
+            world.set_awake(4, &[friend]);
+            world.pass(HOUR).await;
+        }
+        world.set_awake(4, &[1, 2, 3, 4]);
+        world.pass(20 * DAY).await;
+        world.assert_snapshot_has(&forgotten, "thesis", 10).await;
+    });
+}

@@ -55,6 +55,15 @@ impl Ledger {
         }
     }
 
+    /// A scan can make a known pack again. Published snapshots must then go on using the manifest
+    /// that holders have, since the new one may never reach them.
+    fn has_published_manifest(&self, data: PackNo) -> bool {
+        let Some(home) = self.pack(data).and_then(|pack| pack.manifest_in) else { return false };
+        self.pack(home).is_some_and(Pack::has_been_sent)
+            && self.replacement.as_ref().is_none_or(|repack| !repack.old.contains(home))
+            && self.published().any(|snapshot| snapshot.packs.contains(home))
+    }
+
     /// Adds a pack that a scan of `folder` has made. Its recipe, or the pack itself if it is of the
     /// catalog, must already be on our disk.
     pub fn add_scanned_pack(&mut self, folder: &str, new: &NewPack) -> PackNo {
@@ -67,7 +76,9 @@ impl Ledger {
             PackContents::Catalog { .. } => pack.is_local = true,
         }
         for data in self.described_by(new) {
-            self.edit_pack(data, |pack| pack.manifest_in = Some(no));
+            if !self.has_published_manifest(data) {
+                self.edit_pack(data, |pack| pack.manifest_in = Some(no));
+            }
         }
         // A repack was about to retire this very pack, which is now wanted again.
         self.replacement.take_if(|replacement| replacement.old.contains(no));
@@ -122,7 +133,12 @@ impl Ledger {
         let is_new = self.number(id).is_none();
         let (no, pack) = self.pack_entry(id, length, false);
         pack.adopted |= is_new;
-        pack.manifest_in.get_or_insert(catalog_pack);
+        let home = *pack.manifest_in.get_or_insert(catalog_pack);
+        // Two histories can make the same pack. Ours may list it only on our own disk so far.
+        let is_unsent = self.pack(home).is_some_and(|home| !home.adopted && !home.has_been_sent());
+        if is_unsent && self.pack(catalog_pack).is_some_and(|other| other.adopted) {
+            self.edit_pack(no, |pack| pack.manifest_in = Some(catalog_pack));
+        }
         no
     }
 

@@ -126,6 +126,12 @@ impl Pack {
         self.volatile && !self.has_recipe
     }
 
+    /// Whether holders have enough to rebuild it, if they are all still there.
+    pub fn has_been_sent(&self) -> bool {
+        let has_k = |coding: &Coding| coding.rows.len() >= coding.k.into();
+        !self.copies.is_empty() || self.codings.iter().any(has_k)
+    }
+
     /// Every row of every coding, each with its coding's k.
     pub fn rows(&self) -> impl Iterator<Item = (u8, &Row)> {
         self.codings.iter().flat_map(|coding| coding.rows.iter().map(|row| (coding.k, row)))

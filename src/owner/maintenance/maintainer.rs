@@ -157,8 +157,15 @@ impl Maintainer {
         Ok(!packs.is_empty() || !oversized.is_empty() || !orphans.is_empty())
     }
 
+    fn is_undeleting(&self) -> bool {
+        self.state.locks().undelete.try_write().is_err()
+    }
+
     fn remove_unwanted_files(&self) -> io::Result<()> {
         for kind in [LocalFile::Catalog, LocalFile::Recipe, LocalFile::Cache] {
+            if kind == LocalFile::Catalog && self.is_undeleting() {
+                continue;
+            }
             for names in self.local.list(kind)?.chunks(FILES_PER_LOCK) {
                 // Under the lock, so that no file is wanted again between decision and removal.
                 let state = self.state.read();
@@ -178,7 +185,7 @@ impl Maintainer {
                 && state.packs_to_relay().is_empty()
                 && state.ledger.gathering().is_empty()
         };
-        if is_unused {
+        if is_unused && !self.is_undeleting() {
             let local = self.local.clone();
             let _ = self.home.env.work(move || local.clear_spool()).await;
         }

@@ -6,6 +6,7 @@
 //!   garbage.
 //! - `auditor` has holders prove what they have, and `checker` is the `check` command around it.
 //! - `pruner` drops snapshots, and `repacker` copies live chunks out of mostly dead packs.
+//!   `repack_choice` picks those, and `gathering` those to collect from friends who wake in turn.
 //! - `timer` starts audits and prunes in a daemon.
 
 mod auditor;

@@ -12,7 +12,7 @@
 //! The last two are never held across an `await`. Syncing with a holder never takes `job`, because
 //! jobs wait for syncs to finish.
 
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, RwLock};
 
 #[derive(Default)]
 pub struct Locks {
@@ -23,4 +23,7 @@ pub struct Locks {
     pub job: Mutex<()>,
     /// Held while the user's folders are searched for the files of packs without a recipe.
     pub recipe_search: Mutex<()>,
+    /// Shared by every `undelete` that is running, to keep what it has downloaded. It is taken
+    /// before all others, and is never waited for in order to write.
+    pub undelete: RwLock<()>,
 }

@@ -7,7 +7,6 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::divergence::{Head, divergent_snapshots};
 use super::recovered_settings;
@@ -21,7 +20,6 @@ use crate::owner::load::{LocalCatalog, UnknownPacks};
 use crate::owner::local::LocalStore;
 use crate::owner::progress::Progress;
 use crate::owner::state::{Links, SharedState, State, SyncRequest};
-use crate::owner::status::{SnapshotRow, snapshot_rows};
 use crate::policy::DAY;
 use crate::store::home::Home;
 
@@ -31,7 +29,7 @@ const PINNED: f64 = 30.0 * DAY;
 const PROBES_PER_RETRY: u32 = 10;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Purpose {
+pub(super) enum Purpose {
     /// Take in the records that our history lacks.
     Merge,
     /// The same, but only the snapshots whose catalog is whole without the holders that are away.
@@ -43,8 +41,8 @@ enum Purpose {
 #[derive(Clone)]
 pub struct Merger {
     home: Arc<Home>,
-    state: SharedState,
-    local: LocalStore,
+    pub(super) state: SharedState,
+    pub(super) local: LocalStore,
     links: Links,
     catalog: LocalCatalog,
 }
@@ -96,35 +94,6 @@ impl Merger {
         self.state.wait_for(outcome).await
     }
 
-    /// Brings back the snapshots that holders still keep under their deletion delay. Returns those
-    /// that were gone or damaged before.
-    pub async fn undelete(
-        &self,
-        wait: Option<Duration>,
-        progress: &Progress,
-    ) -> Result<Vec<SnapshotRow>> {
-        self.catch_up().await;
-        self.state.read().check_may_write()?;
-        let mut damaged = snapshot_rows(&self.state.read());
-        damaged.retain(|row| !row.restorable);
-        let patience = Patience::of(Some(wait.unwrap_or_default()));
-        let added = {
-            let _job = self.state.locks().job.lock().await;
-            let mut remote = self.open_remote(Purpose::Undelete, progress.clone());
-            let dir = self.local.dir(LocalFile::Catalog);
-            let found = remote.catalog(&dir, patience, |_| true).await?;
-            self.take_in(found, Purpose::Undelete).await?
-        };
-        let added: BTreeSet<String> = added.iter().map(SnapshotId::to_string).collect();
-        self.catch_up().await;
-        self.state.save().await?;
-        let mut rows = snapshot_rows(&self.state.read());
-        let is_mended =
-            |row: &SnapshotRow| row.restorable && damaged.iter().any(|it| it.id == row.id);
-        rows.retain(|row| added.contains(&row.id) || is_mended(row));
-        Ok(rows)
-    }
-
     /// Returns false if part of the catalog is with holders that are away.
     async fn merge(&self) -> Result<bool> {
         // Without this lock, garbage collection would remove the catalog packs as they arrive.
@@ -169,7 +138,7 @@ impl Merger {
     }
 
     /// Adds the snapshots that were found to the ledger, and returns those that are new to it.
-    async fn take_in(&self, found: Found, purpose: Purpose) -> Result<Vec<SnapshotId>> {
+    pub(super) async fn take_in(&self, found: Found, purpose: Purpose) -> Result<Vec<SnapshotId>> {
         let ids = self.bodies(&found)?.into_iter().flat_map(|body| body.snapshots);
         let named = ids.map(SnapshotId).collect();
         let heads = Head::all_of(&found.records, &self.home.me.keys)?;
@@ -186,7 +155,7 @@ impl Merger {
         Ok(added)
     }
 
-    fn open_remote(&self, purpose: Purpose, progress: Progress) -> Remote {
+    pub(super) fn open_remote(&self, purpose: Purpose, progress: Progress) -> Remote {
         let mut remote = self.links.remote(self.local.spool_dir(), progress);
         // A merge waits for a silent friend until the user removes it. Without its part of the
         // catalog, snapshots would be forgotten, and every holder would be told to delete them.

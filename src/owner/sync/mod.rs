@@ -5,6 +5,7 @@
 //! - `delete` sends deletions. No other code does.
 //! - `publisher` makes recovery records, and `merger` takes in those of other histories.
 //!   `divergence` finds the work that a merge would otherwise leave to retention.
+//! - `undelete` merges the records that holders keep under their deletion delay.
 //! - `brief` tells guardians what to look after, and `speed_test` times downloads.
 
 mod brief;
@@ -17,6 +18,7 @@ mod reconcile;
 mod recovered_settings;
 mod speed_test;
 mod syncer;
+mod undelete;
 
 pub use merger::Merger;
 pub use probe::Prober;

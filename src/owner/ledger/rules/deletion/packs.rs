@@ -8,7 +8,7 @@ use roaring::MultiOps;
 use super::facts::Facts;
 use super::plan::{Deletions, Reason, Target};
 use super::spreading::awaiting_rows;
-use crate::owner::ledger::{PackSet, Replacement, Snapshot};
+use crate::owner::ledger::{PackSet, Replacement, Snapshot, Stage};
 use crate::policy::{DAY, health};
 
 /// A repack that holders have not taken after this long is called off.
@@ -116,15 +116,29 @@ fn of_folders_in_use<'a>(facts: &'a Facts) -> impl Iterator<Item = &'a Snapshot>
 }
 
 /// The old packs of a repack once the new ones are as safe, or the new ones if that takes too long.
+/// The new ones also give way to a backup that needs their room.
 pub fn repacked(facts: &Facts) -> Deletions {
     let Some(replacement) = facts.ledger.replacement() else { return Deletions::none() };
     if is_as_safe(facts, replacement) && can_be_found(facts, replacement) {
         Deletions::of([Target::OldPacksOfRepack], Reason::Repacked)
-    } else if (facts.view.now - replacement.started).abs() > REPACK_TIMEOUT {
+    } else if (facts.view.now - replacement.started).abs() > REPACK_TIMEOUT
+        || blocks_a_backup(facts, replacement)
+    {
         Deletions::of([Target::NewPacksOfRepack], Reason::RepackTimedOut)
     } else {
         Deletions::none()
     }
+}
+
+/// Whether the repack is short of rows, a snapshot waits too, and nobody has room for either.
+fn blocks_a_backup(facts: &Facts, replacement: &Replacement) -> bool {
+    let snapshots = facts.ledger.snapshots().iter();
+    let pending = snapshots.filter(|snapshot| snapshot.stage == Stage::Pending);
+    let waiting = pending.map(|snapshot| &snapshot.packs).union();
+    !waiting.is_empty()
+        && facts.uploads.is_idle
+        && !is_as_safe(facts, replacement)
+        && awaiting_rows(facts, &(waiting | &replacement.new)).is_empty()
 }
 
 /// A restore knows only the packs that its record leads to, so until then it needs the old ones.

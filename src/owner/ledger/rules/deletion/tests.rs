@@ -217,3 +217,18 @@ fn a_spare_row_counts_again_if_another_holder_is_lost_before_it_is_deleted() {
     assert!(deletions.is_empty());
     assert_eq!(deletions.reprieves(), [Reprieve::Row { pack, k: 1, slot: 0 }]);
 }
+
+#[test]
+fn a_merge_keeps_the_manifest_that_holders_have_and_not_one_that_was_never_sent() {
+    let ledger = &mut Ledger::default();
+    let id = PackId([1; 32]);
+    let contents = PackContents::Data { volatile: false };
+    let data = ledger.add_scanned_pack("photos", &NewPack { id, length: 1000, contents });
+    let contents = PackContents::Catalog { manifests: vec![id] };
+    ledger.add_scanned_pack("photos", &NewPack { id: PackId([2; 32]), length: 100, contents });
+
+    ledger.adopt_catalog_pack(PackId([3; 32]), 100);
+    let theirs = ledger.number(PackId([3; 32])).unwrap();
+    ledger.manifest_found(id, 1000, theirs);
+    assert_eq!(ledger.manifest_homes()[&data], theirs);
+}

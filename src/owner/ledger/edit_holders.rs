@@ -108,7 +108,8 @@ impl Ledger {
         holder.deleted = account.deleted.min(MOST_BYTES);
         holder.room = account.room.min(MOST_BYTES);
         holder.evicts_at = account.evict_in.map(|seconds| now + seconds as f64);
-        holder.purges_at = (account.deleted > 0).then_some(now + account.purge_in as f64);
+        // A holder that keeps only deleted records names no time.
+        holder.purges_at = (account.purge_in > 0).then_some(now + account.purge_in as f64);
         if before != for_planning(holder) {
             self.mark_leaving_rows(friend);
             self.changes |= Changes::SAVE_AND_REPLAN;

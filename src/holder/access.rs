@@ -296,6 +296,13 @@ impl Holder {
         theirs: pb::Roster,
     ) -> Result<pb::Roster, Failure> {
         let founder = Identity::parse(&theirs.founder)?;
+        let me = self.home.me.keys.identity();
+        if self.home.groups.get().of(founder).is_some_and(|group| group.cannot_admit(sender, me)) {
+            return refuse(
+                RefusalCode::BadInvite,
+                "it is no longer in the group, and the code may be retired; ask the founder",
+            );
+        }
         let home = self.home.clone();
         let theirs =
             self.home.env.work(move || home.merge_roster(&theirs).map(|()| theirs)).await?;

@@ -246,10 +246,20 @@ impl Group {
         })
     }
 
+    /// Whether `me` is still a member, and so still hears of changes.
+    fn has_member(&self, me: Identity) -> bool {
+        !self.has_left && !self.charter.read::<pb::Charter>().has_removed(me)
+    }
+
+    /// Whether `sender` would be a newcomer, and `me` can no longer know if its code still holds.
+    pub fn cannot_admit(&self, sender: Identity, me: Identity) -> bool {
+        !self.has_member(me) && !self.cards.contains_key(&sender)
+    }
+
     /// Makes every member a friend, and starts removing friends who are no longer members.
     fn update_friend_list(&self, friend_list: &mut FriendList, me: Identity, deadline: f64) {
         let charter: pb::Charter = self.charter.read();
-        let is_member = !self.has_left && !charter.has_removed(me);
+        let is_member = self.has_member(me);
         let fellow_members: BTreeMap<Identity, pb::Card> = if is_member {
             self.members().filter(|(identity, _)| *identity != me).collect()
         } else {

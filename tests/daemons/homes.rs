@@ -142,6 +142,21 @@ fn one_code_makes_a_group_that_works_without_its_founder() {
 }
 
 #[test]
+fn a_removed_member_lets_nobody_in() {
+    let mut cluster = Cluster::new(0, QUICK);
+    let code =
+        |founder: &Node| founder.json(["invite", "--group"])["code"].as_str().unwrap().to_owned();
+    let cat = member(&cluster.dir, "cat", &code(&cluster.owner), "1GB");
+    wait_until("they have met", || cluster.owner.peer("cat")["online"] == true);
+    let names_cat = code(&cluster.owner);
+    cluster.owner.run(["friend", "remove", "cat"]).exits(0);
+    wait_until("cat knows", || cat.json(["group", "list"])[0]["state"] == "removed");
+    cluster.owner.stop();
+    let late = Node::new(&cluster.dir, "late", "");
+    late.run(["join", &names_cat]).exits(1).says("no longer in the group");
+}
+
+#[test]
 fn leaving_one_group_keeps_the_friends_of_another() {
     let cluster = Cluster::new(0, QUICK);
     let code =

@@ -63,6 +63,8 @@ pub struct FragmentStore {
     /// Shared by all work on the store, and held alone while it changes its place. It is taken
     /// before an owner's lock.
     in_use: RwLock<()>,
+    /// Two requests can find the marker missing at once, and would share its temporary file.
+    writing_marker: Mutex<()>,
     /// Each owner has a lock of its own, so that one owner's slow request does not block another's.
     owner_stores: Mutex<BTreeMap<Identity, Arc<Mutex<OwnerStore>>>>,
 }
@@ -77,6 +79,7 @@ impl FragmentStore {
             left_behind: None,
             moving: Mutex::default(),
             in_use: RwLock::default(),
+            writing_marker: Mutex::default(),
             owner_stores: Mutex::default(),
         }
     }
@@ -202,6 +205,7 @@ impl FragmentStore {
     }
 
     fn write_marker(&self) -> io::Result<()> {
+        let _one_at_a_time = self.writing_marker.lock();
         let root = self.root();
         self.env.disk.ensure_dir(&root)?;
         saved::save(&*self.env.disk, &root.join(MARKER_FILE), &Marker { id: self.id })

@@ -81,6 +81,22 @@ pub fn local_time(timestamp: &str) -> String {
     jiff::tz::TimeZone::system().to_datetime(time).strftime("%Y-%m-%d %H:%M").to_string()
 }
 
+/// The same in `zone`, but without the date if that is today's. `now` is in seconds since 1970.
+pub fn recent_time(timestamp: &str, now: i64, zone: &jiff::tz::TimeZone) -> String {
+    let (Ok(time), Ok(now)) = (timestamp.parse(), jiff::Timestamp::from_second(now)) else {
+        return timestamp.to_owned();
+    };
+    let time = zone.to_datetime(time);
+    let is_today = time.date() == zone.to_datetime(now).date();
+    time.strftime(if is_today { "%H:%M" } else { "%Y-%m-%d %H:%M" }).to_string()
+}
+
+/// Writes a range of spans, as in "2 hours to 3 days".
+pub fn span_range(low: f64, high: f64) -> String {
+    let [low, high] = [low, high].map(span);
+    if low == high { format!("about {low}") } else { format!("{low} to {high}") }
+}
+
 /// Writes a probability as in "1 in 12,000", rounded so that it never sounds safer than it is.
 pub fn odds(probability: f64) -> String {
     if probability >= 0.5 {

@@ -4,13 +4,14 @@ use super::output::{self, note, paragraph, say};
 use super::report;
 use crate::daemon::answers::{
     ContactSet, DiskAdded, FolderRemoved, FolderRow, FriendRemoved, GuardianSet, Invited, Joined,
-    Location, OwnContact, Paused, Purged, QuotaSet, Recovered, RecoverySheet, Resumed, StoreReset,
-    Undeleted,
+    Location, OwnContact, Paused, PlaceSet, Purged, QuotaSet, Recovered, RecoverySheet, Resumed,
+    StoreReset, Undeleted,
 };
 use crate::daemon::wording;
 use crate::format::escape::shown;
 use crate::owner::membership::GroupRow;
 use crate::owner::restore::Sample;
+use crate::store::place::PlaceName;
 use crate::words::{count, list, local_time, quoted, short_id, size, span};
 
 /// Only the code goes to standard output, so that it can be piped.
@@ -151,6 +152,25 @@ pub fn guardian_set(answer: &GuardianSet) {
     let text = format!(
         "{name} will repair your backup while you are away. It can neither read nor delete it."
     );
+    paragraph(0, &text);
+}
+
+pub fn place_set(answer: &PlaceSet) {
+    let together = list(&answer.together);
+    let text = match &answer.place {
+        PlaceName::Apart => format!("Sharing a building with no other: {}.", list(&answer.names)),
+        PlaceName::Here => format!(
+            "In this house: {together}. What is here does not count toward safety, as one fire \
+             could take it with this computer."
+        ),
+        PlaceName::Named(place) if answer.together.len() == 1 => format!(
+            "At {place}: {together}. Give the same place to any other holder in that building."
+        ),
+        PlaceName::Named(place) => format!(
+            "At {place}: {together}. They count as one against fire and theft; \
+             `p2pbackup status` shows the risk now."
+        ),
+    };
     paragraph(0, &text);
 }
 

@@ -139,6 +139,9 @@ async fn friend(session: &Session, command: FriendCommand) -> Outcome {
             let request = Request::FriendContact { name, contact: contact.concat() };
             session.ask_and_print(request, answers::contact_set).await
         }
+        FriendCommand::Place { names, place } => {
+            session.ask_and_print(Request::FriendPlace { names, place }, answers::place_set).await
+        }
         FriendCommand::Guardian { name, off } => {
             let request = Request::FriendGuardian { name, guardian: !off };
             session.ask_and_print(request, answers::guardian_set).await

@@ -16,7 +16,7 @@ use crate::policy::{
 };
 use crate::sim::plan::{self, Friend, Question};
 use crate::sim::report::Report;
-use crate::store::{env::Env, settings::Settings, units};
+use crate::store::{env::Env, place::PlaceName, settings::Settings, units};
 
 #[derive(Args)]
 #[command(args_conflicts_with_subcommands = true)]
@@ -110,11 +110,15 @@ fn measured_friends(status: &Status) -> Vec<Friend> {
         let is_out_of_use = peer.gone || peer.leaving || peer.dormant;
         !peer.kind().stores_whole_packs() && !is_out_of_use
     };
-    status.peers.iter().filter(is_usable).map(measured_friend).collect()
+    status.peers.iter().filter(is_usable).map(|peer| measured_friend(peer, status)).collect()
 }
 
-fn measured_friend(peer: &PeerStatus) -> Friend {
+fn measured_friend(peer: &PeerStatus, status: &Status) -> Friend {
+    let is_named = matches!(peer.place.clone().map(PlaceName::from), Some(PlaceName::Named(_)));
+    let first_there = status.peers.iter().position(|other| is_named && other.place == peer.place);
     let holder = Holder {
+        place: first_there.and_then(|position| position.try_into().ok()),
+        on_site: !peer.off_site,
         availability: peer.availability,
         uplink: peer.uplink.unwrap_or(ASSUMED_UPLINK),
         ..Holder::default()
@@ -190,6 +194,8 @@ fn plan_backup(
         world: World {
             thresholds: settings.thresholds,
             placement: settings.placement,
+            wait: status.wake_seconds,
+            unnoticed: settings.peer_timeout.as_secs_f64(),
             downlink: flags.downlink.unwrap_or(downlink),
             ..World::default()
         },

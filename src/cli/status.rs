@@ -20,6 +20,9 @@ pub fn status(status: &Status) {
         paragraph(0, &drills);
     }
     warnings(0, &status.warnings);
+    for proposal in &status.place_proposals {
+        paragraph(0, &format!("{}.", proposal.text));
+    }
     if !status.daemon {
         paragraph(
             0,
@@ -31,7 +34,7 @@ pub fn status(status: &Status) {
 
 /// Prints one folder's state. If `max_loss` is given, the risk of loss is compared with it.
 pub fn folder(folder: &FolderStatus, max_loss: Option<f64>) {
-    let state = coloured(wording::folder_state(folder.state));
+    let state = coloured(wording::folder_state(folder));
     say!("{}: {}  {}", style(&folder.name).bold(), state.bold(), style(&folder.path).dim());
     for sentence in wording::folder_figures(folder, max_loss) {
         paragraph(2, &sentence);

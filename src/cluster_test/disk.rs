@@ -184,6 +184,14 @@ impl DiskState {
         })
     }
 
+    /// The path and length of each file below `root`.
+    pub fn lengths(&self, root: &Path) -> impl Iterator<Item = (&str, u64)> + use<'_> {
+        below(&self.visible, name_of(root)).filter_map(|(path, node)| match node {
+            Node::File(file) => Some((&path[..], file.lock().bytes.len() as u64)),
+            Node::Dir => None,
+        })
+    }
+
     /// Flips one bit of a file, at a random place.
     pub fn corrupt(&mut self, path: &Path, rng: &mut ChaCha20Rng) {
         if let Ok(file) = self.file(path) {

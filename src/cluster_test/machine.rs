@@ -1,5 +1,6 @@
 //! The simulated machines, and the `World` through which tests start, stop and command them.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
@@ -27,10 +28,11 @@ use crate::store::disk::Disk;
 use crate::store::env::{Env, Sizes};
 use crate::store::home::{Home, Me, Paths};
 use crate::store::settings::Settings;
+use crate::store::stats::{PeerStats, StatsDb};
 use crate::store::store_move;
 
 /// Small, so that a few kilobytes make many packs.
-const SIZES: Sizes = Sizes { chunk: 1024, directory_chunk: 256, pack: 8192 };
+const SIZES: Sizes = Sizes { chunk: 1024, directory_chunk: 256, pack: 8192, speed_sample: 1 << 20 };
 /// Stories last for weeks, so polling every few seconds would take most of their real time.
 const POLL_INTERVAL: Duration = Duration::from_secs(600);
 pub const HOUR: Duration = Duration::from_secs(3600);
@@ -49,6 +51,8 @@ pub struct Machine {
     listener: Option<tokio::sync::mpsc::Sender<Event>>,
     /// A dead machine never starts again, and its disk counts as lost.
     pub is_dead: bool,
+    /// The statistics that it starts with, since it has no database to keep them in.
+    pub stats: BTreeMap<Identity, PeerStats>,
 }
 
 /// All the machines, the network between them, and the folder that is backed up.
@@ -69,6 +73,7 @@ pub struct World {
     pub settings: String,
     pub files: Files,
     pub began: Instant,
+    pub sizes: Sizes,
 }
 
 /// The paths of the home, which are the same on every machine.
@@ -79,6 +84,10 @@ pub fn paths() -> Paths {
 impl World {
     /// An owner with a folder, and no friends yet. `settings` are every machine's.
     pub async fn new(seed: u64, settings: &str) -> Self {
+        Self::with_sizes(seed, settings, SIZES).await
+    }
+
+    pub async fn with_sizes(seed: u64, settings: &str, sizes: Sizes) -> Self {
         let mut rng = ChaCha20Rng::seed_from_u64(seed);
         let network = Arc::new(Mutex::new(Network {
             latency: Duration::from_millis(rng.random_range(1..200)),
@@ -100,6 +109,7 @@ impl World {
             phrase: phrase.clone(),
             settings,
             began: Instant::now(),
+            sizes,
         };
         world.install(phrase);
         let folder = FolderOptions { path: "/data".into(), ..FolderOptions::default() };
@@ -125,7 +135,7 @@ impl World {
                     + clock_error.load(Ordering::Relaxed)
             }),
             single_threaded: true,
-            sizes: SIZES,
+            sizes: self.sizes,
             rng: Mutex::new(ChaCha20Rng::seed_from_u64(self.rng.random())),
         })
     }
@@ -159,6 +169,7 @@ impl World {
             running: None,
             listener: None,
             is_dead: false,
+            stats: BTreeMap::new(),
         });
         self.start(index);
         index
@@ -224,6 +235,11 @@ impl World {
     }
 
     pub fn start(&mut self, index: usize) {
+        self.start_as(index, true);
+    }
+
+    /// A node that is no daemon serves its friends, and does nothing unasked.
+    pub fn start_as(&mut self, index: usize, is_daemon: bool) {
         if self.machines[index].running.is_some() || self.machines[index].is_dead {
             return;
         }
@@ -243,8 +259,8 @@ impl World {
         let node = Node::assemble(
             Home::open(env, paths(), me, settings).unwrap(),
             Arc::new(socket),
-            Default::default(),
-            true,
+            (StatsDb::default(), std::mem::take(&mut machine.stats)),
+            is_daemon,
         )
         .unwrap();
         let mut tasks = JoinSet::new();

@@ -3,6 +3,7 @@
 //!
 //! `SEEDS=0..5000 cargo test --lib many_seeds` runs more, and `SEEDS=17 TRACE=1` shows one.
 
+mod circles;
 mod disk;
 mod faulty;
 mod folder;

@@ -8,7 +8,7 @@ use libp2p::Multiaddr;
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::mpsc;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 use tokio_util::compat::TokioAsyncReadCompatExt;
 
 use super::faulty::{self, Fault};
@@ -33,6 +33,38 @@ pub struct Network {
     pub carried: BTreeMap<Installation, u64>,
     /// Bytes a second on each stream to or from a node, where that is limited.
     pub speeds: BTreeMap<Installation, f64>,
+    /// The home connection that all streams of a node share, where it has one.
+    pub lines: BTreeMap<Installation, Line>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Line {
+    up: Lane,
+    down: Lane,
+}
+
+/// One direction of a line.
+#[derive(Clone, Copy)]
+struct Lane {
+    bytes_per_second: f64,
+    free_at: Instant,
+}
+
+impl Line {
+    pub fn new(up: f64, down: f64) -> Self {
+        let lane = |bytes_per_second| Lane { bytes_per_second, free_at: Instant::now() };
+        Self { up: lane(up), down: lane(down) }
+    }
+}
+
+impl Lane {
+    /// Returns how long it takes until `length` more bytes have passed.
+    fn queue(&mut self, length: usize) -> Duration {
+        let now = Instant::now();
+        let time = Duration::from_secs_f64(length as f64 / self.bytes_per_second);
+        self.free_at = self.free_at.max(now) + time;
+        self.free_at - now
+    }
 }
 
 impl Network {
@@ -62,13 +94,16 @@ impl Socket {
         let mut buffer = vec![0; BUFFER];
         while let Ok(length @ 1..) = from.read(&mut buffer).await {
             let delay = {
-                let network = self.network.lock();
+                let mut network = self.network.lock();
+                let up = network.lines.get_mut(&self.me).map(|line| line.up.queue(length));
+                let down = network.lines.get_mut(&to).map(|line| line.down.queue(length));
+                let on_lines = up.max(down).unwrap_or_default();
                 let speed = [self.me, to]
                     .iter()
                     .filter_map(|end| network.speeds.get(end))
                     .copied()
                     .fold(f64::INFINITY, f64::min);
-                network.latency + Duration::from_secs_f64(length as f64 / speed)
+                network.latency + on_lines + Duration::from_secs_f64(length as f64 / speed)
             };
             sleep(delay).await;
             while self.network.lock().is_blocked(self.me, to) {

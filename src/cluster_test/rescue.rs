@@ -27,6 +27,13 @@ impl World {
         self.reader_with(&self.phrase.clone(), transport, Mounts::default())
     }
 
+    /// The same, under an installation that the network can be told about.
+    pub fn reader_at(&mut self, me: Installation) -> Reader {
+        let transport = Arc::new(Socket { network: self.network.clone(), me });
+        let env = self.env(Arc::new(OsDisk), Files::default(), Arc::default());
+        Reader::new(env, Arc::new(Keys::new(&self.phrase)), transport, me)
+    }
+
     pub fn reader_with(
         &mut self,
         phrase: &Phrase,

@@ -90,34 +90,50 @@ impl Node {
         }
     }
 
-    /// Returns the alert that fits the folder now, with its message, and records in `watch` if the
-    /// folder is safe. Returns `None` if none fits, as while a new snapshot is being uploaded.
+    /// Returns the alert that fits the folder now, with its message, and records in `watch` how far
+    /// the folder is safe. Returns `None` if none fits, as while a first backup is being uploaded.
+    ///
+    /// A snapshot that has lost a holder raises an alert at once. Changes that wait for sleepers,
+    /// and a risk that rises while a friend is silent, do so only by their age.
     fn current_alert(&self, folder: &FolderStatus, watch: &mut Watch) -> Option<(Alert, String)> {
         let name = &folder.name;
         let notes = self.home.notes.get();
+        let settings = self.home.settings();
         let is_safe = folder.state == FolderState::Safe;
-        if is_safe {
-            let last_read = folder.last_read.as_deref().and_then(words::seconds_of);
-            watch.snapshot = folder.snapshot.clone();
-            watch.since = last_read.unwrap_or(watch.since);
+        let has_lost_safety = !is_safe
+            && watch.snapshot.as_ref().is_some_and(|id| self.owner.reporter.has_lost_safety(id));
+        if let Some(row) = folder.last_safe.as_ref().filter(|_| !has_lost_safety) {
+            let unsafe_since = folder.recent_changes.as_ref().map(|changes| &changes.since);
+            let safe_until = unsafe_since.or(folder.last_read.as_ref().filter(|_| is_safe));
+            watch.snapshot = Some(row.id.clone());
+            watch.since = safe_until.and_then(|it| words::seconds_of(it)).unwrap_or(watch.since);
         }
-        let age = self.home.env.now().saturating_sub(watch.since).max(0) as f64;
-        let has_lost_safety = || {
-            watch.snapshot.as_ref().is_some_and(|id| self.owner.reporter.is_safe(id) == Some(false))
-        };
+        let is_in_doubt = watch.snapshot.is_some() && folder.last_safe.is_none();
+        watch.in_doubt_since =
+            is_in_doubt.then(|| watch.in_doubt_since.unwrap_or(self.home.env.now()));
+        let seconds_since = |date: i64| self.home.env.now().saturating_sub(date).max(0) as f64;
+        let age = seconds_since(watch.since);
+        let has_none_safe =
+            watch.in_doubt_since.is_some_and(|date| seconds_since(date) > settings.usual_sleep());
         let next = folder.advice.as_ref().map(|advice| format!(": {advice}")).unwrap_or_default();
-        if folder.state == FolderState::Damaged || (!is_safe && has_lost_safety()) {
+        if folder.state == FolderState::Damaged || has_lost_safety || has_none_safe {
             Some((Alert::Unsafe, format!("{name} is no longer safe{next}")))
         } else if notes.drill.failed {
             let problem = notes.drill.problem.as_deref().unwrap_or_default();
             Some((Alert::Unsafe, format!("a restore drill failed: {problem}")))
-        } else if age > self.home.settings().hooks.stale_after.as_secs_f64() {
+        } else if age > settings.hooks.stale_after.as_secs_f64() {
             let age = words::span(age);
-            Some((Alert::Stale, format!("{name} has had no safe backup for {age}{next}")))
+            let mut message = format!("{name} has had no safe backup for {age}");
+            if let Some(row) = &folder.last_safe {
+                message += &format!(", and is safe up to {}", words::local_time(&row.time));
+            }
+            Some((Alert::Stale, message + &next))
         } else if is_safe {
             Some((Alert::Recovered, format!("{name} is safe and up to date again")))
         } else {
-            None
+            let row = folder.last_safe.as_ref().filter(|_| folder.is_well())?;
+            let time = words::local_time(&row.time);
+            Some((Alert::Recovered, format!("{name} is safe again, up to {time}")))
         }
     }
 

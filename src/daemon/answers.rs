@@ -13,6 +13,7 @@ use super::{Failure, FailureKind};
 use crate::format::escape::shown_path;
 use crate::owner::status::{RemovalCost, SnapshotRow, Status};
 use crate::store::folders::Folder;
+use crate::store::place::PlaceName;
 
 /// What `--json` prints, and the dashboard replies, when a command fails.
 #[derive(Serialize, Deserialize)]
@@ -154,6 +155,15 @@ pub struct ContactSet {
 pub struct GuardianSet {
     pub name: String,
     pub guardian: bool,
+}
+
+/// The answer to `friend place`.
+#[derive(Serialize, Deserialize)]
+pub struct PlaceSet {
+    pub names: Vec<String>,
+    pub place: PlaceName,
+    /// All the holders that are in that place now. It is empty for `apart`.
+    pub together: Vec<String>,
 }
 
 /// The answer to `disk add`.

@@ -44,6 +44,8 @@ pub enum Request {
     FriendContact { name: String, contact: String },
     /// Answered with `GuardianSet`.
     FriendGuardian { name: String, guardian: bool },
+    /// Answered with `PlaceSet`.
+    FriendPlace { names: Vec<String>, place: String },
     /// Answered with `DiskAdded`.
     DiskAdd(DiskOptions),
     /// Answered with `FriendRemoved`.

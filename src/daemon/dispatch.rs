@@ -7,8 +7,8 @@ use serde_json::{Value, to_value};
 
 use super::answers::{
     ContactSet, Dashboard, DiskAdded, FolderRemoved, FolderRow, FriendRemoved, GuardianSet,
-    Invited, Joined, JoinedWith, OwnContact, Paused, Purged, QuotaSet, Recovered, Resumed,
-    Undeleted,
+    Invited, Joined, JoinedWith, OwnContact, Paused, PlaceSet, Purged, QuotaSet, Recovered,
+    Resumed, Undeleted,
 };
 use super::api::{DiskOptions, Request, no_dashboard};
 use super::{Failure, Node};
@@ -16,6 +16,7 @@ use crate::format::code::{Contact, Invite};
 use crate::format::escape::shown_path;
 use crate::owner::progress::Progress;
 use crate::store::friends::Friend;
+use crate::store::place::PlaceName;
 use crate::sys;
 
 /// What an invite or a join offers by default: this, or half of the free space if that is less.
@@ -57,6 +58,7 @@ impl Node {
                 let friend = owner.set_guardian(&owner.membership.named(&name)?, guardian).await?;
                 to_value(GuardianSet { name: friend.name, guardian })
             }
+            Request::FriendPlace { names, place } => to_value(self.set_place(&names, place).await?),
             Request::DiskAdd(options) => to_value(self.add_disk(options).await?),
             Request::DiskRemove { name, now } => {
                 to_value(self.remove_holder(&owner.membership.disk_named(&name)?, now).await?)
@@ -192,6 +194,23 @@ impl Node {
         let peer_id = contact.installation.peer_id_text();
         self.owner.finder.try_contact(&friend, contact).await?;
         Ok(ContactSet { name: friend.name, peer_id })
+    }
+
+    async fn set_place(&self, names: &[String], place: String) -> Result<PlaceSet, Failure> {
+        let membership = &self.owner.membership;
+        let holders: Vec<Friend> =
+            names.iter().map(|name| membership.named(name)).collect::<Result<_, _>>()?;
+        let place = PlaceName::typed(&place).ok_or_else(|| {
+            Failure::usage("name the place with a word of your choice, or with `here` or `apart`")
+        })?;
+        for holder in &holders {
+            membership.set_place(holder, place.clone()).await?;
+        }
+        let list = self.home.friends.get();
+        let is_there =
+            |holder: &&Friend| place != PlaceName::Apart && holder.place == Some(place.clone());
+        let together = list.friends.iter().filter(is_there).map(|it| it.name.clone()).collect();
+        Ok(PlaceSet { names: holders.into_iter().map(|it| it.name).collect(), place, together })
     }
 
     async fn remove_holder(&self, holder: &Friend, now: bool) -> Result<FriendRemoved, Failure> {

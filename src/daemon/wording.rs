@@ -11,7 +11,10 @@ use crate::owner::backup::BackupReport;
 use crate::owner::progress::{Problems, Reading};
 use crate::owner::restore::RestoreReport;
 use crate::owner::status::{FolderState, FolderStatus, Holding, PeerStatus, SnapshotRow, Status};
-use crate::words::{count, local_time, odds, percent, short_id, size, size_of_total, span};
+use crate::store::place::PlaceName;
+use crate::words::{
+    count, local_time, odds, percent, short_id, size, size_of_total, span, span_range,
+};
 
 /// Whether something is good or bad news, from worst to best. Each display picks a colour by it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -38,8 +41,11 @@ impl Tone {
 
 // Folders and snapshots.
 
-pub fn folder_state(state: FolderState) -> Text {
-    match state {
+pub fn folder_state(folder: &FolderStatus) -> Text {
+    match folder.state {
+        FolderState::Restorable | FolderState::Uploading if folder.is_well() => {
+            Tone::Good.text("safe, but for the latest changes")
+        }
         FolderState::Safe => Tone::Good.text("safe"),
         FolderState::Restorable => Tone::Warn.text("restorable, but not safe"),
         FolderState::Uploading => Tone::Warn.text("not restorable yet"),
@@ -71,31 +77,39 @@ pub fn folder_figures(folder: &FolderStatus, max_loss: Option<f64>) -> Vec<Strin
         let contents = contents(folder.files, folder.data_bytes);
         sentences.push(format!("Snapshot {} of {}: {contents}.", short_id(id), local_time(time)));
     }
+    if let (Some(row), Some(changes)) = (&folder.last_safe, &folder.recent_changes) {
+        sentences.push(format!("Safe up to {}; {}.", local_time(&row.time), changes.progress()));
+    }
     let is_restorable = matches!(folder.state, FolderState::Safe | FolderState::Restorable);
     if is_restorable
         && let (Some(k), Some(n), Some(loss)) = (folder.k, folder.n, folder.loss_probability)
     {
-        sentences.push(redundancy(k, n, folder.stored_bytes));
-        sentences.push(format!("{}{}", risk(loss, max_loss), restore_time(folder)));
+        sentences.push(redundancy(k, n, folder));
+        sentences.push(format!("{}{}", risk(folder, loss, max_loss), restore_time(folder)));
     } else if let Some(row) = &folder.last_restorable {
         sentences.push(fallback_snapshot(folder.state, row));
     }
     sentences
 }
 
-fn redundancy(k: u8, n: usize, stored_bytes: u64) -> String {
-    let holders = if n == 1 {
-        "One holder has it".into()
-    } else {
-        format!("Any {k} of its {n} holders can bring it back")
+/// `k` and `n` are those of the weakest pack.
+fn redundancy(k: u8, n: usize, folder: &FolderStatus) -> String {
+    let holders = match folder.bulk_k.zip(folder.bulk_n) {
+        Some((bulk_k, bulk_n)) if (bulk_k, bulk_n) != (k, n) => format!(
+            "Most of it needs any {bulk_k} of {}, and its weakest part {k} of {n}",
+            count(bulk_n, "holder")
+        ),
+        _ if n == 1 => "One holder has it".into(),
+        _ => format!("Any {k} of its {n} holders can bring it back"),
     };
-    format!("{holders}, using {} in all.", size(stored_bytes))
+    format!("{holders}, using {} in all.", size(folder.stored_bytes))
 }
 
-fn risk(loss: f64, max_loss: Option<f64>) -> String {
+fn risk(folder: &FolderStatus, loss: f64, max_loss: Option<f64>) -> String {
     let limit = max_loss.map(|limit| format!(" (your limit is {})", odds(limit)));
+    let what = if folder.recent_changes.is_some() { "those changes" } else { "the backup" };
     format!(
-        "If this computer were lost today, the chance of losing the backup too is {}{}.",
+        "If this computer were lost today, the chance of losing {what} too is {}{}.",
         odds(loss),
         limit.unwrap_or_default()
     )
@@ -103,13 +117,17 @@ fn risk(loss: f64, max_loss: Option<f64>) -> String {
 
 /// The result follows another sentence, so it starts with a space unless it is empty.
 fn restore_time(folder: &FolderStatus) -> String {
-    match (folder.restore_now_seconds, folder.restore_seconds) {
-        (Some(seconds), _) => {
-            format!(" A restore would take about {}, if it started now.", span(seconds))
-        }
-        (None, Some(seconds)) => format!(" A restore would take about {}.", span(seconds)),
-        (None, None) => String::new(),
-    }
+    restore_range(folder).map(|sentence| format!(" {sentence}")).unwrap_or_default()
+}
+
+pub fn restore_range(folder: &FolderStatus) -> Option<String> {
+    let when = if folder.restore_now_seconds.is_some() { ", if it started now" } else { "" };
+    let time = match folder.restore_range {
+        Some(range) => span_range(range.low_seconds, range.high_seconds),
+        // A daemon of format version 1 gives no range.
+        None => format!("about {}", span(folder.restore_now_seconds.or(folder.restore_seconds)?)),
+    };
+    Some(format!("A restore would take {time}{when}."))
 }
 
 fn fallback_snapshot(state: FolderState, row: &SnapshotRow) -> String {
@@ -143,9 +161,11 @@ pub fn folder_holders(folder: &FolderStatus, holdings: &[Holding]) -> Vec<Text> 
         .filter(|holding| !holding.can_be_lost)
         .map(|holding| holding.name.as_str())
         .collect();
-    let spare = folder.n.unwrap_or(0).saturating_sub(folder.k.unwrap_or(0).into());
+    let spare = folder.spare_holders.unwrap_or(0);
     let survival = if !vital.is_empty() {
-        Tone::Warn.text(format!("It would not survive the loss of: {}.", vital.join(", ")))
+        let tone = if folder.is_well() { Tone::Neutral } else { Tone::Warn };
+        let what = if folder.recent_changes.is_some() { "The latest changes" } else { "It" };
+        tone.text(format!("{what} would not survive the loss of: {}.", vital.join(", ")))
     } else if spare > 1 {
         Tone::Neutral.text(format!("It survives the loss of any {spare} of them."))
     } else {
@@ -193,10 +213,14 @@ pub fn holder_notes(peer: &PeerStatus) -> String {
     if peer.leaving {
         notes.push("leaving".into());
     }
-    if !peer.off_site {
-        notes.push("disk in this house".into());
-    } else if !peer.kind().is_on_network() {
-        notes.push("off-site disk".into());
+    match (peer.off_site, peer.kind().is_on_network()) {
+        (false, true) => notes.push("in this house".into()),
+        (false, false) => notes.push("disk in this house".into()),
+        (true, false) => notes.push("off-site disk".into()),
+        (true, true) => {}
+    }
+    if let Some(PlaceName::Named(place)) = peer.place.clone().map(PlaceName::from) {
+        notes.push(format!("at {place}"));
     }
     if !peer.online
         && let Some(time) = &peer.last_seen
@@ -245,7 +269,7 @@ pub fn overall_tone(status: &Status) -> Tone {
     }
     let tone = |folder: &FolderStatus| match folder.state {
         FolderState::Safe if folder.advice.is_some() => Tone::Warn,
-        state => folder_state(state).tone,
+        _ => folder_state(folder).tone,
     };
     status.folders.iter().map(tone).min().unwrap_or(Tone::Warn)
 }

@@ -95,6 +95,13 @@ id!(
     Installation, "an installation key"
 );
 
+impl PackId {
+    /// The first 8 bytes, which tell packs apart where a whole id would take too much room.
+    pub fn prefix(self) -> u64 {
+        u64::from_be_bytes(self.0.as_chunks().0[0])
+    }
+}
+
 /// The first 8 bytes of the id of the chunk that holds a snapshot's `pb::Snapshot`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct SnapshotId(pub u64);

@@ -63,6 +63,25 @@ pub fn is_public(address: &Multiaddr) -> bool {
     }
 }
 
+/// Whether an address can only be on a network that this machine is on too.
+pub fn is_on_lan(address: &Multiaddr) -> bool {
+    !is_relayed(address)
+        && match ip(address) {
+            Some(IpAddr::V4(ip)) => ip.is_private() || ip.is_link_local(),
+            Some(IpAddr::V6(ip)) => ip.is_unique_local() || ip.is_unicast_link_local(),
+            None => false,
+        }
+}
+
+/// What the public addresses of all machines in one home have in common: the router's address with
+/// IPv4, and the first 64 bits with IPv6.
+pub fn home_address(address: &Multiaddr) -> Option<IpAddr> {
+    match ip(address).filter(|_| is_public(address) && !is_relayed(address))? {
+        IpAddr::V6(ip) => Some(Ipv6Addr::from_bits(ip.to_bits() >> 64 << 64).into()),
+        ip => Some(ip),
+    }
+}
+
 /// Whether an IP address can be dialled as it is.
 fn is_dialable(ip: IpAddr) -> bool {
     !(ip.is_unspecified()

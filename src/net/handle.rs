@@ -170,6 +170,10 @@ impl Transport for Net {
         self.shared.lock().routes.get(&peer.peer_id()?).copied()
     }
 
+    fn is_on_lan(&self, peer: Installation) -> bool {
+        peer.peer_id().is_some_and(|peer| self.shared.lock().on_lan.contains(&peer))
+    }
+
     fn reachability(&self) -> Reachability {
         self.shared.lock().reachability.clone()
     }

@@ -63,6 +63,11 @@ pub trait Transport: Send + Sync {
         None
     }
 
+    /// Whether a peer is connected over the local network.
+    fn is_on_lan(&self, _peer: Installation) -> bool {
+        false
+    }
+
     fn reachability(&self) -> Reachability {
         Reachability::default()
     }

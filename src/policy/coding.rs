@@ -2,7 +2,7 @@
 //!
 //! Storing n fragments costs n / k times the pack's size, and survives the loss of n - k holders. A
 //! higher k reaches the same safety with less storage, but needs more friends. With the default
-//! thresholds, 3 friends give 1 of 3, 5 friends give 3 of 5, and 30 friends give 19 of 23.
+//! thresholds, 3 friends give 1 of 3, 5 friends give 2 of 5, and 20 friends give 12 of 16.
 //!
 //! In each function, `exposure` is the time for which the fragments must survive without repair.
 

@@ -6,11 +6,13 @@
 //!
 //! - the *restore time*, from the holders' speeds and how often they are online;
 //! - the *loss probability*: the chance that, within the exposure, some pack is left with fewer
-//!   than k fragments and no whole copy. Holders are taken to die independently.
+//!   than k fragments and no whole copy. A silent holder may be dead already (see `absences`).
+//!   Holders die independently, unless they share a building (see `places`).
 
 use std::cmp::{Ordering, Reverse};
 use std::collections::BTreeMap;
 
+use super::places::{Member, chance_of_loss};
 use super::world::MIN_AVAILABILITY;
 use super::{Slot, Slots, Spread, World};
 
@@ -36,11 +38,17 @@ pub struct Health {
 
 /// Judges the packs in `layout` against the thresholds.
 pub fn health(layout: &Layout, world: &World) -> Health {
+    health_with_record(layout, None, world)
+}
+
+/// The same for packs that cannot be found without a recovery record. Each holder of the record has
+/// the whole of it, so it is lost like a pack with k = 1.
+pub fn health_with_record(layout: &Layout, record: Option<&Spread>, world: &World) -> Health {
     let restorable = layout.keys().all(Spread::is_restorable);
     let restore_seconds = restore_seconds(layout, world);
     let restore_limit = restore_limit(layout.values().sum(), world);
     let exposure = exposure(restore_seconds, world);
-    let loss = total_loss(layout.keys(), exposure, world);
+    let loss = total_loss(layout.keys().chain(record), exposure, world);
     let meets_thresholds =
         restorable && loss <= world.thresholds.max_loss && restore_seconds <= restore_limit;
     let weakest = weakest_spread(layout, exposure, world).cloned().unwrap_or_default();
@@ -78,10 +86,10 @@ pub fn record_is_spread<'a>(
 }
 
 /// Returns the time from a crash to the end of its restore. If a restore is not possible yet, only
-/// the delay before it counts.
+/// the delay before it and the wait for sleepers count.
 pub fn exposure(restore_seconds: f64, world: &World) -> f64 {
     let restoring = if restore_seconds.is_finite() { restore_seconds } else { 0.0 };
-    world.thresholds.restore_delay + restoring
+    world.thresholds.restore_delay + world.wait + restoring
 }
 
 /// Returns the longest acceptable time to restore `bytes`: the user's `max_restore`, or twice what
@@ -96,22 +104,7 @@ pub fn restore_limit(bytes: u64, world: &World) -> f64 {
 /// With equal chances this is the tail of a binomial distribution, and equation 5 of Toka,
 /// Dell'Amico and Michiardi, *On Scheduling and Redundancy for P2P Backup*.
 pub fn chance_fewer_survive(k: u8, deaths: impl IntoIterator<Item = f64>) -> f64 {
-    // `exactly[i]` is the chance that exactly i of the holders so far have survived. Counts of k
-    // and more are not needed. Only positive terms are added, so tiny results keep their precision,
-    // which they would lose if computed as 1 minus the chance of enough survivors.
-    let mut exactly = vec![0.0; k.into()];
-    if let Some(no_survivors) = exactly.first_mut() {
-        *no_survivors = 1.0;
-    }
-    for death in deaths {
-        // Going downwards means that `exactly[i - 1]` does not yet include this holder.
-        for i in (0..exactly.len()).rev() {
-            let if_it_dies = exactly[i] * death;
-            let if_it_survives = if i > 0 { exactly[i - 1] * (1.0 - death) } else { 0.0 };
-            exactly[i] = if_it_dies + if_it_survives;
-        }
-    }
-    exactly.iter().sum::<f64>().min(1.0)
+    chance_of_loss(k, deaths.into_iter().map(|death| Member { place: None, death, rows: 1 }))
 }
 
 /// Returns the chance that a holder dies within `seconds`, if lifetimes are exponential with the
@@ -123,18 +116,16 @@ pub fn death_within(seconds: f64, lifetime: f64) -> f64 {
 /// Returns the chance that the packs of one spread are lost within the exposure. For that, fewer
 /// than k of its holders must survive, and all its whole copies must be lost as well.
 pub fn spread_loss(spread: &Spread, exposure: f64, world: &World) -> f64 {
-    let death = |slot: &Slot| {
+    let member = |slot: &Slot, rows: usize| {
         let holder = world.holder(*slot);
-        if holder.on_site {
-            // Whatever destroyed the computer is taken to destroy this holder too.
-            1.0
-        } else {
-            death_within(exposure + holder.silent, world.thresholds.lifetime)
-        }
+        let dies = death_within(exposure + holder.unwatched, world.thresholds.lifetime);
+        // Whatever destroyed the computer is taken to destroy a holder in the same house too.
+        let death = if holder.on_site { 1.0 } else { holder.dead + (1.0 - holder.dead) * dies };
+        Member { place: holder.place, death, rows }
     };
-    let fragments_lost = chance_fewer_survive(spread.k, spread.holders.iter().map(death));
-    let copies_lost: f64 = spread.copies.iter().map(death).product();
-    fragments_lost * copies_lost
+    let rows = spread.holders.iter().map(|slot| member(slot, 1));
+    let copies = spread.copies.iter().map(|slot| member(slot, spread.k.into()));
+    chance_of_loss(spread.k, rows.chain(copies))
 }
 
 /// Whether `strong` can be lost only if `weak` is lost too.
@@ -188,15 +179,18 @@ pub fn spread_seconds(spread: &Spread, bytes: u64, world: &World) -> f64 {
         let holder = world.holder(*slot);
         holder.availability.max(MIN_AVAILABILITY) * holder.uplink
     };
-    // A disk in the house may be lost with the computer, so it counts only if the holders alone
-    // cannot rebuild the packs.
-    let needs_a_disk = spread.holders.len() < spread.k.into();
-    let disk_counts = |slot: &Slot| needs_a_disk || !world.holder(*slot).on_site;
-    let disks: Slots = spread.copies.iter().copied().filter(disk_counts).collect();
+    // A holder in the house may be lost with the computer, so it counts only if the others cannot
+    // rebuild the packs.
+    let is_away = |slot: &Slot| !world.holder(*slot).on_site;
+    let needs_all = spread.holders.iter().filter(|slot| is_away(slot)).count() < spread.k.into();
+    let counted = |slots: &Slots| -> Slots {
+        slots.iter().copied().filter(|slot| needs_all || is_away(slot)).collect()
+    };
+    let disks = counted(&spread.copies);
 
     let size = bytes as f64;
-    let from_holders =
-        pooled_seconds(size, spread.k, spread.holders.iter().map(average_rate).collect());
+    let rates = counted(&spread.holders).iter().map(average_rate).collect();
+    let from_holders = pooled_seconds(size, spread.k, rates);
     let from_disks = pooled_seconds(size, 1, disks.iter().map(average_rate).collect());
     from_holders.min(from_disks)
 }

@@ -11,11 +11,14 @@
 //!   run the same code.
 //! - Times are in seconds, sizes in bytes, rates in bytes a second and probabilities from 0 to 1.
 
+pub mod absences;
 pub mod coding;
 pub mod coverage;
 pub mod flow;
+pub mod forecast;
 pub mod health;
 pub mod placement;
+mod places;
 pub mod ration;
 pub mod replay;
 pub mod retention;
@@ -32,5 +35,5 @@ mod tests;
 pub use spread::{Slot, Slots, Spread};
 pub use thresholds::{DAY, Thresholds};
 pub use world::{
-    ASSUMED_AVAILABILITY, ASSUMED_DOWNLINK, ASSUMED_UPLINK, Holder, HolderProfile, World,
+    ASSUMED_AVAILABILITY, ASSUMED_DOWNLINK, ASSUMED_UPLINK, Holder, HolderProfile, Place, World,
 };

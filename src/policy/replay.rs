@@ -2,7 +2,8 @@
 //! each holder's recorded week.
 //!
 //! `health` estimates from average availability, because it cannot know when a restore will start.
-//! This estimate also uses the time of the week and who is online now, so `status` shows this one.
+//! This estimate also uses the time of the week and who is online now. The simulator compares the
+//! two, and `forecast` plays its restores with [`serve`].
 
 use super::uptime::HOURS_IN_WEEK;
 use super::world::MIN_AVAILABILITY;

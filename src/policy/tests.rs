@@ -88,7 +88,7 @@ fn silence_raises_the_risk_and_a_disk_in_the_house_does_not_lower_it() {
     let world_with = |slot, holder| World { holders: [(slot, holder)].into(), ..World::default() };
     let usual = health(&layout(&[]), &World::default());
     assert!(usual.meets_thresholds);
-    let one_is_silent = world_with(0, Holder { silent: 30.0 * DAY, ..Holder::default() });
+    let one_is_silent = world_with(0, Holder { unwatched: 30.0 * DAY, ..Holder::default() });
     assert!(!health(&layout(&[]), &one_is_silent).meets_thresholds);
     let disk_is_on_site = world_with(9, Holder { on_site: true, ..Holder::default() });
     assert!(close(health(&layout(&[9]), &disk_is_on_site).loss, usual.loss));

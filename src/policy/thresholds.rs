@@ -34,7 +34,7 @@ impl Default for Thresholds {
 }
 
 impl Thresholds {
-    /// Returns the exposure (the time from a crash to the end of its restore) to choose k for.
+    /// Returns the time from a crash to the end of its restore, as plans expect it.
     ///
     /// k is chosen before the size of the backup is known. So a fourteenth of the restore delay, a
     /// day by default, is allowed for the restore itself, and k stays safe as the backup grows.

@@ -1,6 +1,6 @@
 //! What is known or assumed about the holders and the owner's connection.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::strategy::Placement;
 use super::uptime::HOURS_IN_WEEK;
@@ -16,6 +16,9 @@ pub const ASSUMED_DOWNLINK: f64 = 6.25e6;
 /// online may still come, and a zero would make the estimate infinite.
 pub(super) const MIN_AVAILABILITY: f64 = 0.01;
 
+/// Stands for a building. Holders with the same number are lost in the same fire or burglary.
+pub type Place = u16;
+
 /// What the estimates of loss and restore time need to know about one holder.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Holder {
@@ -23,8 +26,12 @@ pub struct Holder {
     pub availability: f64,
     /// How fast it sends fragments back while it is online.
     pub uplink: f64,
-    /// How long it has been out of contact. It may have lost its data at any point in that time.
-    pub silent: f64,
+    /// The chance that it has died already, judging by how long it has been silent.
+    pub dead: f64,
+    /// For how long since its last answer nobody has tried it. It may have died in that time too.
+    pub unwatched: f64,
+    /// `None` if it shares its building with no other holder.
+    pub place: Option<Place>,
     /// Whether it is in the owner's house, and so would be lost in the same fire or burglary.
     pub on_site: bool,
 }
@@ -34,7 +41,9 @@ impl Default for Holder {
         Self {
             availability: ASSUMED_AVAILABILITY,
             uplink: ASSUMED_UPLINK,
-            silent: 0.0,
+            dead: 0.0,
+            unwatched: 0.0,
+            place: None,
             on_site: false,
         }
     }
@@ -62,6 +71,14 @@ pub struct World {
     pub holders: BTreeMap<Slot, Holder>,
     /// How fast the owner can download, from all holders together.
     pub downlink: f64,
+    /// How long a restore waits for a holder to wake, on average. The holder may die meanwhile.
+    pub wait: f64,
+    /// For how long a holder can be dead before it is replaced. Plans allow for this, so that a
+    /// backup is still safe while some of its holders are silent.
+    pub unnoticed: f64,
+    /// How many holders beyond the need are worth keeping, because friends have been seen to stay
+    /// away for long.
+    pub spares: u8,
     pub placement: Placement,
     pub profiles: BTreeMap<Slot, HolderProfile>,
 }
@@ -72,6 +89,9 @@ impl Default for World {
             thresholds: Thresholds::default(),
             holders: BTreeMap::new(),
             downlink: ASSUMED_DOWNLINK,
+            wait: 0.0,
+            unnoticed: 0.0,
+            spares: 0,
             placement: Placement::Durable,
             profiles: BTreeMap::new(),
         }
@@ -82,6 +102,18 @@ impl World {
     /// Returns what is known about a holder, or the assumed values if nothing is.
     pub fn holder(&self, slot: Slot) -> Holder {
         self.holders.get(&slot).copied().unwrap_or_default()
+    }
+
+    /// Returns the time that plans expect fragments to survive without repair.
+    pub fn planned_exposure(&self) -> f64 {
+        self.thresholds.planned_exposure() + self.wait + self.unnoticed
+    }
+
+    /// Returns how many different buildings these holders are in, not counting the owner's.
+    pub fn places(&self, slots: impl IntoIterator<Item = Slot>) -> usize {
+        let mut shared = BTreeSet::new();
+        let away = slots.into_iter().map(|slot| self.holder(slot)).filter(|it| !it.on_site);
+        away.filter(|holder| holder.place.is_none_or(|place| shared.insert(place))).count()
     }
 
     /// Returns the chance that a holder is online in each hour of the week. Its overall

@@ -26,6 +26,7 @@ pub struct Friend {
 }
 
 /// The backup to plan.
+#[derive(Clone)]
 pub struct Question {
     /// How much data there is to back up.
     pub bytes: u64,
@@ -49,6 +50,8 @@ struct BackupAnswer {
     #[serde(flatten)]
     current: Outlook,
     with_one_more_friend: Outlook,
+    /// What `stored_bytes` would be if deaths were known at once, and friends never slept.
+    stored_bytes_without_margin: u64,
 }
 
 /// How the backup would turn out with one set of friends.
@@ -83,13 +86,21 @@ struct SplitAnswer<'a> {
 pub fn backup(question: &Question) -> Report {
     let mut more_friends = question.friends.clone();
     more_friends.push(question.newcomer.clone());
+    let mut carefree = question.clone();
+    carefree.world.wait = 0.0;
+    carefree.world.unnoticed = 0.0;
     let answer = BackupAnswer {
+        stored_bytes_without_margin: outlook(&carefree, &question.friends).stored_bytes,
         data_bytes: question.bytes,
         current: outlook(question, &question.friends),
         with_one_more_friend: outlook(question, &more_friends),
     };
     let hours = hours_table(&answer.current.restorable_at_once, question.zone);
-    Report::new(&answer, vec![outlooks_table(&answer), hours], Vec::new())
+    Report::new(
+        &answer,
+        vec![outlooks_table(&answer), room_table(&answer, &question.world), hours],
+        Vec::new(),
+    )
 }
 
 /// Divides `bytes` between named links so that one upload and `downloads` downloads end soonest.
@@ -121,9 +132,9 @@ fn outlook(question: &Question, friends: &[Friend]) -> Outlook {
         world.holders.insert(slot, friend.holder);
         world.profiles.insert(slot, friend.profiles.clone());
     }
-    let exposure = world.thresholds.planned_exposure();
-    let k =
-        question.k.unwrap_or_else(|| coding::choose_k(friends.len(), exposure, &world.thresholds));
+    let places = world.places(world.holders.keys().copied());
+    let best_k = || coding::choose_k(places, world.planned_exposure(), &world.thresholds);
+    let k = question.k.unwrap_or_else(best_k);
     let layout = place(question.bytes, k, friends, &world);
     let health = health::health(&layout, &world);
 
@@ -211,6 +222,23 @@ fn outlooks_table(answer: &BackupAnswer) -> Table {
         ),
         headings: vec![">FRIENDS", "CODING", "SAFE", ">STORED", ">RISK", ">BACKUP", ">RESTORE"],
         rows: vec![outlook_row(&answer.current), outlook_row(&answer.with_one_more_friend)],
+    }
+}
+
+/// Says what the allowance for unnoticed deaths and for sleepers costs.
+fn room_table(answer: &BackupAnswer, world: &World) -> Table {
+    let least = answer.stored_bytes_without_margin.min(answer.current.stored_bytes);
+    let margin = format!(
+        "to stay safe while a dead computer goes unnoticed for {}, and friends sleep",
+        span(world.unnoticed)
+    );
+    Table {
+        title: "What the room is for; recent changes take more for a few weeks".into(),
+        headings: vec![">STORED", "WHY"],
+        rows: vec![
+            vec![size(least), "to be safe while every friend answers".into()],
+            vec![size(answer.current.stored_bytes - least), margin],
+        ],
     }
 }
 

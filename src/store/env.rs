@@ -18,14 +18,28 @@ pub struct Sizes {
     pub chunk: usize,
     pub directory_chunk: usize,
     pub pack: usize,
+    /// The download that times a holder.
+    pub speed_sample: u32,
 }
 
 impl Sizes {
     pub const STANDARD: Self = match option_env!("P2PBACKUP_SHRUNK_FOR_BENCHMARK") {
-        None => Self { chunk: 1 << 20, directory_chunk: 64 << 10, pack: 16 << 20 },
+        None => Self {
+            chunk: 1 << 20,
+            directory_chunk: 64 << 10,
+            pack: 16 << 20,
+            speed_sample: 1 << 20,
+        },
         // For `scripts/scale.sh`: 2 GB then makes as many chunks and packs as 2 TB.
-        Some(_) => Self { chunk: 1 << 10, directory_chunk: 8 << 10, pack: 16 << 10 },
+        Some(_) => {
+            Self { chunk: 1 << 10, directory_chunk: 8 << 10, pack: 16 << 10, speed_sample: 1 << 20 }
+        }
     };
+
+    /// Whether a pack is so short that it is worth merging with others.
+    pub fn is_small_pack(&self, length: u32) -> bool {
+        (length as usize) < self.pack / 16
+    }
 
     /// The shortest transfer that a speed is taken from. A shorter one would time the round trip
     /// and the holder's disk, not the line.

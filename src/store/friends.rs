@@ -9,10 +9,11 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 use super::holder_kind::HolderKind;
+use super::place::PlaceName;
 use crate::format::code::Contact;
 use crate::format::signed::Certificate;
 use crate::format::{Identity, Installation, escape, pb};
-use crate::policy::Slot;
+use crate::policy::{Place, Slot};
 use crate::sys;
 
 pub const MAX_FRIENDS: usize = 1000;
@@ -48,6 +49,9 @@ pub struct Friend {
     pub group: Option<Identity>,
     /// A member of a large group that may store here, but that we neither probe nor store on.
     pub dormant: bool,
+    /// `None` until the user has said where it is. It came with version 2.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub place: Option<PlaceName>,
 }
 
 /// Where a disk is.
@@ -128,6 +132,12 @@ impl FriendList {
     /// Finds a friend by name, ignoring case.
     pub fn named(&self, name: &str) -> Option<&Friend> {
         self.friends.iter().find(|friend| friend.name.to_lowercase() == name.to_lowercase())
+    }
+
+    /// The number of a holder's named place, which is the slot of the first holder there.
+    pub fn place_of(&self, holder: &Friend) -> Option<Place> {
+        let Some(PlaceName::Named(_)) = holder.place else { return None };
+        self.friends.iter().find(|other| other.place == holder.place).map(|first| first.slot)
     }
 
     /// A name to show for a slot, even if its friend has been removed.
@@ -268,9 +278,16 @@ impl Friend {
     /// Whether it would survive a fire or a theft at our home.
     pub fn is_off_site(&self) -> bool {
         match self.location() {
-            Location::Network(_) => true,
+            Location::Network(_) => self.place != Some(PlaceName::Here),
             Location::Disk(place) => place.off_site,
         }
+    }
+
+    pub fn set_place(&mut self, place: PlaceName) {
+        if let Some(disk) = &mut self.disk {
+            disk.off_site = place != PlaceName::Here;
+        }
+        self.place = Some(place);
     }
 
     pub fn location(&self) -> Location<'_> {
@@ -282,6 +299,10 @@ impl Friend {
 
     /// Updates a known friend from a new pairing, and cancels its removal if that was under way.
     fn renew_pairing(&mut self, new: Friend) {
+        // `disk add` says anew whether a disk is off-site, which overrules an older place.
+        if new.disk.as_ref().is_some_and(|disk| disk.off_site != self.is_off_site()) {
+            self.place = None;
+        }
         // Pairing again never takes space away from a friend. Only `friend quota` does that, since
         // it gives a grace period.
         self.offered =
@@ -332,6 +353,7 @@ impl Friend {
             group: self.group.map(Identity::to_vec).unwrap_or_default(),
             disk_path: disk.map(|disk| sys::path_bytes(&disk.path)).unwrap_or_default(),
             off_site: disk.is_some_and(|disk| disk.off_site),
+            place: self.place.clone().map(String::from).unwrap_or_default(),
         }
     }
 
@@ -349,6 +371,7 @@ impl Friend {
             guardian: entry.guardian,
             group: Identity::parse(&entry.group).ok(),
             disk: (!entry.disk_path.is_empty()).then(place),
+            place: (!entry.place.is_empty()).then(|| entry.place.clone().into()),
             ..Self::default()
         })
     }

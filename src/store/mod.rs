@@ -23,6 +23,7 @@ mod me;
 pub mod notes;
 pub mod owner_store;
 mod paths;
+pub mod place;
 pub mod saved;
 pub mod scratch;
 pub mod settings;

@@ -49,9 +49,11 @@ pub enum Alert {
 pub struct Watch {
     /// The last snapshot that was seen to be safe.
     pub snapshot: Option<String>,
-    /// The time from which staleness is measured: the last scan of the folder whose data all became
-    /// safe, or else when the folder was first seen.
+    /// The time from which staleness is measured: the last at which all that had been read of the
+    /// folder was safe, or else when the folder was first seen.
     pub since: i64,
+    /// Since when no snapshot has been safe, if one was before.
+    pub in_doubt_since: Option<i64>,
     /// The last alert that was delivered to the `on_alert` command (0) and to the webhook (1).
     pub told: [Alert; 2],
 }

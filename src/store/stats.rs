@@ -9,13 +9,14 @@ use serde::{Deserialize, Serialize};
 
 use super::disk::is_full;
 use crate::format::Identity;
+use crate::policy::absences::Absences;
 use crate::policy::uptime::Uptime;
 
 /// The first byte of each value. The rest is [`PeerStats`] in MessagePack.
 const VERSION: u8 = 1;
 
 /// What has been measured of one peer. Speeds are in bytes a second. The entry under this node's
-/// own identity describes its own internet connection.
+/// own identity describes its own internet connection, and its friends as a whole.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct PeerStats {
     pub uptime: Uptime,
@@ -23,6 +24,9 @@ pub struct PeerStats {
     pub uplink: Option<f64>,
     /// How fast it receives.
     pub downlink: Option<f64>,
+    /// Used only in this node's own entry. It came with version 2.
+    #[serde(default)]
+    pub absences: Absences,
 }
 
 /// Updates a moving average with a new measurement, unless that is not a positive number.

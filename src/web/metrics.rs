@@ -20,7 +20,7 @@ struct Gauge<T> {
     value: fn(&T) -> Option<f64>,
 }
 
-const FOLDER_GAUGES: [Gauge<FolderStatus>; 8] = [
+const FOLDER_GAUGES: [Gauge<FolderStatus>; 9] = [
     Gauge {
         name: "folder_safe",
         help: "1 if the newest snapshot meets the thresholds.",
@@ -55,6 +55,11 @@ const FOLDER_GAUGES: [Gauge<FolderStatus>; 8] = [
         name: "folder_snapshot_timestamp_seconds",
         help: "When the newest snapshot was taken.",
         value: |folder| time(&folder.time),
+    },
+    Gauge {
+        name: "folder_last_safe_timestamp_seconds",
+        help: "When the newest safe snapshot was taken.",
+        value: |folder| time(&folder.last_safe.as_ref().map(|row| row.time.clone())),
     },
     Gauge {
         name: "folder_last_read_timestamp_seconds",

@@ -64,6 +64,9 @@ struct FolderCard {
     state: Text,
     /// What the newest snapshot holds.
     contents: Option<Dated>,
+    /// How far it is safe, while the newest snapshot is not.
+    safe_up_to: Option<Dated>,
+    restore_range: Option<String>,
     holders: Vec<Text>,
     /// The risk of loss and the restore time, each against the user's limit.
     limits: Vec<Bar>,
@@ -130,6 +133,8 @@ fn advice(status: &Status) -> Vec<Text> {
         }
     }
     lines.extend(status.warnings.iter().map(|warning| Tone::Warn.text(warning)));
+    let proposals = status.place_proposals.iter();
+    lines.extend(proposals.map(|proposal| Tone::Neutral.text(format!("{}.", proposal.text))));
     lines
 }
 
@@ -195,13 +200,26 @@ impl FolderCard {
         {
             let risk = wording::risk_against_limit(loss, max_loss);
             let time = wording::restore_time_against_limit(seconds, max_seconds);
-            limits.push(Bar::of_threshold(risk, loss, max_loss));
+            limits.push(match &folder.recent_changes {
+                Some(changes) if changes.on_track => {
+                    Bar::new(format!("Latest changes: {risk}"), loss, max_loss, Tone::Neutral)
+                }
+                _ => Bar::of_threshold(risk, loss, max_loss),
+            });
             limits.push(Bar::of_threshold(time, seconds, max_seconds));
         }
+        let safe_up_to = folder.last_safe.as_ref().zip(folder.recent_changes.as_ref());
+        let safe_up_to = safe_up_to.map(|(row, changes)| Dated {
+            before: "Safe up to ".into(),
+            time: Some(row.time.clone()),
+            after: format!("; {}.", changes.progress()),
+        });
         Self {
+            safe_up_to,
+            restore_range: wording::restore_range(folder),
             name: folder.name.clone(),
             path: folder.path.clone(),
-            state: wording::folder_state(folder.state),
+            state: wording::folder_state(folder),
             contents,
             holders: wording::folder_holders(folder, holdings),
             limits,

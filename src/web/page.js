@@ -74,7 +74,9 @@ function folderCard(folder) {
   return el("article", {},
     cardHeading(folder.name, folder.state, folder.path),
     folder.contents && line(dated(folder.contents)),
+    folder.safe_up_to && line(dated(folder.safe_up_to)),
     folder.holders.map(tonedLine),
+    folder.restore_range && line(folder.restore_range),
     folder.limits.length && el("div", { className: "pair" }, folder.limits.map(bar)),
     folder.warnings.map((warning) => line(warning, "warn")));
 }

@@ -30,6 +30,15 @@ pub enum FriendCommand {
         #[arg(required = true)]
         contact: Vec<String>,
     },
+    /// Say which friends and disks share a building, where one fire could take them all
+    #[command(after_help = "Examples:\n  p2pbackup friend place ben ben-nas mill-road\n  \
+            p2pbackup friend place attic-pc here")]
+    Place {
+        #[arg(required = true, value_name = "NAME")]
+        names: Vec<String>,
+        /// Any name for the building; `here` for your own; `apart` if each is in one of its own
+        place: String,
+    },
     /// Let an always-on friend repair your backup while you are away. It cannot read or delete it
     Guardian {
         name: String,

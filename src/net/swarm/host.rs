@@ -14,7 +14,7 @@ use super::build::Behaviour;
 use super::shared::Shared;
 use crate::format::{Installation, code::MAX_ADDRESSES};
 use crate::net::Route;
-use crate::net::addresses::{self, is_quic, is_relayed};
+use crate::net::addresses::{self, is_on_lan, is_quic, is_relayed};
 use crate::net::transport::Event;
 
 /// Friends are exempt from libp2p's connection limits, so this one is applied here.
@@ -120,6 +120,12 @@ impl Host {
 
     /// Lets the handles see a peer's best route, or that it has no connection left.
     fn update_route(&mut self, peer: PeerId) {
+        let mut connections = self.connections.get(&peer).into_iter().flatten();
+        if connections.any(|it| it.route != Route::Relay && is_on_lan(&it.remote)) {
+            self.shared.lock().on_lan.insert(peer);
+        } else {
+            self.shared.lock().on_lan.remove(&peer);
+        }
         if let Some(best) = self.best_connection(&peer) {
             self.shared.lock().routes.insert(peer, best.route);
         } else {

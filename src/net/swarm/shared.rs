@@ -1,6 +1,6 @@
 //! The state that handles can read without waiting for the Swarm's task.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use libp2p::{Multiaddr, PeerId};
 
@@ -20,5 +20,7 @@ pub struct Shared {
     pub neighbours: BTreeMap<PeerId, Vec<Multiaddr>>,
     /// The best route to each peer that is connected.
     pub routes: BTreeMap<PeerId, Route>,
+    /// The peers that are connected over the local network.
+    pub on_lan: BTreeSet<PeerId>,
     pub reachability: Reachability,
 }

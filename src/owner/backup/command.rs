@@ -14,11 +14,14 @@ use super::runner::BackupRunner;
 use super::scan_runner::{Scanned, Trigger};
 use crate::owner::download::Patience;
 use crate::owner::error::{Error, Result};
+use crate::owner::ledger::ranges::{PackRange, ranges};
 use crate::owner::ledger::rules::safety::judge;
-use crate::owner::ledger::{Snapshot, Stage};
+use crate::owner::ledger::rules::view::View;
+use crate::owner::ledger::{PackSet, Snapshot, Stage};
 use crate::owner::progress::{Problems, Progress};
 use crate::owner::state::{Presence, SharedState, State, SyncRequest};
 use crate::owner::status::{FolderStatus, folder_status};
+use crate::policy::Slot;
 use crate::store::folders::Folder;
 use crate::store::friends::Friend;
 use crate::store::home::Home;
@@ -256,10 +259,11 @@ fn upload_state(
     };
     let is_hopeless =
         !state.records.may_write() || folders.iter().any(|name| is_abandoned(state, name));
-    if is_hopeless || (is_safe && is_synced && !is_copying()) {
+    let packs = snapshots.iter().map(|snapshot| &snapshot.packs).union();
+    let is_done = is_safe && is_synced && !is_copying() && !is_adding_margin(state, &view, &packs);
+    if is_hopeless || is_done {
         return UploadState::Finished;
     }
-    let packs = snapshots.iter().map(|snapshot| &snapshot.packs).union();
     let is_sending = state.uploads.is_busy_with(&packs) || state.holders.has_short_backoff();
     if is_sending || !is_synced || !(was_blocked || state.holders.all_synced()) {
         return UploadState::Working;
@@ -275,6 +279,24 @@ fn upload_state(
         return UploadState::Finished;
     }
     UploadState::Blocked { away }
+}
+
+/// A snapshot is safe a little before it has the margin that keeps it so. Without a daemon nobody
+/// else would add that, so the command waits for it, though not for a slow holder or a recoding.
+fn is_adding_margin(state: &State, view: &View, packs: &PackSet) -> bool {
+    let uploads = &state.uploads;
+    let is_working =
+        |slot: &Slot| !uploads.transfers().is_slow(*slot) && uploads.has_work_for(*slot);
+    if !uploads.order().iter().any(is_working) {
+        return false;
+    }
+    let lacks_margin = |range: &PackRange| {
+        let pack = range.first;
+        pack.codings.len() == 1 && !view.meets_plan(&view.spread(pack))
+    };
+    let short = ranges(state.ledger.packs_in(packs)).filter(lacks_margin);
+    let short: PackSet = short.flat_map(|range| range.numbers).collect();
+    !short.is_empty() && !state.ledger.has_old_plans() && uploads.is_busy_with(&short)
 }
 
 fn waiting_note(away: &[String]) -> String {

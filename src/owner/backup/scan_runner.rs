@@ -18,6 +18,7 @@ use super::scan_setup::{Baseline, set_up};
 use crate::format::{PackId, VERSION, pb};
 use crate::owner::error::Result;
 use crate::owner::ledger::rules::deletion::Scope;
+use crate::owner::ledger::rules::fresh::scan_budget;
 use crate::owner::ledger::{NewPack, PackContents, PackNo, PackSet, Snapshot, Stage};
 use crate::owner::load::CatalogLoader;
 use crate::owner::local::LocalStore;
@@ -54,6 +55,10 @@ struct Run<'a> {
     time: i64,
     /// From the scanner's provisional pack numbers to the ledger's.
     numbers: BTreeMap<PackNo, PackNo>,
+    /// The length of its packs so far.
+    packed_bytes: u64,
+    /// Its packs are fresh until they are longer than this in all.
+    fresh_budget: Option<u64>,
 }
 
 /// How far a scan had come at its last checkpoint.
@@ -168,7 +173,13 @@ impl ScanRunner {
         trigger: Trigger,
         progress: &Progress,
     ) -> Result<Scanned> {
-        let mut run = Run { folder, time: self.home.env.now(), numbers: BTreeMap::new() };
+        let mut run = Run {
+            folder,
+            time: self.home.env.now(),
+            numbers: BTreeMap::new(),
+            packed_bytes: 0,
+            fresh_budget: None,
+        };
         let mut checkpoint = Checkpoint::of(&scanner);
         while !scanner.is_done() {
             self.state
@@ -268,6 +279,11 @@ impl ScanRunner {
             self.state.edit(|state| {
                 let no = state.ledger.add_scanned_pack(folder, &NewPack::from(&pack));
                 run.numbers.insert(pack.no, no);
+                run.packed_bytes += pack.bytes.len() as u64;
+                let budget = || scan_budget(&state.ledger, &state.view(), &self.home.env.sizes);
+                if run.packed_bytes <= *run.fresh_budget.get_or_insert_with(budget) {
+                    state.ledger.mark_fresh(no);
+                }
                 state.uploads.add_pack(no, pack.bytes.into());
             });
         }

@@ -54,6 +54,12 @@ pub fn set_up(
         (state.stranded_packs(&state.view()) | beyond.unwrap_or_default()) & &usable[1];
     let unpublished = state.ledger.pack_numbers() - state.ledger.published_packs();
     let usable = usable.map(|packs| packs - &last_resort);
+    let repack = state.ledger.replacement().map(|repack| {
+        let view = state.view();
+        let unusable = view.out_of_reach(&state.ledger) | state.stranded_packs(&view);
+        [repack.new.clone(), &repack.old - unusable]
+    });
+    let repack = repack.unwrap_or_default();
     let history = || state.ledger.history_of(&folder.name);
     let parent = history().find(|snapshot| !snapshot.partial).or_else(|| history().next()).cloned();
     let published = history()
@@ -78,6 +84,7 @@ pub fn set_up(
         rules: rules.clone(),
         usable,
         last_resort,
+        repack,
         unpublished,
         room,
         changing_files: changing_files.unwrap_or_default(),

@@ -67,15 +67,18 @@ impl Availability {
 
 impl WantedPack {
     /// Assesses every known coding of the pack, given the rows that we `have` already. The result
-    /// is never empty, and starts with the coding that is closest to being decodable.
+    /// is never empty, and starts with the coding that is closest to being decodable. A pack that
+    /// `is_copied` has a coding with k = 1, whether or not a row of that has been seen.
     pub fn codings(
         &self,
         have: &BTreeSet<FragmentKey>,
         sources: &[DownloadSource],
+        is_copied: bool,
     ) -> Vec<Availability> {
         let listed = sources.iter().filter_map(|source| source.keys_of(self.id)).flatten();
         let listed_ks: BTreeSet<u8> = listed.chain(have).map(|key| key.k).collect();
         let mut ks = listed_ks.clone();
+        ks.extend(is_copied.then_some(1));
         // A whole copy is the coding with k = 1, which is also the guess if no coding is known.
         let may_have_whole_copy = |source: &DownloadSource| {
             !source.has_known_contents() && source.kind.stores_whole_packs()

@@ -2,6 +2,7 @@
 //!
 //! The methods that download packs are in `fetch.rs`.
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -43,6 +44,8 @@ pub struct Fetcher {
     pub(super) stops_for_records: bool,
     /// A holder has listed a recovery record that no holder had listed before.
     pub(super) has_new_records: bool,
+    /// The prefixes of the packs that a record says were sent to friends as whole copies.
+    pub(super) copied: BTreeSet<u64>,
     /// The last message that `tell` showed.
     last_note: String,
 }
@@ -61,6 +64,7 @@ impl Fetcher {
             prefetches: false,
             stops_for_records: false,
             has_new_records: false,
+            copied: BTreeSet::new(),
             last_note: String::new(),
         }
     }
@@ -82,6 +86,14 @@ impl Fetcher {
         let offline = self.sources.iter().filter(|source| !source.is_online());
         let names: Vec<String> = offline.map(|source| source.name.clone()).collect();
         words::list(&names)
+    }
+
+    /// The names of the friends who have never answered, if there are any.
+    pub fn unheard_friends(&self) -> Option<String> {
+        let is_unheard = |it: &&DownloadSource| it.kind.is_waited_for() && !it.has_known_contents();
+        let names: Vec<String> =
+            self.sources.iter().filter(is_unheard).map(|source| source.name.clone()).collect();
+        (!names.is_empty()).then(|| words::list(&names))
     }
 
     /// The names of the holders that might complete a pack, joined for use in a sentence.

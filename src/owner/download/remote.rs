@@ -205,6 +205,8 @@ impl Remote {
     fn record_fetched(&mut self, fetch: RecordFetch) {
         match fetch.result {
             Ok(record) => {
+                let copied = record.body(&self.reader.keys).map(|body| body.copied);
+                self.fetcher.copied.extend(copied.unwrap_or_default());
                 self.records.insert(fetch.key, record);
             }
             Err(error) => {

@@ -149,7 +149,8 @@ impl<'a> Round<'a> {
     /// The codings of a pack, best first. There is always at least one.
     fn codings(&self, pack: usize) -> Vec<Availability> {
         let have = self.spooled_keys(pack).chain(self.window.received_keys(pack)).collect();
-        self.wanted[pack].codings(&have, &self.fetcher.sources)
+        let is_copied = self.fetcher.copied.contains(&self.wanted[pack].id.prefix());
+        self.wanted[pack].codings(&have, &self.fetcher.sources, is_copied)
     }
 
     /// Whether to download rows that cannot be decoded yet. That is put off until every holder has

@@ -8,6 +8,7 @@ use super::watched::WatchedHolder;
 use crate::format::{PackId, pb};
 use crate::policy::placement::{self, Candidate, Group};
 use crate::policy::{Holder, Slot, Slots, Spread, Thresholds, World};
+use crate::store::friends::{Friend, FriendList};
 
 /// A pack that needs more rows of its coding `k`.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
@@ -106,7 +107,8 @@ fn candidate(holder: &WatchedHolder) -> Option<Candidate> {
     })
 }
 
-/// A guardian has no statistics on these holders, so it treats them alike and ignores restore time.
+/// A guardian has no statistics on these holders, so it knows only their places, and ignores
+/// restore time.
 fn world(brief: &pb::Brief, holders: &[&WatchedHolder]) -> World {
     let thresholds = Thresholds {
         max_loss: brief.max_loss_probability,
@@ -115,9 +117,11 @@ fn world(brief: &pb::Brief, holders: &[&WatchedHolder]) -> World {
         lifetime: brief.lifetime_seconds,
         max_redundancy: brief.max_redundancy,
     };
-    World {
-        thresholds,
-        holders: holders.iter().map(|holder| (holder.friend.slot, Holder::default())).collect(),
-        ..World::default()
-    }
+    let mut list = FriendList::default();
+    list.friends = holders.iter().map(|holder| holder.friend.clone()).collect();
+    let describe = |friend: &Friend| {
+        let place = list.place_of(friend);
+        (friend.slot, Holder { place, on_site: !friend.is_off_site(), ..Holder::default() })
+    };
+    World { thresholds, holders: list.friends.iter().map(describe).collect(), ..World::default() }
 }

@@ -90,6 +90,14 @@ impl Ledger {
         self.changes |= Changes::ALL;
     }
 
+    /// Friends have shown that so many of them may be away for long at one time.
+    pub fn keep_spares(&mut self, spares: usize) {
+        if spares > self.spares.into() {
+            self.spares = spares.try_into().unwrap_or(u8::MAX);
+            self.changes |= Changes::SAVE_AND_REPLAN;
+        }
+    }
+
     /// Whether an account names another quota than the one on record.
     pub fn is_new_quota(&self, slot: Slot, account: &pb::Account) -> bool {
         account.quota.min(MOST_BYTES) != self.holder(slot).map_or(0, |holder| holder.quota)

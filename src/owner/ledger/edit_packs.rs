@@ -87,6 +87,22 @@ impl Ledger {
         no
     }
 
+    /// Lets a pack go out as whole copies, unless it is on its way already.
+    pub fn mark_fresh(&mut self, no: PackNo) {
+        self.edit_pack(no, |pack| pack.fresh |= pack.codings.is_empty() && !pack.adopted);
+    }
+
+    /// The pack is now like any other. With `k`, it is recoded to that.
+    pub fn end_freshness(&mut self, no: PackNo, k: Option<u8>) {
+        self.edit_pack(no, |pack| {
+            pack.fresh = false;
+            if let Some(k) = k {
+                pack.set_target(k);
+            }
+        });
+        self.changes |= Changes::ALL;
+    }
+
     /// Adds a data pack whose recipe reached the disk before a crash, while the ledger did not.
     pub fn add_interrupted_pack(&mut self, folder: &str, id: PackId, length: u32) {
         let (no, _) = self.pack_entry(id, length, false);

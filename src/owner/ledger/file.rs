@@ -62,6 +62,14 @@ pub struct LedgerFile<'a> {
     search: CatalogSearch,
     #[serde(default)]
     gathering: PackSet,
+    #[serde(default)]
+    spares: u8,
+    #[serde(default = "is_of_version_1")]
+    has_old_plans: bool,
+}
+
+fn is_of_version_1() -> bool {
+    true
 }
 
 impl Binary for LedgerFile<'_> {
@@ -99,6 +107,8 @@ impl<'a> LedgerFile<'a> {
             inquiry: ledger.inquiry,
             search: records.search.clone(),
             gathering: ledger.gathering.clone(),
+            spares: ledger.spares,
+            has_old_plans: ledger.has_old_plans,
         }
     }
 
@@ -137,6 +147,8 @@ impl<'a> LedgerFile<'a> {
             paused_until: self.paused_until,
             inquiry: self.inquiry,
             gathering: self.gathering,
+            spares: self.spares,
+            has_old_plans: self.has_old_plans,
             changes: Changes::default(),
         };
         (ledger, Records::from_stored(records, current))

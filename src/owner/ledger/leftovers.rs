@@ -18,17 +18,13 @@ const NO_INQUIRY: u64 = 0;
 /// Beyond so many for one holder, a pack that we let go is not remembered, and takes an inquiry.
 const MAX_REMEMBERED: usize = 1 << 18;
 
-fn short(id: PackId) -> u64 {
-    u64::from_be_bytes(id.0.as_chunks().0[0])
-}
-
 impl Ledger {
     /// Remembers who still has a pack that is leaving the ledger.
     pub(super) fn remember_let_go(&mut self, pack: &Pack) {
         for (slot, _) in pack.holdings() {
             let leftovers = &mut self.holder_mut(slot).leftovers;
             if leftovers.len() < MAX_REMEMBERED {
-                leftovers.insert(short(pack.id), NO_INQUIRY);
+                leftovers.insert(pack.id.prefix(), NO_INQUIRY);
             }
         }
     }
@@ -39,7 +35,7 @@ impl Ledger {
         let new_inquiry = self.inquiry.saturating_add(1);
         let unknown = listing.fragments.iter().filter(|key| self.number(key.pack).is_none());
         let with_inquiry = |id: u64| (id, known.get(&id).copied().unwrap_or(new_inquiry));
-        let leftovers = unknown.map(|key| with_inquiry(short(key.pack))).collect();
+        let leftovers = unknown.map(|key| with_inquiry(key.pack.prefix())).collect();
         let holder = self.holder_mut(slot);
         holder.leftovers = leftovers;
         holder.may_have_garbage |= !holder.leftovers.is_empty();
@@ -80,7 +76,7 @@ impl Ledger {
 
     /// Whether a leftover waits for nothing, if every friend has answered up to `answered`.
     pub fn is_accounted_for(&self, slot: Slot, pack: PackId, answered: u64) -> bool {
-        let inquiry = self.holder(slot).and_then(|holder| holder.leftovers.get(&short(pack)));
+        let inquiry = self.holder(slot).and_then(|holder| holder.leftovers.get(&pack.prefix()));
         inquiry.is_some_and(|inquiry| *inquiry <= answered)
     }
 

@@ -66,6 +66,12 @@ pub struct Ledger {
     paused_until: Option<f64>,
     /// Rises whenever a listing shows fragments that we cannot account for. See `leftovers`.
     inquiry: u64,
+    /// The most holders that have been away for long at one time, and come back. So many spare rows
+    /// are never trimmed, since the next holiday would have them made again.
+    spares: u8,
+    /// Version 1 planned the packs, with no allowance for deaths that go unnoticed, and some may
+    /// not have been brought up to today's plan yet.
+    has_old_plans: bool,
     changes: Changes,
 }
 
@@ -229,6 +235,19 @@ impl Ledger {
             self.gathering = packs;
             self.changes |= Changes::SAVE;
         }
+    }
+
+    pub fn spares(&self) -> u8 {
+        self.spares
+    }
+
+    pub fn has_old_plans(&self) -> bool {
+        self.has_old_plans
+    }
+
+    pub fn old_plans_replaced(&mut self) {
+        self.has_old_plans = false;
+        self.changes |= Changes::SAVE;
     }
 
     pub fn last_audit(&self) -> f64 {

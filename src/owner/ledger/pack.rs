@@ -37,6 +37,10 @@ pub struct Pack {
     pub volatile: bool,
     /// It came with a merge, and not every holder has said since whether it has a row.
     pub adopted: bool,
+    /// It is small and new, so it may go out as whole copies. See `rules::fresh`. It came with
+    /// version 2.
+    #[serde(default)]
+    pub fresh: bool,
 }
 
 /// One erasure coding of a pack. Any `k` different rows rebuild the pack.
@@ -124,6 +128,17 @@ impl Pack {
     /// Whether it reaches a sleeping friend only by way of a download and the cache.
     pub fn is_relayed(&self) -> bool {
         self.volatile && !self.has_recipe
+    }
+
+    /// Whether it is fresh, and has gone out as whole copies.
+    pub fn is_copied(&self) -> bool {
+        self.fresh && self.codings.last().is_some_and(|target| target.k == 1)
+    }
+
+    /// Whether friends have whole copies of it that a bulk code is to replace.
+    pub fn has_passing_copies(&self) -> bool {
+        let mut old = self.codings.iter().rev().skip(1);
+        self.is_copied() || old.any(|coding| coding.k == 1 && !coding.rows.is_empty())
     }
 
     /// Whether holders have enough to rebuild it, if they are all still there.

@@ -41,6 +41,7 @@ impl<'a> PackRange<'a> {
         no == self.numbers.end() + 1
             && pack.is_catalog == self.first.is_catalog
             && pack.adopted == self.first.adopted
+            && pack.fresh == self.first.fresh
             && pack.codings.len() <= 1
             && pack.codings == self.first.codings
             && pack.copies == self.first.copies

@@ -9,7 +9,7 @@ use tokio::time::{sleep, timeout};
 
 use crate::owner::error::Result;
 use crate::owner::ledger::LocalFile;
-use crate::owner::ledger::rules::coding::recodings;
+use crate::owner::ledger::rules::coding::{recodings, short_of_plan};
 use crate::owner::ledger::rules::deletion::{Scope, Target, holders_with_replaced_rows};
 use crate::owner::load::CatalogLoader;
 use crate::owner::local::LocalStore;
@@ -214,11 +214,20 @@ fn rebalance(state: &mut State) -> bool {
     for slot in holders_with_replaced_rows(&state.ledger, &view) {
         state.ledger.expect_garbage(slot);
     }
+    if state.ledger.has_old_plans()
+        && view.unlisted.is_empty()
+        && short_of_plan(&state.ledger, &view).is_empty()
+    {
+        state.ledger.old_plans_replaced();
+    }
     let is_idle = state.uploads.is_idle();
     let has_retired = is_idle && !state.decide_and_apply(Scope::OldCodings).is_empty();
     let may_save_room = is_idle && state.activity.may_rebalance();
     let recodings =
         recodings(&state.ledger, &view, &state.uploads.packs_in_use().collect(), may_save_room);
+    if let Some((_, k)) = recodings.first() {
+        tracing::debug!("recoding {} packs, the first to k = {k}", recodings.len());
+    }
     for (no, k) in &recodings {
         state.ledger.start_recoding(*no, *k);
     }

@@ -120,6 +120,7 @@ impl Pruner {
                 break;
             }
         }
+        self.state.edit(State::ripen_fresh_packs);
         self.maintainer.run_until_done().await?;
         Ok(self.with_freed_space(report, &before))
     }
@@ -134,6 +135,7 @@ impl Pruner {
         });
         self.state.save().await?;
         self.repacker.start_repack().await?;
+        self.state.edit(State::ripen_fresh_packs);
         Ok(())
     }
 

@@ -1,6 +1,9 @@
-//! Choosing the packs to repack: those that are mostly dead, and those that are many and small.
+//! Choosing the packs to repack: those that are mostly dead, those that are many and small, and
+//! the small ones among the fresh copies.
 
 use std::collections::{BTreeMap, BTreeSet};
+
+use roaring::MultiOps;
 
 use crate::owner::ledger::rules::view::View;
 use crate::owner::ledger::{HEADER, Ledger, Pack, PackNo, PackSet};
@@ -13,6 +16,11 @@ use crate::store::env::Sizes;
 const MIN_LIVE_SHARE: f64 = 0.6;
 /// Small packs are merged once there are this many of data, or of the catalog.
 const MIN_SMALL_PACKS: usize = 12;
+/// A pack is merged only into one so many times its length. Each merge sends it again, and leaves
+/// its old rows with the holders for the deletion delay.
+const MIN_GROWTH: u64 = 6;
+/// The same for a data pack that is not tiny, and so costs more to send.
+const MIN_GROWTH_OF_DATA: u64 = 32;
 /// What a new pack may take beyond its chunks.
 const PACK_OVERHEAD: u64 = 1024;
 
@@ -20,10 +28,6 @@ pub struct RepackChoice {
     pub packs: PackSet,
     /// For each of them, the offsets of its live chunks.
     pub live_offsets: BTreeMap<PackNo, BTreeSet<u32>>,
-}
-
-pub fn is_small(pack: &Pack, sizes: &Sizes) -> bool {
-    (pack.length as usize) < sizes.pack / 16
 }
 
 /// Where the chunks are that some snapshot needs.
@@ -52,18 +56,12 @@ pub fn choose(
     let live_bytes = |no: PackNo| sums.get(&no).copied().unwrap_or(0);
 
     let eligible = published - ledger.unfinished_packs() - view.out_of_reach(ledger);
-    let has_many_small = |is_catalog: bool| {
-        let is_counted = |pack: &Pack| pack.is_catalog == is_catalog && is_small(pack, sizes);
-        ledger.packs_in(&eligible).filter(|(_, pack)| is_counted(pack)).count() >= MIN_SMALL_PACKS
-    };
-    let merges_data = has_many_small(false);
-    let merges_catalog = has_many_small(true);
-    let is_to_merge = |pack: &Pack| {
-        is_small(pack, sizes) && if pack.is_catalog { merges_catalog } else { merges_data }
-    };
+    let to_merge =
+        [false, true].map(|is_catalog| small_to_merge(ledger, &eligible, is_catalog, sizes));
+    let to_merge = to_merge.union();
     let mut worthwhile: Vec<(PackNo, &Pack)> = ledger
         .packs_in(&eligible)
-        .filter(|(no, pack)| is_mostly_dead(pack, live_bytes(*no)) || is_to_merge(pack))
+        .filter(|(no, pack)| is_mostly_dead(pack, live_bytes(*no)) || to_merge.contains(*no))
         .collect();
     worthwhile.sort_by_key(|(no, pack)| live_bytes(*no) * 1000 / u64::from(pack.length.max(1)));
 
@@ -85,6 +83,29 @@ pub fn choose(
         choice.live_offsets.entry(place.pack).or_default().insert(place.offset);
     }
     choice
+}
+
+/// The small packs of the data, or of the catalog, that are worth merging now.
+fn small_to_merge(ledger: &Ledger, eligible: &PackSet, is_catalog: bool, sizes: &Sizes) -> PackSet {
+    let mut small: Vec<(PackNo, &Pack)> = (ledger.packs_in(eligible))
+        .filter(|(_, pack)| pack.is_catalog == is_catalog && sizes.is_small_pack(pack.length))
+        .collect();
+    small.sort_by_key(|(_, pack)| pack.length);
+    let mut merged_count = 0;
+    let mut sum = 0;
+    for (position, (_, pack)) in small.iter().enumerate() {
+        let length = u64::from(pack.length);
+        let is_cheap = is_catalog || sizes.is_small_pack(pack.length.saturating_mul(16));
+        let growth = if is_cheap { MIN_GROWTH } else { MIN_GROWTH_OF_DATA };
+        sum += length;
+        if position + 1 >= MIN_SMALL_PACKS && sum >= growth * length {
+            merged_count = position + 1;
+        }
+    }
+    // Fresh copies have to be sent again anyway, so merging them costs nothing.
+    let copied = small.iter().filter(|(_, pack)| pack.is_copied());
+    let chosen: PackSet = small[..merged_count].iter().chain(copied).map(|(no, _)| *no).collect();
+    if chosen.len() > 1 { chosen } else { PackSet::new() }
 }
 
 fn is_mostly_dead(pack: &Pack, live_bytes: u64) -> bool {

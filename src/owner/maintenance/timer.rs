@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::auditor::{Auditor, Depth};
 use super::pruner::Pruner;
-use super::repack_choice::is_small;
+use crate::owner::ledger::rules::fresh;
 use crate::owner::progress::Progress;
 use crate::owner::state::SharedState;
 use crate::owner::sync::SpeedTest;
@@ -86,15 +86,18 @@ impl MaintenanceTimer {
             return None;
         }
         let sizes = &self.home.env.sizes;
-        let small =
-            ledger.packs().filter(|(_, pack)| pack.is_catalog && is_small(pack, sizes)).count();
+        let small = ledger
+            .packs()
+            .filter(|(_, pack)| pack.is_catalog && sizes.is_small_pack(pack.length))
+            .count();
         // The steady clock starts again if its file is lost, so a time in the future is due too.
+        let audit = (now - ledger.last_audit()).abs() >= audit_interval;
         let prune = (now - ledger.last_prune()).abs() >= AUDITS_PER_PRUNE * audit_interval
-            || small > self.small_catalogs + MAX_NEW_SMALL_CATALOGS;
+            || small > self.small_catalogs + MAX_NEW_SMALL_CATALOGS
+            || (audit && fresh::has_piled_up(ledger, sizes));
         if prune || small < self.small_catalogs {
             self.small_catalogs = small;
         }
-        let audit = (now - ledger.last_audit()).abs() >= audit_interval;
         let is_gathering = !ledger.gathering().is_empty() && ledger.replacement().is_none();
         let online = if is_gathering { state.holders.online() } else { BTreeSet::new() };
         let repack = !online.is_subset(&self.asked);

@@ -21,6 +21,7 @@ use crate::store::fragment_store::FragmentStore;
 use crate::store::friends::{DiskPlace, Friend, FriendList};
 use crate::store::groups::Group;
 use crate::store::home::Home;
+use crate::store::place::PlaceName;
 
 /// How long adding a holder waits for the first sync with it.
 const FIRST_SYNC_TIMEOUT: Duration = Duration::from_secs(20);
@@ -180,6 +181,10 @@ impl Membership {
             friend.dormant = false;
         };
         self.change(friend, change).await
+    }
+
+    pub async fn set_place(&self, holder: &Friend, place: PlaceName) -> Result<Friend> {
+        self.change(holder, move |holder| holder.set_place(place)).await
     }
 
     /// Starts moving both sides' data. With `now`, there is no grace period.

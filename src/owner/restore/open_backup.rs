@@ -55,7 +55,15 @@ pub async fn from_phrase(
     let restore = async {
         let spool = staging.path.join("spool");
         let remote = Remote::find(reader, starts, spool, options.wait, progress.clone()).await?;
-        let backup = open_remote(remote, &staging.path, options, patience).await?;
+        let mut backup = open_remote(remote, &staging.path, options, patience).await?;
+        // New snapshots go to whoever is awake, so those who are awake now may know of none.
+        if let Some(names) = backup.fetcher.unheard_friends().filter(|_| options.snapshot.is_none())
+        {
+            backup.report.warnings.push(format!(
+                "{names} did not answer, and may know of a newer snapshot; if the one restored is \
+                 older than you expect, restore again once they are online"
+            ));
+        }
         backup.restore(&staging.path, options, patience, progress).await
     };
     restore.await.inspect_err(|_| staging.abandon())

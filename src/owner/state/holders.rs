@@ -17,6 +17,7 @@ use crate::holder::disk::DiskHolder;
 use crate::net::limit::Limits;
 use crate::owner::ledger::{PackNo, PackSet};
 use crate::policy::Slot;
+use crate::policy::absences::Absences;
 use crate::policy::uptime::Span;
 use crate::store::fragment_store::FragmentStore;
 use crate::store::friends::{Friend, Location};
@@ -335,7 +336,7 @@ impl Holders {
         self.stats.get(&identity)
     }
 
-    pub(super) fn all_stats(&self) -> &BTreeMap<Identity, PeerStats> {
+    pub fn all_stats(&self) -> &BTreeMap<Identity, PeerStats> {
         &self.stats
     }
 
@@ -352,6 +353,11 @@ impl Holders {
     pub fn observe_uptime(&mut self, identity: Identity, span: Span, date: i64, window: Duration) {
         let hour = crate::policy::uptime::hour_of_week(date);
         self.stats.entry(identity).or_default().uptime.observe(span, hour, window.as_secs_f64());
+    }
+
+    /// Those of all friends are kept together, under our own identity.
+    pub fn absences_mut(&mut self, own: Identity) -> &mut Absences {
+        &mut self.stats.entry(own).or_default().absences
     }
 
     pub fn uplink_measured(&mut self, identity: Identity, rate: f64) {

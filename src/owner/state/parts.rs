@@ -10,6 +10,7 @@ use crate::format::Identity;
 use crate::format::record::Record;
 use crate::owner::error::{Error, Result};
 use crate::owner::ledger::rules::deletion::{self, Deletions, Facts, Scope, Target};
+use crate::owner::ledger::rules::fresh;
 use crate::owner::ledger::rules::view::View;
 use crate::owner::ledger::{Changes, Lapse, Ledger, Records};
 use crate::policy::placement::Placement;
@@ -136,7 +137,12 @@ impl State {
         let date = self.home.env.now();
         let measured = self.holders.downlink(self.home.me.keys.identity());
         let limit = settings.download_limit.at(date).unwrap_or(f64::INFINITY);
+        let own_stats = self.holders.stats(self.home.me.keys.identity());
+        let absences = own_stats.map(|stats| stats.absences.clone()).unwrap_or_default();
         let world = World {
+            wait: absences.mean_wait(settings.longest_holiday()),
+            unnoticed: settings.peer_timeout.as_secs_f64(),
+            spares: self.ledger.spares(),
             thresholds: settings.thresholds,
             downlink: measured.unwrap_or(policy::ASSUMED_DOWNLINK).min(limit),
             placement: settings.placement,
@@ -149,12 +155,16 @@ impl State {
             world,
             unlisted: BTreeSet::new(),
             online: self.holders.online(),
+            on_holiday: BTreeSet::new(),
+            absences,
             now: self.home.steady.now(),
             date,
         };
         for friend in &holders.friends {
             if !self.is_gone(friend, view.settings.peer_timeout.as_secs_f64()) {
                 self.add_to_view(&mut view, friend);
+            } else if !self.is_gone(friend, view.settings.longest_holiday()) {
+                view.on_holiday.insert(friend.slot);
             }
         }
         view
@@ -191,8 +201,9 @@ impl State {
         let holder = Holder {
             availability,
             uplink: self.holders.uplink(friend.identity).unwrap_or(policy::ASSUMED_UPLINK),
-            silent: 0.0,
+            place: view.holders.place_of(friend),
             on_site: !friend.is_off_site(),
+            ..Holder::default()
         };
         view.world.holders.insert(friend.slot, holder);
         // Only the other placement policies look at weekly habits, which are costly to compute.
@@ -206,7 +217,7 @@ impl State {
         }
     }
 
-    pub(super) fn facts<'a>(&'a self, view: &'a View) -> Facts<'a> {
+    pub fn facts<'a>(&'a self, view: &'a View) -> Facts<'a> {
         let mut uploads = self.uploads.activity();
         uploads.lost |= self.old_packs_on_absent_disks(view);
         Facts { ledger: &self.ledger, records: &self.records, view, uploads }
@@ -236,6 +247,16 @@ impl State {
         let deletions = self.plan_deletions(scope);
         self.apply_deletions(&deletions);
         deletions
+    }
+
+    /// Moves the fresh packs that no repack is going to merge on to the bulk code.
+    pub fn ripen_fresh_packs(&mut self) {
+        let view = self.view();
+        let fresh = self.ledger.packs_where(|pack| pack.fresh);
+        let awaiting = deletion::awaiting_rows(&self.facts(&view), &fresh);
+        for (no, k) in fresh::ripe(&self.ledger, &view, &self.home.env.sizes, &awaiting) {
+            self.ledger.end_freshness(no, k);
+        }
     }
 
     /// Whether the holder may have garbage, and may be told to delete it now.

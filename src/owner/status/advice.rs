@@ -1,6 +1,8 @@
 //! The one-sentence summary, and for each folder the next thing that its user can do.
 
-use super::report::{FolderState, FolderStatus};
+use jiff::tz::TimeZone;
+
+use super::report::{FolderState, FolderStatus, RecentChanges};
 use super::shortfall::{INVITE, shortfall};
 use super::warnings::overdue_seconds;
 use crate::owner::error::Error;
@@ -15,12 +17,22 @@ const BACK_UP: &str = "run `p2pbackup backup`, or leave the daemon running";
 const READ_AGAIN: &str = "it must be read again, and backups are manual; run `p2pbackup backup`";
 
 /// The answer to "is my data safe?", which goes by the worst folder.
-pub fn summary(folders: &[FolderStatus], drill_failed: bool) -> String {
-    let Some(worst) = folders.iter().min_by_key(|folder| (folder.state, folder.advice.is_none()))
-    else {
+pub fn summary(folders: &[FolderStatus], drill_failed: bool, now: i64, zone: &TimeZone) -> String {
+    let worst = folders.iter().min_by_key(|folder| {
+        let safe_up_to = folder.last_safe.as_ref().map(|row| &row.time);
+        (folder.is_well(), folder.state, folder.advice.is_none(), safe_up_to)
+    });
+    let Some(worst) = worst else {
         return "Nothing is backed up yet: add a folder with `p2pbackup folder add PATH`.".into();
     };
     let name = &worst.name;
+    if let (Some(row), Some(changes), false) =
+        (&worst.last_safe, &worst.recent_changes, drill_failed)
+    {
+        let subject = if folders.len() == 1 { "Safe".into() } else { format!("{name} is safe") };
+        let time = words::recent_time(&row.time, now, zone);
+        return format!("{subject} up to {time}; {}.", changes.progress());
+    }
     match worst.state {
         FolderState::Safe | FolderState::Restorable if drill_failed => {
             "Your data may not be safe: a restore drill failed. \
@@ -39,6 +51,22 @@ pub fn summary(folders: &[FolderStatus], drill_failed: bool) -> String {
         }
         FolderState::Uploading | FolderState::Empty => format!("{name} is not backed up yet."),
         FolderState::Damaged => format!("The backup of {name} is damaged."),
+    }
+}
+
+impl RecentChanges {
+    /// Says how far they have got, to follow the time up to which the folder is safe.
+    pub fn progress(&self) -> String {
+        let how_far = match (self.holders, self.needed) {
+            (0, _) => "are not backed up yet".into(),
+            (holders, Some(needed)) if holders < needed => {
+                format!("are with {holders} of {needed} friends")
+            }
+            (holders, _) => {
+                format!("are with {}, but not safe yet", words::count(holders, "friend"))
+            }
+        };
+        format!("changes since then {how_far}")
     }
 }
 
@@ -68,6 +96,11 @@ pub fn advice(
 /// With an interval set, the daemon would scan the folder by itself.
 fn awaits_manual_scan(state: &State, view: &View, folder: &Folder) -> bool {
     view.settings.interval.is_none() && state.activity.wants_rescan(&folder.name)
+}
+
+/// Whether new snapshots of the folder would not become safe even if every friend woke.
+pub fn is_hindered(state: &State, folder: &Folder) -> bool {
+    !state.is_daemon() || state.ledger.is_paused() || obstacle(state, folder).is_some()
 }
 
 /// What keeps the folder from being backed up at all.

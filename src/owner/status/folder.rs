@@ -1,18 +1,20 @@
 //! The status of one folder, and the list of snapshots.
 
 use super::advice::advice;
-use super::report::{FolderState, FolderStatus, SnapshotRow};
+use super::changes::recent_changes;
+use super::report::{FolderState, FolderStatus, RestoreRange, SnapshotRow};
 use super::warnings::folder_warnings;
 use crate::format::escape::{shown, shown_path};
 use crate::owner::ledger::ranges::{Holdings, add_holdings};
-use crate::owner::ledger::rules::safety::{Verdict, is_restorable, judge};
+use crate::owner::ledger::rules::safety::{Verdict, is_restorable, judge, last_safe};
 use crate::owner::ledger::rules::view::View;
 use crate::owner::ledger::{PackSet, Snapshot, Stage};
 use crate::owner::state::State;
-use crate::policy::replay::{Source, replay_seconds};
-use crate::policy::uptime::hour_of_week;
+use crate::policy::forecast::{Hours, Range, restore_range};
+use crate::policy::health::Layout;
 use crate::policy::{Slot, Spread};
 use crate::store::folders::Folder;
+use crate::store::friends::Friend;
 use crate::words;
 
 fn row(snapshot: &Snapshot, restorable: bool) -> SnapshotRow {
@@ -75,6 +77,16 @@ pub fn folder_status(state: &State, view: &View, folder: &Folder) -> FolderStatu
         }
         None => status.state = FolderState::Empty,
     }
+    let safe = match status.state {
+        FolderState::Safe => newest,
+        _ => last_safe(ledger, view, ledger.newest(&folder.name)),
+    };
+    status.last_safe = safe.map(|snapshot| row(snapshot, true));
+    if let (FolderState::Uploading | FolderState::Restorable, Some(safe), Some(judged)) =
+        (status.state, safe, judged)
+    {
+        status.recent_changes = Some(recent_changes(state, view, folder, safe, judged));
+    }
     status.advice = advice(state, view, folder, status.state, judged);
     status
 }
@@ -113,15 +125,24 @@ fn add_figures(
     verdict: &Verdict,
 ) {
     let health = &verdict.health;
-    let weakest = &health.weakest;
-    let rests_on_copies = weakest.holders.len() < weakest.k.into() && !weakest.copies.is_empty();
-    status.k = Some(if rests_on_copies { 1 } else { weakest.k });
-    status.n = Some(if rests_on_copies { weakest.copies.len() } else { weakest.holders.len() });
+    let layout = view.layout(&state.ledger, &snapshot.packs, |pack| view.spread(pack));
+    let bulk = layout.iter().max_by_key(|(_, bytes)| **bytes).map(|(spread, _)| k_and_n(spread));
+    (status.k, status.n) = Some(k_and_n(&health.weakest)).unzip();
+    (status.bulk_k, status.bulk_n) = bulk.unzip();
+    status.spare_holders =
+        layout.keys().map(k_and_n).map(|(k, n)| n.saturating_sub(k.into())).min();
     status.snapshot = Some(snapshot.id.to_string());
     status.time = Some(words::timestamp(snapshot.time));
     status.loss_probability = Some(if verdict.restorable { health.loss } else { 1.0 });
     status.restore_seconds = Some(health.restore_seconds).filter(|seconds| seconds.is_finite());
-    status.restore_now_seconds = restore_now_seconds(state, view, weakest, &snapshot.packs);
+    let from_now = range_from_now(state, view, &layout);
+    status.restore_now_seconds = from_now.map(|range| range.middle);
+    status.restore_range =
+        from_now.or(status.restore_seconds.map(Range::around)).map(|range| RestoreRange {
+            low_seconds: range.low,
+            middle_seconds: range.middle,
+            high_seconds: range.high,
+        });
     status.restore_limit_seconds = Some(health.restore_limit);
     status.files = snapshot.files;
     status.data_bytes = snapshot.bytes;
@@ -130,32 +151,29 @@ fn add_figures(
         holdings.iter().filter(|(slot, _)| view.is_present(**slot)).map(|(_, bytes)| bytes).sum();
 }
 
-/// The time for a restore that starts now, if all of `packs` lay on the holders of the weakest.
-/// Only a daemon knows who is online and their usual hours.
-fn restore_now_seconds(
-    state: &State,
-    view: &View,
-    weakest: &Spread,
-    packs: &PackSet,
-) -> Option<f64> {
-    if !state.is_daemon() || !weakest.copies.is_empty() {
+fn k_and_n(spread: &Spread) -> (u8, usize) {
+    let rests_on_copies = spread.holders.len() < spread.k.into() && !spread.copies.is_empty();
+    if rests_on_copies { (1, spread.copies.len()) } else { (spread.k, spread.holders.len()) }
+}
+
+/// For a restore from friends that starts now. Only a daemon knows who is online, and an off-site
+/// disk would make their hours beside the point.
+fn range_from_now(state: &State, view: &View, layout: &Layout) -> Option<Range> {
+    let is_off_site = |slot: &Slot| !view.world.holder(*slot).on_site;
+    if !state.is_daemon() || layout.keys().all(|spread| spread.copies.iter().any(is_off_site)) {
         return None;
     }
-    let week = |slot: &Slot| {
-        let seen = state.holders.stats(view.holders.at(*slot)?.identity)?.uptime.week();
-        let usual = view.world.holder(*slot).availability as f32;
-        Some(seen.into_iter().map(|share| share.unwrap_or(usual)).collect())
+    let holds_some = |slot: &Slot| layout.keys().any(|spread| spread.holders.contains(slot));
+    let hours = |friend: &Friend| {
+        let stats = state.holders.stats(friend.identity);
+        let spans = stats.into_iter().flat_map(|stats| &stats.uptime.spans);
+        (friend.slot, Hours::new(spans, view.is_online(friend.slot), view.settings.usual_sleep()))
     };
-    let weeks: Vec<Vec<f32>> = weakest.holders.iter().map(week).collect::<Option<_>>()?;
-    let sources: Vec<Source> = (weakest.holders.iter().zip(&weeks))
-        .map(|(slot, week)| Source {
-            uplink: view.world.holder(*slot).uplink,
-            week,
-            is_online: Some(view.is_online(*slot)),
-        })
-        .collect();
-    let size = state.ledger.packs_in(packs).map(|(_, pack)| f64::from(pack.length)).sum();
-    let seconds =
-        replay_seconds(size, weakest.k, &sources, view.world.downlink, hour_of_week(view.date));
-    seconds.is_finite().then_some(seconds)
+    let from = |counts: &dyn Fn(&Slot) -> bool| {
+        let friends = view.holders.friends.iter();
+        let friends = friends.filter(|friend| holds_some(&friend.slot) && counts(&friend.slot));
+        restore_range(layout, &friends.map(hours).collect::<Vec<_>>(), &view.world)
+    };
+    // A friend in this house may be lost with the computer.
+    from(&is_off_site).or_else(|| from(&|_| true))
 }

@@ -41,6 +41,43 @@ pub struct FolderStatus {
     /// The newest snapshot that could be restored now.
     pub last_restorable: Option<SnapshotRow>,
     pub warnings: Vec<String>,
+    /// The newest snapshot that is safe now.
+    pub last_safe: Option<SnapshotRow>,
+    /// What has been backed up since, while the newest snapshot is on its way to being safe.
+    pub recent_changes: Option<RecentChanges>,
+    /// Four in five restores that start now should end within this.
+    pub restore_range: Option<RestoreRange>,
+    /// The k and n of most of the snapshot's bytes, which its weakest pack may not be among.
+    pub bulk_k: Option<u8>,
+    pub bulk_n: Option<usize>,
+    /// So many of its holders can be lost, whichever they are.
+    pub spare_holders: Option<usize>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct RecentChanges {
+    /// When the oldest of them was backed up.
+    pub since: String,
+    /// How many friends have the part that fewest have, and how many it takes to be safe.
+    pub holders: usize,
+    pub needed: Option<usize>,
+    /// They are young, and need nothing but friends to wake.
+    pub on_track: bool,
+}
+
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub struct RestoreRange {
+    pub low_seconds: f64,
+    pub middle_seconds: f64,
+    pub high_seconds: f64,
+}
+
+/// Friends who seem to share a building, and the place that `friend place` should give them.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct PlaceProposal {
+    pub friends: Vec<String>,
+    pub place: String,
+    pub text: String,
 }
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -92,6 +129,10 @@ pub struct PeerStatus {
     pub disk: Option<String>,
     pub off_site: bool,
     pub problem: Option<String>,
+    /// What the user has said with `friend place`.
+    pub place: Option<String>,
+    /// The chance that it is dead already, judging by its silence. `None` if it does not count.
+    pub dead_probability: Option<f64>,
 }
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -112,6 +153,11 @@ pub struct Status {
     /// Of this node's own line, in bytes a second, once measured.
     pub uplink: Option<f64>,
     pub downlink: Option<f64>,
+    /// How long it takes on average until a given friend is online, which the risk allows for.
+    #[serde(default)]
+    pub wake_seconds: f64,
+    #[serde(default)]
+    pub place_proposals: Vec<PlaceProposal>,
 }
 
 /// One holder's part in a folder's newest published snapshot.
@@ -130,6 +176,16 @@ pub struct DrillStatus {
     pub problem: Option<String>,
     /// Data was found lost or wrong, and no drill has passed since.
     pub failed: bool,
+}
+
+impl FolderStatus {
+    /// Whether all is as it should be, though the very last changes may not be safe yet.
+    pub fn is_well(&self) -> bool {
+        match &self.recent_changes {
+            Some(changes) => changes.on_track,
+            None => self.state == FolderState::Safe && self.advice.is_none(),
+        }
+    }
 }
 
 impl PeerStatus {

@@ -5,11 +5,12 @@ use std::sync::Arc;
 
 use super::advice::summary;
 use super::folder::{folder_statuses, snapshot_rows};
+use super::places::place_proposals;
 use super::removal::{RemovalCost, removal_cost};
 use super::report::{DrillStatus, Holding, PeerStatus, SnapshotRow, Status};
 use super::warnings::warnings;
 use crate::format::escape::shown_path;
-use crate::owner::ledger::rules::safety::judge;
+use crate::owner::ledger::rules::safety::last_safe;
 use crate::owner::ledger::rules::view::View;
 use crate::owner::state::{Links, SharedState, State};
 use crate::policy::ASSUMED_AVAILABILITY;
@@ -34,7 +35,7 @@ impl Reporter {
     /// Leaves out what this node stores for others, which the holder side adds.
     pub fn status(&self) -> Status {
         let me = &self.home.me;
-        let contact = self.links.own_contact().code();
+        let contact = self.links.own_contact();
         let drill = &self.home.notes.get().drill;
         let state = self.state.read();
         let view = state.pessimistic_view();
@@ -45,12 +46,15 @@ impl Reporter {
             holds_bytes: holdings.get(&friend.slot).copied().unwrap_or(0),
             ..peer_status(&state, &view, friend)
         };
+        let zone = self.home.env.host.time_zone();
+        let is_on_our_lan =
+            |friend: &Friend| self.links.transport().is_on_lan(friend.contact.installation);
         Status {
             name: me.name.clone(),
             peer_id: me.installation.peer_id_text(),
-            contact,
+            contact: contact.code(),
             daemon: state.is_daemon(),
-            summary: summary(&folders, drill.failed),
+            summary: summary(&folders, drill.failed, view.date, &zone),
             max_loss_probability: view.max_loss(),
             folders,
             peers: self.home.friends.get().friends.iter().map(peer).collect(),
@@ -64,6 +68,8 @@ impl Reporter {
             sending_bytes: state.uploads.remaining_bytes(),
             uplink: state.holders.uplink(me.keys.identity()),
             downlink: state.holders.downlink(me.keys.identity()),
+            wake_seconds: view.world.wait,
+            place_proposals: place_proposals(&view.holders.friends, &contact, is_on_our_lan),
         }
     }
 
@@ -95,11 +101,26 @@ impl Reporter {
     }
 
     /// Returns `None` if the snapshot is no longer kept.
+    #[cfg(test)]
     pub fn is_safe(&self, id: &str) -> Option<bool> {
         let state = self.state.read();
         let snapshot =
             state.ledger.snapshots().iter().rfind(|snapshot| snapshot.id.to_string() == id)?;
-        Some(judge(&state.ledger, &state.pessimistic_view(), snapshot).safe)
+        let view = state.pessimistic_view();
+        Some(crate::owner::ledger::rules::safety::judge(&state.ledger, &view, snapshot).safe)
+    }
+
+    /// Whether neither this snapshot nor a later one of its folder would be safe, even if every
+    /// sleeping friend were known to be alive. It is false if the snapshot is no longer kept.
+    pub fn has_lost_safety(&self, id: &str) -> bool {
+        let state = self.state.read();
+        let ledger = &state.ledger;
+        let Some(snapshot) = ledger.snapshots().iter().rfind(|it| it.id.to_string() == id) else {
+            return false;
+        };
+        let view = state.view().without_lapsed(ledger);
+        let from_it_on = ledger.newest(&snapshot.folder).filter(|it| it.order >= snapshot.order);
+        last_safe(ledger, &view, from_it_on).is_none()
     }
 
     /// For each friend, the periods within the window in which it was seen online.
@@ -159,6 +180,8 @@ fn peer_status(state: &State, view: &View, friend: &Friend) -> PeerStatus {
         disk: friend.disk.as_ref().map(|disk| shown_path(&disk.path)),
         off_site: friend.is_off_site(),
         problem: presence.and_then(|presence| presence.problem.clone()),
+        place: friend.place.clone().map(String::from),
+        dead_probability: view.world.holders.get(&friend.slot).map(|holder| holder.dead),
         ..PeerStatus::default()
     };
     if friend.kind().is_on_network() {

@@ -118,8 +118,10 @@ impl<'a> Shortfall<'a> {
         }
     }
 
+    /// Friends in one place count as one.
     fn usable(&self) -> usize {
-        self.health.weakest.holders.len() + self.possible.len()
+        let possible = self.possible.iter().map(|friend| friend.slot);
+        self.view.world.places(self.health.weakest.holders.iter().copied().chain(possible))
     }
 
     /// The space that a new friend should offer, with a tenth to spare.
@@ -132,8 +134,9 @@ impl<'a> Shortfall<'a> {
 
     /// If sleeping friends can make it restorable, that is the more urgent news.
     fn lacks_friends(&self) -> bool {
-        let can_reach_k =
-            !self.possible.is_empty() && self.usable() >= self.health.weakest.k.into();
+        let can_reach_k = !self.possible.is_empty()
+            && self.health.weakest.holders.len() + self.possible.len()
+                >= self.health.weakest.k.into();
         let waits_for_k = !self.health.restorable && can_reach_k;
         self.usable() < self.needed && !self.health.meets_thresholds && !waits_for_k
     }
@@ -143,14 +146,7 @@ impl<'a> Shortfall<'a> {
         let each = if missing == 1 { "" } else { " each" };
         let more = format!("{} with {}{each}", count(missing, "more friend"), self.share());
         if self.full.is_empty() {
-            let has_on_site =
-                self.holding.iter().any(|friend| self.view.world.holder(friend.slot).on_site);
-            let note = if has_on_site {
-                "; the disk does not count, as it is in the same house"
-            } else {
-                ""
-            };
-            return format!("{more} would make it safe ({INVITE}){note}");
+            return format!("{more} would make it safe ({INVITE}){}", self.note_on_places());
         }
         let advice = self.make_room_or_find(&more);
         match self.state.ledger.next_purge() {
@@ -159,6 +155,30 @@ impl<'a> Shortfall<'a> {
             }
             None => advice,
         }
+    }
+
+    /// Says why some holders count for less than their number suggests.
+    fn note_on_places(&self) -> String {
+        let all = || self.holding.iter().chain(&self.possible).copied();
+        let place = |friend: &Friend| self.view.world.holder(friend.slot).place;
+        let here: Vec<&Friend> = all().filter(|friend| !friend.is_off_site()).collect();
+        let is_shared = |friend: &&Friend| {
+            place(friend).is_some()
+                && all().filter(|other| place(other) == place(friend)).count() > 1
+        };
+        let together: Vec<&Friend> = all().filter(is_shared).collect();
+        let mut note = match &here[..] {
+            [] => String::new(),
+            [only] if !only.kind().is_on_network() => {
+                "; the disk does not count, as it is in the same house".into()
+            }
+            [only] => format!("; {} does not count, as it is in the same house", only.name),
+            _ => format!("; {} do not count, as they are in the same house", names(&here)),
+        };
+        if !together.is_empty() {
+            note += &format!("; {} count once for each house that they share", names(&together));
+        }
+        note
     }
 
     fn make_room_or_find(&self, friends: &str) -> String {
@@ -181,9 +201,8 @@ impl<'a> Shortfall<'a> {
     fn other_cause(&self) -> String {
         let Self { state, view, health, .. } = self;
         let is_silent = |friend: &&Friend| {
-            !view.is_online(friend.slot)
-                && view.world.holder(friend.slot).silent
-                    > NOTABLE_SILENCE * view.world.thresholds.restore_delay
+            let unheard = view.seconds_unheard(&state.ledger, friend.slot);
+            unheard > NOTABLE_SILENCE * view.world.thresholds.restore_delay
         };
         let lacks_record =
             |friend: &&Friend| !view.has_record_of(&state.ledger, friend.slot, self.snapshot);
@@ -196,8 +215,10 @@ impl<'a> Shortfall<'a> {
             Some((&friend.name, state.holders.get(friend.slot)?.problem.as_ref()?))
         });
         let one_more = format!("1 more friend with {}", self.share());
+        let layout = view.layout(&state.ledger, &self.snapshot.packs, |pack| view.spread(pack));
+        let lacks_only_record = health::health(&layout, &view.world).meets_thresholds;
 
-        if health.meets_thresholds && !without_record.is_empty() {
+        if lacks_only_record && !without_record.is_empty() {
             format!(
                 "waiting for {} to come online and take the recovery record",
                 names(&without_record)

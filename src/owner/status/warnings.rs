@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use super::removal::waiting_removal_warning;
 use crate::owner::error::Error;
-use crate::owner::ledger::rules::deletion::may_hold_unseen_history;
+use crate::owner::ledger::rules::capacity::length_of;
+use crate::owner::ledger::rules::coding::short_of_plan;
+use crate::owner::ledger::rules::deletion::{awaiting_rows, may_hold_unseen_history};
 use crate::owner::ledger::rules::view::View;
 use crate::owner::ledger::{FolderNotes, Lapse, Ledger, PackSet};
 use crate::owner::state::State;
@@ -112,6 +114,7 @@ pub fn warnings(state: &State, view: &View) -> Vec<String> {
     }
     warnings.extend(waiting_merge_warning(state, view));
     warnings.extend(set_aside_warning(state, view));
+    warnings.extend(old_plans_warning(state));
     let drill = &state.home().notes.get().drill;
     if let Some(problem) = drill.problem.as_ref().filter(|_| drill.failed) {
         warnings.push(format!("a restore drill failed: {problem}"));
@@ -138,6 +141,28 @@ fn waiting_merge_warning(state: &State, view: &View) -> Option<String> {
             "some snapshots, perhaps the newest, have not been read yet, so nothing is deleted; \
              they may need {} to come online",
             list(&names)
+        )
+    })
+}
+
+/// Says why an upgraded daemon sends data that has not changed, or what keeps it from doing so.
+fn old_plans_warning(state: &State) -> Option<String> {
+    let ledger = &state.ledger;
+    let view = ledger.has_old_plans().then(|| state.view())?;
+    let short = short_of_plan(ledger, &view);
+    let is_on_the_move = !awaiting_rows(&state.facts(&view), &short).is_empty();
+    let step = if is_on_the_move {
+        "the daemon is adding redundancy as friends wake, which takes more of their space"
+    } else if view.settings.k.is_some() {
+        "to add it, lower or remove `k` in config.toml, or find one more friend"
+    } else {
+        "the daemon adds it when friends have room; ask them for more, or find one more friend"
+    };
+    (!short.is_empty()).then(|| {
+        format!(
+            "the risk estimate has been corrected to allow for a friend's computer dying \
+             unnoticed, and {} that an earlier release stored lacks that margin; {step}",
+            size(length_of(ledger, &short))
         )
     })
 }

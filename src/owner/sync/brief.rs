@@ -6,6 +6,7 @@ use crate::format::keys::Keys;
 use crate::format::signed::{Signable, issue_grant};
 use crate::format::{Identity, VERSION, pb};
 use crate::owner::state::State;
+use crate::store::friends::Friend;
 
 /// The brief for the current record, unless it is the one with the sequence `known`.
 pub fn newer_than(state: &State, known: u64) -> Option<pb::Brief> {
@@ -18,10 +19,19 @@ pub fn newer_than(state: &State, known: u64) -> Option<pb::Brief> {
     if sequence == known {
         return None;
     }
-    // The guardian need not know what we call our friends, or what we offer them.
+    // The guardian need not know what we call our friends and their places, or what we offer them.
+    let place = |holder: &Friend| match view.holders.place_of(holder) {
+        Some(number) => number.to_string(),
+        None => holder.to_pb().place,
+    };
     let holders = (view.holders.friends.iter())
         .filter(|holder| holder.kind().is_on_network() && !holder.leaving)
-        .map(|holder| pb::FriendEntry { name: String::new(), offered: 0, ..holder.to_pb() });
+        .map(|holder| pb::FriendEntry {
+            name: String::new(),
+            offered: 0,
+            place: place(holder),
+            ..holder.to_pb()
+        });
     let me = &state.home().me;
     let limits = view.world.thresholds;
     let mut brief = pb::Brief {
@@ -33,7 +43,7 @@ pub fn newer_than(state: &State, known: u64) -> Option<pb::Brief> {
         holders: holders.collect(),
         packs: Vec::new(),
         max_loss_probability: limits.max_loss,
-        restore_delay_seconds: limits.restore_delay,
+        restore_delay_seconds: limits.restore_delay + view.world.wait + view.world.unnoticed,
         lifetime_seconds: limits.lifetime,
         max_redundancy: limits.max_redundancy,
         timeout_seconds: view.settings.peer_timeout.as_secs_f64(),

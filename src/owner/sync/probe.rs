@@ -18,6 +18,7 @@ use crate::net::NetError;
 use crate::owner::state::{Links, Presence, SharedState, State, SyncRequest};
 use crate::owner::task::rethrow;
 use crate::policy::Slot;
+use crate::policy::absences::Memory;
 use crate::policy::uptime::Span;
 use crate::store::friends::Friend;
 use crate::store::home::Home;
@@ -27,6 +28,9 @@ use crate::words;
 const MIN_RETRY_PAUSE: Duration = Duration::from_millis(50);
 /// The upload plan is made afresh once in this many probe intervals.
 const PROBES_PER_PLAN: u32 = 10;
+/// Friends are sleepy enough for a spare holder if the mean wait for one is this share of the usual
+/// sleep. Friends who are off every night come to about a fifth.
+const WAIT_FOR_A_SPARE: f64 = 0.25;
 
 #[derive(Clone)]
 pub struct Prober {
@@ -155,6 +159,7 @@ fn observe(state: &mut State, friend: &Friend, error: Option<NetError>, could_re
     let timeout = settings.peer_timeout.as_secs_f64();
     let was_gone = state.is_gone(friend, timeout);
     if is_online {
+        count_absence(state, friend, now);
         state.ledger.holder_answered(friend.slot, (date, now));
     } else {
         let silent_since = watched_since.filter(|_| !was_online);
@@ -172,6 +177,32 @@ fn observe(state: &mut State, friend: &Friend, error: Option<NetError>, could_re
     if let Some(start) = watched_since {
         let span = Span { start, end: now, online: was_online };
         state.holders.observe_uptime(friend.identity, span, date, settings.window);
+    }
+}
+
+/// Call this when a holder has answered, before the ledger forgets its silence.
+fn count_absence(state: &mut State, friend: &Friend, now: f64) {
+    let Some(entry) = state.ledger.holder(friend.slot) else { return };
+    let Some((_, last_seen)) = entry.last_seen else { return };
+    if !state.is_daemon() || !friend.kind().expires_when_silent() {
+        return;
+    }
+    let absence = entry.silent_seconds;
+    let has_rows = entry.used > 0;
+    let settings = state.home().settings();
+    let memory =
+        Memory { span: settings.thresholds.lifetime, longest_wait: settings.longest_holiday() };
+    let own = state.home().me.keys.identity();
+    let absences = state.holders.absences_mut(own);
+    absences.friend_answered(now - last_seen, absence, memory);
+    if absences.mean_wait(memory.longest_wait) > settings.usual_sleep() * WAIT_FOR_A_SPARE {
+        state.ledger.keep_spares(1);
+    }
+    if has_rows && absence > settings.peer_timeout.as_secs_f64() {
+        let mut away = state.view().on_holiday;
+        away.retain(|slot| state.ledger.holder(*slot).is_some_and(|holder| holder.used > 0));
+        away.insert(friend.slot);
+        state.ledger.keep_spares(away.len());
     }
 }
 

@@ -8,16 +8,19 @@ use std::time::Duration;
 
 use crate::format::pb;
 use crate::format::record::Record;
-use crate::owner::ledger::Ledger;
 use crate::owner::ledger::rules::deletion::Scope;
 use crate::owner::ledger::rules::safety::ready_to_publish;
 use crate::owner::ledger::rules::view::View;
+use crate::owner::ledger::{Ledger, Pack};
 use crate::owner::state::{SharedState, State};
 use crate::store::friends::Friend;
 use crate::store::home::Home;
 
 /// The longest pause before a failed save is tried again.
 const SAVE_RETRY: Duration = Duration::from_secs(5);
+
+/// A record names at most this many packs as copied, the newest first.
+const MAX_COPIED: usize = 4096;
 
 /// The task that makes a new record whenever one would say something new.
 pub async fn publish_records(shared: SharedState) {
@@ -81,6 +84,8 @@ fn record_body(home: &Home, ledger: &Ledger, view: &View) -> pb::RecordBody {
         packs |= &repack.new;
     }
     let catalog = ledger.packs_in(&packs).filter(|(_, pack)| pack.is_catalog);
+    let copied = ledger.packs_where(Pack::has_passing_copies) & &packs;
+    let copied = copied.iter().rev().filter_map(|no| ledger.pack(no)).take(MAX_COPIED);
     let groups = home.groups.get();
     let joined = groups.groups.iter().filter(|group| !group.has_left);
     let divergent = ledger.published().filter(|snapshot| snapshot.is_divergent());
@@ -94,6 +99,7 @@ fn record_body(home: &Home, ledger: &Ledger, view: &View) -> pb::RecordBody {
         folders: folders.collect(),
         settings: view.settings.portable.clone(),
         groups: joined.map(|group| group.membership()).collect(),
+        copied: copied.map(|pack| pack.id.prefix()).collect(),
         divergent: divergent.map(|snapshot| snapshot.id.0).collect(),
     }
 }

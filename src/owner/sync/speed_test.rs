@@ -14,9 +14,8 @@ use crate::policy::ASSUMED_DOWNLINK;
 use crate::store::friends::Friend;
 use crate::store::home::Home;
 
-const SAMPLE_BYTES: u32 = 1 << 20;
-/// A shorter download would time only the round trip.
-const MIN_SAMPLE_BYTES: u64 = 256 << 10;
+/// A download shorter than one part in so many of a sample would time only the round trip.
+const LEAST_PART_OF_SAMPLE: u64 = 4;
 const SAMPLE_TIMEOUT: Duration = Duration::from_secs(120);
 /// How many holders are timed in one round.
 const MAX_HOLDERS: usize = 12;
@@ -27,6 +26,7 @@ struct Sample {
     friend: Friend,
     link: Link,
     key: FragmentKey,
+    length: u32,
 }
 
 impl Sample {
@@ -34,7 +34,7 @@ impl Sample {
     async fn download(&self) -> Option<f64> {
         let mut row = Vec::new();
         let arrived = AtomicU64::default();
-        let download = self.link.get(self.key, Some(SAMPLE_BYTES), &mut row, &arrived);
+        let download = self.link.get(self.key, Some(self.length), &mut row, &arrived);
         timeout(SAMPLE_TIMEOUT, download).await.ok()?.ok()?;
         Some(row.len() as f64)
     }
@@ -82,15 +82,18 @@ impl SpeedTest {
         if !state.uploads.is_idle() {
             return Vec::new();
         }
+        let length = self.home.env.sizes.speed_sample;
+        let min_length = u64::from(length) / LEAST_PART_OF_SAMPLE;
         let sample = |friend: &Friend| {
             let key = state.ledger.packs().take(MAX_PACKS_SEARCHED).find_map(|(_, pack)| {
-                let is_long = |key: &FragmentKey| pack.fragment_length(key.k) >= MIN_SAMPLE_BYTES;
+                let is_long = |key: &FragmentKey| pack.fragment_length(key.k) >= min_length;
                 pack.keys_on(friend.slot).into_iter().find(is_long)
             })?;
             Some(Sample {
                 friend: friend.clone(),
                 link: self.links.to_while_locked(&state, friend),
                 key,
+                length,
             })
         };
         (self.home.friends.get().friends.iter())

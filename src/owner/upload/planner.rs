@@ -64,7 +64,11 @@ impl Planner {
                 .partition(|holder| view.stores_whole_packs(holder.slot));
         let mut all = self.parked_groups.without_members();
         all.add(&state.ledger, &view, transfers, &open);
-        let targets = place(&all, &row_takers, &view);
+        let asleep = view
+            .row_taker_slots(&state.ledger, f64::INFINITY)
+            .filter(|slot| !view.is_online(*slot));
+        let asleep = candidates(&state.ledger, &view, transfers, asleep, &holdings);
+        let targets = place(&all, &row_takers, &asleep, &view);
 
         let mut builder = QueueBuilder::new(&self.backlog, row_takers.iter().chain(&copy_takers));
         builder.add_rows(state, &view, &all, &targets, &order);
@@ -117,8 +121,13 @@ impl Planner {
 }
 
 /// The spread that each group should reach. If room is scarce, it is shared out between folders.
-fn place(all: &PackGroups, holders: &[Candidate], view: &View) -> Vec<Spread> {
-    let targets = placement::plan(&all.groups, holders, &view.world);
+fn place(
+    all: &PackGroups,
+    holders: &[Candidate],
+    asleep: &[Candidate],
+    view: &View,
+) -> Vec<Spread> {
+    let targets = placement::plan_among_sleepers(&all.groups, holders, asleep, &view.world);
     let row_of_all: u64 =
         all.groups.iter().map(|group| group.bytes / u64::from(group.spread.k.max(1))).sum();
     if view.folders.folders.len() > 1

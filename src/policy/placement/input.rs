@@ -21,6 +21,9 @@ pub struct Group {
     pub newest: BTreeMap<usize, u64>,
     /// Whether these are catalog packs, which may use a holder's reserved room.
     pub is_catalog: bool,
+    /// Whether these are whole copies that stand in for the bulk code for a few days. They go to
+    /// whoever is awake, so there are many such groups, and each is made safe by a wide margin.
+    pub is_fresh: bool,
     /// The lane of these packs, which only the `Fastest` placement uses.
     pub lane: u8,
     /// The index of the folder with the highest weight among those that need these packs.

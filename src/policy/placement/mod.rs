@@ -12,4 +12,4 @@ mod ranking;
 
 pub use super::strategy::{LANES, Placement};
 pub use input::{Candidate, Group};
-pub use planner::{plan, surplus};
+pub use planner::{plan, plan_among_sleepers, surplus};

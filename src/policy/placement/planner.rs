@@ -10,7 +10,7 @@ use std::collections::BTreeMap;
 use super::ranking::rank;
 use super::{Candidate, Group};
 use crate::policy::health::{self, Layout};
-use crate::policy::{Slot, Spread, World};
+use crate::policy::{Slot, Spread, World, coding};
 
 /// A holder is added for speed only if it brings a group's restore time below this fraction of what
 /// it was. A smaller gain is not worth a fragment of every pack.
@@ -18,6 +18,10 @@ const USEFUL_TIME_RATIO: f64 = 0.995;
 /// A holder is added to lower the total loss probability only if it removes more than this fraction
 /// of it.
 const USEFUL_LOSS_REDUCTION: f64 = 1e-3;
+
+/// From this k on, a spare holder is planned among friends who stay away. A wide code is likelier
+/// to have several silent holders at once, and its spare row costs only a k-th of the data.
+const MIN_K_FOR_SPARE: u8 = 5;
 
 /// Fragments are surplus only if, without them, restore time stays within this fraction of its
 /// limit. Estimates drift, and without a margin the fragments would soon be uploaded again.
@@ -32,22 +36,44 @@ const SURPLUS_LOSS_MARGIN: f64 = 0.9;
 /// After that, those who already hold the most are preferred. Later packs thus follow the first,
 /// which keeps the sets of holders few and stable.
 pub fn plan(groups: &[Group], candidates: &[Candidate], world: &World) -> Vec<Spread> {
-    let mut candidates = candidates.to_vec();
-    candidates.sort_by_key(|candidate| Reverse(candidate.holds));
-    let mut planner = Planner::new(groups, &candidates, world);
+    plan_among_sleepers(groups, candidates, &[], world)
+}
 
+/// The same while some candidates are `asleep`. They are in none of the spreads returned. But a
+/// large group is not given a row that one of them will make needless by taking a small group's.
+pub fn plan_among_sleepers(
+    groups: &[Group],
+    awake: &[Candidate],
+    asleep: &[Candidate],
+    world: &World,
+) -> Vec<Spread> {
+    let mut planner = Planner::new(groups, &by_holdings(awake), world);
     planner.make_each_group_restorable();
     // Restore time is part of the exposure, so it must be settled before the loss can be.
     planner.meet_restore_limit();
     let exposure = planner.exposure();
     planner.meet_loss_threshold_in_each_group(exposure);
+    planner.add_spare_copies(exposure);
+
+    let asleep = by_holdings(asleep);
+    planner.rankings.iter_mut().for_each(|ranking| ranking.extend(&asleep));
     planner.meet_loss_threshold_in_total(exposure);
+    for (target, group) in planner.targets.iter_mut().zip(groups) {
+        let is_asleep = |slot: &Slot| asleep.iter().any(|sleeper| sleeper.slot == *slot);
+        target.holders.retain(|slot| group.spread.holders.contains(slot) || !is_asleep(slot));
+    }
     planner.targets
 }
 
+fn by_holdings(candidates: &[Candidate]) -> Vec<Candidate> {
+    let mut candidates = candidates.to_vec();
+    candidates.sort_by_key(|candidate| Reverse(candidate.holds));
+    candidates
+}
+
 /// Finds one holder whose fragments of one group could be deleted, with both thresholds still met
-/// by a margin. Returns the group's index and the holder. Only the holders in `order` are
-/// considered, and the first that can be spared is chosen.
+/// by a margin, even after the spares have gone too. Returns the group's index and the
+/// holder. Only the holders in `order` are considered, and the first that can be spared is chosen.
 pub fn surplus(groups: &[Group], order: &[Slot], world: &World) -> Option<(usize, Slot)> {
     let mut planner = Planner::new(groups, &[], world);
     for &slot in order {
@@ -66,6 +92,11 @@ pub fn surplus(groups: &[Group], order: &[Slot], world: &World) -> Option<(usize
     None
 }
 
+/// Returns a spread that is as risky as this one would be with so many holders fewer.
+fn with_fewer(spread: &Spread, holders: u8) -> Spread {
+    Spread { k: spread.k.saturating_add(holders), ..spread.clone() }
+}
+
 /// Returns the estimated restore time divided by its limit, so more than 1 is too slow.
 fn restore_time_ratio(layout: &Layout, world: &World) -> f64 {
     health::restore_seconds(layout, world) / health::restore_limit(layout.values().sum(), world)
@@ -77,6 +108,28 @@ struct Addition {
     group: usize,
     slot: Slot,
     priority: f64,
+}
+
+/// Where a candidate stands, as far as fire and theft go.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Setting {
+    Apart,
+    WithAHolder,
+    WithTheOwner,
+}
+
+impl Setting {
+    fn of(slot: Slot, spread: &Spread, world: &World) -> Self {
+        let holder = world.holder(slot);
+        let is_with = |other: &Slot| world.holder(*other).place == holder.place;
+        if holder.on_site {
+            Self::WithTheOwner
+        } else if holder.place.is_some() && spread.holders.iter().any(is_with) {
+            Self::WithAHolder
+        } else {
+            Self::Apart
+        }
+    }
 }
 
 /// A plan that is being made. `targets` and `rankings` have one element for each group.
@@ -123,7 +176,18 @@ impl<'a> Planner<'a> {
         }
     }
 
-    /// Step 4: the risks of different spreads add up, so groups that are each safe may not be safe
+    /// Step 4: gives each group of fresh copies one more than it needs, if someone is there for it.
+    fn add_spare_copies(&mut self, exposure: f64) {
+        let Some(needed) = coding::least_n(1, exposure, &self.world.thresholds) else { return };
+        for group in (0..self.groups.len()).filter(|group| self.groups[*group].is_fresh) {
+            if self.targets[group].holders.len() == needed {
+                let Some(slot) = self.eligible(group).next() else { continue };
+                self.widen(group, slot);
+            }
+        }
+    }
+
+    /// Step 5: the risks of different spreads add up, so groups that are each safe may not be safe
     /// together. This adds holders until they are, or no holder helps.
     fn meet_loss_threshold_in_total(&mut self, exposure: f64) {
         while let Some(addition) = self.best_addition_for_total_loss(exposure) {
@@ -159,14 +223,15 @@ impl<'a> Planner<'a> {
     fn best_addition_for_total_loss(&self, exposure: f64) -> Option<Addition> {
         let max_loss = self.world.thresholds.max_loss;
         // A group that is still over the threshold on its own has run out of candidates. Widening
-        // the others cannot make up for that, so it is left out of the total.
+        // the others cannot make up for that, so it is left out of the total. So are fresh copies,
+        // whose risk passes, and must not cost a row of everything else.
         let mut layout = Layout::new();
         for (group, target) in self.targets.iter().enumerate() {
-            if self.loss(group, exposure) <= max_loss {
+            if !self.groups[group].is_fresh && self.loss(group, exposure) <= max_loss {
                 *layout.entry(target.clone()).or_default() += self.groups[group].bytes;
             }
         }
-        let total = health::total_loss(layout.keys(), exposure, self.world);
+        let total = self.total_loss(layout.keys(), exposure);
         if total <= max_loss {
             return None;
         }
@@ -175,7 +240,7 @@ impl<'a> Planner<'a> {
             let Some((group, slot)) = self.holder_for_all_with_target(target) else { continue };
             let wider = target.with(slot);
             let after = layout.keys().map(|other| if other == target { &wider } else { other });
-            let reduction = total - health::total_loss(after, exposure, self.world);
+            let reduction = total - self.total_loss(after, exposure);
             // One more holder means uploading bytes / k, so this is the reduction for each byte.
             let priority = reduction * f64::from(target.k) / bytes.max(1) as f64;
             let is_useful = reduction > total * USEFUL_LOSS_REDUCTION;
@@ -196,19 +261,30 @@ impl<'a> Planner<'a> {
         Some((first, slot))
     }
 
-    /// Returns the holders that could be added to a group's target, best first. There are none once
-    /// the target has as many as `max_redundancy` allows.
+    /// Returns the holders that could be added to a group's target, best first. Those in a building
+    /// of their own come before all others.
+    ///
+    /// There are none once the target has as many as `max_redundancy` allows. For a holder in a new
+    /// building, that limit counts buildings, or rows that burn together could keep it out.
     fn eligible(&self, index: usize) -> impl Iterator<Item = Slot> + '_ {
         let group = &self.groups[index];
         let target = &self.targets[index];
-        let may_widen = target.holders.len() < self.world.thresholds.max_n(target.k);
         let can_take = move |candidate: &&Candidate| {
-            may_widen
-                && candidate.has_room(group.shortest.div_ceil(target.k.into()), group.is_catalog)
+            candidate.has_room(group.shortest.div_ceil(target.k.into()), group.is_catalog)
                 && !target.holders.contains(&candidate.slot)
                 && !group.barred.contains(&candidate.slot)
         };
-        self.rankings[index].iter().filter(can_take).map(|candidate| candidate.slot)
+        let takers = move |setting: Setting, has_vacancy: bool| {
+            let ranking = if has_vacancy { &self.rankings[index][..] } else { &[] };
+            let slots = ranking.iter().filter(can_take).map(|candidate| candidate.slot);
+            slots.filter(move |slot| Setting::of(*slot, target, self.world) == setting)
+        };
+        let max_n = self.world.thresholds.max_n(target.k);
+        let has_vacancy = target.holders.len() < max_n;
+        let lacks_places = has_vacancy || self.world.places(target.holders.clone()) < max_n;
+        takers(Setting::Apart, lacks_places)
+            .chain(takers(Setting::WithAHolder, has_vacancy))
+            .chain(takers(Setting::WithTheOwner, has_vacancy))
     }
 
     fn is_eligible(&self, group: usize, slot: Slot) -> bool {
@@ -232,7 +308,17 @@ impl<'a> Planner<'a> {
 
     /// Returns the chance of losing one group, once it has reached its target.
     fn loss(&self, group: usize, exposure: f64) -> f64 {
-        health::spread_loss(&self.targets[group], exposure, self.world)
+        health::spread_loss(&self.without_spare(&self.targets[group]), exposure, self.world)
+    }
+
+    /// Returns the spread to judge a target by, so that it gets a spare holder if it should.
+    fn without_spare(&self, target: &Spread) -> Spread {
+        with_fewer(target, u8::from(self.world.spares > 0 && target.k >= MIN_K_FOR_SPARE))
+    }
+
+    fn total_loss<'s>(&self, targets: impl Iterator<Item = &'s Spread>, exposure: f64) -> f64 {
+        let targets: Vec<Spread> = targets.map(|target| self.without_spare(target)).collect();
+        health::total_loss(&targets, exposure, self.world)
     }
 
     /// Returns the layout that each folder's newest snapshot will have once the targets are
@@ -251,18 +337,22 @@ impl<'a> Planner<'a> {
         layouts.into_values().collect()
     }
 
-    /// Returns the exposure of the folder that takes longest to restore.
+    /// Returns the exposure of the folder that takes longest to restore, with the time in which a
+    /// death goes unnoticed. It is never less than k was chosen for.
     fn exposure(&self) -> f64 {
         let layouts = self.folder_layouts();
         let times = layouts.iter().map(|layout| health::restore_seconds(layout, self.world));
-        health::exposure(times.fold(0.0, f64::max), self.world)
+        let exposure = health::exposure(times.fold(0.0, f64::max), self.world);
+        (exposure + self.world.unnoticed).max(self.world.planned_exposure())
     }
 
     fn meets_thresholds_with_margin(&self) -> bool {
         let is_fast =
             |layout: &Layout| restore_time_ratio(layout, self.world) <= SURPLUS_TIME_MARGIN;
         let all_are_fast = self.folder_layouts().iter().all(is_fast);
-        let loss = health::total_loss(&self.targets, self.exposure(), self.world);
+        let targets: Vec<Spread> =
+            self.targets.iter().map(|target| with_fewer(target, self.world.spares)).collect();
+        let loss = health::total_loss(&targets, self.exposure(), self.world);
         all_are_fast && loss <= SURPLUS_LOSS_MARGIN * self.world.thresholds.max_loss
     }
 }

@@ -2,7 +2,7 @@
 
 use super::{Candidate, Group, LANES, Placement};
 use crate::policy::world::MIN_AVAILABILITY;
-use crate::policy::{ASSUMED_DOWNLINK, World, coding, coverage, flow, health};
+use crate::policy::{ASSUMED_DOWNLINK, World, coding, coverage, flow};
 
 /// Returns the candidates for `group`, best first. They must come in with those who already hold
 /// the most first, which is the order that `Durable` wants.
@@ -23,7 +23,7 @@ fn rank_by_speed(group: &Group, candidates: &[Candidate], world: &World) -> Vec<
 
     // The shares are for the fewest holders that are safe. With fewer candidates than that, all of
     // them are needed and their order hardly matters.
-    let exposure = health::exposure(0.0, world);
+    let exposure = world.planned_exposure();
     let n = match coding::least_n(group.spread.k, exposure, &world.thresholds) {
         Some(n) if n <= candidates.len() => n as u8,
         _ => return candidates,

@@ -120,6 +120,17 @@ impl Settings {
         2.0 * self.probe_interval.as_secs_f64() + 120.0
     }
 
+    /// A friend who has been silent for no more seconds than this may still be on holiday: four
+    /// weeks by default.
+    pub fn longest_holiday(&self) -> f64 {
+        4.0 * self.peer_timeout.as_secs_f64()
+    }
+
+    /// The seconds in which friends can be expected to have woken: a day by default.
+    pub fn usual_sleep(&self) -> f64 {
+        self.peer_timeout.as_secs_f64() / 7.0
+    }
+
     /// The addresses in `listen`, or by default QUIC and TCP on `port` of every interface.
     pub fn listen_addresses(&self, port: u16) -> Vec<Multiaddr> {
         if let Some(addresses) = &self.listen {

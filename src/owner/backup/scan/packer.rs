@@ -107,6 +107,9 @@ pub struct Packer {
     usable: [PackSet; 2],
     /// Stored packs that only `try_keep` may use.
     pub(super) last_resort: PackSet,
+    /// The new and the old packs of a repack that is under way. A chunk that is in both is taken
+    /// from the old, which holders have already. The repack moves it when the new are as safe.
+    pub(super) repack: [PackSet; 2],
     /// Stored packs that no record names yet, which count against the room like new ones.
     pub(super) unpublished: PackSet,
     /// The total length of those of them that are in `needs`.
@@ -140,6 +143,7 @@ impl Packer {
             catalog,
             usable,
             last_resort: PackSet::new(),
+            repack: Default::default(),
             unpublished: PackSet::new(),
             reused_unpublished: 0,
             root,
@@ -154,7 +158,9 @@ impl Packer {
 
     fn find_stored(&self, index: &Index, id: ChunkId) -> Option<PackNo> {
         let place = self.usable.iter().find_map(|packs| index.find(id, |no| packs.contains(no)))?;
-        Some(place.pack)
+        let [new, old] = &self.repack;
+        let in_old = new.contains(place.pack).then(|| index.find(id, |no| old.contains(no)));
+        Some(in_old.flatten().unwrap_or(place).pack)
     }
 
     /// The new or stored pack that has a file chunk.

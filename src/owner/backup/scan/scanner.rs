@@ -42,6 +42,8 @@ pub struct ScanInput {
     pub usable: [PackSet; 2],
     /// Stored packs that serve only to keep the previous version of a file that cannot be read.
     pub last_resort: PackSet,
+    /// The new and the old packs of a repack that is under way.
+    pub repack: [PackSet; 2],
     /// The stored packs that no record names yet.
     pub unpublished: PackSet,
     /// `None` while the holders' room is not known.
@@ -89,6 +91,7 @@ impl Scanner {
         let mut packer =
             Packer::new(input.keys, input.catalog, input.usable, input.root_path, pack_length);
         packer.last_resort = input.last_resort;
+        packer.repack = input.repack;
         packer.unpublished = input.unpublished;
         tally.room.limit = input.room.as_ref().map(|room| room.bytes);
         Ok(Self {

@@ -4,6 +4,7 @@
 
 use std::collections::BTreeMap;
 
+use super::capacity::length_of;
 use super::pack_k::PackK;
 use super::view::View;
 use crate::format::erasure::ROWS;
@@ -11,8 +12,11 @@ use crate::owner::ledger::ranges::{PackRange, ranges};
 use crate::owner::ledger::{Ledger, Pack, PackNo, PackSet};
 use crate::policy::{Slot, Spread, coding};
 
-/// How many packs may have two codings at once. More would take up holders' room.
-const MAX_RECODING: usize = 64;
+/// So many packs may always have two codings at once.
+const MIN_RECODING: usize = 64;
+/// More may if holders have room, up to one in so many of all packs. Each batch waits days for its
+/// last sleeper, so a large backup must not take many batches.
+const PACKS_PER_RECODING: usize = 8;
 
 /// The k to aim for instead, if a pack has no target yet, or one that no holder has a row of.
 ///
@@ -44,13 +48,14 @@ pub fn recodings(
 ) -> Vec<(PackNo, u8)> {
     let wanted = ledger.wanted_packs();
     let mut chooser = Chooser::new(ledger, view, &wanted, to_save_room);
-    let has_best_k = |range: &PackRange| {
+    let is_left_alone = |range: &PackRange| {
         let target = view.target_spread(range.first);
-        chooser.best_k == chooser.recent_k
-            && target.k == chooser.best_k
-            && (target.k == 1 || view.loss(&target) <= view.max_loss())
+        let could_gain = to_save_room && target.k != chooser.best_k;
+        range.first.is_copied()
+            || (target.k == 1 && chooser.best_k == 1)
+            || (view.meets_plan(&target) && !could_gain)
     };
-    let others = ranges(ledger.packs_in(&wanted)).filter(|range| !has_best_k(range));
+    let others = ranges(ledger.packs_in(&wanted)).filter(|range| !is_left_alone(range));
     let others = others.flat_map(|range| range.numbers).collect::<PackSet>() - in_use;
     ledger
         .packs_in(&others)
@@ -64,7 +69,7 @@ struct Chooser<'a> {
     view: &'a View,
     ks: PackK<'a>,
     to_save_room: bool,
-    /// The friends that have room, however long they have been silent.
+    /// The friends that a pack which can wait may count on.
     friends: usize,
     /// The best k for those friends.
     best_k: u8,
@@ -80,21 +85,26 @@ struct Chooser<'a> {
 
 impl<'a> Chooser<'a> {
     fn new(ledger: &Ledger, view: &'a View, wanted: &PackSet, to_save_room: bool) -> Self {
-        let friends = view.row_takers(ledger, f64::INFINITY);
+        let ks = PackK::new(ledger, view, &ledger.holdings());
+        let friends = ks.eventual_friends();
         let under_way = ledger
             .packs_in(wanted)
             .filter(|(_, pack)| pack.has_old_coding() && view.spread(pack).is_restorable())
             .count();
+        let max_bytes = ledger.holders().map(|(_, holder)| holder.room).sum::<u64>() / 4;
+        let mean_length = length_of(ledger, wanted) / wanted.len().max(1);
+        let that_fit = (max_bytes / mean_length.max(1)) as usize;
+        let at_once = (wanted.len() as usize / PACKS_PER_RECODING).min(that_fit).max(MIN_RECODING);
         Self {
             view,
-            ks: PackK::new(ledger, view, &ledger.holdings()),
+            ks,
             to_save_room,
             friends,
             best_k: view.k_for(friends),
             recent_k: view.k(ledger),
-            packs_left: MAX_RECODING.saturating_sub(under_way),
+            packs_left: at_once.saturating_sub(under_way),
             bytes_started: 0,
-            max_bytes: ledger.holders().map(|(_, holder)| holder.room).sum::<u64>() / 4,
+            max_bytes,
             pays: BTreeMap::new(),
         }
     }
@@ -109,7 +119,11 @@ impl<'a> Chooser<'a> {
         if !target.is_restorable() && k < target.k {
             return Some(k);
         }
-        let is_safe = view.loss(&target) <= view.max_loss();
+        // A friend has gone to sleep under a fresh pack, which now goes as copies after all.
+        if pack.fresh && k == 1 && !self.ks.can_wait(pack) {
+            return Some(k);
+        }
+        let is_safe = view.meets_plan(&target);
         // A recoding that has just become safe is finished before another begins.
         let pack_is_ready =
             view.spread(pack).is_restorable() && !(is_safe && pack.has_old_coding());
@@ -135,17 +149,20 @@ impl<'a> Chooser<'a> {
         let is_called_for = !is_safe
             || (self.to_save_room
                 && (is_users_choice || self.ks.can_be_safe(pack, self.best_k, self.bytes_started)));
-        let friends_are_ready = self.best_k == self.recent_k && self.friends >= self.best_k.into();
+        // A lower k is a rescue, which asks first whether the present one could still do.
+        let is_gain = is_users_choice || self.best_k > target.k;
+        let friends_are_ready = self.friends >= self.best_k.into()
+            && (self.best_k == self.recent_k || self.ks.can_wait(pack));
         // Those who have a row count even if they have no room for more.
-        let holders = self.friends.max(target.holders.len());
-        is_called_for && friends_are_ready && self.pays(target.k, holders)
+        let holders = self.friends.max(self.view.world.places(target.holders.clone()));
+        is_called_for && is_gain && friends_are_ready && self.pays(target.k, holders)
     }
 
     fn pays(&mut self, k: u8, holders: usize) -> bool {
         let limits = &self.view.world.thresholds;
         let is_users_choice = self.view.settings.k.is_some();
         *self.pays.entry((k, holders)).or_insert_with(|| {
-            let exposure = limits.planned_exposure();
+            let exposure = self.view.world.planned_exposure();
             is_users_choice || coding::worth_recoding(k, self.best_k, holders, exposure, limits)
         })
     }
@@ -163,4 +180,14 @@ pub fn row_for(pack: &Pack, k: u8, slot: Slot, in_flight: &[u8]) -> u8 {
 pub fn free_row(slot: Slot, is_taken: impl Fn(u8) -> bool) -> u8 {
     let mut numbers = (0..ROWS).map(|step| ((usize::from(slot) + step) % ROWS) as u8);
     numbers.find(|number| !is_taken(*number)).unwrap_or(0)
+}
+
+/// The packs that are safe today, but lack the margin that plans aim for.
+pub fn short_of_plan(ledger: &Ledger, view: &View) -> PackSet {
+    let is_short = |range: &PackRange| {
+        let spread = view.spread(range.first);
+        !range.first.fresh && view.loss(&spread) <= view.max_loss() && !view.meets_plan(&spread)
+    };
+    let published = ledger.published_packs();
+    ranges(ledger.packs_in(&published)).filter(is_short).flat_map(|range| range.numbers).collect()
 }

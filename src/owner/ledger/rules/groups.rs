@@ -19,6 +19,7 @@ struct GroupKey {
     spread: Spread,
     barred: Slots,
     is_catalog: bool,
+    is_fresh: bool,
     folder: usize,
     lane: u8,
 }
@@ -77,7 +78,14 @@ impl PackGroups {
             let needed_by = by_weight.iter().find(|(folder, _)| newest[*folder].contains(no));
             let (folder, weight) = needed_by.copied().unwrap_or((newest.len(), OLD_WEIGHT));
             let lane = if pack.is_catalog { 0 } else { (no % u32::from(lanes)) as u8 };
-            let key = GroupKey { spread, barred, is_catalog: pack.is_catalog, folder, lane };
+            let key = GroupKey {
+                spread,
+                barred,
+                is_catalog: pack.is_catalog,
+                is_fresh: pack.is_copied(),
+                folder,
+                lane,
+            };
             let position = self.position_of(key, weight);
 
             let group = &mut self.groups[position];
@@ -98,6 +106,7 @@ impl PackGroups {
                 spread: key.spread.clone(),
                 barred: key.barred.clone(),
                 is_catalog: key.is_catalog,
+                is_fresh: key.is_fresh,
                 shortest: u64::MAX,
                 lane: key.lane,
                 folder: key.folder,

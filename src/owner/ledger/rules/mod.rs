@@ -8,6 +8,7 @@
 //! - `at_hand`: which packs can be passed on to the holders that are online.
 //! - `capacity`: how much the holders can take, and whether what is unsent fits.
 //! - `pack_k`: the k for one pack, given the friends who could take a row of it.
+//! - `fresh`: which new packs go out as whole copies, and when they move to the bulk code.
 //! - `layouts`: the layouts of many snapshots at once.
 //! - `deletion`: what may be deleted, and why.
 
@@ -15,6 +16,7 @@ pub mod at_hand;
 pub mod capacity;
 pub mod coding;
 pub mod deletion;
+pub mod fresh;
 pub mod groups;
 pub mod layouts;
 pub mod pack_k;

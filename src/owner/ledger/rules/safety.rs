@@ -3,8 +3,9 @@
 //! Status, `backup` and retention all ask [`judge`]. The probabilities and times themselves come
 //! from `policy::health`, which the simulator shares.
 
+use super::layouts::with_layouts;
 use super::view::View;
-use crate::owner::ledger::{Ledger, PackSet, Snapshot, Stage};
+use crate::owner::ledger::{Ledger, Pack, PackSet, Snapshot, Stage};
 use crate::policy::health::{self, Health, Layout};
 
 pub struct Verdict {
@@ -12,16 +13,16 @@ pub struct Verdict {
     /// Every pack has k rows with holders that count, or a whole copy on a disk with the record.
     /// The catalog has no gaps, and some holder has a recovery record that names the snapshot.
     pub restorable: bool,
-    /// It is restorable, its chance of loss and its restore time are under their thresholds, and
-    /// any k holders of a pack include one with such a record.
+    /// It is restorable, and its restore time and its chance of loss are under their thresholds.
+    /// That chance includes the loss of every holder that has such a record.
     pub safe: bool,
 }
 
 /// Pass a pessimistic view for an answer that the user will see.
 pub fn judge(ledger: &Ledger, view: &View, snapshot: &Snapshot) -> Verdict {
     let layout = view.layout(ledger, &snapshot.packs, |pack| view.spread(pack));
-    let safe = is_safe(ledger, view, snapshot, &layout);
-    let mut health = health::health(&usable(ledger, view, snapshot, &layout), &view.world);
+    let mut health = health_of(ledger, view, snapshot, &layout);
+    let safe = !snapshot.has_gaps && view.is_named(ledger, snapshot) && health.meets_thresholds;
     if !health.restorable {
         // Rows that are about to be deleted can still serve a restore, though not make it safe.
         let layout = view.layout(ledger, &snapshot.packs, |pack| view.downloadable(pack));
@@ -34,11 +35,43 @@ pub fn judge(ledger: &Ledger, view: &View, snapshot: &Snapshot) -> Verdict {
 
 /// The verdict's `safe` alone, given the snapshot's layout by [`View::spread`].
 pub fn is_safe(ledger: &Ledger, view: &View, snapshot: &Snapshot, layout: &Layout) -> bool {
-    let has_record = |slot| view.has_record_of(ledger, slot, snapshot);
     !snapshot.has_gaps
         && view.is_named(ledger, snapshot)
-        && health::record_is_spread(layout.keys(), has_record)
-        && health::health(&usable(ledger, view, snapshot, layout), &view.world).meets_thresholds
+        && health_of(ledger, view, snapshot, layout).meets_thresholds
+}
+
+fn health_of(ledger: &Ledger, view: &View, snapshot: &Snapshot, layout: &Layout) -> Health {
+    let record = snapshot.first_record().map(|first| view.record_spread(ledger, first));
+    let usable = usable(ledger, view, snapshot, layout);
+    health::health_with_record(&usable, record.as_ref(), &view.world)
+}
+
+/// The first of a folder's `snapshots` that is complete and safe. Pass them newest first.
+pub fn last_safe<'a>(
+    ledger: &'a Ledger,
+    view: &'a View,
+    snapshots: impl Iterator<Item = &'a Snapshot>,
+) -> Option<&'a Snapshot> {
+    let complete = snapshots.filter(|snapshot| snapshot.is_published() && !snapshot.partial);
+    with_layouts(ledger, view, complete)
+        .find(|(snapshot, layout)| is_safe(ledger, view, snapshot, layout))
+        .map(|(snapshot, _)| snapshot)
+}
+
+/// Whether a record is with so many holders that a restore of `packs` needs none before it. Any k
+/// holders of the bulk code must include one that has it.
+///
+/// Asking that of passing copies too would wait for every friend who has one. Such a friend cannot
+/// restore the bulk alone, so there it is enough that the record is as safe as a pack.
+pub fn record_suffices(ledger: &Ledger, view: &View, packs: &PackSet, sequence: u64) -> bool {
+    let is_spread_over = |packs: &PackSet| {
+        let layout = view.layout(ledger, packs, |pack| view.spread(pack));
+        health::record_is_spread(layout.keys(), |slot| view.has_record(ledger, slot, sequence))
+    };
+    let record = view.record_spread(ledger, sequence);
+    let bulk = || packs - ledger.packs_where(Pack::has_passing_copies);
+    record.is_restorable()
+        && if view.meets_plan(&record) { is_spread_over(&bulk()) } else { is_spread_over(packs) }
 }
 
 /// A disk without the record cannot bring the snapshot back on its own, so it is left out.

@@ -5,15 +5,16 @@ use std::sync::Arc;
 
 use crate::owner::ledger::ranges::ranges;
 use crate::owner::ledger::{Coding, HolderEntry, Lapse, Ledger, Pack, PackSet, RowState, Snapshot};
+use crate::policy::absences::Absences;
 use crate::policy::health::{self, Layout};
 use crate::policy::{Slot, Spread, World, coding};
 use crate::store::folders::Folders;
 use crate::store::friends::FriendList;
 use crate::store::settings::Settings;
 
-/// A friend silent for this share of `peer_timeout` is left out when k is chosen: 2 days by
-/// default.
-const RECENT_SHARE: f64 = 2.0 / 7.0;
+/// A friend silent for this share of `peer_timeout` is left out when k is chosen: 67 hours by
+/// default, so that a computer which is off for the weekend is not.
+const RECENT_SHARE: f64 = 0.4;
 
 /// Everything outside the ledger that a decision needs, taken at one instant.
 ///
@@ -31,6 +32,9 @@ pub struct View {
     /// Holders that are waited for, and have not been listed since the ledger began or last merged.
     pub unlisted: BTreeSet<Slot>,
     pub online: BTreeSet<Slot>,
+    /// Holders that are gone by silence alone, and may well come back.
+    pub on_holiday: BTreeSet<Slot>,
+    pub absences: Absences,
     /// The steady clock.
     pub now: f64,
     /// Seconds since 1970.
@@ -38,22 +42,39 @@ pub struct View {
 }
 
 impl View {
-    /// The same, but a holder may have been dead for as long as it has been silent, and one with
-    /// any lapse does not count.
-    pub fn pessimistic(mut self, ledger: &Ledger) -> Self {
+    /// The same, but a holder with any lapse does not count.
+    pub fn without_lapsed(mut self, ledger: &Ledger) -> Self {
         for (slot, _) in ledger.holders() {
             if self.lapse(ledger, slot).is_some() {
                 self.world.holders.remove(&slot);
             }
         }
-        for (slot, holder) in &mut self.world.holders {
-            let last_seen = ledger.holder(*slot).and_then(|holder| holder.last_seen);
-            if let Some((date, steady)) = last_seen.filter(|_| !self.online.contains(slot)) {
-                let by_date = self.date.saturating_sub(date) as f64;
-                holder.silent = by_date.max(self.now - steady).max(0.0);
+        self
+    }
+
+    /// The same again, and a silent holder may be dead already.
+    pub fn pessimistic(mut self, ledger: &Ledger) -> Self {
+        self = self.without_lapsed(ledger);
+        for (slot, entry) in ledger.holders().filter(|(slot, _)| !self.online.contains(slot)) {
+            let unheard = self.seconds_unheard(ledger, slot);
+            let can_sleep = self.holders.at(slot).is_some_and(|it| it.kind().expires_when_silent());
+            // A disk in a drawer says nothing by its silence.
+            let silence = if can_sleep { entry.silent_seconds } else { 0.0 };
+            let dead = self.absences.chance_dead(silence, self.world.thresholds.lifetime);
+            if let Some(holder) = self.world.holders.get_mut(&slot) {
+                holder.dead = dead;
+                holder.unwatched = (unheard - silence).max(0.0);
             }
         }
         self
+    }
+
+    /// How long ago an offline holder last answered, whether or not it has been tried since.
+    pub fn seconds_unheard(&self, ledger: &Ledger, slot: Slot) -> f64 {
+        let last_seen = ledger.holder(slot).and_then(|holder| holder.last_seen);
+        let Some((date, steady)) = last_seen.filter(|_| !self.is_online(slot)) else { return 0.0 };
+        let by_date = self.date.saturating_sub(date) as f64;
+        by_date.max(self.now - steady).max(0.0)
     }
 
     /// Why the user must not be told to count on a holder, whatever the ledger says that it has.
@@ -151,12 +172,18 @@ impl View {
 
     /// The chance of losing a pack with this spread.
     pub fn loss(&self, spread: &Spread) -> f64 {
-        health::spread_loss(spread, self.world.thresholds.restore_delay, &self.world)
+        health::spread_loss(spread, health::exposure(0.0, &self.world), &self.world)
+    }
+
+    /// Whether a spread is safe with the margin that plans aim for, so that it will stay safe while
+    /// some of its holders are silent.
+    pub fn meets_plan(&self, spread: &Spread) -> bool {
+        health::spread_loss(spread, self.world.planned_exposure(), &self.world) <= self.max_loss()
     }
 
     /// The chance of losing any pack of a layout.
     pub fn layout_loss(&self, layout: &Layout) -> f64 {
-        health::total_loss(layout.keys(), self.world.thresholds.restore_delay, &self.world)
+        health::total_loss(layout.keys(), health::exposure(0.0, &self.world), &self.world)
     }
 
     /// The chance of losing any of `packs`.
@@ -215,6 +242,21 @@ impl View {
         snapshot.first_record().is_some_and(|first| self.has_record(ledger, slot, first))
     }
 
+    /// The holders that count, and have a record with at least this sequence.
+    pub fn record_spread(&self, ledger: &Ledger, sequence: u64) -> Spread {
+        let slots = ledger.holders().map(|(slot, _)| slot);
+        let with_record = slots.filter(|slot| self.has_record(ledger, *slot, sequence));
+        let mut spread = Spread { k: 1, ..Spread::default() };
+        for slot in with_record {
+            if self.stores_whole_packs(slot) {
+                spread.copies.push(slot);
+            } else {
+                spread.holders.push(slot);
+            }
+        }
+        spread
+    }
+
     /// Whether any holder has a record that names the snapshot.
     pub fn is_named(&self, ledger: &Ledger, snapshot: &Snapshot) -> bool {
         ledger.holders().any(|(slot, _)| self.has_record_of(ledger, slot, snapshot))
@@ -238,9 +280,9 @@ impl View {
             .filter(move |slot| self.can_take_data(ledger, *slot, silence))
     }
 
-    /// How many holders could take a row of new data.
+    /// How many holders could take a row of new data. Those in one place count as one.
     pub fn row_takers(&self, ledger: &Ledger, silence: f64) -> usize {
-        self.row_taker_slots(ledger, silence).count()
+        self.world.places(self.row_taker_slots(ledger, silence))
     }
 
     /// A holder that has been silent for no more seconds than this was seen recently.
@@ -251,7 +293,7 @@ impl View {
     /// The user's k, or the best one for this many friends.
     pub fn k_for(&self, friends: usize) -> u8 {
         let limits = &self.world.thresholds;
-        let best = || coding::choose_k(friends, limits.planned_exposure(), limits);
+        let best = || coding::choose_k(friends, self.world.planned_exposure(), limits);
         self.settings.k.unwrap_or_else(best)
     }
 

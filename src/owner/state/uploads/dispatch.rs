@@ -176,7 +176,10 @@ impl UploadQueue {
     pub fn start_caching(&mut self, released: &Released, ledger: &Ledger, view: &View) -> bool {
         let Some(pack) = ledger.pack(released.no) else { return false };
         let is_unfinished = || {
-            released.is_queued || pack.is_relayed() || self.awaits_holders(released.no, pack, view)
+            released.is_queued
+                || pack.is_relayed()
+                || pack.is_copied()
+                || self.awaits_holders(released.no, pack, view)
         };
         if pack.is_local || pack.is_catalog || !is_unfinished() {
             return false;
@@ -225,7 +228,7 @@ impl UploadQueue {
                 && !spread.copies.contains(slot)
         };
         !spread.is_restorable()
-            || (view.loss(&spread) > view.max_loss() && view.world.holders.keys().any(could_help))
+            || (!view.meets_plan(&spread) && view.world.holders.keys().any(could_help))
     }
 
     fn cached_bytes(&mut self, ledger: &Ledger) -> u64 {

@@ -85,7 +85,7 @@ impl<'a> Population<'a> {
             Holder {
                 availability: peer.availability,
                 uplink: peer.link.up,
-                silent: self.now - peer.last_seen,
+                unwatched: self.now - peer.last_seen,
                 ..Default::default()
             }
         };

@@ -24,6 +24,8 @@ pub fn finished_copies(facts: &Facts) -> Deletions {
         let is_in_doubt = !view.unlisted.is_empty() || pack.has_row_that_is(RowState::Leaving);
         spread.is_restorable()
             && (!is_in_doubt || view.loss(&spread) <= view.max_loss())
+            // Its holders may be asleep when it is to be merged or recoded.
+            && !pack.is_copied()
             // Until the catalog has its manifest, the recipe is the only list of its chunks.
             && pack.manifest_in.is_some()
     };

@@ -16,8 +16,8 @@
 //! that the ledger does not know, and the holder is told to delete those that `ledger::leftovers`
 //! can account for. It keeps them for its deletion delay, which is the business of `crate::holder`.
 //!
-//! "Safe" in these rules means within the limit on loss, over `restore_delay` alone. The verdict of
-//! `safety::judge`, which the user sees, also counts the time that a restore takes.
+//! "Safe" in these rules means within the limit on loss, with every sleeping friend taken to be
+//! alive. What takes the place of something must also keep status from falling: see `spreading`.
 //!
 //! Invariant: decide and apply under one lock, and save the ledger before anything is removed from
 //! a holder or from our disk. After a crash the ledger must not claim what is gone.

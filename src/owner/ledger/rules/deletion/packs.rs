@@ -7,12 +7,17 @@ use roaring::MultiOps;
 
 use super::facts::Facts;
 use super::plan::{Deletions, Reason, Target};
-use super::spreading::awaiting_rows;
+use super::spreading::{awaiting_rows, safe_stays_safe};
+use crate::owner::ledger::rules::safety::record_suffices;
+use crate::owner::ledger::rules::view::View;
 use crate::owner::ledger::{PackSet, Replacement, Snapshot, Stage};
 use crate::policy::{DAY, health};
 
-/// A repack that holders have not taken after this long is called off.
-const REPACK_TIMEOUT: f64 = 7.0 * DAY;
+/// A repack that holders have not taken after this long is called off. It outlasts the wait for a
+/// friend who falls silent, and gives a disk a week to be plugged in.
+fn repack_timeout(view: &View) -> f64 {
+    (2.0 * view.settings.peer_timeout.as_secs_f64()).max(7.0 * DAY)
+}
 
 /// Older records may still lead to unreferenced packs, so both go together, and only once a
 /// record without those packs has settled.
@@ -61,8 +66,8 @@ fn settle(sequence: u64, packs: &PackSet) -> Deletions {
     deletions
 }
 
-/// Whether a record makes all before it unnecessary: any k holders include one that has it or a
-/// later one, and its `packs` are safe, or as safe as the friends at hand can make them.
+/// Whether a record makes all before it unnecessary: enough holders have it or a later one,
+/// and its `packs` are safe, or as safe as the friends at hand can make them.
 fn is_settled(
     facts: &Facts,
     sequence: u64,
@@ -70,13 +75,10 @@ fn is_settled(
     is_restorable: impl Fn() -> bool,
 ) -> bool {
     let Facts { ledger, view, uploads, .. } = facts;
-    let layout = view.layout(ledger, packs, |pack| view.spread(pack));
-    let has_record = |slot| view.has_record(ledger, slot, sequence);
-    let is_spread = ledger.holders().any(|(slot, _)| has_record(slot))
-        && health::record_is_spread(layout.keys(), has_record);
     let is_best_possible =
         || uploads.is_idle && is_restorable() && awaiting_rows(facts, packs).is_empty();
-    is_spread && (view.layout_loss(&layout) <= view.max_loss() || is_best_possible())
+    record_suffices(ledger, view, packs, sequence)
+        && (view.total_loss(ledger, packs) <= view.max_loss() || is_best_possible())
 }
 
 /// An older record is judged by the snapshots that it and every record since have named, because a
@@ -121,7 +123,7 @@ pub fn repacked(facts: &Facts) -> Deletions {
     let Some(replacement) = facts.ledger.replacement() else { return Deletions::none() };
     if is_as_safe(facts, replacement) && can_be_found(facts, replacement) {
         Deletions::of([Target::OldPacksOfRepack], Reason::Repacked)
-    } else if (facts.view.now - replacement.started).abs() > REPACK_TIMEOUT
+    } else if (facts.view.now - replacement.started).abs() > repack_timeout(facts.view)
         || blocks_a_backup(facts, replacement)
     {
         Deletions::of([Target::NewPacksOfRepack], Reason::RepackTimedOut)
@@ -162,4 +164,18 @@ fn is_as_safe(facts: &Facts, replacement: &Replacement) -> bool {
     ledger.packs_in(new).all(|(_, pack)| view.spread(pack).is_restorable())
         && !is_worse(new, old)
         && !is_worse(&after, &before)
+        && has_its_margin(facts, replacement)
+        && safe_stays_safe(facts, |view, snapshot| {
+            let packs = &snapshot.packs;
+            let packs = if packs.is_disjoint(old) { packs.clone() } else { (packs - old) | new };
+            view.layout(ledger, &packs, |pack| view.spread(pack))
+        })
+}
+
+/// The old packs stay while the new ones are less safe, and a sleeper is still to take them.
+fn has_its_margin(facts: &Facts, Replacement { old, new, .. }: &Replacement) -> bool {
+    let Facts { ledger, view, .. } = facts;
+    ledger.packs_in(new).all(|(_, pack)| view.meets_plan(&view.spread(pack)))
+        || view.total_loss(ledger, new) <= view.total_loss(ledger, old)
+        || awaiting_rows(facts, new).is_empty()
 }

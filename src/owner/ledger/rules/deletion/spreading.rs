@@ -7,9 +7,11 @@ use super::facts::Facts;
 use crate::format::SnapshotId;
 use crate::owner::ledger::rules::groups::{PackGroups, candidates};
 use crate::owner::ledger::rules::layouts::with_layouts;
-use crate::owner::ledger::rules::safety::is_safe;
+use crate::owner::ledger::rules::safety::{is_safe, last_safe};
+use crate::owner::ledger::rules::view::View;
 use crate::owner::ledger::{PackSet, Snapshot};
-use crate::policy::{health, placement};
+use crate::policy::health::{self, Layout};
+use crate::policy::placement;
 
 /// Those of `packs` of which a further row would be sent, if every friend were online.
 pub fn awaiting_rows(facts: &Facts, packs: &PackSet) -> PackSet {
@@ -27,7 +29,7 @@ pub fn awaiting_rows(facts: &Facts, packs: &PackSet) -> PackSet {
 /// can be, and a newer one can get there. `intact` are its complete, intact ones, newest first.
 pub fn kept_for_safety(facts: &Facts, intact: &[&Snapshot], awaiting: &PackSet) -> Vec<SnapshotId> {
     let Facts { ledger, view, .. } = facts;
-    let mut last_safe = None;
+    let mut safe_if_all_live = None;
     // The newest that has reached every friend that it is going to reach.
     let mut last_spread = None;
     // The oldest after that one, and so the nearest to being safe. Without it, frequent backups
@@ -35,7 +37,7 @@ pub fn kept_for_safety(facts: &Facts, intact: &[&Snapshot], awaiting: &PackSet) 
     let mut next_in_line = None;
     for (snapshot, layout) in with_layouts(ledger, view, intact.iter().copied()) {
         if is_safe(ledger, view, snapshot, &layout) {
-            last_safe = Some(snapshot.id);
+            safe_if_all_live = Some(snapshot.id);
             break;
         }
         if last_spread.is_some() {
@@ -50,5 +52,20 @@ pub fn kept_for_safety(facts: &Facts, intact: &[&Snapshot], awaiting: &PackSet) 
             next_in_line = Some(snapshot.id);
         }
     }
-    last_safe.or(last_spread).into_iter().chain(next_in_line).collect()
+    // The user has been told of this one, and it is older if a holder of the other is silent.
+    let as_told = (*view).clone().pessimistic(ledger);
+    let told = last_safe(ledger, &as_told, intact.iter().copied()).map(|snapshot| snapshot.id);
+    safe_if_all_live.or(last_spread).into_iter().chain(told).chain(next_in_line).collect()
+}
+
+/// Whether each folder's last safe snapshot is still safe with the layout that `after` gives it,
+/// both as the user is told and if every sleeper is alive.
+pub fn safe_stays_safe(facts: &Facts, after: impl Fn(&View, &Snapshot) -> Layout) -> bool {
+    let ledger = facts.ledger;
+    let as_told = facts.view.clone().pessimistic(ledger);
+    [facts.view, &as_told].into_iter().all(|view| {
+        (ledger.folders().keys())
+            .filter_map(|folder| last_safe(ledger, view, ledger.newest(folder)))
+            .all(|snapshot| is_safe(ledger, view, snapshot, &after(view, snapshot)))
+    })
 }

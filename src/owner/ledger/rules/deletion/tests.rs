@@ -58,6 +58,8 @@ impl Backup {
             world,
             unlisted: BTreeSet::new(),
             online: (0..HOLDERS).collect(),
+            on_holiday: BTreeSet::new(),
+            absences: Default::default(),
             now: 0.0,
             date: 0,
         };

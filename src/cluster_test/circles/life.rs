@@ -1,0 +1,286 @@
+//! Living the weeks of one circle: friends come and go, and the user works.
+
+use rand::seq::IndexedRandom;
+use rand::{Rng, RngExt};
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep_until};
+
+use super::setting::{Habit, SIZES, SPEED, Setting, shrunk};
+use super::tally::{Restore, Tally};
+use crate::cluster_test::machine::World;
+use crate::cluster_test::network::Line;
+use crate::daemon::api::Request;
+use crate::format::{phrase::Phrase, seeded_bytes};
+use crate::net::handle::Event;
+use crate::owner::progress::Progress;
+use crate::owner::restore::{RestoreOptions, from_phrase};
+use crate::owner::status::Status;
+use crate::policy::DAY;
+use crate::sim::trace::HOUR;
+
+/// Friends wake and go to sleep on so many ticks an hour.
+const TICKS_PER_HOUR: u32 = 4;
+/// The first backup has this many days before anything is counted.
+const FIRST_DAYS: u32 = 7;
+/// No restore starts in so many last days, so that it has time to end.
+const LAST_DAYS: u32 = 4;
+/// New photos each day, as a share of the folder.
+const DAILY_GROWTH: f64 = 0.005;
+
+pub struct Friend {
+    pub machine: usize,
+    pub habit: Habit,
+    /// In real seconds since the circle began.
+    pub dies_at: f64,
+    /// Its real uplink, in bytes a second.
+    pub uplink: f64,
+}
+
+pub struct Circle<'a> {
+    pub setting: &'a Setting,
+    pub world: World,
+    pub friends: Vec<Friend>,
+    /// Real seconds since the circle began.
+    pub now: f64,
+    /// The real time and the daemon's date of every change to the folder.
+    pub changes: Vec<(f64, i64)>,
+    offset: f64,
+    owner_line: Line,
+    /// The hours of work that a sleeping owner has yet to do.
+    backlog: Vec<u32>,
+}
+
+pub async fn live(setting: &Setting, seed: u64) -> Tally {
+    let mut circle = Circle::new(setting, seed).await;
+    let owner_habit = circle.draw_habit();
+    let mut tally = Tally { friends: setting.friends, seed, ..Tally::default() };
+    let mut restores = JoinSet::new();
+    let counted = FIRST_DAYS * 24..(setting.days - LAST_DAYS) * 24;
+    let rng = &mut circle.world.rng;
+    let restore_hours: Vec<u32> =
+        (0..setting.restores).map(|_| rng.random_range(counted.clone())).collect();
+    let began = Instant::now();
+    for tick in 0..setting.days * 24 * TICKS_PER_HOUR {
+        let hour = tick / TICKS_PER_HOUR;
+        circle.now = f64::from(tick) * HOUR / f64::from(TICKS_PER_HOUR);
+        sleep_until(began + shrunk(circle.now)).await;
+        circle.world.stop_crashed();
+        circle.set_owner_awake(!setting.is_owner_sleepy || owner_habit.is_online(circle.now)).await;
+        circle.move_friends();
+        if tick % TICKS_PER_HOUR == 0 {
+            circle.backlog.push(hour);
+        }
+        let Some(node) = circle.world.node(0) else { continue };
+        circle.work();
+        if tick % TICKS_PER_HOUR != TICKS_PER_HOUR - 1 {
+            continue;
+        }
+        let status = node.owner.reporter.status();
+        tracing::info!("=== hour {hour}: {} {:?}", status.summary, status.folders[0]);
+        if hour % 12 == 0 && std::env::var_os("TRACE").is_some() {
+            let state = node.owner.state.read();
+            let view = state.view();
+            let mut m = std::collections::BTreeMap::<String, (u32, u32)>::new();
+            for (_, p) in state.ledger.packs() {
+                let c: Vec<_> = p
+                    .codings
+                    .iter()
+                    .map(|c| {
+                        format!("{}/{}", c.k, view.spread_of(p, c, |s| s.counts()).holders.len())
+                    })
+                    .collect();
+                let e = m
+                    .entry(format!("{}{}", c.join(">"), if p.fresh { "f" } else { "" }))
+                    .or_default();
+                e.0 += 1;
+                e.1 += p.length >> 10;
+            }
+            tracing::info!(
+                "DBG w={:.1}d sp={} rep={:?} unref={} held={:.2} {m:?}",
+                view.world.wait / 1440.0,
+                view.world.spares,
+                state.ledger.replacement().map(|r| (r.old.len(), r.new.len())),
+                (state.ledger.pack_numbers() - state.ledger.referenced_packs()).len(),
+                tally.held_at_end
+            );
+        } // DBG
+        circle.replace_dead_friends(&status).await;
+        if hour % 6 == 0 {
+            circle.end_deletion_delays().await;
+        }
+        if hour >= FIRST_DAYS * 24 {
+            tally.count_hour(&mut circle, &status.folders[0], hour);
+        }
+        if restore_hours.contains(&hour) {
+            circle.start_restore(&status, &mut tally, &mut restores);
+        }
+    }
+    while let Some(ended) = restores.try_join_next() {
+        let (index, seconds) = ended.unwrap();
+        tally.restores[index].seconds = seconds;
+    }
+    tally
+}
+
+impl<'a> Circle<'a> {
+    async fn new(setting: &'a Setting, seed: u64) -> Self {
+        let mut world = World::with_sizes(seed, &setting.config(), SIZES).await;
+        world.network.lock().latency = shrunk(0.06);
+        world.ask(0, Request::Pause { time: None }).await.unwrap();
+        let link = setting.links.sample(&mut world.rng);
+        let owner_line = Line::new(setting.scaled_rate(link.up), setting.scaled_rate(link.down));
+        world.network.lock().lines.insert(world.machines[0].installation, owner_line);
+        let days = (setting.trace.length / DAY) as u32;
+        let offset = f64::from(world.rng.random_range(0..days)) * DAY;
+        let changes = vec![(0.0, 0)];
+        let mut circle = Self {
+            setting,
+            world,
+            friends: Vec::new(),
+            now: 0.0,
+            changes,
+            offset,
+            owner_line,
+            backlog: Vec::new(),
+        };
+        for _ in 0..setting.friends {
+            circle.add_friend().await;
+        }
+        for number in 0..setting.megabytes * 4 {
+            circle.add_photo(&format!("old/{}/{number}", number / 8), 1 << 18);
+        }
+        circle.move_friends();
+        circle.world.ask(0, Request::Resume).await.unwrap();
+        circle
+    }
+
+    fn add_photo(&mut self, path: &str, length: usize) {
+        let bytes = seeded_bytes(self.world.rng.next_u64(), length);
+        self.world.folder.set(path, Some(bytes));
+    }
+
+    fn draw_habit(&mut self) -> Habit {
+        let trace = &self.setting.trace;
+        let presence = trace.nodes.choose(&mut self.world.rng).unwrap().clone();
+        Habit { presence, period: trace.length, offset: self.offset }
+    }
+
+    async fn add_friend(&mut self) {
+        let habit = self.draw_habit();
+        let Self { setting, world, .. } = self;
+        let phrase = Phrase::from_secret(world.rng.random());
+        let machine = world.install(phrase);
+        world.pair(0, machine, 1 << 30).await.unwrap();
+        world.stop(machine, false);
+        let link = setting.links.sample(&mut world.rng);
+        let line = Line::new(setting.scaled_rate(link.up), setting.scaled_rate(link.down));
+        world.network.lock().lines.insert(world.machines[machine].installation, line);
+        let lifetime = -setting.lifetime_days * DAY * (1.0 - world.rng.random::<f64>()).ln();
+        self.friends.push(Friend { machine, habit, dies_at: self.now + lifetime, uplink: link.up });
+        self.tell_owner_of(machine);
+    }
+
+    /// The real network tells of a connection that ends, and a friend that wakes calls.
+    fn tell_owner_of(&self, machine: usize) {
+        let [owner, friend] = [0, machine].map(|index| self.world.machines[index].installation);
+        if let Some(listener) = self.world.network.lock().listeners.get(&owner) {
+            let _ = listener.try_send(Event::PeerChanged(friend));
+        }
+    }
+
+    fn move_friends(&mut self) {
+        for Friend { machine, habit, dies_at, .. } in &self.friends {
+            let is_awake = self.now < *dies_at && habit.is_online(self.now);
+            if is_awake == self.world.machines[*machine].running.is_some() {
+                continue;
+            }
+            if is_awake {
+                self.world.start_as(*machine, false);
+            } else {
+                self.world.node(*machine).unwrap().home.steady.save().unwrap();
+                self.world.stop(*machine, false);
+            }
+            self.tell_owner_of(*machine);
+        }
+    }
+
+    async fn set_owner_awake(&mut self, is_awake: bool) {
+        if is_awake {
+            return self.world.start(0);
+        }
+        let Some(node) = self.world.node(0) else { return };
+        node.owner.state.close().await;
+        self.world.machines[0].stats = node.owner.state.read().holders.all_stats().clone();
+        self.world.stop(0, false);
+    }
+
+    fn work(&mut self) {
+        for hour in std::mem::take(&mut self.backlog) {
+            let hours_apart = 12 / self.setting.edits.clamp(1, 12);
+            let Some(since_nine) = (hour % 24).checked_sub(9).filter(|hours| *hours < 12) else {
+                continue;
+            };
+            if since_nine % hours_apart != 0 {
+                continue;
+            }
+            self.add_photo("thesis", 1000);
+            if since_nine + hours_apart >= 12 {
+                let length = DAILY_GROWTH * (self.setting.megabytes << 20) as f64;
+                self.add_photo(&format!("new/{hour}"), length as usize);
+            }
+            self.changes.push((self.now, self.world.node(0).unwrap().home.env.now()));
+        }
+    }
+
+    /// When status gives a friend up, the user asks, and finds another if that one is dead.
+    async fn replace_dead_friends(&mut self, status: &Status) {
+        for peer in status.peers.iter().filter(|peer| peer.gone) {
+            let is_it = |friend: &Friend| format!("m{}", friend.machine) == peer.name;
+            let dead = self.friends.iter().position(|it| is_it(it) && it.dies_at <= self.now);
+            let Some(dead) = dead else { continue };
+            self.friends.remove(dead);
+            let remove = Request::FriendRemove { name: peer.name.clone(), now: true };
+            self.world.ask(0, remove).await.unwrap();
+            self.add_friend().await;
+        }
+    }
+
+    /// Friends only serve, so this part of their daemon's round is done for them.
+    async fn end_deletion_delays(&self) {
+        for node in self.friends.iter().filter_map(|friend| self.world.node(friend.machine)) {
+            node.holder.handler.purge(self.world.machines[0].identity, false).await.unwrap();
+        }
+    }
+
+    /// Restores from the phrase, on another computer with a line like the owner's.
+    fn start_restore(
+        &mut self,
+        status: &Status,
+        tally: &mut Tally,
+        restores: &mut JoinSet<(usize, Option<f64>)>,
+    ) {
+        let folder = &status.folders[0];
+        let row =
+            folder.last_restorable.as_ref().filter(|row| Some(&row.id) == folder.snapshot.as_ref());
+        let (Some(_), Some(range)) = (row, folder.restore_range) else { return };
+        let [low, middle, high] =
+            [range.low_seconds, range.middle_seconds, range.high_seconds].map(|it| it * SPEED);
+        let index = tally.restores.len();
+        tally.restores.push(Restore { low, middle, high, seconds: None });
+
+        let me = crate::format::Installation(self.world.rng.random());
+        self.world.network.lock().lines.insert(me, self.owner_line);
+        let reader = self.world.reader_at(me);
+        let machines: Vec<usize> = self.friends.iter().map(|friend| friend.machine).collect();
+        let starts = self.world.starts(&machines);
+        restores.spawn(async move {
+            let dir = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
+            let options = RestoreOptions { target: dir.path().join("back"), ..Default::default() };
+            let began = Instant::now();
+            let report = from_phrase(reader, &starts, &options, &Progress::default()).await;
+            let is_whole = report.as_ref().is_ok_and(|report| report.failed.count == 0);
+            assert!(is_whole, "a restore failed: {report:?}");
+            (index, Some(began.elapsed().as_secs_f64() * SPEED))
+        });
+    }
+}

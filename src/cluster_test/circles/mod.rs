@@ -1,0 +1,33 @@
+//! Weeks in the life of one owner and a circle of friends who sleep, wake and die: the real owner
+//! and holder code, on virtual time, with the friends' hours taken from a trace.
+//!
+//! `scripts/circles.sh` runs many circles and sums them up, and `docs/evaluation.md` has the method.
+//! `setting` reads what to run, `life` lives it, and `tally` and `crash` measure it.
+
+mod crash;
+mod life;
+mod setting;
+mod tally;
+
+use super::on_virtual_time;
+use setting::Setting;
+
+/// Prints one line of JSON for each circle.
+#[test]
+#[ignore = "a measurement, which scripts/circles.sh runs"]
+fn measure_circles() {
+    let setting = Setting::from_environment();
+    for seed in setting.seeds.clone() {
+        let tally = on_virtual_time(life::live(&setting, seed));
+        println!("\n{}", serde_json::to_string(&tally).unwrap());
+    }
+}
+
+#[test]
+fn five_friends_with_regular_days_keep_yesterday_safe() {
+    let setting = Setting { days: 12, megabytes: 8, restores: 1, ..Setting::default() };
+    let tally = on_virtual_time(life::live(&setting, 1));
+    assert!(tally.restorable_hours * 10 >= tally.hours * 9, "{tally:?}");
+    assert!(tally.day_old_safe_hours * 10 >= tally.hours * 9, "{tally:?}");
+    assert!(tally.restores.iter().all(|restore| restore.seconds.is_some()), "{tally:?}");
+}

@@ -1,0 +1,129 @@
+//! How long friends' absences really last, and what that says about one who is silent now.
+//!
+//! A dead computer and a sleeping one look the same. But deaths come at a known rate, and so do
+//! absences of each length once they have been counted. The two rates give the odds.
+//!
+//! All friends are counted together, since one friend's long absences are too few to go by. No
+//! length of time is built in, so the estimates hold on a clock of any speed.
+
+use serde::{Deserialize, Serialize};
+
+/// The shortest length that is told apart, in seconds.
+const SHORTEST: f64 = 1.0 / 16.0;
+const STEPS_PER_DOUBLING: f64 = 2.0;
+/// This many steps reach eight years.
+const STEPS: usize = 64;
+
+/// Until absences have been counted, one longer than s is expected once in this many times s. That
+/// is so for a friend who is away half of the time, if the time away is spread evenly over a dozen
+/// doublings of length, as from ten minutes to a month.
+const ASSUMED_RARITY: f64 = 16.0;
+
+/// The absences from which friends have come back. Times are in seconds.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Absences {
+    /// The time that the counts cover, summed over the friends.
+    watched: f64,
+    /// For each step of length, how many absences were at least that long.
+    at_least: Vec<f64>,
+    /// The wait until a friend is back, summed over every second of `watched`.
+    waiting: f64,
+}
+
+/// The limits on what is remembered, in seconds.
+#[derive(Debug, Clone, Copy)]
+pub struct Memory {
+    /// Once more than this has been watched, old absences count for less and less.
+    pub span: f64,
+    /// Nobody waits longer than this for one friend.
+    pub longest_wait: f64,
+}
+
+fn step_of(seconds: f64) -> f64 {
+    let step = (seconds.max(SHORTEST) / SHORTEST).log2() * STEPS_PER_DOUBLING;
+    step.min((STEPS - 1) as f64)
+}
+
+impl Absences {
+    /// A friend has answered, `elapsed` after its last answer. It was silent for `absence` of that.
+    pub fn friend_answered(&mut self, elapsed: f64, absence: f64, memory: Memory) {
+        self.watched += elapsed.max(absence);
+        if absence > 0.0 {
+            self.at_least.resize(STEPS, 0.0);
+            for count in &mut self.at_least[..=step_of(absence) as usize] {
+                *count += 1.0;
+            }
+            self.waiting += absence.min(memory.longest_wait).powi(2) / 2.0;
+        }
+        if self.watched > memory.span {
+            let kept = memory.span / self.watched;
+            self.watched = memory.span;
+            self.waiting *= kept;
+            self.at_least.iter_mut().for_each(|count| *count *= kept);
+        }
+    }
+
+    /// How many absences longer than `seconds` a friend has in each second. The assumed rate weighs
+    /// as much as one absence, so it decides only at lengths that have hardly been seen.
+    fn rate_beyond(&self, seconds: f64) -> f64 {
+        let step = step_of(seconds);
+        let count_at = |step: f64| self.at_least.get(step as usize).copied().unwrap_or(0.0);
+        let count = count_at(step) * (1.0 - step.fract()) + count_at(step + 1.0) * step.fract();
+        (count + 1.0) / (self.watched + ASSUMED_RARITY * seconds)
+    }
+
+    /// The chance that a friend who has been silent for `silence` is dead, and not asleep.
+    pub fn chance_dead(&self, silence: f64, lifetime: f64) -> f64 {
+        if silence <= 0.0 {
+            return 0.0;
+        }
+        1.0 / (1.0 + lifetime * self.rate_beyond(silence))
+    }
+
+    /// How long it takes on average, from any moment, until a given friend is online. A first long
+    /// absence says little, so at least `min_watched` is taken to have been watched.
+    pub fn mean_wait(&self, min_watched: f64) -> f64 {
+        if self.waiting > 0.0 { self.waiting / self.watched.max(min_watched) } else { 0.0 }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::policy::DAY;
+
+    const LIFETIME: f64 = 730.0 * DAY;
+
+    /// A year of a friend who is away for 16 hours of every day, on a clock of this speed.
+    fn nightly(speed: f64) -> Absences {
+        let memory = Memory { span: LIFETIME / speed, longest_wait: 28.0 * DAY / speed };
+        let mut absences = Absences::default();
+        for _ in 0..365 {
+            absences.friend_answered(DAY / speed, DAY * 2.0 / 3.0 / speed, memory);
+        }
+        absences
+    }
+
+    #[test]
+    fn a_usual_silence_says_little_and_an_unheard_of_one_says_much() {
+        let dead = |days: f64| nightly(1.0).chance_dead(days * DAY, LIFETIME);
+        assert_eq!(dead(0.0), 0.0);
+        // There is one death for every 730 nights.
+        assert!((dead(0.3) * 731.0 - 1.0).abs() < 0.02, "{}", dead(0.3));
+        assert!(dead(3.0) > 0.3, "{}", dead(3.0));
+        // Two thirds of the time it is away, and then back in eight hours on average.
+        assert!((nightly(1.0).mean_wait(DAY) / (DAY * 2.0 / 9.0) - 1.0).abs() < 1e-9);
+    }
+
+    #[test]
+    fn the_speed_of_the_clock_makes_no_difference() {
+        let dead = |speed: f64| nightly(speed).chance_dead(3.0 * DAY / speed, LIFETIME / speed);
+        assert!((dead(2400.0) / dead(1.0) - 1.0).abs() < 1e-6);
+    }
+
+    #[test]
+    fn with_nothing_counted_silence_is_worse_than_its_length_alone() {
+        let dead = Absences::default().chance_dead(DAY, LIFETIME);
+        assert!(dead > 10.0 / 730.0 && dead < 20.0 / 730.0, "{dead}");
+    }
+}

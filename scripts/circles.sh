@@ -7,7 +7,8 @@
 #   AVT, BEGIN, END   a trace file, and the seconds of it to use     (default: generated)
 #   BANDWIDTH         a CSV file of home links                       (default: generated)
 #   CIRCLES=50        circles of each size; FIRST=0 is the first seed
-#   DAYS=28  MEGABYTES=32  EDITS=4  RESTORES=0  SLEEPY_OWNER=false  LIFETIME_DAYS=730  MAX_LOSS=1e-4
+#   DAYS=21  MEGABYTES=32  EDITS=4  AUDIT_HOURS=6  RESTORES=0  SLEEPY_OWNER=false
+#   LIFETIME_DAYS=730  MAX_LOSS=1e-4
 #   RAW               a file that gets one line of JSON for each circle
 #   TEST_BINARY       the library's test binary, if it is built already
 set -euo pipefail

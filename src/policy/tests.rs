@@ -294,3 +294,39 @@ fn a_disk_in_the_house_shortens_no_restore_that_friends_can_serve() {
     assert_eq!(seconds(&with_disk(spread(3, 0..5))), seconds(&spread(3, 0..5)));
     assert!(seconds(&with_disk(spread(3, 0..2))) < 3.0);
 }
+
+#[test]
+fn a_place_is_lost_once_and_each_disk_on_its_own() {
+    let exposure = 15.0 * DAY;
+    let death = death_within(exposure, Thresholds::default().lifetime);
+    let in_mill = |slot| (slot, Holder { place: Some(0), ..Holder::default() });
+    let world = World { holders: (0..3).map(in_mill).collect(), ..World::default() };
+    let loss = |spread: Spread| health::spread_loss(&spread, exposure, &world);
+    let own_disk = 0.9 * death / (1.0 - 0.1 * death);
+    let mill = 0.1 * death + (1.0 - 0.1 * death) * own_disk.powi(3);
+    assert!(close(loss(spread(1, 0..1)), death));
+    assert!(close(loss(spread(1, 0..3)), mill));
+    assert!(close(loss(spread(1, 0..4)), mill * death));
+    // A disk that is kept at the mill burns with it.
+    assert!(close(loss(Spread { copies: [2].into_iter().collect(), ..spread(1, 0..2) }), mill));
+}
+
+#[test]
+fn the_record_is_lost_like_a_pack_of_its_own() {
+    let layout = Layout::from([(spread(5, 0..9), 1000)]);
+    let with_record_on = |holders| {
+        health::health_with_record(&layout, Some(&spread(1, 0..holders)), &World::default())
+    };
+    assert!(!with_record_on(2).meets_thresholds && with_record_on(3).meets_thresholds);
+    assert_eq!(with_record_on(5).loss, health(&layout, &World::default()).loss);
+}
+
+#[test]
+fn a_large_group_does_not_pay_for_a_small_one_that_a_sleeper_can_mend() {
+    let groups = [group(spread(3, 0..5), 1 << 30), group(spread(3, 1..6), 1000)];
+    let world = World::default();
+    assert_eq!(plan(&groups, &candidates([5]), &world)[0], spread(3, 0..6));
+    let targets =
+        placement::plan_among_sleepers(&groups, &candidates([5]), &candidates([0]), &world);
+    assert_eq!(targets, groups.map(|group| group.spread));
+}

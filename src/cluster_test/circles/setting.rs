@@ -27,6 +27,8 @@ pub struct Setting {
     pub megabytes: usize,
     /// How many times a day the user edits a document, between 9 and 21 o'clock.
     pub edits: u32,
+    /// The hours between audits. Prunes come at every fourth.
+    pub audit_hours: f64,
     /// How many real restores are timed.
     pub restores: usize,
     /// The owner follows the trace too.
@@ -43,9 +45,10 @@ impl Default for Setting {
         Self {
             seeds: 0..1,
             friends: 5,
-            days: 28,
+            days: 21,
             megabytes: 32,
             edits: 4,
+            audit_hours: 6.0,
             restores: 0,
             is_owner_sleepy: false,
             lifetime_days: 730.0,
@@ -84,6 +87,7 @@ impl Setting {
             days: variable("DAYS").unwrap_or(usual.days),
             megabytes: variable("MEGABYTES").unwrap_or(usual.megabytes),
             edits: variable("EDITS").unwrap_or(usual.edits),
+            audit_hours: variable("AUDIT_HOURS").unwrap_or(usual.audit_hours),
             restores: variable("RESTORES").unwrap_or(usual.restores),
             is_owner_sleepy: variable("SLEEPY_OWNER").unwrap_or(usual.is_owner_sleepy),
             lifetime_days: variable("LIFETIME_DAYS").unwrap_or(usual.lifetime_days),
@@ -109,7 +113,7 @@ impl Setting {
             ("redundancy.peer_lifetime", self.lifetime_days * DAY),
             ("scheduling.window", WEEK),
             ("maintenance.probe_interval", HOUR),
-            ("maintenance.audit_interval", 6.0 * HOUR),
+            ("maintenance.audit_interval", self.audit_hours * HOUR),
             ("maintenance.peer_timeout", WEEK),
             ("hosting.delete_delay", 14.0 * DAY),
         ];

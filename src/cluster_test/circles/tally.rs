@@ -29,8 +29,8 @@ pub struct Tally {
     pub day_old_safe_hours: u32,
     /// The hours in which the headline was not amber.
     pub calm_hours: u32,
-    /// All that living friends have on disk over the folder's size: summed over the looks, and at
-    /// the last one.
+    /// The fragments on living friends' disks, deleted ones included, over the folder's size:
+    /// summed over the looks, and at the last one.
     pub held: f64,
     pub held_at_end: f64,
     pub looks: u32,
@@ -92,11 +92,11 @@ impl Tally {
         for friend in circle.friends.iter().filter(|friend| friend.dies_at > circle.now) {
             let disk = circle.world.machines[friend.machine].disk.lock();
             for (path, length) in disk.lengths(&paths().home.join("store")) {
+                let Some(key) = fragment_at(path) else { continue };
                 held += length;
-                let key = path.rsplit('/').next().and_then(FragmentKey::from_name);
-                let key =
-                    key.filter(|_| !path.contains("/deleted/") && !path.contains("/incoming/"));
-                live.extend(key.map(|key| (friend.machine, key, length)));
+                if !path.contains("/deleted/") && !path.contains("/incoming/") {
+                    live.push((friend.machine, key, length));
+                }
             }
         }
         let data: usize = circle.world.folder.now().values().map(|(bytes, _)| bytes.len()).sum();
@@ -118,9 +118,17 @@ impl Tally {
     }
 }
 
+/// A deleted fragment has the time of its deletion after its name.
+fn fragment_at(path: &str) -> Option<FragmentKey> {
+    FragmentKey::from_name(path.rsplit('/').next()?.split('.').next()?)
+}
+
 impl RepairWatch {
-    /// Returns `None` until the first backup has all its rows.
+    /// Returns `None` until the first backup has all its rows, and for the first fifth of the days.
     fn begin(circle: &Circle) -> Option<Self> {
+        if circle.now < f64::from(circle.setting.days) * DAY / 5.0 {
+            return None;
+        }
         let node = circle.world.node(0)?;
         let state = node.owner.state.read();
         let view = state.view();

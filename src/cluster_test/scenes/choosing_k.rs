@@ -81,7 +81,7 @@ fn packs_that_wait_for_long_silent_friends_are_made_safe_without_them() {
         world.stop(4, false);
         world.stop(5, false);
         world.backup().await;
-        assert_eq!(world.status().k, Some(3));
+        assert_eq!(world.status().k, Some(2));
         world.pass(3 * DAY).await;
         assert_safe(&world);
     });

@@ -59,7 +59,7 @@ fn deleted_files_leave_friends_who_wake_in_turn() {
 #[test]
 fn a_recoding_finishes_among_friends_who_wake_in_turn() {
     on_virtual_time(async {
-        let mut world = World::with(4, SLOW_CLOCKS).await;
+        let mut world = World::with(4, &format!("{SLOW_CLOCKS}\nredundancy.k = 2")).await;
         world.backup().await;
         assert_eq!(world.status().k, Some(2));
         stop_friends(&mut world);

@@ -3,6 +3,7 @@
 mod choosing_k;
 mod copies;
 mod disowned;
+mod fresh;
 mod histories;
 mod history_steps;
 mod hostile;
@@ -11,6 +12,7 @@ mod lost_packs;
 mod moved;
 mod quotas;
 mod recovering;
+mod risk;
 mod settings;
 mod spreading;
 mod time;

@@ -25,7 +25,7 @@ fn on_a_thin_uplink_every_pack_reaches_k_before_any_gets_more() {
         let mut world = World::with(
             4,
             "backup.interval = 'manual'\nnetwork.upload_limit = '10kB/s'\n\
-             backup.checkpoint_size = '1GB'",
+             backup.checkpoint_size = '1GB'\nredundancy.k = 2",
         )
         .await;
         world.folder.set("large", Some(seeded_bytes(9, 400_000)));
@@ -48,12 +48,12 @@ fn on_a_thin_uplink_every_pack_reaches_k_before_any_gets_more() {
 fn packs_that_stay_below_k_get_a_lower_one() {
     on_virtual_time(async {
         let mut world = World::with(5, SLOW_CLOCKS).await;
-        for index in 3..6 {
+        for index in 2..6 {
             world.stop(index, false);
         }
         world.backup().await;
         assert_eq!(world.status().state, FolderState::Uploading);
-        assert_eq!(world.status().k, Some(3));
+        assert_eq!(world.status().k, Some(2));
         world.pass(3 * DAY).await;
         assert_eq!(world.status().state, FolderState::Restorable);
         assert_eq!(world.status().k, Some(1));
@@ -63,12 +63,12 @@ fn packs_that_stay_below_k_get_a_lower_one() {
 #[test]
 fn the_returning_owner_finds_a_guardians_wrong_row() {
     on_virtual_time(async {
-        let mut world = World::with(5, "backup.interval = 'manual'\nredundancy.k = 2").await;
+        let mut world = World::with(6, "backup.interval = 'manual'\nredundancy.k = 2").await;
         world.backup().await;
         world.ask(0, Request::FriendGuardian { name: "m1".into(), guardian: true }).await.unwrap();
         world.stop(0, false);
         let (spare, holder): (Vec<usize>, Vec<usize>) =
-            (1..6).partition(|index| world.fragments(*index).is_empty());
+            (1..7).partition(|index| world.fragments(*index).is_empty());
         let owner = Keys::new(&world.phrase);
         let keys = world.keys(1);
         let key = FragmentKey { row: 77, ..world.fragments(holder[0])[0] };

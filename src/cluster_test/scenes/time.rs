@@ -89,7 +89,7 @@ fn a_friend_who_sleeps_every_night_causes_no_repair() {
 #[test]
 fn time_without_a_network_gives_up_on_nobody_but_shows_as_risk() {
     on_virtual_time(async {
-        let mut world = World::with(5, SLOW_CLOCKS).await;
+        let mut world = World::with(5, &format!("{SLOW_CLOCKS}\nredundancy.k = 3")).await;
         world.backup().await;
         world.network.lock().isolated.insert(world.machines[0].installation);
         for index in 1..6 {

@@ -83,7 +83,7 @@ pub fn surplus(groups: &[Group], order: &[Slot], world: &World) -> Option<(usize
                 continue;
             }
             planner.targets[index] = spread.without(slot);
-            if planner.meets_thresholds_with_margin() {
+            if planner.meets_thresholds_with_margin(&planner.targets[index]) {
                 return Some((index, slot));
             }
             planner.targets[index] = spread.clone();
@@ -94,7 +94,9 @@ pub fn surplus(groups: &[Group], order: &[Slot], world: &World) -> Option<(usize
 
 /// Returns a spread that is as risky as this one would be with so many holders fewer.
 fn with_fewer(spread: &Spread, holders: u8) -> Spread {
-    Spread { k: spread.k.saturating_add(holders), ..spread.clone() }
+    let mut narrower = spread.clone();
+    narrower.holders.truncate(spread.holders.len().saturating_sub(holders.into()));
+    narrower
 }
 
 /// Returns the estimated restore time divided by its limit, so more than 1 is too slow.
@@ -169,7 +171,7 @@ impl<'a> Planner<'a> {
     /// Step 3: adds holders to each group until it meets the loss threshold on its own.
     fn meet_loss_threshold_in_each_group(&mut self, exposure: f64) {
         for group in 0..self.groups.len() {
-            while self.loss(group, exposure) > self.world.thresholds.max_loss {
+            while self.is_short(group, exposure) {
                 let Some(slot) = self.eligible(group).next() else { break };
                 self.widen(group, slot);
             }
@@ -221,18 +223,17 @@ impl<'a> Planner<'a> {
     /// If the total loss probability is over its threshold, picks the addition that removes the
     /// most risk for each byte uploaded. That favours small new groups over large old ones.
     fn best_addition_for_total_loss(&self, exposure: f64) -> Option<Addition> {
-        let max_loss = self.world.thresholds.max_loss;
         // A group that is still over the threshold on its own has run out of candidates. Widening
         // the others cannot make up for that, so it is left out of the total. So are fresh copies,
         // whose risk passes, and must not cost a row of everything else.
         let mut layout = Layout::new();
         for (group, target) in self.targets.iter().enumerate() {
-            if !self.groups[group].is_fresh && self.loss(group, exposure) <= max_loss {
+            if !self.groups[group].is_fresh && !self.is_short(group, exposure) {
                 *layout.entry(target.clone()).or_default() += self.groups[group].bytes;
             }
         }
-        let total = self.total_loss(layout.keys(), exposure);
-        if total <= max_loss {
+        let total = health::total_loss(layout.keys(), exposure, self.world);
+        if total <= self.limit_on_total(layout.keys(), exposure) {
             return None;
         }
         let mut best: Option<Addition> = None;
@@ -240,7 +241,7 @@ impl<'a> Planner<'a> {
             let Some((group, slot)) = self.holder_for_all_with_target(target) else { continue };
             let wider = target.with(slot);
             let after = layout.keys().map(|other| if other == target { &wider } else { other });
-            let reduction = total - self.total_loss(after, exposure);
+            let reduction = total - health::total_loss(after, exposure, self.world);
             // One more holder means uploading bytes / k, so this is the reduction for each byte.
             let priority = reduction * f64::from(target.k) / bytes.max(1) as f64;
             let is_useful = reduction > total * USEFUL_LOSS_REDUCTION;
@@ -306,19 +307,29 @@ impl<'a> Planner<'a> {
         }
     }
 
-    /// Returns the chance of losing one group, once it has reached its target.
-    fn loss(&self, group: usize, exposure: f64) -> f64 {
-        health::spread_loss(&self.without_spare(&self.targets[group]), exposure, self.world)
+    fn has_spare(&self, target: &Spread) -> bool {
+        self.world.spares > 0 && target.k >= MIN_K_FOR_SPARE
     }
 
-    /// Returns the spread to judge a target by, so that it gets a spare holder if it should.
-    fn without_spare(&self, target: &Spread) -> Spread {
-        with_fewer(target, u8::from(self.world.spares > 0 && target.k >= MIN_K_FOR_SPARE))
+    /// Whether a group is over the loss threshold, or would be without its spare holder.
+    fn is_short(&self, group: usize, exposure: f64) -> bool {
+        let target = &self.targets[group];
+        let wants_spare = self.has_spare(target) && !self.groups[group].has_absent_spare;
+        let needed = with_fewer(target, wants_spare.into());
+        health::spread_loss(&needed, exposure, self.world) > self.world.thresholds.max_loss
     }
 
-    fn total_loss<'s>(&self, targets: impl Iterator<Item = &'s Spread>, exposure: f64) -> f64 {
-        let targets: Vec<Spread> = targets.map(|target| self.without_spare(target)).collect();
-        health::total_loss(&targets, exposure, self.world)
+    /// The most that the chances of losing these targets may add up to. The margin that spares give
+    /// must not be used up by many different sets of holders.
+    fn limit_on_total<'s>(&self, targets: impl Iterator<Item = &'s Spread>, exposure: f64) -> f64 {
+        let max_loss = self.world.thresholds.max_loss;
+        let mut has_spares = false;
+        let mut worst: f64 = 0.0;
+        for target in targets {
+            has_spares |= self.has_spare(target);
+            worst = worst.max(health::spread_loss(target, exposure, self.world));
+        }
+        if has_spares { (2.0 * worst).clamp(max_loss / 4.0, max_loss) } else { max_loss }
     }
 
     /// Returns the layout that each folder's newest snapshot will have once the targets are
@@ -346,13 +357,19 @@ impl<'a> Planner<'a> {
         (exposure + self.world.unnoticed).max(self.world.planned_exposure())
     }
 
-    fn meets_thresholds_with_margin(&self) -> bool {
+    fn meets_thresholds_with_margin(&self, trimmed: &Spread) -> bool {
         let is_fast =
             |layout: &Layout| restore_time_ratio(layout, self.world) <= SURPLUS_TIME_MARGIN;
         let all_are_fast = self.folder_layouts().iter().all(is_fast);
-        let targets: Vec<Spread> =
-            self.targets.iter().map(|target| with_fewer(target, self.world.spares)).collect();
-        let loss = health::total_loss(&targets, self.exposure(), self.world);
-        all_are_fast && loss <= SURPLUS_LOSS_MARGIN * self.world.thresholds.max_loss
+        let exposure = self.exposure();
+        let keeps_spares = |target: &Spread| {
+            let loss =
+                health::spread_loss(&with_fewer(target, self.world.spares), exposure, self.world);
+            loss <= SURPLUS_LOSS_MARGIN * self.world.thresholds.max_loss
+        };
+        let total = health::total_loss(&self.targets, exposure, self.world);
+        all_are_fast
+            && keeps_spares(trimmed)
+            && total <= SURPLUS_LOSS_MARGIN * self.limit_on_total(self.targets.iter(), exposure)
     }
 }

@@ -86,7 +86,7 @@ impl PackGroups {
                 folder,
                 lane,
             };
-            let position = self.position_of(key, weight);
+            let position = self.position_of(key, weight, view);
 
             let group = &mut self.groups[position];
             let shortest = u64::from(range.shortest) + HEADER * u64::from(target.k);
@@ -100,13 +100,14 @@ impl PackGroups {
     }
 
     /// The position of the group with this key, which is added if it is new.
-    fn position_of(&mut self, key: GroupKey, weight: f64) -> usize {
+    fn position_of(&mut self, key: GroupKey, weight: f64, view: &View) -> usize {
         *self.positions.entry(key).or_insert_with_key(|key| {
             self.groups.push(Group {
                 spread: key.spread.clone(),
                 barred: key.barred.clone(),
                 is_catalog: key.is_catalog,
                 is_fresh: key.is_fresh,
+                has_absent_spare: key.barred.iter().any(|slot| view.on_holiday.contains(slot)),
                 shortest: u64::MAX,
                 lane: key.lane,
                 folder: key.folder,

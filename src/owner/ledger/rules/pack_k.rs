@@ -20,6 +20,10 @@ use crate::policy::{Slot, Slots, coding};
 /// copy outstays its use by the deletion delay, and must not crowd out the bulk code.
 const ROOM_PER_COPY: u64 = 4;
 
+/// A pack whose risk is within so many times the limit waits for silent friends until their timeout.
+/// A lower k would send everything again, and again when they are back.
+const BEARABLE_RISK: f64 = 10.0;
+
 /// Which friends are expected to take a row.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Takers {
@@ -30,7 +34,9 @@ enum Takers {
     Proven,
     /// Those who were seen recently, or have stored something for us.
     Eventual,
-    /// The same, and the rows that friends on holiday have count too.
+    /// All who have not been silent past the timeout.
+    Present,
+    /// Those, and the friends who may be on holiday.
     AfterHolidays,
 }
 
@@ -50,7 +56,8 @@ impl Taker {
             Takers::Online => self.is_online,
             Takers::Recent => self.is_recent,
             Takers::Proven => self.is_recent && self.is_proven(),
-            Takers::Eventual | Takers::AfterHolidays => self.is_recent || self.is_proven(),
+            Takers::Eventual => self.is_recent || self.is_proven(),
+            Takers::Present | Takers::AfterHolidays => true,
         }
     }
 }
@@ -59,7 +66,9 @@ pub struct PackK<'a> {
     view: &'a View,
     /// The k for a pack that every recent friend can take.
     usual: u8,
-    /// The k for a pack that can wait.
+    /// The k for the friends that a pack which can wait may count on.
+    eventual: u8,
+    /// The k for all friends, even those on holiday.
     unhurried: u8,
     friends: Vec<Taker>,
     /// The new packs of a repack, for which the old ones stand in.
@@ -93,13 +102,16 @@ impl<'a> PackK<'a> {
         let mut ks = Self {
             view,
             usual: view.k(ledger),
+            eventual: 1,
             unhurried: 1,
             friends,
             replacing: repacked.filter_map(|no| Some(ledger.pack(no)?.id)).collect(),
             doubts_newcomers: has_newcomers && has_been_safe(ledger, view),
             risks: BTreeMap::new(),
         };
-        ks.unhurried = view.k_for(ks.eventual_friends());
+        ks.eventual = view.k_for(ks.eventual_friends());
+        let all = ks.slots(Takers::Present, 0, true).chain(view.on_holiday.iter().copied());
+        ks.unhurried = view.k_for(view.world.places(all));
         ks
     }
 
@@ -123,7 +135,14 @@ impl<'a> PackK<'a> {
             return k;
         }
         let takers = self.takers_for(pack);
-        let highest = if takers == Takers::Eventual { self.unhurried } else { self.usual };
+        // Its margin can come when the silent are back, and k then need not change.
+        if takers == Takers::Eventual
+            && self.can_do_without_margin(pack, self.unhurried, takers)
+            && self.risk(pack, self.unhurried, Takers::AfterHolidays, 0) <= self.view.max_loss()
+        {
+            return self.unhurried;
+        }
+        let highest = if takers == Takers::Eventual { self.eventual } else { self.usual };
         let mut best = highest;
         for k in (1..highest).rev() {
             let risk = self.risk(pack, best, takers, 0);
@@ -143,12 +162,16 @@ impl<'a> PackK<'a> {
         let waits_for_newcomers = self.safe_without_newcomers(pack).is_some()
             && !self.can_do_without_margin(pack, present, Takers::Proven);
         let takers = self.takers_for(pack);
-        // Recoding for a holiday would have to be undone after it, and a margin can wait.
-        let risk = match takers {
-            Takers::Eventual => self.risk(pack, present, Takers::AfterHolidays, 0),
-            _ if self.can_do_without_margin(pack, present, takers) => 0.0,
-            _ => self.risk(pack, present, takers, 0),
+        let view = self.view;
+        let is_relied_on = !pack.has_old_coding() && !self.replacing.contains(&pack.id);
+        let is_bearable = view.loss(&view.spread(pack)) <= BEARABLE_RISK * view.max_loss();
+        let awaited = if is_relied_on && is_bearable { Takers::Present } else { takers };
+        // For the margin alone, even holidays are waited out.
+        let awaited = match self.can_do_without_margin(pack, present, awaited) {
+            true => Takers::AfterHolidays,
+            false => awaited,
         };
+        let risk = self.risk(pack, present, awaited, 0);
         let lower_risk = self.risk(pack, lower, takers, 0);
         waits_for_newcomers || self.is_much_safer(lower_risk, risk)
     }
@@ -218,12 +241,12 @@ impl<'a> PackK<'a> {
     /// How many have a row of this coding or can take one. Those in one place count as one.
     fn holders(&self, pack: &Pack, k: u8, takers: Takers, ahead: u64) -> usize {
         let view = self.view;
-        let counts = |slot: &Slot| {
-            view.is_present(*slot)
-                || (takers == Takers::AfterHolidays && view.on_holiday.contains(slot))
-        };
         let rows = pack.rows().filter(|(coding, row)| *coding == k && row.state.counts());
-        let holders: Slots = rows.map(|(_, row)| row.slot).filter(counts).collect();
+        let mut holders: Slots = rows.map(|(_, row)| row.slot).collect();
+        holders.retain(|slot| view.is_present(*slot));
+        if takers == Takers::AfterHolidays {
+            holders.extend(view.on_holiday.iter().copied());
+        }
         let bytes = pack.fragment_length(k) + HEADER + ahead / u64::from(k.max(1));
         let more = self.slots(takers, bytes, pack.is_catalog).filter(|it| !holders.contains(it));
         view.world.places(holders.iter().copied().chain(more))

@@ -7,7 +7,7 @@
 #   AVT, BEGIN, END   a trace file, and the seconds of it to use     (default: generated)
 #   BANDWIDTH         a CSV file of home links                       (default: generated)
 #   CIRCLES=50        circles of each size; FIRST=0 is the first seed
-#   DAYS=21  MEGABYTES=32  EDITS=4  AUDIT_HOURS=6  RESTORES=0  SLEEPY_OWNER=false
+#   DAYS=21  MEGABYTES=32  EDITS=4  AUDIT_HOURS=6  RESTORES=false  SLEEPY_OWNER=false
 #   LIFETIME_DAYS=730  MAX_LOSS=1e-4
 #   RAW               a file that gets one line of JSON for each circle
 #   TEST_BINARY       the library's test binary, if it is built already
@@ -38,6 +38,8 @@ for friends in "$@"; do
             restorable: ratio(sum(.restorable_hours); sum(.hours)),
             newest_safe: ratio(sum(.safe_hours); sum(.hours)),
             day_old_safe: ratio(sum(.day_old_safe_hours); sum(.hours)),
+            best_restorable: ratio(sum(.best_restorable_hours); sum(.hours)),
+            best_day_old_safe: ratio(sum(.best_day_old_hours); sum(.hours)),
             calm: ratio(sum(.calm_hours); sum(.hours)),
             held: ratio(sum(.held); sum(.looks)),
             held_at_end: ratio(sum(.held_at_end); length),

@@ -123,7 +123,7 @@ pub fn spread_loss(spread: &Spread, exposure: f64, world: &World) -> f64 {
         let death = if holder.on_site { 1.0 } else { holder.dead + (1.0 - holder.dead) * dies };
         Member { place: holder.place, death, rows }
     };
-    let rows = spread.holders.iter().map(|slot| member(slot, 1));
+    let rows = spread.holders.iter().chain(&spread.absent).map(|slot| member(slot, 1));
     let copies = spread.copies.iter().map(|slot| member(slot, spread.k.into()));
     chance_of_loss(spread.k, rows.chain(copies))
 }
@@ -134,7 +134,9 @@ pub fn spread_loss(spread: &Spread, exposure: f64, world: &World) -> f64 {
 /// plus the holders that only it uses. So it is lost too if that cannot reach `weak.k`, and if it
 /// has no disk that `strong` lacks.
 fn outlives(strong: &Spread, weak: &Spread) -> bool {
-    let only_in_weak = weak.holders.iter().filter(|slot| !strong.holders.contains(slot)).count();
+    let is_in_strong = |slot: &&Slot| strong.holders.contains(slot) || strong.absent.contains(slot);
+    let only_in_weak =
+        weak.holders.iter().chain(&weak.absent).filter(|it| !is_in_strong(it)).count();
     usize::from(strong.k) + only_in_weak <= weak.k.into()
         && weak.copies.iter().all(|slot| strong.copies.contains(slot))
 }

@@ -8,7 +8,7 @@ pub type Slots = smallvec::SmallVec<[Slot; 8]>;
 /// Where a pack is stored. Packs with the same spread are lost together or not at all, so risk is
 /// computed for each spread and not for each pack.
 ///
-/// Both lists are in ascending order, so that equal sets compare equal.
+/// The lists are in ascending order, so that equal sets compare equal.
 #[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Spread {
     /// How many different fragments it takes to rebuild the pack.
@@ -17,6 +17,9 @@ pub struct Spread {
     pub holders: Slots,
     /// The disks that have the whole pack.
     pub copies: Slots,
+    /// The holders that have a fragment, and have been given up though they may only be on holiday.
+    /// Nothing relies on them, but they lower the chance of loss by their chance of coming back.
+    pub absent: Slots,
 }
 
 impl Spread {

@@ -69,6 +69,8 @@ impl Default for HolderProfile {
 pub struct World {
     pub thresholds: Thresholds,
     pub holders: BTreeMap<Slot, Holder>,
+    /// The holders that spreads may have as `absent`.
+    pub absent: BTreeMap<Slot, Holder>,
     /// How fast the owner can download, from all holders together.
     pub downlink: f64,
     /// How long a restore waits for a holder to wake, on average. The holder may die meanwhile.
@@ -88,6 +90,7 @@ impl Default for World {
         Self {
             thresholds: Thresholds::default(),
             holders: BTreeMap::new(),
+            absent: BTreeMap::new(),
             downlink: ASSUMED_DOWNLINK,
             wait: 0.0,
             unnoticed: 0.0,
@@ -101,7 +104,7 @@ impl Default for World {
 impl World {
     /// Returns what is known about a holder, or the assumed values if nothing is.
     pub fn holder(&self, slot: Slot) -> Holder {
-        self.holders.get(&slot).copied().unwrap_or_default()
+        self.holders.get(&slot).or_else(|| self.absent.get(&slot)).copied().unwrap_or_default()
     }
 
     /// Returns the time that plans expect fragments to survive without repair.

@@ -1,19 +1,19 @@
 //! Living the weeks of one circle: friends come and go, and the user works.
 
+use std::collections::BTreeSet;
+
 use rand::seq::IndexedRandom;
 use rand::{Rng, RngExt};
-use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};
 
-use super::setting::{Habit, SIZES, SPEED, Setting, shrunk};
-use super::tally::{Restore, Tally};
+use super::rescue::Rescue;
+use super::setting::{Habit, SIZES, Setting, shrunk};
+use super::tally::Tally;
 use crate::cluster_test::machine::World;
 use crate::cluster_test::network::Line;
 use crate::daemon::api::Request;
 use crate::format::{phrase::Phrase, seeded_bytes};
 use crate::net::handle::Event;
-use crate::owner::progress::Progress;
-use crate::owner::restore::{RestoreOptions, from_phrase};
 use crate::owner::status::Status;
 use crate::policy::DAY;
 use crate::sim::trace::HOUR;
@@ -22,8 +22,6 @@ use crate::sim::trace::HOUR;
 const TICKS_PER_HOUR: u32 = 4;
 /// The first backup has this many days before anything is counted.
 const FIRST_DAYS: u32 = 7;
-/// No restore starts in so many last days, so that it has time to end.
-const LAST_DAYS: u32 = 4;
 /// New photos each day, as a share of the folder.
 const DAILY_GROWTH: f64 = 0.005;
 
@@ -36,16 +34,25 @@ pub struct Friend {
     pub uplink: f64,
 }
 
+/// A change to the folder.
+#[derive(Default)]
+pub struct Change {
+    /// In real seconds since the circle began, and by the daemon's date.
+    pub time: f64,
+    pub date: i64,
+    /// The machines that have been online with the owner since. No policy can do without them.
+    pub met: BTreeSet<usize>,
+}
+
 pub struct Circle<'a> {
     pub setting: &'a Setting,
     pub world: World,
     pub friends: Vec<Friend>,
     /// Real seconds since the circle began.
     pub now: f64,
-    /// The real time and the daemon's date of every change to the folder.
-    pub changes: Vec<(f64, i64)>,
+    pub changes: Vec<Change>,
     offset: f64,
-    owner_line: Line,
+    pub owner_line: Line,
     /// The hours of work that a sleeping owner has yet to do.
     backlog: Vec<u32>,
 }
@@ -54,18 +61,16 @@ pub async fn live(setting: &Setting, seed: u64) -> Tally {
     let mut circle = Circle::new(setting, seed).await;
     let owner_habit = circle.draw_habit();
     let mut tally = Tally { friends: setting.friends, seed, ..Tally::default() };
-    let mut restores = JoinSet::new();
-    let counted = FIRST_DAYS * 24..(setting.days - LAST_DAYS) * 24;
-    let rng = &mut circle.world.rng;
-    let restore_hours: Vec<u32> =
-        (0..setting.restores).map(|_| rng.random_range(counted.clone())).collect();
+    let mut rescue = Rescue::default();
     let began = Instant::now();
     for tick in 0..setting.days * 24 * TICKS_PER_HOUR {
         let hour = tick / TICKS_PER_HOUR;
         circle.now = f64::from(tick) * HOUR / f64::from(TICKS_PER_HOUR);
         sleep_until(began + shrunk(circle.now)).await;
         circle.world.stop_crashed();
-        circle.set_owner_awake(!setting.is_owner_sleepy || owner_habit.is_online(circle.now)).await;
+        let has_crashed = rescue.is_under_way(&mut circle, &mut tally);
+        let is_on = !setting.is_owner_sleepy || owner_habit.is_online(circle.now);
+        circle.set_owner_awake(is_on && !has_crashed).await;
         circle.move_friends();
         if tick % TICKS_PER_HOUR == 0 {
             circle.backlog.push(hour);
@@ -111,13 +116,9 @@ pub async fn live(setting: &Setting, seed: u64) -> Tally {
         if hour >= FIRST_DAYS * 24 {
             tally.count_hour(&mut circle, &status.folders[0], hour);
         }
-        if restore_hours.contains(&hour) {
-            circle.start_restore(&status, &mut tally, &mut restores);
+        if setting.restores && hour >= FIRST_DAYS * 24 {
+            rescue.begin_if_due(&mut circle, &status.folders[0]);
         }
-    }
-    while let Some(ended) = restores.try_join_next() {
-        let (index, seconds) = ended.unwrap();
-        tally.restores[index].seconds = seconds;
     }
     tally
 }
@@ -132,7 +133,7 @@ impl<'a> Circle<'a> {
         world.network.lock().lines.insert(world.machines[0].installation, owner_line);
         let days = (setting.trace.length / DAY) as u32;
         let offset = f64::from(world.rng.random_range(0..days)) * DAY;
-        let changes = vec![(0.0, 0)];
+        let changes = vec![Change::default()];
         let mut circle = Self {
             setting,
             world,
@@ -228,7 +229,12 @@ impl<'a> Circle<'a> {
                 let length = DAILY_GROWTH * (self.setting.megabytes << 20) as f64;
                 self.add_photo(&format!("new/{hour}"), length as usize);
             }
-            self.changes.push((self.now, self.world.node(0).unwrap().home.env.now()));
+            let date = self.world.node(0).unwrap().home.env.now();
+            self.changes.push(Change { time: self.now, date, ..Change::default() });
+        }
+        let awake = self.friends.iter().filter(|friend| self.world.node(friend.machine).is_some());
+        for change in self.changes.iter_mut().rev().take_while(|change| change.met.len() < 3) {
+            change.met.extend(awake.clone().map(|friend| friend.machine));
         }
     }
 
@@ -250,37 +256,5 @@ impl<'a> Circle<'a> {
         for node in self.friends.iter().filter_map(|friend| self.world.node(friend.machine)) {
             node.holder.handler.purge(self.world.machines[0].identity, false).await.unwrap();
         }
-    }
-
-    /// Restores from the phrase, on another computer with a line like the owner's.
-    fn start_restore(
-        &mut self,
-        status: &Status,
-        tally: &mut Tally,
-        restores: &mut JoinSet<(usize, Option<f64>)>,
-    ) {
-        let folder = &status.folders[0];
-        let row =
-            folder.last_restorable.as_ref().filter(|row| Some(&row.id) == folder.snapshot.as_ref());
-        let (Some(_), Some(range)) = (row, folder.restore_range) else { return };
-        let [low, middle, high] =
-            [range.low_seconds, range.middle_seconds, range.high_seconds].map(|it| it * SPEED);
-        let index = tally.restores.len();
-        tally.restores.push(Restore { low, middle, high, seconds: None });
-
-        let me = crate::format::Installation(self.world.rng.random());
-        self.world.network.lock().lines.insert(me, self.owner_line);
-        let reader = self.world.reader_at(me);
-        let machines: Vec<usize> = self.friends.iter().map(|friend| friend.machine).collect();
-        let starts = self.world.starts(&machines);
-        restores.spawn(async move {
-            let dir = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
-            let options = RestoreOptions { target: dir.path().join("back"), ..Default::default() };
-            let began = Instant::now();
-            let report = from_phrase(reader, &starts, &options, &Progress::default()).await;
-            let is_whole = report.as_ref().is_ok_and(|report| report.failed.count == 0);
-            assert!(is_whole, "a restore failed: {report:?}");
-            (index, Some(began.elapsed().as_secs_f64() * SPEED))
-        });
     }
 }

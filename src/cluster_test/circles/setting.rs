@@ -29,8 +29,8 @@ pub struct Setting {
     pub edits: u32,
     /// The hours between audits. Prunes come at every fourth.
     pub audit_hours: f64,
-    /// How many real restores are timed.
-    pub restores: usize,
+    /// Real restores are timed, which keeps the owner off for part of the time.
+    pub restores: bool,
     /// The owner follows the trace too.
     pub is_owner_sleepy: bool,
     pub lifetime_days: f64,
@@ -49,7 +49,7 @@ impl Default for Setting {
             megabytes: 32,
             edits: 4,
             audit_hours: 6.0,
-            restores: 0,
+            restores: false,
             is_owner_sleepy: false,
             lifetime_days: 730.0,
             max_loss: 1e-4,

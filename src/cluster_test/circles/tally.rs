@@ -27,6 +27,9 @@ pub struct Tally {
     pub restorable_hours: u32,
     pub safe_hours: u32,
     pub day_old_safe_hours: u32,
+    /// The most that any policy could reach with these friends: one copy, and three.
+    pub best_restorable_hours: u32,
+    pub best_day_old_hours: u32,
     /// The hours in which the headline was not amber.
     pub calm_hours: u32,
     /// The fragments on living friends' disks, deleted ones included, over the folder's size:
@@ -48,7 +51,7 @@ pub struct Tally {
     pub repair: Option<RepairWatch>,
 }
 
-/// The stated range and the outcome, in real seconds. It has none if it did not end in time.
+/// The stated range and the outcome, in real seconds. It has none if it passed the top.
 #[derive(Debug, Serialize)]
 pub struct Restore {
     pub low: f64,
@@ -68,12 +71,15 @@ pub struct RepairWatch {
 
 impl Tally {
     pub fn count_hour(&mut self, circle: &mut Circle, folder: &FolderStatus, hour: u32) {
-        let yesterday = circle.changes.iter().rfind(|(time, _)| *time <= circle.now - DAY);
+        let yesterday =
+            circle.changes.iter().rfind(|change| change.time <= circle.now - DAY).unwrap();
         let safe_up_to = folder.last_safe.as_ref().and_then(|row| seconds_of(&row.time));
         self.hours += 1;
         self.restorable_hours += u32::from(folder.state >= FolderState::Restorable);
         self.safe_hours += u32::from(folder.state == FolderState::Safe);
-        self.day_old_safe_hours += u32::from(safe_up_to >= yesterday.map(|(_, date)| *date));
+        self.day_old_safe_hours += u32::from(safe_up_to >= Some(yesterday.date));
+        self.best_restorable_hours += u32::from(!circle.changes.last().unwrap().met.is_empty());
+        self.best_day_old_hours += u32::from(yesterday.met.len() >= 3);
         self.calm_hours += u32::from(folder.is_well());
         if !hour.is_multiple_of(HOURS_PER_LOOK) {
             return;

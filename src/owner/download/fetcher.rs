@@ -90,7 +90,9 @@ impl Fetcher {
 
     /// The names of the friends who have never answered, if there are any.
     pub fn unheard_friends(&self) -> Option<String> {
-        let is_unheard = |it: &&DownloadSource| it.kind.is_waited_for() && !it.has_known_contents() && it.complaint.is_none();
+        let is_unheard = |it: &&DownloadSource| {
+            it.kind.is_waited_for() && !it.has_known_contents() && it.complaint.is_none()
+        };
         let names: Vec<String> =
             self.sources.iter().filter(is_unheard).map(|source| source.name.clone()).collect();
         (!names.is_empty()).then(|| words::list(&names))

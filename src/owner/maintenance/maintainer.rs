@@ -10,7 +10,9 @@ use tokio::time::{sleep, timeout};
 use crate::owner::error::Result;
 use crate::owner::ledger::LocalFile;
 use crate::owner::ledger::rules::coding::{recodings, short_of_plan};
-use crate::owner::ledger::rules::deletion::{Scope, Target, holders_with_replaced_rows};
+use crate::owner::ledger::rules::deletion::{
+    Scope, Target, awaiting_rows, holders_with_replaced_rows,
+};
 use crate::owner::load::CatalogLoader;
 use crate::owner::local::LocalStore;
 use crate::owner::state::{SharedState, State, SyncRequest};
@@ -192,11 +194,18 @@ impl Maintainer {
     }
 }
 
-/// Has records name a repack's new packs once each has k rows. Returns true if that is now.
+/// Has records name a repack's new packs once they are safe, or as safe as they will get. Any sooner,
+/// a restore would wait for their first few holders. Returns true if that is now.
 fn publish_repack(state: &mut State) -> bool {
     let is_ready = state.ledger.replacement().is_some_and(|repack| {
+        let view = state.view();
+        let is_spread = || {
+            view.total_loss(&state.ledger, &repack.new) <= view.max_loss()
+                || awaiting_rows(&state.facts(&view), &repack.new).is_empty()
+        };
         repack.first_record.is_none()
-            && repack.new.is_disjoint(&state.view().out_of_reach(&state.ledger))
+            && repack.new.is_disjoint(&view.out_of_reach(&state.ledger))
+            && is_spread()
     });
     if is_ready {
         state.ledger.publish_replacement(state.records.upcoming_sequence());

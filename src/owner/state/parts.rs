@@ -21,6 +21,8 @@ use crate::store::stats::PeerStats;
 
 /// Availability is assumed until this many probe intervals have been observed.
 const ENOUGH_PROBES: f64 = 5.0;
+/// With the default lifetime, this is a timeout of two days.
+const MOST_TIMEOUTS_PER_LIFETIME: f64 = 365.0;
 
 pub struct State {
     pub ledger: Ledger,
@@ -156,6 +158,7 @@ impl State {
             unlisted: BTreeSet::new(),
             online: self.holders.online(),
             on_holiday: BTreeSet::new(),
+            counts_absent: false,
             absences,
             now: self.home.steady.now(),
             date,
@@ -164,7 +167,7 @@ impl State {
             if !self.is_gone(friend, view.settings.peer_timeout.as_secs_f64()) {
                 self.add_to_view(&mut view, friend);
             } else if !self.is_gone(friend, view.settings.longest_holiday()) {
-                view.on_holiday.insert(friend.slot);
+                self.add_as_absent(&mut view, friend);
             }
         }
         view
@@ -187,6 +190,23 @@ impl State {
         let lapse = entry.and_then(|holder| holder.lapse(self.home.steady.now(), is_online));
         lapse.is_some_and(Lapse::calls_for_repair)
             || (friend.kind().expires_when_silent() && self.silent_seconds(friend.slot) > timeout)
+    }
+
+    fn add_as_absent(&self, view: &mut View, friend: &Friend) {
+        view.on_holiday.insert(friend.slot);
+        let lifetime = view.world.thresholds.lifetime;
+        // A user who gives friends up much sooner than they could be expected to die does not want
+        // them counted on, whatever the odds.
+        if view.settings.peer_timeout.as_secs_f64() * MOST_TIMEOUTS_PER_LIFETIME < lifetime {
+            return;
+        }
+        let holder = Holder {
+            dead: view.absences.chance_dead(self.silent_seconds(friend.slot), lifetime),
+            place: view.holders.place_of(friend),
+            on_site: !friend.is_off_site(),
+            ..Holder::default()
+        };
+        view.world.absent.insert(friend.slot, holder);
     }
 
     fn add_to_view(&self, view: &mut View, friend: &Friend) {

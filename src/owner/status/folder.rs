@@ -135,7 +135,7 @@ fn add_figures(
     status.time = Some(words::timestamp(snapshot.time));
     status.loss_probability = Some(if verdict.restorable { health.loss } else { 1.0 });
     status.restore_seconds = Some(health.restore_seconds).filter(|seconds| seconds.is_finite());
-    let from_now = range_from_now(state, view, &layout);
+    let from_now = range_from_now(state, view, layout);
     status.restore_now_seconds = from_now.map(|range| range.middle);
     status.restore_range =
         from_now.or(status.restore_seconds.map(Range::around)).map(|range| RestoreRange {
@@ -158,10 +158,17 @@ fn k_and_n(spread: &Spread) -> (u8, usize) {
 
 /// For a restore from friends that starts now. Only a daemon knows who is online, and an off-site
 /// disk would make their hours beside the point.
-fn range_from_now(state: &State, view: &View, layout: &Layout) -> Option<Range> {
+fn range_from_now(state: &State, view: &View, mut layout: Layout) -> Option<Range> {
     let is_off_site = |slot: &Slot| !view.world.holder(*slot).on_site;
     if !state.is_daemon() || layout.keys().all(|spread| spread.copies.iter().any(is_off_site)) {
         return None;
+    }
+    // A restore begins by fetching the catalog of every snapshot.
+    let ledger = &state.ledger;
+    let catalog = ledger.packs_where(|pack| pack.is_catalog) & ledger.published_packs();
+    let spreads = view.layout(ledger, &catalog, |pack| view.spread(pack)).into_keys();
+    for spread in spreads.filter(|spread| spread.holders.len() >= spread.k.into()) {
+        layout.entry(spread).or_default();
     }
     let holds_some = |slot: &Slot| layout.keys().any(|spread| spread.holders.contains(slot));
     let hours = |friend: &Friend| {
@@ -172,7 +179,7 @@ fn range_from_now(state: &State, view: &View, layout: &Layout) -> Option<Range> 
     let from = |counts: &dyn Fn(&Slot) -> bool| {
         let friends = view.holders.friends.iter();
         let friends = friends.filter(|friend| holds_some(&friend.slot) && counts(&friend.slot));
-        restore_range(layout, &friends.map(hours).collect::<Vec<_>>(), &view.world)
+        restore_range(&layout, &friends.map(hours).collect::<Vec<_>>(), &view.world)
     };
     // A friend in this house may be lost with the computer.
     from(&is_off_site).or_else(|| from(&|_| true))

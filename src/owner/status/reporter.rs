@@ -181,7 +181,12 @@ fn peer_status(state: &State, view: &View, friend: &Friend) -> PeerStatus {
         off_site: friend.is_off_site(),
         problem: presence.and_then(|presence| presence.problem.clone()),
         place: friend.place.clone().map(String::from),
-        dead_probability: view.world.holders.get(&friend.slot).map(|holder| holder.dead),
+        dead_probability: view
+            .world
+            .holders
+            .get(&friend.slot)
+            .or(view.world.absent.get(&friend.slot))
+            .map(|holder| holder.dead),
         ..PeerStatus::default()
     };
     if friend.kind().is_on_network() {

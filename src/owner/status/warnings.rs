@@ -13,7 +13,7 @@ use crate::owner::state::State;
 use crate::policy::DAY;
 use crate::store::folders::Folder;
 use crate::store::friends::Friend;
-use crate::words::{count, list, quoted, size, span, timestamp};
+use crate::words::{count, list, percent, quoted, size, span, timestamp};
 
 /// Without an interval, a folder is overdue after this long.
 const MANUAL_GAP: f64 = 30.0 * DAY;
@@ -249,7 +249,14 @@ fn departure_warning(state: &State, view: &View, friend: &Friend) -> Option<Stri
         None if has_lapsed => return None,
         None => {
             let silence = span(state.silent_seconds(friend.slot));
-            format!("{name} has been silent for over {silence} and no longer counts")
+            match view.world.absent.get(&friend.slot) {
+                Some(holder) => format!(
+                    "{name} has been silent for over {silence} and no longer counts as a holder; \
+                     the risk allows for a {} chance that it comes back",
+                    percent(1.0 - holder.dead)
+                ),
+                None => format!("{name} has been silent for over {silence} and no longer counts"),
+            }
         }
     };
     Some(warning)

@@ -30,13 +30,14 @@ struct Sample {
 }
 
 impl Sample {
-    /// Returns how many bytes came.
+    /// Returns the bytes a second at which it came.
     async fn download(&self) -> Option<f64> {
+        let started = Instant::now();
         let mut row = Vec::new();
         let arrived = AtomicU64::default();
         let download = self.link.get(self.key, Some(self.length), &mut row, &arrived);
         timeout(SAMPLE_TIMEOUT, download).await.ok()?.ok()?;
-        Some(row.len() as f64)
+        Some(row.len() as f64 / started.elapsed().as_secs_f64())
     }
 }
 
@@ -59,11 +60,7 @@ impl SpeedTest {
         samples.truncate(MAX_HOLDERS);
         let mut sum_of_rates = 0.0;
         for sample in &samples {
-            let started = Instant::now();
-            let rate = sample
-                .download()
-                .await
-                .map_or(0.0, |bytes| bytes / started.elapsed().as_secs_f64());
+            let rate = sample.download().await.unwrap_or(0.0);
             if sample.friend.kind().is_on_network() {
                 sum_of_rates += rate;
             }
@@ -106,10 +103,9 @@ impl SpeedTest {
     /// If the holders are slower together than one by one, our line is the limit. If not, all we
     /// learn is that it is at least that fast.
     async fn time_own_downlink(&self, samples: &[Sample], sum_of_rates: f64) {
-        let started = Instant::now();
-        let bytes: f64 =
-            join_all(samples.iter().map(Sample::download)).await.into_iter().flatten().sum();
-        let together = bytes / started.elapsed().as_secs_f64();
+        // Each is timed on its own, or one slow holder would pass for a slow line of ours.
+        let rates = join_all(samples.iter().map(Sample::download)).await;
+        let Some(together) = rates.into_iter().sum::<Option<f64>>() else { return };
         let me = self.home.me.keys.identity();
         self.state.edit(|state| {
             if together < 0.7 * sum_of_rates || together >= ASSUMED_DOWNLINK {

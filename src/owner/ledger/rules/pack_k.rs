@@ -12,9 +12,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::view::View;
 use crate::format::PackId;
 use crate::owner::ledger::ranges::Holdings;
-use crate::owner::ledger::{HEADER, Ledger, Pack};
+use crate::owner::ledger::{HEADER, Ledger, Pack, RowState};
 use crate::policy::placement::Candidate;
-use crate::policy::{Slot, Slots, coding};
+use crate::policy::{Slot, Slots, Spread, coding};
 
 /// A friend takes a fresh copy only with room for this many times the pack and its reserve. The
 /// copy outstays its use by the deletion delay, and must not crowd out the bulk code.
@@ -167,13 +167,23 @@ impl<'a> PackK<'a> {
         let is_bearable = view.loss(&view.spread(pack)) <= BEARABLE_RISK * view.max_loss();
         let awaited = if is_relied_on && is_bearable { Takers::Present } else { takers };
         // For the margin alone, even holidays are waited out.
-        let awaited = match self.can_do_without_margin(pack, present, awaited) {
-            true => Takers::AfterHolidays,
-            false => awaited,
-        };
+        let can_wait_long = self.can_do_without_margin(pack, present, awaited)
+            || self.is_likely_safe(pack, present);
+        let awaited = if can_wait_long { Takers::AfterHolidays } else { awaited };
         let risk = self.risk(pack, present, awaited, 0);
         let lower_risk = self.risk(pack, lower, takers, 0);
         waits_for_newcomers || self.is_much_safer(lower_risk, risk)
+    }
+
+    /// Whether a coding is about safe, if friends on holiday count by their chance of being alive.
+    fn is_likely_safe(&self, pack: &Pack, k: u8) -> bool {
+        let view = self.view;
+        let Some(coding) = pack.codings.iter().find(|coding| coding.k == k) else { return false };
+        let absent = view.absent_holders(coding);
+        let spread = Spread { absent, ..view.spread_of(pack, coding, RowState::counts) };
+        !spread.absent.is_empty()
+            && spread.is_restorable()
+            && view.loss(&spread) <= BEARABLE_RISK / 2.0 * view.max_loss()
     }
 
     /// Whether `takers` can make the pack safe, if not with the margin that plans aim for.

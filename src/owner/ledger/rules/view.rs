@@ -7,7 +7,7 @@ use crate::owner::ledger::ranges::ranges;
 use crate::owner::ledger::{Coding, HolderEntry, Lapse, Ledger, Pack, PackSet, RowState, Snapshot};
 use crate::policy::absences::Absences;
 use crate::policy::health::{self, Layout};
-use crate::policy::{Slot, Spread, World, coding};
+use crate::policy::{Slot, Slots, Spread, World, coding};
 use crate::store::folders::Folders;
 use crate::store::friends::FriendList;
 use crate::store::settings::Settings;
@@ -34,6 +34,8 @@ pub struct View {
     pub online: BTreeSet<Slot>,
     /// Holders that are gone by silence alone, and may well come back.
     pub on_holiday: BTreeSet<Slot>,
+    /// Whether spreads have those of `world.absent` that hold a row.
+    pub counts_absent: bool,
     pub absences: Absences,
     /// The steady clock.
     pub now: f64,
@@ -47,21 +49,25 @@ impl View {
         for (slot, _) in ledger.holders() {
             if self.lapse(ledger, slot).is_some() {
                 self.world.holders.remove(&slot);
+                self.world.absent.remove(&slot);
             }
         }
         self
     }
 
-    /// The same again, and a silent holder may be dead already.
+    /// The same again, and each silent holder counts by its chance of being alive. That goes for
+    /// one on holiday too, though decisions have given it up.
     pub fn pessimistic(mut self, ledger: &Ledger) -> Self {
         self = self.without_lapsed(ledger);
+        self.counts_absent = true;
         for (slot, entry) in ledger.holders().filter(|(slot, _)| !self.online.contains(slot)) {
             let unheard = self.seconds_unheard(ledger, slot);
             let can_sleep = self.holders.at(slot).is_some_and(|it| it.kind().expires_when_silent());
             // A disk in a drawer says nothing by its silence.
             let silence = if can_sleep { entry.silent_seconds } else { 0.0 };
             let dead = self.absences.chance_dead(silence, self.world.thresholds.lifetime);
-            if let Some(holder) = self.world.holders.get_mut(&slot) {
+            let holder = self.world.holders.get_mut(&slot).or(self.world.absent.get_mut(&slot));
+            if let Some(holder) = holder {
                 holder.dead = dead;
                 holder.unwatched = (unheard - silence).max(0.0);
             }
@@ -127,8 +133,19 @@ impl View {
                 spread.holders.push(row.slot);
             }
         }
+        if self.counts_absent {
+            spread.absent = self.absent_holders(coding);
+        }
         spread.copies.extend(pack.copies.iter().copied().filter(|slot| self.is_present(*slot)));
         spread
+    }
+
+    /// The holders on holiday that have a row of the coding which nobody else has.
+    pub fn absent_holders(&self, coding: &Coding) -> Slots {
+        let absent = coding.rows.iter().filter(|row| self.world.absent.contains_key(&row.slot));
+        let is_unique =
+            |number: u8| coding.rows.iter().filter(|row| row.row == number).count() == 1;
+        absent.filter(|row| row.state.counts() && is_unique(row.row)).map(|row| row.slot).collect()
     }
 
     /// The spread of the oldest coding that is safe, or else of the least risky.
@@ -254,6 +271,8 @@ impl View {
                 spread.holders.push(slot);
             }
         }
+        let absent = self.world.absent.keys().copied().filter(|_| self.counts_absent);
+        spread.absent.extend(absent.filter(|slot| ledger.record_on(*slot) >= sequence));
         spread
     }
 

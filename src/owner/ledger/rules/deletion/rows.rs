@@ -87,7 +87,7 @@ fn has_oldest_record(facts: &Facts, layout: &Layout) -> bool {
 /// its spares without them, however likely the silent holders are to be dead.
 pub fn spare(facts: &Facts) -> Deletions {
     let ledger = facts.ledger;
-    let view = facts.view.clone().pessimistic(ledger);
+    let view = View { counts_absent: false, ..facts.view.clone().pessimistic(ledger) };
     let mut wanted = ledger.wanted_packs();
     if ledger.packs_in(&wanted).any(|(_, pack)| pack.adopted) {
         return Deletions::none();

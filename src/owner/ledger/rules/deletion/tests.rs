@@ -59,6 +59,7 @@ impl Backup {
             unlisted: BTreeSet::new(),
             online: (0..HOLDERS).collect(),
             on_holiday: BTreeSet::new(),
+            counts_absent: false,
             absences: Default::default(),
             now: 0.0,
             date: 0,

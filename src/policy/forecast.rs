@@ -18,10 +18,10 @@ const PLAYS: usize = 60;
 const MAX_STEPS: usize = 2000;
 /// The shares of the plays that end before the bottom, the middle and the top of the range. A
 /// restore that is quicker than stated troubles nobody, but it is cheap to cover.
-const SHARES: [f64; 3] = [0.0, 0.5, 0.88];
+const SHARES: [f64; 3] = [0.0, 0.5, 0.9];
 /// Speeds come from short samples, which are more often too low than too high. So the bottom and
 /// the top of the range are multiplied by these.
-const SPEED_DOUBT: [f64; 2] = [0.5, 1.25];
+const SPEED_DOUBT: [f64; 2] = [0.5, 1.5];
 /// Seconds for finding the holders and their records, however small the backup is.
 const START_UP: f64 = 10.0;
 
@@ -223,7 +223,7 @@ mod tests {
         let layout = Layout::from([(on(0), (ASSUMED_UPLINK * HOUR) as u64)]);
         let range = restore_range(&layout, &[(0, always_on())], &World::default()).unwrap();
         assert!((range.middle - HOUR).abs() < 1.0, "{range:?}");
-        assert!(range.low > 0.4 * HOUR && range.high < 1.3 * HOUR, "{range:?}");
+        assert!(range.low > 0.4 * HOUR && range.high < 1.6 * HOUR, "{range:?}");
     }
 
     #[test]

@@ -10,11 +10,14 @@
 //!   Holders die independently, unless they share a building (see `places`).
 
 use std::cmp::{Ordering, Reverse};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::places::{Member, chance_of_loss};
 use super::world::MIN_AVAILABILITY;
 use super::{Slot, Slots, Spread, World};
+
+/// Up to this many holders, the chance of loss is worked out exactly.
+const MAX_HOLDERS_TRIED: usize = 10;
 
 /// For each spread, the total length of the packs that have it.
 pub type Layout = BTreeMap<Spread, u64>;
@@ -48,7 +51,7 @@ pub fn health_with_record(layout: &Layout, record: Option<&Spread>, world: &Worl
     let restore_seconds = restore_seconds(layout, world);
     let restore_limit = restore_limit(layout.values().sum(), world);
     let exposure = exposure(restore_seconds, world);
-    let loss = total_loss(layout.keys().chain(record), exposure, world);
+    let loss = loss_of_any(layout.keys().chain(record), exposure, world);
     let meets_thresholds =
         restorable && loss <= world.thresholds.max_loss && restore_seconds <= restore_limit;
     let weakest = weakest_spread(layout, exposure, world).cloned().unwrap_or_default();
@@ -113,15 +116,21 @@ pub fn death_within(seconds: f64, lifetime: f64) -> f64 {
     -(-seconds / lifetime).exp_m1()
 }
 
+/// Returns the chance that one holder is dead by the end of the exposure.
+fn death_of(slot: Slot, exposure: f64, world: &World) -> f64 {
+    let holder = world.holder(slot);
+    let dies = death_within(exposure + holder.unwatched, world.thresholds.lifetime);
+    // Whatever destroyed the computer is taken to destroy a holder in the same house too.
+    if holder.on_site { 1.0 } else { holder.dead + (1.0 - holder.dead) * dies }
+}
+
 /// Returns the chance that the packs of one spread are lost within the exposure. For that, fewer
 /// than k of its holders must survive, and all its whole copies must be lost as well.
 pub fn spread_loss(spread: &Spread, exposure: f64, world: &World) -> f64 {
-    let member = |slot: &Slot, rows: usize| {
-        let holder = world.holder(*slot);
-        let dies = death_within(exposure + holder.unwatched, world.thresholds.lifetime);
-        // Whatever destroyed the computer is taken to destroy a holder in the same house too.
-        let death = if holder.on_site { 1.0 } else { holder.dead + (1.0 - holder.dead) * dies };
-        Member { place: holder.place, death, rows }
+    let member = |slot: &Slot, rows: usize| Member {
+        place: world.holder(*slot).place,
+        death: death_of(*slot, exposure, world),
+        rows,
     };
     let rows = spread.holders.iter().chain(&spread.absent).map(|slot| member(slot, 1));
     let copies = spread.copies.iter().map(|slot| member(slot, spread.k.into()));
@@ -141,13 +150,8 @@ fn outlives(strong: &Spread, weak: &Spread) -> bool {
         && weak.copies.iter().all(|slot| strong.copies.contains(slot))
 }
 
-/// Returns an upper bound on the chance of losing any of these spreads, which is the sum of their
-/// chances. A spread that outlives another adds no risk of its own, and is left out of the sum.
-pub fn total_loss<'a>(
-    spreads: impl IntoIterator<Item = &'a Spread>,
-    exposure: f64,
-    world: &World,
-) -> f64 {
+/// Leaves out each spread that outlives another, and so adds no risk of its own.
+fn weakest_only<'a>(spreads: impl IntoIterator<Item = &'a Spread>) -> Vec<&'a Spread> {
     let mut counted: Vec<&Spread> = Vec::new();
     for spread in spreads {
         if !counted.iter().any(|weak| outlives(spread, weak)) {
@@ -155,9 +159,55 @@ pub fn total_loss<'a>(
             counted.push(spread);
         }
     }
+    counted
+}
+
+/// Returns the chance of losing any of these spreads. In a small circle they overlap so much that
+/// their sum would be far too high, so there every set of survivors is tried.
+fn loss_of_any<'a>(spreads: impl Iterator<Item = &'a Spread>, exposure: f64, world: &World) -> f64 {
+    let spreads = weakest_only(spreads);
+    let slots: BTreeSet<Slot> = (spreads.iter())
+        .flat_map(|spread| spread.holders.iter().chain(&spread.absent).chain(&spread.copies))
+        .copied()
+        .collect();
+    let is_independent = slots.iter().all(|slot| world.holder(*slot).place.is_none());
+    if spreads.len() < 2 || slots.len() > MAX_HOLDERS_TRIED || !is_independent {
+        return total_loss(spreads, exposure, world);
+    }
+    // A set of holders is a number with one bit for each. `chances[set]` is the chance that exactly
+    // those survive.
+    let mut chances = vec![1.0];
+    for slot in &slots {
+        let death = death_of(*slot, exposure, world);
+        let if_it_dies = chances.iter().map(|chance| chance * death);
+        chances = if_it_dies.chain(chances.iter().map(|chance| chance * (1.0 - death))).collect();
+    }
+    let set_of = |holders: &Slots| -> usize {
+        let bits = slots.iter().enumerate().filter(|(_, slot)| holders.contains(slot));
+        bits.map(|(position, _)| 1 << position).sum()
+    };
+    let mut is_lost = vec![false; chances.len()];
+    for spread in spreads {
+        let rows = set_of(&spread.holders) | set_of(&spread.absent);
+        let copies = set_of(&spread.copies);
+        for (alive, is_lost) in is_lost.iter_mut().enumerate() {
+            *is_lost |= alive & copies == 0 && (alive & rows).count_ones() < spread.k.into();
+        }
+    }
+    let losses = chances.iter().zip(is_lost).filter(|(_, is_lost)| *is_lost);
+    losses.map(|(chance, _)| chance).sum::<f64>().min(1.0)
+}
+
+/// Returns an upper bound on the chance of losing any of these spreads, which is the sum of the
+/// chances of the weakest. Plans go by this, since every row that they add lowers it.
+pub fn total_loss<'a>(
+    spreads: impl IntoIterator<Item = &'a Spread>,
+    exposure: f64,
+    world: &World,
+) -> f64 {
     // `sum()` would give -0.0 for no spreads, which prints with a minus sign.
     let mut total = 0.0;
-    for spread in counted {
+    for spread in weakest_only(spreads) {
         total += spread_loss(spread, exposure, world);
     }
     total.min(1.0)

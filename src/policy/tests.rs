@@ -330,3 +330,11 @@ fn a_large_group_does_not_pay_for_a_small_one_that_a_sleeper_can_mend() {
         placement::plan_among_sleepers(&groups, &candidates([5]), &candidates([0]), &world);
     assert_eq!(targets, groups.map(|group| group.spread));
 }
+
+#[test]
+fn overlapping_sets_in_a_small_circle_are_not_counted_twice() {
+    // Every way to leave out one of five holders. Together they fail when any three do.
+    let layout: Layout = (0..5).map(|slot| (spread(2, 0..5).without(slot), 1)).collect();
+    let loss = |layout: &Layout| health(layout, &World::default()).loss;
+    assert!((loss(&layout) / loss(&Layout::from([(spread(3, 0..5), 5)])) - 1.0).abs() < 1e-3);
+}

@@ -76,13 +76,15 @@ fn new_friends_who_vanish_leave_new_data_as_safe() {
 
 #[test]
 fn packs_that_wait_for_long_silent_friends_are_made_safe_without_them() {
-    on_virtual_time(async {
-        let mut world = World::with(5, SLOW_CLOCKS).await;
-        world.stop(4, false);
-        world.stop(5, false);
-        world.backup().await;
-        assert_eq!(world.status().k, Some(2));
-        world.pass(3 * DAY).await;
-        assert_safe(&world);
-    });
+    // With no row to spare they wait for three days at most, and with one until the timeout.
+    for (friends, awake, k, days) in [(10, 5, 5, 3), (5, 3, 2, 8)] {
+        on_virtual_time(async {
+            let mut world = World::with(friends, SLOW_CLOCKS).await;
+            world.set_awake(friends, &(1..=awake).collect::<Vec<_>>());
+            world.backup().await;
+            assert_eq!(world.status().k, Some(k));
+            world.pass(days * DAY).await;
+            assert_safe(&world);
+        });
+    }
 }

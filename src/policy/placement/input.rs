@@ -24,9 +24,9 @@ pub struct Group {
     /// Whether these are whole copies that stand in for the bulk code for a few days. They go to
     /// whoever is awake, so there are many such groups, and each is made safe by a wide margin.
     pub is_fresh: bool,
-    /// A friend who may be on holiday has a row, which the spread leaves out. That row is the
-    /// group's spare, and is not made again.
-    pub has_absent_spare: bool,
+    /// How many friends who may be on holiday have a row, which the spread leaves out. Those rows
+    /// are the group's spares, and are not made again.
+    pub absent_rows: u8,
     /// The lane of these packs, which only the `Fastest` placement uses.
     pub lane: u8,
     /// The index of the folder with the highest weight among those that need these packs.

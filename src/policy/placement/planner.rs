@@ -19,9 +19,10 @@ const USEFUL_TIME_RATIO: f64 = 0.995;
 /// of it.
 const USEFUL_LOSS_REDUCTION: f64 = 1e-3;
 
-/// From this k on, a spare holder is planned among friends who stay away. A wide code is likelier
-/// to have several silent holders at once, and its spare row costs only a k-th of the data.
-const MIN_K_FOR_SPARE: u8 = 5;
+/// Among friends who stay away, a spare holder is planned for each so many of k. A wide code is
+/// likelier to have several silent holders at once, and a spare row costs only a k-th of the data.
+const K_PER_SPARE: u8 = 5;
+const MAX_PLANNED_SPARES: u8 = 2;
 
 /// Fragments are surplus only if, without them, restore time stays within this fraction of its
 /// limit. Estimates drift, and without a margin the fragments would soon be uploaded again.
@@ -307,16 +308,16 @@ impl<'a> Planner<'a> {
         }
     }
 
-    fn has_spare(&self, target: &Spread) -> bool {
-        self.world.spares > 0 && target.k >= MIN_K_FOR_SPARE
+    fn planned_spares(&self, target: &Spread) -> u8 {
+        if self.world.spares > 0 { (target.k / K_PER_SPARE).min(MAX_PLANNED_SPARES) } else { 0 }
     }
 
-    /// Whether a group is over the loss threshold, or would be without its spare holder.
+    /// Whether a group is over the loss threshold, or would be without its spare holders.
     fn is_short(&self, group: usize, exposure: f64) -> bool {
         let target = &self.targets[group];
-        let wants_spare = self.has_spare(target) && !self.groups[group].has_absent_spare;
-        let needed = with_fewer(target, wants_spare.into());
-        health::spread_loss(&needed, exposure, self.world) > self.world.thresholds.max_loss
+        let spares = self.planned_spares(target).saturating_sub(self.groups[group].absent_rows);
+        let loss = health::spread_loss(&with_fewer(target, spares), exposure, self.world);
+        loss > self.world.thresholds.max_loss
     }
 
     /// The most that the chances of losing these targets may add up to. The margin that spares give
@@ -326,7 +327,7 @@ impl<'a> Planner<'a> {
         let mut has_spares = false;
         let mut worst: f64 = 0.0;
         for target in targets {
-            has_spares |= self.has_spare(target);
+            has_spares |= self.planned_spares(target) > 0;
             worst = worst.max(health::spread_loss(target, exposure, self.world));
         }
         if has_spares { (2.0 * worst).clamp(max_loss / 4.0, max_loss) } else { max_loss }
@@ -363,8 +364,11 @@ impl<'a> Planner<'a> {
         let all_are_fast = self.folder_layouts().iter().all(is_fast);
         let exposure = self.exposure();
         let keeps_spares = |target: &Spread| {
-            let loss =
-                health::spread_loss(&with_fewer(target, self.world.spares), exposure, self.world);
+            let loss = health::spread_loss(
+                &with_fewer(target, self.world.spares.max(self.planned_spares(target))),
+                exposure,
+                self.world,
+            );
             loss <= SURPLUS_LOSS_MARGIN * self.world.thresholds.max_loss
         };
         let total = health::total_loss(&self.targets, exposure, self.world);

@@ -149,8 +149,11 @@ impl<'a> Chooser<'a> {
         let is_called_for = !is_safe
             || (self.to_save_room
                 && (is_users_choice || self.ks.can_be_safe(pack, self.best_k, self.bytes_started)));
-        // A lower k is a rescue, which asks first whether the present one could still do.
-        let is_gain = is_users_choice || self.best_k > target.k;
+        // A lower k is a rescue, which asks first whether the present one could still do. A higher
+        // one would stop the rows that the present one needs, so it waits for those.
+        let is_gain = is_users_choice
+            || (self.best_k > target.k
+                && (self.ks.can_wait(pack) || !self.ks.can_be_safe(pack, target.k, 0)));
         let friends_are_ready = self.friends >= self.best_k.into()
             && (self.best_k == self.recent_k || self.ks.can_wait(pack));
         // Those who have a row count even if they have no room for more.

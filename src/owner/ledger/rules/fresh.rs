@@ -26,7 +26,7 @@ fn limit(ledger: &Ledger, sizes: &Sizes) -> u64 {
 pub fn scan_budget(ledger: &Ledger, view: &View, sizes: &Sizes) -> u64 {
     // A user who sets k expects to see it in the first backup, however small that is.
     let is_first = !ledger.published().any(|snapshot| !snapshot.partial);
-    let is_bulk_copies = view.k_for(view.row_takers(ledger, f64::INFINITY)) == 1;
+    let is_bulk_copies = view.k_after_holidays(ledger) == 1;
     if is_bulk_copies || (is_first && view.settings.k.is_some()) { 0 } else { limit(ledger, sizes) }
 }
 

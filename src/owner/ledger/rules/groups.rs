@@ -72,6 +72,11 @@ impl PackGroups {
             let (mut spread, barred) = spread_and_barred(no, pack, target, view, transfers);
             if in_flight.contains(no) {
                 spread = transfers.expected_spread(no, spread);
+                // A whole copy is too large to be sent once more for each holder that is slow.
+                if pack.is_copied() {
+                    spread =
+                        transfers.slow_takers(no, target.k).fold(spread, |all, it| all.with(it));
+                }
                 spread.holders.retain(|slot| !view.stores_whole_packs(*slot));
             }
             // What only older snapshots need counts as a folder of its own.
@@ -107,7 +112,8 @@ impl PackGroups {
                 barred: key.barred.clone(),
                 is_catalog: key.is_catalog,
                 is_fresh: key.is_fresh,
-                has_absent_spare: key.barred.iter().any(|slot| view.on_holiday.contains(slot)),
+                absent_rows: key.barred.iter().filter(|slot| view.on_holiday.contains(slot)).count()
+                    as u8,
                 shortest: u64::MAX,
                 lane: key.lane,
                 folder: key.folder,

@@ -22,7 +22,9 @@ const ROOM_PER_COPY: u64 = 4;
 
 /// A pack whose risk is within so many times the limit waits for silent friends until their timeout.
 /// A lower k would send everything again, and again when they are back.
-const BEARABLE_RISK: f64 = 10.0;
+const BEARABLE_RISK: f64 = 100.0;
+/// It waits out holidays too while its risk, with those friends counted, is within so many times.
+const BEARABLE_HOLIDAY_RISK: f64 = 5.0;
 
 /// Which friends are expected to take a row.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -103,15 +105,13 @@ impl<'a> PackK<'a> {
             view,
             usual: view.k(ledger),
             eventual: 1,
-            unhurried: 1,
+            unhurried: view.k_after_holidays(ledger),
             friends,
             replacing: repacked.filter_map(|no| Some(ledger.pack(no)?.id)).collect(),
             doubts_newcomers: has_newcomers && has_been_safe(ledger, view),
             risks: BTreeMap::new(),
         };
         ks.eventual = view.k_for(ks.eventual_friends());
-        let all = ks.slots(Takers::Present, 0, true).chain(view.on_holiday.iter().copied());
-        ks.unhurried = view.k_for(view.world.places(all));
         ks
     }
 
@@ -183,7 +183,7 @@ impl<'a> PackK<'a> {
         let spread = Spread { absent, ..view.spread_of(pack, coding, RowState::counts) };
         !spread.absent.is_empty()
             && spread.is_restorable()
-            && view.loss(&spread) <= BEARABLE_RISK / 2.0 * view.max_loss()
+            && view.loss(&spread) <= BEARABLE_HOLIDAY_RISK * view.max_loss()
     }
 
     /// Whether `takers` can make the pack safe, if not with the margin that plans aim for.

@@ -74,6 +74,12 @@ impl Transfers {
         self.in_flight.values().map(|transfer| transfer.length).sum()
     }
 
+    /// The slow holders that are being sent a row of this coding.
+    pub fn slow_takers(&self, pack: PackNo, k: u8) -> impl Iterator<Item = Slot> {
+        let is_taking = move |slot| self.in_flight.contains_key(&TransferKey { slot, pack, k });
+        self.slow.iter().copied().filter(move |slot| is_taking(*slot))
+    }
+
     /// A pack's spread as it will be once the fragments in flight have arrived. Slow holders are
     /// not counted on.
     pub fn expected_spread(&self, no: PackNo, mut spread: Spread) -> Spread {

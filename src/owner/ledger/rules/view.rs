@@ -316,6 +316,12 @@ impl View {
         self.settings.k.unwrap_or_else(best)
     }
 
+    /// The k for all friends with room, even those on holiday.
+    pub fn k_after_holidays(&self, ledger: &Ledger) -> u8 {
+        let present = self.row_taker_slots(ledger, f64::INFINITY);
+        self.k_for(self.world.places(present.chain(self.on_holiday.iter().copied())))
+    }
+
     /// The k for new packs, which goes by the friends that were seen recently.
     pub fn k(&self, ledger: &Ledger) -> u8 {
         self.k_for(self.row_takers(ledger, self.recent_silence()))

@@ -7,7 +7,7 @@ use roaring::MultiOps;
 
 use super::facts::Facts;
 use super::plan::{Deletions, Reason, Target};
-use super::spreading::{awaiting_rows, safe_stays_safe};
+use super::spreading::{awaiting_margin, awaiting_rows, safe_stays_safe};
 use crate::owner::ledger::rules::safety::record_suffices;
 use crate::owner::ledger::rules::view::View;
 use crate::owner::ledger::{PackSet, Replacement, Snapshot, Stage};
@@ -177,5 +177,5 @@ fn has_its_margin(facts: &Facts, Replacement { old, new, .. }: &Replacement) -> 
     let Facts { ledger, view, .. } = facts;
     ledger.packs_in(new).all(|(_, pack)| view.meets_plan(&view.spread(pack)))
         || view.total_loss(ledger, new) <= view.total_loss(ledger, old)
-        || awaiting_rows(facts, new).is_empty()
+        || awaiting_margin(facts, new).is_empty()
 }

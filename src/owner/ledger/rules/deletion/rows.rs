@@ -3,7 +3,7 @@
 
 use super::facts::Facts;
 use super::plan::{Deletions, Reason, Target};
-use super::spreading::{awaiting_rows, safe_stays_safe};
+use super::spreading::{awaiting_margin, safe_stays_safe};
 use crate::owner::ledger::rules::groups::PackGroups;
 use crate::owner::ledger::rules::view::View;
 use crate::owner::ledger::{Ledger, Pack, PackSet, RowState};
@@ -29,7 +29,7 @@ pub fn old_codings(facts: &Facts) -> Deletions {
     };
     let lacking = ledger.packs_in(&ready).filter(|(_, pack)| lacks_margin(pack));
     let lacking: PackSet = lacking.map(|(no, _)| no).collect();
-    ready -= awaiting_rows(facts, &lacking);
+    ready -= awaiting_margin(facts, &lacking);
     let mut deletions = Deletions::none();
     if ready.is_empty() || !is_safe_on_targets(facts, &ready) {
         return deletions;

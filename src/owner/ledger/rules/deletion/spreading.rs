@@ -25,6 +25,11 @@ pub fn awaiting_rows(facts: &Facts, packs: &PackSet) -> PackSet {
     short.map(|group| &all.members[group]).union()
 }
 
+/// The same, or all of `packs` while a friend who could take them may be on holiday.
+pub fn awaiting_margin(facts: &Facts, packs: &PackSet) -> PackSet {
+    if facts.view.world.absent.is_empty() { awaiting_rows(facts, packs) } else { packs.clone() }
+}
+
 /// The snapshots of a folder that retention keeps whatever its rules say, so that one is as safe as
 /// can be, and a newer one can get there. `intact` are its complete, intact ones, newest first.
 pub fn kept_for_safety(facts: &Facts, intact: &[&Snapshot], awaiting: &PackSet) -> Vec<SnapshotId> {

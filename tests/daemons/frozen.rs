@@ -6,7 +6,7 @@ use std::process::Command;
 use crate::cluster::{Cluster, Node, Ran, Scratch, wait_until};
 use crate::tree;
 
-/// The archive's cluster on new ports: four holders in a group, at 2 of 4, and two snapshots.
+/// The archive's cluster on new ports: four holders in a group, and two snapshots.
 fn thaw(archive: &str) -> Cluster {
     let (dir, archive) =
         (Scratch::new(), format!("{}/tests/fixtures/{archive}", env!("CARGO_MANIFEST_DIR")));
@@ -31,6 +31,22 @@ fn version_1_fragments_restore_from_the_phrase() {
 #[test]
 fn version_1_homes_go_on_backing_up() {
     assert_homes_go_on(thaw("v1.tar.gz"));
+}
+
+/// Version 1 planned 2 of 4, which a friend's unnoticed death would leave unsafe.
+#[test]
+fn a_version_1_backup_is_given_its_margin_and_status_says_why() {
+    let mut cluster = thaw("v1.tar.gz");
+    let is_explained =
+        |owner: &Node| owner.status()["warnings"].to_string().contains("has been corrected");
+    assert!(cluster.owner.folder()["k"] == 2 && is_explained(&cluster.owner));
+    cluster.owner.start();
+    cluster.holders.iter().for_each(|holder| cluster.owner.pair_with(holder, "1TB"));
+    wait_until("it has the margin", || !is_explained(&cluster.owner));
+    wait_until("it is recoded", || cluster.owner.folder()["bulk_k"] == 1);
+    assert_eq!(cluster.owner.folder()["state"], "safe");
+    cluster.rescue(3, "back", &[]).exits(0);
+    cluster.assert_restored("back", &tree::describe(&cluster.data));
 }
 
 #[test]

@@ -15,6 +15,7 @@ mod removing;
 mod restoring;
 mod rotating;
 mod settings;
+mod sleepers;
 mod tree;
 mod typing;
 mod unattended;

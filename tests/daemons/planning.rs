@@ -8,7 +8,9 @@ fn plans_come_from_numbers_or_from_real_friends() {
     let cluster = Cluster::new(5, "");
     let fresh = Node::unset(&cluster.dir, "fresh", "");
     fresh.run(["plan"]).exits(2).says("--friends");
-    fresh.run(["plan", "--size", "1GB", "--friends", "5"]).exits(0).says("3 of 5");
+    fresh.run(["plan", "--size", "1GB", "--friends", "5"]).exits(0).says("2 of 5");
+    let room = fresh.json(["plan", "--size", "3GB", "--friends", "5"]);
+    assert_eq!(room["stored_bytes_without_margin"], 5_000_000_000u64);
     let split = fresh.json([
         "plan",
         "split",

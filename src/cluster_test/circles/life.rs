@@ -82,33 +82,6 @@ pub async fn live(setting: &Setting, seed: u64) -> Tally {
         }
         let status = node.owner.reporter.status();
         tracing::info!("=== hour {hour}: {} {:?}", status.summary, status.folders[0]);
-        if hour % 12 == 0 && std::env::var_os("TRACE").is_some() {
-            let state = node.owner.state.read();
-            let view = state.view();
-            let mut m = std::collections::BTreeMap::<String, (u32, u32)>::new();
-            for (_, p) in state.ledger.packs() {
-                let c: Vec<_> = p
-                    .codings
-                    .iter()
-                    .map(|c| {
-                        format!("{}/{}", c.k, view.spread_of(p, c, |s| s.counts()).holders.len())
-                    })
-                    .collect();
-                let e = m
-                    .entry(format!("{}{}", c.join(">"), if p.fresh { "f" } else { "" }))
-                    .or_default();
-                e.0 += 1;
-                e.1 += p.length >> 10;
-            }
-            tracing::info!(
-                "DBG w={:.1}d sp={} rep={:?} unref={} held={:.2} {m:?}",
-                view.world.wait / 1440.0,
-                view.world.spares,
-                state.ledger.replacement().map(|r| (r.old.len(), r.new.len())),
-                (state.ledger.pack_numbers() - state.ledger.referenced_packs()).len(),
-                tally.held_at_end
-            );
-        } // DBG
         circle.replace_dead_friends(&status).await;
         if hour % 6 == 0 {
             circle.end_deletion_delays().await;

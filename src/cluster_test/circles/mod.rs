@@ -1,7 +1,7 @@
 //! Weeks in the life of one owner and a circle of friends who sleep, wake and die: the real owner
 //! and holder code, on virtual time, with the friends' hours taken from a trace.
 //!
-//! `scripts/circles.sh` runs many circles and sums them up, and `docs/evaluation.md` has the method.
+//! `scripts/circles.sh` runs many circles and sums them up. `docs/evaluation.md` has the method.
 //! `setting` reads what to run, `life` lives it, and `tally`, `crash` and `rescue` measure it.
 
 mod crash;

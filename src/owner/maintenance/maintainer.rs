@@ -194,8 +194,8 @@ impl Maintainer {
     }
 }
 
-/// Has records name a repack's new packs once they are safe, or as safe as they will get. Any sooner,
-/// a restore would wait for their first few holders. Returns true if that is now.
+/// Has records name a repack's new packs once they are safe, or as safe as they will get. Any
+/// sooner, a restore would wait for their first few holders. Returns true if that is now.
 fn publish_repack(state: &mut State) -> bool {
     let is_ready = state.ledger.replacement().is_some_and(|repack| {
         let view = state.view();

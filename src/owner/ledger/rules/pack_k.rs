@@ -20,8 +20,8 @@ use crate::policy::{Slot, Slots, Spread, coding};
 /// copy outstays its use by the deletion delay, and must not crowd out the bulk code.
 const ROOM_PER_COPY: u64 = 4;
 
-/// A pack whose risk is within so many times the limit waits for silent friends until their timeout.
-/// A lower k would send everything again, and again when they are back.
+/// A pack whose risk is within so many times the limit waits for silent friends until they time
+/// out. A lower k would send everything again, and again when they are back.
 const BEARABLE_RISK: f64 = 100.0;
 /// It waits out holidays too while its risk, with those friends counted, is within so many times.
 const BEARABLE_HOLIDAY_RISK: f64 = 5.0;

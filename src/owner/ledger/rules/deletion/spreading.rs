@@ -7,7 +7,7 @@ use super::facts::Facts;
 use crate::format::SnapshotId;
 use crate::owner::ledger::rules::groups::{PackGroups, candidates};
 use crate::owner::ledger::rules::layouts::with_layouts;
-use crate::owner::ledger::rules::safety::{is_safe, last_safe};
+use crate::owner::ledger::rules::safety::{is_safe, last_safe, record_suffices};
 use crate::owner::ledger::rules::view::View;
 use crate::owner::ledger::{PackSet, Snapshot};
 use crate::policy::health::{self, Layout};
@@ -35,6 +35,9 @@ pub fn awaiting_margin(facts: &Facts, packs: &PackSet) -> PackSet {
 pub fn kept_for_safety(facts: &Facts, intact: &[&Snapshot], awaiting: &PackSet) -> Vec<SnapshotId> {
     let Facts { ledger, view, .. } = facts;
     let mut safe_if_all_live = None;
+    // The newest that is safe, and whose record has gone so far that older ones can be let go. If
+    // it were dropped for a newer one each time, no record would ever settle.
+    let mut last_settled = None;
     // The newest that has reached every friend that it is going to reach.
     let mut last_spread = None;
     // The oldest after that one, and so the nearest to being safe. Without it, frequent backups
@@ -42,8 +45,12 @@ pub fn kept_for_safety(facts: &Facts, intact: &[&Snapshot], awaiting: &PackSet) 
     let mut next_in_line = None;
     for (snapshot, layout) in with_layouts(ledger, view, intact.iter().copied()) {
         if is_safe(ledger, view, snapshot, &layout) {
-            safe_if_all_live = Some(snapshot.id);
-            break;
+            safe_if_all_live.get_or_insert(snapshot.id);
+            let suffices = |first| record_suffices(ledger, view, &snapshot.packs, first);
+            if snapshot.first_record().is_some_and(suffices) {
+                last_settled = Some(snapshot.id);
+                break;
+            }
         }
         if last_spread.is_some() {
             continue;
@@ -60,7 +67,8 @@ pub fn kept_for_safety(facts: &Facts, intact: &[&Snapshot], awaiting: &PackSet) 
     // The user has been told of this one, and it is older if a holder of the other is silent.
     let as_told = (*view).clone().pessimistic(ledger);
     let told = last_safe(ledger, &as_told, intact.iter().copied()).map(|snapshot| snapshot.id);
-    safe_if_all_live.or(last_spread).into_iter().chain(told).chain(next_in_line).collect()
+    let kept = [last_settled.or(last_spread), safe_if_all_live, told, next_in_line];
+    kept.into_iter().flatten().collect()
 }
 
 /// Whether each folder's last safe snapshot is still safe with the layout that `after` gives it,

@@ -200,9 +200,21 @@ impl Node {
         let membership = &self.owner.membership;
         let holders: Vec<Friend> =
             names.iter().map(|name| membership.named(name)).collect::<Result<_, _>>()?;
-        let place = PlaceName::typed(&place).ok_or_else(|| {
-            Failure::usage("name the place with a word of your choice, or with `here` or `apart`")
-        })?;
+        let names: Vec<String> = holders.iter().map(|holder| holder.name.clone()).collect();
+        let all = self.home.friends.get();
+        let others = all.friends.iter().map(|holder| holder.name.clone());
+        let others: Vec<String> = others.filter(|name| !names.contains(name)).collect();
+        let place = PlaceName::typed(&place, &names, &others).map_err(Failure::usage)?;
+        // A name for our own house must not make a disk on our shelf count as off-site.
+        let is_home_disk = |holder: &&Friend| holder.disk.is_some() && !holder.is_off_site();
+        if let (Some(disk), PlaceName::Named(_)) = (holders.iter().find(is_home_disk), &place) {
+            return Err(Failure::usage(format!(
+                "{} counts as being in this house; if you keep it in another building, run \
+                 `p2pbackup friend place {} apart` first",
+                disk.name,
+                crate::words::quoted(&disk.name)
+            )));
+        }
         for holder in &holders {
             membership.set_place(holder, place.clone()).await?;
         }
@@ -210,7 +222,7 @@ impl Node {
         let is_there =
             |holder: &&Friend| place != PlaceName::Apart && holder.place == Some(place.clone());
         let together = list.friends.iter().filter(is_there).map(|it| it.name.clone()).collect();
-        Ok(PlaceSet { names: holders.into_iter().map(|it| it.name).collect(), place, together })
+        Ok(PlaceSet { names, place, together })
     }
 
     async fn remove_holder(&self, holder: &Friend, now: bool) -> Result<FriendRemoved, Failure> {

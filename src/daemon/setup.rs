@@ -21,8 +21,9 @@ use crate::owner::progress::{Progress, Reading};
 use crate::owner::restore::{self, RestoreOptions, RestoreReport, SnapshotReader};
 use crate::store::disk::optional;
 use crate::store::env::Env;
-use crate::store::friends::{FriendList, sanitize_name};
+use crate::store::friends::FriendList;
 use crate::store::home::{Home, Me, Paths};
+use crate::store::name::sanitize_name;
 use crate::store::settings::{self, RecordAge, Settings};
 use crate::sys;
 

@@ -94,13 +94,17 @@ pub fn folder_figures(folder: &FolderStatus, max_loss: Option<f64>) -> Vec<Strin
 
 /// `k` and `n` are those of the weakest pack.
 fn redundancy(k: u8, n: usize, folder: &FolderStatus) -> String {
-    let holders = match folder.bulk_k.zip(folder.bulk_n) {
-        Some((bulk_k, bulk_n)) if (bulk_k, bulk_n) != (k, n) => format!(
-            "Most of it needs any {bulk_k} of {}, and its weakest part {k} of {n}",
-            count(bulk_n, "holder")
-        ),
-        _ if n == 1 => "One holder has it".into(),
-        _ => format!("Any {k} of its {n} holders can bring it back"),
+    let (bulk_k, bulk_n) = folder.bulk_k.zip(folder.bulk_n).unwrap_or((k, n));
+    let highest_k = folder.highest_k.unwrap_or(k);
+    let holders = if highest_k > k.max(bulk_k) {
+        format!("Part of it needs {highest_k} holders, and its weakest part any {k} of {n}")
+    } else if (bulk_k, bulk_n) != (k, n) {
+        let holders = count(bulk_n, "holder");
+        format!("Most of it needs any {bulk_k} of {holders}, and its weakest part {k} of {n}")
+    } else if n == 1 {
+        "One holder has it".into()
+    } else {
+        format!("Any {k} of its {n} holders can bring it back")
     };
     format!("{holders}, using {} in all.", size(folder.stored_bytes))
 }

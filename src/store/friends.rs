@@ -9,17 +9,17 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 use super::holder_kind::HolderKind;
+use super::name::sanitize_name;
 use super::place::PlaceName;
 use crate::format::code::Contact;
 use crate::format::signed::Certificate;
-use crate::format::{Identity, Installation, escape, pb};
+use crate::format::{Identity, Installation, pb};
 use crate::policy::{Place, Slot};
 use crate::sys;
 
 pub const MAX_FRIENDS: usize = 1000;
 /// When this many invites are kept, a new one replaces the oldest.
 const MAX_INVITES: usize = 256;
-const MAX_NAME_CHARS: usize = 48;
 
 /// A holder of our backup: another person's computer, or a disk. [`Friend::kind`] tells which.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -94,16 +94,6 @@ pub enum PairError {
     Expired,
     #[error("a node can have at most {MAX_FRIENDS} friends")]
     TooMany,
-}
-
-/// Makes a name that a peer chose safe to show and to type as a command-line argument.
-pub fn sanitize_name(name: &str) -> String {
-    let printable = name.chars().filter(|c| !escape::is_unsafe_to_print(*c));
-    let name: String = printable.take(MAX_NAME_CHARS).collect();
-    match name.trim().trim_start_matches('-') {
-        "" => "friend".into(),
-        name => name.into(),
-    }
 }
 
 impl FriendList {

@@ -20,6 +20,7 @@ pub mod holder_kind;
 pub mod home;
 pub mod host;
 mod me;
+pub mod name;
 pub mod notes;
 pub mod owner_store;
 mod paths;

@@ -2,7 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::friends::sanitize_name;
+use super::name::sanitize_name;
+use crate::words::quoted;
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(from = "String", into = "String")]
@@ -16,9 +17,25 @@ pub enum PlaceName {
 }
 
 impl PlaceName {
-    /// Returns `None` if the text has no letter or digit, as when a script's variable is empty.
-    pub fn typed(text: &str) -> Option<Self> {
-        text.chars().any(char::is_alphanumeric).then(|| text.to_owned().into())
+    /// Reads the place that the user has typed for `holders`. `others` are the names of all other
+    /// holders. Whatever could be a slip is refused, since a wrong place understates the risk.
+    pub fn typed(text: &str, holders: &[String], others: &[String]) -> Result<Self, String> {
+        let word = text.trim_matches(|c: char| !c.is_alphanumeric());
+        let example = quoted(&format!("{}-home", holders.first().map_or("ben", String::as_str)));
+        let place = Self::from(word.to_owned());
+        match &place {
+            // As when a script's variable is empty.
+            _ if word.is_empty() => {
+                Err("name the place with a word of your choice, or with `here` or `apart`".into())
+            }
+            Self::Named(name) if ["home", "house"].contains(&name.as_str()) => Err(format!(
+                "`{name}` could be yours or a friend's: say `here`, or give a name like {example}"
+            )),
+            _ if others.iter().any(|other| other == text) => Err(format!(
+                "{text} is a friend or a disk; add the place after the names, such as {example}"
+            )),
+            _ => Ok(place),
+        }
     }
 }
 

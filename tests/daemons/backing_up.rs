@@ -91,7 +91,8 @@ fn holders_that_are_never_online_together_are_enough() {
 
 #[test]
 fn fragments_are_added_until_the_thresholds_are_met_and_no_further() {
-    // The expected figures are for exactly 15 days, computed with SciPy.
+    // The expected figure is the binomial tail for exactly 15 days. Five holders would be safe
+    // today, and the sixth is the margin.
     let settings = "redundancy.k = 3\nredundancy.restore_delay = '15d'";
     let cluster = Cluster::new(10, settings);
     tree::fill(&cluster.data, 1, 3, 100_000);
@@ -100,14 +101,14 @@ fn fragments_are_added_until_the_thresholds_are_met_and_no_further() {
         cluster.backup(0)["folders"][0].clone()
     };
     let usual = backup("");
-    assert_eq!((&usual["n"], cluster.holding().len()), (&json!(5), 5));
+    assert_eq!((&usual["n"], cluster.holding().len()), (&json!(6), 6));
     assert!(
-        (usual["loss_probability"].as_f64().unwrap() / 8.158268e-5 - 1.0).abs() < 1e-4,
+        (usual["loss_probability"].as_f64().unwrap() / 2.483727e-06 - 1.0).abs() < 1e-4,
         "{usual}"
     );
 
     let tighter = backup("redundancy.max_loss_probability = 1e-5");
-    assert_eq!((&tighter["n"], cluster.holding().len()), (&json!(6), 6));
+    assert_eq!((&tighter["n"], cluster.holding().len()), (&json!(7), 7));
     assert!(tighter["loss_probability"].as_f64().unwrap() < 1e-5);
 }
 
@@ -170,7 +171,7 @@ fn one_friend_is_restorable_and_status_says_how_many_more_it_takes() {
         [&folder["state"], &folder["k"], &folder["n"]],
         [&json!("restorable"), &json!(1), &json!(1)]
     );
-    cluster.owner.run(["status"]).exits(0).says("1 in 52").says("A restore would take about");
+    cluster.owner.run(["status"]).exits(0).says("1 in 52").says("seconds, if it started now");
     cluster.rescue(0, "back", &[]).exits(0);
     cluster.assert_restored("back", &tree::describe(&cluster.data));
 }

@@ -62,16 +62,30 @@ fn repair_from_unchanged_files_downloads_nothing_and_sleep_causes_none() {
     cluster.rescue(spare, "back", &[]).exits(0);
     cluster.assert_restored("back", &tree::describe(&cluster.data));
 
-    // When they return there is one copy too many.
+    // When they return there is one copy more than needed, which is kept for their next holiday.
     (0..4).filter(|index| *index != spare).for_each(|index| cluster.holders[index].start());
+    wait_until("they count again", || cluster.owner.folder()["n"] == 4);
+    cluster.owner.run(["prune"]).exits(0);
+    assert_eq!((cluster.holding().len(), &cluster.owner.folder()["state"]), (4, &json!("safe")));
+}
+
+#[test]
+fn rows_that_a_looser_limit_does_not_need_are_trimmed() {
+    let settings = "redundancy.k = 1\nmaintenance.audit_interval = '1s'\n\
+                    maintenance.probe_interval = '200ms'";
+    let cluster = Cluster::new(3, settings);
+    tree::sample(&cluster.data);
+    cluster.backup(0);
+    assert_eq!(cluster.holding().len(), 3);
+    cluster.owner.configure(&format!("{settings}\nredundancy.max_loss_probability = 1e-2"));
     wait_until("the surplus is trimmed", || {
-        cluster.holding().len() == 3 && cluster.owner.folder()["state"] == "safe"
+        cluster.holding().len() == 2 && cluster.owner.folder()["state"] == "safe"
     });
 }
 
 #[test]
 fn corruption_is_found_and_mended() {
-    let mut cluster = Cluster::new(4, "");
+    let mut cluster = Cluster::new(4, "redundancy.k = 2");
     tree::sample(&cluster.data);
     cluster.backup(0);
     cluster.owner.run(["check", "--read-data"]).exits(0).says("No damage");
@@ -94,7 +108,7 @@ fn corruption_is_found_and_mended() {
     let sound: Vec<Vec<u8>> =
         cluster.holders[1].fragments().iter().map(|path| fs::read(path).unwrap()).collect();
     damage(&cluster, 1);
-    cluster.owner.configure(FAST);
+    cluster.owner.configure(&format!("redundancy.k = 2\n{FAST}"));
     cluster.owner.start();
     wait_until("it is mended", || {
         cluster.holders[1]
@@ -132,7 +146,8 @@ fn going_from_three_friends_to_ten_cuts_storage_and_is_safe_throughout() {
     (0..7).for_each(|_| cluster.add_holder("1GB"));
     wait_until("it is recoded", || {
         assert_eq!(cluster.owner.folder()["state"], "safe");
-        cluster.stored_bytes() <= 8_500_000
+        // It may stop at 4 of 7 on the way, from which 5 of 8 would save too little.
+        cluster.stored_bytes() <= 8_800_000
     });
     cluster.owner.destroy();
     cluster.rescue(0, "back", &[]).exits(0);
@@ -141,7 +156,7 @@ fn going_from_three_friends_to_ten_cuts_storage_and_is_safe_throughout() {
 
 #[test]
 fn prune_repacks_and_the_reported_use_matches_the_disk() {
-    let mut cluster = Cluster::new(4, "hosting.delete_delay = '0s'");
+    let mut cluster = Cluster::new(4, "redundancy.k = 2\nhosting.delete_delay = '0s'");
     tree::fill(&cluster.data, 1, 10, 500_000);
     cluster.backup(0);
     (2..10).for_each(|number| {
@@ -200,7 +215,7 @@ fn the_daemon_applies_retention_unasked() {
 
 #[test]
 fn what_ransomware_forgets_and_prunes_comes_back_from_the_phrase() {
-    let mut cluster = Cluster::new(4, "");
+    let mut cluster = Cluster::new(4, "redundancy.k = 2");
     tree::sample(&cluster.data);
     cluster.backup(0);
     let (original, id) = (tree::describe(&cluster.data), cluster.owner.snapshots()[0].clone());

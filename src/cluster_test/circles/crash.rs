@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use super::life::{Circle, Friend};
+use super::circle::{Circle, Friend};
 use super::setting::SPEED;
 use crate::owner::status::FolderStatus;
 use crate::policy::{DAY, Slot};

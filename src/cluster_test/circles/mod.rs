@@ -2,8 +2,10 @@
 //! and holder code, on virtual time, with the friends' hours taken from a trace.
 //!
 //! `scripts/circles.sh` runs many circles and sums them up. `docs/evaluation.md` has the method.
-//! `setting` reads what to run, `life` lives it, and `tally`, `crash` and `rescue` measure it.
+//! `setting` reads what to run, `circle` sets it up, `life` lives it, and `tally`, `crash` and
+//! `rescue` measure it.
 
+mod circle;
 mod crash;
 mod life;
 mod rescue;

@@ -8,7 +8,7 @@ use rand::RngExt;
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, timeout};
 
-use super::life::Circle;
+use super::circle::Circle;
 use super::setting::{SPEED, shrunk};
 use super::tally::{Restore, Tally};
 use crate::format::Installation;

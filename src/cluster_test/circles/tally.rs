@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 
 use serde::Serialize;
 
+use super::circle::Circle;
 use super::crash;
-use super::life::Circle;
 use crate::cluster_test::machine::paths;
 use crate::format::PackId;
 use crate::format::fragment::{FragmentKey, Key};

@@ -165,3 +165,22 @@ fn a_restore_says_that_sleepers_may_know_of_a_newer_snapshot() {
         assert!(warnings.contains("m1, m2 and m3 did not answer"), "{warnings}");
     });
 }
+
+#[test]
+fn changes_keep_their_age_when_retention_drops_their_snapshots() {
+    on_virtual_time(async {
+        let rules = ["hourly", "daily", "weekly", "monthly", "yearly"];
+        let rules = rules.map(|rule| format!("retention.{rule} = 0\n")).concat();
+        let mut world = with_awake(5, 1, &format!("{rules}retention.last = 1")).await;
+        let mut ages = Vec::new();
+        for hour in 0..3 {
+            world.folder.set("thesis", Some(seeded_bytes(10 + hour, 500)));
+            let id = world.backup().await["folders"][0]["snapshot"].as_str().unwrap().to_owned();
+            ages.push((id, world.status().recent_changes.unwrap().since));
+            world.pass(HOUR).await;
+        }
+        let (first, since) = ages.remove(0);
+        world.ask(0, Request::Forget { ids: vec![first], dry_run: false }).await.unwrap();
+        assert_eq!(world.status().recent_changes.unwrap().since, since);
+    });
+}

@@ -12,6 +12,7 @@ use tokio::time::Instant;
 
 use super::prospect::{self, Prospect};
 use super::source::DownloadSource;
+use crate::format::fragment::FragmentKey;
 use crate::format::{Identity, PackId};
 use crate::net::{NetError, link::Listing};
 use crate::owner::progress::Progress;
@@ -23,6 +24,9 @@ use crate::words;
 const RECORDS_EXAMINED: usize = 64;
 /// A disk that takes longer than this to answer, as on a stalled mount, is planned for as absent.
 const DISK_ANSWER_TIMEOUT: Duration = Duration::from_secs(3);
+
+/// Says what else the user could do, given the packs that can be had now. It may block.
+type Adviser = Arc<dyn Fn(&BTreeSet<PackId>) -> Vec<String> + Send + Sync>;
 
 /// Downloads the packs of one backup from its holders.
 pub struct Fetcher {
@@ -40,6 +44,8 @@ pub struct Fetcher {
     /// While a fetch waits for offline holders, it spools everything that the online ones have,
     /// because they may be gone by the time it is needed.
     pub prefetches: bool,
+    /// It is asked whenever a fetch has to wait.
+    pub adviser: Option<Adviser>,
     /// A fetch returns early once `has_new_records` is set.
     pub(super) stops_for_records: bool,
     /// A holder has listed a recovery record that no holder had listed before.
@@ -62,6 +68,7 @@ impl Fetcher {
             listings: JoinSet::new(),
             spool_limit: u64::MAX,
             prefetches: false,
+            adviser: None,
             stops_for_records: false,
             has_new_records: false,
             copied: BTreeSet::new(),
@@ -101,6 +108,21 @@ impl Fetcher {
     /// The names of the holders that might complete a pack, joined for use in a sentence.
     pub fn names_in(&self, prospect: &Prospect) -> String {
         prospect::names(&prospect.holders, &self.sources)
+    }
+
+    /// What the adviser makes of the packs that the online holders have enough of.
+    pub async fn advice(&mut self) -> Vec<String> {
+        let Some(adviser) = self.adviser.clone() else { return Vec::new() };
+        let online = self.sources.iter().filter(|source| source.is_online());
+        let mut keys: Vec<FragmentKey> = online.flat_map(DownloadSource::keys).copied().collect();
+        let advise = move || {
+            keys.sort_unstable();
+            keys.dedup();
+            let codings = keys.chunk_by(|a, b| (a.pack, a.k) == (b.pack, b.k));
+            let whole = codings.filter(|rows| rows.len() >= rows[0].k.into());
+            adviser(&whole.map(|rows| rows[0].pack).collect())
+        };
+        self.env.work(advise).await
     }
 
     /// Whether there is a holder whose contents are still unknown.

@@ -104,7 +104,7 @@ impl<'a> Round<'a> {
                     return Ok(outcome);
                 }
                 if self.wanted[0].id != NO_PACK {
-                    self.explain_wait(&outcome);
+                    self.explain_wait(&outcome).await;
                 }
                 if self.fetcher.prefetches && !patience.is_over() {
                     self.queue_prefetches();
@@ -363,7 +363,7 @@ impl<'a> Round<'a> {
     }
 
     /// Tells the user which holders are being waited for.
-    fn explain_wait(&mut self, outcome: &Outcome) {
+    async fn explain_wait(&mut self, outcome: &Outcome) {
         let mut holders_needed = 1;
         let mut offline = BTreeSet::new();
         let mut pack_count = 0usize;
@@ -381,7 +381,10 @@ impl<'a> Round<'a> {
         };
         let packs = words::count(pack_count, "pack");
         let need = if pack_count == 1 { "needs" } else { "need" };
-        let note = format!("Waiting for {who} to come online: {packs} {need} more fragments.");
+        let mut note = format!("Waiting for {who} to come online: {packs} {need} more fragments.");
+        for advice in self.fetcher.advice().await {
+            note += &format!(" If you cannot wait, {advice}.");
+        }
         self.fetcher.tell(note);
     }
 }

@@ -6,6 +6,7 @@ use super::changes::Changes;
 use super::pack::{Pack, PackNo, RowState};
 use super::records::Records;
 use super::rules::deletion::{Deletions, Reason, Reprieve, Target};
+use crate::format::SnapshotId;
 use crate::policy::Slot;
 
 impl Ledger {
@@ -14,7 +15,7 @@ impl Ledger {
         for deletion in deletions.iter() {
             match deletion.target {
                 Target::Snapshot(id) => {
-                    self.snapshots.retain(|snapshot| snapshot.id != id);
+                    self.remove_snapshot(id);
                     // A checkpoint goes while a record is being made, which needs no second one.
                     let is_publishing = deletion.reason == Reason::CheckpointOvertaken;
                     self.changes |= if is_publishing { Changes::SAVE } else { Changes::ALL };
@@ -56,6 +57,16 @@ impl Ledger {
                 }
                 Reprieve::Holder => self.changes.replan = true,
             }
+        }
+    }
+
+    /// Its changes are no younger for that, so the folder's next snapshot takes over their age.
+    fn remove_snapshot(&mut self, id: SnapshotId) {
+        let Some(position) = self.snapshots.iter().position(|it| it.id == id) else { return };
+        let removed = self.snapshots.remove(position);
+        let next = self.snapshots[position..].iter_mut().find(|it| it.folder == removed.folder);
+        if let Some(next) = next {
+            next.carries_from = Some(removed.first_change().min(next.first_change()));
         }
     }
 

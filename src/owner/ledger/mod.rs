@@ -151,6 +151,11 @@ impl Ledger {
         add_holdings(Holdings::new(), self.packs())
     }
 
+    /// The same without the packs that are on their way out.
+    pub fn wanted_holdings(&self) -> Holdings {
+        add_holdings(Holdings::new(), self.packs_in(&self.wanted_packs()))
+    }
+
     pub fn folder(&self, name: &str) -> Option<&FolderNotes> {
         self.folders.get(name)
     }

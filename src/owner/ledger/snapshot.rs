@@ -38,6 +38,10 @@ pub struct Snapshot {
     /// Tells apart folders of one name. It came with version 2, and is 0 in older snapshots.
     #[serde(default)]
     pub series: u64,
+    /// The time of the oldest of the deleted snapshots just before it, whose changes it carries on.
+    /// It came with version 2.
+    #[serde(default)]
+    pub carries_from: Option<i64>,
 }
 
 impl Snapshot {
@@ -55,7 +59,13 @@ impl Snapshot {
             has_gaps: false,
             pinned_until: 0.0,
             series: stored.series,
+            carries_from: None,
         }
+    }
+
+    /// When the first change since the snapshot before it was backed up.
+    pub fn first_change(&self) -> i64 {
+        self.carries_from.map_or(self.time, |time| time.min(self.time))
     }
 
     /// The folder that it is of. Two histories may have given one name to different folders.

@@ -24,6 +24,8 @@ const DEBOUNCE: Duration = Duration::from_millis(300);
 const PACKS_PER_SKIPPED_ROUND: u64 = 2000;
 /// The most groups of packs that lose a spare row in one round.
 const MAX_TRIMS: usize = 64;
+/// A command stops after so many rounds in a row that send nothing, so that it cannot hang.
+const MAX_IDLE_ROUNDS: usize = 100;
 /// How many local files are judged and removed under one hold of the state's lock.
 const FILES_PER_LOCK: usize = 16;
 
@@ -82,14 +84,20 @@ impl Maintainer {
 
     /// Runs rounds until nothing more can be done with the holders that are online.
     pub async fn run_until_done(&self) -> Result<()> {
-        loop {
+        let mut idle_rounds = 0;
+        while idle_rounds < MAX_IDLE_ROUNDS {
             self.wait_for_uploads().await;
+            let before = upload_mark(&self.state.read());
             let has_changed = self.run_maintenance(IfJobRuns::Wait).await?;
             self.wait_for_uploads().await;
             if !has_changed {
-                return Ok(self.state.save().await?);
+                break;
             }
+            let has_sent = before != upload_mark(&self.state.read());
+            idle_rounds = if has_sent { 0 } else { idle_rounds + 1 };
         }
+        debug_assert!(idle_rounds < MAX_IDLE_ROUNDS, "two rules undo each other's work");
+        Ok(self.state.save().await?)
     }
 
     async fn wait_for_uploads(&self) {

@@ -17,9 +17,10 @@ use crate::net::NetError;
 use crate::net::link::Link;
 use crate::owner::error::{Error, Result};
 use crate::owner::state::{Links, SharedState};
-use crate::store::friends::{Friend, sanitize_name};
+use crate::store::friends::Friend;
 use crate::store::groups::{Group, MAX_GROUPS};
 use crate::store::home::Home;
+use crate::store::name::sanitize_name;
 
 /// How many other members' contacts a group's code carries, so that it works while we are offline.
 const SPARE_CONTACTS: usize = 2;

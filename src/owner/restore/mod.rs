@@ -1,7 +1,8 @@
 //! Reading snapshots: restoring them, looking inside them, and testing that they can be restored.
 //!
 //! - `open_backup` is a restore from any catalog and holders, with or without a home. `choose`,
-//!   `plan`, `compare`, `piece`, `write` and `staging` are its steps.
+//!   `plan`, `compare`, `piece`, `write` and `staging` are its steps, and `fallback` says what to
+//!   do if the newest snapshot cannot be had.
 //! - `restorer` opens the backup of this home, and `reader` reads single files on demand.
 //! - `browser` and `entries` are `ls`, `diff` and `find`. `drill` restores a random sample.
 //!
@@ -13,6 +14,7 @@ mod choose;
 mod compare;
 mod drill;
 mod entries;
+mod fallback;
 mod open_backup;
 mod options;
 mod piece;

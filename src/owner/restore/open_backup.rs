@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::choose::choose;
+use super::fallback::older_whole_snapshots;
 use super::options::{RestoreOptions, RestoreReport, RestoredFolder};
 use super::piece::{Piece, Pieces};
 use super::plan::{Plan, Planner};
@@ -178,7 +179,18 @@ impl OpenBackup {
         report.warnings.extend(self.fetcher.complaints().map(|(_, complaint)| complaint));
         // If holders were offline, what has arrived is kept for the next run.
         let to_remove: Option<PathBuf> = (!has_unreached_packs).then(|| staging.to_owned());
-        self.env.work(move || writer.finish(report, to_remove.as_deref())).await
+        let mut report = self.env.work(move || writer.finish(report, to_remove.as_deref())).await?;
+        if report.failed.count > 0 {
+            if self.is_waiting {
+                report.warnings.push(format!(
+                    "part of the catalog is with holders who are offline; run the restore again \
+                     when {} can be reached",
+                    self.fetcher.offline_names()
+                ));
+            }
+            report.warnings.extend(self.fetcher.advice().await);
+        }
+        Ok(report)
     }
 
     /// Chooses the snapshots and compares them with the target. The plan takes over the report.
@@ -196,7 +208,7 @@ impl OpenBackup {
         let absent =
             catalog.packs.iter().filter(|(_, pack)| self.fetcher.may_need_absent_disk(pack.id));
         avoid.extend(absent.map(|(no, _)| *no));
-        let ids = std::mem::take(&mut self.snapshots);
+        let ids = self.snapshots.clone();
         let divergent = std::mem::take(&mut self.divergent);
         let mut report = std::mem::take(&mut self.report);
         let options = options.clone();
@@ -211,9 +223,15 @@ impl OpenBackup {
             for (_, snapshot) in &chosen {
                 planner.add_folder(snapshot)?;
             }
-            planner.finish()
+            let chosen: Vec<_> = chosen.into_iter().map(|(_, snapshot)| snapshot).collect();
+            planner.finish().map(|plan| (plan, chosen))
         };
-        self.env.work(plan).await
+        let (plan, chosen) = self.env.work(plan).await?;
+        let catalog = self.catalog.clone();
+        let ids = std::mem::take(&mut self.snapshots);
+        self.fetcher.adviser =
+            Some(Arc::new(move |at_hand| older_whole_snapshots(&catalog, &ids, &chosen, at_hand)));
+        Ok(plan)
     }
 
     /// The total length of the packs that hold `pieces`.

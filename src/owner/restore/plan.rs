@@ -345,7 +345,9 @@ impl<'a> Planner<'a> {
         for extent in entry.extents() {
             let places = self.catalog.data.places(short(extent.id)).map(|(_, place)| place);
             let Some(place) = places.min_by_key(|place| self.avoid.contains(place.pack)) else {
-                return Err(io::Error::other("the catalog does not say where its data is"));
+                return Err(io::Error::other(
+                    "the part of the catalog that leads to its data is missing",
+                ));
             };
             located.push((extent, place));
         }

@@ -14,6 +14,8 @@ use crate::store::folders::Folder;
 use crate::words;
 
 const BACK_UP: &str = "run `p2pbackup backup`, or leave the daemon running";
+const HISTORY_IS_AWAY: &str =
+    "its history is with friends who are offline; it will return by itself when they do";
 const READ_AGAIN: &str = "it must be read again, and backups are manual; run `p2pbackup backup`";
 
 /// The answer to "is my data safe?", which goes by the worst folder.
@@ -49,6 +51,9 @@ pub fn summary(folders: &[FolderStatus], drill_failed: bool, now: i64, zone: &Ti
         {
             format!("The latest changes to {name} are not backed up yet.")
         }
+        FolderState::Empty if worst.advice.as_deref() == Some(HISTORY_IS_AWAY) => {
+            format!("The backup of {name} is with friends who are offline.")
+        }
         FolderState::Uploading | FolderState::Empty => format!("{name} is not backed up yet."),
         FolderState::Damaged => format!("The backup of {name} is damaged."),
     }
@@ -58,6 +63,7 @@ impl RecentChanges {
     /// Says how far they have got, to follow the time up to which the folder is safe.
     pub fn progress(&self) -> String {
         let how_far = match (self.holders, self.needed) {
+            (0, _) if self.restorable => "can be restored, but are not safe yet".into(),
             (0, _) => "are not backed up yet".into(),
             (holders, Some(needed)) if holders < needed => {
                 format!("are with {holders} of {needed} friends")
@@ -135,7 +141,7 @@ fn next_step(
     } else if state.activity.is_scanning(&folder.name) && complete.is_none() {
         "it is being backed up now; leave this computer on".into()
     } else if state.records.has_unmerged() {
-        "its history is with friends who are offline; it will return by itself when they do".into()
+        HISTORY_IS_AWAY.into()
     } else if state.ledger.is_paused() {
         Error::Paused.to_string()
     } else if is_sending {

@@ -3,6 +3,7 @@
 
 use super::advice::is_hindered;
 use super::report::RecentChanges;
+use super::shortfall::usable_friends;
 use crate::owner::ledger::Snapshot;
 use crate::owner::ledger::rules::safety::Verdict;
 use crate::owner::ledger::rules::view::View;
@@ -21,7 +22,7 @@ pub fn recent_changes(
 ) -> RecentChanges {
     let ledger = &state.ledger;
     let later = ledger.history_of(&folder.name).take_while(|it| it.id != last_safe.id);
-    let since = later.map(|snapshot| snapshot.time).min().unwrap_or(newest.time);
+    let since = later.map(Snapshot::first_change).min().unwrap_or(newest.time);
 
     let weakest = &verdict.health.weakest;
     let mut holders = view.world.places(weakest.holders.clone());
@@ -30,11 +31,16 @@ pub fn recent_changes(
     }
     let exposure = health::exposure(0.0, &view.world);
     let needed = coding::least_n(weakest.k, exposure, &view.world.thresholds);
+    // An off-site disk has a whole copy, which is worth at least a friend's row.
+    let disks = view.world.places(weakest.copies.clone());
+    let needed = needed.map(|needed| needed.saturating_sub(disks));
 
     let is_young = view.date.saturating_sub(since) as f64 <= view.settings.usual_sleep();
-    let has_friends = needed.is_some_and(|needed| view.row_takers(ledger, f64::INFINITY) >= needed);
+    let usable = usable_friends(state, view, newest, &verdict.health);
+    let has_friends = needed.is_some_and(|needed| usable >= needed);
     RecentChanges {
         since: words::timestamp(since),
+        restorable: verdict.restorable,
         holders,
         needed,
         on_track: is_young && has_friends && !is_hindered(state, folder),

@@ -129,6 +129,7 @@ fn add_figures(
     let bulk = layout.iter().max_by_key(|(_, bytes)| **bytes).map(|(spread, _)| k_and_n(spread));
     (status.k, status.n) = Some(k_and_n(&health.weakest)).unzip();
     (status.bulk_k, status.bulk_n) = bulk.unzip();
+    status.highest_k = layout.keys().map(|spread| k_and_n(spread).0).max();
     status.spare_holders =
         layout.keys().map(k_and_n).map(|(k, n)| n.saturating_sub(k.into())).min();
     status.snapshot = Some(snapshot.id.to_string());

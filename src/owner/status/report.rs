@@ -50,6 +50,8 @@ pub struct FolderStatus {
     /// The k and n of most of the snapshot's bytes, which its weakest pack may not be among.
     pub bulk_k: Option<u8>,
     pub bulk_n: Option<usize>,
+    /// The most holders that any of its packs needs.
+    pub highest_k: Option<u8>,
     /// So many of its holders can be lost, whichever they are.
     pub spare_holders: Option<usize>,
 }
@@ -58,6 +60,7 @@ pub struct FolderStatus {
 pub struct RecentChanges {
     /// When the oldest of them was backed up.
     pub since: String,
+    pub restorable: bool,
     /// How many friends have the part that fewest have, and how many it takes to be safe.
     pub holders: usize,
     pub needed: Option<usize>,

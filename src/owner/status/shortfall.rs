@@ -42,6 +42,11 @@ pub fn shortfall(
     if case.lacks_friends() { case.more_friends() } else { case.other_cause() }
 }
 
+/// How many friends have the snapshot's weakest pack, or have room for it.
+pub fn usable_friends(state: &State, view: &View, snapshot: &Snapshot, health: &Health) -> usize {
+    Shortfall::new(state, view, snapshot, health, 0).usable()
+}
+
 fn holders_that(view: &View, test: impl Fn(&Friend) -> bool) -> Vec<&Friend> {
     view.holders.friends.iter().filter(|friend| test(friend)).collect()
 }
@@ -211,6 +216,8 @@ impl<'a> Shortfall<'a> {
             self.holding.iter().copied().filter(lacks_record).collect();
         let (online, offline): (Vec<&Friend>, Vec<&Friend>) =
             self.possible.iter().partition(|friend| view.is_online(friend.slot));
+        let away: Vec<&Friend> =
+            self.holding.iter().copied().filter(|friend| !view.is_online(friend.slot)).collect();
         let trouble = online.iter().find_map(|friend| {
             Some((&friend.name, state.holders.get(friend.slot)?.problem.as_ref()?))
         });
@@ -243,6 +250,12 @@ impl<'a> Shortfall<'a> {
                 "a restore would take longer than {}; {one_more}, often online, \
                  would shorten it ({INVITE})",
                 span(health.restore_limit)
+            )
+        } else if !online.is_empty() && !away.is_empty() {
+            format!(
+                "waiting for {} to come online, so that what is there can be passed on; \
+                 `p2pbackup backup` sends your files as they are now",
+                names(&away)
             )
         } else if !self.full.is_empty() {
             self.make_room_or_find(&one_more)

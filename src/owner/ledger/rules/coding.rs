@@ -85,7 +85,7 @@ struct Chooser<'a> {
 
 impl<'a> Chooser<'a> {
     fn new(ledger: &Ledger, view: &'a View, wanted: &PackSet, to_save_room: bool) -> Self {
-        let ks = PackK::new(ledger, view, &ledger.holdings());
+        let ks = PackK::new(ledger, view, &ledger.wanted_holdings());
         let friends = ks.eventual_friends();
         let under_way = ledger
             .packs_in(wanted)

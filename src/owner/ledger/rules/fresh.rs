@@ -54,7 +54,7 @@ pub fn ripe(
     awaiting: &PackSet,
 ) -> Vec<(PackNo, Option<u8>)> {
     let is_merging = ledger.replacement().is_some() || !ledger.gathering().is_empty();
-    let mut ks = PackK::new(ledger, view, &ledger.holdings());
+    let mut ks = PackK::new(ledger, view, &ledger.wanted_holdings());
     let mut ripe = Vec::new();
     let mut ahead = 0;
     for (no, pack) in ledger.packs_in(&waiting(ledger)) {

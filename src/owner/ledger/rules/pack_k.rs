@@ -82,6 +82,7 @@ pub struct PackK<'a> {
 }
 
 impl<'a> PackK<'a> {
+    /// `holdings` must be those of the wanted packs, so that every caller gets the same answers.
     pub fn new(ledger: &Ledger, view: &'a View, holdings: &Holdings) -> Self {
         let taker = |slot| {
             let holder = ledger.holder(slot)?;

@@ -6,12 +6,18 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::room_notes::RoomNotes;
 use crate::owner::ledger::{PackNo, PackSet};
 
+/// Between two ordinary scans, a folder is read again for at most so many merges. Two running
+/// copies of a home would otherwise put their snapshots on top of each other's without end.
+const MAX_RESCANS_FOR_MERGES: u8 = 3;
+
 #[derive(Default)]
 pub struct Activity {
     /// The folders that are being read now.
     scanning: BTreeSet<String>,
     /// Folders to read again without waiting for the interval.
     rescans: BTreeSet<String>,
+    /// How many rescans merges have asked for since each folder's last ordinary scan.
+    rescans_for_merges: BTreeMap<String, u8>,
     /// The date at which a backup's hook last ended.
     hook_ended: i64,
     /// An audit has just checked the holders, so packs may be recoded and trimmed to save room.
@@ -26,7 +32,9 @@ pub struct Activity {
 impl Activity {
     pub fn scan_started(&mut self, folder: &str) {
         self.scanning.insert(folder.to_owned());
-        self.rescans.remove(folder);
+        if !self.rescans.remove(folder) {
+            self.rescans_for_merges.remove(folder);
+        }
     }
 
     pub fn scan_ended(&mut self, folder: &str) {
@@ -43,6 +51,13 @@ impl Activity {
 
     pub fn request_rescan(&mut self, folder: &str) {
         self.rescans.insert(folder.to_owned());
+    }
+
+    pub fn request_rescan_after_merge(&mut self, folder: &str) {
+        let count = self.rescans_for_merges.entry(folder.to_owned()).or_default();
+        if *count < MAX_RESCANS_FOR_MERGES && self.rescans.insert(folder.to_owned()) {
+            *count += 1;
+        }
     }
 
     pub fn cancel_rescan(&mut self, folder: &str) {

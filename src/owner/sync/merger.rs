@@ -306,7 +306,7 @@ fn rescan_overtaken_folders(state: &mut State, snapshots: &[Snapshot]) {
     for snapshot in snapshots {
         let newest_own = state.ledger.history_of(&snapshot.folder).next();
         if newest_own.is_some_and(|own| own.order <= snapshot.order) {
-            state.activity.request_rescan(&snapshot.folder);
+            state.activity.request_rescan_after_merge(&snapshot.folder);
         }
     }
 }

@@ -14,8 +14,9 @@ use crate::format::{PackId, fragment::FragmentKey};
 pub struct WantedPack {
     pub id: PackId,
     pub is_done: bool,
-    /// The holders that sent a wrong fragment of it, or turned out not to have theirs.
-    pub failed_sources: Vec<usize>,
+    /// The holders that sent a wrong fragment of it, or turned out not to have theirs, each with
+    /// that fragment's k. What such a holder has of another coding may be sound.
+    pub failed_sources: Vec<(usize, u8)>,
     /// For each k, how many rows beyond k are needed, because fewer decoded to the wrong bytes.
     pub extra_rows: BTreeMap<u8, usize>,
 }
@@ -118,7 +119,7 @@ impl WantedPack {
         let needed = required.saturating_sub(present);
         let mut coding = Availability { k, needed, ..Availability::default() };
         for (index, source) in sources.iter().enumerate() {
-            if self.failed_sources.contains(&index) {
+            if self.failed_sources.contains(&(index, k)) {
                 continue;
             }
             let Some(keys) = source.keys_of(self.id) else {

@@ -38,7 +38,8 @@ impl Prospect {
             return likely;
         }
         let unlisted = (0..sources.len()).filter(|index| {
-            !sources[*index].has_known_contents() && !pack.failed_sources.contains(index)
+            let has_failed = pack.failed_sources.iter().any(|(source, _)| source == index);
+            !sources[*index].has_known_contents() && !has_failed
         });
         let possible = codings.iter().filter(|coding| coding.is_possible());
         let holders: BTreeSet<usize> =

@@ -293,11 +293,12 @@ impl<'a> Round<'a> {
 
     fn handle_download(&mut self, pack: usize, download: Download) {
         let source = download.source;
+        let k = download.key.k;
         let min_timed_length = self.fetcher.env.sizes.min_timed_length();
         let holder = &mut self.fetcher.sources[source];
         match self.window.finish_transfer(pack, download, holder, min_timed_length) {
             TransferEnd::Delivered | TransferEnd::Cancelled => {}
-            TransferEnd::Failed => self.wanted[pack].failed_sources.push(source),
+            TransferEnd::Failed => self.wanted[pack].failed_sources.push((source, k)),
             TransferEnd::Broken => self.is_queue_stale = true,
         }
     }
@@ -315,7 +316,7 @@ impl<'a> Round<'a> {
             *wanted.extra_rows.entry(k).or_default() += 1;
         }
         for (source, key) in stored.corrupt {
-            wanted.failed_sources.push(source);
+            wanted.failed_sources.push((source, key.k));
             self.fetcher.sources[source].strike_off(key);
             self.fetcher.sources[source].note_fault(&FormatError::Damaged("a fragment").into());
         }

@@ -56,7 +56,7 @@ struct ActivePack {
 /// What the task of a transfer returns.
 pub struct Download {
     pub source: usize,
-    key: FragmentKey,
+    pub key: FragmentKey,
     header: Result<Header, NetError>,
     /// As much of the row as arrived.
     row: Vec<u8>,

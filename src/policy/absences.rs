@@ -83,7 +83,17 @@ impl Absences {
     /// How long it takes on average, from any moment, until a given friend is online. A first long
     /// absence says little, so at least `min_watched` is taken to have been watched.
     pub fn mean_wait(&self, min_watched: f64) -> f64 {
-        if self.waiting > 0.0 { self.waiting / self.watched.max(min_watched) } else { 0.0 }
+        self.mean_wait_during(&[], min_watched)
+    }
+
+    /// The same if the absences that have lasted for `silences` so far count too. The longest
+    /// absences are the last to end, so those that have ended make friends look too punctual.
+    pub fn mean_wait_during(&self, silences: &[f64], min_watched: f64) -> f64 {
+        // Each is taken to last as long again, so the mean wait from within it is 1.5 times it.
+        let ongoing: f64 = silences.iter().map(|silence| silence * 1.5 * silence).sum();
+        let waiting = self.waiting + ongoing;
+        let watched = self.watched + silences.iter().sum::<f64>();
+        if waiting > 0.0 { waiting / watched.max(min_watched) } else { 0.0 }
     }
 }
 
@@ -113,6 +123,12 @@ mod tests {
         assert!(dead(3.0) > 0.3, "{}", dead(3.0));
         // Two thirds of the time it is away, and then back in eight hours on average.
         assert!((nightly(1.0).mean_wait(DAY) / (DAY * 2.0 / 9.0) - 1.0).abs() < 1e-9);
+    }
+
+    #[test]
+    fn a_long_absence_that_has_not_ended_lengthens_the_wait() {
+        let wait = |days: f64| nightly(1.0).mean_wait_during(&[days * DAY], DAY) / DAY;
+        assert!(wait(0.5) < 0.23 && wait(20.0) > 1.7, "{} {}", wait(0.5), wait(20.0));
     }
 
     #[test]

@@ -156,7 +156,7 @@ pub struct Status {
     /// Of this node's own line, in bytes a second, once measured.
     pub uplink: Option<f64>,
     pub downlink: Option<f64>,
-    /// How long it takes on average until a given friend is online, which the risk allows for.
+    /// How long it takes on average until a given friend is online, which plans allow for.
     #[serde(default)]
     pub wake_seconds: f64,
     #[serde(default)]

@@ -68,7 +68,7 @@ impl Reporter {
             sending_bytes: state.uploads.remaining_bytes(),
             uplink: state.holders.uplink(me.keys.identity()),
             downlink: state.holders.downlink(me.keys.identity()),
-            wake_seconds: view.world.wait,
+            wake_seconds: view.absences.mean_wait(view.settings.longest_holiday()),
             place_proposals: place_proposals(&view.holders.friends, &contact, is_on_our_lan),
         }
     }

@@ -60,6 +60,7 @@ impl View {
     pub fn pessimistic(mut self, ledger: &Ledger) -> Self {
         self = self.without_lapsed(ledger);
         self.counts_absent = true;
+        let mut silences = Vec::new();
         for (slot, entry) in ledger.holders().filter(|(slot, _)| !self.online.contains(slot)) {
             let unheard = self.seconds_unheard(ledger, slot);
             let can_sleep = self.holders.at(slot).is_some_and(|it| it.kind().expires_when_silent());
@@ -70,8 +71,14 @@ impl View {
             if let Some(holder) = holder {
                 holder.dead = dead;
                 holder.unwatched = (unheard - silence).max(0.0);
+                silences.push(silence);
             }
         }
+        // Plans go by the absences that have ended, or they would change with every silence. The
+        // wait here exceeds theirs by no more than their margin, so that they can still be enough.
+        let min_watched = self.settings.longest_holiday();
+        let most = self.absences.mean_wait(min_watched) + self.world.unnoticed;
+        self.world.wait = self.absences.mean_wait_during(&silences, min_watched).min(most);
         self
     }
 

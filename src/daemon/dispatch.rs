@@ -206,7 +206,8 @@ impl Node {
         let others: Vec<String> = others.filter(|name| !names.contains(name)).collect();
         let place = PlaceName::typed(&place, &names, &others).map_err(Failure::usage)?;
         // A name for our own house must not make a disk on our shelf count as off-site.
-        let is_home_disk = |holder: &&Friend| holder.disk.is_some() && !holder.is_off_site();
+        let is_home_disk =
+            |holder: &&Friend| !holder.kind().is_on_network() && !holder.is_off_site();
         if let (Some(disk), PlaceName::Named(_)) = (holders.iter().find(is_home_disk), &place) {
             return Err(Failure::usage(format!(
                 "{} counts as being in this house; if you keep it in another building, run \

@@ -7,7 +7,7 @@ root=$(cd "$(dirname "$0")/.." && pwd)
 archive=${1:?name the archive to make}
 [[ ! -e $archive ]] || { echo "$archive is there already" >&2; exit 1; }
 work=$(mktemp -d)
-export CLUSTER=$work GROUP=1 SETTINGS=$'[backup]\ninterval = "manual"'
+export CLUSTER=$work GROUP=1 SETTINGS=$'[backup]\ninterval = "manual"\n[redundancy]\nk = 2'
 cluster() { "$root/scripts/cluster.sh" "$@"; }
 trap 'cluster stop; rm -rf "$work"' EXIT
 
@@ -28,6 +28,7 @@ cp -a "$data" "$work/older"
 echo second >"$data/letters/"$'caf\xe9'
 cluster run 0 backup >/dev/null
 cluster run 0 friend guardian node1 >/dev/null
+cluster run 0 friend place node2 mill >/dev/null
 cluster run 0 drill >/dev/null
 cluster run 0 phrase >"$work/phrase"
 cluster stop

@@ -98,7 +98,7 @@ def back_up(page: Page, folder: Path) -> None:
     expect_text(page, f"{folder.name} is not backed up yet")
     press_enter(page, "#controls button")
     expect_safe_snapshot(page)
-    expect_text(page, "It survives the loss of any 2")
+    expect_text(page, "It survives the loss of any 3")
 
 
 def expect_safe_snapshot(page: Page) -> None:

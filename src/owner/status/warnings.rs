@@ -156,7 +156,7 @@ fn old_plans_warning(state: &State) -> Option<String> {
     } else if view.settings.k.is_some() {
         "to add it, lower or remove `k` in config.toml, or find one more friend"
     } else {
-        "the daemon adds it when friends have room; ask them for more, or find one more friend"
+        "the daemon adds it if friends have room; if this stays, ask for more, or find a friend"
     };
     (!short.is_empty()).then(|| {
         format!(

@@ -16,16 +16,20 @@ use super::{Slot, Spread, World};
 const PLAYS: usize = 60;
 /// A play that takes more steps than this is extrapolated from them.
 const MAX_STEPS: usize = 2000;
-/// The shares of the plays that end before the bottom, the middle and the top of the range. A
-/// restore that is quicker than stated troubles nobody, but it is cheap to cover.
-const SHARES: [f64; 3] = [0.0, 0.5, 0.9];
+/// The range is meant to hold at least this share of all restores.
+const PROMISED_SHARE: f64 = 0.8;
+/// Its top allows for this share of the plays where it can, since a week of hours shows few of the
+/// long absences.
+const TOP_SHARE: f64 = 0.9;
 /// Speeds come from short samples, which are more often too low than too high. So the bottom and
 /// the top of the range are multiplied by these.
 const SPEED_DOUBT: [f64; 2] = [0.5, 1.5];
+/// A range whose top is further than this from its middle is of no use for planning.
+const MAX_TOP_OVER_MIDDLE: f64 = 3.0;
 /// Seconds for finding the holders and their records, however small the backup is.
 const START_UP: f64 = 10.0;
 
-/// Times in seconds. Half of all restores should end before `middle`.
+/// Times in seconds. At least half of all restores should end before `middle`.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Range {
     pub low: f64,
@@ -36,7 +40,18 @@ pub struct Range {
 impl Range {
     /// For an estimate that no recorded hours stand behind.
     pub fn around(seconds: f64) -> Self {
-        Self { low: seconds / 2.0, middle: seconds, high: 2.0 * seconds + START_UP }
+        let middle = seconds + START_UP;
+        Self { low: seconds / 2.0, middle, high: 2.0 * middle }
+    }
+
+    /// The middle is the median play, unless more than one play in five takes over three times
+    /// that. Then the median would give false hope, and the middle is later.
+    fn of_plays(mut times: Vec<f64>) -> Self {
+        times.sort_by(f64::total_cmp);
+        let after = |share: f64| times[(share * times.len() as f64) as usize] + START_UP;
+        let middle = after(0.5).max(after(PROMISED_SHARE) / MAX_TOP_OVER_MIDDLE);
+        let high = (after(TOP_SHARE) * SPEED_DOUBT[1]).min(MAX_TOP_OVER_MIDDLE * middle);
+        Self { low: times[0] * SPEED_DOUBT[0], middle, high }
     }
 }
 
@@ -148,9 +163,7 @@ pub fn restore_range(layout: &Layout, hours: &[(Slot, Hours)], world: &World) ->
         }
         times.push(seconds);
     }
-    times.sort_by(f64::total_cmp);
-    let [low, middle, high] = SHARES.map(|share| times[(share * PLAYS as f64) as usize]);
-    let range = Range { low: low * SPEED_DOUBT[0], middle, high: high * SPEED_DOUBT[1] + START_UP };
+    let range = Range::of_plays(times);
     range.high.is_finite().then_some(range)
 }
 
@@ -222,8 +235,20 @@ mod tests {
     fn a_friend_who_is_always_on_gives_a_narrow_range() {
         let layout = Layout::from([(on(0), (ASSUMED_UPLINK * HOUR) as u64)]);
         let range = restore_range(&layout, &[(0, always_on())], &World::default()).unwrap();
-        assert!((range.middle - HOUR).abs() < 1.0, "{range:?}");
+        assert!((range.middle - START_UP - HOUR).abs() < 1.0, "{range:?}");
         assert!(range.low > 0.4 * HOUR && range.high < 1.6 * HOUR, "{range:?}");
+    }
+
+    #[test]
+    fn a_likely_long_wait_moves_the_middle_and_an_unlikely_one_does_not() {
+        let range = |slow: usize| {
+            Range::of_plays([vec![HOUR; PLAYS - slow], vec![30.0 * HOUR; slow]].concat())
+        };
+        for range in [range(PLAYS / 6), range(PLAYS / 3)] {
+            assert!(range.low < HOUR && range.high <= 3.0 * range.middle, "{range:?}");
+        }
+        assert_eq!(range(PLAYS / 6).middle, HOUR + START_UP);
+        assert!(range(PLAYS / 3).high >= 30.0 * HOUR);
     }
 
     #[test]
@@ -233,7 +258,7 @@ mod tests {
             let hours = [(0, always_on()), (1, daily(away))];
             restore_range(&layout, &hours, &World::default()).unwrap()
         };
-        assert_eq!(range(10.0 * HOUR).middle, 6.0 * HOUR);
+        assert_eq!(range(10.0 * HOUR).middle, 6.0 * HOUR + START_UP);
         // After an absence like none before, nobody can say.
         assert!(range(3.0 * DAY).high > 6.0 * DAY);
         assert_eq!(restore_range(&layout, &[(0, always_on())], &World::default()), None);

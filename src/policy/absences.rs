@@ -26,8 +26,21 @@ pub struct Absences {
     watched: f64,
     /// For each step of length, how many absences were at least that long.
     at_least: Vec<f64>,
-    /// The wait until a friend is back, summed over every second of `watched`.
+    /// The wait until a friend is back, summed over every second in which we were looking.
     waiting: f64,
+    /// The part of `watched` in which we were not, as when this computer was off.
+    #[serde(default)]
+    unobserved: f64,
+}
+
+/// The time between two answers of a friend.
+#[derive(Debug, Clone, Copy)]
+pub struct Gap {
+    pub length: f64,
+    /// The part of it in which we were looking.
+    pub observed: f64,
+    /// The part of that in which the friend was silent.
+    pub silence: f64,
 }
 
 /// The limits on what is remembered, in seconds.
@@ -45,20 +58,25 @@ fn step_of(seconds: f64) -> f64 {
 }
 
 impl Absences {
-    /// A friend has answered, `elapsed` after its last answer. It was silent for `absence` of that.
-    pub fn friend_answered(&mut self, elapsed: f64, absence: f64, memory: Memory) {
-        self.watched += elapsed.max(absence);
-        if absence > 0.0 {
+    pub fn friend_answered(&mut self, gap: Gap, memory: Memory) {
+        let length = gap.length.max(gap.silence);
+        let unobserved = (length - gap.observed.max(gap.silence)).max(0.0);
+        self.watched += length;
+        self.unobserved += unobserved;
+        if gap.silence > 0.0 {
             self.at_least.resize(STEPS, 0.0);
-            for count in &mut self.at_least[..=step_of(absence) as usize] {
+            for count in &mut self.at_least[..=step_of(gap.silence) as usize] {
                 *count += 1.0;
             }
-            self.waiting += absence.min(memory.longest_wait).powi(2) / 2.0;
+            // A friend who is silent whenever we look is taken to be away in between too.
+            let absence = (gap.silence + unobserved).min(memory.longest_wait);
+            self.waiting += gap.silence.min(memory.longest_wait) * absence / 2.0;
         }
         if self.watched > memory.span {
             let kept = memory.span / self.watched;
             self.watched = memory.span;
             self.waiting *= kept;
+            self.unobserved *= kept;
             self.at_least.iter_mut().for_each(|count| *count *= kept);
         }
     }
@@ -92,7 +110,7 @@ impl Absences {
         // Each is taken to last as long again, so the mean wait from within it is 1.5 times it.
         let ongoing: f64 = silences.iter().map(|silence| silence * 1.5 * silence).sum();
         let waiting = self.waiting + ongoing;
-        let watched = self.watched + silences.iter().sum::<f64>();
+        let watched = self.watched - self.unobserved + silences.iter().sum::<f64>();
         if waiting > 0.0 { waiting / watched.max(min_watched) } else { 0.0 }
     }
 }
@@ -109,7 +127,11 @@ mod tests {
         let memory = Memory { span: LIFETIME / speed, longest_wait: 28.0 * DAY / speed };
         let mut absences = Absences::default();
         for _ in 0..365 {
-            absences.friend_answered(DAY / speed, DAY * 2.0 / 3.0 / speed, memory);
+            let day = DAY / speed;
+            absences.friend_answered(
+                Gap { length: day, observed: day, silence: day * 2.0 / 3.0 },
+                memory,
+            );
         }
         absences
     }
@@ -129,6 +151,20 @@ mod tests {
     fn a_long_absence_that_has_not_ended_lengthens_the_wait() {
         let wait = |days: f64| nightly(1.0).mean_wait_during(&[days * DAY], DAY) / DAY;
         assert!(wait(0.5) < 0.23 && wait(20.0) > 1.7, "{} {}", wait(0.5), wait(20.0));
+    }
+
+    #[test]
+    fn an_owner_who_is_mostly_off_learns_the_same_wait() {
+        let wait = |share_on: f64| {
+            let memory = Memory { span: LIFETIME, longest_wait: 28.0 * DAY };
+            let mut absences = Absences::default();
+            let observed = 5.0 * DAY * share_on;
+            for silence in [0.0, observed].repeat(10) {
+                absences.friend_answered(Gap { length: 5.0 * DAY, observed, silence }, memory);
+            }
+            absences.mean_wait(DAY) / DAY
+        };
+        assert_eq!((wait(1.0), wait(0.25)), (1.25, 1.25));
     }
 
     #[test]

@@ -18,7 +18,7 @@ use crate::net::NetError;
 use crate::owner::state::{Links, Presence, SharedState, State, SyncRequest};
 use crate::owner::task::rethrow;
 use crate::policy::Slot;
-use crate::policy::absences::Memory;
+use crate::policy::absences::{Gap, Memory};
 use crate::policy::uptime::Span;
 use crate::store::friends::Friend;
 use crate::store::home::Home;
@@ -159,7 +159,7 @@ fn observe(state: &mut State, friend: &Friend, error: Option<NetError>, could_re
     let timeout = settings.peer_timeout.as_secs_f64();
     let was_gone = state.is_gone(friend, timeout);
     if is_online {
-        count_absence(state, friend, now);
+        count_absence(state, friend, now, watched_since);
         state.ledger.holder_answered(friend.slot, (date, now));
     } else {
         let silent_since = watched_since.filter(|_| !was_online);
@@ -181,7 +181,8 @@ fn observe(state: &mut State, friend: &Friend, error: Option<NetError>, could_re
 }
 
 /// Call this when a holder has answered, before the ledger forgets its silence.
-fn count_absence(state: &mut State, friend: &Friend, now: f64) {
+/// `watched_since` is the time of the try before, if we have been watching since.
+fn count_absence(state: &mut State, friend: &Friend, now: f64, watched_since: Option<f64>) {
     let Some(entry) = state.ledger.holder(friend.slot) else { return };
     let Some((_, last_seen)) = entry.last_seen else { return };
     if !state.is_daemon() || !friend.kind().expires_when_silent() {
@@ -194,7 +195,8 @@ fn count_absence(state: &mut State, friend: &Friend, now: f64) {
         Memory { span: settings.thresholds.lifetime, longest_wait: settings.longest_holiday() };
     let own = state.home().me.keys.identity();
     let absences = state.holders.absences_mut(own);
-    absences.friend_answered(now - last_seen, absence, memory);
+    let observed = absence + watched_since.map_or(0.0, |since| now - since);
+    absences.friend_answered(Gap { length: now - last_seen, observed, silence: absence }, memory);
     if absences.mean_wait(memory.longest_wait) > settings.usual_sleep() * WAIT_FOR_A_SPARE {
         state.ledger.keep_spares(1);
     }

@@ -23,6 +23,7 @@ impl Ledger {
                 Target::Pack(no) => {
                     if let Some(pack) = self.remove_pack(no) {
                         self.remember_let_go(&pack);
+                        pack.holdings().for_each(|(slot, _)| self.expect_garbage(slot));
                     }
                 }
                 Target::UnclaimedPack(no) => {
@@ -80,6 +81,7 @@ impl Ledger {
     fn remove_pack(&mut self, no: PackNo) -> Option<Pack> {
         let pack = self.packs.remove(&no)?;
         self.numbers.remove(&pack.id);
+        self.never_named.remove(no);
         self.changes |= Changes::SAVE_AND_REPLAN;
         Some(pack)
     }

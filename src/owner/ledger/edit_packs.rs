@@ -67,6 +67,7 @@ impl Ledger {
     /// Adds a pack that a scan of `folder` has made. Its recipe, or the pack itself if it is of the
     /// catalog, must already be on our disk.
     pub fn add_scanned_pack(&mut self, folder: &str, new: &NewPack) -> PackNo {
+        let is_new = self.number(new.id).is_none();
         let (no, pack) = self.pack_entry(new.id, new.length, new.is_catalog());
         match new.contents {
             PackContents::Data { volatile } => {
@@ -80,11 +81,22 @@ impl Ledger {
                 self.edit_pack(data, |pack| pack.manifest_in = Some(no));
             }
         }
+        if is_new {
+            self.never_named.insert(no);
+        }
         // A repack was about to retire this very pack, which is now wanted again.
         self.replacement.take_if(|replacement| replacement.old.contains(no));
         self.folder_mut(folder).unfinished_packs.insert(no);
         self.changes |= Changes::SAVE;
         no
+    }
+
+    /// Call this when a record has been signed, which also has the ledger saved.
+    pub fn record_signed(&mut self) {
+        self.never_named -= self.published_packs();
+        if let Some(repack) = &self.replacement {
+            self.never_named -= &repack.new;
+        }
     }
 
     /// Lets a pack go out as whole copies, unless it is on its way already.

@@ -51,6 +51,8 @@ impl Ledger {
     pub fn merge_snapshots(&mut self, snapshots: Vec<Snapshot>, first_record: u64) {
         // What a repack took for dead may be needed now.
         self.replacement = None;
+        // The other history may have made the very same packs, and named them.
+        self.never_named.clear();
         for snapshot in snapshots {
             self.folder_mut(&snapshot.folder);
             self.insert_snapshot(Snapshot { stage: Stage::Published(first_record), ..snapshot });

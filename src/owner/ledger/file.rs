@@ -66,6 +66,8 @@ pub struct LedgerFile<'a> {
     spares: u8,
     #[serde(default = "is_of_version_1")]
     has_old_plans: bool,
+    #[serde(default)]
+    never_named: PackSet,
 }
 
 fn is_of_version_1() -> bool {
@@ -109,6 +111,7 @@ impl<'a> LedgerFile<'a> {
             gathering: ledger.gathering.clone(),
             spares: ledger.spares,
             has_old_plans: ledger.has_old_plans,
+            never_named: ledger.never_named.clone(),
         }
     }
 
@@ -149,6 +152,7 @@ impl<'a> LedgerFile<'a> {
             gathering: self.gathering,
             spares: self.spares,
             has_old_plans: self.has_old_plans,
+            never_named: self.never_named,
             changes: Changes::default(),
         };
         (ledger, Records::from_stored(records, current))

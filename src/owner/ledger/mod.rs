@@ -72,6 +72,8 @@ pub struct Ledger {
     /// Version 1 planned the packs, with no allowance for deaths that go unnoticed, and some may
     /// not have been brought up to today's plan yet.
     has_old_plans: bool,
+    /// The packs that scans have made since the last merge, and that no record has named yet.
+    never_named: PackSet,
     changes: Changes,
 }
 
@@ -229,6 +231,10 @@ impl Ledger {
     /// The repacking that is under way.
     pub fn replacement(&self) -> Option<&Replacement> {
         self.replacement.as_ref()
+    }
+
+    pub fn never_named(&self) -> &PackSet {
+        &self.never_named
     }
 
     pub fn gathering(&self) -> &PackSet {

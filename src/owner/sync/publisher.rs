@@ -61,6 +61,7 @@ fn next_record(state: &mut State) -> Option<Record> {
     let held = view.holders.friends.iter().map(|holder| state.ledger.record_on(holder.slot));
     let held_by_all = held.min().unwrap_or(0);
     let record = state.records.sign(&home.me, &body, guardians.collect(), held_by_all, force)?;
+    state.ledger.record_signed();
     let unreferenced = state.ledger.pack_numbers() - state.ledger.referenced_packs();
     state.records.note_unreferenced(&record, unreferenced);
     Some(record)

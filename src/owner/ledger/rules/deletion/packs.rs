@@ -51,7 +51,29 @@ pub fn unreferenced(facts: &Facts) -> Deletions {
             return settle(older, &packs);
         }
     }
-    Deletions::none()
+    never_named(facts, sequence, &unreferenced)
+}
+
+/// No record leads to what an abandoned upload has left, so it need not wait for one to settle.
+/// It goes early only to let a snapshot through, which may be the very thing that settling needs.
+fn never_named(facts: &Facts, sequence: u64, unreferenced: &PackSet) -> Deletions {
+    let Facts { ledger, view, uploads, .. } = facts;
+    let waiting = pending_packs(facts);
+    // Holders that have our record have also shown any that another copy of this home wrote.
+    let is_stuck = !waiting.is_empty()
+        && uploads.is_idle
+        && record_suffices(ledger, view, &ledger.published_packs(), sequence)
+        && awaiting_rows(facts, &waiting).is_empty();
+    if !is_stuck {
+        return Deletions::none();
+    }
+    let packs = unreferenced & ledger.never_named();
+    Deletions::of(packs.iter().map(Target::Pack), Reason::Abandoned)
+}
+
+fn pending_packs(facts: &Facts) -> PackSet {
+    let pending = facts.ledger.snapshots().iter().filter(|it| it.stage == Stage::Pending);
+    pending.map(|snapshot| &snapshot.packs).union()
 }
 
 pub fn unclaimed(facts: &Facts) -> Deletions {
@@ -134,9 +156,7 @@ pub fn repacked(facts: &Facts) -> Deletions {
 
 /// Whether the repack is short of rows, a snapshot waits too, and nobody has room for either.
 fn blocks_a_backup(facts: &Facts, replacement: &Replacement) -> bool {
-    let snapshots = facts.ledger.snapshots().iter();
-    let pending = snapshots.filter(|snapshot| snapshot.stage == Stage::Pending);
-    let waiting = pending.map(|snapshot| &snapshot.packs).union();
+    let waiting = pending_packs(facts);
     !waiting.is_empty()
         && facts.uploads.is_idle
         && !is_as_safe(facts, replacement)
@@ -172,10 +192,15 @@ fn is_as_safe(facts: &Facts, replacement: &Replacement) -> bool {
         })
 }
 
-/// The old packs stay while the new ones are less safe, and a sleeper is still to take them.
+/// The old packs stay while the new ones are less safe than each, and a sleeper is still to take
+/// them. The old ones' risks are not added up, as other packs with those holders stay anyway.
 fn has_its_margin(facts: &Facts, Replacement { old, new, .. }: &Replacement) -> bool {
     let Facts { ledger, view, .. } = facts;
+    let worst_loss = |packs: &PackSet| {
+        let layout = view.layout(ledger, packs, |pack| view.spread(pack));
+        layout.keys().map(|spread| view.loss(spread)).fold(0.0, f64::max)
+    };
     ledger.packs_in(new).all(|(_, pack)| view.meets_plan(&view.spread(pack)))
-        || view.total_loss(ledger, new) <= view.total_loss(ledger, old)
+        || worst_loss(new) <= worst_loss(old)
         || awaiting_margin(facts, new).is_empty()
 }

@@ -84,6 +84,7 @@ lan() {
     node owner a
     node holder b
     pair owner holder
+    until_true 30 "one house is proposed" holds owner '.place_proposals[0].place == "here"'
     data owner 1 100000
     crash owner
     crash holder

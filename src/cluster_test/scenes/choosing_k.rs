@@ -88,3 +88,18 @@ fn packs_that_wait_for_long_silent_friends_are_made_safe_without_them() {
         });
     }
 }
+
+#[test]
+fn a_restorable_backup_that_needs_few_of_the_silent_is_not_sent_again() {
+    on_virtual_time(async {
+        let mut world = World::with(20, SLOW_CLOCKS).await;
+        world.set_awake(20, &(1..=13).collect::<Vec<_>>());
+        world.backup().await;
+        assert_eq!(world.status().k, Some(12));
+        world.pass(4 * DAY).await;
+        assert_eq!((world.status().state, world.status().k), (FolderState::Restorable, Some(12)));
+        world.set_awake(20, &(14..=17).collect::<Vec<_>>());
+        world.pass(HOUR).await;
+        assert_safe(&world);
+    });
+}

@@ -98,6 +98,55 @@ fn copies_give_way_to_the_bulk_code_and_the_folder_is_safe_throughout() {
 }
 
 #[test]
+fn an_edit_goes_as_copies_while_a_friend_is_on_holiday() {
+    on_virtual_time(async {
+        let mut world = with_awake(5, 4, "").await;
+        world.pass(8 * DAY).await;
+        let bulk_rows = |world: &World| world.fragments(1).len() - copies_at(world, 1);
+        let before = bulk_rows(&world);
+        world.folder.set("thesis", Some(seeded_bytes(11, 2000)));
+        assert_eq!(world.backup().await["folders"][0]["state"], "safe");
+        world.pass(HOUR).await;
+        assert!((1..=4).all(|friend| copies_at(&world, friend) > 0));
+        assert_eq!(bulk_rows(&world), before);
+    });
+}
+
+#[test]
+fn a_prune_does_not_stop_the_copy_that_gives_the_margin() {
+    on_virtual_time(async {
+        let mut world = with_awake(5, 3, "").await;
+        world.pass(3 * DAY).await;
+        world.folder.set("thesis", Some(seeded_bytes(11, 2500)));
+        assert_eq!(world.backup().await["folders"][0]["state"], "safe");
+        world.ask(0, Request::Prune(Default::default())).await.unwrap();
+        world.set_awake(5, &[4]);
+        world.pass(HOUR).await;
+        assert_eq!(copies_at(&world, 4), copies_at(&world, 1));
+    });
+}
+
+#[test]
+fn merged_copies_stay_until_their_replacement_is_as_safe_as_each() {
+    on_virtual_time(async {
+        let mut world = with_awake(5, 3, "").await;
+        let trios = [[1, 2, 3], [1, 2, 4], [1, 2, 5], [1, 3, 4], [1, 3, 5], [1, 4, 5], [2, 3, 4]];
+        for (number, awake) in trios.iter().enumerate() {
+            world.set_awake(5, awake);
+            world.folder.set(&format!("new{number}"), Some(seeded_bytes(20 + number as u64, 100)));
+            world.backup().await;
+        }
+        world.ask(0, Request::Prune(Default::default())).await.unwrap();
+        for (awake, is_merging) in [(4, true), (5, false)] {
+            world.set_awake(5, &(1..=awake).collect::<Vec<_>>());
+            world.pass(HOUR).await;
+            let found = world.node(0).unwrap().owner.state.read().ledger.replacement().is_some();
+            assert_eq!(found, is_merging, "{awake} awake");
+        }
+    });
+}
+
+#[test]
 fn a_new_snapshot_does_not_wait_for_a_repack_that_sleepers_hold_up() {
     on_virtual_time(async {
         let mut world = with_awake(10, 3, "").await;

@@ -58,9 +58,9 @@ pub fn ripe(
     let mut ripe = Vec::new();
     let mut ahead = 0;
     for (no, pack) in ledger.packs_in(&waiting(ledger)) {
+        // A recoding would stop the copies that it is still to get, and may itself take days.
         let is_safe = view.loss(&view.spread(pack)) <= view.max_loss();
-        // A recoding would stop the copies that it still needs.
-        if !is_safe && awaiting.contains(no) {
+        if (pack.is_copied() || !is_safe) && awaiting.contains(no) {
             continue;
         }
         if !pack.is_copied() {

@@ -165,7 +165,8 @@ impl<'a> PackK<'a> {
         let takers = self.takers_for(pack);
         let view = self.view;
         let is_relied_on = !pack.has_old_coding() && !self.replacing.contains(&pack.id);
-        let is_bearable = view.loss(&view.spread(pack)) <= BEARABLE_RISK * view.max_loss();
+        let is_bearable = view.loss(&view.spread(pack)) <= BEARABLE_RISK * view.max_loss()
+            || self.needs_few_of_the_silent(pack, present);
         let awaited = if is_relied_on && is_bearable { Takers::Present } else { takers };
         // For the margin alone, even holidays are waited out.
         let can_wait_long = self.can_do_without_margin(pack, present, awaited)
@@ -174,6 +175,15 @@ impl<'a> PackK<'a> {
         let risk = self.risk(pack, present, awaited, 0);
         let lower_risk = self.risk(pack, lower, takers, 0);
         waits_for_newcomers || self.is_much_safer(lower_risk, risk)
+    }
+
+    /// Whether the pack is restorable, and half of the friends who have not been seen recently
+    /// would make it safe. About so many are back before their silence has doubled.
+    fn needs_few_of_the_silent(&self, pack: &Pack, k: u8) -> bool {
+        let recent = self.holders(pack, k, Takers::Recent, 0);
+        let silent = self.holders(pack, k, Takers::Present, 0).saturating_sub(recent);
+        self.view.spread(pack).is_restorable()
+            && self.is_safe_without_margin(k, recent + silent / 2)
     }
 
     /// Whether a coding is about safe, if friends on holiday count by their chance of being alive.
@@ -189,8 +199,11 @@ impl<'a> PackK<'a> {
 
     /// Whether `takers` can make the pack safe, if not with the margin that plans aim for.
     fn can_do_without_margin(&self, pack: &Pack, k: u8, takers: Takers) -> bool {
+        self.is_safe_without_margin(k, self.holders(pack, k, takers, 0))
+    }
+
+    fn is_safe_without_margin(&self, k: u8, n: usize) -> bool {
         let world = &self.view.world;
-        let n = self.holders(pack, k, takers, 0);
         let exposure = world.thresholds.planned_exposure() + world.wait;
         coding::lowest_loss(k, n, exposure, &world.thresholds) <= self.view.max_loss()
     }
@@ -215,7 +228,7 @@ impl<'a> PackK<'a> {
     fn is_better_copied(&mut self, pack: &Pack, bulk: u8) -> bool {
         let world = &self.view.world;
         let limits = &world.thresholds;
-        let in_the_end = self.holders(pack, bulk, Takers::Eventual, 0);
+        let in_the_end = self.holders(pack, bulk, Takers::AfterHolidays, 0);
         let has_to_wait = self.holders(pack, bulk, Takers::Online, 0) < in_the_end
             && self.risk(pack, bulk, Takers::Online, 0) > limits.max_loss;
         let has_ample_room = |friend: &&Taker| {

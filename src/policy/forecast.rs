@@ -16,16 +16,14 @@ use super::{Slot, Spread, World};
 const PLAYS: usize = 60;
 /// A play that takes more steps than this is extrapolated from them.
 const MAX_STEPS: usize = 2000;
-/// The range is meant to hold at least this share of all restores.
-const PROMISED_SHARE: f64 = 0.8;
-/// Its top allows for this share of the plays where it can, since a week of hours shows few of the
-/// long absences.
-const TOP_SHARE: f64 = 0.9;
+/// The range should hold four restores in five. A few weeks of hours show few of the long absences,
+/// so it is made to hold this share of the plays, and all of them where it can.
+const COVERED_SHARE: f64 = 0.9;
 /// Speeds come from short samples, which are more often too low than too high. So the bottom and
 /// the top of the range are multiplied by these.
 const SPEED_DOUBT: [f64; 2] = [0.5, 1.5];
-/// A range whose top is further than this from its middle is of no use for planning.
-const MAX_TOP_OVER_MIDDLE: f64 = 3.0;
+/// A range whose top is three times its middle, or more, is of no use for planning.
+const MAX_TOP_OVER_MIDDLE: f64 = 2.95;
 /// Seconds for finding the holders and their records, however small the backup is.
 const START_UP: f64 = 10.0;
 
@@ -44,13 +42,14 @@ impl Range {
         Self { low: seconds / 2.0, middle, high: 2.0 * middle }
     }
 
-    /// The middle is the median play, unless more than one play in five takes over three times
+    /// The middle is the median play, unless more than one play in ten takes over three times
     /// that. Then the median would give false hope, and the middle is later.
     fn of_plays(mut times: Vec<f64>) -> Self {
         times.sort_by(f64::total_cmp);
         let after = |share: f64| times[(share * times.len() as f64) as usize] + START_UP;
-        let middle = after(0.5).max(after(PROMISED_SHARE) / MAX_TOP_OVER_MIDDLE);
-        let high = (after(TOP_SHARE) * SPEED_DOUBT[1]).min(MAX_TOP_OVER_MIDDLE * middle);
+        let middle = after(0.5).max(after(COVERED_SHARE) / MAX_TOP_OVER_MIDDLE);
+        let slowest = times[times.len() - 1] + START_UP;
+        let high = (slowest * SPEED_DOUBT[1]).min(MAX_TOP_OVER_MIDDLE * middle);
         Self { low: times[0] * SPEED_DOUBT[0], middle, high }
     }
 }
@@ -244,10 +243,10 @@ mod tests {
         let range = |slow: usize| {
             Range::of_plays([vec![HOUR; PLAYS - slow], vec![30.0 * HOUR; slow]].concat())
         };
-        for range in [range(PLAYS / 6), range(PLAYS / 3)] {
+        for range in [range(PLAYS / 12), range(PLAYS / 3)] {
             assert!(range.low < HOUR && range.high <= 3.0 * range.middle, "{range:?}");
         }
-        assert_eq!(range(PLAYS / 6).middle, HOUR + START_UP);
+        assert_eq!(range(PLAYS / 12).middle, HOUR + START_UP);
         assert!(range(PLAYS / 3).high >= 30.0 * HOUR);
     }
 

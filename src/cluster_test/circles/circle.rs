@@ -97,7 +97,11 @@ impl<'a> Circle<'a> {
         let Self { setting, world, .. } = self;
         let phrase = Phrase::from_secret(world.rng.random());
         let machine = world.install(phrase);
+        // The line is slowed for the sake of the data, and pairing would time out behind that.
+        let owner = world.machines[0].installation;
+        let line = world.network.lock().lines.remove(&owner);
         world.pair(0, machine, 1 << 30).await.unwrap();
+        world.network.lock().lines.extend(line.map(|line| (owner, line)));
         world.stop(machine, false);
         let link = setting.links.sample(&mut world.rng);
         let line = Line::new(setting.scaled_rate(link.up), setting.scaled_rate(link.down));

@@ -42,6 +42,8 @@ pub async fn live(setting: &Setting, seed: u64) -> Tally {
         if hour.is_multiple_of(6) {
             circle.end_deletion_delays().await;
         }
+        // Time has passed, and the folder may have a newer snapshot by now.
+        let status = node.owner.reporter.status();
         if hour >= FIRST_DAYS * 24 {
             tally.count_hour(&mut circle, &status.folders[0], hour);
         }

@@ -78,7 +78,8 @@ impl View {
         // wait here exceeds theirs by no more than their margin, so that they can still be enough.
         let min_watched = self.settings.longest_holiday();
         let most = self.absences.mean_wait(min_watched) + self.world.unnoticed;
-        self.world.wait = self.absences.mean_wait_during(&silences, min_watched).min(most);
+        let seen = self.absences.mean_wait_during(&silences, min_watched);
+        self.world.wait = (seen + self.absences.unseen_wait(min_watched)).min(most);
         self
     }
 

@@ -11,6 +11,7 @@ use crate::daemon::wording;
 use crate::format::escape::shown;
 use crate::owner::membership::GroupRow;
 use crate::owner::restore::Sample;
+use crate::owner::status::SnapshotRow;
 use crate::store::place::PlaceName;
 use crate::words::{count, list, local_time, quoted, short_id, size, span};
 
@@ -203,6 +204,21 @@ pub fn folder_added(folder: &FolderRow) {
     }
 }
 
+pub fn folder_edited(folder: &FolderRow) {
+    let notes = folder_notes(folder);
+    say!("{}: {}.", folder.name, if notes.is_empty() { "nothing is excluded" } else { &notes });
+}
+
+pub fn pin_set(row: &SnapshotRow) {
+    let what = if row.pinned { "is pinned" } else { "is left to the retention rules" };
+    say!(
+        "Snapshot {} of {}, from {}, {what}.",
+        short_id(&row.id),
+        row.folder,
+        local_time(&row.time)
+    );
+}
+
 pub fn folder_removed(answer: &FolderRemoved) {
     let kept = count(answer.snapshot_count, "snapshot");
     say!("{} is no longer backed up. It keeps {kept}; `p2pbackup forget` drops any.", answer.name);
@@ -228,6 +244,9 @@ fn folder_notes(folder: &FolderRow) -> String {
     }
     if folder.keep_caches {
         notes.push("keeps caches".into());
+    }
+    if folder.follow_links {
+        notes.push("follows links".into());
     }
     if folder.weight != 1.0 {
         // The weight is written as `--json` writes it, such as "2.0".

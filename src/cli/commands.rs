@@ -1,19 +1,21 @@
 //! Turns each parsed command into a request, and picks the words and exit code for its answer.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use super::args::{
-    Cli, Command, DiskCommand, FolderCommand, FriendCommand, GroupCommand, HostingCommand, Prune,
-};
+use super::args::{Cli, Command, DiskCommand, FriendCommand, GroupCommand, HostingCommand, Prune};
+use super::dates::snapshot_name;
 use super::exit::Outcome;
 use super::session::Session;
-use super::{answers, input, plan, recovery, report, simulate, startup, status, system};
+use super::{
+    answers, dry_run, folders, input, paths, plan, recovery, removal, report, simulate,
+    single_files, startup, status, system,
+};
 use crate::daemon::Failure;
 use crate::daemon::api::{DiskOptions, Request};
 use crate::daemon::doctor::DoctorReport;
 use crate::owner::backup::BackupOptions;
-use crate::owner::backup::FolderOptions;
 use crate::owner::maintenance::CheckOptions;
+use crate::owner::maintenance::ExpungeOptions;
 use crate::owner::maintenance::PruneOptions;
 use crate::owner::status::Status;
 use crate::policy::retention::Rules;
@@ -48,9 +50,9 @@ async fn dispatch(session: &Session, command: Command) -> Outcome {
         Command::Disk(command) => disk(session, command).await,
         Command::Hosting(command) => hosting(session, command).await,
 
-        Command::Folder(command) => folder(session, command).await,
-        Command::Backup { name, wait, allow_empty } => {
-            backup(session, BackupOptions { folder: name, wait, allow_empty }).await
+        Command::Folder(command) => folders::run(session, command).await,
+        Command::Backup { name, wait, allow_empty, dry_run } => {
+            backup(session, BackupOptions { folder: name, wait, allow_empty }, dry_run).await
         }
         Command::Pause { duration } => {
             session.ask_and_print(Request::Pause { time: duration }, answers::paused).await
@@ -62,17 +64,38 @@ async fn dispatch(session: &Session, command: Command) -> Outcome {
             session.ask_and_print(request, |rows: &Vec<_>| report::snapshots(rows)).await
         }
         Command::Ls { snapshot, path, folder, shallow } => {
-            let path = path.unwrap_or_default().into_encoded_bytes();
-            entries(session, Request::Ls { snapshot, folder, path, recursive: !shallow }).await
+            let path = paths::pattern(path.unwrap_or_default());
+            let at = snapshot_name(snapshot.clone(), None).at;
+            entries(session, Request::Ls { snapshot, folder, path, recursive: !shallow, at }).await
         }
         Command::Diff { old, new, folder } => {
-            entries(session, Request::Diff { old, new, folder }).await
+            let [old_at, new_at] = [&old, &new].map(|typed| snapshot_name(typed.clone(), None).at);
+            entries(session, Request::Diff { old, new, folder, old_at, new_at }).await
         }
-        Command::Find { pattern, snapshot, folder } => {
-            let pattern = pattern.into_encoded_bytes();
-            entries(session, Request::Find { pattern, snapshot, folder }).await
+        Command::Find { pattern, deleted, snapshot, folder } => {
+            let pattern = pattern.map_or(b"*".to_vec(), paths::pattern);
+            let name = snapshot_name(snapshot, folder);
+            let request = match deleted {
+                true => Request::FindDeleted { pattern, snapshot: name },
+                false => Request::Find {
+                    pattern,
+                    snapshot: name.typed,
+                    folder: name.folder,
+                    at: name.at,
+                },
+            };
+            entries(session, request).await
         }
-        Command::Restore(flags) => recovery::restore(session, flags).await,
+        Command::Versions { path, folder, rescue } => {
+            single_files::versions(session, &path, folder.as_deref(), &rescue).await
+        }
+        Command::Cat { path, when, wait, rescue } => {
+            single_files::cat(session, &path, &when, wait.unwrap_or_default(), &rescue).await
+        }
+        Command::Restore(flags) if flags.paths.is_empty() => {
+            recovery::restore(session, flags).await
+        }
+        Command::Restore(flags) => single_files::restore(session, flags).await,
         Command::Recover { rescue, wait } => recovery::recover(session, &rescue, wait).await,
         Command::Undelete { rescue, wait } => recovery::undelete(session, &rescue, wait).await,
         Command::Mount { dir, rescue } => recovery::mount(session, &dir, &rescue).await,
@@ -88,10 +111,15 @@ async fn dispatch(session: &Session, command: Command) -> Outcome {
             session.ask_and_print(request, answers::drill_passed).await
         }
         Command::Forget { ids, dry_run } => {
-            session.ask_and_print(Request::Forget { ids, dry_run }, report::prune).await
+            session.ask_and_print(Request::Forget { ids, dry_run }, removal::prune).await
         }
         Command::Prune(flags) => {
-            session.ask_and_print(Request::Prune(prune_options(&flags)), report::prune).await
+            session.ask_and_print(Request::Prune(prune_options(&flags)), removal::prune).await
+        }
+        Command::Pin { snapshot, note, folder } => pin(session, snapshot, folder, Some(note)).await,
+        Command::Unpin { snapshot, folder } => pin(session, snapshot, folder, None).await,
+        Command::Expunge { paths, folder, dry_run } => {
+            expunge(session, &paths, folder, dry_run).await
         }
 
         Command::Plan(flags) => plan::run(session, flags).await,
@@ -195,33 +223,34 @@ async fn hosting(session: &Session, command: HostingCommand) -> Outcome {
     }
 }
 
-async fn folder(session: &Session, command: FolderCommand) -> Outcome {
-    match command {
-        FolderCommand::Add { path, name, exclude, one_file_system, keep_caches, weight } => {
-            // Without `--exclude` the old patterns stay, and `--exclude ''` clears them.
-            let exclude = (!exclude.is_empty())
-                .then(|| exclude.into_iter().filter(|pattern| !pattern.is_empty()).collect());
-            let path = sys::absolute(&path)?;
-            let options =
-                FolderOptions { path, name, exclude, one_file_system, keep_caches, weight };
-            session.ask_and_print(Request::FolderAdd(options), answers::folder_added).await
-        }
-        FolderCommand::Move { name, path } => {
-            let request = Request::FolderMove { name, path: sys::absolute(&path)? };
-            session.ask_and_print(request, answers::folder_added).await
-        }
-        FolderCommand::List => {
-            session.ask_and_print(Request::FolderList, |rows: &Vec<_>| answers::folders(rows)).await
-        }
-        FolderCommand::Remove { name } => {
-            session.ask_and_print(Request::FolderRemove { name }, answers::folder_removed).await
-        }
+async fn backup(session: &Session, options: BackupOptions, is_dry: bool) -> Outcome {
+    if is_dry {
+        let answer = session.ask(Request::BackupDryRun(options)).await?;
+        return session.print_received(answer, dry_run::exit, dry_run::print);
     }
-}
-
-async fn backup(session: &Session, options: BackupOptions) -> Outcome {
     let answer = session.ask(Request::Backup(options)).await?;
     session.print_received(answer, report::backup_exit, report::backup)
+}
+
+async fn pin(
+    session: &Session,
+    typed: String,
+    folder: Option<String>,
+    note: Option<String>,
+) -> Outcome {
+    let snapshot = snapshot_name(Some(typed), folder);
+    session.ask_and_print(Request::Pin { snapshot, note }, answers::pin_set).await
+}
+
+async fn expunge(
+    session: &Session,
+    typed: &[PathBuf],
+    folder: Option<String>,
+    dry_run: bool,
+) -> Outcome {
+    let paths = typed.iter().map(|path| paths::typed_path(path)).collect::<Result<_, _>>()?;
+    let answer = session.ask(Request::Expunge(ExpungeOptions { paths, folder, dry_run })).await?;
+    session.print_received(answer, removal::expunge_exit, removal::expunge)
 }
 
 /// Runs a request that is answered with a list of files.

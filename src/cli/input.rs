@@ -110,3 +110,14 @@ fn parse_start(typed: &OsStr) -> Result<Start, CodeError> {
         matches!(error, CodeError::NotOne(_)) && typed.as_encoded_bytes().contains(&b'/');
     if path.is_dir() || looks_like_path { Ok(Start::Disk(path)) } else { Err(error) }
 }
+
+/// Asks a question whose usual answer is yes. Without a terminal, the answer is no.
+pub fn agrees(question: &str) -> bool {
+    if !std::io::stdin().is_terminal() || !std::io::stderr().is_terminal() {
+        return false;
+    }
+    output::note(&format!("{question} [Y/n]"));
+    let mut typed = String::new();
+    let has_answer = std::io::stdin().read_line(&mut typed).is_ok_and(|length| length > 0);
+    has_answer && matches!(&typed.trim().to_lowercase()[..], "" | "y" | "yes")
+}

@@ -2,7 +2,6 @@
 //!
 //! All but `phrase` also work on a machine with no state, given the phrase and one contact.
 
-use std::ffi::OsString;
 use std::path::Path;
 use std::time::Duration;
 
@@ -12,11 +11,13 @@ use super::args::{Rescue, Restore};
 use super::exit::{Exit, Outcome};
 use super::output::{self, Meter, note, say};
 use super::session::Session;
-use super::{answers, input, report};
+use super::{answers, input, paths, report};
 use crate::daemon::answers::{Location, OwnPhrase};
 use crate::daemon::api::Request;
 use crate::daemon::{Failure, FailureKind, setup};
 use crate::format::escape::shown_path;
+use crate::format::phrase::Phrase;
+use crate::owner::download::Start;
 use crate::owner::restore::{RestoreOptions, SnapshotReader};
 use crate::store::scratch::Scratch;
 use crate::sys;
@@ -32,24 +33,76 @@ pub fn phrase(session: &Session) -> Outcome {
     session.print(&OwnPhrase { phrase }, |answer| say!("{}", *answer.phrase))
 }
 
+/// Where a command finds the backup.
+pub enum Origin {
+    Home,
+    Phrase(Phrase, Vec<Start>),
+}
+
+impl Origin {
+    pub fn of(session: &Session, rescue: &Rescue) -> Result<Self, Failure> {
+        if !starts_from_phrase(session, rescue) {
+            return Ok(Self::Home);
+        }
+        let (phrase, starts) = input::phrase_and_contacts(rescue, &session.paths)?;
+        Ok(Self::Phrase(phrase, starts))
+    }
+
+    pub async fn restore(
+        &self,
+        session: &Session,
+        options: RestoreOptions,
+    ) -> Result<Value, Failure> {
+        let Self::Phrase(phrase, starts) = self else {
+            let request = match options.selection {
+                Some(_) => Request::RestorePaths(options),
+                None => Request::Restore(options),
+            };
+            return session.ask(request).await;
+        };
+        let mut meter = Meter::default();
+        let show = |reading| meter.show(reading);
+        Ok(serde_json::to_value(setup::restore(phrase, starts, &options, show).await?)?)
+    }
+
+    /// Opens the snapshots for reading in this process. The reader keeps its working files in the
+    /// scratch folder, which must outlive it. It waits up to `wait` for holders.
+    pub async fn open(
+        &self,
+        session: &Session,
+        wait: Duration,
+    ) -> Result<(Scratch, SnapshotReader), Failure> {
+        if let Self::Phrase(phrase, starts) = self {
+            let scratch = Scratch::within(&std::env::temp_dir())?;
+            let mut meter = Meter::default();
+            let show = |reading| meter.show(reading);
+            let reader = setup::open_snapshots(phrase, starts, scratch.path(), wait, show).await?;
+            return Ok((scratch, reader));
+        }
+        let reader = setup::start_reader(&setup::load_identity(&session.paths)?.phrase).await?;
+        let scratch = session.paths.scratch()?;
+        let export =
+            session.ask_for(Request::Lend { dir: sys::path_bytes(scratch.path()) }).await?;
+        let reader = SnapshotReader::from_export(reader, export, scratch.path(), wait).await?;
+        Ok((scratch, reader))
+    }
+}
+
+/// A restore with no paths, which always has a target.
 pub async fn restore(session: &Session, flags: Restore) -> Outcome {
+    let name = flags.when.name()?;
     let options = RestoreOptions {
-        target: sys::absolute(&flags.target)?,
-        folder: flags.folder,
-        snapshot: flags.snapshot,
-        include: flags.include.into_iter().map(OsString::into_encoded_bytes).collect(),
+        target: sys::absolute(&flags.target.unwrap_or_default())?,
+        folder: name.folder,
+        snapshot: name.typed,
+        at: name.at,
+        include: flags.include.into_iter().map(paths::pattern).collect(),
         wait: flags.wait,
         dry_run: flags.dry_run,
         overwrite: flags.overwrite,
+        ..RestoreOptions::default()
     };
-    let answer = if starts_from_phrase(session, &flags.rescue) {
-        let (phrase, starts) = input::phrase_and_contacts(&flags.rescue, &session.paths)?;
-        let mut meter = Meter::default();
-        let show = |reading| meter.show(reading);
-        serde_json::to_value(setup::restore(&phrase, &starts, &options, show).await?)?
-    } else {
-        session.ask(Request::Restore(options)).await?
-    };
+    let answer = Origin::of(session, &flags.rescue)?.restore(session, options).await?;
     session.print_received(answer, report::restore_exit, report::restore)
 }
 
@@ -78,7 +131,7 @@ async fn take_over(
 }
 
 pub async fn mount(session: &Session, dir: &Path, rescue: &Rescue) -> Outcome {
-    let (_scratch, snapshots) = open_snapshots(session, rescue).await?;
+    let (_scratch, snapshots) = Origin::of(session, rescue)?.open(session, Duration::ZERO).await?;
     if snapshots.snapshots().is_empty() {
         let message = "there is no snapshot to mount; run `p2pbackup backup`";
         return Err(Failure::of(FailureKind::NotFound, message));
@@ -104,23 +157,4 @@ pub async fn mount(session: &Session, dir: &Path, rescue: &Rescue) -> Outcome {
         Failure::of(FailureKind::of_io(&error), message)
     })?;
     Ok(Exit::Done)
-}
-
-/// Opens the snapshots for reading in this process. The reader keeps its working files in the
-/// scratch folder, which must outlive it.
-async fn open_snapshots(
-    session: &Session,
-    rescue: &Rescue,
-) -> Result<(Scratch, SnapshotReader), Failure> {
-    if starts_from_phrase(session, rescue) {
-        let (phrase, starts) = input::phrase_and_contacts(rescue, &session.paths)?;
-        let scratch = Scratch::within(&std::env::temp_dir())?;
-        let snapshots = setup::open_snapshots(&phrase, &starts, scratch.path()).await?;
-        return Ok((scratch, snapshots));
-    }
-    let reader = setup::start_reader(&setup::load_identity(&session.paths)?.phrase).await?;
-    let scratch = session.paths.scratch()?;
-    let export = session.ask_for(Request::Lend { dir: sys::path_bytes(scratch.path()) }).await?;
-    let snapshots = SnapshotReader::from_export(reader, export, scratch.path()).await?;
-    Ok((scratch, snapshots))
 }

@@ -10,17 +10,17 @@ use super::output::{self, note, paragraph, say, warning};
 use super::status;
 use crate::daemon::doctor::{DoctorReport, Outcome};
 use crate::daemon::wording;
+use crate::format::escape::shown;
 use crate::owner::backup::BackupReport;
 use crate::owner::maintenance::{CheckOptions, CheckReport};
-use crate::owner::maintenance::{PruneReport, RemovedSnapshot};
 use crate::owner::progress::Problems;
 use crate::owner::restore::EntryRow;
 use crate::owner::restore::RestoreReport;
 use crate::owner::status::{FolderState, SnapshotRow};
-use crate::words::{count, local_time, short_id, size, span};
+use crate::words::{count, local_time, short_id, size};
 
 /// Writes one line for each problem, starting with `prefix`.
-fn list_problems(prefix: &str, problems: &Problems) {
+pub fn list_problems(prefix: &str, problems: &Problems) {
     for problem in &problems.named {
         note(&format!("{prefix} {}: {}", problem.path, problem.reason));
     }
@@ -30,10 +30,25 @@ fn list_problems(prefix: &str, problems: &Problems) {
     }
 }
 
+/// Points out a folder's excludes that match nothing.
+pub fn unmatched(folder: &str, patterns: &[String]) {
+    for pattern in patterns {
+        warning(&format!("the exclude \"{}\" matches nothing in {folder}", shown(pattern)));
+    }
+}
+
+pub fn left_out(problems: &Problems) {
+    if let Some(first) = problems.named.first() {
+        let folders = count(problems.count, "folder");
+        paragraph(2, &format!("Left out {folders}, such as {}: {}.", first.path, first.reason));
+    }
+}
+
 pub fn backup_exit(report: &BackupReport) -> Exit {
     for folder in &report.folders {
         list_problems("skipped", &folder.skipped);
         list_problems("warning: stored", &folder.unsettled);
+        unmatched(&folder.status.name, &folder.unmatched_patterns);
         if let Some(error) = &folder.error {
             output::error(error);
         }
@@ -58,10 +73,7 @@ pub fn backup(report: &BackupReport) {
         status::folder(&folder.status, None);
         let files = count(folder.read_files, "file");
         paragraph(2, &format!("Read {files}, which added {}.", size(folder.added_bytes)));
-        if let Some(first) = folder.left_out.named.first() {
-            let folders = count(folder.left_out.count, "folder");
-            paragraph(2, &format!("Left out {folders}, such as {}: {}.", first.path, first.reason));
-        }
+        left_out(&folder.left_out);
     }
 }
 
@@ -81,8 +93,22 @@ pub fn restore_exit(report: &RestoreReport) -> Exit {
 }
 
 pub fn restore(report: &RestoreReport) {
+    for planned in &report.planned_folders.named {
+        say!("{:7}  {}/", planned.reason, planned.path);
+    }
     for planned in &report.planned.named {
         say!("{:7}  {}", planned.reason, planned.path);
+    }
+    let unnamed = report.planned.count - report.planned.named.len() as u64;
+    if unnamed > 0 {
+        say!("and {unnamed} more");
+    }
+    let is = if report.dry_run { "would be" } else { "is" };
+    for renamed in &report.renamed.named {
+        say!("The target cannot take the name {}, so it {is} {}", renamed.path, renamed.reason);
+    }
+    for kept in &report.kept.named {
+        say!("What was at {} {is} kept beside it as {}", kept.path, kept.reason);
     }
     for folder in &report.folders {
         say!("{}, as it was on {}: {}", folder.name, local_time(&folder.time), folder.path);
@@ -97,9 +123,9 @@ pub fn snapshots(rows: &[SnapshotRow]) {
     output::table(&SNAPSHOT_COLUMNS, 3, rows.iter().map(snapshot_cells));
 }
 
-const SNAPSHOT_COLUMNS: [&str; 5] = ["ID", "TIME", "FOLDER", ">SIZE", ">FILES"];
+pub const SNAPSHOT_COLUMNS: [&str; 5] = ["ID", "TIME", "FOLDER", ">SIZE", ">FILES"];
 
-fn snapshot_cells(row: &SnapshotRow) -> Vec<String> {
+pub fn snapshot_cells(row: &SnapshotRow) -> Vec<String> {
     vec![
         row.id.clone(),
         local_time(&row.time),
@@ -107,16 +133,6 @@ fn snapshot_cells(row: &SnapshotRow) -> Vec<String> {
         size(row.data_bytes),
         row.files.to_string(),
     ]
-}
-
-/// The snapshots of a deletion plan, under a heading for each reason.
-fn removed_snapshots(removed: &[RemovedSnapshot]) {
-    for same in removed.chunk_by(|a, b| a.reason == b.reason) {
-        if let Some(reason) = same[0].reason {
-            say!("Each of these goes because {reason}:");
-        }
-        output::table(&SNAPSHOT_COLUMNS, 3, same.iter().map(|row| snapshot_cells(&row.snapshot)));
-    }
 }
 
 /// Prints the rows of `diff`, `find` or `ls`. Which fields a row has shows which command made it.
@@ -174,32 +190,6 @@ pub fn check(report: &CheckReport, options: &CheckOptions) {
     }
     for folder in &report.folders {
         status::folder(folder, None);
-    }
-}
-
-pub fn prune(report: &PruneReport) {
-    removed_snapshots(&report.removed);
-    let removed = count(report.removed.len(), "snapshot");
-    let freed = size(report.freed_bytes);
-    if report.dry_run {
-        say!("Would remove {removed} and keep {}, freeing at least {freed}.", report.kept);
-    } else {
-        say!("Removed {removed} and kept {}, freeing {freed}.", report.kept);
-    }
-    if report.waiting_bytes > 0 {
-        let text = format!(
-            "{} more is freed once the holders that are offline have been reached.",
-            size(report.waiting_bytes)
-        );
-        paragraph(0, &text);
-    }
-    if let Some(seconds) = report.space_returns_in {
-        let text = format!(
-            "Holders keep what is deleted for a while, so the space starts to return in {}. Until \
-             then, `p2pbackup undelete` brings it back.",
-            span(seconds)
-        );
-        paragraph(0, &text);
     }
 }
 

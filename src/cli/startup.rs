@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::exit::{Exit, Outcome};
+use super::folders;
 use super::output::{self, paragraph, say};
 use super::session::Session;
 use crate::daemon::answers::{DaemonStarted, Initialized};
@@ -87,7 +88,12 @@ async fn add_new_folders(node: &Node, paths: Vec<PathBuf>) -> Result<(), Failure
     for path in paths {
         let is_new = node.home.folders.get().folders.iter().all(|folder| folder.path != path);
         if is_new {
-            node.owner.folders.add(FolderOptions { path, ..FolderOptions::default() }).await?;
+            let options = FolderOptions { path: path.clone(), ..FolderOptions::default() };
+            let folder = node.owner.folders.add(options).await?;
+            // A daemon must not wait for an answer.
+            if let Some(offer) = folders::home_offer(&path, &folder.name, &folder.exclude) {
+                tracing::warn!("{offer}");
+            }
         }
     }
     Ok(())

@@ -7,6 +7,7 @@ use clap::CommandFactory;
 
 use super::args::{Cli, ServiceCommand};
 use super::exit::{Exit, Outcome};
+use super::folders;
 use super::output::{self, say};
 use super::session::Session;
 use super::startup;
@@ -14,7 +15,6 @@ use crate::daemon::answers::{Completions, Dashboard, Location, ServiceRemoved, S
 use crate::daemon::api::{self, Request};
 use crate::daemon::{Failure, FailureKind, control, setup};
 use crate::format::escape::shown_path;
-use crate::owner::backup::FolderOptions;
 use crate::owner::status::Status;
 use crate::store::home::Paths;
 use crate::sys::{self, service};
@@ -96,7 +96,7 @@ async fn prepare_home(session: &Session, folders: &[PathBuf]) -> Result<(), Fail
         }
     }
     for path in folders {
-        session.ask(Request::FolderAdd(FolderOptions { path, ..FolderOptions::default() })).await?;
+        folders::add_quietly(session, path).await?;
     }
     Ok(())
 }

@@ -8,7 +8,7 @@ use std::sync::{Arc, Weak};
 use parking_lot::Mutex;
 
 use crate::format::tree::{Entry, EntryKind};
-use crate::sys::{OnChange, Source, SourceFile, Sources, Stat, Watch};
+use crate::sys::{Change, FileId, OnChange, Source, SourceFile, Sources, Stat, Watch};
 
 /// Each file's bytes, and a number that no other write has.
 pub type Tree = BTreeMap<String, (Arc<Vec<u8>>, usize)>;
@@ -71,13 +71,13 @@ impl Folder {
         self.states.lock().push(tree);
         self.watchers.lock().retain(|watcher| {
             let Some(notify) = watcher.upgrade() else { return false };
-            notify();
+            notify(Change::At { path: path.into(), is_dir: Some(false), has_moved: false });
             true
         });
     }
 
     /// Calls `on_change` after every change, until the result is dropped.
-    pub fn watch(&self, on_change: OnChange) -> Watch {
+    pub fn watch(&self, on_change: OnChange) -> Box<dyn Watch> {
         let watcher = Arc::new(on_change);
         self.watchers.lock().push(Arc::downgrade(&watcher));
         Box::new(watcher)
@@ -103,6 +103,14 @@ impl Folder {
     }
 }
 
+impl Watch for Arc<OnChange> {
+    fn add(&mut self, _: &[u8]) -> bool {
+        true
+    }
+
+    fn remove(&mut self, _: &[u8]) {}
+}
+
 /// The paths of all files below `dir`, relative to it.
 fn inside<'a>(tree: &'a Tree, dir: &'a str) -> impl Iterator<Item = &'a str> {
     tree.keys().filter_map(move |path| {
@@ -114,9 +122,17 @@ impl Sources for Files {
     fn folder(&self, path: &Path) -> io::Result<Arc<dyn Source>> {
         Ok(Arc::new(self.at(path).ok_or(ErrorKind::NotFound)?))
     }
+
+    fn directory_id(&self, _: &Path) -> Option<FileId> {
+        None
+    }
 }
 
 impl Source for Folder {
+    fn real_path(&self) -> &[u8] {
+        b"data"
+    }
+
     fn stat(&self, path: &[u8]) -> io::Result<Stat> {
         let now = self.version();
         self.access("stat", path, |tree, path| {
@@ -138,7 +154,8 @@ impl Source for Folder {
             // Half of the files look freshly written, and so go into volatile packs.
             entry.mtime_seconds = if version % 2 == 0 { 0 } else { 4_000_000_000 };
             entry.stamp = *version as u64;
-            Some(Stat { entry, size: bytes.len() as u64, id: (0, 0), version: *version as u64 })
+            let size = bytes.len() as u64;
+            Some(Stat { entry, size, version: *version as u64, ..Stat::default() })
         })
     }
 

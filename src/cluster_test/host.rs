@@ -67,12 +67,13 @@ impl Host for SimulatedHost {
         self.disk.remove_tree(&paths.scratch_dir())
     }
 
-    fn own_mounts_in(&self, _: &Path) -> Vec<PathBuf> {
-        Vec::new()
+    fn watch(&self, folder: &Path, on_change: OnChange) -> Option<Box<dyn Watch>> {
+        Some(self.files.at(folder)?.watch(on_change))
     }
 
-    fn watch(&self, path: &Path, _: Vec<PathBuf>, on_change: OnChange) -> Option<Watch> {
-        Some(self.files.at(path)?.watch(on_change))
+    /// A simulated folder gives notice of every change, with no directory being watched.
+    fn watch_limits(&self) -> (usize, usize) {
+        (usize::MAX, 0)
     }
 
     async fn run_hook(

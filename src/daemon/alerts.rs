@@ -1,4 +1,5 @@
-//! Alerts the user's command and webhook when a backup becomes unsafe or stale, or recovers.
+//! Alerts the user's command and webhook when a backup becomes unsafe, stale or suspicious, or
+//! recovers.
 //!
 //! Each of the two hears of each change once. If one fails, it is tried again at the next check.
 
@@ -51,6 +52,7 @@ fn event_name(alert: Alert) -> &'static str {
         Alert::Recovered => "recovered",
         Alert::Unsafe => "unsafe",
         Alert::Stale => "stale",
+        Alert::Suspicious => "suspicious",
     }
 }
 
@@ -79,7 +81,18 @@ impl Node {
                 None => Watch { since: self.home.env.now(), ..Watch::default() },
             };
             if let Some((alert, message)) = self.current_alert(&folder, &mut watch) {
-                self.send_alert(&folder, alert, &message, &mut watch).await;
+                self.send_alert(&folder, (alert, &message), alert, &mut watch.told).await;
+            }
+            if let Some(row) = &folder.before_damage {
+                let message = format!(
+                    "{}: {}; snapshot {} from before that is pinned",
+                    folder.name,
+                    row.note.as_deref().unwrap_or_default(),
+                    row.id
+                );
+                let alert = (Alert::Suspicious, &message[..]);
+                let news = Some(row.id.clone());
+                self.send_alert(&folder, alert, news, &mut watch.told_of_damage).await;
             }
             watches.insert(folder.name, watch);
         }
@@ -137,18 +150,19 @@ impl Node {
         }
     }
 
-    /// Sends the alert to the webhook and the command, except to one that already has it.
-    async fn send_alert(
+    /// Sends the alert to the command and the webhook, except to one that was last `told` this very
+    /// `news`.
+    async fn send_alert<T: Clone + PartialEq>(
         &self,
         folder: &FolderStatus,
-        alert: Alert,
-        message: &str,
-        watch: &mut Watch,
+        (alert, message): (Alert, &str),
+        news: T,
+        told: &mut [T; 2],
     ) {
         let settings = self.home.settings();
-        let [last_to_command, last_to_webhook] = &mut watch.told;
+        let [last_to_command, last_to_webhook] = told;
         if let Some(url) = settings.hooks.webhook.clone()
-            && *last_to_webhook != alert
+            && *last_to_webhook != news
         {
             let body = WebhookBody {
                 event: alert,
@@ -158,12 +172,12 @@ impl Node {
                 text: message.to_owned(),
             };
             match self.home.env.work(move || post(&url, &body)).await {
-                Ok(()) => *last_to_webhook = alert,
+                Ok(()) => *last_to_webhook = news.clone(),
                 Err(error) => tracing::warn!("the `webhook` hook {error}"),
             }
         }
         if let Some(command) = &settings.hooks.on_alert
-            && *last_to_command != alert
+            && *last_to_command != news
         {
             let variables = [
                 ("EVENT", OsStr::new(event_name(alert))),
@@ -172,7 +186,7 @@ impl Node {
             ];
             let timeout = settings.hooks.timeout.min(COMMAND_TIMEOUT);
             match self.home.env.host.run_hook(command, &variables, timeout).await {
-                Ok(()) => *last_to_command = alert,
+                Ok(()) => *last_to_command = news,
                 Err(error) => tracing::warn!("the `on_alert` hook {error}"),
             }
         }

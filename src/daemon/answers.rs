@@ -213,6 +213,8 @@ pub struct FolderRow {
     pub weight: f64,
     /// The folder came back through `recover`, and is not backed up until it has been restored.
     pub awaits_restore: bool,
+    #[serde(default)]
+    pub follow_links: bool,
 }
 
 impl From<&Folder> for FolderRow {
@@ -225,6 +227,7 @@ impl From<&Folder> for FolderRow {
             keep_caches: folder.keep_caches,
             weight: folder.weight(),
             awaits_restore: folder.held,
+            follow_links: folder.follow_links == Some(true),
         }
     }
 }

@@ -12,8 +12,9 @@ use super::{Failure, FailureKind};
 use crate::owner::backup::BackupOptions;
 use crate::owner::backup::FolderOptions;
 use crate::owner::maintenance::CheckOptions;
+use crate::owner::maintenance::ExpungeOptions;
 use crate::owner::maintenance::PruneOptions;
-use crate::owner::restore::RestoreOptions;
+use crate::owner::restore::{RestoreOptions, SnapshotName};
 
 /// Each variant names the type of its answer, which is in `answers` or else in `owner`.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -78,24 +79,50 @@ pub enum Request {
         #[serde(with = "crate::store::saved::path")]
         path: PathBuf,
     },
+    /// Changes the folder with the name in the options. Answered with `FolderRow`.
+    FolderEdit(FolderOptions),
+    /// Answered with `FirstLook`.
+    FolderLook { name: String },
     /// Answered with a list of `FolderRow`.
     FolderList,
     /// Answered with `FolderRemoved`.
     FolderRemove { name: String },
     /// Answered with `BackupReport`.
     Backup(BackupOptions),
+    /// Answered with `DryRunReport`.
+    BackupDryRun(BackupOptions),
     /// Answered with a list of `SnapshotRow`.
     Snapshots { all: bool },
     /// Answered with `RestoreReport`.
     Restore(RestoreOptions),
+    /// The same, for options with a selection, which an older daemon would take for all.
+    RestorePaths(RestoreOptions),
     /// Fetches the history from holders, as the last step of `recover`. Answered with `Recovered`.
     CatchUp,
     /// Answered with a list of `EntryRow`.
-    Ls { snapshot: Option<String>, folder: Option<String>, path: Vec<u8>, recursive: bool },
+    Ls {
+        snapshot: Option<String>,
+        folder: Option<String>,
+        path: Vec<u8>,
+        recursive: bool,
+        at: Option<i64>,
+    },
     /// Answered with a list of `EntryRow`.
-    Diff { old: Option<String>, new: Option<String>, folder: Option<String> },
+    Diff {
+        old: Option<String>,
+        new: Option<String>,
+        folder: Option<String>,
+        old_at: Option<i64>,
+        new_at: Option<i64>,
+    },
     /// Answered with a list of `EntryRow`.
-    Find { pattern: Vec<u8>, snapshot: Option<String>, folder: Option<String> },
+    Find { pattern: Vec<u8>, snapshot: Option<String>, folder: Option<String>, at: Option<i64> },
+    /// Answered with a list of `EntryRow`.
+    FindDeleted { pattern: Vec<u8>, snapshot: SnapshotName },
+    /// With no note, it unpins. Answered with `SnapshotRow`.
+    Pin { snapshot: SnapshotName, note: Option<String> },
+    /// Answered with `ExpungeReport`.
+    Expunge(ExpungeOptions),
     /// Answered with `CheckReport`.
     Check(CheckOptions),
     /// Answered with `PruneReport`.

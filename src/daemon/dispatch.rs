@@ -15,6 +15,7 @@ use super::{Failure, Node};
 use crate::format::code::{Contact, Invite};
 use crate::format::escape::shown_path;
 use crate::owner::progress::Progress;
+use crate::owner::restore::SnapshotName;
 use crate::store::friends::Friend;
 use crate::store::place::PlaceName;
 use crate::sys;
@@ -32,7 +33,14 @@ impl Node {
     ) -> Result<Value, Failure> {
         let reloaded = self.reload_settings().await;
         // These act on thresholds and retention rules, so they must not run on stale settings.
-        if matches!(request, Request::Backup(_) | Request::Prune(_) | Request::Check(_)) {
+        if matches!(
+            request,
+            Request::Backup(_)
+                | Request::BackupDryRun(_)
+                | Request::Prune(_)
+                | Request::Expunge(_)
+                | Request::Check(_)
+        ) {
             reloaded.clone()?;
         }
         let owner = &self.owner;
@@ -82,9 +90,16 @@ impl Node {
             Request::FolderMove { name, path } => {
                 to_value(FolderRow::from(&owner.folders.move_to(&name, path).await?))
             }
+            Request::FolderEdit(options) => {
+                to_value(FolderRow::from(&owner.folders.edit(options).await?))
+            }
+            Request::FolderLook { name } => to_value(owner.folders.first_look(&name).await?),
             Request::FolderList => to_value(self.folder_rows()),
             Request::FolderRemove { name } => to_value(self.remove_folder(name).await?),
             Request::Backup(options) => to_value(owner.backup.run(&options, progress).await?),
+            Request::BackupDryRun(options) => {
+                to_value(owner.dry_run.run(&options, progress).await?)
+            }
             Request::Pause { time } => to_value(self.pause(time).await?),
             Request::Resume => {
                 owner.pause.resume().await?;
@@ -92,16 +107,22 @@ impl Node {
             }
 
             Request::Snapshots { all } => to_value(owner.reporter.snapshots(all)),
-            Request::Ls { snapshot, folder, path, recursive } => to_value(
-                owner.browser.ls(snapshot.as_deref(), folder.as_deref(), path, recursive).await?,
-            ),
-            Request::Diff { old, new, folder } => to_value(
-                owner.browser.diff(old.as_deref(), new.as_deref(), folder.as_deref()).await?,
-            ),
-            Request::Find { pattern, snapshot, folder } => {
-                to_value(owner.browser.find(pattern, snapshot.as_deref(), folder.as_deref()).await?)
+            Request::Ls { snapshot: typed, folder, path, recursive, at } => {
+                let name = SnapshotName { typed, at, folder };
+                to_value(owner.browser.ls(&name, path, recursive).await?)
             }
-            Request::Restore(options) => {
+            Request::Diff { old, new, folder, old_at, new_at } => {
+                let old = SnapshotName { typed: old, at: old_at, folder: folder.clone() };
+                let new = SnapshotName { typed: new, at: new_at, folder };
+                to_value(owner.browser.diff(&old, &new).await?)
+            }
+            Request::Find { pattern, snapshot: typed, folder, at } => {
+                to_value(owner.browser.find(pattern, &SnapshotName { typed, at, folder }).await?)
+            }
+            Request::FindDeleted { pattern, snapshot } => {
+                to_value(owner.browser.deleted(pattern, &snapshot).await?)
+            }
+            Request::Restore(options) | Request::RestorePaths(options) => {
                 to_value(owner.restorer.restore(&options, progress).await?)
             }
             Request::Drill { wait } => to_value(owner.drills.drill(wait, progress).await?),
@@ -113,6 +134,8 @@ impl Node {
             Request::Check(options) => to_value(owner.checker.check(&options, progress).await?),
             Request::Forget { ids, dry_run } => to_value(owner.pruner.forget(&ids, dry_run).await?),
             Request::Prune(options) => to_value(owner.pruner.prune(&options, progress).await?),
+            Request::Pin { snapshot, note } => to_value(owner.pins.set(&snapshot, note).await?),
+            Request::Expunge(options) => to_value(owner.expunger.run(options, progress).await?),
             Request::Undelete { wait } => {
                 let snapshots = owner.merger.undelete(wait, progress).await?;
                 let offline = owner.state.read().view().offline_friends();

@@ -99,7 +99,7 @@ impl Node {
             self.check_store(),
         ];
         for folder in &self.home.folders.get().folders {
-            checks.push(self.check_folder(folder));
+            checks.push(self.check_folder(folder).await);
         }
         checks.extend(status.peers.iter().filter(|peer| !peer.dormant).map(check_holder));
         if status.peers.is_empty() {
@@ -214,11 +214,11 @@ impl Node {
         }
     }
 
-    fn check_folder(&self, folder: &Folder) -> Check {
+    async fn check_folder(&self, folder: &Folder) -> Check {
         let name = format!("folder {}", folder.name);
-        let listing =
-            self.home.env.sources.folder(&folder.path).and_then(|source| source.list(b""));
-        match listing {
+        let sources = self.home.env.sources.clone();
+        let path = folder.path.clone();
+        match self.home.env.work(move || sources.folder(&path)?.list(b"")).await {
             Ok(_) => Check::ok(&name, "readable"),
             Err(error) => Check::problem(&name, format!("{}: {error}", shown_path(&folder.path)))
                 .advise("if it is on a disk, mount that"),

@@ -81,10 +81,12 @@ impl FailureKind {
             Error::NotFound { .. }
             | Error::NoSnapshots(_)
             | Error::NothingIncluded
+            | Error::TooEarly(_)
+            | Error::NoSuchPath(..)
             | Error::NotInBackup(..)
             | Error::NoDisk(_)
             | Error::UnknownPhrase => Self::NotFound,
-            Error::Pair(PairError::TooMany) => Self::Conflict,
+            Error::Pair(PairError::TooMany) | Error::Pinned(_) => Self::Conflict,
             Error::Format(FormatError::Newer { .. }) => Self::Version,
             Error::Paused => Self::Paused,
             Error::Superseded => Self::Superseded,

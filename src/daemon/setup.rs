@@ -111,12 +111,17 @@ pub async fn open_snapshots(
     phrase: &Phrase,
     starts: &[Start],
     scratch: &Path,
+    wait: Duration,
+    show: impl FnMut(Reading),
 ) -> Result<SnapshotReader, Failure> {
     let reader = start_reader(phrase).await?;
     let spool = scratch.join("spool");
-    let no_wait = Duration::ZERO;
-    let remote = Remote::find(reader, starts, spool, Some(no_wait), Progress::default()).await?;
-    Ok(SnapshotReader::from_holders(remote, scratch, no_wait).await?)
+    let progress = Progress::default();
+    let opening = async {
+        let remote = Remote::find(reader, starts, spool, Some(wait), progress.clone()).await?;
+        SnapshotReader::from_holders(remote, scratch, wait).await
+    };
+    Ok(control::with_progress(&progress, opening, show).await?)
 }
 
 /// Restores files without a home.

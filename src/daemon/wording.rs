@@ -60,13 +60,13 @@ pub fn contents(files: u64, bytes: u64) -> String {
 }
 
 /// Says what is unusual about a snapshot, as in " (checkpoint)". For most this is empty.
-pub fn snapshot_marks(row: &SnapshotRow) -> &'static str {
-    match (row.partial, row.restorable) {
-        (false, true) => "",
-        (true, true) => " (checkpoint)",
-        (false, false) => " (not restorable)",
-        (true, false) => " (checkpoint, not restorable)",
-    }
+pub fn snapshot_marks(row: &SnapshotRow) -> String {
+    let pin = row.note.as_ref().map_or("pinned".into(), |note| format!("pinned: {note}"));
+    let marks =
+        [(row.partial, "checkpoint"), (!row.restorable, "not restorable"), (row.pinned, &pin)];
+    let marks: Vec<&str> =
+        marks.iter().filter(|(is_so, _)| *is_so).map(|(_, mark)| *mark).collect();
+    if marks.is_empty() { String::new() } else { format!(" ({})", marks.join(", ")) }
 }
 
 /// Describes a folder's newest snapshot, and then how safe it is, or else what could be restored
@@ -316,6 +316,7 @@ pub fn backup_outcome(report: &BackupReport) -> Vec<Text> {
             Some(error) => sentences.push(Tone::Bad.text(error)),
             None => sentences.extend(file_problems(&folder.skipped, "could not be backed up")),
         }
+        sentences.extend(file_problems(&folder.unsettled, "may not be consistent"));
     }
     sentences
 }
@@ -347,6 +348,7 @@ pub fn restore_outcome(report: &RestoreReport) -> Vec<Text> {
         }
     }
     sentences.extend(file_problems(&report.failed, "could not be restored"));
+    sentences.extend(file_problems(&report.renamed, "had to be given another name"));
     sentences.extend(report.warnings.iter().map(|warning| Tone::Warn.text(warning)));
     sentences
 }

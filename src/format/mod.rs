@@ -34,6 +34,7 @@ pub mod phrase;
 pub mod proof;
 pub mod record;
 pub mod signed;
+pub mod sqlite;
 pub mod tree;
 mod version;
 

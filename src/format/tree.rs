@@ -11,7 +11,12 @@ use prost::Message;
 
 use super::{ChunkId, FormatError, Result, chunk, decode_versioned, pb};
 
-pub use pb::{Entry, EntryKind};
+pub use pb::{Entry, EntryKind, Texture};
+
+/// The bits of an entry's `flags`.
+pub const IMMUTABLE: u32 = 1;
+pub const APPEND_ONLY: u32 = 2;
+pub const NO_DUMP: u32 = 4;
 
 /// The longest encoded entry. It has room to list the chunks of a file of about 7 TB.
 pub const MAX_ENTRY: usize = 256 << 20;
@@ -45,6 +50,35 @@ pub fn split(path: &[u8]) -> (&[u8], &[u8]) {
         Some(slash) => (&path[..slash], &path[slash + 1..]),
         None => (&[], path),
     }
+}
+
+/// The part of `path` that is below `directory`, which is empty if the two are the same.
+pub fn below<'a>(directory: &[u8], path: &'a [u8]) -> Option<&'a [u8]> {
+    let rest = path.strip_prefix(directory)?;
+    if directory.is_empty() || rest.is_empty() { Some(rest) } else { rest.strip_prefix(b"/") }
+}
+
+/// The path, and then each directory above it, ending with the root.
+pub fn ancestors(path: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::successors(Some(path), |path| (!path.is_empty()).then(|| split(path).0))
+}
+
+/// The names in a path, without empty ones and `.`.
+pub fn names(path: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
+    path.split(|byte| *byte == b'/').filter(|name| !matches!(*name, b"" | b"."))
+}
+
+/// Writes a path as its names with one slash between them. Each `..` takes a name away.
+pub fn tidy(path: &[u8]) -> Vec<u8> {
+    let mut kept = Vec::new();
+    for name in names(path) {
+        if name == b".." {
+            kept.pop();
+        } else {
+            kept.push(name);
+        }
+    }
+    kept.join(&b'/')
 }
 
 impl Entry {
@@ -102,7 +136,7 @@ impl Entry {
             && self.device == other.device
     }
 
-    /// Whether the two have the same mode, owner, modification time and extended attributes.
+    /// Whether the two have the same mode, owner, modification time, attributes and flags.
     pub fn same_metadata(&self, other: &Self) -> bool {
         self.mode == other.mode
             && self.uid == other.uid
@@ -110,6 +144,7 @@ impl Entry {
             && self.mtime_seconds == other.mtime_seconds
             && self.mtime_nanos == other.mtime_nanos
             && self.attributes == other.attributes
+            && self.flags == other.flags
     }
 
     /// Refuses an entry that cannot be restored safely: one of an unknown kind, with an unsafe name

@@ -81,6 +81,12 @@ pub enum Error {
     NoDisk(String),
     #[error("nothing in the snapshot matches `--include`; `p2pbackup find` looks for a name")]
     NothingIncluded,
+    #[error("no snapshot has {0}{1}; `p2pbackup find` looks for a name")]
+    NoSuchPath(String, String),
+    #[error("there is no snapshot from before {0}")]
+    TooEarly(String),
+    #[error("snapshot {0} is pinned; to drop it, run `p2pbackup unpin {0}` first")]
+    Pinned(String),
     #[error("the backup has no folder \"{0}\"; it has {1}")]
     NotInBackup(String, String),
     #[error("cannot add {0}: {1}")]

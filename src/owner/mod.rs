@@ -24,7 +24,7 @@
 pub mod backup;
 pub mod download;
 mod error;
-mod filter;
+pub mod filter;
 mod guardian;
 mod ledger;
 mod load;
@@ -54,10 +54,12 @@ use crate::net::limit::Limits;
 use crate::store::friends::Friend;
 use crate::store::home::Home;
 use crate::store::stats::{PeerStats, StatsDb};
-use backup::{BackupCommand, BackupRunner, FolderSettings, Pause, ScanRunner, Schedule};
+use backup::{BackupCommand, BackupRunner, DryRun, FolderSettings, Pause, ScanRunner, Schedule};
 use load::{CatalogLoader, LocalCatalog, PackLoader};
 use local::LocalStore;
-use maintenance::{Auditor, Checker, Maintainer, MaintenanceTimer, Pruner, Repacker};
+use maintenance::{
+    Auditor, Checker, Expunger, Maintainer, MaintenanceTimer, Pins, Pruner, Repacker,
+};
 use membership::{Finder, GroupRow, Groups, Membership, Rosters};
 use restore::{Browser, Drills, Restorer};
 use state::{Links, SharedState, SyncRequest};
@@ -85,11 +87,14 @@ pub struct Owner {
     pub drills: Drills,
     pub folders: FolderSettings,
     pub backup: BackupCommand,
+    pub dry_run: DryRun,
     pub schedule: Schedule,
     pub pause: Pause,
     pub maintainer: Maintainer,
     pub checker: Checker,
     pub pruner: Pruner,
+    pub pins: Pins,
+    pub expunger: Expunger,
     pub timer: MaintenanceTimer,
 }
 
@@ -125,7 +130,14 @@ impl Owner {
         let maintainer = Maintainer::new(home(), state(), local(), catalogs.clone());
         let auditor = Auditor::new(home(), state(), links(), packs.clone());
         let repacker = Repacker::new(home(), state(), local(), packs.clone(), catalogs.clone());
-        let pruner = Pruner::new(home(), state(), merger.clone(), maintainer.clone(), repacker);
+        let pruner = Pruner::new(
+            home(),
+            state(),
+            merger.clone(),
+            maintainer.clone(),
+            repacker,
+            catalogs.clone(),
+        );
         Ok(Arc::new(Self {
             state: state(),
             links: links(),
@@ -140,6 +152,9 @@ impl Owner {
             drills: Drills::new(home(), state(), links()),
             folders: FolderSettings::new(home(), state(), catalogs.clone(), runner.clone()),
             backup: BackupCommand::new(home(), state(), runner.clone()),
+            dry_run: DryRun::new(home(), state(), runner.clone()),
+            pins: Pins::new(state(), merger.clone()),
+            expunger: Expunger::new(home(), state(), local(), catalogs.clone(), pruner.clone()),
             schedule: Schedule::new(home(), state(), runner),
             pause: Pause::new(home(), state()),
             checker: Checker::new(state(), catalogs, auditor.clone(), maintainer.clone()),

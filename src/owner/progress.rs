@@ -92,6 +92,12 @@ impl Problems {
         }
     }
 
+    pub fn append(&mut self, other: Self) {
+        self.count += other.count;
+        self.named.extend(other.named);
+        self.named.truncate(Self::MAX_NAMED);
+    }
+
     /// Returns a copy with the same count that names at most `most` paths.
     pub fn first(&self, most: usize) -> Self {
         Self { count: self.count, named: self.named.iter().take(most).cloned().collect() }

@@ -66,7 +66,7 @@ impl Env {
     pub fn real() -> Arc<Self> {
         Arc::new(Self {
             disk: Arc::new(OsDisk),
-            sources: Arc::new(LocalFiles),
+            sources: Arc::new(LocalFiles::default()),
             host: Arc::new(RealHost),
             poll_interval: Duration::from_secs(2),
             wall_clock: Box::new(|| jiff::Timestamp::now().as_second()),

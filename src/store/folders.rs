@@ -1,11 +1,13 @@
 //! The list of folders that are backed up, as it is kept in `folders.json`.
 
+use std::io;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use crate::format::{escape, pb, tree};
-use crate::sys;
+use crate::sys::{self, Following, Source, Sources};
 
 pub const MAX_FOLDERS: usize = 256;
 /// The values that a folder's weight may take.
@@ -27,6 +29,10 @@ pub struct Folder {
     /// Backups are on hold, because the folder came back through `recover` and has not been
     /// restored. A snapshot made now could record its files as gone.
     pub held: bool,
+    /// Links that lead out of the folder are backed up as what they lead to. `None` if the user has
+    /// not said, which counts as no.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub follow_links: Option<bool>,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -73,6 +79,7 @@ impl Folders {
             keep_caches: entry.keep_caches,
             weight: entry.weight.filter(|weight| WEIGHTS.contains(weight)),
             held: true,
+            follow_links: entry.follow_links,
         });
     }
 }
@@ -80,6 +87,15 @@ impl Folders {
 impl Folder {
     pub fn weight(&self) -> f64 {
         self.weight.unwrap_or(1.0)
+    }
+
+    /// Opens it for reading, as a backup sees it. Blocks on the disk.
+    pub fn open(&self, sources: &dyn Sources) -> io::Result<Arc<dyn Source>> {
+        let source = sources.folder(&self.path)?;
+        if self.follow_links != Some(true) {
+            return Ok(source);
+        }
+        Ok(Arc::new(Following::new(sources, &*source)?))
     }
 
     /// The series with which its snapshots start. It comes from the path, so that two copies of a
@@ -98,6 +114,7 @@ impl Folder {
             keep_caches: self.keep_caches,
             weight: self.weight,
             series,
+            follow_links: self.follow_links,
         }
     }
 }

@@ -2,7 +2,7 @@
 //! which is how it can run every task in virtual time.
 
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use jiff::tz::TimeZone;
@@ -22,11 +22,11 @@ pub trait Host: Send + Sync {
     /// Removes the scratch folders that killed processes have left.
     fn remove_stale_scratch(&self, paths: &Paths) -> io::Result<()>;
 
-    /// Where `p2pbackup mount` shows snapshots inside `folder`.
-    fn own_mounts_in(&self, folder: &Path) -> Vec<PathBuf>;
-
     /// See [`sys::watch`].
-    fn watch(&self, path: &Path, ignored: Vec<PathBuf>, on_change: OnChange) -> Option<Watch>;
+    fn watch(&self, folder: &Path, on_change: OnChange) -> Option<Box<dyn Watch>>;
+
+    /// How many folders, and how many directories in all, may be watched for changes.
+    fn watch_limits(&self) -> (usize, usize);
 
     /// See [`sys::run_hook`].
     async fn run_hook(
@@ -59,12 +59,13 @@ impl Host for RealHost {
         paths.remove_stale_scratch()
     }
 
-    fn own_mounts_in(&self, folder: &Path) -> Vec<PathBuf> {
-        sys::own_mounts_in(folder)
+    fn watch(&self, folder: &Path, on_change: OnChange) -> Option<Box<dyn Watch>> {
+        sys::watch(folder, on_change)
     }
 
-    fn watch(&self, path: &Path, ignored: Vec<PathBuf>, on_change: OnChange) -> Option<Watch> {
-        sys::watch(path, ignored, on_change)
+    /// Each folder takes three open files, and the user's other programs need watches too.
+    fn watch_limits(&self) -> (usize, usize) {
+        ((sys::file_limit() / 12).try_into().unwrap_or(usize::MAX), sys::watch_limit() / 2)
     }
 
     async fn run_hook(

@@ -41,6 +41,8 @@ pub enum Alert {
     Unsafe,
     /// The folder has had no safe backup for `stale_after`.
     Stale,
+    /// Most of its files have vanished, or have turned into noise.
+    Suspicious,
 }
 
 /// The state from which alerts about one folder are decided.
@@ -56,4 +58,7 @@ pub struct Watch {
     pub in_doubt_since: Option<i64>,
     /// The last alert that was delivered to the `on_alert` command (0) and to the webhook (1).
     pub told: [Alert; 2],
+    /// The last snapshot before such damage that each of the two was told of. It is
+    /// kept apart, since a folder can be suspicious and unsafe at once.
+    pub told_of_damage: [Option<String>; 2],
 }

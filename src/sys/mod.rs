@@ -3,6 +3,8 @@
 //! The lists below are what a port must provide: a folder beside `unix` with the same modules and
 //! names, chosen here as `os`. Nothing in `sys` keeps global state.
 
+mod following;
+mod guard;
 mod hooks;
 mod source;
 #[cfg(unix)]
@@ -13,12 +15,13 @@ mod watch;
 use unix as os;
 
 // These are the same on every system.
+pub use following::Following;
 pub use hooks::{HookFacts, run_hook, start_hook};
-pub use source::{FileId, Source, SourceFile, Sources, Stat};
-pub use watch::{OnChange, Watch, watch};
+pub use source::{FileId, Mount, MountKind, Source, SourceFile, Sources, Stat};
+pub use watch::{Change, OnChange, Watch, watch};
 
 // Reading a folder for a backup.
-pub use os::source::LocalFiles;
+pub use os::folder::LocalFiles;
 
 // Writing a folder for a restore.
 pub use os::dir::Dir;
@@ -33,19 +36,20 @@ pub use os::fs::{
 pub use os::sparse::{WRITE, is_zero, is_zero_range, read_at, write_sparse};
 
 // Paths, as they are stored in snapshots and as users type them.
-pub use os::paths::{absolute, as_path, expand, path_bytes, path_from, xdg};
+pub use os::paths::{CACHES_AND_TRASH, absolute, as_path, expand, path_bytes, path_from, xdg};
 
 // This process, and those that it starts.
 pub use os::process::{
-    hangup_signal, host_name, kill_group, logs_to_journal, lower_priority, open_on_desktop,
-    raise_file_limit, release_memory, shell, stop_signal, tune_allocator, user_id, user_name,
+    file_limit, hangup_signal, host_name, kill_group, logs_to_journal, lower_priority,
+    open_on_desktop, raise_file_limit, release_memory, shell, stop_signal, tune_allocator, user_id,
+    user_name, watch_limit,
 };
 
 // The local socket between commands and the daemon.
 pub use os::socket::{LocalListener, LocalStream};
 
 // The mounts that `p2pbackup mount` makes.
-pub use os::mounts::{detach, own_mounts_in};
+pub use os::mounts::detach;
 
 // Starting the daemon at boot: `unit`, `path`, `is_same_home`, `start` and `stop`.
 pub use os::service;

@@ -24,6 +24,7 @@ use crate::owner::backup::FolderOptions;
 use crate::owner::progress::Progress;
 use crate::owner::restore::EntryRow;
 use crate::owner::restore::RestoreOptions;
+use crate::owner::restore::SnapshotName;
 use crate::owner::status::SnapshotRow;
 use crate::store::units;
 use crate::{sys, words};
@@ -181,7 +182,8 @@ async fn snapshots(node: &Arc<Node>) -> Result<Vec<SnapshotChoice>, Failure> {
 
 /// This asks the owner directly, because the answer to a request lacks the paths as bytes.
 async fn list(node: &Node, snapshot: &str, key: &str) -> Result<Listing, Failure> {
-    let mut rows = node.owner.browser.ls(Some(snapshot), None, path_from_key(key)?, false).await?;
+    let name = SnapshotName { typed: Some(snapshot.into()), ..SnapshotName::default() };
+    let mut rows = node.owner.browser.ls(&name, path_from_key(key)?, false).await?;
     let more = rows.len().saturating_sub(MAX_LISTED);
     rows.truncate(MAX_LISTED);
     let keys = rows.iter().map(|row| HEXLOWER.encode(&row.raw_path)).collect();

@@ -74,6 +74,13 @@ pub fn has_own_mounts() -> bool {
     false
 }
 
+/// Whether a test that needs this program can run. In CI the program must be there.
+pub fn can_use(program: &str) -> bool {
+    let is_there = Command::new("sh").args(["-c", "command -v $0", program]).output().unwrap();
+    assert!(is_there.status.success() || std::env::var_os("CI").is_none(), "no {program}");
+    is_there.status.success()
+}
+
 /// A small disk in memory. Only with `has_own_mounts`.
 pub struct Tmpfs(pub PathBuf);
 
@@ -531,6 +538,13 @@ impl Cluster {
     #[track_caller]
     pub fn assert_restored(&self, target: &str, expected: &tree::Description) {
         tree::assert_same(&tree::describe(&self.dir.join(target)), expected);
+    }
+
+    /// The paths of the regular files in the newest snapshot.
+    pub fn stored_files(&self) -> Vec<String> {
+        let rows = self.owner.json(["ls"]);
+        let files = rows.as_array().unwrap().iter().filter(|row| row["type"] == "file");
+        files.map(|row| row["path"].as_str().unwrap().to_owned()).collect()
     }
 
     pub fn stored_bytes(&self) -> u64 {

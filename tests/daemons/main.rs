@@ -3,19 +3,26 @@
 
 mod backing_up;
 mod cluster;
+mod databases;
 mod errors;
 mod faults;
 mod folder_names;
 mod frozen;
 mod homes;
+mod keeping;
 mod layering;
+mod mounts;
+mod patterns;
 mod planning;
 mod reading;
 mod removing;
 mod restoring;
 mod rotating;
 mod settings;
+mod share;
+mod single_files;
 mod sleepers;
+mod targets;
 mod tree;
 mod typing;
 mod unattended;

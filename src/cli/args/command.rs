@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use clap::{Parser, Subcommand};
 
-use super::options::{Prune, Rescue, Restore};
+use super::options::{Prune, Rescue, Restore, When};
 use super::subcommands::{
     DiskCommand, FolderCommand, FriendCommand, GroupCommand, HostingCommand, ServiceCommand,
 };
@@ -21,6 +21,7 @@ Getting started:
   p2pbackup status                  is my data safe?
   p2pbackup web                     the same and more, in your browser
   p2pbackup service install         keep running after a restart
+  p2pbackup restore PATH            bring one file back
 
 After a crash:
   p2pbackup restore --target DIR    asks for your 24 words and one friend's contact
@@ -104,9 +105,12 @@ pub enum Command {
         /// Also wait this long for friends who are offline
         #[arg(long, value_parser = duration, value_name = "DURATION")]
         wait: Option<Duration>,
-        /// Accept a folder that has become empty
+        /// Accept a folder that has become empty, and that missing disks in it are gone for good
         #[arg(long)]
         allow_empty: bool,
+        /// Only show what would be sent, and whether it fits. It reads the files that have changed
+        #[arg(long)]
+        dry_run: bool,
     },
     /// Is my data safe, and if not, what to do
     Status,
@@ -119,7 +123,7 @@ pub enum Command {
     /// List what is in a snapshot
     #[command(after_help = "Examples:\n  p2pbackup ls\n  p2pbackup ls 3fa85f64 2024/summer")]
     Ls {
-        /// The start of an id, a folder's name, or "latest"
+        /// The start of an id, a folder's name, a date, or "latest"
         snapshot: Option<String>,
         /// A file or folder in it
         path: Option<OsString>,
@@ -144,19 +148,48 @@ pub enum Command {
         folder: Option<String>,
     },
     /// Find every stored version of a file by its name
-    #[command(after_help = "Examples:\n  p2pbackup find invoice\n  p2pbackup find '*.odt'")]
+    #[command(after_help = "Examples:\n  p2pbackup find invoice\n  p2pbackup find '*.odt'\n  \
+            p2pbackup find --deleted")]
     Find {
         /// Part of a name, or a glob
-        pattern: OsString,
-        /// Look in this snapshot only
+        #[arg(required_unless_present = "deleted")]
+        pattern: Option<OsString>,
+        /// Only what the newest snapshot no longer has, each in its last version
+        #[arg(long)]
+        deleted: bool,
+        /// Look in this snapshot only: the start of an id, a date, or "latest"
         #[arg(long, value_name = "ID")]
         snapshot: Option<String>,
         /// Look in this folder's snapshots only
         #[arg(long, value_name = "NAME")]
         folder: Option<String>,
     },
+    /// List the distinct versions of a file, newest first
+    #[command(after_help = "Example:\n  p2pbackup versions ~/Documents/thesis.odt")]
+    Versions {
+        path: PathBuf,
+        /// Look in this folder's snapshots only
+        #[arg(long, value_name = "NAME")]
+        folder: Option<String>,
+        #[command(flatten)]
+        rescue: Rescue,
+    },
+    /// Write a stored file to standard output
+    #[command(after_help = "Example:\n  p2pbackup cat notes.txt --at yesterday | diff - notes.txt")]
+    Cat {
+        path: PathBuf,
+        #[command(flatten)]
+        when: When,
+        /// Wait this long for holders that are offline
+        #[arg(long, value_parser = duration, value_name = "DURATION")]
+        wait: Option<Duration>,
+        #[command(flatten)]
+        rescue: Rescue,
+    },
     /// Bring files back
     #[command(after_help = "Examples:\n  \
+            p2pbackup restore ~/Documents/deleted.odt\n  \
+            p2pbackup restore thesis.odt --at yesterday --in-place\n  \
             p2pbackup restore --target ~/back --include '*.odt'\n  \
             p2pbackup restore --target ~/back --phrase-file words.txt --from p2pbcontact1...")]
     Restore(Restore),
@@ -190,6 +223,38 @@ pub enum Command {
         /// The start of each id
         #[arg(required = true, value_name = "ID")]
         ids: Vec<String>,
+        /// Only show what would go
+        #[arg(long)]
+        dry_run: bool,
+    },
+    /// Keep a snapshot, whatever the retention rules say
+    #[command(after_help = "Example:\n  p2pbackup pin latest --note 'before the upgrade'")]
+    Pin {
+        /// The start of an id, a folder's name, a date, or "latest"
+        snapshot: String,
+        /// Why, for `snapshots` to show
+        #[arg(long, value_name = "TEXT", default_value = "", hide_default_value = true)]
+        note: String,
+        /// Whose snapshot, with a date or "latest"
+        #[arg(long, value_name = "NAME")]
+        folder: Option<String>,
+    },
+    /// Leave a pinned snapshot to the retention rules again
+    Unpin {
+        /// The start of an id, a folder's name, a date, or "latest"
+        snapshot: String,
+        /// Whose snapshot, with a date or "latest"
+        #[arg(long, value_name = "NAME")]
+        folder: Option<String>,
+    },
+    /// Take files or folders out of every snapshot, and free their space on holders
+    #[command(after_help = "Example:\n  p2pbackup expunge ~/Documents/film.mkv --dry-run")]
+    Expunge {
+        #[arg(required = true, value_name = "PATH")]
+        paths: Vec<PathBuf>,
+        /// Only from this folder's snapshots
+        #[arg(long, value_name = "NAME")]
+        folder: Option<String>,
         /// Only show what would go
         #[arg(long)]
         dry_run: bool,

@@ -8,7 +8,7 @@ mod options;
 mod subcommands;
 
 pub use command::{Cli, Command};
-pub use options::{Prune, Rescue, Restore};
+pub use options::{FolderFlags, Prune, Rescue, Restore, When};
 pub use subcommands::{
     DiskCommand, FolderCommand, FriendCommand, GroupCommand, HostingCommand, ServiceCommand,
 };

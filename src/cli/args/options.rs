@@ -19,19 +19,35 @@ pub struct Rescue {
     pub from: Vec<OsString>,
 }
 
+/// Which snapshot is meant.
 #[derive(Args)]
-pub struct Restore {
-    /// Each folder goes into DIR/NAME, or with --folder into DIR itself
-    #[arg(long, value_name = "DIR")]
-    pub target: PathBuf,
+pub struct When {
     /// Only this folder
     #[arg(long, value_name = "NAME")]
     pub folder: Option<String>,
-    /// The start of an id [default: the newest complete one]
+    /// The start of an id, a date, or "latest" [default: the newest complete one]
     #[arg(long, value_name = "ID")]
     pub snapshot: Option<String>,
+    /// As it was then: "yesterday", "3 days ago", "monday", 2026-03-01 or "2026-03-01 14:00"
+    #[arg(long, value_name = "TIME", conflicts_with = "snapshot")]
+    pub at: Option<String>,
+}
+
+#[derive(Args)]
+pub struct Restore {
+    /// Files or folders, also deleted ones. Without --target, each goes back to where it was
+    #[arg(value_name = "PATH")]
+    pub paths: Vec<PathBuf>,
+    /// Each PATH goes into DIR. With none, each folder into DIR/NAME, or with --folder into DIR
+    #[arg(long, value_name = "DIR", required_unless_present = "paths")]
+    pub target: Option<PathBuf>,
+    /// Replace what differs at each PATH, and keep it beside as "NAME (before restore)"
+    #[arg(long, conflicts_with_all = ["target", "overwrite"])]
+    pub in_place: bool,
+    #[command(flatten)]
+    pub when: When,
     /// Only what matches, and all inside it. Without a slash it matches a name at any depth
-    #[arg(long, value_name = "GLOB")]
+    #[arg(long, value_name = "GLOB", conflicts_with = "paths")]
     pub include: Vec<OsString>,
     /// Wait no longer than this for holders that are offline [default: without end]
     #[arg(long, value_parser = duration, value_name = "DURATION")]
@@ -69,4 +85,27 @@ pub struct Prune {
     /// Only show what would go
     #[arg(long)]
     pub dry_run: bool,
+}
+
+/// How a folder is backed up. A flag that is not given leaves a known folder's option as it is.
+#[derive(Args)]
+pub struct FolderFlags {
+    /// Do not go into other mounted file systems
+    #[arg(long, value_name = "BOOL")]
+    #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    pub one_file_system: Option<bool>,
+    /// Also back up folders that a CACHEDIR.TAG marks as caches
+    #[arg(long, value_name = "BOOL")]
+    #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    pub keep_caches: Option<bool>,
+    /// Back up what links lead to outside the folder, in place of those links
+    #[arg(long, value_name = "BOOL")]
+    #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    pub follow_links: Option<bool>,
+    /// Exclude the caches and the trash that a home folder has
+    #[arg(long)]
+    pub exclude_caches_and_trash: bool,
+    /// When friends lack room to make every folder safe, how much this one matters [default: 1]
+    #[arg(long, value_name = "NUMBER")]
+    pub weight: Option<f64>,
 }

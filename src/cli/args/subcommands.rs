@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use clap::Subcommand;
 
+use super::options::FolderFlags;
 use crate::store::units::size;
 
 #[derive(Subcommand)]
@@ -98,20 +99,26 @@ pub enum FolderCommand {
         /// [default: the last part of the path]
         #[arg(long)]
         name: Option<String>,
-        /// Leave out what matches, in gitignore syntax. Replaces earlier patterns; '' clears them
+        /// Leave out a path, or a gitignore pattern. Replaces earlier ones; '' clears them
         #[arg(long, value_name = "PATTERN")]
         exclude: Vec<String>,
-        /// Do not go into other mounted file systems
-        #[arg(long, value_name = "BOOL")]
-        #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true")]
-        one_file_system: Option<bool>,
-        /// Also back up folders that a CACHEDIR.TAG marks as caches
-        #[arg(long, value_name = "BOOL")]
-        #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true")]
-        keep_caches: Option<bool>,
-        /// When friends lack room to make every folder safe, how much this one matters [default: 1]
-        #[arg(long, value_name = "NUMBER")]
-        weight: Option<f64>,
+        #[command(flatten)]
+        flags: FolderFlags,
+    },
+    /// Change what is left out of a folder, and its other options
+    #[command(after_help = "Example:\n  \
+            p2pbackup folder edit Projects --exclude ~/Projects/old --remove-exclude '*.o'")]
+    Edit {
+        /// Its name, or its path
+        name: PathBuf,
+        /// Also leave out what matches: a path, or gitignore syntax. '' clears earlier patterns
+        #[arg(long, value_name = "PATTERN")]
+        exclude: Vec<String>,
+        /// Back up again what this pattern leaves out
+        #[arg(long, value_name = "PATTERN")]
+        remove_exclude: Vec<String>,
+        #[command(flatten)]
+        flags: FolderFlags,
     },
     /// Follow a folder that you have moved. It keeps its history, and no file is sent again
     #[command(after_help = "Example:\n  p2pbackup folder move Pictures /mnt/big/Pictures")]

@@ -3,6 +3,7 @@
 mod choosing_k;
 mod copies;
 mod disowned;
+mod expunging;
 mod fresh;
 mod histories;
 mod history_steps;

@@ -45,6 +45,24 @@ pub struct BackupOptions {
     pub allow_empty: bool,
 }
 
+impl BackupOptions {
+    pub(super) fn chosen_folders(&self, home: &Home, state: &SharedState) -> Result<Vec<Folder>> {
+        let all = home.folders.get();
+        let folders = match &self.folder {
+            Some(name) => {
+                let folder = all.named(name).ok_or_else(|| Error::no_folder(name))?;
+                vec![Folder { held: false, ..folder.clone() }]
+            }
+            None if all.folders.is_empty() => return Err(Error::NoFolders),
+            None => all.by_weight(),
+        };
+        if state.read().ledger.is_paused() {
+            return Err(Error::Paused);
+        }
+        Ok(folders)
+    }
+}
+
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct BackupReport {
     pub folders: Vec<BackedUp>,
@@ -64,12 +82,15 @@ pub struct BackedUp {
     pub skipped: Problems,
     pub unsettled: Problems,
     pub left_out: Problems,
+    /// The folder's excludes that match nothing.
+    #[serde(default)]
+    pub unmatched_patterns: Vec<String>,
 }
 
 impl BackedUp {
     fn new(status: FolderStatus, scanned: Result<Scanned>) -> Self {
         match scanned {
-            Ok(Scanned { tally, added_bytes }) => Self {
+            Ok(Scanned { tally, added_bytes, unmatched, .. }) => Self {
                 status,
                 error: None,
                 read_files: tally.read_files,
@@ -77,6 +98,7 @@ impl BackedUp {
                 skipped: tally.skipped,
                 unsettled: tally.unsettled,
                 left_out: tally.left_out,
+                unmatched_patterns: unmatched,
             },
             Err(error) => Self { status, error: Some(error.to_string()), ..Self::default() },
         }
@@ -107,7 +129,11 @@ impl BackupCommand {
 
     pub async fn run(&self, options: &BackupOptions, progress: &Progress) -> Result<BackupReport> {
         let patience = Patience::of(Some(options.wait.unwrap_or_default()));
-        let folders = self.chosen_folders(options).await?;
+        let folders = options.chosen_folders(&self.home, &self.state)?;
+        // Naming a recovered folder is the user's word that it is as it should be.
+        if let Some(name) = &options.folder {
+            self.home.release_folder(name.clone()).await?;
+        }
         let sent_before = self.state.edit(|state| {
             state.holders.contact_all(SyncRequest::Fresh);
             state.holders.reset_backoffs();
@@ -162,26 +188,6 @@ impl BackupCommand {
         };
         let folders = folders.iter().filter_map(describe).collect();
         Ok(BackupReport { folders, sent_bytes: state.uploads.sent_bytes() - sent_before })
-    }
-
-    async fn chosen_folders(&self, options: &BackupOptions) -> Result<Vec<Folder>> {
-        let all = self.home.folders.get();
-        let folders = match &options.folder {
-            Some(name) => {
-                let folder = all.named(name).ok_or_else(|| Error::no_folder(name))?;
-                vec![Folder { held: false, ..folder.clone() }]
-            }
-            None if all.folders.is_empty() => return Err(Error::NoFolders),
-            None => all.by_weight(),
-        };
-        if self.state.read().ledger.is_paused() {
-            return Err(Error::Paused);
-        }
-        // Naming a recovered folder is the user's word that it is as it should be.
-        if let Some(name) = &options.folder {
-            self.home.release_folder(name.clone()).await?;
-        }
-        Ok(folders)
     }
 
     /// Returns once the folders' newest snapshots are safe, or once the holders that are online can

@@ -10,6 +10,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::first_look::{FirstLook, first_look};
 use super::runner::BackupRunner;
 use crate::format::escape::{is_unsafe_to_print, shown, shown_path};
 use crate::owner::error::{Error, Result};
@@ -35,6 +36,8 @@ pub struct FolderOptions {
     pub one_file_system: Option<bool>,
     pub keep_caches: Option<bool>,
     pub weight: Option<f64>,
+    #[serde(default)]
+    pub follow_links: Option<bool>,
 }
 
 pub struct FolderSettings {
@@ -77,21 +80,32 @@ impl FolderSettings {
         } else {
             old.held && !has_moved
         };
-        let folder = Folder {
-            exclude: options.exclude.unwrap_or(old.exclude),
-            one_file_system: options.one_file_system.unwrap_or(old.one_file_system),
-            keep_caches: options.keep_caches.unwrap_or(old.keep_caches),
-            weight: options.weight.or(old.weight),
-            path: options.path,
-            name,
-            held,
-        };
+        let placed = Folder { path: options.path.clone(), name, held, ..old };
+        let folder = with_options(placed, options);
         let folder = self.store(folder, has_moved).await?;
         if is_kept_apart {
             // The user may take the snapshots under the usual name for this folder's.
             self.state.edit(|state| state.ledger.folder_placed(&folder.name, Some(UNREAD.into())));
         }
         Ok(folder)
+    }
+
+    /// Changes a folder's options, also while the folder is away. The path in them is not used.
+    pub async fn edit(&self, options: FolderOptions) -> Result<Folder> {
+        let name = options.name.as_deref().unwrap_or_default();
+        let known = self.home.folders.get();
+        let old = known.named(name).ok_or_else(|| Error::no_folder(name))?.clone();
+        check_values(&options)?;
+        let folder = self.store(with_options(old, options), false).await?;
+        self.state.edit(|state| state.activity.request_rescan(&folder.name));
+        Ok(folder)
+    }
+
+    pub async fn first_look(&self, name: &str) -> Result<FirstLook> {
+        let folder = self.home.folders.get().named(name).cloned();
+        let folder = folder.ok_or_else(|| Error::no_folder(name))?;
+        let home = self.home.clone();
+        self.home.env.work(move || first_look(&home, &folder)).await
     }
 
     /// Follows a folder to its new path, with its history and options. A recovered folder stays on
@@ -166,10 +180,7 @@ impl FolderSettings {
             .sources
             .folder(&options.path)
             .map_err(|error| Error::CannotAdd(path.clone(), error))?;
-        Excludes::new(options.exclude.as_deref().unwrap_or_default())?;
-        if options.weight.is_some_and(|weight| !folders::WEIGHTS.contains(&weight)) {
-            return usage("give a weight from 0.000001 to 1000000; the usual one is 1".into());
-        }
+        check_values(options)?;
         let real_path = options.path.canonicalize().unwrap_or_default();
         if self.home.paths.home.canonicalize().is_ok_and(|home| real_path.starts_with(home)) {
             return usage(format!(
@@ -226,6 +237,25 @@ impl FolderSettings {
         });
         self.state.save().await?;
         Ok(kept)
+    }
+}
+
+fn check_values(options: &FolderOptions) -> Result<()> {
+    Excludes::new(options.exclude.as_deref().unwrap_or_default())?;
+    if options.weight.is_some_and(|weight| !folders::WEIGHTS.contains(&weight)) {
+        return usage("give a weight from 0.000001 to 1000000; the usual one is 1".into());
+    }
+    Ok(())
+}
+
+fn with_options(old: Folder, options: FolderOptions) -> Folder {
+    Folder {
+        exclude: options.exclude.unwrap_or(old.exclude),
+        one_file_system: options.one_file_system.unwrap_or(old.one_file_system),
+        keep_caches: options.keep_caches.unwrap_or(old.keep_caches),
+        weight: options.weight.or(old.weight),
+        follow_links: options.follow_links.or(old.follow_links),
+        ..old
     }
 }
 

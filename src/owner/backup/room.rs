@@ -7,7 +7,7 @@ use crate::owner::state::{LargestFiles, Oversized, State};
 use crate::words::{count, size};
 
 const REMEDY: &str = "leave out what you can spare with \
-    `p2pbackup folder add PATH --exclude PATTERN`, or ask friends for more space";
+    `p2pbackup folder edit NAME --exclude PATTERN`, or ask friends for more space";
 
 fn has_been_backed_up(state: &State, folder: &str) -> bool {
     state.ledger.newest(folder).any(|snapshot| snapshot.is_published() && !snapshot.partial)

@@ -56,7 +56,7 @@ impl BackupRunner {
             Err(error) => Err(error),
         };
         self.state.edit(|state| match &scanned {
-            Ok(scanned) => self.note_success(state, &folder.name, scanned),
+            Ok(scanned) => self.note_success(state, folder, scanned),
             Err(error) => {
                 state.activity.cancel_rescan(&folder.name);
                 state.ledger.backup_failed(&folder.name, error.to_string());
@@ -69,6 +69,20 @@ impl BackupRunner {
             }
         });
         scanned
+    }
+
+    /// Checks and reads a folder as `back_up` does, but runs no hook and keeps nothing.
+    pub(super) async fn try_out(
+        &self,
+        folder: &Folder,
+        allow_empty: bool,
+        progress: &Progress,
+    ) -> Result<Scanned> {
+        self.state.read().check_may_write()?;
+        if folder.held && !self.is_restored(folder).await? {
+            return Err(Error::FolderHeld(words::quoted(&folder.name)));
+        }
+        self.scans.scan_dry(folder, allow_empty, progress).await
     }
 
     async fn prepare(&self, folder: &Folder) -> Result<()> {
@@ -89,7 +103,10 @@ impl BackupRunner {
 
     /// Whether everything in a recovered folder's newest snapshot is there on the disk.
     pub(super) async fn is_restored(&self, folder: &Folder) -> Result<bool> {
-        let Ok(source) = self.home.env.sources.folder(&folder.path) else { return Ok(false) };
+        let env = self.home.env.clone();
+        let to_open = folder.clone();
+        let opened = self.home.env.work(move || to_open.open(&*env.sources)).await;
+        let Ok(source) = opened else { return Ok(false) };
         let id = {
             let state = self.state.read();
             if state.records.has_unmerged() {
@@ -164,7 +181,9 @@ impl BackupRunner {
         scanned
     }
 
-    fn note_success(&self, state: &mut State, folder: &str, scanned: &Scanned) {
+    fn note_success(&self, state: &mut State, folder: &Folder, scanned: &Scanned) {
+        let notices = scanned.tally.notices(folder);
+        let folder = &folder.name;
         let date = self.home.env.now();
         if let Some((then, _)) = state.ledger.folder(folder).and_then(|notes| notes.last_scan) {
             let gap = date.saturating_sub(then) as f64;
@@ -179,6 +198,7 @@ impl BackupRunner {
             time,
             &scanned.tally.skipped,
             &scanned.tally.unsettled,
+            notices,
         );
         state.activity.note_room(folder, scanned.tally.room.clone());
         if let Some(problem) = left_out_problem(&scanned.tally.room.oversized) {

@@ -13,10 +13,11 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::room::early_warning;
-use super::scan::{Contents, PROVISIONAL, ScanRules, Scanner, SealedPack, Tally};
-use super::scan_setup::{Baseline, set_up};
+use super::scan::{Contents, PROVISIONAL, ScanRules, Scanner, SealedPack, Survey, Tally};
+use super::scan_setup::{ScanMode, ScanSetup, set_up};
+use crate::format::escape::shown_path;
 use crate::format::{PackId, VERSION, pb};
-use crate::owner::error::Result;
+use crate::owner::error::{Error, Result};
 use crate::owner::ledger::rules::deletion::Scope;
 use crate::owner::ledger::rules::fresh::scan_budget;
 use crate::owner::ledger::{NewPack, PackContents, PackNo, PackSet, Snapshot, Stage};
@@ -46,6 +47,21 @@ pub enum Trigger {
 pub struct Scanned {
     pub tally: Tally,
     pub added_bytes: u64,
+    /// The folder's excludes that left nothing out.
+    pub unmatched: Vec<String>,
+    /// What has happened to most of the files since the last snapshot, if anything has.
+    pub damage: Option<String>,
+}
+
+impl Scanned {
+    fn new(scanner: Scanner, rules: &ScanRules, files_before: u64) -> Self {
+        Self {
+            added_bytes: scanner.added_bytes(),
+            unmatched: rules.excludes.unmatched(),
+            damage: scanner.tally().damage.of(files_before),
+            tally: scanner.into_tally(),
+        }
+    }
 }
 
 /// What a scan keeps between its steps, beside the scanner.
@@ -59,6 +75,8 @@ struct Run<'a> {
     packed_bytes: u64,
     /// Its packs are fresh until they are longer than this in all.
     fresh_budget: Option<u64>,
+    /// How many files the folder's last complete snapshot has.
+    files_before: u64,
 }
 
 /// How far a scan had come at its last checkpoint.
@@ -122,22 +140,45 @@ impl ScanRunner {
         let _scanning =
             Finally(|| self.state.edit(|state| state.activity.scan_ended(&folder.name)));
         progress.begin(format!("Backing up {}", folder.name), 0);
-        let catalog = self.catalogs.load().await?;
-        let this = self.clone();
-        let to_scan = folder.clone();
         let allow_empty = trigger == Trigger::Command { allow_empty: true };
-        let setup = self
-            .home
-            .env
-            .work(move || set_up(&this.home, &this.state, &to_scan, catalog, allow_empty))
-            .await?;
-        let baseline = setup.baseline.filter(|_| trigger == Trigger::Schedule);
-        let measuring = self.measure(&folder.name, setup.source, setup.rules, progress);
+        let setup = self.set_up(folder, ScanMode { allow_empty, is_dry: false }).await?;
+        let measuring =
+            self.measure(&folder.name, setup.source.clone(), setup.rules.clone(), progress);
         tokio::select! {
             biased;
-            scanned = self.drive(folder, setup.scanner, baseline, trigger, progress) => scanned,
+            scanned = self.drive(folder, setup, trigger, progress) => scanned,
             never = measuring => match never {},
         }
+    }
+
+    /// Reads what a backup would read, and throws the packs away.
+    pub(super) async fn scan_dry(
+        &self,
+        folder: &Folder,
+        allow_empty: bool,
+        progress: &Progress,
+    ) -> Result<Scanned> {
+        let _job = self.state.locks().job.lock().await;
+        progress.begin(format!("Reading {}", folder.name), 0);
+        let ScanSetup { mut scanner, rules, files_before, .. } =
+            self.set_up(folder, ScanMode { allow_empty, is_dry: true }).await?;
+        while !scanner.is_done() {
+            let step = move || {
+                scanner.step();
+                scanner.take_sealed();
+                scanner
+            };
+            scanner = self.home.env.work(step).await;
+            progress.set_done(scanner.position());
+        }
+        Ok(Scanned::new(*scanner, &rules, files_before))
+    }
+
+    async fn set_up(&self, folder: &Folder, mode: ScanMode) -> Result<ScanSetup> {
+        let catalog = self.catalogs.load().await?;
+        let this = self.clone();
+        let folder = folder.clone();
+        self.home.env.work(move || set_up(&this.home, &this.state, &folder, catalog, mode)).await
     }
 
     /// Finds the folder's size for the progress bar, and warns if that is beyond the holders'
@@ -153,7 +194,9 @@ impl ScanRunner {
         let is_wanted = Arc::new(AtomicBool::new(true));
         let _stop = Finally(|| is_wanted.store(false, Ordering::Relaxed));
         let go_on = is_wanted.clone();
-        let measure = move || rules.measure(&*source, || go_on.load(Ordering::Relaxed));
+        let measure = move || {
+            Survey { rules: &rules, source: &*source }.measure(|| go_on.load(Ordering::Relaxed))
+        };
         let (bytes, largest) = self.home.env.work(measure).await.unwrap_or_default();
         progress.set_total(bytes);
         let warning = early_warning(&self.state.read(), folder, bytes, &largest);
@@ -164,12 +207,11 @@ impl ScanRunner {
         std::future::pending().await
     }
 
-    /// Makes no snapshot if the folder turns out to be the same as `baseline`.
+    /// On the schedule, it makes no snapshot if the folder turns out to be unchanged.
     async fn drive(
         &self,
         folder: &Folder,
-        mut scanner: Box<Scanner>,
-        baseline: Option<Baseline>,
+        ScanSetup { mut scanner, baseline, rules, files_before, .. }: ScanSetup,
         trigger: Trigger,
         progress: &Progress,
     ) -> Result<Scanned> {
@@ -179,6 +221,7 @@ impl ScanRunner {
             numbers: BTreeMap::new(),
             packed_bytes: 0,
             fresh_budget: None,
+            files_before,
         };
         let mut checkpoint = Checkpoint::of(&scanner);
         while !scanner.is_done() {
@@ -200,14 +243,19 @@ impl ScanRunner {
                 checkpoint = Checkpoint::of(&scanner);
             }
         }
-        let is_same = |baseline: Baseline| {
+        if let Some(mount) = &scanner.tally().lost_mount {
+            let mount = shown_path(&folder.path.join(sys::as_path(mount)));
+            let why = io::Error::other(format!("{mount} was unmounted while it was being read"));
+            return Err(Error::FolderUnreadable(shown_path(&folder.path), why));
+        }
+        let is_same = baseline.is_some_and(|baseline| {
             scanner.root() == Some(&baseline.root) && scanner.packs().is_subset(&baseline.packs)
-        };
-        if !baseline.is_some_and(is_same) {
+        });
+        if !(is_same && trigger == Trigger::Schedule) {
             scanner = self.make_snapshot(&mut run, scanner).await?;
         }
         self.state.edit(|state| state.ledger.scan_completed(&folder.name));
-        Ok(Scanned { added_bytes: scanner.added_bytes(), tally: scanner.into_tally() })
+        Ok(Scanned::new(*scanner, &rules, files_before))
     }
 
     /// Makes a snapshot of all that has been read so far, which is a checkpoint if more is to come.
@@ -238,7 +286,12 @@ impl ScanRunner {
         let in_ledger =
             |no| if no < PROVISIONAL { no } else { run.numbers.get(&no).copied().unwrap_or(no) };
         let packs: PackSet = packs.iter().map(in_ledger).collect();
+        let damage = scanner.tally().damage.of(run.files_before).filter(|_| scanner.is_done());
         self.state.edit(|state| {
+            if let Some(damage) = damage {
+                tracing::warn!("{name}: {damage}, so the snapshot before is pinned");
+                state.ledger.pin_before_damage(name, &damage);
+            }
             let packs = state.ledger.with_manifests(packs);
             add_snapshot(state, Snapshot::pending(id, &stored, packs));
         });

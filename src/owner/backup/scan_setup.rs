@@ -24,11 +24,21 @@ pub struct Baseline {
     pub packs: PackSet,
 }
 
+#[derive(Clone, Copy, Default)]
+pub struct ScanMode {
+    /// A folder that has become empty, and mounts that are missing, are as they should be.
+    pub allow_empty: bool,
+    /// Nothing will be kept of the scan but its tally.
+    pub is_dry: bool,
+}
+
 pub struct ScanSetup {
     pub scanner: Box<Scanner>,
     pub source: Arc<dyn Source>,
     pub rules: Arc<ScanRules>,
     pub baseline: Option<Baseline>,
+    /// How many files the folder's last complete snapshot has.
+    pub files_before: u64,
 }
 
 /// Blocks on the disk.
@@ -37,14 +47,15 @@ pub fn set_up(
     state: &SharedState,
     folder: &Folder,
     catalog: Arc<Catalog>,
-    allow_empty: bool,
+    ScanMode { allow_empty, is_dry }: ScanMode,
 ) -> Result<ScanSetup> {
     let unreadable = |error| Error::FolderUnreadable(shown_path(&folder.path), error);
-    let source = home.env.sources.folder(&folder.path).map_err(unreadable)?;
+    let (source, rules) = open_folder(home, folder)?;
     let root_stat = source.stat(b"").map_err(unreadable)?;
-    let rules = Arc::new(scan_rules(home, folder, &root_stat)?);
 
-    state.edit_quietly(|state| state.ledger.scan_started(&folder.name));
+    if !is_dry {
+        state.edit_quietly(|state| state.ledger.scan_started(&folder.name));
+    }
     let state = state.read();
     let room = room_limit(&state, &folder.name);
     let beyond = room.as_ref().map(|limit| packs_beyond(&state, &folder.name, limit));
@@ -70,7 +81,12 @@ pub fn set_up(
     drop(state);
 
     let stored_parent = parent.as_ref().and_then(|snapshot| catalog.snapshot(snapshot.id).ok());
-    let previous = stored_parent.map(|snapshot| snapshot.root_entry());
+    let root_path = sys::path_bytes(&folder.path);
+    let previous = stored_parent.map(|snapshot| {
+        let root = snapshot.root_entry();
+        // A folder that has moved need not be a mount at its new place.
+        Entry { is_mount: root.is_mount && snapshot.path == root_path, ..root }
+    });
     let had_files = parent.as_ref().is_some_and(|snapshot| snapshot.files > 0);
     if had_files && !allow_empty && is_empty(&*source).map_err(unreadable)? {
         return Err(Error::FolderEmptied(shown_path(&folder.path)));
@@ -79,7 +95,7 @@ pub fn set_up(
         env: home.env.clone(),
         keys: home.me.keys.clone(),
         source: source.clone(),
-        root_path: sys::path_bytes(&folder.path),
+        root_path,
         root_stat,
         rules: rules.clone(),
         usable,
@@ -92,16 +108,28 @@ pub fn set_up(
         published: published
             .and_then(|id| catalog.snapshot(id).ok())
             .and_then(|snapshot| snapshot.root),
+        previous_packs: parent.as_ref().map(|parent| parent.packs.clone()).unwrap_or_default(),
+        accepts_missing: allow_empty,
+        lists_changes: is_dry,
         catalog,
     };
     let scanner = Box::new(Scanner::start(input).map_err(unreadable)?);
     let is_complete = |snapshot: &Snapshot| {
         !snapshot.partial && !snapshot.has_gaps && snapshot.stage != Stage::Abandoned
     };
+    let files_before = parent.as_ref().filter(|it| !it.partial).map_or(0, |parent| parent.files);
     let baseline = previous
         .zip(parent.filter(is_complete))
         .map(|(root, parent)| Baseline { root, packs: parent.packs });
-    Ok(ScanSetup { scanner, source, rules, baseline })
+    Ok(ScanSetup { scanner, source, rules, baseline, files_before })
+}
+
+/// Opens a folder for reading, with the rules for what is left out of it. Blocks on the disk.
+pub fn open_folder(home: &Home, folder: &Folder) -> Result<(Arc<dyn Source>, Arc<ScanRules>)> {
+    let unreadable = |error| Error::FolderUnreadable(shown_path(&folder.path), error);
+    let source = folder.open(&*home.env.sources).map_err(unreadable)?;
+    let rules = scan_rules(home, folder, &source.stat(b"").map_err(unreadable)?)?;
+    Ok((source, Arc::new(rules)))
 }
 
 fn scan_rules(home: &Home, folder: &Folder, root: &Stat) -> Result<ScanRules> {
@@ -113,10 +141,9 @@ fn scan_rules(home: &Home, folder: &Folder, root: &Stat) -> Result<ScanRules> {
             .iter()
             .filter_map(|holder| Some(holder.disk.as_ref()?.path.clone())),
     );
-    own.extend(home.env.host.own_mounts_in(&folder.path));
     Ok(ScanRules {
         excludes: Excludes::new(&folder.exclude)?,
-        own: own.iter().filter_map(|path| home.env.disk.file_id(path)).collect(),
+        own: own.iter().filter_map(|path| home.env.sources.directory_id(path)).collect(),
         staging: staging_name(home.me.keys.identity()),
         device: folder.one_file_system.then_some(root.id.0),
         keep_caches: folder.keep_caches,

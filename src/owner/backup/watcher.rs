@@ -2,17 +2,16 @@
 //! is missed loses nothing.
 
 use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use tokio::time::Instant;
 
+use super::watched::WatchedFolder;
 use crate::owner::state::SharedState;
 use crate::store::folders::Folder;
 use crate::store::home::Home;
-use crate::sys::{FileId, Watch};
 
 /// The longest time between two looks at the notices, in units of the machine's polling interval.
 const POLLS_PER_LOOK: f64 = 2.5;
@@ -21,49 +20,14 @@ const QUIET_PERIODS_PER_BACKUP: u32 = 10;
 /// A change up to this many seconds after a hook is taken as the hook's doing.
 const HOOK_AFTERMATH: i64 = 2;
 
-#[derive(Clone, Copy)]
-struct Notice {
-    at: Instant,
-    date: i64,
-}
-
-struct WatchedFolder {
-    path: PathBuf,
-    /// A folder that is mounted or made anew has another id, and must be watched anew.
-    id: Option<FileId>,
-    _watch: Option<Watch>,
-    last_notice: Arc<Mutex<Option<Notice>>>,
-    last_backup: Option<Instant>,
-}
-
-impl WatchedFolder {
-    fn start(home: &Home, path: &Path) -> Self {
-        let last_notice = Arc::new(Mutex::new(None));
-        let slot = last_notice.clone();
-        let env = home.env.clone();
-        let on_change = move || *slot.lock() = Some(Notice { at: Instant::now(), date: env.now() });
-        let own_files = vec![home.paths.home.clone(), home.store_path()];
-        let watch = home.env.host.watch(path, own_files, Box::new(on_change));
-        Self {
-            path: path.to_owned(),
-            id: home.env.disk.file_id(path),
-            _watch: watch,
-            last_notice,
-            last_backup: None,
-        }
-    }
-
-    fn is_of(&self, home: &Home, folder: &Folder) -> bool {
-        self.path == folder.path && self.id == home.env.disk.file_id(&folder.path)
-    }
-}
-
 type Watched = BTreeMap<String, WatchedFolder>;
 
 /// The daemon's task that watches every folder.
 pub async fn watch_folders(home: Arc<Home>, state: SharedState) {
     let mut watched = Watched::new();
+    let mut hung = Vec::new();
     loop {
+        retry_after_hang(&home, &state, &mut hung);
         let settings = home.settings();
         let quiet = settings.after_change.filter(|_| settings.interval.is_some());
         let folders = if quiet.is_some() { home.folders.get().folders.clone() } else { Vec::new() };
@@ -82,11 +46,34 @@ pub async fn watch_folders(home: Arc<Home>, state: SharedState) {
 
 /// Keeps the watches that still apply, and starts the others. Blocks on the disk.
 fn renew(home: &Home, folders: &[Folder], mut old: Watched) -> Watched {
-    let watch = |folder: &Folder| {
+    let (max_folders, mut watches_left) = home.env.host.watch_limits();
+    let folders = &folders[..folders.len().min(max_folders)];
+    let mut watched = Watched::new();
+    for (position, folder) in folders.iter().enumerate() {
         let kept = old.remove(&folder.name).filter(|old| old.is_of(home, folder));
-        (folder.name.clone(), kept.unwrap_or_else(|| WatchedFolder::start(home, &folder.path)))
-    };
-    folders.iter().map(watch).collect()
+        let mut current = kept.unwrap_or_else(|| WatchedFolder::start(home, folder));
+        // A large folder leaves half of what there is to those after it.
+        let is_last = position + 1 == folders.len();
+        current.refresh(home, if is_last { watches_left } else { watches_left / 2 });
+        watches_left = watches_left.saturating_sub(current.watch_count());
+        watched.insert(folder.name.clone(), current);
+    }
+    watched
+}
+
+/// A share whose disks take long to spin up would otherwise be asleep again at every backup.
+fn retry_after_hang(home: &Home, state: &SharedState, hung: &mut Vec<PathBuf>) {
+    let before = std::mem::replace(hung, home.env.sources.hung());
+    if before.iter().all(|path| hung.contains(path)) {
+        return;
+    }
+    state.edit(|state| {
+        for (name, notes) in state.ledger.folders() {
+            if notes.problem.is_some() || notes.skipped.count > 0 {
+                state.activity.request_rescan(name);
+            }
+        }
+    });
 }
 
 /// Requests a scan of each folder that has changed, and then been left alone for `quiet`.
@@ -99,8 +86,7 @@ fn request_backups(state: &SharedState, watched: &mut Watched, quiet: Duration) 
         if state.locks().backup.try_lock().is_err() {
             return;
         }
-        let Some(notice) = folder.last_notice.lock().take_if(|notice| notice.at.elapsed() >= quiet)
-        else {
+        let Some(notice) = folder.take_notice_if(|notice| notice.at.elapsed() >= quiet) else {
             continue;
         };
         state.edit(|state| {

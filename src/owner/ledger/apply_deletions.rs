@@ -82,6 +82,7 @@ impl Ledger {
         let pack = self.packs.remove(&no)?;
         self.numbers.remove(&pack.id);
         self.never_named.remove(no);
+        self.to_purge.remove(no);
         self.changes |= Changes::SAVE_AND_REPLAN;
         Some(pack)
     }

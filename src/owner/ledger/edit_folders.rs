@@ -36,10 +36,12 @@ impl Ledger {
         time: (i64, f64),
         skipped: &Problems,
         unsettled: &Problems,
+        notices: Vec<String>,
     ) {
         let notes = self.folder_mut(folder);
         notes.problem = None;
         notes.last_scan = Some(time);
+        notes.notices = notices;
         notes.skipped = skipped.first(NAMED_PROBLEMS);
         notes.unsettled = unsettled.first(NAMED_PROBLEMS);
         self.changes |= Changes::SAVE;

@@ -30,7 +30,12 @@ impl NewPack {
 
 impl Ledger {
     /// The pack with this id, added if it is new.
-    fn pack_entry(&mut self, id: PackId, length: u32, is_catalog: bool) -> (PackNo, &mut Pack) {
+    pub(super) fn pack_entry(
+        &mut self,
+        id: PackId,
+        length: u32,
+        is_catalog: bool,
+    ) -> (PackNo, &mut Pack) {
         let no = *self.numbers.entry(id).or_insert_with(|| {
             self.last_pack_no += 1;
             self.last_pack_no

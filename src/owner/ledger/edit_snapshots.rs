@@ -13,7 +13,7 @@ const MAX_CHANGING_FILES: usize = 10_000;
 
 impl Ledger {
     /// Inserts a snapshot in order, in place of any entry with the same id.
-    fn insert_snapshot(&mut self, snapshot: Snapshot) {
+    pub(super) fn insert_snapshot(&mut self, snapshot: Snapshot) {
         self.snapshots.retain(|other| other.id != snapshot.id);
         let position = self.snapshots.partition_point(|other| other.order <= snapshot.order);
         self.snapshots.insert(position, snapshot);

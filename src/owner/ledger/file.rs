@@ -68,6 +68,8 @@ pub struct LedgerFile<'a> {
     has_old_plans: bool,
     #[serde(default)]
     never_named: PackSet,
+    #[serde(default)]
+    to_purge: PackSet,
 }
 
 fn is_of_version_1() -> bool {
@@ -112,6 +114,7 @@ impl<'a> LedgerFile<'a> {
             spares: ledger.spares,
             has_old_plans: ledger.has_old_plans,
             never_named: ledger.never_named.clone(),
+            to_purge: ledger.to_purge.clone(),
         }
     }
 
@@ -153,6 +156,7 @@ impl<'a> LedgerFile<'a> {
             spares: self.spares,
             has_old_plans: self.has_old_plans,
             never_named: self.never_named,
+            to_purge: self.to_purge,
             changes: Changes::default(),
         };
         (ledger, Records::from_stored(records, current))

@@ -29,4 +29,7 @@ pub struct FolderNotes {
     /// The series of its snapshots, once that is settled. It came with version 2.
     #[serde(default)]
     pub series: Option<u64>,
+    /// What else the last scan had to say. It came with version 2.
+    #[serde(default)]
+    pub notices: Vec<String>,
 }

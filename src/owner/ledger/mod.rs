@@ -17,7 +17,9 @@ mod edit_folders;
 mod edit_holders;
 mod edit_listing;
 mod edit_packs;
+mod edit_pins;
 mod edit_snapshots;
+mod expunging;
 pub mod file;
 mod folder;
 mod holder;
@@ -36,12 +38,13 @@ use roaring::MultiOps;
 
 pub use changes::Changes;
 pub use edit_packs::{NewPack, PackContents};
+pub use expunging::{Rewritten, Successors};
 pub use folder::FolderNotes;
 pub use holder::HolderEntry;
 pub use holder::Lapse;
 pub use pack::{Coding, HEADER, LocalFile, Pack, PackNo, PackSet, Replacement, RowState};
 pub use records::Records;
-pub use snapshot::{Snapshot, Stage};
+pub use snapshot::{Pin, Snapshot, Stage};
 
 use crate::format::{PackId, SnapshotId};
 use crate::policy::Slot;
@@ -74,6 +77,8 @@ pub struct Ledger {
     has_old_plans: bool,
     /// The packs that scans have made since the last merge, and that no record has named yet.
     never_named: PackSet,
+    /// The packs that may have something that was expunged, and are repacked however little it is.
+    to_purge: PackSet,
     changes: Changes,
 }
 

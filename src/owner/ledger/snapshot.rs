@@ -42,6 +42,19 @@ pub struct Snapshot {
     /// It came with version 2.
     #[serde(default)]
     pub carries_from: Option<i64>,
+    /// Retention leaves it alone for as long as it has this. It came with version 2.
+    #[serde(default)]
+    pub pin: Option<Pin>,
+    /// The snapshot that `expunge` has made of it, and for which it goes. It came with version 2.
+    #[serde(default)]
+    pub successor: Option<SnapshotId>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Pin {
+    pub note: String,
+    /// The next snapshot had lost most files, and the note says how. The user has not set it.
+    pub is_automatic: bool,
 }
 
 impl Snapshot {
@@ -60,6 +73,8 @@ impl Snapshot {
             pinned_until: 0.0,
             series: stored.series,
             carries_from: None,
+            pin: None,
+            successor: None,
         }
     }
 

@@ -61,6 +61,11 @@ impl CatalogLoader {
         Ok(self.env.work(move || this.count_all(catalog)).await)
     }
 
+    /// A counter that has counted nothing yet. It changes nothing in the ledger.
+    pub async fn counter(&self) -> Result<ReferenceCounter> {
+        Ok(self.local.reference_counter(self.load().await?))
+    }
+
     fn count_all(&self, catalog: Arc<Catalog>) -> Option<ReferenceCounter> {
         let mut counter = self.local.reference_counter(catalog);
         let ids: Vec<SnapshotId> =

@@ -6,6 +6,7 @@
 //! Recipes are stored as MessagePack by position, so the order of the fields must not change.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::io::ErrorKind;
 use std::sync::Arc;
 
 use prost::Message;
@@ -48,7 +49,7 @@ pub struct Recipe {
 
 /// Why a recipe did not give its pack.
 pub enum RebuildError {
-    /// A folder that is backed up cannot be opened, for example because its disk is unplugged.
+    /// A folder that is backed up cannot be opened, or a share in it does not answer.
     FolderUnavailable,
     /// These files no longer have the same bytes. The set is empty if no file is to blame, as when
     /// the compressor has changed.
@@ -115,9 +116,8 @@ impl Recipe {
             for ((item, _), sealed) in batch.iter().zip(env.parallel(batch.to_vec(), seal)) {
                 match sealed {
                     Ok(sealed) => builder.push(item.id, &sealed),
-                    Err(path) => {
-                        changed.insert(path.to_vec());
-                    }
+                    Err(RebuildError::FilesChanged(paths)) => changed.extend(paths),
+                    Err(away) => return Err(away),
                 }
             }
         }
@@ -137,31 +137,33 @@ impl Recipe {
         let root = sys::path_from(root);
         let unmoved = folders.folders.iter().find(|folder| folder.path == root);
         match unmoved.or_else(|| folders.named(&self.folder)) {
-            Some(folder) => {
-                env.sources.folder(&folder.path).map_err(|_| RebuildError::FolderUnavailable)
-            }
+            Some(folder) => folder.open(&*env.sources).map_err(|_| RebuildError::FolderUnavailable),
             None => {
                 env.sources.folder(&root).map_err(|_| RebuildError::FilesChanged(BTreeSet::new()))
             }
         }
     }
 
-    /// Reads one chunk and seals it. The error is the path of the file that no longer has it.
+    /// Reads one chunk and seals it.
     fn seal_chunk(
         &self,
         keys: &Keys,
         roots: &[Arc<dyn Source>],
         id: ChunkId,
         origin: Origin,
-    ) -> Result<Vec<u8>, &[u8]> {
-        let Some((root, path)) = self.files.get(origin.file as usize) else { return Err(&[]) };
-        let Some(root) = roots.get(usize::from(*root)) else { return Err(path) };
+    ) -> Result<Vec<u8>, RebuildError> {
+        let changed = |path: &[u8]| RebuildError::FilesChanged(BTreeSet::from([path.to_vec()]));
+        let (root, path) = self.files.get(origin.file as usize).ok_or_else(|| changed(b""))?;
+        let root = roots.get(usize::from(*root)).ok_or_else(|| changed(path))?;
         let length = (origin.length as usize).min(chunk::MAX_PLAIN);
         let mut plain = Vec::new();
         let read =
             root.open(path).and_then(|file| file.read_into(origin.offset, length, &mut plain));
+        if read.as_ref().is_err_and(|error| error.kind() == ErrorKind::TimedOut) {
+            return Err(RebuildError::FolderUnavailable);
+        }
         if read.is_err() || keys.chunk_id(&plain) != id {
-            return Err(path);
+            return Err(changed(path));
         }
         Ok(chunk::seal(keys, &plain))
     }

@@ -8,8 +8,9 @@ use std::sync::Arc;
 
 use roaring::RoaringBitmap;
 
-use crate::format::tree::{Entry, MAX_DEPTH};
+use crate::format::tree::{self, Entry, MAX_DEPTH};
 use crate::format::{ChunkId, SnapshotId};
+use crate::owner::error::Result;
 use crate::owner::ledger::{PackNo, PackSet};
 use crate::owner::local::catalog::{Catalog, Entries, Index, short};
 
@@ -126,7 +127,36 @@ impl ReferenceCounter {
         let Ok(snapshot) = self.catalog.snapshot(id) else { return References::unreadable() };
         let snapshot_chunk = self.catalog.snapshots.get(&id).copied();
         let mut total = self.mark_meta(snapshot_chunk);
-        let mut stack = vec![self.open(&snapshot.root_entry())];
+        total.add(&self.count_directory(&snapshot.root_entry()));
+        self.add_manifests(&mut total);
+        total
+    }
+
+    /// Marks as live all that is in an entry, except at and below `paths` in it.
+    pub fn mark_without(&mut self, entry: &Entry, paths: &[&[u8]]) -> Result<()> {
+        if paths.iter().any(|path| path.is_empty()) {
+            return Ok(());
+        }
+        if !entry.is_dir() {
+            for id in entry.chunk_ids() {
+                let unused = &mut References::default();
+                self.preference.mark(&self.catalog.data, id, &mut self.live_data, unused);
+            }
+        } else if !paths.is_empty() {
+            for child in self.catalog.entries(entry) {
+                let child = child?;
+                let inside = paths.iter().filter_map(|path| tree::below(&child.name, path));
+                self.mark_without(&child, &inside.collect::<Vec<_>>())?;
+            }
+        } else if !self.directories.contains_key(&cache_key(entry)) {
+            self.count_directory(entry);
+        }
+        Ok(())
+    }
+
+    fn count_directory(&mut self, top: &Entry) -> References {
+        let mut total = References::default();
+        let mut stack = vec![self.open(top)];
         while let Some(mut directory) = stack.pop() {
             if let Some(child) = self.count_until_new_child(&mut directory, stack.len()) {
                 stack.push(directory);
@@ -139,7 +169,6 @@ impl ReferenceCounter {
             }
             self.directories.insert(directory.cache_key, directory.references);
         }
-        self.add_manifests(&mut total);
         total
     }
 

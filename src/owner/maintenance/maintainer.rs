@@ -155,6 +155,7 @@ impl Maintainer {
         // A removed folder's pending snapshot is abandoned only once its packs are called for.
         let orphans = self.state.edit(|state| state.decide_and_apply(Scope::RemovedFolders));
         let oversized = self.state.edit(|state| state.decide_and_apply(Scope::OversizedSnapshots));
+        let expunged = self.state.edit(|state| state.decide_and_apply(Scope::Expunged));
         let (packs, copies) = self.state.edit(|state| {
             let packs = state.decide_and_apply(Scope::UnreferencedPacks);
             (packs, state.decide_and_apply(Scope::LocalCopies))
@@ -164,7 +165,7 @@ impl Maintainer {
             let this = self.clone();
             self.home.env.work(move || this.remove_unwanted_files()).await?;
         }
-        Ok(!packs.is_empty() || !oversized.is_empty() || !orphans.is_empty())
+        Ok([packs, oversized, orphans, expunged].iter().any(|plan| !plan.is_empty()))
     }
 
     fn is_undeleting(&self) -> bool {

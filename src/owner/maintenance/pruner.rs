@@ -6,15 +6,16 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use roaring::MultiOps;
 use serde::{Deserialize, Serialize};
 
 use super::maintainer::Maintainer;
 use super::repacker::Repacker;
+use super::room::{FreedRoom, Held};
 use crate::format::SnapshotId;
 use crate::owner::error::{Error, Result};
+use crate::owner::ledger::Snapshot;
 use crate::owner::ledger::rules::deletion::{Deletions, Reason, Scope, Target};
-use crate::owner::ledger::{Ledger, Pack, PackNo, PackSet};
+use crate::owner::load::CatalogLoader;
 use crate::owner::progress::Progress;
 use crate::owner::restore::resolve;
 use crate::owner::state::{SharedState, State};
@@ -39,13 +40,8 @@ pub struct PruneReport {
     pub dry_run: bool,
     pub removed: Vec<RemovedSnapshot>,
     pub kept: usize,
-    /// Fragment bytes that holders no longer need to keep for us. A dry run counts only whole
-    /// packs.
-    pub freed_bytes: u64,
-    /// Those that cannot go until holders that are away have been reached.
-    pub waiting_bytes: u64,
-    /// Seconds until holders' deletion delays give the first of the space back.
-    pub space_returns_in: Option<f64>,
+    #[serde(flatten)]
+    pub room: FreedRoom,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -57,9 +53,6 @@ pub struct RemovedSnapshot {
     pub reason: Option<Reason>,
 }
 
-/// The bytes that holders have of each pack.
-type HeldBytes = BTreeMap<PackNo, u64>;
-
 #[derive(Clone)]
 pub struct Pruner {
     home: Arc<Home>,
@@ -67,6 +60,7 @@ pub struct Pruner {
     merger: Merger,
     maintainer: Maintainer,
     repacker: Repacker,
+    catalogs: CatalogLoader,
 }
 
 impl Pruner {
@@ -76,24 +70,36 @@ impl Pruner {
         merger: Merger,
         maintainer: Maintainer,
         repacker: Repacker,
+        catalogs: CatalogLoader,
     ) -> Self {
-        Self { home, state, merger, maintainer, repacker }
+        Self { home, state, merger, maintainer, repacker, catalogs }
     }
 
     /// `typed` are snapshot ids, or their beginnings.
     pub async fn forget(&self, typed: &[String], dry_run: bool) -> Result<PruneReport> {
-        let ids = {
-            let state = self.state.read();
-            let known = || state.ledger.snapshots().iter().map(|snapshot| snapshot.id);
-            typed.iter().map(|typed| resolve(known(), typed)).collect::<Result<BTreeSet<_>>>()?
-        };
+        let ids = self.to_forget(typed)?;
         if dry_run {
-            return Ok(self.dry_run(Scope::Forget(&ids)));
+            let (report, dropped) = self.dry_run(Scope::Forget(&ids));
+            let room = FreedRoom::of_forgetting(&self.state.read().ledger, &dropped);
+            return Ok(PruneReport { room, ..report });
         }
         let before = self.catch_up().await?;
         let report = self.drop_snapshots(Scope::Forget(&ids)).await?;
         self.maintainer.run_until_done().await?;
-        Ok(self.with_freed_space(report, &before))
+        Ok(PruneReport { room: self.freed_since(&before), ..report })
+    }
+
+    fn to_forget(&self, typed: &[String]) -> Result<BTreeSet<SnapshotId>> {
+        let state = self.state.read();
+        let all = state.ledger.snapshots();
+        let known = || all.iter().map(|snapshot| snapshot.id);
+        let ids = typed.iter().map(|typed| resolve(known(), typed));
+        let ids = ids.collect::<Result<BTreeSet<_>>>()?;
+        let is_pinned = |it: &&Snapshot| it.pin.as_ref().is_some_and(|pin| !pin.is_automatic);
+        match all.iter().filter(is_pinned).find(|snapshot| ids.contains(&snapshot.id)) {
+            Some(pinned) => Err(Error::Pinned(pinned.id.to_string())),
+            None => Ok(ids),
+        }
     }
 
     pub async fn prune(&self, options: &PruneOptions, progress: &Progress) -> Result<PruneReport> {
@@ -107,13 +113,24 @@ impl Pruner {
         }
         let zone = self.home.env.host.time_zone();
         if options.dry_run {
-            return Ok(self.dry_run(Scope::Prune(rules, &zone)));
+            let (report, dropped) = self.dry_run(Scope::Prune(rules, &zone));
+            let counter = self.catalogs.counter().await?;
+            let state = self.state.clone();
+            let sizes = self.home.env.sizes;
+            let count = move || FreedRoom::of_pruning(&state, counter, &dropped, &sizes);
+            return Ok(PruneReport { room: self.home.env.work(count).await, ..report });
         }
         let before = self.catch_up().await?;
         // Catching up may have merged a record whose rules keep more.
         let rules = options.rules.unwrap_or(self.home.settings().retention);
         progress.begin("Pruning", 0);
         let report = self.drop_snapshots(Scope::Prune(rules, &zone)).await?;
+        self.free_room().await?;
+        Ok(PruneReport { room: self.freed_since(&before), ..report })
+    }
+
+    /// Repacks and deletes all that the holders who are online allow.
+    pub(super) async fn free_room(&self) -> Result<()> {
         for _ in 0..MAX_REPACK_ROUNDS {
             self.maintainer.run_until_done().await?;
             if !self.repacker.start_repack().await? {
@@ -121,8 +138,7 @@ impl Pruner {
             }
         }
         self.state.edit(State::ripen_fresh_packs);
-        self.maintainer.run_until_done().await?;
-        Ok(self.with_freed_space(report, &before))
+        self.maintainer.run_until_done().await
     }
 
     /// The daemon's own prune. It starts one repack, and leaves the rest to the maintenance task.
@@ -144,9 +160,12 @@ impl Pruner {
         self.repacker.start_repack().await.map(drop)
     }
 
-    fn dry_run(&self, scope: Scope) -> PruneReport {
+    /// Also returns the snapshots that would go.
+    fn dry_run(&self, scope: Scope) -> (PruneReport, BTreeSet<SnapshotId>) {
         let state = self.state.read();
-        PruneReport { dry_run: true, ..describe(&state, &state.plan_deletions(scope)) }
+        let deletions = state.plan_deletions(scope);
+        let report = PruneReport { dry_run: true, ..describe(&state, &deletions) };
+        (report, reasons(&deletions).into_keys().collect())
     }
 
     async fn drop_snapshots(&self, scope: Scope<'_>) -> Result<PruneReport> {
@@ -161,50 +180,31 @@ impl Pruner {
     }
 
     /// Syncs with every holder before anything is dropped, and returns what they have.
-    async fn catch_up(&self) -> Result<HeldBytes> {
+    pub(super) async fn catch_up(&self) -> Result<Held> {
         self.merger.catch_up().await;
         let state = self.state.read();
         state.check_may_write()?;
-        Ok(state.ledger.packs().map(|(no, pack)| (no, held_bytes_of(pack))).collect())
+        Ok(Held::of(&state.ledger))
     }
 
-    fn with_freed_space(&self, report: PruneReport, before: &HeldBytes) -> PruneReport {
-        let state = self.state.read();
-        let ledger = &state.ledger;
-        let gone: u64 = before
-            .iter()
-            .filter(|(no, _)| ledger.pack(**no).is_none())
-            .map(|(_, bytes)| bytes)
-            .sum();
-        let repacked = ledger.pack_numbers() - before.keys().collect::<PackSet>();
-        PruneReport {
-            freed_bytes: gone.saturating_sub(held_bytes(ledger, &repacked)),
-            waiting_bytes: held_bytes(ledger, &(ledger.pack_numbers() - ledger.referenced_packs())),
-            space_returns_in: ledger.next_purge().map(|at| (at - self.home.steady.now()).max(0.0)),
-            ..report
-        }
+    pub(super) fn freed_since(&self, before: &Held) -> FreedRoom {
+        before.freed_since(&self.state.read().ledger, self.home.steady.now())
     }
+}
+
+fn reasons(deletions: &Deletions) -> BTreeMap<SnapshotId, Reason> {
+    let of_snapshots = deletions.iter().filter_map(|deletion| match deletion.target {
+        Target::Snapshot(id) => Some((id, deletion.reason)),
+        _ => None,
+    });
+    of_snapshots.collect()
 }
 
 /// A plan as the user sees it, before it is applied.
 fn describe(state: &State, deletions: &Deletions) -> PruneReport {
-    let mut reasons: BTreeMap<SnapshotId, Reason> = BTreeMap::new();
-    for deletion in deletions.iter() {
-        if let Target::Snapshot(id) = deletion.target {
-            reasons.insert(id, deletion.reason);
-        }
-    }
-    let packs_of = |dropped: bool| {
-        let snapshots = state.ledger.snapshots().iter();
-        snapshots
-            .filter(|snapshot| reasons.contains_key(&snapshot.id) == dropped)
-            .map(|snapshot| &snapshot.packs)
-            .union()
-    };
-    let freed_bytes = held_bytes(&state.ledger, &(packs_of(true) - packs_of(false)));
-    let mut report = PruneReport { freed_bytes, ..PruneReport::default() };
+    let mut report = PruneReport::default();
     let by_text: BTreeMap<String, Reason> =
-        reasons.iter().map(|(id, reason)| (id.to_string(), *reason)).collect();
+        reasons(deletions).into_iter().map(|(id, reason)| (id.to_string(), reason)).collect();
     for snapshot in snapshot_rows(state) {
         match by_text.get(&snapshot.id) {
             Some(reason) => {
@@ -214,12 +214,4 @@ fn describe(state: &State, deletions: &Deletions) -> PruneReport {
         }
     }
     report
-}
-
-fn held_bytes_of(pack: &Pack) -> u64 {
-    pack.holdings().map(|(_, bytes)| bytes).sum()
-}
-
-fn held_bytes(ledger: &Ledger, packs: &PackSet) -> u64 {
-    ledger.packs_in(packs).map(|(_, pack)| held_bytes_of(pack)).sum()
 }

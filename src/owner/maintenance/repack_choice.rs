@@ -1,5 +1,5 @@
-//! Choosing the packs to repack: those that are mostly dead, those that are many and small, and
-//! the small ones among the fresh copies.
+//! Choosing the packs to repack: those that are mostly dead, those with something that was
+//! expunged, those that are many and small, and the small ones among the fresh copies.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -38,14 +38,15 @@ pub fn live_chunks(counter: &ReferenceCounter) -> Vec<Place> {
     meta.chain(data).collect()
 }
 
-pub fn choose(
-    ledger: &Ledger,
-    view: &View,
+/// For each pack that is worth repacking, if `published` are the packs in use, its live bytes.
+/// Those with the smallest share alive come first.
+pub fn worthwhile(
+    (ledger, view): (&Ledger, &View),
     counter: &ReferenceCounter,
     live: &[Place],
+    published: PackSet,
     sizes: &Sizes,
-) -> RepackChoice {
-    let published = ledger.published_packs();
+) -> Vec<(PackNo, u64)> {
     let manifests = (counter.catalog.packs.iter())
         .filter(|(no, _)| published.contains(**no))
         .filter_map(|(_, listed)| listed.manifest);
@@ -58,25 +59,51 @@ pub fn choose(
     let eligible = published - ledger.unfinished_packs() - view.out_of_reach(ledger);
     let to_merge =
         [false, true].map(|is_catalog| small_to_merge(ledger, &eligible, is_catalog, sizes));
-    let to_merge = to_merge.union();
+    let due = to_merge.union() | ready_to_purge(ledger, counter);
     let mut worthwhile: Vec<(PackNo, &Pack)> = ledger
         .packs_in(&eligible)
-        .filter(|(no, pack)| is_mostly_dead(pack, live_bytes(*no)) || to_merge.contains(*no))
+        .filter(|(no, pack)| is_mostly_dead(pack, live_bytes(*no)) || due.contains(*no))
         .collect();
     worthwhile.sort_by_key(|(no, pack)| live_bytes(*no) * 1000 / u64::from(pack.length.max(1)));
+    worthwhile.into_iter().map(|(no, _)| (no, live_bytes(no))).collect()
+}
 
+/// Those of the packs that `expunge` has marked that have some dead chunk.
+pub fn ready_to_purge(ledger: &Ledger, counter: &ReferenceCounter) -> PackSet {
+    if ledger.to_purge().is_empty() || ledger.is_expunging() {
+        return PackSet::new();
+    }
+    let meta = counter.catalog.meta.all().filter(|(at, _)| !counter.live_meta.contains(*at));
+    let data = counter.catalog.data.all().filter(|(at, _)| !counter.live_data.contains(*at));
+    meta.chain(data).map(|(_, place)| place.pack).collect::<PackSet>() & ledger.to_purge()
+}
+
+/// What one round of repacking takes.
+pub fn choose(
+    ledger: &Ledger,
+    view: &View,
+    counter: &ReferenceCounter,
+    live: &[Place],
+    sizes: &Sizes,
+) -> RepackChoice {
+    let worthwhile = worthwhile((ledger, view), counter, live, ledger.published_packs(), sizes);
     let mut choice = RepackChoice { packs: PackSet::new(), live_offsets: BTreeMap::new() };
     let mut budget = budget(ledger, view, sizes);
-    for &(no, _) in &worthwhile {
-        if let Some(left) = budget.checked_sub(live_bytes(no) + PACK_OVERHEAD) {
+    for &(no, live_bytes) in &worthwhile {
+        if let Some(left) = budget.checked_sub(live_bytes + PACK_OVERHEAD) {
             budget = left;
             choice.packs.insert(no);
         }
     }
     // With the quotas nearly full, only a repack can make room, so one may take most of the rest.
     if choice.packs.is_empty() {
-        let mut dead = worthwhile.iter().filter(|(no, pack)| is_mostly_dead(pack, live_bytes(*no)));
-        let fitting = dead.find(|(no, pack)| fits_beside(ledger, view, pack, live_bytes(*no)));
+        let makes_room = |(no, live_bytes): &&(PackNo, u64)| {
+            ledger.pack(*no).is_some_and(|pack| {
+                (is_mostly_dead(pack, *live_bytes) || ledger.to_purge().contains(*no))
+                    && fits_beside(ledger, view, pack, *live_bytes)
+            })
+        };
+        let fitting = worthwhile.iter().find(makes_room);
         choice.packs.extend(fitting.map(|(no, _)| *no));
     }
     for place in live.iter().filter(|place| choice.packs.contains(place.pack)) {

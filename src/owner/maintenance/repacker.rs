@@ -105,6 +105,13 @@ impl Repacker {
 
     fn choose(&self, counter: &ReferenceCounter) -> RepackChoice {
         let live = repack_choice::live_chunks(counter);
+        self.state.edit_quietly(|state| {
+            let ledger = &mut state.ledger;
+            if !ledger.is_expunging() {
+                let is_clean = ledger.to_purge() - repack_choice::ready_to_purge(ledger, counter);
+                ledger.need_no_purge(&is_clean);
+            }
+        });
         let state = self.state.read();
         repack_choice::choose(&state.ledger, &state.view(), counter, &live, &self.home.env.sizes)
     }

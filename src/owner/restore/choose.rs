@@ -31,6 +31,12 @@ pub fn resolve(ids: impl Iterator<Item = SnapshotId>, typed: &str) -> Result<Sna
     }
 }
 
+/// The error for a time before the `first` snapshot.
+pub fn none_until(at: i64, first: Option<i64>) -> Error {
+    let first = first.map(|time| format!("; the first is from {}", words::timestamp(time)));
+    Error::TooEarly(words::timestamp(at) + &first.unwrap_or_default())
+}
+
 /// Returns the snapshot that the options name. If they name none, it returns for each folder the
 /// complete snapshot with the latest work, or the largest checkpoint if no snapshot is complete.
 /// `divergent` are those of `ids` that the newest snapshots were made without knowing of.
@@ -42,6 +48,7 @@ pub fn choose(
 ) -> Result<Vec<Candidate>> {
     let named = match options.snapshot.as_deref() {
         None | Some("latest") => None,
+        Some(_) if options.at.is_some() => None,
         Some(typed) => Some(resolve(ids.iter().copied(), typed)?),
     };
     let mut candidates = Vec::new();
@@ -61,6 +68,13 @@ pub fn choose(
         candidates.retain(|(_, snapshot)| snapshot.folder == *name);
         if candidates.is_empty() {
             return Err(Error::NotInBackup(shown(name), words::list(&Vec::from_iter(folders))));
+        }
+    }
+    if let Some(at) = options.at {
+        let first = candidates.iter().map(|(_, snapshot)| snapshot.time).min();
+        candidates.retain(|(_, snapshot)| snapshot.time <= at);
+        if candidates.is_empty() {
+            return Err(none_until(at, first));
         }
     }
     // Each folder's best snapshot sorts first.

@@ -8,9 +8,9 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::format::SnapshotId;
 use crate::format::escape::shown;
 use crate::format::tree::{self, Entry, EntryKind};
+use crate::format::{SnapshotId, pb};
 use crate::owner::error::{Error, Result};
 use crate::owner::filter::Globs;
 use crate::owner::local::catalog::{Catalog, Entries};
@@ -60,6 +60,10 @@ impl EntryRow {
             folder: None,
         }
     }
+
+    pub fn found_in(self, id: SnapshotId, snapshot: &pb::Snapshot) -> Self {
+        Self { snapshot: Some(id.to_string()), folder: Some(shown(&snapshot.folder)), ..self }
+    }
 }
 
 /// Adds a row to an answer, and fails if that makes it too long.
@@ -73,17 +77,23 @@ fn push_row(rows: &mut Vec<EntryRow>, row: EntryRow) -> Result<()> {
 }
 
 /// Lists the contents of the directory at `path` in a snapshot, or just the entry there if it is
-/// not a directory. The path is as the user typed it: empty names and `.` are ignored.
+/// not a directory. The path is as the user typed it: in the folder, or in full.
 pub fn list(
     catalog: &Arc<Catalog>,
     id: SnapshotId,
     path: &[u8],
     recursive: bool,
 ) -> Result<Vec<EntryRow>> {
-    let names: Vec<&[u8]> =
-        path.split(|byte| *byte == b'/').filter(|name| !matches!(*name, b"" | b".")).collect();
-    let path = names.join(&b'/');
-    let root = catalog.snapshot(id)?.root_entry();
+    let snapshot = catalog.snapshot(id)?;
+    let root = snapshot.root_entry();
+    let is_absolute = path.starts_with(b"/");
+    let mut path = tree::names(path).collect::<Vec<_>>().join(&b'/');
+    if is_absolute
+        && catalog.lookup(root.clone(), &path)?.is_none()
+        && let Some(inside) = tree::below(&tree::tidy(&snapshot.path), &path)
+    {
+        path = inside.to_vec();
+    }
     let Some(top) = catalog.lookup(root, &path)? else {
         return Err(Error::NotFound { kind: "path", name: shown(&path), list: "ls" });
     };
@@ -104,27 +114,46 @@ pub fn list(
 /// Lists the entries that differ between two snapshots, sorted by path.
 pub fn diff(catalog: &Arc<Catalog>, old: SnapshotId, new: SnapshotId) -> Result<Vec<EntryRow>> {
     let mut rows = Vec::new();
-    let mut directories = vec![ChangedDirectory {
+    let top = ChangedDirectory {
         path: Vec::new(),
         old: catalog.snapshot(old)?.root_entry(),
         new: catalog.snapshot(new)?.root_entry(),
-    }];
+    };
+    let visit = |path: &[u8], old: Option<&Entry>, new: Option<&Entry>| {
+        let (entry, change) = match (old, new) {
+            (Some(old), Some(new)) => (new, change_between(old, new)),
+            (Some(old), None) => (old, Some("removed")),
+            (None, Some(new)) => (new, Some("added")),
+            (None, None) => return Ok(()),
+        };
+        let Some(change) = change else { return Ok(()) };
+        push_row(&mut rows, EntryRow { change: Some(change.into()), ..EntryRow::new(path, entry) })
+    };
+    compare(catalog, top, |_| true, visit)?;
+    rows.sort_by(|a, b| a.path.cmp(&b.path));
+    Ok(rows)
+}
+
+/// Visits each name, with its old and its new entry, in every directory whose contents differ and
+/// that `enters` accepts.
+fn compare(
+    catalog: &Arc<Catalog>,
+    top: ChangedDirectory,
+    mut enters: impl FnMut(&ChangedDirectory) -> bool,
+    mut visit: impl FnMut(&[u8], Option<&Entry>, Option<&Entry>) -> Result<()>,
+) -> Result<()> {
+    let mut directories = vec![top];
     while let Some(directory) = directories.pop() {
+        if !enters(&directory) {
+            continue;
+        }
         let mut olds = Lookahead::new(catalog.entries(&directory.old))?;
         let mut news = Lookahead::new(catalog.entries(&directory.new))?;
         loop {
             let (old, new) = take_next_name(&mut olds, &mut news)?;
-            let (entry, change) = match (&old, &new) {
-                (Some(old), Some(new)) => (new, change_between(old, new)),
-                (Some(old), None) => (old, Some("removed")),
-                (None, Some(new)) => (new, Some("added")),
-                (None, None) => break,
-            };
+            let Some(entry) = old.as_ref().or(new.as_ref()) else { break };
             let path = tree::join(&directory.path, &entry.name);
-            if let Some(change) = change {
-                let row = EntryRow { change: Some(change.into()), ..EntryRow::new(&path, entry) };
-                push_row(&mut rows, row)?;
-            }
+            visit(&path, old.as_ref(), new.as_ref())?;
             // A side that has no directory with this name is compared as an empty one.
             let old = old.filter(Entry::is_dir).unwrap_or_default();
             let new = new.filter(Entry::is_dir).unwrap_or_default();
@@ -133,8 +162,7 @@ pub fn diff(catalog: &Arc<Catalog>, old: SnapshotId, new: SnapshotId) -> Result<
             }
         }
     }
-    rows.sort_by(|a, b| a.path.cmp(&b.path));
-    Ok(rows)
+    Ok(())
 }
 
 /// Two versions of a directory whose contents differ.
@@ -198,9 +226,48 @@ fn change_between(old: &Entry, new: &Entry) -> Option<&'static str> {
 /// Compiles the pattern that the user gave to `find`. Case is ignored, and a plain word without
 /// wildcards matches anywhere in a name.
 pub fn name_globs(pattern: Vec<u8>) -> Result<Globs> {
-    let is_plain_word = !pattern.iter().any(|byte| b"*?[{/".contains(byte));
-    let widened = if is_plain_word { [b"*", &pattern[..], b"*"].concat() } else { pattern.clone() };
-    Ok(Globs::new(&[widened, pattern], true)?)
+    let is_word = !pattern.iter().any(|byte| b"*?/".contains(byte));
+    let literal = str::from_utf8(&pattern).ok().filter(|_| is_word).map(globset::escape);
+    let widened = literal.map(|word| format!("*{word}*").into_bytes());
+    Ok(Globs::new(&widened.into_iter().chain([pattern]).collect::<Vec<_>>(), true)?)
+}
+
+/// A pattern may also give the path in full, as it was on the computer.
+fn is_found(globs: &Globs, snapshot: &pb::Snapshot, path: &[u8]) -> bool {
+    globs.matches(path)
+        || (globs.is_absolute && globs.matches(&tree::tidy(&tree::join(&snapshot.path, path))))
+}
+
+/// Lists each path that matches and that `newest` lacks, with the first of `older` that has it.
+pub fn deleted(
+    catalog: &Arc<Catalog>,
+    newest: SnapshotId,
+    older: &[SnapshotId],
+    globs: &Globs,
+) -> Result<Vec<EntryRow>> {
+    let now = catalog.snapshot(newest)?.root_entry();
+    let mut rows = Vec::new();
+    let mut listed = HashSet::new();
+    let mut compared = HashSet::new();
+    for id in older {
+        let snapshot = catalog.snapshot(*id)?;
+        let top =
+            ChangedDirectory { path: Vec::new(), old: snapshot.root_entry(), new: now.clone() };
+        let is_new = |it: &ChangedDirectory| {
+            compared.insert(blake3::hash(&[&it.path[..], &it.old.chunks].join(&0)))
+        };
+        compare(catalog, top, is_new, |path, old, new| {
+            // A file whose name a directory has taken is gone too.
+            let gone = old.filter(|old| new.is_none_or(|new| new.is_dir() && !old.is_dir()));
+            match gone.filter(|_| is_found(globs, &snapshot, path) && listed.insert(path.to_vec()))
+            {
+                Some(old) => push_row(&mut rows, EntryRow::new(path, old).found_in(*id, &snapshot)),
+                None => Ok(()),
+            }
+        })?;
+    }
+    rows.sort_by(|a, b| a.path.cmp(&b.path));
+    Ok(rows)
 }
 
 /// Lists every version of every path that matches. Each version is listed once, with the first of
@@ -219,13 +286,8 @@ pub fn find(catalog: &Arc<Catalog>, ids: &[SnapshotId], globs: &Globs) -> Result
             let entry = entry?;
             // A directory is listed only once, however its contents change.
             let contents: &[u8] = if entry.is_dir() { &[] } else { &entry.chunks };
-            if globs.matches(&path) && listed.insert(version(&path, contents)) {
-                let row = EntryRow {
-                    snapshot: Some(id.to_string()),
-                    folder: Some(shown(&snapshot.folder)),
-                    ..EntryRow::new(&path, &entry)
-                };
-                push_row(&mut rows, row)?;
+            if is_found(globs, &snapshot, &path) && listed.insert(version(&path, contents)) {
+                push_row(&mut rows, EntryRow::new(&path, &entry).found_in(*id, &snapshot))?;
             }
             if entry.is_dir() && !searched_directories.insert(version(&path, &entry.chunks)) {
                 walk.prune();

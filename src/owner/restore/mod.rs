@@ -3,6 +3,9 @@
 //! - `open_backup` is a restore from any catalog and holders, with or without a home. `choose`,
 //!   `plan`, `compare`, `piece`, `write` and `staging` are its steps, and `fallback` says what to
 //!   do if the newest snapshot cannot be had.
+//! - `wanted` is the part that is asked for. `names`, `replace` and `dir_journal` deal with what
+//!   the target cannot take, has already, and must keep.
+//! - `history` finds a path as its user knows it.
 //! - `restorer` opens the backup of this home, and `reader` reads single files on demand.
 //! - `browser` and `entries` are `ls`, `diff` and `find`. `drill` restores a random sample.
 //!
@@ -12,24 +15,30 @@
 mod browser;
 mod choose;
 mod compare;
+mod dir_journal;
 mod drill;
 mod entries;
 mod fallback;
+mod history;
+mod names;
 mod open_backup;
 mod options;
 mod piece;
 mod plan;
 mod reader;
+mod replace;
 mod restorer;
 mod staging;
+mod wanted;
 mod write;
 
-pub use browser::Browser;
+pub use browser::{Browser, SnapshotName, pick};
 pub use choose::resolve;
 pub use drill::{Drills, Sample};
 pub use entries::EntryRow;
+pub use history::{History, Location, TypedPath, Version, VersionRow};
 pub use open_backup::from_phrase;
-pub use options::{RestoreOptions, RestoreReport};
+pub use options::{RestoreOptions, RestoreReport, Selection};
 pub use reader::SnapshotReader;
 pub use restorer::Restorer;
 pub use staging::staging_name;

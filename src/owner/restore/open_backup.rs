@@ -19,7 +19,6 @@ use crate::format::escape::{shown, shown_path};
 use crate::format::{PackId, SnapshotId, history, keys::Keys, pb};
 use crate::owner::download::{Fetcher, Found, Outcome, Patience, Reader, Remote, Start};
 use crate::owner::error::{Error, Result};
-use crate::owner::filter::Globs;
 use crate::owner::ledger::{PackNo, PackSet};
 use crate::owner::local::catalog::Catalog;
 use crate::owner::progress::Progress;
@@ -57,13 +56,8 @@ pub async fn from_phrase(
         let spool = staging.path.join("spool");
         let remote = Remote::find(reader, starts, spool, options.wait, progress.clone()).await?;
         let mut backup = open_remote(remote, &staging.path, options, patience).await?;
-        // New snapshots go to whoever is awake, so those who are awake now may know of none.
-        if let Some(names) = backup.fetcher.unheard_friends().filter(|_| options.snapshot.is_none())
-        {
-            backup.report.warnings.push(format!(
-                "{names} did not answer, and may know of a newer snapshot; if the one restored is \
-                 older than you expect, restore again once they are online"
-            ));
+        if options.snapshot.is_none() {
+            backup.report.warnings.extend(backup.unheard_warning());
         }
         backup.restore(&staging.path, options, patience, progress).await
     };
@@ -82,7 +76,7 @@ pub async fn open_remote(
     // worthwhile if the whole backup is wanted.
     let wants_all_folders = options.folder.is_none()
         || remote.bodies().first().is_some_and(|(_, newest)| newest.folders.len() == 1);
-    remote.fetcher.prefetches = wants_all_folders && options.include.is_empty() && !options.dry_run;
+    remote.fetcher.prefetches = wants_all_folders && !options.is_partial() && !options.dry_run;
     let (found, listed) = wait_for_snapshots(&mut remote, &dir, patience).await?;
     remote.fetcher.prefetches = false;
 
@@ -154,6 +148,15 @@ async fn wait_for_snapshots(
 }
 
 impl OpenBackup {
+    /// New snapshots go to whoever is awake, so those who are awake now may know of none.
+    pub fn unheard_warning(&self) -> Option<String> {
+        let names = self.fetcher.unheard_friends()?;
+        Some(format!(
+            "{names} did not answer, and may know of a newer snapshot; if the one restored is \
+             older than you expect, restore again once they are online"
+        ))
+    }
+
     /// Restores what `options` ask for. `staging` is the path of an open [`Staging`].
     pub async fn restore(
         mut self,
@@ -195,11 +198,6 @@ impl OpenBackup {
 
     /// Chooses the snapshots and compares them with the target. The plan takes over the report.
     async fn plan(&mut self, staging: &Path, options: &RestoreOptions) -> Result<Plan> {
-        let include = if options.include.is_empty() {
-            None
-        } else {
-            Some(Globs::new(&options.include, false)?)
-        };
         let catalog = self.catalog.clone();
         let keys = self.keys.clone();
         // Rotated disks can each have their own pack of a chunk.
@@ -218,8 +216,7 @@ impl OpenBackup {
             for (id, snapshot) in &chosen {
                 report_snapshot(&mut report, *id, snapshot, &options);
             }
-            let mut planner =
-                Planner::new(catalog, keys, &options, &parts, include, avoid, report)?;
+            let mut planner = Planner::new(catalog, keys, &options, &parts, avoid, report)?;
             for (_, snapshot) in &chosen {
                 planner.add_folder(snapshot)?;
             }

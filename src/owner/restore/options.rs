@@ -27,6 +27,34 @@ pub struct RestoreOptions {
     pub dry_run: bool,
     /// Replace what is in the target where it differs from the snapshot.
     pub overwrite: bool,
+    /// The time that `snapshot` stands for, if it is a date. Each folder's last until then is used.
+    #[serde(default)]
+    pub at: Option<i64>,
+    /// Exact paths to restore, in place of `include`.
+    #[serde(default)]
+    pub selection: Option<Selection>,
+    /// Replace what differs, and keep it beside under another name.
+    #[serde(default)]
+    pub keep_replaced: bool,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Selection {
+    /// The directory of the snapshot that the target stands for.
+    pub base: Vec<u8>,
+    /// Below `base`. The empty path is all of it.
+    pub paths: Vec<Vec<u8>>,
+}
+
+impl RestoreOptions {
+    /// Whether only some paths are asked for. Folders that exist then stay as they are.
+    pub fn is_partial(&self) -> bool {
+        !self.include.is_empty() || self.selection.is_some()
+    }
+
+    pub fn replaces(&self) -> bool {
+        self.overwrite || self.keep_replaced
+    }
 }
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -48,6 +76,18 @@ pub struct RestoreReport {
     /// Newer snapshots may exist, but their part of the catalog could not be downloaded.
     pub fell_back: bool,
     pub warnings: Vec<String>,
+    /// On a dry run, the directories, each with "create", "replace" or "metadata".
+    #[serde(default)]
+    pub planned_folders: Problems,
+    /// The paths whose names the target cannot take, each with the name that it has there.
+    #[serde(default)]
+    pub renamed: Problems,
+    /// The paths that were replaced, each with the name that the old one is kept under.
+    #[serde(default)]
+    pub kept: Problems,
+    /// The links and special files of kinds that the target does not have.
+    #[serde(default)]
+    pub left_out: Problems,
 }
 
 /// The snapshot that was chosen for one folder. The strings are ready to print.
@@ -63,6 +103,28 @@ pub struct RestoredFolder {
 }
 
 impl RestoreReport {
+    /// Adds the report of a restore into another target.
+    pub fn add(&mut self, other: Self) {
+        self.folders.extend(other.folders);
+        self.dry_run = other.dry_run;
+        self.files += other.files;
+        self.bytes += other.bytes;
+        self.unchanged += other.unchanged;
+        self.download_bytes += other.download_bytes;
+        self.planned.append(other.planned);
+        self.failed.append(other.failed);
+        self.fell_back |= other.fell_back;
+        self.planned_folders.append(other.planned_folders);
+        self.renamed.append(other.renamed);
+        self.kept.append(other.kept);
+        self.left_out.append(other.left_out);
+        for warning in other.warnings {
+            if !self.warnings.contains(&warning) {
+                self.warnings.push(warning);
+            }
+        }
+    }
+
     /// Whether everything that was asked for is restored, from complete and current snapshots.
     pub fn is_whole(&self) -> bool {
         self.failed.count == 0

@@ -13,6 +13,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::choose::resolve;
+use super::history::History;
 use super::open_backup::{OpenBackup, open_remote};
 use super::options::{RestoreOptions, RestoreReport};
 use crate::format::escape::shown;
@@ -23,6 +24,7 @@ use crate::owner::error::{Error, Result};
 use crate::owner::ledger::{PackNo, PackSet};
 use crate::owner::local::catalog::{Catalog, Place, short};
 use crate::owner::progress::Progress;
+use crate::store::folders::Folder;
 use crate::store::friends::Friend;
 
 /// The cached packs take at most this much memory, not counting the one used last.
@@ -42,6 +44,10 @@ pub struct SnapshotReader {
     packs: VecDeque<(PackNo, Bytes)>,
     /// The chunk that was decrypted last. Consecutive small reads usually fall in the same one.
     last_chunk: Option<(ChunkId, Bytes)>,
+    /// Where this computer has its folders, if it has a home.
+    folders: Vec<Folder>,
+    /// Why there may be newer snapshots than those that it has.
+    pub doubt: Option<String>,
 }
 
 /// What another process needs to open a [`SnapshotReader`], besides the catalog packs themselves.
@@ -52,6 +58,11 @@ pub struct CatalogExport {
     pub snapshots: Vec<SnapshotId>,
     /// The holders to download from.
     pub friends: Vec<Friend>,
+    #[serde(default)]
+    pub folders: Vec<Folder>,
+    /// Holders have told of snapshots that this home has not been able to read yet.
+    #[serde(default)]
+    pub may_be_stale: bool,
 }
 
 impl SnapshotReader {
@@ -59,7 +70,8 @@ impl SnapshotReader {
     /// `wait` for offline holders.
     pub fn new(mut backup: OpenBackup, progress: Progress, wait: Duration) -> Self {
         backup.fetcher.spool_limit = SPOOL_BYTES;
-        Self { backup, progress, wait, packs: VecDeque::new(), last_chunk: None }
+        let packs = VecDeque::new();
+        Self { backup, progress, wait, packs, last_chunk: None, folders: Vec::new(), doubt: None }
     }
 
     /// Opens a backup with nothing but what its holders have. `dir` is scratch space.
@@ -68,11 +80,17 @@ impl SnapshotReader {
         // Opening as for a dry run turns prefetching off.
         let options = RestoreOptions { dry_run: true, ..RestoreOptions::default() };
         let backup = open_remote(remote, dir, &options, Patience::of(Some(wait))).await?;
-        Ok(Self::new(backup, progress, wait))
+        let doubt = backup.report.warnings.first().cloned().or_else(|| backup.unheard_warning());
+        Ok(Self { doubt, ..Self::new(backup, progress, wait) })
     }
 
     /// Opens a backup with the catalog that another process has exported into `dir`.
-    pub async fn from_export(reader: Reader, export: CatalogExport, dir: &Path) -> Result<Self> {
+    pub async fn from_export(
+        reader: Reader,
+        export: CatalogExport,
+        dir: &Path,
+        wait: Duration,
+    ) -> Result<Self> {
         let mut remote = Remote::new(reader, dir.join("spool"), Progress::default());
         for friend in &export.friends {
             remote.add_holder(friend);
@@ -89,7 +107,14 @@ impl SnapshotReader {
             is_waiting: false,
             report: RestoreReport::default(),
         };
-        Ok(Self::new(backup, remote.progress, Duration::ZERO))
+        let doubt = "some snapshots, perhaps the newest, are with holders who are offline";
+        let doubt = export.may_be_stale.then(|| doubt.into());
+        Ok(Self { folders: export.folders, doubt, ..Self::new(backup, remote.progress, wait) })
+    }
+
+    /// The snapshots, for looking up paths as users know them. `only` is the name of a folder.
+    pub fn history(&self, only: Option<&str>) -> Result<History> {
+        History::new(self.catalog(), &self.backup.snapshots, &self.folders, only)
     }
 
     /// Fails if part of the catalog is missing, so that the newest snapshots may not be listed.
@@ -209,7 +234,7 @@ impl SnapshotReader {
         for source in fetcher.sources.iter_mut().filter(|source| !source.is_online()) {
             source.retry();
         }
-        let stalled = wait_until_stalled(&self.progress, STALL_TIMEOUT + self.wait);
+        let stalled = wait_until_stalled(&self.progress, STALL_TIMEOUT.saturating_add(self.wait));
         let outcome = tokio::select! {
             outcome = fetcher.fetch(&ids, Patience::of(Some(self.wait)), sink) => outcome?,
             () = stalled => return Err(Error::DataAway),

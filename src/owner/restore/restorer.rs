@@ -50,7 +50,7 @@ impl Restorer {
             backup.restore(&staging.path, options, patience, progress).await
         };
         let mut report = restore.await.inspect_err(|_| staging.abandon())?;
-        if report.is_whole() && !options.dry_run && options.include.is_empty() {
+        if report.is_whole() && !options.dry_run && !options.is_partial() {
             self.release_restored_folders(options, &mut report).await?;
         }
         Ok(report)
@@ -113,6 +113,8 @@ impl Restorer {
         Ok(CatalogExport {
             packs,
             snapshots,
+            folders: self.home.folders.get().folders.clone(),
+            may_be_stale: self.state.read().records.has_unmerged(),
             friends: self.home.friends.get().active().cloned().collect(),
         })
     }

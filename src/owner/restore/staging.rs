@@ -8,11 +8,13 @@ use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
 
+use super::dir_journal::DirJournal;
 use super::options::RestoreOptions;
 use crate::format::Identity;
 use crate::format::escape::shown_path;
+use crate::format::tree::Entry;
 use crate::owner::error::Result;
-use crate::sys::{self, Dir};
+use crate::sys::{self, Dir, MetadataWriter};
 
 /// The name of the staging directory in the target.
 pub fn staging_name(identity: Identity) -> Vec<u8> {
@@ -28,6 +30,8 @@ pub struct Staging {
     _lock: Option<File>,
     /// The target did not exist before this restore.
     made_target: bool,
+    /// How the target was, if it is to stay so.
+    target_before: Option<Entry>,
 }
 
 impl Staging {
@@ -40,37 +44,41 @@ impl Staging {
                 _scratch: Some(scratch),
                 _lock: None,
                 made_target: false,
+                target_before: None,
             });
         }
         let target = &options.target;
         let name = staging_name(identity);
         let made_target = !target.exists();
+        let stat = Dir::root(target).and_then(|root| root.own_stat()).ok();
         let lock = create_and_lock(target, &name).map_err(|error| {
             let message = format!("cannot restore into {}: {error}", shown_path(target));
             io::Error::new(error.kind(), message)
         })?;
-        Ok(Self {
-            path: target.join(sys::path_from(&name)),
-            _scratch: None,
-            _lock: Some(lock),
-            made_target,
-        })
+        let path = target.join(sys::path_from(&name));
+        let mut target_before = None;
+        if options.is_partial() {
+            target_before = DirJournal::open(&path)?.before(b"", stat.as_ref())?;
+        }
+        Ok(Self { path, _scratch: None, _lock: Some(lock), made_target, target_before })
     }
 
-    /// Cleans up after a failed restore, unless there are fragments or parts to continue from.
+    /// Cleans up after a failed restore, unless there is work to continue from.
     pub fn abandon(&self) {
         let resumable = [self.path.join("spool"), self.path.join("parts")];
         // `remove_dir` removes only an empty directory.
         for dir in &resumable {
             let _ = fs::remove_dir(dir);
         }
-        if resumable.iter().all(|dir| !dir.exists()) {
+        let has_begun = DirJournal::open(&self.path).is_ok_and(|journal| journal.has_begun());
+        if !has_begun && resumable.iter().all(|dir| !dir.exists()) {
             let _ = fs::remove_dir_all(&self.path);
         }
-        if self.made_target
-            && let Some(target) = self.path.parent()
-        {
+        let Some(target) = self.path.parent() else { return };
+        if self.made_target {
             let _ = fs::remove_dir(target);
+        } else if let (Some(before), Ok(root)) = (&self.target_before, Dir::root(target)) {
+            MetadataWriter::put_back(&root, before);
         }
     }
 }

@@ -26,6 +26,8 @@ fn row(snapshot: &Snapshot, restorable: bool) -> SnapshotRow {
         files: snapshot.files,
         data_bytes: snapshot.bytes,
         restorable,
+        pinned: snapshot.pin.is_some(),
+        note: snapshot.pin.as_ref().filter(|pin| !pin.note.is_empty()).map(|pin| shown(&pin.note)),
     }
 }
 
@@ -64,6 +66,9 @@ pub fn folder_status(state: &State, view: &View, folder: &Folder) -> FolderStatu
         warnings: folder_warnings(ledger, view, folder, &out_of_reach),
         ..FolderStatus::default()
     };
+    status.before_damage = (ledger.newest(&folder.name))
+        .find(|snapshot| snapshot.pin.as_ref().is_some_and(|pin| pin.is_automatic))
+        .map(|snapshot| row(snapshot, is_restorable(ledger, view, snapshot, &out_of_reach)));
     let newest = ledger.history_of(&folder.name).next();
     let verdict = newest.map(|snapshot| judge(ledger, view, snapshot));
     let judged = newest.zip(verdict.as_ref());

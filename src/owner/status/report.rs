@@ -54,6 +54,9 @@ pub struct FolderStatus {
     pub highest_k: Option<u8>,
     /// So many of its holders can be lost, whichever they are.
     pub spare_holders: Option<usize>,
+    /// The newest snapshot that was pinned because most files vanished, or turned into noise, after
+    /// it. It is named here until the user unpins it.
+    pub before_damage: Option<SnapshotRow>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -92,6 +95,11 @@ pub struct SnapshotRow {
     pub files: u64,
     pub data_bytes: u64,
     pub restorable: bool,
+    /// Retention leaves it alone.
+    #[serde(default)]
+    pub pinned: bool,
+    /// Why it is pinned.
+    pub note: Option<String>,
 }
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]

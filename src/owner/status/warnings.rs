@@ -3,12 +3,13 @@
 use std::time::Duration;
 
 use super::removal::waiting_removal_warning;
+use crate::format::escape::{shown, shown_path};
 use crate::owner::error::Error;
 use crate::owner::ledger::rules::capacity::length_of;
 use crate::owner::ledger::rules::coding::short_of_plan;
 use crate::owner::ledger::rules::deletion::{awaiting_rows, may_hold_unseen_history};
 use crate::owner::ledger::rules::view::View;
-use crate::owner::ledger::{FolderNotes, Lapse, Ledger, PackSet};
+use crate::owner::ledger::{FolderNotes, Lapse, Ledger, PackSet, Snapshot};
 use crate::owner::state::State;
 use crate::policy::DAY;
 use crate::store::folders::Folder;
@@ -20,8 +21,8 @@ const MANUAL_GAP: f64 = 30.0 * DAY;
 /// A gap is mentioned for this long after it has ended.
 const GAP_SHOWN_FOR: f64 = 3.0 * DAY;
 
-/// A folder warns of at most this many snapshots from other histories, the newest first.
-const MAX_DIVERGENT_SHOWN: usize = 3;
+/// A folder warns of at most this many snapshots of one kind, the newest first.
+const MAX_SHOWN: usize = 3;
 
 /// How many seconds without a backup are worth a warning.
 pub fn long_gap(interval: Duration) -> f64 {
@@ -41,7 +42,8 @@ pub fn folder_warnings(
     folder: &Folder,
     out_of_reach: &PackSet,
 ) -> Vec<String> {
-    let mut warnings = Vec::new();
+    let mut warnings: Vec<String> =
+        ledger.newest(&folder.name).filter_map(damage_warning).take(MAX_SHOWN).collect();
     let older = ledger.newest(&folder.name).skip(1);
     let damaged = older
         .filter(|snapshot| snapshot.is_published() && !snapshot.is_intact(out_of_reach))
@@ -53,10 +55,8 @@ pub fn folder_warnings(
             "{snapshots} cannot be restored in full; `p2pbackup snapshots --all` shows which"
         ));
     }
-    for snapshot in ledger
-        .newest(&folder.name)
-        .filter(|snapshot| snapshot.is_divergent())
-        .take(MAX_DIVERGENT_SHOWN)
+    for snapshot in
+        ledger.newest(&folder.name).filter(|snapshot| snapshot.is_divergent()).take(MAX_SHOWN)
     {
         let id = snapshot.id;
         warnings.push(format!(
@@ -83,6 +83,7 @@ pub fn folder_warnings(
             first.path
         ));
     }
+    warnings.extend(notes.notices.iter().cloned());
     if let Some(age) = overdue_seconds(view, notes) {
         warnings.push(format!("{} has not been backed up for {}", folder.name, span(age)));
     }
@@ -93,6 +94,34 @@ pub fn folder_warnings(
         warnings.push(format!("there was no backup for {length}, until {}", timestamp(to)));
     }
     warnings
+}
+
+fn damage_warning(snapshot: &Snapshot) -> Option<String> {
+    let pin = snapshot.pin.as_ref().filter(|pin| pin.is_automatic)?;
+    let id = snapshot.id;
+    Some(format!(
+        "{} after snapshot {id} of {}, so that one is pinned. If this was not your doing, get them \
+         back with `p2pbackup restore --snapshot {id} --target DIR`; if it was, run \
+         `p2pbackup unpin {id}`",
+        shown(&pin.note),
+        timestamp(snapshot.time)
+    ))
+}
+
+fn expunge_warning(ledger: &Ledger) -> Option<String> {
+    let marked = ledger.published().filter(|snapshot| snapshot.successor.is_some());
+    let (waiting, stranded): (Vec<_>, Vec<_>) =
+        marked.partition(|snapshot| ledger.successor_of(snapshot).is_some());
+    if !stranded.is_empty() {
+        let snapshots = count(stranded.len(), "snapshot");
+        return Some(format!("`expunge` could not finish with {snapshots}; run it again"));
+    }
+    (!waiting.is_empty()).then(|| {
+        format!(
+            "what you expunged stays in {} until friends have their replacements",
+            count(waiting.len(), "snapshot")
+        )
+    })
 }
 
 /// The warnings that are about no folder in particular.
@@ -112,6 +141,14 @@ pub fn warnings(state: &State, view: &View) -> Vec<String> {
                 .into(),
         );
     }
+    for path in state.home().env.sources.hung() {
+        warnings.push(format!(
+            "{} does not answer, so it is not backed up, and what was stored of it is kept; bring \
+             its disk or server back, or unmount it",
+            shown_path(&path)
+        ));
+    }
+    warnings.extend(expunge_warning(&state.ledger));
     warnings.extend(waiting_merge_warning(state, view));
     warnings.extend(set_aside_warning(state, view));
     warnings.extend(old_plans_warning(state));

@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 
 use crate::format::history;
 use crate::format::record::Record;
-use crate::format::{Result, SnapshotId, keys::Keys};
+use crate::format::{Result, SnapshotId, keys::Keys, pb};
 use crate::owner::ledger::Snapshot;
 use crate::owner::state::State;
 
@@ -17,6 +17,7 @@ pub struct Head {
     record: Record,
     snapshots: BTreeSet<u64>,
     divergent: Vec<u64>,
+    pub pins: Vec<pb::Pin>,
 }
 
 impl Head {
@@ -24,7 +25,7 @@ impl Head {
         let open = |record: Record| {
             let body = record.body(keys)?;
             let snapshots = body.snapshots.into_iter().collect();
-            Ok(Self { record, snapshots, divergent: body.divergent })
+            Ok(Self { record, snapshots, divergent: body.divergent, pins: body.pins })
         };
         history::heads(records.to_vec()).0.into_iter().map(open).collect()
     }

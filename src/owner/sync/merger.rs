@@ -15,7 +15,7 @@ use crate::format::{FormatError, SnapshotId, pb};
 use crate::owner::download::{Found, Patience, Remote};
 use crate::owner::error::{Error, Result};
 use crate::owner::ledger::rules::deletion::Scope;
-use crate::owner::ledger::{LocalFile, Snapshot};
+use crate::owner::ledger::{LocalFile, Pin, Snapshot};
 use crate::owner::load::{LocalCatalog, UnknownPacks};
 use crate::owner::local::LocalStore;
 use crate::owner::progress::Progress;
@@ -289,6 +289,10 @@ fn add_snapshots(
     state.ledger.merge_snapshots(snapshots, state.records.upcoming_sequence());
     for id in divergent {
         state.ledger.mark_divergent(id);
+    }
+    for pin in heads.iter().flat_map(|head| &head.pins).filter(|_| purpose != Purpose::Undelete) {
+        let adopted = Pin { note: pin.note.clone(), is_automatic: pin.automatic };
+        state.ledger.add_pin(SnapshotId(pin.snapshot), adopted);
     }
     if purpose == Purpose::Merge {
         state.ledger.keep_merged_catalog(|snapshot| heads.iter().any(|head| head.names(snapshot)));

@@ -11,7 +11,7 @@ use crate::format::record::Record;
 use crate::owner::ledger::rules::deletion::Scope;
 use crate::owner::ledger::rules::safety::ready_to_publish;
 use crate::owner::ledger::rules::view::View;
-use crate::owner::ledger::{Ledger, Pack};
+use crate::owner::ledger::{Ledger, Pack, Pin};
 use crate::owner::state::{SharedState, State};
 use crate::store::friends::Friend;
 use crate::store::home::Home;
@@ -92,7 +92,12 @@ fn record_body(home: &Home, ledger: &Ledger, view: &View) -> pb::RecordBody {
     let divergent = ledger.published().filter(|snapshot| snapshot.is_divergent());
     let series = |name: &str| ledger.folder(name).and_then(|notes| notes.series);
     let folders = view.folders.folders.iter().map(|folder| folder.to_pb(series(&folder.name)));
+    let pins = ledger.published().filter_map(|snapshot| {
+        let Pin { note, is_automatic } = snapshot.pin.clone()?;
+        Some(pb::Pin { snapshot: snapshot.id.0, note, automatic: is_automatic })
+    });
     pb::RecordBody {
+        pins: pins.collect(),
         name: home.me.name.clone(),
         snapshots: ledger.published().map(|snapshot| snapshot.id.0).collect(),
         catalog: catalog.flat_map(|(_, pack)| pack.id.0).collect(),

@@ -13,7 +13,7 @@ use rustix::io::Errno;
 
 use super::process::user_id;
 use super::source::{FOLDER, path_through};
-use super::stat::convert;
+use super::stat::{Raw, Volume};
 use crate::format::tree::{Entry, EntryKind, is_plain_name};
 use crate::sys::Stat;
 
@@ -36,7 +36,7 @@ fn checked(name: &[u8]) -> io::Result<&[u8]> {
 }
 
 /// Whether a directory is ours, but has a mode that keeps us from working in it.
-fn needs_unlocking(mode: u32, uid: u32) -> bool {
+pub(super) fn needs_unlocking(mode: u32, uid: u32) -> bool {
     mode & OWNER_ACCESS != OWNER_ACCESS && uid == user_id()
 }
 
@@ -74,11 +74,34 @@ impl Dir {
 
     /// Describes a child. Returns `None` if nothing has that name.
     pub fn stat(&self, name: &[u8]) -> io::Result<Option<Stat>> {
-        match fs::statat(&self.0, checked(name)?, AtFlags::SYMLINK_NOFOLLOW) {
-            Ok(stat) => Ok(Some(convert(&stat, stat.st_dev))),
+        match self.describe(checked(name)?) {
             Err(Errno::NOENT) => Ok(None),
-            Err(error) => Err(error.into()),
+            stat => Ok(Some(stat?)),
         }
+    }
+
+    /// Describes this directory.
+    pub fn own_stat(&self) -> io::Result<Stat> {
+        Ok(self.describe(b"")?)
+    }
+
+    fn describe(&self, name: &[u8]) -> rustix::io::Result<Stat> {
+        let raw = Raw::of(self.fd(), name)?;
+        Ok(raw.convert(Volume { root_device: raw.device, keeps_inodes: true }))
+    }
+
+    /// Whether it has nothing in it.
+    pub fn is_empty(&self) -> io::Result<bool> {
+        let mut entries = fs::Dir::read_from(&self.0)?.map_while(Result::ok);
+        Ok(entries.all(|entry| !is_plain_name(entry.file_name().to_bytes())))
+    }
+
+    /// Whether its file system is of a kind that usually has the rules of Windows for names.
+    pub fn may_limit_names(&self) -> bool {
+        // FAT, exFAT, and the two marks of SMB.
+        const LIMITING: [u32; 4] = [0x4d44, 0x2011_bab0, 0xff53_4d42, 0xfe53_4d42];
+        let is_listed = fs::fstatfs(&self.0).is_ok_and(|it| LIMITING.contains(&(it.f_type as u32)));
+        is_listed || self.device().is_ok_and(super::mounts::is_disk_through_fuse)
     }
 
     /// The device that this directory is on.
@@ -185,6 +208,17 @@ impl Dir {
         };
         let device = fs::makedev((entry.device >> 32) as u32, entry.device as u32);
         self.replacing(name, || fs::mknodat(&self.0, name, kind, PRIVATE, device))
+    }
+
+    /// Whether an error from `make_special` says that the file system has no such kind of file.
+    pub fn lacks_kind(error: &io::Error, entry: &Entry) -> bool {
+        let is_device = matches!(entry.kind(), EntryKind::CharDevice | EntryKind::BlockDevice);
+        match Errno::from_io_error(error) {
+            Some(Errno::NOSYS | Errno::NOTSUP) => true,
+            // An ordinary user may make no device anywhere.
+            Some(Errno::PERM) => !is_device,
+            _ => false,
+        }
     }
 
     /// Makes `name` a hard link to the file `original` in the directory `from`.

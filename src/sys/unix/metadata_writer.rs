@@ -1,4 +1,4 @@
-//! Gives restored files their owners, extended attributes, modes and times.
+//! Gives restored files their owners, extended attributes, modes, times and flags.
 //!
 //! A failure to set one of these never fails the restore. It is counted, for the report.
 
@@ -9,12 +9,12 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
-use rustix::fs::{self, AtFlags, Gid, Mode, Timespec, Timestamps, Uid, XattrFlags};
+use rustix::fs::{self, AtFlags, Gid, IFlags, Mode, Timespec, Timestamps, Uid, XattrFlags};
 
-use super::dir::Dir;
+use super::dir::{Dir, needs_unlocking};
 use super::process::user_id;
 use super::source::path_through;
-use crate::format::tree::{Entry, EntryKind};
+use crate::format::tree::{self, Entry, EntryKind};
 
 /// The extended attribute that holds a file's access control list (ACL).
 const ACCESS_ACL: &str = "system.posix_acl_access";
@@ -22,6 +22,11 @@ const ACCESS_ACL: &str = "system.posix_acl_access";
 const DEFAULT_ACL: &str = "system.posix_acl_default";
 const SET_USER_ID: u32 = 0o4000;
 const SET_GROUP_ID: u32 = 0o2000;
+const FLAGS: [(u32, IFlags); 3] = [
+    (tree::IMMUTABLE, IFlags::IMMUTABLE),
+    (tree::APPEND_ONLY, IFlags::APPEND),
+    (tree::NO_DUMP, IFlags::NODUMP),
+];
 
 /// Sets the metadata of the files of one restore, and counts what it could not set.
 #[derive(Default)]
@@ -33,6 +38,9 @@ pub struct MetadataWriter {
 }
 
 impl MetadataWriter {
+    /// What the flags are called in the report.
+    pub const FLAGS: &str = "flags (immutable, append only or no dump)";
+
     /// Looks at a directory that was there before the restore. If it has a default ACL, inherited
     /// ACLs are removed from all that is restored from now on.
     pub fn notice_existing(&self, dir: &Dir) {
@@ -56,6 +64,36 @@ impl MetadataWriter {
         self.apply(&Object::Named(dir, name), entry);
     }
 
+    /// Sets a file's flags. That comes last of all, since an immutable file takes no other change.
+    pub fn file_flags(&self, file: &File, flags: u32) {
+        self.set_flags(file.as_fd(), flags);
+    }
+
+    /// The same for a directory.
+    pub fn dir_flags(&self, dir: &Dir, flags: u32) {
+        self.set_flags(dir.fd(), flags);
+    }
+
+    fn set_flags(&self, fd: BorrowedFd, flags: u32) {
+        let wanted: IFlags =
+            FLAGS.iter().filter(|(bit, _)| flags & bit != 0).map(|it| it.1).collect();
+        let add = |flags: IFlags| fs::ioctl_setflags(fd, fs::ioctl_getflags(fd)? | flags);
+        if !wanted.is_empty() && add(wanted).is_err() {
+            self.note(Self::FLAGS);
+            // This one alone does not take root.
+            let _ = add(wanted & IFlags::NODUMP);
+        }
+    }
+
+    /// Undoes what working in a directory has changed: its time, and its mode if it was unlocked.
+    pub fn put_back(dir: &Dir, before: &Entry) {
+        let object = Object::Open(dir.fd());
+        if needs_unlocking(before.mode, before.uid) {
+            let _ = object.chmod(before.mode);
+        }
+        let _ = object.set_times(&times_of(before));
+    }
+
     /// Counts one entry on which `what` could not be set.
     pub fn note(&self, what: &'static str) {
         *self.unset.lock().entry(what).or_default() += 1;
@@ -74,14 +112,7 @@ impl MetadataWriter {
         if entry.kind() != EntryKind::Symlink && object.chmod(mode).is_err() {
             self.note("mode");
         }
-        let times = Timestamps {
-            last_access: Timespec { tv_sec: 0, tv_nsec: fs::UTIME_OMIT },
-            last_modification: Timespec {
-                tv_sec: entry.mtime_seconds,
-                tv_nsec: entry.mtime_nanos.into(),
-            },
-        };
-        if object.set_times(&times).is_err() {
+        if object.set_times(&times_of(entry)).is_err() {
             self.note("time");
         }
     }
@@ -125,6 +156,12 @@ impl MetadataWriter {
             self.note("extended attributes");
         }
     }
+}
+
+fn times_of(entry: &Entry) -> Timestamps {
+    let modified = Timespec { tv_sec: entry.mtime_seconds, tv_nsec: entry.mtime_nanos.into() };
+    let left_alone = Timespec { tv_sec: 0, tv_nsec: fs::UTIME_OMIT };
+    Timestamps { last_access: left_alone, last_modification: modified }
 }
 
 /// Something whose metadata can be set.

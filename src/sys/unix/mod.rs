@@ -1,6 +1,8 @@
 //! The implementation of `sys` for Linux. `sys/mod.rs` lists what it must provide.
 
+mod database_locks;
 pub mod dir;
+pub mod folder;
 pub mod fs;
 pub mod metadata_writer;
 pub mod mounts;
@@ -8,6 +10,6 @@ pub mod paths;
 pub mod process;
 pub mod service;
 pub mod socket;
-pub mod source;
+mod source;
 pub mod sparse;
 mod stat;

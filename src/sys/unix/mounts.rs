@@ -1,11 +1,151 @@
-//! Finds and removes the mounts that `p2pbackup mount` made.
+//! The kernel's table of mounts. Reading it touches none of them, so it cannot hang.
 
-use std::path::{Path, PathBuf};
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::path::Path;
 use std::process::Command;
 
 use rustix::mount::{UnmountFlags, unmount};
 
-use super::paths::path_from;
+use crate::format::tree;
+use crate::sys::MountKind;
+
+/// The file systems whose files the kernel or a helper makes up.
+const VIRTUAL: [&str; 25] = [
+    "binder",
+    "binfmt_misc",
+    "bpf",
+    "cgroup",
+    "cgroup2",
+    "configfs",
+    "debugfs",
+    "devpts",
+    "devtmpfs",
+    "efivarfs",
+    "fuse.lxcfs",
+    "fuse.portal",
+    "fusectl",
+    "hugetlbfs",
+    "mqueue",
+    "nfsd",
+    "nsfs",
+    "proc",
+    "pstore",
+    "resctrl",
+    "rpc_pipefs",
+    "securityfs",
+    "selinuxfs",
+    "sysfs",
+    "tracefs",
+];
+/// Beside FUSE, those that wait for another program or computer.
+const SHARES: [&str; 12] = [
+    "9p", "afs", "autofs", "ceph", "cifs", "coda", "lustre", "nfs", "nfs4", "smb3", "vboxsf",
+    "virtiofs",
+];
+/// Beside FUSE, those that may number their files anew at each mount.
+const RENUMBERING: [&str; 7] = ["9p", "cifs", "exfat", "msdos", "smb3", "vboxsf", "vfat"];
+/// Containers and packages mount and unmount these all the time, so they are never missed.
+const PASSING: [&str; 2] = ["overlay", "squashfs"];
+
+/// One line of the table.
+#[derive(Clone)]
+pub(super) struct Mounted {
+    pub id: u64,
+    parent: u64,
+    pub device: String,
+    /// Its path, without the first slash.
+    pub point: Vec<u8>,
+    file_system: String,
+    source: String,
+}
+
+impl Mounted {
+    fn parse(line: &[u8]) -> Option<Self> {
+        let mut fields = line.split(|byte| *byte == b' ');
+        let text = |field: &[u8]| String::from_utf8_lossy(field).into_owned();
+        let id = text(fields.next()?).parse().ok()?;
+        let parent = text(fields.next()?).parse().ok()?;
+        let device = text(fields.next()?);
+        let point = tree::tidy(&unescape(fields.nth(1)?)?);
+        let mut rest = fields.skip_while(|field| *field != b"-").skip(1).map(text);
+        Some(Self { id, parent, device, point, file_system: rest.next()?, source: rest.next()? })
+    }
+
+    fn is_one_of(&self, file_systems: &[&str]) -> bool {
+        file_systems.contains(&&self.file_system[..])
+    }
+
+    fn is_fuse(&self) -> bool {
+        matches!(self.file_system.split('.').next(), Some("fuse" | "fuseblk"))
+    }
+
+    pub fn kind(&self) -> MountKind {
+        if self.is_fuse() && self.source == "p2pbackup" {
+            MountKind::Own
+        } else if self.is_one_of(&VIRTUAL) {
+            MountKind::Virtual
+        } else {
+            MountKind::Storage
+        }
+    }
+
+    pub fn may_hang(&self) -> bool {
+        self.is_fuse() || self.is_one_of(&SHARES)
+    }
+
+    pub fn keeps_inodes(&self) -> bool {
+        !self.is_fuse() && !self.is_one_of(&RENUMBERING)
+    }
+
+    pub fn is_passing(&self) -> bool {
+        self.is_one_of(&PASSING)
+    }
+}
+
+/// The mounts that can be seen, by their points.
+pub(super) type Table = BTreeMap<Vec<u8>, Mounted>;
+
+/// The table is empty where there is no `/proc`.
+pub(super) fn table() -> Table {
+    visible(&std::fs::read("/proc/self/mountinfo").unwrap_or_default())
+}
+
+/// Leaves out each mount that another has been put on top of, at its own point or above.
+fn visible(text: &[u8]) -> Table {
+    let all: Vec<Mounted> = text.split(|byte| *byte == b'\n').filter_map(Mounted::parse).collect();
+    let by_id: HashMap<u64, &Mounted> = all.iter().map(|mount| (mount.id, mount)).collect();
+    let children = all.iter().filter(|mount| mount.parent != mount.id);
+    let places: HashSet<(u64, &[u8])> =
+        children.map(|mount| (mount.parent, &mount.point[..])).collect();
+    let is_covered = |mount: &Mounted| places.contains(&(mount.id, &mount.point[..]));
+    let is_below_a_sibling = |mount: &Mounted| {
+        tree::ancestors(&mount.point).skip(1).any(|above| places.contains(&(mount.parent, above)))
+    };
+    let is_hidden = |mount: &Mounted| {
+        let line = std::iter::successors(Some(mount), |mount| by_id.get(&mount.parent).copied());
+        is_covered(mount) || line.take(all.len()).any(is_below_a_sibling)
+    };
+    let seen = all.iter().filter(|mount| !is_hidden(mount));
+    seen.map(|mount| (mount.point.clone(), mount.clone())).collect()
+}
+
+/// Decodes a path in which bytes such as spaces are written as a backslash and three octal digits.
+fn unescape(field: &[u8]) -> Option<Vec<u8>> {
+    let mut parts = field.split(|byte| *byte == b'\\');
+    let mut path = parts.next()?.to_vec();
+    for part in parts {
+        let (octal, rest) = part.split_at_checked(3)?;
+        path.push(u8::from_str_radix(str::from_utf8(octal).ok()?, 8).ok()?);
+        path.extend(rest);
+    }
+    Some(path)
+}
+
+/// Whether a device is a disk that a program reads for the kernel, as is usual for exFAT and NTFS.
+pub(super) fn is_disk_through_fuse(device: u64) -> bool {
+    let device = format!("{}:{}", rustix::fs::major(device), rustix::fs::minor(device));
+    table().values().any(|mount| mount.device == device && mount.file_system == "fuseblk")
+}
 
 /// Takes a FUSE mount out of the tree even while it is in use.
 pub fn detach(dir: &Path) {
@@ -15,28 +155,20 @@ pub fn detach(dir: &Path) {
     }
 }
 
-/// The places inside `folder` where `p2pbackup mount` is showing snapshots.
-pub fn own_mounts_in(folder: &Path) -> Vec<PathBuf> {
-    let Ok(folder) = folder.canonicalize() else { return Vec::new() };
-    let table = std::fs::read("/proc/self/mounts").unwrap_or_default();
-    let lines = table.split(|byte| *byte == b'\n');
-    lines.filter_map(own_mount_point).filter(|path| path.starts_with(&folder)).collect()
-}
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-/// The mount point in a line of the kernel's table of mounts, if the mount is one of ours.
-fn own_mount_point(line: &[u8]) -> Option<PathBuf> {
-    let mut fields = line.strip_prefix(b"p2pbackup ")?.split(|byte| *byte == b' ');
-    unescape(fields.next()?)
-}
-
-/// Decodes a path in which bytes such as spaces are written as a backslash and three octal digits.
-fn unescape(field: &[u8]) -> Option<PathBuf> {
-    let mut parts = field.split(|byte| *byte == b'\\');
-    let mut path = parts.next()?.to_vec();
-    for part in parts {
-        let (octal, rest) = part.split_at_checked(3)?;
-        path.push(u8::from_str_radix(str::from_utf8(octal).ok()?, 8).ok()?);
-        path.extend(rest);
+    #[test]
+    fn a_mount_under_another_is_not_seen() {
+        let table = visible(
+            b"2 1 0:2 / /a/proc rw - proc proc rw\n\
+              1 0 8:1 / / rw shared:1 - ext4 /dev/sda1 rw\n\
+              3 1 0:3 / /a rw - tmpfs disk rw\n\
+              4 1 0:4 / /my\\040nas rw - autofs systemd-1 rw\n\
+              5 4 0:5 / /my\\040nas rw - nfs4 nas:/ rw\n",
+        );
+        let seen: Vec<(&[u8], u64)> = table.values().map(|it| (&it.point[..], it.id)).collect();
+        assert_eq!(seen, [(&b""[..], 1), (b"a", 3), (b"my nas", 5)]);
     }
-    Some(path_from(&path))
 }

@@ -45,3 +45,7 @@ pub fn xdg(variable: &str, default: &str) -> Option<PathBuf> {
     };
     Some(base.join("p2pbackup"))
 }
+
+/// Where a home folder has its caches and its trash, as patterns.
+pub const CACHES_AND_TRASH: [&str; 5] =
+    [".cache", ".local/share/Trash", ".thumbnails", ".var/app/*/cache", "snap/*/common/.cache"];

@@ -24,6 +24,17 @@ pub fn raise_file_limit() {
     let _ = setrlimit(Resource::Nofile, limit);
 }
 
+/// How many files this process may have open.
+pub fn file_limit() -> u64 {
+    getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX)
+}
+
+/// How many directories all of this user's programs together may watch for changes.
+pub fn watch_limit() -> usize {
+    let setting = std::fs::read_to_string("/proc/sys/fs/inotify/max_user_watches");
+    setting.ok().and_then(|text| text.trim().parse().ok()).unwrap_or(8192)
+}
+
 /// Has all threads share one heap, which keeps and reuses pack-sized buffers. Call it before any
 /// thread starts.
 ///

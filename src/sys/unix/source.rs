@@ -1,19 +1,20 @@
-//! Reads a folder on a Linux file system for a backup. Paths in it may be of any length.
+//! The system calls that read a folder for a backup. Paths in it may be of any length.
 
 use std::io;
 use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
-use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, SeekFrom};
+use rustix::fs::{self, FileType, Mode, OFlags, SeekFrom};
 use rustix::io::Errno;
 
-use super::paths::as_path;
-use super::{sparse, stat};
+use super::paths::{as_path, path_bytes};
+use super::stat::{Raw, Volume};
+use super::{database_locks, sparse};
 use crate::format::pb::Attribute;
-use crate::format::tree::{Entry, EntryKind};
-use crate::sys::{Source, SourceFile, Sources, Stat};
+use crate::format::tree::{self, Entry, EntryKind};
+use crate::sys::guard::Pulse;
+use crate::sys::{SourceFile, Stat};
 
 /// The longest path given to the kernel. It is under PATH_MAX, with room for `/proc/self/fd/N/`.
 const LONGEST_PATH: usize = 4000;
@@ -22,24 +23,23 @@ const LONGEST_ATTRIBUTE: usize = 64 << 10;
 /// The flags that open a directory.
 pub(super) const FOLDER: OFlags = OFlags::RDONLY.union(OFlags::DIRECTORY).union(OFlags::CLOEXEC);
 
-/// This machine's real file system.
-pub struct LocalFiles;
-
-impl Sources for LocalFiles {
-    fn folder(&self, path: &Path) -> io::Result<Arc<dyn Source>> {
-        let root = fs::open(path, FOLDER, Mode::empty())?;
-        let device = fs::fstat(&root)?.st_dev;
-        Ok(Arc::new(Folder { root, device, path: path.to_owned() }))
-    }
-}
-
-struct Folder {
+/// An open folder. Any of its methods may hang.
+pub(super) struct Files {
     root: OwnedFd,
     device: u64,
     path: PathBuf,
+    /// With no links in it, and without its first slash.
+    pub real_path: Vec<u8>,
 }
 
-impl Folder {
+impl Files {
+    pub fn open(path: PathBuf) -> io::Result<Self> {
+        let root = fs::open(&path, FOLDER, Mode::empty())?;
+        let device = fs::fstat(&root)?.st_dev;
+        let real_path = tree::tidy(&path_bytes(&path.canonicalize()?));
+        Ok(Self { root, device, path, real_path })
+    }
+
     /// Calls `act` with an open directory, and a path from there that is short enough for the
     /// kernel. For a long path, that means opening directories along the way.
     fn at<T>(
@@ -59,19 +59,20 @@ impl Folder {
         let path = if path.is_empty() { b"." } else { path };
         Ok(act(dir.as_fd(), path)?)
     }
-}
 
-impl Source for Folder {
-    fn stat(&self, path: &[u8]) -> io::Result<Stat> {
-        let raw = self.at(path, |dir, name| fs::statat(dir, name, AtFlags::SYMLINK_NOFOLLOW))?;
-        Ok(stat::convert(&raw, self.device))
+    pub fn stat(&self, path: &[u8], keeps_inodes: bool) -> io::Result<Stat> {
+        Ok(self.at(path, Raw::of)?.convert(Volume { root_device: self.device, keeps_inodes }))
     }
 
-    fn list(&self, path: &[u8]) -> io::Result<Vec<Vec<u8>>> {
+    fn read_dir(&self, path: &[u8]) -> io::Result<fs::Dir> {
         let flags = FOLDER | OFlags::NOFOLLOW;
-        let dir = self.at(path, |dir, name| fs::openat(dir, name, flags, Mode::empty()))?;
+        Ok(fs::Dir::new(self.at(path, |dir, name| fs::openat(dir, name, flags, Mode::empty()))?)?)
+    }
+
+    pub fn list(&self, path: &[u8], pulse: &Pulse) -> io::Result<Vec<Vec<u8>>> {
         let mut names = Vec::new();
-        for entry in fs::Dir::new(dir)? {
+        for entry in self.read_dir(path)? {
+            pulse.beat();
             match entry?.file_name().to_bytes() {
                 b"." | b".." => {}
                 name => names.push(name.to_vec()),
@@ -80,22 +81,33 @@ impl Source for Folder {
         Ok(names)
     }
 
-    fn describe(&self, path: &[u8], entry: &mut Entry) -> io::Result<()> {
-        if entry.kind() == EntryKind::Symlink {
+    /// Whether a directory lists a name as other than a directory. This does not touch what may be
+    /// mounted there.
+    pub fn lists_as_file(&self, directory: &[u8], name: &[u8]) -> io::Result<bool> {
+        let mut entries = self.read_dir(directory)?.map_while(Result::ok);
+        let kind = entries.find(|it| it.file_name().to_bytes() == name).map(|it| it.file_type());
+        Ok(!matches!(kind, None | Some(FileType::Directory | FileType::Unknown)))
+    }
+
+    /// An entry with only the link target and the extended attributes.
+    pub fn describe(&self, path: &[u8], kind: EntryKind) -> io::Result<Entry> {
+        let mut entry = Entry::default();
+        if kind == EntryKind::Symlink {
             entry.link_target =
                 self.at(path, |dir, name| fs::readlinkat(dir, name, Vec::new()))?.into_bytes();
         }
         // There is no `listxattrat` before Linux 6.13, so attributes need a whole path.
         let whole = self.path.join(as_path(path));
-        entry.attributes = if whole.as_os_str().len() <= LONGEST_PATH {
-            read_attributes(&whole)?
+        let is_read = if whole.as_os_str().len() <= LONGEST_PATH {
+            read_attributes(&whole, &mut entry).is_ok()
         } else {
-            self.at(path, |dir, name| read_attributes(&path_through(dir, name)))?
+            self.at(path, |dir, name| read_attributes(&path_through(dir, name), &mut entry)).is_ok()
         };
-        Ok(())
+        entry.lacks_attributes |= !is_read;
+        Ok(entry)
     }
 
-    fn open(&self, path: &[u8]) -> io::Result<Box<dyn SourceFile>> {
+    pub fn open_file(&self, path: &[u8], keeps_inodes: bool) -> io::Result<Box<dyn SourceFile>> {
         let flags =
             OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
         let file = self.at(path, |dir, name| {
@@ -110,7 +122,8 @@ impl Source for Folder {
             return Err(io::Error::other("it is no longer a regular file"));
         }
         let may_have_holes = (stat.st_blocks as u64).saturating_mul(512) < stat.st_size as u64;
-        Ok(Box::new(File { file, root_device: self.device, may_have_holes }))
+        let volume = Volume { root_device: self.device, keeps_inodes };
+        Ok(Box::new(File { file, volume, may_have_holes }))
     }
 }
 
@@ -119,40 +132,49 @@ pub(super) fn path_through(dir: BorrowedFd, name: &[u8]) -> PathBuf {
     PathBuf::from(format!("/proc/self/fd/{}", dir.as_raw_fd())).join(as_path(name))
 }
 
-/// Reads a file's extended attributes, sorted by name, without following a link.
-fn read_attributes(path: &Path) -> rustix::io::Result<Vec<Attribute>> {
+/// Reads a file's extended attributes into `entry`, sorted by name, without following a link. It
+/// fails if they cannot be listed, and marks the entry if one cannot be read.
+fn read_attributes(path: &Path, entry: &mut Entry) -> rustix::io::Result<()> {
     match fs::llistxattr_query(path) {
-        Ok(0) | Err(Errno::NOTSUP | Errno::NOSYS) => return Ok(Vec::new()),
+        Ok(0) | Err(Errno::NOTSUP | Errno::NOSYS) => return Ok(()),
         other => other?,
     };
     let mut names = vec![0; LONGEST_ATTRIBUTE];
     let mut value = vec![0; LONGEST_ATTRIBUTE];
     let length = fs::llistxattr(path, &mut names)?;
-    let mut attributes = Vec::new();
     for name in names[..length].split(|byte| *byte == 0).filter(|name| !name.is_empty()) {
         match fs::lgetxattr(path, name, &mut value) {
             Ok(length) => {
-                attributes.push(Attribute { name: name.to_vec(), value: value[..length].to_vec() })
+                let value = value[..length].to_vec();
+                entry.attributes.push(Attribute { name: name.to_vec(), value });
             }
             // It was removed after it was listed.
             Err(Errno::NODATA) => {}
-            Err(error) => return Err(error),
+            Err(_) => entry.lacks_attributes = true,
         }
     }
-    attributes.sort_by(|a, b| a.name.cmp(&b.name));
-    Ok(attributes)
+    entry.attributes.sort_by(|a, b| a.name.cmp(&b.name));
+    Ok(())
 }
 
 struct File {
     file: OwnedFd,
-    root_device: u64,
+    volume: Volume,
     /// Whether the file takes less space than its size. If not, holes are not looked for.
     may_have_holes: bool,
 }
 
 impl SourceFile for File {
     fn stat(&self) -> io::Result<Stat> {
-        Ok(stat::convert(&fs::fstat(&self.file)?, self.root_device))
+        Ok(Raw::of(self.file.as_fd(), b"")?.convert(self.volume))
+    }
+
+    fn hold_checkpoints(&self) -> bool {
+        database_locks::hold_checkpoints(self.file.as_fd())
+    }
+
+    fn is_being_written(&self) -> bool {
+        database_locks::is_being_written(self.file.as_fd())
     }
 
     fn read_into(&self, offset: u64, length: usize, buffer: &mut Vec<u8>) -> io::Result<usize> {

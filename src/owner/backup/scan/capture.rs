@@ -6,12 +6,14 @@
 use std::io;
 
 use super::context::Context;
+use super::damage::texture_of;
 use super::packer::{FileChunk, Packer};
-use crate::format::{ChunkId, chunk, tree::Entry};
+use super::steady::steadiness;
+use crate::format::{ChunkId, chunk, sqlite, tree::Entry, tree::Texture};
 use crate::sys::{self, SourceFile, Stat};
 
 /// A file that keeps changing is read this many times in all.
-const ATTEMPTS: u32 = 3;
+pub const ATTEMPTS: u32 = 3;
 /// A shorter hole is read like data. Otherwise a file could become millions of tiny chunks.
 const MIN_HOLE: u64 = 64 << 10;
 
@@ -44,7 +46,7 @@ fn process(context: &Context, packer: &Packer, plain: &[u8]) -> Processed {
 pub struct Capture {
     file: Box<dyn SourceFile>,
     /// The file's metadata when this attempt began.
-    before: Stat,
+    pub before: Stat,
     /// The entry being built. Its size is the length that has been chunked so far.
     pub entry: Entry,
     /// The bytes that have been read and are not in a chunk yet.
@@ -52,9 +54,18 @@ pub struct Capture {
     /// Where the current region of data ends, at a hole or at the end of the file.
     region_end: u64,
     attempt: u32,
-    /// The file changed even during the last attempt, so its stored contents may be inconsistent.
-    pub is_unsettled: bool,
+    is_unsettled: bool,
 }
+
+/// A file that has been read and closed.
+pub struct Captured {
+    pub entry: Entry,
+    /// Why its stored contents may be inconsistent, if it changed even during the last attempt.
+    pub unsettled: Option<&'static str>,
+}
+
+pub const DATABASE_IN_USE: &str =
+    "it is a database that was being written, so this copy may not be consistent";
 
 impl Capture {
     pub fn open(context: &Context, path: &[u8]) -> io::Result<Self> {
@@ -80,7 +91,7 @@ impl Capture {
         packer: &Packer,
         path: &[u8],
         max_size: u64,
-    ) -> io::Result<(Self, Vec<FileChunk>)> {
+    ) -> io::Result<(Captured, Vec<FileChunk>)> {
         let mut capture = Self::open(context, path)?;
         let mut chunks = Vec::new();
         loop {
@@ -89,9 +100,7 @@ impl Capture {
             }
             chunks.extend(capture.read_part(context, packer, Cores::One)?);
             if capture.try_finish(context, path)? {
-                // A whole batch of captures is held at once, so each frees its buffer.
-                capture.buffer = Vec::new();
-                return Ok((capture, chunks));
+                return Ok((capture.close(), chunks));
             }
             let has_restarted = capture.entry.size == 0;
             if has_restarted {
@@ -111,6 +120,9 @@ impl Capture {
             self.find_next_region();
         }
         let is_region_read = self.fill_buffer(context)?;
+        if self.entry.size == 0 {
+            self.entry.set_texture(texture_of(&self.buffer));
+        }
         let plain_chunks = context.file_chunker.split(&self.buffer, is_region_read);
         let process = |plain: &[u8]| process(context, packer, plain);
         let processed = match cores {
@@ -176,7 +188,8 @@ impl Capture {
         if !self.is_read() {
             return Ok(false);
         }
-        if self.file.stat()?.version == self.before.version {
+        let is_torn = self.is_database() && self.may_be_in_transaction(context, path);
+        if !is_torn && self.file.stat()?.version == self.before.version {
             return Ok(true);
         }
         if self.attempt == ATTEMPTS {
@@ -185,7 +198,31 @@ impl Capture {
             self.entry.stamp = 0;
             return Ok(true);
         }
+        if self.is_database() {
+            steadiness(&*context.source, path)?;
+        }
         *self = Self { attempt: self.attempt + 1, ..Self::open(context, path)? };
         Ok(false)
+    }
+
+    fn is_database(&self) -> bool {
+        self.entry.texture() == Texture::Database
+    }
+
+    /// For a database that is read without its logs, as it had none when its directory was listed.
+    /// Even a file that stays the same while it is read can be halfway through a transaction.
+    fn may_be_in_transaction(&self, context: &Context, path: &[u8]) -> bool {
+        let has_log = |suffix: &&[u8]| {
+            context.source.stat(&[path, suffix].concat()).is_ok_and(|log| log.size > 0)
+        };
+        self.before.entry.stamp == 0
+            || sqlite::LOGS.iter().any(has_log)
+            || self.file.is_being_written()
+    }
+
+    pub fn close(self) -> Captured {
+        let why =
+            if self.is_database() { DATABASE_IN_USE } else { "it kept changing while it was read" };
+        Captured { entry: self.entry, unsettled: self.is_unsettled.then_some(why) }
     }
 }

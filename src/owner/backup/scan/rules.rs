@@ -3,10 +3,15 @@
 use std::collections::BTreeSet;
 use std::io;
 
-use crate::format::tree::{self, MAX_DEPTH};
-use crate::owner::filter::{CACHE_TAG, Excludes, is_cache};
-use crate::owner::state::LargestFiles;
-use crate::sys::{FileId, Source, Stat};
+use crate::format::tree;
+use crate::owner::filter::{Excludes, IGNORE_FILE, Ignores};
+use crate::sys::{FileId, MountKind, Source, Stat};
+
+/// The name of the file by which a directory declares that it holds only a cache.
+const CACHE_TAG: &[u8] = b"CACHEDIR.TAG";
+/// What that file must start with, by the Cache Directory Tagging Specification.
+const CACHE_SIGNATURE: &[u8] = b"Signature: 8a477f597d28d172789f06886806bc55";
+const OTHER_FILE_SYSTEM: &str = "it is another file system";
 
 /// What a scan leaves out.
 pub struct ScanRules {
@@ -22,6 +27,15 @@ pub struct ScanRules {
     pub keep_caches: bool,
 }
 
+#[allow(clippy::large_enum_variant, reason = "it is taken apart at once")]
+pub(super) enum Verdict {
+    /// It is left out altogether, without a report.
+    Excluded,
+    /// A mount that is not to be touched, and why. It is stored as an empty directory.
+    Untouched(&'static str),
+    Included(Stat),
+}
+
 /// The names to scan in one directory.
 #[derive(Default)]
 pub(super) struct DirectoryListing {
@@ -29,77 +43,95 @@ pub(super) struct DirectoryListing {
     pub names: Vec<Vec<u8>>,
     /// Why the directory's contents are left out, if they are.
     pub left_out: Option<&'static str>,
-}
-
-/// A directory that `measure` has yet to list.
-struct Unmeasured {
-    path: Vec<u8>,
-    stat: Stat,
-    depth: usize,
+    /// The ignore files that apply to the names.
+    pub ignores: Ignores,
+    /// What is wrong with the directory's own ignore file.
+    pub ignore_problem: Option<String>,
 }
 
 impl ScanRules {
-    /// Whether a path is left out altogether, without a report.
-    pub(super) fn is_excluded(&self, path: &[u8], stat: &Stat) -> bool {
-        let is_dir = stat.entry.is_dir();
-        if self.excludes.matches(path, is_dir) {
-            return true;
-        }
-        is_dir && (self.own.contains(&stat.id) || tree::split(path).1 == self.staging)
+    /// Whether a path is left out by its name alone. `ignores` are those of its directory.
+    pub fn excludes_name(&self, ignores: &Ignores, path: &[u8], is_dir: bool) -> bool {
+        self.excludes.matches(path, is_dir)
+            || ignores.matches(path, is_dir)
+            || (is_dir && tree::split(path).1 == self.staging)
     }
 
+    /// The verdict on a mount that is not to be entered, which is found without touching it.
+    pub(super) fn on_mount(
+        &self,
+        source: &dyn Source,
+        ignores: &Ignores,
+        path: &[u8],
+    ) -> Option<Verdict> {
+        let mount = source.mount_at(path)?;
+        if mount.kind == MountKind::Own || self.excludes_name(ignores, path, mount.is_dir) {
+            return Some(Verdict::Excluded);
+        }
+        if mount.kind == MountKind::Virtual {
+            let left_out = Verdict::Untouched("the system makes up what is in it");
+            return Some(if mount.is_dir { left_out } else { Verdict::Excluded });
+        }
+        let is_foreign = self.device.is_some() && mount.is_other_device && mount.is_dir;
+        is_foreign.then_some(Verdict::Untouched(OTHER_FILE_SYSTEM))
+    }
+
+    pub(super) fn judge(
+        &self,
+        source: &dyn Source,
+        ignores: &Ignores,
+        path: &[u8],
+    ) -> io::Result<Verdict> {
+        if let Some(verdict) = self.on_mount(source, ignores, path) {
+            return Ok(verdict);
+        }
+        let stat = match source.stat(path) {
+            Ok(stat) => stat,
+            Err(_) if self.excludes_name(ignores, path, true) => return Ok(Verdict::Excluded),
+            Err(error) => return Err(error),
+        };
+        let is_dir = stat.entry.is_dir();
+        if self.excludes_name(ignores, path, is_dir) || (is_dir && self.own.contains(&stat.id)) {
+            return Ok(Verdict::Excluded);
+        }
+        Ok(Verdict::Included(stat))
+    }
+
+    /// `ignores` are those of the directory above.
     pub(super) fn list(
         &self,
         source: &dyn Source,
+        ignores: &Ignores,
         path: &[u8],
         stat: &Stat,
     ) -> io::Result<DirectoryListing> {
+        let mut listing = DirectoryListing { ignores: ignores.clone(), ..Default::default() };
         if self.device.is_some_and(|device| device != stat.id.0) {
-            let left_out = Some("it is another file system");
-            return Ok(DirectoryListing { names: Vec::new(), left_out });
+            return Ok(DirectoryListing { left_out: Some(OTHER_FILE_SYSTEM), ..listing });
         }
         let mut names = source.list(path)?;
         // The folder that the user named is backed up even if it is tagged as a cache.
         let may_leave_out = !self.keep_caches && !path.is_empty();
         if may_leave_out && names.iter().any(|name| name == CACHE_TAG) && is_cache(source, path) {
             let left_out = Some("it is marked as a cache");
-            return Ok(DirectoryListing { names: vec![CACHE_TAG.to_vec()], left_out });
+            return Ok(DirectoryListing { names: vec![CACHE_TAG.to_vec()], left_out, ..listing });
+        }
+        if names.iter().any(|name| name == IGNORE_FILE) {
+            (listing.ignores, listing.ignore_problem) = ignores.with_file_in(source, path);
         }
         names.sort_unstable_by(|a, b| b.cmp(a));
         names.dedup();
-        Ok(DirectoryListing { names, left_out: None })
+        Ok(DirectoryListing { names, ..listing })
     }
+}
 
-    /// Adds up the sizes of the files that a scan would include, and finds the largest. Returns
-    /// `None` if the folder cannot be read, or as soon as `go_on` returns false.
-    pub fn measure(
-        &self,
-        source: &dyn Source,
-        go_on: impl Fn() -> bool,
-    ) -> Option<(u64, LargestFiles)> {
-        let root = Unmeasured { path: Vec::new(), stat: source.stat(b"").ok()?, depth: 0 };
-        let mut directories = vec![root];
-        let mut bytes = 0;
-        let mut largest = LargestFiles::default();
-        while let Some(directory) = directories.pop() {
-            let listing = self.list(source, &directory.path, &directory.stat).unwrap_or_default();
-            for name in listing.names {
-                if !go_on() {
-                    return None;
-                }
-                let path = tree::join(&directory.path, &name);
-                let Ok(stat) = source.stat(&path) else { continue };
-                if self.is_excluded(&path, &stat) {
-                    continue;
-                }
-                if stat.entry.is_dir() && directory.depth < MAX_DEPTH {
-                    directories.push(Unmeasured { path, stat, depth: directory.depth + 1 });
-                } else if stat.entry.is_file() {
-                    bytes += stat.size;
-                    largest.add(&path, stat.size);
-                }
-            }
-        }
-        Some((bytes, largest))
+/// Whether a directory with a `CACHEDIR.TAG` really declares itself a cache.
+fn is_cache(source: &dyn Source, directory: &[u8]) -> bool {
+    let tag = tree::join(directory, CACHE_TAG);
+    if !source.stat(&tag).is_ok_and(|stat| stat.entry.is_file()) {
+        return false;
     }
+    let Ok(file) = source.open(&tag) else { return false };
+    let mut start = Vec::new();
+    file.read_into(0, CACHE_SIGNATURE.len(), &mut start).is_ok() && start == CACHE_SIGNATURE
 }

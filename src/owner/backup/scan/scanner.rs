@@ -7,17 +7,23 @@ use std::sync::Arc;
 use prost::Message;
 use serde_bytes::ByteBuf;
 
-use super::capture::{Capture, Cores};
+use super::capture::{Capture, Captured, Cores, DATABASE_IN_USE};
+use super::changes::Changes;
 use super::context::Context;
+use super::damage::is_ruined;
+use super::database::{Database, DatabaseCapture};
 use super::directory::OpenDirectory;
+use super::events::{ChangedFile, WalkEvent};
+use super::links::LinkCount;
 use super::packer::{FileChunk, Packer, SealedPack};
 use super::room::{Cost, RoomLimit};
 use super::rules::ScanRules;
+use super::survey::Survey;
 use super::tally::Tally;
-use super::walk::{ChangedFile, WalkEvent, Walker};
+use super::walk::Walker;
 use crate::format::pack::Kind;
 use crate::format::tree::{self, Entry, MAX_ENTRY};
-use crate::format::{SnapshotId, keys::Keys, pb};
+use crate::format::{SnapshotId, keys::Keys, pb, sqlite};
 use crate::owner::ledger::PackSet;
 use crate::owner::local::catalog::Catalog;
 use crate::store::env::Env;
@@ -55,6 +61,12 @@ pub struct ScanInput {
     /// The root of the newest complete snapshot that is restorable. A skipped file keeps its
     /// version from there if the one in `previous` cannot be used.
     pub published: Option<Entry>,
+    /// The packs of `previous`. A file whose contents are in them is not new.
+    pub previous_packs: PackSet,
+    /// Mounts and link targets that are missing are gone for good.
+    pub accepts_missing: bool,
+    /// The tally is to list the new and changed files.
+    pub lists_changes: bool,
 }
 
 pub struct Scanner {
@@ -67,7 +79,10 @@ pub struct Scanner {
     large_file: Option<(ChangedFile, Capture)>,
     /// Set while `large_file` is read only to see whether it fits, with nothing packed.
     trial: Option<Cost>,
+    database: Option<DatabaseCapture>,
     room: Option<RoomLimit>,
+    catalog: Arc<Catalog>,
+    previous_packs: PackSet,
     /// The folder's own entry, once the scan is done.
     root: Option<Entry>,
     tally: Tally,
@@ -77,6 +92,7 @@ impl Scanner {
     /// Begins a scan. Fails if the folder itself cannot be listed.
     pub fn start(input: ScanInput) -> io::Result<Self> {
         let context = Context::new(input.env, input.keys.clone(), input.source);
+        Survey { rules: &input.rules, source: &*context.source }.knock_at_shares();
         let mut walker = Walker::new(
             input.rules,
             input.catalog.clone(),
@@ -84,12 +100,18 @@ impl Scanner {
             input.published,
             context.env.now(),
         );
-        let mut tally = Tally::default();
+        walker.accepts_missing = input.accepts_missing;
+        let mut tally = Tally {
+            links: LinkCount::new(&input.root_path, context.source.real_path()),
+            changes: input.lists_changes.then(Changes::default),
+            ..Tally::default()
+        };
         let previous = input.previous.as_ref();
         let root = walker.enter(&context, b"", &input.root_stat, previous, &mut tally)?;
         let pack_length = context.env.sizes.pack;
+        let catalog = input.catalog;
         let mut packer =
-            Packer::new(input.keys, input.catalog, input.usable, input.root_path, pack_length);
+            Packer::new(input.keys, catalog.clone(), input.usable, input.root_path, pack_length);
         packer.last_resort = input.last_resort;
         packer.repack = input.repack;
         packer.unpublished = input.unpublished;
@@ -101,7 +123,10 @@ impl Scanner {
             open_directories: vec![OpenDirectory::new(root)],
             large_file: None,
             trial: None,
+            database: None,
             room: input.room,
+            catalog,
+            previous_packs: input.previous_packs,
             root: None,
             tally,
         })
@@ -148,12 +173,19 @@ impl Scanner {
         self.packer.add_manifest(manifest);
     }
 
+    pub fn tally(&self) -> &Tally {
+        &self.tally
+    }
+
     pub fn into_tally(self) -> Tally {
         self.tally
     }
 
     /// Scans a batch of small files, or one part of a large file.
     pub fn step(&mut self) {
+        if let Some(capture) = self.database.take() {
+            return self.continue_database(capture);
+        }
         if let Some((file, capture)) = self.large_file.take() {
             match self.trial.take() {
                 Some(cost) => self.continue_trial(file, capture, cost),
@@ -163,16 +195,66 @@ impl Scanner {
         }
         let budget = self.context.env.sizes.pack as u64 / 2;
         let mut batch = self.next_batch(budget);
-        // A file that exceeds the budget ends its batch, so only the last one can be large.
-        let large = batch
-            .pop_if(|event| matches!(event, WalkEvent::Changed(file) if file.stat.size > budget));
+        // A database, or a file that exceeds the budget, ends its batch.
+        let last = batch.pop_if(|event| match event {
+            WalkEvent::Changed(file) => file.stat.size > budget,
+            event => matches!(event, WalkEvent::Database(_)),
+        });
         self.process_batch(batch, 2 * budget);
-        if let Some(WalkEvent::Changed(file)) = large {
-            if let Some(needs) = self.known_not_to_fit(&file) {
-                return self.leave_out(&file, needs);
+        match last {
+            Some(WalkEvent::Changed(file)) => self.begin_large_file(file),
+            Some(WalkEvent::Database(database)) => self.begin_database(database),
+            _ => {}
+        }
+    }
+
+    fn begin_large_file(&mut self, file: ChangedFile) {
+        if let Some(needs) = self.known_not_to_fit(&file) {
+            return self.leave_out(&file, needs);
+        }
+        let may_not_fit = file.stat.size > self.allowance();
+        self.open_large_file(file, may_not_fit.then(Cost::default));
+    }
+
+    fn begin_database(&mut self, database: Database) {
+        let before = database.members.iter().flat_map(|member| &member.previous);
+        let growth = database.size.saturating_sub(before.map(|entry| entry.size).sum());
+        if growth <= self.allowance() {
+            return self.continue_database(DatabaseCapture::new(database));
+        }
+        self.tally.room.oversized.add(database.path(), database.size, 0, growth);
+        self.skip_database(&database, &no_room(database.size));
+    }
+
+    fn continue_database(&mut self, mut capture: DatabaseCapture) {
+        let copy = match capture.step(&self.context, &mut self.packer) {
+            Ok(Some(copy)) => copy,
+            Ok(None) => {
+                self.database = Some(capture);
+                return;
             }
-            let may_not_fit = file.stat.size > self.allowance();
-            self.open_large_file(file, may_not_fit.then(Cost::default));
+            Err(error) => return self.skip_database(&capture.database, &error),
+        };
+        let database = &capture.database;
+        if !copy.is_consistent {
+            self.tally.unsettled.add(database.path(), DATABASE_IN_USE);
+        }
+        for (member, entry) in database.members.iter().zip(&copy.entries) {
+            if let Some(entry) = entry.as_ref().filter(|_| *entry != member.previous) {
+                self.count_as_read(&member.path, member.previous.as_ref(), entry);
+            }
+        }
+        self.add_database(database, copy.entries);
+    }
+
+    fn skip_database(&mut self, database: &Database, error: &io::Error) {
+        let entries = self.walker.skip_database(database, error, &mut self.packer, &mut self.tally);
+        self.add_database(database, entries);
+    }
+
+    fn add_database(&mut self, database: &Database, entries: Vec<Option<Entry>>) {
+        if let Some(entry) = self.walker.settle(database, entries) {
+            self.add_survivor(database.path(), entry);
         }
     }
 
@@ -213,7 +295,7 @@ impl Scanner {
         }
     }
 
-    fn add_small_file(&mut self, file: ChangedFile, capture: Capture, chunks: Vec<FileChunk>) {
+    fn add_small_file(&mut self, file: ChangedFile, captured: Captured, chunks: Vec<FileChunk>) {
         if self.room.as_ref().is_some_and(|room| room.covers_small_files) {
             let mut cost = Cost::default();
             cost.add(&self.packer, &chunks);
@@ -222,7 +304,7 @@ impl Scanner {
             }
         }
         self.pack_chunks(&file, chunks);
-        self.finish_file(file, capture);
+        self.finish_file(file, captured);
     }
 
     /// Handles a file that the holders have no room for. It keeps its last published version, as a
@@ -230,11 +312,10 @@ impl Scanner {
     fn leave_out(&mut self, file: &ChangedFile, needs: u64) {
         let ChangedFile { path, stat, .. } = file;
         self.tally.room.oversized.add(path, stat.size, stat.entry.stamp, needs);
-        let size = words::size(stat.size);
-        let error = io::Error::other(format!("your holders have no room for its {size}"));
+        let error = no_room(stat.size);
         if let Some(entry) = self.walker.skip(path, &error, None, &mut self.packer, &mut self.tally)
         {
-            self.add_file(path, entry);
+            self.add_survivor(path, entry);
         }
     }
 
@@ -246,8 +327,10 @@ impl Scanner {
             && batch.len() < MAX_BATCH
             && let Some(event) = self.walker.next(&self.context, &mut self.packer, &mut self.tally)
         {
-            if let WalkEvent::Changed(file) = &event {
-                bytes += file.stat.size;
+            match &event {
+                WalkEvent::Changed(file) => bytes += file.stat.size,
+                WalkEvent::Database(_) => bytes = budget,
+                _ => {}
             }
             batch.push(event);
         }
@@ -268,8 +351,9 @@ impl Scanner {
         for event in batch {
             match event {
                 WalkEvent::Enter(entry) => self.open_directories.push(OpenDirectory::new(entry)),
-                WalkEvent::Leave => self.close_directory(),
-                WalkEvent::Ready { path, entry } => self.add_file(&path, entry),
+                WalkEvent::Leave { is_mount } => self.close_directory(is_mount),
+                WalkEvent::Ready { path, entry } => self.add_survivor(&path, entry),
+                WalkEvent::Database(database) => self.begin_database(database),
                 WalkEvent::Changed(file) => match results.next() {
                     Some(Ok(Ok((capture, chunks)))) => self.add_small_file(file, capture, chunks),
                     Some(Ok(Err(error))) => self.skip_file(file, &error),
@@ -282,7 +366,7 @@ impl Scanner {
 
     fn continue_large_file(&mut self, file: ChangedFile, mut capture: Capture) {
         match self.read_large_part(&file, &mut capture) {
-            Ok(true) => self.finish_file(file, capture),
+            Ok(true) => self.finish_file(file, capture.close()),
             Ok(false) => self.large_file = Some((file, capture)),
             Err(error) => self.skip_file(file, &error),
         }
@@ -301,13 +385,31 @@ impl Scanner {
         }
     }
 
-    fn finish_file(&mut self, file: ChangedFile, capture: Capture) {
-        self.tally.read_files += 1;
-        if capture.is_unsettled {
-            self.tally.unsettled.add(&file.path, "it kept changing while it was read");
+    fn finish_file(&mut self, file: ChangedFile, Captured { entry, unsettled }: Captured) {
+        // SQLite makes the index of a log again, so a torn one does no harm.
+        if let Some(why) = unsettled.filter(|_| !file.path.ends_with(sqlite::INDEX)) {
+            self.tally.unsettled.add(&file.path, why);
+        }
+        let previous = file.previous.as_ref().filter(|previous| previous.is_file());
+        self.count_as_read(&file.path, previous, &entry);
+        let is_in_previous = |id| self.catalog.data.find(id, |no| self.previous_packs.contains(no));
+        let is_moved = entry.chunk_ids().next().is_none_or(|id| is_in_previous(id).is_some());
+        if previous.is_some_and(|previous| is_ruined(previous, &entry)) {
+            self.tally.damage.ruined += 1;
+        } else if previous.is_some() || is_moved {
+            self.tally.damage.survivors += 1;
         }
         let name = tree::split(&file.path).1.to_vec();
-        self.add_file(&file.path, Entry { name, ..capture.entry });
+        self.add_file(&file.path, Entry { name, ..entry });
+    }
+
+    fn count_as_read(&mut self, path: &[u8], previous: Option<&Entry>, entry: &Entry) {
+        self.tally.read_files += 1;
+        if let Some(changes) = &mut self.tally.changes
+            && previous.is_none_or(|previous| !previous.same_contents(entry))
+        {
+            changes.add(path, entry.size);
+        }
     }
 
     /// Handles a file that could not be read. It keeps its previous version unless it was deleted.
@@ -318,8 +420,13 @@ impl Scanner {
         let kept =
             self.walker.skip(&file.path, error, file.previous, &mut self.packer, &mut self.tally);
         if let Some(entry) = kept {
-            self.add_file(&file.path, entry);
+            self.add_survivor(&file.path, entry);
         }
+    }
+
+    fn add_survivor(&mut self, path: &[u8], entry: Entry) {
+        self.tally.damage.survivors += 1;
+        self.add_file(path, entry);
     }
 
     /// Adds a finished entry, other than a directory, to the current directory.
@@ -331,14 +438,18 @@ impl Scanner {
         self.tally.files += 1;
         self.tally.bytes += entry.size;
         self.tally.room.largest.add(path, entry.size);
+        self.tally.links.add(path, &entry);
+        if entry.lacks_attributes {
+            self.tally.lacking_attributes.add(path, "");
+        }
         if let Some(directory) = self.open_directories.last_mut() {
             directory.add(&entry, &self.context, &mut self.packer);
         }
     }
 
-    fn close_directory(&mut self) {
+    fn close_directory(&mut self, is_mount: bool) {
         let Some(directory) = self.open_directories.pop() else { return };
-        let entry = directory.close(&self.context, &mut self.packer);
+        let entry = Entry { is_mount, ..directory.close(&self.context, &mut self.packer) };
         match self.open_directories.last_mut() {
             Some(parent) => parent.add(&entry, &self.context, &mut self.packer),
             None => self.root = Some(entry),
@@ -376,4 +487,8 @@ impl Scanner {
         }
         closed
     }
+}
+
+fn no_room(size: u64) -> io::Error {
+    io::Error::other(format!("your holders have no room for its {}", words::size(size)))
 }

@@ -1,7 +1,12 @@
 //! The counts and the per-file problems that a scan reports.
 
+use super::changes::Changes;
+use super::damage::Damage;
+use super::links::LinkCount;
 use crate::owner::progress::Problems;
 use crate::owner::state::RoomNotes;
+use crate::store::folders::Folder;
+use crate::words::count;
 
 #[derive(Debug, Clone, Default)]
 pub struct Tally {
@@ -19,4 +24,32 @@ pub struct Tally {
     pub left_out: Problems,
     /// The largest files, and those among `skipped` that the holders have no room for.
     pub room: RoomNotes,
+    /// The entries that are stored without some of their extended attributes.
+    pub lacking_attributes: Problems,
+    /// The ignore files that could not be used in full.
+    pub ignore_files: Problems,
+    /// A mount that was taken away while it was being read, so that files may have been missed.
+    pub lost_mount: Option<Vec<u8>>,
+    pub links: LinkCount,
+    pub damage: Damage,
+    /// Collected only in a dry run.
+    pub changes: Option<Changes>,
+}
+
+impl Tally {
+    /// What the user should know of the snapshot, beside the files that were skipped or unsettled.
+    pub fn notices(&self, folder: &Folder) -> Vec<String> {
+        let attributes = self.lacking_attributes.named.first().map(|first| {
+            format!(
+                "the extended attributes of {} could not be read, such as {}; their contents are \
+                 backed up",
+                count(self.lacking_attributes.count, "item"),
+                first.path
+            )
+        });
+        let ignore_file = self.ignore_files.named.first().map(|first| {
+            format!("{} is not used in full, so more is backed up: {}", first.path, first.reason)
+        });
+        [self.links.warning(folder), attributes, ignore_file].into_iter().flatten().collect()
+    }
 }

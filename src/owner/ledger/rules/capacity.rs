@@ -34,10 +34,17 @@ impl<'a> Takers<'a> {
 
 /// The bytes of packs that the holders could keep if they had nothing else of ours.
 pub fn capacity(ledger: &Ledger, view: &View) -> Option<u64> {
+    packs_that_fit(ledger, view, |holder| holder.quota.min(holder.used + holder.room))
+}
+
+/// The bytes of packs that they could take now, beside what they have.
+pub fn free_room(ledger: &Ledger, view: &View) -> Option<u64> {
+    packs_that_fit(ledger, view, |holder| holder.room)
+}
+
+fn packs_that_fit(ledger: &Ledger, view: &View, room: impl Fn(&HolderEntry) -> u64) -> Option<u64> {
     let takers = Takers::of(ledger, view)?;
-    let space = |(_, holder): &(Slot, &HolderEntry)| {
-        holder.quota.min(holder.used + holder.room).saturating_sub(holder.reserved())
-    };
+    let space = |(_, holder): &(Slot, &HolderEntry)| room(holder).saturating_sub(holder.reserved());
     let on_a_disk = takers.of_copies.iter().map(space).max();
     let mut spaces: Vec<u64> = takers.of_rows.iter().map(space).collect();
     spaces.sort_unstable_by(|a, b| b.cmp(a));

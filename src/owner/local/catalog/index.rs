@@ -55,6 +55,11 @@ impl Index {
         self.places(short(id)).map(|(_, place)| place).find(|place| usable(place.pack))
     }
 
+    /// Every place with its position.
+    pub fn all(&self) -> impl Iterator<Item = (u32, Place)> + '_ {
+        (0..).zip(self.0.iter().map(|(_, place)| *place))
+    }
+
     /// The place at a position that `places` returned.
     pub fn at(&self, position: usize) -> Option<Place> {
         self.0.get(position).map(|(_, place)| *place)

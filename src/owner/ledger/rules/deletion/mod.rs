@@ -60,6 +60,8 @@ pub enum Scope<'a> {
     Prune(Rules, &'a TimeZone),
     /// The same for the daemon's own prune, which is more careful.
     ScheduledPrune(Rules, &'a TimeZone),
+    /// The snapshots that `expunge` has made again without some path.
+    Expunged,
     /// The checkpoints that this snapshot makes needless, now that it is restorable.
     CheckpointsBefore(&'a Snapshot),
     /// A folder's unfinished snapshots, before a complete new one is added.
@@ -95,6 +97,7 @@ pub fn decide(facts: &Facts, scope: Scope) -> Deletions {
         Scope::Forget(ids) => snapshots::forgotten(facts, ids),
         Scope::Prune(rules, zone) => snapshots::expired(facts, rules, zone),
         Scope::ScheduledPrune(rules, zone) => snapshots::expired_unattended(facts, rules, zone),
+        Scope::Expunged => snapshots::expunged(facts),
         Scope::CheckpointsBefore(newer) => snapshots::overtaken_checkpoints(facts, newer),
         Scope::UnfinishedSnapshots { folder } => snapshots::unfinished(facts, folder),
         Scope::RemovedFolders => snapshots::of_removed_folders(facts),

@@ -59,6 +59,7 @@ pub enum Reason {
     Damaged,
     Uploaded,
     HolderRemoved,
+    Expunged,
 }
 
 impl fmt::Display for Reason {
@@ -79,6 +80,7 @@ impl fmt::Display for Reason {
             Self::Damaged => "it failed an audit",
             Self::Uploaded => "its pack is with the holders",
             Self::HolderRemoved => "you removed it",
+            Self::Expunged => "it has been made again without what you expunged",
         })
     }
 }

@@ -1,5 +1,5 @@
-//! Which snapshots may go. A complete, published snapshot goes only by the user's `forget` or by
-//! the user's retention rules.
+//! Which snapshots may go. A complete, published snapshot goes only by the user's `forget`, by the
+//! user's retention rules, or once `expunge` has put another in its place.
 
 use std::collections::BTreeSet;
 
@@ -9,6 +9,8 @@ use super::facts::Facts;
 use super::plan::{Deletions, Reason, Target};
 use super::spreading::{awaiting_rows, kept_for_safety};
 use crate::format::SnapshotId;
+use crate::owner::ledger::rules::safety::{judge, record_suffices};
+use crate::owner::ledger::rules::view::View;
 use crate::owner::ledger::{Snapshot, Stage};
 use crate::policy::retention::{self, Rules, SnapshotInfo};
 
@@ -32,10 +34,17 @@ pub fn expired(facts: &Facts, rules: Rules, zone: &TimeZone) -> Deletions {
     let folders: BTreeSet<_> = ledger.published().map(Snapshot::source).collect();
     let awaiting =
         awaiting_rows(facts, &ledger.published_packs()) | facts.uploads.transfers.packs();
+    let pairs =
+        ledger.snapshots().iter().filter_map(|it| Some([it.id, ledger.successor_of(it)?.id]));
+    let in_pairs: Vec<SnapshotId> = pairs.flatten().collect();
     let mut expired = Vec::new();
     for folder in folders {
-        let all: Vec<&Snapshot> =
-            ledger.published().filter(|snapshot| snapshot.source() == folder).collect();
+        // A snapshot and its successor count as one, and both wait for `expunge` to end.
+        let is_counted = |snapshot: &&Snapshot| {
+            snapshot.source() == folder
+                && !ledger.successor_of(snapshot).is_some_and(Snapshot::is_published)
+        };
+        let all: Vec<&Snapshot> = ledger.published().filter(is_counted).collect();
         // A damaged snapshot must not push out the last one that can be restored, nor an unsafe
         // snapshot the last safe one.
         let intact: Vec<&Snapshot> = (all.iter().rev().copied())
@@ -44,10 +53,13 @@ pub fn expired(facts: &Facts, rules: Rules, zone: &TimeZone) -> Deletions {
         let mut protected = kept_for_safety(facts, &intact, &awaiting);
         protected.extend(intact.first().map(|snapshot| snapshot.id));
         protected.extend(repeated_by_newest(&all));
+        protected.extend(&in_pairs);
         let taken = |snapshot: &&Snapshot| SnapshotInfo {
             time: snapshot.time,
             partial: snapshot.partial,
-            pinned: snapshot.pinned_until > view.now || protected.contains(&snapshot.id),
+            pinned: snapshot.pin.is_some()
+                || snapshot.pinned_until > view.now
+                || protected.contains(&snapshot.id),
         };
         let keep = retention::keep(&all.iter().map(taken).collect::<Vec<_>>(), rules, zone);
         expired.extend(
@@ -78,11 +90,36 @@ pub fn overtaken_checkpoints(facts: &Facts, newer: &Snapshot) -> Deletions {
     // A scan that began again makes small checkpoints at first, which must not replace a large one.
     let is_overtaken = |old: &&Snapshot| {
         old.partial
+            && old.pin.is_none()
             && old.series == newer.series
             && old.order < newer.order
             && (!newer.partial || old.bytes <= newer.bytes)
     };
     plan(facts.ledger.history_of(&newer.folder).filter(is_overtaken), Reason::CheckpointOvertaken)
+}
+
+/// The snapshots whose successors are as safe, and named by a record that a restore would find. One
+/// that no record names goes at once.
+pub fn expunged(facts: &Facts) -> Deletions {
+    let Facts { ledger, view, .. } = facts;
+    if ledger.snapshots().iter().all(|snapshot| snapshot.successor.is_none()) {
+        return Deletions::none();
+    }
+    let as_told = (*view).clone().pessimistic(ledger);
+    let is_as_safe = |old: &Snapshot, new: &Snapshot, view: &View| {
+        let [before, after] = [old, new].map(|snapshot| judge(ledger, view, snapshot));
+        let is_riskier = view.total_loss(ledger, &new.packs)
+            > view.max_loss().max(view.total_loss(ledger, &old.packs));
+        after.restorable && (after.safe || !before.safe) && !is_riskier
+    };
+    let is_replaced = |old: &&Snapshot| match old.stage {
+        Stage::Published(_) => ledger.successor_of(old).is_some_and(|new| {
+            new.first_record().is_some_and(|first| record_suffices(ledger, view, &new.packs, first))
+                && [view, &&as_told].iter().all(|view| is_as_safe(old, new, view))
+        }),
+        Stage::Pending | Stage::Abandoned => old.successor.is_some(),
+    };
+    plan(ledger.snapshots().iter().filter(is_replaced), Reason::Expunged)
 }
 
 pub fn of_removed_folders(facts: &Facts) -> Deletions {
@@ -103,6 +140,7 @@ pub fn unfinished(facts: &Facts, folder: &str) -> Deletions {
     let mut deletions = abandoned(facts, folder);
     let pending: Vec<&Snapshot> = (facts.ledger.newest(folder))
         .filter(|snapshot| snapshot.stage == Stage::Pending && !snapshot.partial)
+        .filter(|snapshot| snapshot.pin.is_none() && !facts.ledger.is_successor(snapshot.id))
         .collect();
     if pending.len() >= MAX_PENDING {
         deletions.add(Target::Snapshot(pending[0].id), Reason::TooManyPending);

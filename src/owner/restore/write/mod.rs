@@ -4,29 +4,39 @@
 //! temporary name in its own directory. A file of several chunks is assembled in a part file, which
 //! a later run can continue. Every chunk is checked against its id before it is written.
 
+mod finish;
+
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, ErrorKind};
-use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 
 use parking_lot::Mutex;
 use prost::Message;
 
-use super::options::{RestoreOptions, RestoreReport};
+use super::options::RestoreOptions;
 use super::piece::Piece;
-use crate::format::escape::shown_path;
+use super::replace::{DatabaseSwap, name_to_keep, temporary_name};
+use crate::format::escape::{shown, shown_path};
 use crate::format::tree::{self, Entry};
 use crate::format::{chunk, keys::Keys};
-use crate::owner::error::Result;
 use crate::owner::local::catalog::{Short, short};
+use crate::owner::progress::Problems;
 use crate::store::disk::is_full;
 use crate::sys::{self, Dir, MetadataWriter};
-use crate::words;
 
 /// An entry without its chunks. It is kept encoded to save memory, since there may be millions.
 type EncodedEntry = Box<[u8]>;
+
+fn encoded(entry: &Entry) -> EncodedEntry {
+    let metadata = Entry { chunks: Vec::new(), spans: Vec::new(), stamp: 0, ..entry.clone() };
+    metadata.encode_to_vec().into()
+}
+
+fn decoded(entry: &EncodedEntry) -> Entry {
+    Entry::decode(&entry[..]).unwrap_or_default()
+}
 
 /// A file to be written.
 pub struct FileJob {
@@ -41,21 +51,23 @@ pub struct FileJob {
 
 impl FileJob {
     pub fn new(dir: u32, entry: &Entry, part: Option<Short>) -> Self {
-        let metadata = Entry { chunks: Vec::new(), spans: Vec::new(), stamp: 0, ..entry.clone() };
-        let entry = metadata.encode_to_vec().into();
-        Self { dir, entry, part, missing_pieces: AtomicU32::new(0) }
+        Self { dir, entry: encoded(entry), part, missing_pieces: AtomicU32::new(0) }
     }
+}
 
-    fn entry(&self) -> Entry {
-        Entry::decode(&self.entry[..]).unwrap_or_default()
-    }
+/// What is done to a directory at the end.
+pub enum DirEnding<E> {
+    Nothing,
+    /// It gets the metadata of the snapshot's entry.
+    Restore(E),
+    /// It was there before, and is left as this entry shows it.
+    PutBack(E),
 }
 
 struct DirJob {
     /// Its path below the target.
     path: Vec<u8>,
-    /// The metadata to give it. `None` for a target that is not itself a restored folder.
-    entry: Option<EncodedEntry>,
+    ending: DirEnding<EncodedEntry>,
 }
 
 /// One of the names of a file with hard links.
@@ -71,6 +83,8 @@ pub struct LinkName {
 struct HardLink {
     new: LinkName,
     original: LinkName,
+    /// For the copy that is made where there are no hard links.
+    entry: EncodedEntry,
 }
 
 /// Keeps the last used directory open, since it is usually the next one too.
@@ -94,17 +108,13 @@ pub fn is_fatal(error: &io::Error) -> bool {
     is_full(error) || error.kind() == ErrorKind::ReadOnlyFilesystem
 }
 
-/// A temporary name is the same on every run, so a run takes over what a killed one left behind.
-fn temporary_name(name: &[u8]) -> Vec<u8> {
-    format!(".p2pbackup-{}.part", &blake3::hash(name).to_hex()[..16]).into_bytes()
-}
-
 /// Writes into the target. The planner registers the work, and then several threads write packs.
 pub struct Writer {
     pub keys: Arc<Keys>,
     /// The target's path, for messages.
     target: String,
     overwrite: bool,
+    keeps_replaced: bool,
     root: Dir,
     /// The staging subdirectory for part files.
     parts: Dir,
@@ -115,6 +125,11 @@ pub struct Writer {
     /// A file's number is its index here.
     files: Vec<FileJob>,
     hard_links: Vec<HardLink>,
+    swaps: Vec<DatabaseSwap>,
+    /// The files that get flags at the end.
+    flagged: Vec<(LinkName, u32)>,
+    /// What has been replaced, and the names that it is kept under.
+    kept: Mutex<Problems>,
     /// The files that have failed, by number, each with its first error.
     failed: Mutex<BTreeMap<u32, String>>,
 }
@@ -130,13 +145,17 @@ impl Writer {
         Self {
             keys,
             target: shown_path(&options.target),
-            overwrite: options.overwrite,
+            overwrite: options.overwrite && !options.keep_replaced,
+            keeps_replaced: options.keep_replaced,
             root,
             parts,
             metadata_writer,
             dirs: Vec::new(),
             files: Vec::new(),
             hard_links: Vec::new(),
+            swaps: Vec::new(),
+            flagged: Vec::new(),
+            kept: Mutex::default(),
             failed: Mutex::default(),
         }
     }
@@ -146,11 +165,18 @@ impl Writer {
         io::Error::new(error.kind(), format!("cannot write into {}: {error}", self.target))
     }
 
-    /// Registers a directory, which gets the metadata of `entry` at the end. Returns its number.
-    pub fn add_dir(&mut self, path: Vec<u8>, entry: Option<&Entry>) -> u32 {
-        let entry =
-            entry.map(|entry| Entry { chunks: Vec::new(), ..entry.clone() }.encode_to_vec().into());
-        self.dirs.push(DirJob { path, entry });
+    pub fn path_of(&self, dir: u32, name: &[u8]) -> Vec<u8> {
+        tree::join(&self.dirs[dir as usize].path, name)
+    }
+
+    /// Registers a directory. Returns its number.
+    pub fn add_dir(&mut self, path: Vec<u8>, ending: DirEnding<&Entry>) -> u32 {
+        let ending = match ending {
+            DirEnding::Nothing => DirEnding::Nothing,
+            DirEnding::Restore(entry) => DirEnding::Restore(encoded(entry)),
+            DirEnding::PutBack(entry) => DirEnding::PutBack(encoded(entry)),
+        };
+        self.dirs.push(DirJob { path, ending });
         self.dirs.len() as u32 - 1
     }
 
@@ -162,8 +188,39 @@ impl Writer {
     }
 
     /// Registers a hard link, which is made once all files are written.
-    pub fn add_hard_link(&mut self, new: LinkName, original: LinkName) {
-        self.hard_links.push(HardLink { new, original });
+    pub fn add_hard_link(&mut self, new: LinkName, original: LinkName, entry: &Entry) {
+        self.hard_links.push(HardLink { new, original, entry: encoded(entry) });
+    }
+
+    /// Registers a database that takes another's place once all of its files are written.
+    pub fn add_swap(&mut self, swap: DatabaseSwap) {
+        self.swaps.push(swap);
+    }
+
+    pub fn add_flags(&mut self, name: LinkName, flags: u32) {
+        if flags != 0 {
+            self.flagged.push((name, flags));
+        }
+    }
+
+    /// Renames what has this name in the directory with this number, to make way.
+    pub fn keep_beside(&self, (number, dir): (u32, &Dir), name: &[u8]) -> io::Result<()> {
+        let kept = name_to_keep(dir, name)?;
+        dir.rename(name, dir, &kept, false)?;
+        self.kept.lock().add(&self.path_of(number, name), shown(kept));
+        Ok(())
+    }
+
+    /// Gives something whole its real name. Only now does what has that name make way.
+    fn land(&self, from: (&Dir, &[u8]), to: (u32, &Dir), name: &[u8]) -> io::Result<()> {
+        let rename = || from.0.rename(from.1, to.1, name, self.overwrite);
+        match rename() {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists && self.keeps_replaced => {
+                self.keep_beside(to, name)?;
+                rename()
+            }
+            renamed => renamed,
+        }
     }
 
     /// Records that a file cannot be restored.
@@ -193,11 +250,11 @@ impl Writer {
     }
 
     /// Creates a symbolic link, FIFO, socket or device.
-    pub fn make_special(&self, dir: &Dir, entry: &Entry) -> io::Result<()> {
+    pub fn make_special(&self, (number, dir): (u32, &Dir), entry: &Entry) -> io::Result<()> {
         let name = temporary_name(&entry.name);
         dir.make_special(&name, entry)?;
         self.metadata_writer.special(dir, &name, entry);
-        let renamed = dir.rename(&name, dir, &entry.name, self.overwrite);
+        let renamed = self.land((dir, &name), (number, dir), &entry.name);
         if renamed.is_err() {
             let _ = dir.remove(&name);
         }
@@ -212,12 +269,12 @@ impl Writer {
         job: &FileJob,
         only_chunk: Option<(u64, &[u8])>,
     ) -> io::Result<()> {
-        let entry = job.entry();
+        let entry = decoded(&job.entry);
         if let Some(part) = job.part {
             let (part_dir, name) = self.part_location(dir, part)?;
             let file = part_dir.open(&name, true)?;
             self.metadata_writer.file(&file, &entry);
-            return part_dir.rename(&name, dir, &entry.name, self.overwrite);
+            return self.land((part_dir, &name), (job.dir, dir), &entry.name);
         }
         let name = temporary_name(&entry.name);
         let (offset, bytes) = only_chunk.unwrap_or_default();
@@ -229,7 +286,7 @@ impl Writer {
                 file.set_len(entry.size)?;
             }
             self.metadata_writer.file(&file, &entry);
-            dir.rename(&name, dir, &entry.name, self.overwrite)
+            self.land((dir, &name), (job.dir, dir), &entry.name)
         };
         let written = write();
         if written.is_err() {
@@ -279,103 +336,5 @@ impl Writer {
             }
         }
         Ok(())
-    }
-
-    /// Ends the restore and completes its report. If `staging` is given, that directory and the
-    /// parts of failed files are removed. Otherwise they are kept for a later run.
-    pub fn finish(
-        &self,
-        mut report: RestoreReport,
-        staging: Option<&Path>,
-    ) -> Result<RestoreReport> {
-        let mut dirs = DirCache::default();
-        self.make_hard_links(&mut dirs, &mut report)?;
-        for (file, why) in self.failed.lock().iter() {
-            let job = &self.files[*file as usize];
-            let entry = job.entry();
-            report.failed.add(&self.path_of(job.dir, &entry.name), why);
-            report.files -= 1;
-            report.bytes -= entry.size;
-            if staging.is_some() {
-                let _ = self.remove_part(&mut dirs, job);
-            }
-        }
-        if let Some(staging) = staging {
-            std::fs::remove_dir_all(staging)?;
-        }
-        // This comes last, because any change inside a directory would alter its time again.
-        self.set_dir_metadata(&mut dirs, &mut report);
-        self.root.sync_all().map_err(|error| self.fatal_error(&error))?;
-        report.warnings.extend(self.unset_metadata_warning());
-        Ok(report)
-    }
-
-    fn path_of(&self, dir: u32, name: &[u8]) -> Vec<u8> {
-        tree::join(&self.dirs[dir as usize].path, name)
-    }
-
-    fn make_hard_links(&self, dirs: &mut DirCache, report: &mut RestoreReport) -> io::Result<()> {
-        let mut original_dirs = DirCache::default();
-        for link in &self.hard_links {
-            let Err(error) = self.make_hard_link(link, dirs, &mut original_dirs) else { continue };
-            if is_fatal(&error) {
-                return Err(self.fatal_error(&error));
-            }
-            report.failed.add(&self.path_of(link.new.dir, &link.new.name), error);
-            report.files -= 1;
-            if let Some(file) = link.original.file {
-                report.bytes -= self.files[file as usize].entry().size;
-            }
-        }
-        Ok(())
-    }
-
-    fn make_hard_link(
-        &self,
-        HardLink { new, original }: &HardLink,
-        new_dirs: &mut DirCache,
-        original_dirs: &mut DirCache,
-    ) -> io::Result<()> {
-        if let Some(why) = original.file.and_then(|file| self.failed.lock().get(&file).cloned()) {
-            return Err(io::Error::other(why));
-        }
-        let dir = new_dirs.open(self, new.dir)?;
-        let name = temporary_name(&new.name);
-        dir.link(&name, original_dirs.open(self, original.dir)?, &original.name)?;
-        let renamed = dir.rename(&name, dir, &new.name, self.overwrite);
-        // A rename onto another name of the same file succeeds without removing the old name.
-        let _ = dir.remove(&name);
-        renamed
-    }
-
-    fn remove_part(&self, dirs: &mut DirCache, job: &FileJob) -> io::Result<()> {
-        let Some(part) = job.part else { return Ok(()) };
-        let (part_dir, name) = self.part_location(dirs.open(self, job.dir)?, part)?;
-        part_dir.remove(&name)
-    }
-
-    /// Children go before their parents, whose restored modes might keep us out of them.
-    fn set_dir_metadata(&self, dirs: &mut DirCache, report: &mut RestoreReport) {
-        for (number, job) in self.dirs.iter().enumerate().rev() {
-            let Some(Ok(entry)) = job.entry.as_deref().map(Entry::decode) else { continue };
-            match dirs.open(self, number as u32) {
-                Ok(dir) => self.metadata_writer.dir(dir, &entry),
-                Err(error) => report.failed.add(&job.path, error),
-            }
-        }
-    }
-
-    fn unset_metadata_warning(&self) -> Option<String> {
-        let describe = |(what, count)| format!("the {what} of {}", words::count(count, "item"));
-        let unset: Vec<String> = self.metadata_writer.unset().into_iter().map(describe).collect();
-        if unset.is_empty() {
-            return None;
-        }
-        let why = if sys::user_id() == 0 {
-            "this file system does not keep them"
-        } else {
-            "that takes root, or this file system does not keep them"
-        };
-        Some(format!("could not set {}: {why}", words::list(&unset)))
     }
 }

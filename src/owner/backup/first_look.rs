@@ -1,0 +1,59 @@
+//! A quick look into a folder that has just been added or changed, so that the user hears at once
+//! of what would otherwise show only after its backup.
+
+use std::ops::ControlFlow;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use tokio::time::Instant;
+
+use super::scan::{Found, LinkCount, Survey};
+use super::scan_setup::open_folder;
+use crate::format::tree::{Entry, EntryKind};
+use crate::owner::error::Result;
+use crate::owner::filter::Ignores;
+use crate::store::folders::Folder;
+use crate::store::home::Home;
+use crate::sys;
+
+/// Of a folder that takes longer than this to look through, nothing is said.
+const TIME_LIMIT: Duration = Duration::from_secs(3);
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct FirstLook {
+    pub unmatched_patterns: Vec<String>,
+    pub warnings: Vec<String>,
+}
+
+/// Blocks on the disk.
+pub fn first_look(home: &Home, folder: &Folder) -> Result<FirstLook> {
+    let began = Instant::now();
+    let (source, rules) = open_folder(home, folder)?;
+    let mut links = LinkCount::new(&sys::path_bytes(&folder.path), source.real_path());
+    let survey = Survey { rules: &rules, source: &*source };
+    survey.knock_at_shares();
+    let outcome = survey.run(b"", &Ignores::default(), |path, found| {
+        if let Found::Other(stat) = found {
+            let mut entry = Entry { size: stat.size, ..stat.entry.clone() };
+            if entry.kind() != EntryKind::Symlink || source.describe(path, &mut entry).is_ok() {
+                links.add(path, &entry);
+            }
+        }
+        if began.elapsed() < TIME_LIMIT {
+            ControlFlow::Continue(())
+        } else {
+            ControlFlow::Break(())
+        }
+    });
+    if outcome.is_break() {
+        return Ok(FirstLook::default());
+    }
+    let warnings = links.warning(folder).into_iter().collect();
+    Ok(FirstLook { unmatched_patterns: rules.excludes.unmatched(), warnings })
+}
+
+/// Whether the next backup would take this path in. Blocks on the disk.
+pub fn would_include(home: &Home, folder: &Folder, path: &[u8]) -> bool {
+    let opened = open_folder(home, folder);
+    opened.is_ok_and(|(source, rules)| Survey { rules: &rules, source: &*source }.includes(path))
+}

@@ -1,0 +1,200 @@
+//! Other names for files: where the target cannot take their own, and for what a restore replaces.
+//!
+//! File systems differ too much to be known by their type, so each doubtful thing about a name is
+//! tried once on each. A changed name has a hash of the real one in it. So it is the same in every
+//! run, and is no other file's name.
+
+use std::collections::{HashMap, HashSet};
+use std::hash::{BuildHasher, RandomState};
+use std::io;
+
+use crate::format::sqlite;
+use crate::sys::Dir;
+
+/// No file system is known to refuse a name for its length if it has at most this many bytes.
+const SAFE_LENGTH: usize = 100;
+const USUAL_LIMIT: usize = 255;
+/// A longer ending is not taken for an extension.
+const MAX_EXTENSION: usize = 12;
+const PROBE_DIR: &[u8] = b".p2pbackup-probe";
+const REFUSED_BY_WINDOWS: &str = r#""*:<>?\|"#;
+
+/// Splits off the ending that makes a name that of a database's log or index.
+fn split_log(name: &[u8]) -> (&[u8], &[u8]) {
+    let mut suffixes = sqlite::LOGS.iter().chain([&sqlite::INDEX]);
+    let main = suffixes.find_map(|suffix| name.strip_suffix(*suffix));
+    name.split_at(main.unwrap_or(name).len())
+}
+
+/// Puts `mark` before a name's extension, and cuts the rest down so that all fits in `limit` bytes.
+pub fn marked(name: &[u8], mark: &str, limit: usize) -> Vec<u8> {
+    let dot = name.iter().rposition(|byte| *byte == b'.');
+    let dot = dot.filter(|dot| *dot > 0 && name.len() - dot <= MAX_EXTENSION);
+    let (stem, extension) = name.split_at(dot.unwrap_or(name.len()));
+    let mut length = stem.len().min(limit.saturating_sub(mark.len() + extension.len()));
+    // The cut must not fall inside a character.
+    while length > 0 && stem.get(length).is_some_and(|byte| byte & 0xc0 == 0x80) {
+        length -= 1;
+    }
+    [&stem[..length], mark.as_bytes(), extension].concat()
+}
+
+/// The names in one directory, to find those that differ only in case.
+#[derive(Default)]
+pub struct Siblings {
+    hasher: RandomState,
+    folded: HashSet<u64>,
+}
+
+impl Siblings {
+    /// Returns true if an earlier name differs from this one only in case.
+    pub fn add(&mut self, name: &[u8]) -> bool {
+        let Ok(name) = str::from_utf8(name) else { return false };
+        !self.folded.insert(self.hasher.hash_one(name.to_uppercase()))
+    }
+}
+
+/// Something about a name that a file system may not take.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Doubt {
+    Character(char),
+    NotUtf8,
+    /// Its last character, which some drop.
+    Ending(char),
+    /// In bytes, and in characters.
+    Length(usize, usize),
+    /// Another name differs only in case.
+    Twin,
+}
+
+impl Doubt {
+    /// A name to try, and another that must not then exist.
+    fn sample(self, name: &[u8]) -> (Vec<u8>, &'static [u8]) {
+        let sample = match self {
+            Self::Character(character) => format!("a{character}b").into_bytes(),
+            Self::NotUtf8 => b"a\xffb".to_vec(),
+            Self::Ending(character) => format!("a{character}").into_bytes(),
+            Self::Length(..) => name.to_vec(),
+            Self::Twin => b"A".to_vec(),
+        };
+        (sample, b"a")
+    }
+
+    fn is_usually_refused(self, has_windows_rules: bool) -> bool {
+        match self {
+            Self::Character(it) => {
+                has_windows_rules && (it < ' ' || REFUSED_BY_WINDOWS.contains(it))
+            }
+            Self::Length(_, characters) if has_windows_rules => characters > USUAL_LIMIT,
+            Self::Length(bytes, _) => bytes > USUAL_LIMIT,
+            Self::NotUtf8 | Self::Ending(_) | Self::Twin => has_windows_rules,
+        }
+    }
+}
+
+fn is_harmless(character: char) -> bool {
+    character.is_ascii_alphanumeric() || "._- ".contains(character)
+}
+
+/// Where names are to be made.
+#[derive(Clone, Copy)]
+pub enum Ground<'a> {
+    Real(&'a Dir),
+    /// A dry run may write nothing, so it goes by whether the rules of Windows are likely.
+    Guessed(bool),
+}
+
+/// What has been found out about each device.
+#[derive(Default)]
+pub struct Names(HashMap<(u64, Doubt), bool>);
+
+impl Names {
+    /// Whether every file system takes this name.
+    pub fn is_plain(name: &[u8]) -> bool {
+        name.len() <= SAFE_LENGTH
+            && name.iter().all(|byte| is_harmless(char::from(*byte)))
+            && !matches!(name.last(), Some(b'.' | b' '))
+    }
+
+    /// The name to use in place of `name`, if the file system cannot take that.
+    pub fn changed(&mut self, ground: Ground, name: &[u8], is_twin: bool) -> Option<Vec<u8>> {
+        let (main, log) = split_log(name);
+        let mut refuses = |doubt, name: &[u8]| self.refuses(ground, doubt, name);
+        let mut fitted = Vec::new();
+        for piece in main.utf8_chunks() {
+            for character in piece.valid().chars() {
+                let is_refused =
+                    !is_harmless(character) && refuses(Doubt::Character(character), b"");
+                fitted.extend(if is_refused { '_' } else { character }.to_string().bytes());
+            }
+            let is_refused = !piece.invalid().is_empty() && refuses(Doubt::NotUtf8, b"");
+            fitted.extend(if is_refused { b"_" } else { piece.invalid() });
+        }
+        if let Some(last @ (b'.' | b' ')) = fitted.last_mut()
+            && refuses(Doubt::Ending(char::from(*last)), b"")
+        {
+            *last = b'_';
+        }
+        let whole = [&fitted, log].concat();
+        let length = Doubt::Length(whole.len(), String::from_utf8_lossy(&whole).chars().count());
+        let is_too_long = whole.len() > SAFE_LENGTH && refuses(length, &whole);
+        if fitted == main && !is_too_long && !(is_twin && refuses(Doubt::Twin, b"")) {
+            return None;
+        }
+        // A database's logs get the same mark as it does, so that they still belong to it.
+        let mark = format!("~{}", &blake3::hash(main).to_hex()[..8]);
+        Some([&marked(&fitted, &mark, SAFE_LENGTH), log].concat())
+    }
+
+    fn refuses(&mut self, ground: Ground, doubt: Doubt, name: &[u8]) -> bool {
+        let dir = match ground {
+            Ground::Real(dir) => dir,
+            Ground::Guessed(has_windows_rules) => {
+                return doubt.is_usually_refused(has_windows_rules);
+            }
+        };
+        let Ok(device) = dir.device() else { return false };
+        if let Some(known) = self.0.get(&(device, doubt)) {
+            return *known;
+        }
+        // Where nothing can be made, the file itself will fail with the real cause.
+        let Ok(is_refused) = probe(dir, doubt.sample(name)) else { return false };
+        self.0.insert((device, doubt), is_refused);
+        is_refused
+    }
+}
+
+/// Returns true if a file cannot be made under `name`, or shows up as `other` too.
+fn probe(dir: &Dir, (name, other): (Vec<u8>, &[u8])) -> io::Result<bool> {
+    let place = dir.make_dir(PROBE_DIR).or_else(|_| dir.child(PROBE_DIR))?;
+    let try_it = || {
+        place.create(other)?;
+        place.remove(other)?;
+        Ok(place.create(&name).is_err() || place.stat(other)?.is_some())
+    };
+    let is_refused = try_it();
+    let _ = place.remove(&name);
+    let _ = dir.remove_empty_dir(PROBE_DIR);
+    is_refused
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_names_that_cannot_be_taken_are_changed_and_none_becomes_another() {
+        let changed = |name: &[u8], is_twin| {
+            let name = Names::default().changed(Ground::Guessed(true), name, is_twin)?;
+            Some(String::from_utf8(name).unwrap())
+        };
+        assert_eq!(changed("caf\u{e9} (1).txt".as_bytes(), false), None);
+        let long = "\u{e9}".repeat(300);
+        let odd: [&[u8]; 6] = [b"a:b.db", b"a?b.db", b"a\xffb.db", b"a.", b"a ", long.as_bytes()];
+        let names: HashSet<String> = odd.iter().map(|name| changed(name, false).unwrap()).collect();
+        assert_eq!(names.len(), odd.len());
+        assert!(names.iter().all(|name| changed(name.as_bytes(), false).is_none()));
+        assert_eq!(changed(b"a:b.db-wal", false), changed(b"a:b.db", false).map(|it| it + "-wal"));
+        assert!(changed(b"readme.txt", true).unwrap().ends_with(".txt"));
+    }
+}

@@ -1,0 +1,123 @@
+//! SQLite databases that are in use while they are backed up, and that a restore replaces.
+
+use std::io::{BufRead, BufReader, Write};
+use std::path::Path;
+use std::process::{Child, Command, Stdio};
+
+use crate::cluster::{Cluster, Ran, can_use};
+
+const CREATE: &str = "create table mail (id integer primary key, body); \
+    create index bodies on mail (body); \
+    with recursive n(i) as (select 1 union all select i + 1 from n where i < 2000) insert \
+    into mail select i, randomblob(200) from n;";
+const REWRITE: &str = "update mail set body = randomblob(200) where id % 97 = abs(random()) % 97;";
+
+/// A program that keeps a database open.
+struct Program(Child);
+
+impl Program {
+    fn open(path: &Path) -> Self {
+        let mut command = Command::new("sqlite3");
+        Self(command.arg(path).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap())
+    }
+
+    fn run(&mut self, sql: &str) {
+        writeln!(self.0.stdin.as_mut().unwrap(), "{sql}\nselect 'done';").unwrap();
+        let mut said = BufReader::new(self.0.stdout.as_mut().unwrap()).lines();
+        assert!(said.any(|line| line.unwrap() == "done"));
+    }
+}
+
+impl Drop for Program {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+#[track_caller]
+fn sound_rows(path: &Path) -> u32 {
+    let sql = "pragma integrity_check; select count(*) from mail";
+    let said = Ran::of(Command::new("sqlite3").arg(path).arg(sql)).exits(0).out;
+    said.strip_prefix("ok\n").unwrap_or_else(|| panic!("{said}")).trim().parse().unwrap()
+}
+
+#[test]
+fn a_busy_database_comes_back_sound_or_is_named() {
+    if !can_use("sqlite3") {
+        return;
+    }
+    for mode in ["wal", "delete", "truncate", "memory"] {
+        let cluster = Cluster::new(1, "");
+        let mut program = Program::open(&cluster.data.join("mail"));
+        program.run(&format!(
+            "pragma journal_mode = {mode}; pragma synchronous = off; \
+             pragma wal_autocheckpoint = 20; {CREATE}"
+        ));
+        let mut named = 0;
+        std::thread::scope(|scope| {
+            let backups = scope.spawn(|| {
+                for round in 0..5 {
+                    if cluster.backup(4)["folders"][0]["unsettled"]["named"][0]["path"] == "mail" {
+                        named += 1;
+                        continue;
+                    }
+                    let target = round.to_string();
+                    cluster.owner.run(["restore", "data/mail", "--target", &target]).exits(0);
+                    assert_eq!(sound_rows(&cluster.dir.join(target).join("mail")), 2000, "{mode}");
+                }
+            });
+            while !backups.is_finished() {
+                program.run(REWRITE);
+            }
+        });
+        // With a write-ahead log there is a way to a sound copy.
+        assert!(mode != "wal" || named < 5);
+        let log = cluster.data.join("mail-wal").metadata().map_or(0, |log| log.len());
+        assert!(log < 200_000_000, "the backup has let the log grow to {log}");
+    }
+}
+
+#[test]
+fn a_transaction_that_is_left_open_is_undone_or_named() {
+    if !can_use("sqlite3") {
+        return;
+    }
+    let cluster = Cluster::new(1, "");
+    let programs = ["delete", "memory"].map(|mode| {
+        let mut program = Program::open(&cluster.data.join(mode));
+        // With so small a cache, half of the transaction is in the main file.
+        program.run(&format!("pragma journal_mode = {mode}; {CREATE} pragma cache_size = 5;"));
+        program.run("begin; delete from mail where id % 2 = 0;");
+        program
+    });
+    let unsettled = &cluster.backup(4)["folders"][0]["unsettled"];
+    assert!(unsettled["count"] == 1 && unsettled["named"][0]["path"] == "memory", "{unsettled}");
+    drop(programs);
+    cluster.restore("back", &["--include", "delete"]).exits(0);
+    assert_eq!(sound_rows(&cluster.dir.join("back/delete")), 2000);
+}
+
+#[test]
+fn a_restored_database_never_meets_the_log_of_another() {
+    if !can_use("sqlite3") {
+        return;
+    }
+    let cluster = Cluster::new(1, "");
+    let path = cluster.data.join("mail.db");
+    let change_and_crash = |sql: &str| Program::open(&path).run(sql);
+    change_and_crash(&format!("pragma journal_mode = wal; {CREATE}"));
+    cluster.backup(4);
+    // Closing the database has removed its log, and the old one must not come back beside it.
+    assert_eq!(sound_rows(&path), 2000);
+    cluster.restore("data", &[]).exits(3).says("mail.db: something else");
+    assert!(!cluster.data.join("mail.db-wal").exists());
+
+    for how in ["--overwrite", "--in-place"] {
+        cluster.backup(4);
+        change_and_crash("delete from mail where id > 1500;");
+        cluster.owner.run(["restore", "data/mail.db", how]).exits(0);
+        assert_eq!(sound_rows(&path), 2000);
+    }
+    assert_eq!(sound_rows(&cluster.data.join("mail (before restore).db")), 1500);
+}

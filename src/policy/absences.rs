@@ -31,9 +31,6 @@ pub struct Absences {
     /// The part of `watched` in which we were not, as when this computer was off.
     #[serde(default)]
     unobserved: f64,
-    /// The part of the rest in which the friend was silent.
-    #[serde(default)]
-    away: f64,
 }
 
 /// The time between two answers of a friend.
@@ -66,7 +63,6 @@ impl Absences {
         let unobserved = (length - gap.observed.max(gap.silence)).max(0.0);
         self.watched += length;
         self.unobserved += unobserved;
-        self.away += gap.silence;
         if gap.silence > 0.0 {
             self.at_least.resize(STEPS, 0.0);
             for count in &mut self.at_least[..=step_of(gap.silence) as usize] {
@@ -81,7 +77,6 @@ impl Absences {
             self.watched = memory.span;
             self.waiting *= kept;
             self.unobserved *= kept;
-            self.away *= kept;
             self.at_least.iter_mut().for_each(|count| *count *= kept);
         }
     }
@@ -120,18 +115,17 @@ impl Absences {
     }
 
     /// The wait that absences add which are too rare to have been seen yet, up to the length
-    /// `longest`. A short record lacks them, and so makes friends look more punctual than they are.
+    /// `longest`. Even friends who have been on for weeks may be about to go away for weeks.
     ///
-    /// It is the integral of s times the assumed part of [`Self::rate_beyond`]. That rate is for
-    /// friends who are away half of the time, so it counts for less among those who are away less.
+    /// It is the integral of s times the assumed part of [`Self::rate_beyond`]. It comes in as the
+    /// record begins, so that a new backup shows the risk that its plan was made for.
     pub fn unseen_wait(&self, longest: f64) -> f64 {
-        if self.away <= 0.0 {
+        if self.watched <= 0.0 || longest <= 0.0 {
             return 0.0;
         }
-        let share_away = self.away / (self.watched - self.unobserved).max(longest);
         let seen = self.watched / ASSUMED_RARITY;
         let assumed = (longest - seen * (longest / seen).ln_1p()) / ASSUMED_RARITY;
-        assumed * (2.0 * share_away).min(1.0)
+        assumed * (2.0 * self.watched / longest).min(1.0)
     }
 }
 
@@ -189,15 +183,11 @@ mod tests {
 
     #[test]
     fn long_absences_are_allowed_for_until_the_record_is_long_enough_to_show_them() {
-        let unseen = |days: usize, share_away: f64| {
-            let memory = Memory { span: LIFETIME, longest_wait: 28.0 * DAY };
-            let mut absences = Absences::default();
-            let gap = Gap { length: DAY, observed: DAY, silence: share_away * DAY };
-            (0..days).for_each(|_| absences.friend_answered(gap, memory));
-            absences.unseen_wait(28.0 * DAY) / DAY
+        let unseen = |days: f64| {
+            Absences { watched: days * DAY, ..Absences::default() }.unseen_wait(42.0 * DAY) / DAY
         };
-        assert!((1.2..1.3).contains(&unseen(60, 0.5)), "{}", unseen(60, 0.5));
-        assert!(unseen(700, 0.5) < 0.4 && unseen(60, 0.01) < 0.03 && unseen(60, 0.0) == 0.0);
+        assert!((2.0..2.1).contains(&unseen(60.0)), "{}", unseen(60.0));
+        assert!(unseen(730.0) < 0.8 && unseen(0.1) < 0.02 && unseen(0.0) == 0.0);
     }
 
     #[test]

@@ -29,7 +29,6 @@ fn silence_counts_for_as_much_as_it_is_unusual() {
         on_virtual_time(async {
             let mut world = World::with(3, SLOW_CLOCKS).await;
             world.backup().await;
-            let all_awake = world.status().loss_probability.unwrap();
             world.pass((10 - nights as u32) * DAY).await;
             for _ in 0..nights {
                 world.stop(1, false);
@@ -37,6 +36,7 @@ fn silence_counts_for_as_much_as_it_is_unusual() {
                 world.start(1);
                 world.pass(8 * HOUR).await;
             }
+            let all_awake = world.status().loss_probability.unwrap();
             world.stop(1, false);
             world.pass(10 * HOUR).await;
             world.status().loss_probability.unwrap() / all_awake

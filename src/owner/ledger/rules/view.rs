@@ -15,6 +15,9 @@ use crate::store::settings::Settings;
 /// A friend silent for this share of `peer_timeout` is left out when k is chosen: 67 hours by
 /// default, so that a computer which is off for the weekend is not.
 const RECENT_SHARE: f64 = 0.4;
+/// A restore waits even for a friend whom repair would have given up. So the risk allows for
+/// absences of so many times the longest holiday: six weeks by default.
+const UNSEEN_HOLIDAY: f64 = 1.5;
 
 /// Everything outside the ledger that a decision needs, taken at one instant.
 ///
@@ -79,7 +82,8 @@ impl View {
         let min_watched = self.settings.longest_holiday();
         let most = self.absences.mean_wait(min_watched) + self.world.unnoticed;
         let seen = self.absences.mean_wait_during(&silences, min_watched);
-        self.world.wait = (seen + self.absences.unseen_wait(min_watched)).min(most);
+        let unseen = self.absences.unseen_wait(UNSEEN_HOLIDAY * min_watched);
+        self.world.wait = (seen + unseen).min(most);
         self
     }
 

@@ -56,8 +56,10 @@ fn meanings(path: &Path, typed: &[String]) -> Result<Vec<String>, Failure> {
 /// The patterns for the caches and the trash, if the folder is the user's home or has it inside.
 fn caches_and_trash(path: &Path) -> Option<Vec<String>> {
     let home = std::env::home_dir()?;
-    let top = home.ancestors().find(|above| sys::file_id(above) == sys::file_id(path))?;
-    let inside = globset::escape(home.strip_prefix(top).ok()?.to_str()?);
+    // The folder is not touched, since it may be a share that has hung.
+    let homes = [home.canonicalize().unwrap_or_default(), home];
+    let inside = homes.iter().find_map(|home| home.strip_prefix(path).ok())?;
+    let inside = globset::escape(inside.to_str()?);
     let start = if inside.is_empty() { inside } else { format!("/{inside}") };
     Some(sys::CACHES_AND_TRASH.iter().map(|place| format!("{start}/{place}/")).collect())
 }
@@ -154,7 +156,7 @@ async fn edit(
     let Some(row) = by_name.or_else(|| known.iter().find(|row| row.path == as_path)) else {
         return Err(owner::Error::no_folder(&typed.to_string_lossy()).into());
     };
-    let path = PathBuf::from(&row.path);
+    let path = PathBuf::from(row.path.replace(r"\\", r"\"));
     let mut exclude = row.exclude.clone();
     if added.iter().any(String::is_empty) {
         exclude.clear();

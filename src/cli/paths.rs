@@ -35,7 +35,7 @@ pub fn typed_path(typed: &Path) -> io::Result<TypedPath> {
     absolute.extend(with_real_parents(&written));
     // Where `..` leads depends on the links before it.
     if path.components().any(|part| part.as_os_str() == "..") {
-        absolute.reverse();
+        absolute.drain(..absolute.len() - 1);
     }
     let is_from_here = path.starts_with(".") || path.starts_with("..");
     Ok(TypedPath {

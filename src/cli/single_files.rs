@@ -1,5 +1,6 @@
 //! The commands that take a path as its user knows it: `restore PATH`, `versions` and `cat`.
 
+use std::collections::HashMap;
 use std::io::{ErrorKind, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -16,9 +17,11 @@ use super::session::Session;
 use crate::daemon::Failure;
 use crate::format::escape::{shown, shown_path};
 use crate::format::tree::{self, EntryKind};
-use crate::owner::restore::{RestoreOptions, RestoreReport, Selection, Version, VersionRow};
+use crate::owner::restore::{
+    History, RestoreOptions, RestoreReport, Selection, SnapshotName, Version, VersionRow,
+};
 use crate::sys;
-use crate::words::{local_time, short_id, size, timestamp};
+use crate::words::{count, local_time, short_id, size, timestamp};
 
 /// `cat` reads and writes so many bytes at a time.
 const BLOCK: usize = 8 << 20;
@@ -42,12 +45,13 @@ pub async fn restore(session: &Session, flags: Restore) -> Outcome {
     let origin = Origin::of(session, &flags.rescue)?;
     let (_scratch, reader) = origin.open(session, flags.wait.unwrap_or(Duration::MAX)).await?;
     let history = reader.history(name.folder.as_deref())?;
-    let mut versions = Vec::new();
-    for path in &flags.paths {
-        versions.push(history.version(&typed_path(path)?, &name)?);
-    }
     let mut total = RestoreReport::default();
     total.warnings.extend(reader.doubt.clone());
+    let versions = versions_of(&history, &flags.paths, &name)
+        .inspect_err(|_| total.warnings.iter().for_each(|text| warning(text)))?;
+    if name.typed.is_none() {
+        total.warnings.extend(versions.iter().filter_map(|it| deleted_hint(&history, it)));
+    }
     drop((reader, history));
     if let Some(target) = target.as_ref().filter(|_| !flags.dry_run) {
         let cannot =
@@ -74,10 +78,47 @@ pub async fn restore(session: &Session, flags: Restore) -> Outcome {
     session.print_received(serde_json::to_value(total)?, report::restore_exit, report::restore)
 }
 
+/// A database's logs come with it, out of its snapshot, and never on their own.
+fn versions_of(
+    history: &History,
+    paths: &[PathBuf],
+    name: &SnapshotName,
+) -> Result<Vec<Version>, Failure> {
+    let mut all = Vec::new();
+    for path in paths {
+        all.push(history.version(&typed_path(path)?, name)?);
+    }
+    let (logs, versions): (Vec<_>, Vec<_>) = all.into_iter().partition(|it| it.database.is_some());
+    for Version { location, database, .. } in logs {
+        let main = database.unwrap_or_default();
+        if versions.iter().all(|it| it.location.path != main) {
+            return Err(Failure::usage(format!(
+                "{} is part of a database, and could corrupt it; restore {}, which brings its logs",
+                location.shown(),
+                shown(tree::split(&main).1)
+            )));
+        }
+    }
+    Ok(versions)
+}
+
+fn deleted_hint(history: &History, version: &Version) -> Option<String> {
+    let deleted = history.deleted_from(version);
+    (deleted > 0).then(|| {
+        format!(
+            "{} had {} more in older snapshots; `p2pbackup find --deleted` lists what is gone, \
+             and `--at` goes back in time",
+            version.location.shown(),
+            count(deleted, "file")
+        )
+    })
+}
+
 /// One restore for each snapshot and directory that the versions go from and to.
 fn restores_of(versions: &[Version], target: Option<&Path>) -> Vec<RestoreOptions> {
     let name_of = |version: &Version| tree::split(&version.location.path).1.to_ascii_lowercase();
     let mut restores: Vec<RestoreOptions> = Vec::new();
+    let mut taken: HashMap<String, PathBuf> = HashMap::new();
     for version in versions {
         let Version { location, snapshot, .. } = version;
         let has_namesake = versions
@@ -91,6 +132,9 @@ fn restores_of(versions: &[Version], target: Option<&Path>) -> Vec<RestoreOption
             Some(dir) => (dir.to_owned(), tree::split(&location.path).0),
         };
         let path = tree::below(base, &location.path).unwrap_or_default().to_vec();
+        let place = target.join(sys::as_path(&path));
+        let first = taken.entry(place.to_string_lossy().to_uppercase()).or_insert(place.clone());
+        let twins = if *first == place { Vec::new() } else { vec![path.clone()] };
         let snapshot = Some(snapshot.to_string());
         let alike = restores.iter_mut().filter(|it| it.target == target && it.snapshot == snapshot);
         match alike.filter_map(|it| it.selection.as_mut()).find(|it| it.base == base) {
@@ -99,7 +143,7 @@ fn restores_of(versions: &[Version], target: Option<&Path>) -> Vec<RestoreOption
                 target,
                 folder: Some(location.folder.clone()),
                 snapshot,
-                selection: Some(Selection { base: base.to_vec(), paths: vec![path] }),
+                selection: Some(Selection { base: base.to_vec(), paths: vec![path], twins }),
                 ..RestoreOptions::default()
             }),
         }
@@ -124,8 +168,8 @@ pub async fn versions(
     rescue: &Rescue,
 ) -> Outcome {
     let (_scratch, reader) = Origin::of(session, rescue)?.open(session, Duration::ZERO).await?;
-    let rows = reader.history(folder)?.versions(&typed_path(path)?)?;
     reader.doubt.iter().for_each(|doubt| warning(doubt));
+    let rows = reader.history(folder)?.versions(&typed_path(path)?)?;
     session.print(&rows, |rows| print_versions(rows))
 }
 
@@ -152,9 +196,12 @@ pub async fn cat(
 ) -> Outcome {
     let name = when.name()?;
     let (_scratch, mut reader) = Origin::of(session, rescue)?.open(session, wait).await?;
+    reader.doubt.iter().for_each(|doubt| warning(doubt));
     let version = reader.history(name.folder.as_deref())?.version(&typed_path(path)?, &name)?;
     let Version { location, entry, .. } = &version;
-    reader.doubt.iter().for_each(|doubt| warning(doubt));
+    if version.has_log {
+        warning("this database is not whole without its log; `p2pbackup restore` brings both");
+    }
     let refusal = match entry.kind() {
         EntryKind::File if session.json && entry.size > MAX_IN_JSON => {
             Some("is over 64 MiB, which is too long for `--json`".into())

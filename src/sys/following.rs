@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::source::{Mount, MountKind, Source, SourceFile, Sources, Stat};
+use super::source::{Mount, MountKind, Source, SourceFile, Sources, Stat, Unfollowed};
 use crate::format::tree::{self, Entry, EntryKind};
 
 /// As many links as Linux follows in one path.
@@ -23,7 +23,7 @@ struct Located {
     real: Vec<u8>,
     /// The folder itself, and the target of each link on the way here.
     trees: Arc<Vec<Vec<u8>>>,
-    is_dangling: bool,
+    unfollowed: Option<Unfollowed>,
 }
 
 pub struct Following {
@@ -38,7 +38,7 @@ impl Following {
         let real = folder.real_path().to_vec();
         Ok(Self {
             outside: sources.folder(Path::new("/"))?,
-            root: Located { trees: Arc::new(vec![real.clone()]), real, is_dangling: false },
+            root: Located { trees: Arc::new(vec![real.clone()]), real, unfollowed: None },
             directories: Mutex::default(),
         })
     }
@@ -77,18 +77,28 @@ impl Following {
             Err(error)
                 if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) =>
             {
-                return Ok(Located { is_dangling: true, ..itself });
+                return Ok(Located { unfollowed: Some(Unfollowed::Dangling), ..itself });
             }
             Err(error) => return Err(error),
         };
-        let overlaps = |other: &Vec<u8>| {
-            tree::below(other, &target).is_some() || tree::below(&target, other).is_some()
-        };
-        if directory.trees.iter().any(overlaps) {
+        if directory.trees.iter().any(|included| tree::below(included, &target).is_some()) {
             return Ok(itself);
         }
+        if directory.trees.iter().any(|included| tree::below(&target, included).is_some()) {
+            return Ok(Located { unfollowed: Some(Unfollowed::Above), ..itself });
+        }
         let trees = directory.trees.iter().chain([&target]).cloned().collect();
-        Ok(Located { real: target, trees: Arc::new(trees), is_dangling: false })
+        Ok(Located { real: target, trees: Arc::new(trees), unfollowed: None })
+    }
+
+    /// Where a path is mounted. A link that leads into another disk counts as that disk's mount.
+    fn mount_point(&self, path: &[u8]) -> Option<Vec<u8>> {
+        let Located { real, trees, .. } = self.locate(path).ok()?;
+        let is_link = !path.is_empty() && trees.last() == Some(&real);
+        let is_apart = |above: &&[u8]| is_link && tree::below(above, &self.root.real).is_none();
+        let above = tree::ancestors(&real).skip(1).take_while(is_apart);
+        let mut candidates = [&real[..]].into_iter().chain(above);
+        candidates.find(|point| self.outside.mount_at(point).is_some()).map(Vec::from)
     }
 
     /// Where the link at a real path leads, if it is one.
@@ -133,8 +143,12 @@ impl Source for Following {
     }
 
     fn stat(&self, path: &[u8]) -> io::Result<Stat> {
-        let Located { real, is_dangling, .. } = self.locate(path)?;
-        Ok(Stat { is_dangling, ..self.outside.stat(&real)? })
+        let Located { real, unfollowed, .. } = self.locate(path)?;
+        Ok(Stat { unfollowed, ..self.outside.stat(&real)? })
+    }
+
+    fn stat_beside(&self, path: &[u8], suffix: &[u8]) -> io::Result<Stat> {
+        self.outside.stat_beside(&self.locate(path)?.real, suffix)
     }
 
     fn list(&self, path: &[u8]) -> io::Result<Vec<Vec<u8>>> {
@@ -150,11 +164,11 @@ impl Source for Following {
     }
 
     fn mount_at(&self, path: &[u8]) -> Option<Mount> {
-        self.outside.mount_at(&self.locate(path).ok()?.real)
+        self.outside.mount_at(&self.mount_point(path)?)
     }
 
     fn is_mounted(&self, path: &[u8]) -> bool {
-        self.locate(path).is_ok_and(|located| self.outside.is_mounted(&located.real))
+        self.mount_point(path).is_some_and(|point| self.outside.is_mounted(&point))
     }
 
     fn shares(&self) -> Vec<Vec<u8>> {

@@ -17,7 +17,7 @@ use unix as os;
 // These are the same on every system.
 pub use following::Following;
 pub use hooks::{HookFacts, run_hook, start_hook};
-pub use source::{FileId, Mount, MountKind, Source, SourceFile, Sources, Stat};
+pub use source::{FileId, Mount, MountKind, Source, SourceFile, Sources, Stat, Unfollowed};
 pub use watch::{Change, OnChange, Watch, watch};
 
 // Reading a folder for a backup.

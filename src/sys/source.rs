@@ -19,8 +19,15 @@ pub struct Stat {
     pub id: FileId,
     /// Changes with the file. Unlike the entry's stamp, it is set even for a very recent change.
     pub version: u64,
-    /// It is a link that would be followed, but there is nothing where it leads.
-    pub is_dangling: bool,
+    pub unfollowed: Option<Unfollowed>,
+}
+
+/// Why a link that would be followed is not, so that what it leads to is not backed up.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Unfollowed {
+    Dangling,
+    /// It leads to a directory that the link itself is in.
+    Above,
 }
 
 /// A file system that is mounted at a path.
@@ -64,6 +71,10 @@ pub trait Source: Send + Sync {
     /// The folder's own path with no links in it, and without its first slash.
     fn real_path(&self) -> &[u8];
     fn stat(&self, path: &[u8]) -> io::Result<Stat>;
+    /// Describes the file that has a file's real name with `suffix` added.
+    fn stat_beside(&self, path: &[u8], suffix: &[u8]) -> io::Result<Stat> {
+        self.stat(&[path, suffix].concat())
+    }
     /// Returns every name in a directory, or an error. It never returns part of a listing.
     fn list(&self, path: &[u8]) -> io::Result<Vec<Vec<u8>>>;
     /// Fills in the link target and extended attributes. Attributes that cannot be read are no

@@ -173,7 +173,7 @@ async fn snapshots(node: &Arc<Node>) -> Result<Vec<SnapshotChoice>, Failure> {
         let label = Dated {
             before: format!("{}, ", row.folder),
             time: Some(row.time.clone()),
-            after: wording::snapshot_marks(&row).into(),
+            after: wording::snapshot_marks(&row),
         };
         SnapshotChoice { row, label }
     };

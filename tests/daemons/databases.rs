@@ -121,3 +121,46 @@ fn a_restored_database_never_meets_the_log_of_another() {
     }
     assert_eq!(sound_rows(&cluster.data.join("mail (before restore).db")), 1500);
 }
+
+#[test]
+fn a_log_is_never_restored_alone_and_is_part_of_its_database_everywhere() {
+    if !can_use("sqlite3") {
+        return;
+    }
+    let cluster = Cluster::new(1, "");
+    let path = cluster.data.join("mail.db");
+    let mut program = Program::open(&path);
+    for sql in [&format!("pragma journal_mode = wal; {CREATE}"), "delete from mail where id = 1;"] {
+        program.run(sql);
+        cluster.backup(4);
+    }
+    assert_eq!(cluster.owner.json(["versions", "data/mail.db"]).as_array().unwrap().len(), 2);
+    cluster.owner.run(["cat", "data/mail.db"]).exits(0).says("not whole without its log");
+    drop(program);
+    let with_log = cluster.owner.snapshots().remove(0);
+    assert_eq!(sound_rows(&path), 1999);
+    cluster.backup(4);
+    assert_eq!(cluster.owner.json(["find", "--deleted"]).to_string(), "[]");
+    cluster.owner.run(["restore", "data/mail.db-wal"]).exits(2).says("restore mail.db");
+    cluster.restore("data", &["--snapshot", &with_log, "--include", "*-wal"]).exits(3);
+    assert_eq!(sound_rows(&path), 1999);
+    cluster.owner.run(["expunge", "data/mail.db"]).exits(0);
+    assert_eq!(cluster.owner.json(["find", "mail"]).to_string(), "[]");
+}
+
+#[test]
+fn a_linked_database_whose_log_is_elsewhere_is_named() {
+    if !can_use("sqlite3") {
+        return;
+    }
+    let cluster = Cluster::new(1, "");
+    let path = cluster.dir.join("mail.db");
+    Ran::of(Command::new("sqlite3").arg(&path).args(["pragma journal_mode = wal", CREATE]))
+        .exits(0);
+    std::os::unix::fs::symlink(&path, cluster.data.join("link")).unwrap();
+    cluster.owner.run(["folder", "edit", "data", "--follow-links"]).exits(0);
+    assert_eq!(cluster.backup(4)["folders"][0]["unsettled"]["count"], 0);
+    let mut program = Program::open(&path);
+    program.run(REWRITE);
+    cluster.owner.run(["backup"]).exits(4).says("link: it is a database that was in use");
+}

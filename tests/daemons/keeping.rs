@@ -58,10 +58,12 @@ fn losing_most_files_raises_an_alert_and_pins_the_snapshot_before_but_tidying_do
     fs::remove_file(cluster.data.join(".p2pbackupignore")).unwrap();
 
     for (number, ending, note) in [(1, "", "turned into noise"), (2, ".locked", "vanished")] {
+        fs::remove_dir_all(cluster.data.join("sorted")).unwrap();
         write_all("sorted", "", JPEG, 100);
         let good = cluster.backup(4)["folders"][0]["snapshot"].as_str().unwrap().to_owned();
         fs::remove_dir_all(cluster.data.join("sorted")).unwrap();
         write_all("sorted", ending, b"", 200 * number);
+        (0..20).for_each(|marker| write(cluster.data.join(format!("sorted/{marker}.lock")), ""));
         let pinned = damage();
         assert!(pinned["id"] == good && pinned["note"] == format!("20 of 21 files {note}"));
         let alerts = || fs::read_to_string(cluster.dir.join("events")).unwrap_or_default();
@@ -69,7 +71,12 @@ fn losing_most_files_raises_an_alert_and_pins_the_snapshot_before_but_tidying_do
         cluster.backup(4);
         cluster.owner.run(["prune", "--keep-last", "1"]).exits(0);
         assert!(cluster.owner.snapshots().contains(&good));
-        cluster.owner.run(["status"]).says(&format!("p2pbackup unpin {good}"));
+        cluster.owner.run(["status"]).says("Look at data").says(&format!("p2pbackup unpin {good}"));
+        // The markers go first, or their loss would be the next alarm.
+        (0..20).for_each(|it| {
+            fs::remove_file(cluster.data.join(format!("sorted/{it}.lock"))).unwrap()
+        });
+        cluster.backup(4);
     }
 }
 

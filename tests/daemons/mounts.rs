@@ -91,6 +91,27 @@ fn a_missing_disk_is_named_and_kept_until_it_is_given_up_or_its_files_are_back()
 }
 
 #[test]
+fn a_disk_is_missed_also_with_its_parents_gone_or_behind_a_link() {
+    if !has_own_mounts() {
+        return;
+    }
+    let cluster = Cluster::new(1, "");
+    fs::create_dir_all(cluster.dir.join("mnt/photos")).unwrap();
+    symlink("../mnt/photos", cluster.data.join("link")).unwrap();
+    cluster.owner.run(["folder", "edit", "data", "--follow-links"]).exits(0);
+    let disks = ["data/media/me/usb", "mnt"].map(|path| Tmpfs::mount(cluster.dir.join(path), "1m"));
+    disks.iter().for_each(|disk| write(disk.0.join("photos/x"), "1"));
+    write(cluster.data.join("media/deleted"), "2");
+    cluster.backup(4);
+    drop(disks);
+    fs::remove_dir_all(cluster.data.join("media")).unwrap();
+    for _ in 0..2 {
+        cluster.owner.run(["backup"]).exits(3).says("skipped media/me/usb").says("skipped link");
+        assert_eq!(cluster.stored_files(), ["link/x", "media/me/usb/photos/x"]);
+    }
+}
+
+#[test]
 fn a_share_that_is_mounted_again_is_not_read_again_whatever_its_attributes_do() {
     if !can_share() {
         return;
@@ -123,7 +144,11 @@ fn a_folder_of_links_is_pointed_out_and_can_follow_them() {
     cluster.owner.run(["folder", "add", "data"]).exits(0).says("--follow-links");
     cluster.owner.run(["backup"]).exits(4).says("targets of links are not backed up");
     cluster.owner.run(["folder", "edit", "data", "--follow-links"]).exits(0);
-    assert_eq!(cluster.backup(4)["folders"][0]["warnings"].to_string(), "[]");
+    let warnings = cluster.backup(4)["folders"][0]["warnings"].to_string();
+    assert!(
+        warnings.starts_with("[\"1 link cannot be followed, such as Pictures/root"),
+        "{warnings}"
+    );
     assert_eq!(cluster.stored_files(), ["Pictures/cat.jpg", "letter"]);
 
     fs::rename(&pictures, cluster.dir.join("unplugged")).unwrap();

@@ -32,13 +32,16 @@ fn excludes_mean_what_was_typed_and_those_that_match_nothing_are_pointed_out() {
 #[test]
 fn ignore_files_work_in_any_folder_and_a_bad_line_leaves_nothing_out() {
     let cluster = Cluster::new(1, "");
-    for name in ["a.log", "sub/b.log", "sub/c.log", "sub/top", "sub/deep/top", "top"] {
+    for name in
+        ["a.log", "v 1/x", "v [12]/x", "sub/b.log", "sub/c.log", "sub/top", "sub/deep/top", "top"]
+    {
         write(cluster.data.join(name), name);
     }
-    write(cluster.data.join(".p2pbackupignore"), "\u{feff}*.log\r\n# top\r\n.*\r\n");
+    write(cluster.data.join(".p2pbackupignore"), "\u{feff}*.log\r\n# top\r\nv [12]\r\n.*\r\n");
     write(cluster.data.join("sub/.p2pbackupignore"), "!b.log\n./top\n[z-a]\n");
     cluster.owner.run(["backup"]).exits(4).says("sub/.p2pbackupignore is not used in full");
-    let kept = [".p2pbackupignore", "sub/.p2pbackupignore", "sub/b.log", "sub/deep/top", "top"];
+    let kept =
+        [".p2pbackupignore", "sub/.p2pbackupignore", "sub/b.log", "sub/deep/top", "top", "v 1/x"];
     assert_eq!(cluster.stored_files(), kept);
 }
 

@@ -121,3 +121,30 @@ fn a_snapshot_can_be_named_by_a_date() {
         .says("first backed");
     cluster.owner.run(["restore", "data/diary", "--at", "teatime"]).exits(2).says("is not a time");
 }
+
+#[test]
+fn a_path_means_the_folder_that_is_there_now() {
+    let cluster = Cluster::new(1, "");
+    write(cluster.data.join("notes"), "archived");
+    cluster.backup(4);
+    fs::rename(&cluster.data, cluster.dir.join("archive")).unwrap();
+    cluster.owner.run(["folder", "move", "data", "archive"]).exits(0);
+    assert_eq!(cluster.owner.run(["cat", "./data/notes"]).exits(0).out, "archived");
+    write(cluster.data.join("notes"), "new");
+    cluster.owner.run(["folder", "add", "data", "--name", "new"]).exits(0);
+    cluster.backup(4);
+    cluster.owner.run(["backup", "data"]).exits(4);
+    assert_eq!(cluster.owner.run(["cat", "./data/notes"]).exits(0).out, "new");
+    cluster.owner.run(["expunge", "./data/notes"]).exits(0);
+    assert_eq!(cluster.owner.json(["versions", "archive/notes"])[0]["current"], true);
+}
+
+#[test]
+fn what_a_restore_does_not_bring_is_mentioned() {
+    let mut cluster = with_history();
+    cluster.owner.run(["restore", "data"]).exits(0).says("had 1 file more in older snapshots");
+    cluster.holders[0].stop();
+    write(cluster.data.join("stays"), "edited");
+    cluster.backup(5);
+    cluster.owner.run(["versions", "data/stays"]).exits(0).says("has not reached your holders");
+}

@@ -102,4 +102,16 @@ fn all_contents_come_back_onto_exfat() {
     found.sort();
     expected.sort();
     assert_eq!(found, expected);
+
+    fs::remove_file(cluster.data.join("README")).unwrap();
+    cluster.backup(4);
+    cluster.owner.json([
+        "restore",
+        "data/README",
+        "data/readme",
+        "--overwrite",
+        "--target",
+        "stick/2",
+    ]);
+    assert_eq!(tree::files(&stick.0.join("2")).len(), 2);
 }

@@ -101,3 +101,24 @@ fn it_ends_among_friends_who_wake_in_turn_and_the_folder_is_safe_throughout() {
         assert!(!assert_nothing_else_is_lost(&mut world, &states).await);
     });
 }
+
+#[test]
+fn it_goes_on_after_a_recover_and_forgetting_takes_both_of_a_pair() {
+    on_virtual_time(async {
+        let (mut world, _) = with_secret(3).await;
+        world.set_awake(3, &[1]);
+        world.pass(HOUR).await;
+        let report = world.ask(0, expunge(SECRET)).await.unwrap();
+        let ids = vec![report["snapshots"][0]["id"].as_str().unwrap().to_owned()];
+        let forgotten = world.ask(0, Request::Forget { ids, dry_run: false }).await.unwrap();
+        assert_eq!(forgotten["kept"], 4);
+        world.stop(0, true);
+        world.set_awake(3, &[1, 2, 3]);
+        world.recover(&[1]).await.unwrap();
+        world.pass(2 * DAY).await;
+        let node = world.node(world.owner).unwrap();
+        let ledger = &node.owner.state.read().ledger;
+        let files: Vec<u64> = ledger.snapshots().iter().map(|snapshot| snapshot.files).collect();
+        assert!(files.starts_with(&[7, 7]) && ledger.to_purge().is_empty(), "{files:?}");
+    });
+}

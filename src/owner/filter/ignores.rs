@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use ignore::gitignore::{Gitignore, GitignoreBuilder};
 
-use super::excludes::add_pattern;
+use super::excludes::{add_pattern, escaped};
 use crate::format::{encoding, tree};
 use crate::sys::{Source, as_path};
 
@@ -33,9 +33,13 @@ impl Ignores {
         for (number, line) in (1..).zip(text.lines()).filter(|(_, line)| !line.starts_with('#')) {
             let (sign, body) = line.strip_prefix('!').map_or(("", line), |body| ("!", body));
             let body = if body.starts_with("./") { &body[1..] } else { body };
+            let is_real_name = body.contains(['[', '{'])
+                && source.stat(&tree::tidy(&tree::join(directory, body.as_bytes()))).is_ok();
+            let is_in_full = body.starts_with("~/") || is_below(source.real_path(), body);
+            let body = if is_real_name { &escaped(body) } else { body };
             if let Err(error) = add_pattern(&mut builder, &format!("{sign}{body}")) {
                 problem.get_or_insert(format!("in line {number}, {error}"));
-            } else if body.starts_with("~/") {
+            } else if is_in_full {
                 problem.get_or_insert(format!("line {number} must be a path below this file"));
             }
         }
@@ -54,6 +58,12 @@ impl Ignores {
         });
         verdict == Some(true) && tree::split(path).1 != IGNORE_FILE
     }
+}
+
+/// Whether a line is a full path into the folder.
+fn is_below(folder: &[u8], line: &str) -> bool {
+    let path = line.strip_prefix('/').filter(|_| !folder.is_empty());
+    path.and_then(|path| tree::below(folder, path.as_bytes())).is_some_and(|rest| !rest.is_empty())
 }
 
 fn read(source: &dyn Source, path: &[u8]) -> Result<String, String> {

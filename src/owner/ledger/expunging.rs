@@ -3,6 +3,8 @@
 //! Each snapshot that has the path gets a **successor** without it. The two stand side by side
 //! until the deletion rules find the successor as safe, so a kill at any moment loses nothing.
 
+use std::collections::HashSet;
+
 use super::Ledger;
 use super::changes::Changes;
 use super::edit_packs::NewPack;
@@ -60,6 +62,23 @@ impl Ledger {
             }
         }
         self.to_purge |= to_purge;
+        self.changes |= Changes::ALL;
+    }
+
+    /// Goes on with an `expunge` that a merged record shows to be under way.
+    pub fn adopt_expunging(&mut self, body: &pb::RecordBody) {
+        for pair in body.successors.iter().filter(|pair| pair.old != pair.new) {
+            let position = self.snapshots.iter().position(|snapshot| snapshot.id.0 == pair.old);
+            let Some(mut old) = position.map(|position| self.snapshots.remove(position)) else {
+                continue;
+            };
+            old.successor = Some(SnapshotId(pair.new));
+            // The two have the same order, and the successor is the newer.
+            let position = self.snapshots.partition_point(|other| other.order < old.order);
+            self.snapshots.insert(position, old);
+        }
+        let marked: HashSet<u64> = body.to_purge.iter().copied().collect();
+        self.to_purge |= self.packs_where(|pack| marked.contains(&pack.id.prefix()));
         self.changes |= Changes::ALL;
     }
 

@@ -12,7 +12,7 @@ use crate::owner::error::Result;
 use crate::owner::ledger::{PackNo, PackSet};
 use crate::owner::local::catalog::{Catalog, Index, Short, short};
 use crate::owner::local::references::ReferenceCounter;
-use crate::owner::restore::Location;
+use crate::owner::restore::{Location, companions};
 
 /// A snapshot that has something to take out.
 pub struct Affected {
@@ -96,7 +96,14 @@ impl ExpungePlan {
     ) -> Result<()> {
         let root = affected.stored.root_entry();
         let Some(top) = catalog.lookup(root.clone(), path)? else { return Ok(()) };
+        if affected.paths.iter().any(|known| known == path) {
+            return Ok(());
+        }
         affected.paths.push(path.to_vec());
+        // A database's logs have its contents too.
+        for (log, _) in companions(catalog, &affected.stored, path, &top) {
+            self.add_path(catalog, affected, &log, contents)?;
+        }
         let mut add = |entry: &Entry| {
             if entry.is_dir() {
                 self.to_purge.extend(entry.chunk_ids().flat_map(|id| packs_of(&catalog.meta, id)));

@@ -94,7 +94,13 @@ impl Pruner {
         let all = state.ledger.snapshots();
         let known = || all.iter().map(|snapshot| snapshot.id);
         let ids = typed.iter().map(|typed| resolve(known(), typed));
-        let ids = ids.collect::<Result<BTreeSet<_>>>()?;
+        let mut ids = ids.collect::<Result<BTreeSet<_>>>()?;
+        // To the user, a snapshot and the one that `expunge` is putting in its place are the same.
+        for pair in all.iter().filter_map(|old| Some([old.id, old.successor?])) {
+            if pair.iter().any(|id| ids.contains(id)) {
+                ids.extend(pair);
+            }
+        }
         let is_pinned = |it: &&Snapshot| it.pin.as_ref().is_some_and(|pin| !pin.is_automatic);
         match all.iter().filter(is_pinned).find(|snapshot| ids.contains(&snapshot.id)) {
             Some(pinned) => Err(Error::Pinned(pinned.id.to_string())),

@@ -87,7 +87,7 @@ impl Browser {
         let search = move || {
             let mut rows = Vec::new();
             for (newest, older) in histories {
-                rows.extend(entries::deleted(&catalog, newest, &older, &globs)?);
+                rows.extend(entries::deleted(&catalog, newest, &older, b"", &globs)?);
             }
             Ok(rows)
         };

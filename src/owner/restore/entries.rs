@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::databases::owner_of;
 use crate::format::escape::shown;
 use crate::format::tree::{self, Entry, EntryKind};
 use crate::format::{SnapshotId, pb};
@@ -238,27 +239,34 @@ fn is_found(globs: &Globs, snapshot: &pb::Snapshot, path: &[u8]) -> bool {
         || (globs.is_absolute && globs.matches(&tree::tidy(&tree::join(&snapshot.path, path))))
 }
 
-/// Lists each path that matches and that `newest` lacks, with the first of `older` that has it.
+/// Lists each path in the directory `top` that matches and that `newest` lacks, with the first of
+/// `older` that has it. The logs of databases come and go all the time, and are left out.
 pub fn deleted(
     catalog: &Arc<Catalog>,
     newest: SnapshotId,
     older: &[SnapshotId],
+    top: &[u8],
     globs: &Globs,
 ) -> Result<Vec<EntryRow>> {
-    let now = catalog.snapshot(newest)?.root_entry();
+    let top_of = |snapshot: &pb::Snapshot| {
+        let entry = catalog.lookup(snapshot.root_entry(), top)?;
+        Result::Ok(entry.filter(Entry::is_dir).unwrap_or_default())
+    };
+    let now = top_of(&catalog.snapshot(newest)?)?;
     let mut rows = Vec::new();
     let mut listed = HashSet::new();
     let mut compared = HashSet::new();
     for id in older {
         let snapshot = catalog.snapshot(*id)?;
         let top =
-            ChangedDirectory { path: Vec::new(), old: snapshot.root_entry(), new: now.clone() };
+            ChangedDirectory { path: top.to_vec(), old: top_of(&snapshot)?, new: now.clone() };
         let is_new = |it: &ChangedDirectory| {
             compared.insert(blake3::hash(&[&it.path[..], &it.old.chunks].join(&0)))
         };
         compare(catalog, top, is_new, |path, old, new| {
             // A file whose name a directory has taken is gone too.
             let gone = old.filter(|old| new.is_none_or(|new| new.is_dir() && !old.is_dir()));
+            let gone = gone.filter(|old| owner_of(catalog, &snapshot, path, old).is_none());
             match gone.filter(|_| is_found(globs, &snapshot, path) && listed.insert(path.to_vec()))
             {
                 Some(old) => push_row(&mut rows, EntryRow::new(path, old).found_in(*id, &snapshot)),

@@ -10,8 +10,10 @@ use serde::{Deserialize, Serialize};
 use super::browser::SnapshotName;
 use super::choose::resolve;
 use super::compare::contents_hash;
-use super::entries::EntryRow;
+use super::databases::{companions, owner_of};
+use super::entries::{self, EntryRow};
 use crate::format::escape::shown;
+use crate::format::sqlite::INDEX;
 use crate::format::tree::{self, Entry};
 use crate::format::{SnapshotId, pb};
 use crate::owner::error::{Error, Result};
@@ -38,6 +40,8 @@ pub struct Location {
     series: Option<u64>,
     /// Where the folder is on this computer, or was.
     pub base: PathBuf,
+    /// The folder has moved on from there.
+    is_former: bool,
     pub path: Vec<u8>,
 }
 
@@ -57,6 +61,10 @@ pub struct Version {
     pub snapshot: SnapshotId,
     pub time: i64,
     pub entry: Entry,
+    /// It is a database, and some of its transactions may be only in a log.
+    pub has_log: bool,
+    /// It is a log, or the index of one, of the database at this path.
+    pub database: Option<Vec<u8>>,
 }
 
 /// One row of `versions`. Its `snapshot` is the newest that has it.
@@ -70,6 +78,9 @@ pub struct VersionRow {
     /// The folder's newest snapshot has this version.
     pub current: bool,
 }
+
+/// One way to understand a typed path: what it would be in the folder with this top.
+type Reading<'a> = &'a dyn Fn(&Location) -> Option<Location>;
 
 pub struct History {
     catalog: Arc<Catalog>,
@@ -106,6 +117,7 @@ impl History {
             folder: folder.clone(),
             series,
             base,
+            is_former: false,
             path: Vec::new(),
         };
         let now = self.folders.iter().map(|folder| top(&folder.name, None, folder.path.clone()));
@@ -113,7 +125,8 @@ impl History {
         for (_, snapshot) in &self.snapshots {
             let then = top(&snapshot.folder, Some(snapshot.series), sys::path_from(&snapshot.path));
             if !tops.iter().any(|known| known.is_in(snapshot) && known.base == then.base) {
-                tops.push(then);
+                let is_former = tops.iter().any(|known| known.is_in(snapshot));
+                tops.push(Location { is_former, ..then });
             }
         }
         tops
@@ -138,11 +151,15 @@ impl History {
         let is_outside = !typed.is_definite && tops.iter().all(|top| as_written(top).is_none());
         let from_top =
             |top: &Location| is_outside.then(|| Location { path: relative.clone(), ..top.clone() });
-        let readings: [&dyn Fn(&Location) -> Option<Location>; 4] =
-            [&as_written, &through_links, &after_name, &from_top];
+        let readings: [Reading; 4] = [&as_written, &through_links, &after_name, &from_top];
         for (number, reading) in readings.into_iter().enumerate() {
             let is_stored = |location: &Location| self.stored(location).next().is_some();
-            let found: Vec<Location> = tops.iter().filter_map(reading).filter(is_stored).collect();
+            let mut found: Vec<Location> =
+                tops.iter().filter_map(reading).filter(is_stored).collect();
+            // A path means the folder that is there now, and not one that has moved away.
+            if found.iter().any(|location| !location.is_former) {
+                found.retain(|location| !location.is_former);
+            }
             let folders: BTreeSet<String> = found.iter().map(Location::shown).collect();
             if number + 1 == readings.len() && folders.len() > 1 {
                 let places = words::list(&Vec::from_iter(folders));
@@ -194,7 +211,35 @@ impl History {
             let hint = format!(" at that time; it was first backed up at {first}");
             return Err(Error::NoSuchPath(shown(&typed.typed), hint));
         };
-        Ok(Version { location: location.clone(), snapshot: id, time: snapshot.time, entry: entry? })
+        let entry = entry?;
+        Ok(Version {
+            location: location.clone(),
+            snapshot: id,
+            time: snapshot.time,
+            has_log: !self.logs(snapshot, location, &entry).is_empty(),
+            database: owner_of(&self.catalog, snapshot, &location.path, &entry).map(Vec::from),
+            entry,
+        })
+    }
+
+    /// The logs of a database that have something in them.
+    fn logs(&self, snapshot: &pb::Snapshot, location: &Location, main: &Entry) -> Vec<Entry> {
+        let all = companions(&self.catalog, snapshot, &location.path, main).into_iter();
+        all.map(|(_, log)| log).filter(|log| log.size > 0 && !log.name.ends_with(INDEX)).collect()
+    }
+
+    /// How many files older snapshots have in a directory that this version of it lacks.
+    pub fn deleted_from(&self, version: &Version) -> usize {
+        let Version { location, snapshot, entry, .. } = version;
+        if !entry.is_dir() {
+            return 0;
+        }
+        let ids = self.stored(location).map(|(id, ..)| id);
+        let older: Vec<SnapshotId> = ids.skip_while(|id| id != snapshot).skip(1).collect();
+        let rows = entries::name_globs(b"*".to_vec()).and_then(|all| {
+            entries::deleted(&self.catalog, *snapshot, &older, &location.path, &all)
+        });
+        rows.unwrap_or_default().iter().filter(|row| row.kind != "directory").count()
     }
 
     /// Each version of a path with contents of its own, newest first.
@@ -207,9 +252,10 @@ impl History {
             all.extend(readable.map(|(id, snapshot, entry)| (location, id, snapshot, entry)));
         }
         all.sort_by_key(|(_, _, snapshot, _)| Reverse(snapshot.order()));
-        let mut rows: Vec<(blake3::Hash, VersionRow)> = Vec::new();
+        let mut rows: Vec<(Vec<blake3::Hash>, VersionRow)> = Vec::new();
         for (location, id, snapshot, entry) in all {
-            let contents = contents_hash(&entry);
+            let logs = self.logs(snapshot, location, &entry);
+            let contents: Vec<_> = [&entry].into_iter().chain(&logs).map(contents_hash).collect();
             let time = words::timestamp(snapshot.time);
             if let Some((_, row)) = rows.iter_mut().rfind(|(known, _)| *known == contents) {
                 row.first_seen = time;

@@ -5,7 +5,7 @@
 //!   do if the newest snapshot cannot be had.
 //! - `wanted` is the part that is asked for. `names`, `replace` and `dir_journal` deal with what
 //!   the target cannot take, has already, and must keep.
-//! - `history` finds a path as its user knows it.
+//! - `history` finds a path as its user knows it, and `databases` the logs that go with it.
 //! - `restorer` opens the backup of this home, and `reader` reads single files on demand.
 //! - `browser` and `entries` are `ls`, `diff` and `find`. `drill` restores a random sample.
 //!
@@ -15,6 +15,7 @@
 mod browser;
 mod choose;
 mod compare;
+mod databases;
 mod dir_journal;
 mod drill;
 mod entries;
@@ -34,6 +35,7 @@ mod write;
 
 pub use browser::{Browser, SnapshotName, pick};
 pub use choose::resolve;
+pub use databases::companions;
 pub use drill::{Drills, Sample};
 pub use entries::EntryRow;
 pub use history::{History, Location, TypedPath, Version, VersionRow};

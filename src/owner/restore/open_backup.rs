@@ -191,7 +191,10 @@ impl OpenBackup {
                     self.fetcher.offline_names()
                 ));
             }
-            report.warnings.extend(self.fetcher.advice().await);
+            // What failed for a reason in the target would fail with any snapshot.
+            if self.is_waiting || report.fell_back || !self.avoid.is_empty() {
+                report.warnings.extend(self.fetcher.advice().await);
+            }
         }
         Ok(report)
     }

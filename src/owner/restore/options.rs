@@ -44,6 +44,8 @@ pub struct Selection {
     pub base: Vec<u8>,
     /// Below `base`. The empty path is all of it.
     pub paths: Vec<Vec<u8>>,
+    /// Those of them that differ only in case from one that comes out of another snapshot.
+    pub twins: Vec<Vec<u8>>,
 }
 
 impl RestoreOptions {

@@ -26,6 +26,7 @@ use crate::owner::local::catalog::{Catalog, Place, short};
 use crate::owner::progress::Progress;
 use crate::store::folders::Folder;
 use crate::store::friends::Friend;
+use crate::words;
 
 /// The cached packs take at most this much memory, not counting the one used last.
 const CACHE_BYTES: usize = 96 << 20;
@@ -63,6 +64,9 @@ pub struct CatalogExport {
     /// Holders have told of snapshots that this home has not been able to read yet.
     #[serde(default)]
     pub may_be_stale: bool,
+    /// The folders whose newest snapshots cannot be restored yet.
+    #[serde(default)]
+    pub unsent: Vec<String>,
 }
 
 impl SnapshotReader {
@@ -108,7 +112,14 @@ impl SnapshotReader {
             report: RestoreReport::default(),
         };
         let doubt = "some snapshots, perhaps the newest, are with holders who are offline";
-        let doubt = export.may_be_stale.then(|| doubt.into());
+        let unsent = (!export.unsent.is_empty()).then(|| {
+            format!(
+                "the latest backup of {} has not reached your holders yet, so only earlier ones \
+                 are looked in; try again once `p2pbackup status` calls it restorable",
+                words::list(&export.unsent)
+            )
+        });
+        let doubt = export.may_be_stale.then(|| doubt.into()).or(unsent);
         Ok(Self { folders: export.folders, doubt, ..Self::new(backup, remote.progress, wait) })
     }
 

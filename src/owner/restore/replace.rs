@@ -4,7 +4,6 @@ use std::io;
 
 use super::names::marked;
 use crate::format::sqlite::{self, INDEX, JOURNAL, WAL};
-use crate::format::tree::{Entry, Texture};
 use crate::sys::{self, Dir};
 
 /// What is added to a database's name to name each of its files.
@@ -34,25 +33,18 @@ pub fn name_to_keep(dir: &Dir, name: &[u8]) -> io::Result<Vec<u8>> {
     Err(io::Error::other("too many earlier versions are kept beside it"))
 }
 
-/// Whether `log` belongs to `main`, as far as the snapshot tells. A diary may well be called
-/// `travel-journal`, and lie beside a file called `travel`.
-pub fn is_log_of(main: &Entry, log: &Entry) -> bool {
-    let may_be_database = main.texture() != Texture::Ordinary || log.name.ends_with(WAL);
-    main.is_file()
-        && log.is_file()
-        && may_be_database
-        && sqlite::database_of(&log.name) == Some(&main.name)
+/// Whether the target has a file of this name that SQLite would take for a database or a log.
+pub fn is_sqlite(dir: &Dir, name: &[u8]) -> bool {
+    let mut start = Vec::new();
+    let file = dir.open(name, false);
+    file.and_then(|file| sys::read_at(file, 0, sqlite::MAGIC.len(), &mut start)).is_ok()
+        && sqlite::has_magic(&start)
 }
 
 /// Whether the target has an SQLite database under this name, or a log that SQLite would apply.
 pub fn has_database(dir: &Dir, name: &[u8], logs_only: bool) -> bool {
-    let has_magic = |suffix: &&[u8]| {
-        let mut start = Vec::new();
-        let file = dir.open(&[name, suffix].concat(), false);
-        file.and_then(|file| sys::read_at(file, 0, sqlite::MAGIC.len(), &mut start)).is_ok()
-            && sqlite::has_magic(&start)
-    };
-    sqlite::LOGS.iter().any(has_magic) || (!logs_only && has_magic(&&b""[..]))
+    let has_log = sqlite::LOGS.iter().any(|suffix| is_sqlite(dir, &[name, suffix].concat()));
+    has_log || (!logs_only && is_sqlite(dir, name))
 }
 
 /// A database that replaces another. SQLite would apply the old logs to the new main file and

@@ -110,11 +110,15 @@ impl Restorer {
             local.export_catalog(ids, &dir)
         };
         let packs = self.home.env.work(export).await?;
+        let state = self.state.read();
+        let is_unsent =
+            |name: &&String| state.ledger.newest(name).next().is_some_and(|it| !it.is_published());
         Ok(CatalogExport {
+            unsent: state.ledger.folders().keys().filter(is_unsent).cloned().collect(),
             packs,
             snapshots,
             folders: self.home.folders.get().folders.clone(),
-            may_be_stale: self.state.read().records.has_unmerged(),
+            may_be_stale: state.records.has_unmerged(),
             friends: self.home.friends.get().active().cloned().collect(),
         })
     }

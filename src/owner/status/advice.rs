@@ -20,6 +20,16 @@ const READ_AGAIN: &str = "it must be read again, and backups are manual; run `p2
 
 /// The answer to "is my data safe?", which goes by the worst folder.
 pub fn summary(folders: &[FolderStatus], drill_failed: bool, now: i64, zone: &TimeZone) -> String {
+    let safety = safety(folders, drill_failed, now, zone);
+    // A safe copy of ruined files is no comfort.
+    let damage = folders.iter().find_map(|it| Some((&it.name, it.before_damage.as_ref()?)));
+    match damage.and_then(|(name, row)| Some((name, row.note.as_ref()?))) {
+        Some((name, what)) => format!("Look at {name}: {what}. {safety}"),
+        None => safety,
+    }
+}
+
+fn safety(folders: &[FolderStatus], drill_failed: bool, now: i64, zone: &TimeZone) -> String {
     let worst = folders.iter().min_by_key(|folder| {
         let safe_up_to = folder.last_safe.as_ref().map(|row| &row.time);
         (folder.is_well(), folder.state, folder.advice.is_none(), safe_up_to)

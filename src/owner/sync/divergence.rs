@@ -16,16 +16,15 @@ use crate::owner::state::State;
 pub struct Head {
     record: Record,
     snapshots: BTreeSet<u64>,
-    divergent: Vec<u64>,
-    pub pins: Vec<pb::Pin>,
+    pub body: pb::RecordBody,
 }
 
 impl Head {
     pub fn all_of(records: &[Record], keys: &Keys) -> Result<Vec<Self>> {
         let open = |record: Record| {
             let body = record.body(keys)?;
-            let snapshots = body.snapshots.into_iter().collect();
-            Ok(Self { record, snapshots, divergent: body.divergent, pins: body.pins })
+            let snapshots = body.snapshots.iter().copied().collect();
+            Ok(Self { record, snapshots, body })
         };
         history::heads(records.to_vec()).0.into_iter().map(open).collect()
     }
@@ -37,7 +36,7 @@ impl Head {
 
 /// `new` are the snapshots that the merge is about to add.
 pub fn divergent_snapshots(state: &State, heads: &[Head], new: &[Snapshot]) -> Vec<SnapshotId> {
-    let carried = heads.iter().flat_map(|head| &head.divergent).map(|id| SnapshotId(*id));
+    let carried = heads.iter().flat_map(|head| &head.body.divergent).map(|id| SnapshotId(*id));
     let mut divergent: Vec<SnapshotId> = carried.collect();
     let folders: BTreeSet<&String> = new.iter().map(|snapshot| &snapshot.folder).collect();
     for folder in folders {

@@ -290,9 +290,12 @@ fn add_snapshots(
     for id in divergent {
         state.ledger.mark_divergent(id);
     }
-    for pin in heads.iter().flat_map(|head| &head.pins).filter(|_| purpose != Purpose::Undelete) {
-        let adopted = Pin { note: pin.note.clone(), is_automatic: pin.automatic };
-        state.ledger.add_pin(SnapshotId(pin.snapshot), adopted);
+    for Head { body, .. } in heads.iter().filter(|_| purpose != Purpose::Undelete) {
+        for pin in &body.pins {
+            let adopted = Pin { note: pin.note.clone(), is_automatic: pin.automatic };
+            state.ledger.add_pin(SnapshotId(pin.snapshot), adopted);
+        }
+        state.ledger.adopt_expunging(body);
     }
     if purpose == Purpose::Merge {
         state.ledger.keep_merged_catalog(|snapshot| heads.iter().any(|head| head.names(snapshot)));

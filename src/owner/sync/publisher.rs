@@ -19,7 +19,7 @@ use crate::store::home::Home;
 /// The longest pause before a failed save is tried again.
 const SAVE_RETRY: Duration = Duration::from_secs(5);
 
-/// A record names at most this many packs as copied, the newest first.
+/// A record names at most this many packs as copied, the newest first, and as many to purge.
 const MAX_COPIED: usize = 4096;
 
 /// The task that makes a new record whenever one would say something new.
@@ -96,7 +96,12 @@ fn record_body(home: &Home, ledger: &Ledger, view: &View) -> pb::RecordBody {
         let Pin { note, is_automatic } = snapshot.pin.clone()?;
         Some(pb::Pin { snapshot: snapshot.id.0, note, automatic: is_automatic })
     });
+    let successors = (ledger.published())
+        .filter_map(|old| Some(pb::Successor { old: old.id.0, new: old.successor?.0 }));
+    let to_purge = ledger.to_purge() & &packs;
     pb::RecordBody {
+        successors: successors.collect(),
+        to_purge: ledger.packs_in(&to_purge).take(MAX_COPIED).map(|it| it.1.id.prefix()).collect(),
         pins: pins.collect(),
         name: home.me.name.clone(),
         snapshots: ledger.published().map(|snapshot| snapshot.id.0).collect(),

@@ -118,7 +118,7 @@ impl Raw {
             flags: self.flags,
             ..Entry::default()
         };
-        Stat { entry, size: self.size, id: (self.device, self.inode), version, is_dangling: false }
+        Stat { entry, size: self.size, id: (self.device, self.inode), version, unfollowed: None }
     }
 }
 

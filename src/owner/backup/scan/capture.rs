@@ -10,7 +10,7 @@ use super::damage::texture_of;
 use super::packer::{FileChunk, Packer};
 use super::steady::steadiness;
 use crate::format::{ChunkId, chunk, sqlite, tree::Entry, tree::Texture};
-use crate::sys::{self, SourceFile, Stat};
+use crate::sys::{self, Source, SourceFile, Stat};
 
 /// A file that keeps changing is read this many times in all.
 pub const ATTEMPTS: u32 = 3;
@@ -65,7 +65,7 @@ pub struct Captured {
 }
 
 pub const DATABASE_IN_USE: &str =
-    "it is a database that was being written, so this copy may not be consistent";
+    "it is a database that was in use, so this copy may not be consistent";
 
 impl Capture {
     pub fn open(context: &Context, path: &[u8]) -> io::Result<Self> {
@@ -212,11 +212,8 @@ impl Capture {
     /// For a database that is read without its logs, as it had none when its directory was listed.
     /// Even a file that stays the same while it is read can be halfway through a transaction.
     fn may_be_in_transaction(&self, context: &Context, path: &[u8]) -> bool {
-        let has_log = |suffix: &&[u8]| {
-            context.source.stat(&[path, suffix].concat()).is_ok_and(|log| log.size > 0)
-        };
         self.before.entry.stamp == 0
-            || sqlite::LOGS.iter().any(has_log)
+            || has_logs(&*context.source, path)
             || self.file.is_being_written()
     }
 
@@ -225,4 +222,9 @@ impl Capture {
             if self.is_database() { DATABASE_IN_USE } else { "it kept changing while it was read" };
         Captured { entry: self.entry, unsettled: self.is_unsettled.then_some(why) }
     }
+}
+
+/// Whether there is something in a log beside a database.
+pub fn has_logs(source: &dyn Source, path: &[u8]) -> bool {
+    sqlite::LOGS.iter().any(|suffix| source.stat_beside(path, suffix).is_ok_and(|log| log.size > 0))
 }

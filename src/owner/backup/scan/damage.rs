@@ -79,15 +79,28 @@ pub(super) fn is_ruined(old: &Entry, new: &Entry) -> bool {
 
 #[derive(Debug, Clone, Default)]
 pub struct Damage {
+    /// The entries that are taken to be from before, and `newcomers` of them that are not.
     pub survivors: u64,
+    newcomers: u64,
     /// The files that are still there, but are noise or blank.
     pub ruined: u64,
+    /// Links and empty files have no contents to be known by. So as many of those that have gone
+    /// are taken to have moved as there are new ones.
+    pub hollow_gone: u64,
+    hollow_new: u64,
 }
 
 impl Damage {
+    /// Notes an entry that is counted among the survivors, though it is new at its path.
+    pub fn add_newcomer(&mut self, entry: &Entry) {
+        self.newcomers += 1;
+        self.hollow_new += u64::from(entry.chunks.is_empty());
+    }
+
     /// Says what has happened, if it has happened to most of the files that there were `before`.
     pub fn of(&self, before: u64) -> Option<String> {
-        let lost = before.saturating_sub(self.survivors);
+        let survivors = self.survivors + self.hollow_gone.min(self.hollow_new);
+        let lost = before.saturating_sub(survivors.saturating_sub(self.newcomers));
         let how = match self.ruined {
             0 => "vanished",
             ruined if ruined >= lost => "turned into noise",

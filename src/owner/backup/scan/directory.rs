@@ -18,11 +18,12 @@ pub struct OpenDirectory {
 
 impl OpenDirectory {
     pub fn new(entry: Entry) -> Self {
-        Self { entry, pending: Vec::new() }
+        Self { entry: Entry { has_mounts: false, ..entry }, pending: Vec::new() }
     }
 
     /// Appends an entry. Entries must be added in the order of their names.
     pub fn add(&mut self, entry: &Entry, context: &Context, packer: &mut Packer) {
+        self.entry.has_mounts |= entry.is_mount || entry.has_mounts;
         // Encoding fails only for lack of room, and a vector grows as needed.
         let _ = entry.encode_length_delimited(&mut self.pending);
         if self.pending.len() >= context.directory_chunker.max() {

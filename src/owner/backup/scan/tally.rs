@@ -30,6 +30,10 @@ pub struct Tally {
     pub ignore_files: Problems,
     /// A mount that was taken away while it was being read, so that files may have been missed.
     pub lost_mount: Option<Vec<u8>>,
+    /// How many paths the rules have left out.
+    pub excluded: u64,
+    /// The links that would be followed, and cannot be.
+    pub unfollowed: Problems,
     pub links: LinkCount,
     pub damage: Damage,
     /// Collected only in a dry run.
@@ -50,6 +54,15 @@ impl Tally {
         let ignore_file = self.ignore_files.named.first().map(|first| {
             format!("{} is not used in full, so more is backed up: {}", first.path, first.reason)
         });
-        [self.links.warning(folder), attributes, ignore_file].into_iter().flatten().collect()
+        let unfollowed = self.unfollowed.named.first().map(|first| {
+            let links = count(self.unfollowed.count, "link");
+            format!("{links} cannot be followed, such as {}: {}", first.path, first.reason)
+        });
+        let is_all_excluded = self.files == 0 && self.excluded > 0;
+        let nothing = is_all_excluded.then(|| "all that is in the folder is excluded".to_owned());
+        [self.links.warning(folder), unfollowed, nothing, attributes, ignore_file]
+            .into_iter()
+            .flatten()
+            .collect()
     }
 }

@@ -11,9 +11,12 @@ use crate::owner::restore::compare::{
     contents_hash, has_extent, has_same_contents, has_same_metadata,
 };
 use crate::owner::restore::piece::Piece;
-use crate::owner::restore::replace::{DatabaseSwap, has_database};
+use crate::owner::restore::replace::{DatabaseSwap, has_database, is_sqlite};
 use crate::owner::restore::write::{FileJob, LinkName};
 use crate::sys::{Dir, Stat};
+
+const STRAY_LOG: &str =
+    "the database beside it would take it for its log, and be corrupted; restore the database";
 
 impl Planner<'_> {
     /// Plans one entry. A database brings its logs with it, since it is not whole without them.
@@ -24,6 +27,11 @@ impl Planner<'_> {
         entry: Entry,
         is_twin: bool,
     ) -> io::Result<()> {
+        if let Some(main) = sqlite::database_of(&entry.name).filter(|_| dir.existed)
+            && is_sqlite(self.dir_cache.open(&self.writer, dir.number)?, main)
+        {
+            return Err(io::Error::other(STRAY_LOG));
+        }
         // In a new directory that is restored whole, logs come in their turn and meet no others.
         let minds_logs = entry.is_file() && (dir.existed || !parent.is_included);
         let logs = if minds_logs { parent.logs_of(&self.catalog, &entry) } else { Vec::new() };

@@ -11,11 +11,12 @@ use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
+use super::databases::belongs_to;
 use super::dir_journal::DirJournal;
 use super::names::{Ground, Names, Siblings};
 use super::options::{RestoreOptions, RestoreReport};
 use super::piece::Pieces;
-use super::replace::{is_log_of, name_to_keep};
+use super::replace::name_to_keep;
 use super::wanted::Wanted;
 use super::write::{DirCache, LinkName, Writer, is_fatal};
 use crate::format::escape::shown;
@@ -84,7 +85,7 @@ impl Ancestor {
             let entries = catalog.entries(&self.entry).map_while(Result::ok);
             entries.filter(|entry| sqlite::database_of(&entry.name).is_some()).collect()
         });
-        logs.iter().filter(|log| is_log_of(main, log)).cloned().collect()
+        logs.iter().filter(|log| belongs_to(main, log)).cloned().collect()
     }
 }
 
@@ -164,6 +165,7 @@ impl<'a> Planner<'a> {
     /// Plans the restore of one snapshot. A problem with one path is reported, and is not an error.
     pub fn add_folder(&mut self, snapshot: &pb::Snapshot) -> Result<()> {
         let base = self.options.selection.as_ref().map_or(&[][..], |selection| &selection.base);
+        let twins = self.options.selection.as_ref().map_or(&[][..], |selection| &selection.twins);
         let root = self.catalog.lookup(snapshot.root_entry(), base)?;
         let root = root.filter(Entry::is_dir).ok_or(Error::NothingIncluded)?;
         let root = Entry { name: snapshot.folder.clone().into_bytes(), ..root };
@@ -192,7 +194,7 @@ impl<'a> Planner<'a> {
             };
             ancestors.truncate(root_level + walk.depth());
             let Some(parent) = ancestors.last_mut() else { continue };
-            let is_twin = parent.children.add(&entry.name);
+            let is_twin = parent.children.add(&entry.name) || twins.contains(&path_in_folder);
             let is_included =
                 self.wanted.has(snapshot, &path_in_folder, true) || parent.is_included;
             if entry.is_dir() {

@@ -1,5 +1,8 @@
 //! One scan of one folder, which the caller advances step by step.
 
+mod databases;
+mod large_files;
+
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
@@ -7,11 +10,11 @@ use std::sync::Arc;
 use prost::Message;
 use serde_bytes::ByteBuf;
 
-use super::capture::{Capture, Captured, Cores, DATABASE_IN_USE};
+use super::capture::{Capture, Captured};
 use super::changes::Changes;
 use super::context::Context;
 use super::damage::is_ruined;
-use super::database::{Database, DatabaseCapture};
+use super::database::DatabaseCapture;
 use super::directory::OpenDirectory;
 use super::events::{ChangedFile, WalkEvent};
 use super::links::LinkCount;
@@ -208,66 +211,6 @@ impl Scanner {
         }
     }
 
-    fn begin_large_file(&mut self, file: ChangedFile) {
-        if let Some(needs) = self.known_not_to_fit(&file) {
-            return self.leave_out(&file, needs);
-        }
-        let may_not_fit = file.stat.size > self.allowance();
-        self.open_large_file(file, may_not_fit.then(Cost::default));
-    }
-
-    fn begin_database(&mut self, database: Database) {
-        let before = database.members.iter().flat_map(|member| &member.previous);
-        let growth = database.size.saturating_sub(before.map(|entry| entry.size).sum());
-        if growth <= self.allowance() {
-            return self.continue_database(DatabaseCapture::new(database));
-        }
-        self.tally.room.oversized.add(database.path(), database.size, 0, growth);
-        self.skip_database(&database, &no_room(database.size));
-    }
-
-    fn continue_database(&mut self, mut capture: DatabaseCapture) {
-        let copy = match capture.step(&self.context, &mut self.packer) {
-            Ok(Some(copy)) => copy,
-            Ok(None) => {
-                self.database = Some(capture);
-                return;
-            }
-            Err(error) => return self.skip_database(&capture.database, &error),
-        };
-        let database = &capture.database;
-        if !copy.is_consistent {
-            self.tally.unsettled.add(database.path(), DATABASE_IN_USE);
-        }
-        for (member, entry) in database.members.iter().zip(&copy.entries) {
-            if let Some(entry) = entry.as_ref().filter(|_| *entry != member.previous) {
-                self.count_as_read(&member.path, member.previous.as_ref(), entry);
-            }
-        }
-        self.add_database(database, copy.entries);
-    }
-
-    fn skip_database(&mut self, database: &Database, error: &io::Error) {
-        let entries = self.walker.skip_database(database, error, &mut self.packer, &mut self.tally);
-        self.add_database(database, entries);
-    }
-
-    fn add_database(&mut self, database: &Database, entries: Vec<Option<Entry>>) {
-        if let Some(entry) = self.walker.settle(database, entries) {
-            self.add_survivor(database.path(), entry);
-        }
-    }
-
-    fn open_large_file(&mut self, file: ChangedFile, trial: Option<Cost>) {
-        match Capture::open(&self.context, &file.path) {
-            Ok(capture) => {
-                self.large_file = Some((file, capture));
-                self.trial = trial;
-            }
-            Err(error) => self.skip_file(file, &error),
-        }
-    }
-
     /// The most that one more file may add.
     fn allowance(&self) -> u64 {
         self.room.as_ref().map_or(u64::MAX, |room| room.allowance(&self.packer))
@@ -277,22 +220,6 @@ impl Scanner {
     fn known_not_to_fit(&self, file: &ChangedFile) -> Option<u64> {
         let needs = self.room.as_ref()?.known.needs(&file.path, file.stat.entry.stamp)?;
         (needs > self.allowance()).then_some(needs)
-    }
-
-    /// Reads the next part of a file that may not fit. One that does is then read from the start.
-    fn continue_trial(&mut self, file: ChangedFile, mut capture: Capture, mut cost: Cost) {
-        match capture.read_part(&self.context, &self.packer, Cores::All) {
-            Ok(chunks) => cost.add(&self.packer, &chunks),
-            Err(error) => return self.skip_file(file, &error),
-        }
-        if cost.bytes > self.allowance() {
-            self.leave_out(&file, cost.bytes);
-        } else if capture.is_read() {
-            self.open_large_file(file, None);
-        } else {
-            self.large_file = Some((file, capture));
-            self.trial = Some(cost);
-        }
     }
 
     fn add_small_file(&mut self, file: ChangedFile, captured: Captured, chunks: Vec<FileChunk>) {
@@ -364,21 +291,6 @@ impl Scanner {
         }
     }
 
-    fn continue_large_file(&mut self, file: ChangedFile, mut capture: Capture) {
-        match self.read_large_part(&file, &mut capture) {
-            Ok(true) => self.finish_file(file, capture.close()),
-            Ok(false) => self.large_file = Some((file, capture)),
-            Err(error) => self.skip_file(file, &error),
-        }
-    }
-
-    /// Reads and packs the next part of a large file. Returns true if the file is complete.
-    fn read_large_part(&mut self, file: &ChangedFile, capture: &mut Capture) -> io::Result<bool> {
-        let chunks = capture.read_part(&self.context, &self.packer, Cores::All)?;
-        self.pack_chunks(file, chunks);
-        capture.try_finish(&self.context, &file.path)
-    }
-
     fn pack_chunks(&mut self, file: &ChangedFile, chunks: Vec<FileChunk>) {
         for chunk in chunks {
             self.packer.add_data(&file.path, file.is_volatile, chunk);
@@ -392,15 +304,22 @@ impl Scanner {
         }
         let previous = file.previous.as_ref().filter(|previous| previous.is_file());
         self.count_as_read(&file.path, previous, &entry);
-        let is_in_previous = |id| self.catalog.data.find(id, |no| self.previous_packs.contains(no));
-        let is_moved = entry.chunk_ids().next().is_none_or(|id| is_in_previous(id).is_some());
         if previous.is_some_and(|previous| is_ruined(previous, &entry)) {
             self.tally.damage.ruined += 1;
-        } else if previous.is_some() || is_moved {
+        } else {
             self.tally.damage.survivors += 1;
+            self.note_if_new(previous, &entry);
         }
         let name = tree::split(&file.path).1.to_vec();
         self.add_file(&file.path, Entry { name, ..entry });
+    }
+
+    /// A file is not new if its path was there before, or its contents were.
+    fn note_if_new(&mut self, previous: Option<&Entry>, entry: &Entry) {
+        let find = |id| self.catalog.data.find(id, |no| self.previous_packs.contains(no));
+        if previous.is_none() && entry.chunk_ids().next().and_then(find).is_none() {
+            self.tally.damage.add_newcomer(entry);
+        }
     }
 
     fn count_as_read(&mut self, path: &[u8], previous: Option<&Entry>, entry: &Entry) {

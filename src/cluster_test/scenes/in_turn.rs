@@ -104,6 +104,8 @@ fn mostly_dead_packs_are_repacked_from_friends_who_wake_in_turn() {
         let name = |number: u64| format!("photo-{number:03}");
         for number in 0..200 {
             world.folder.set(&name(number), Some(seeded_bytes(100 + number, 1500)));
+            // If most files vanished, the snapshot that has them would be pinned.
+            world.folder.set(&format!("caption-{number:03}"), Some(seeded_bytes(400 + number, 4)));
         }
         world.backup().await;
         let before = world.fragments(1).len();

@@ -32,12 +32,14 @@ impl CheckpointHold {
             }
             pause();
         }
+        // SQLite never shrinks a log that is open, and writing over its old part costs no room.
+        let max_size = source.stat(&wal).ok()?.size.clamp(MAX_LOG_BYTES, 4 * MAX_LOG_BYTES);
         let (stop, stopped) = mpsc::channel();
         let began = Instant::now();
         let hold = move || {
             let _held = index;
             while began.elapsed() < MAX_TIME
-                && source.stat(&wal).is_ok_and(|log| log.size < MAX_LOG_BYTES)
+                && source.stat(&wal).is_ok_and(|log| log.size <= max_size)
                 && stopped.recv_timeout(LOOK_INTERVAL) == Err(RecvTimeoutError::Timeout)
             {
             }

@@ -6,7 +6,6 @@
 //! Such a log is read last, and so has every page that has gone into the main file.
 
 use std::io::{self, ErrorKind};
-use std::sync::Arc;
 
 use super::capture::{ATTEMPTS, Capture, Cores};
 use super::checkpoints::CheckpointHold;
@@ -70,6 +69,28 @@ impl Marks {
     }
 }
 
+/// The write-ahead log, opened before the main file is read, and so without what is added later.
+/// That much is enough if the main file stays as it is. A busy program could otherwise add to the
+/// log faster than we read it.
+struct EarlyWal {
+    main: Steadiness,
+    capture: Capture,
+}
+
+impl EarlyWal {
+    fn open(context: &Context, database: &Database) -> Option<Self> {
+        let main = steadiness(&*context.source, database.path()).ok()?;
+        let capture = Capture::open(context, &database.beside(WAL)).ok()?;
+        (main != Steadiness::Changing).then_some(Self { main, capture })
+    }
+
+    /// To be called once the main file is read.
+    fn if_enough(self, context: &Context, database: &Database) -> Option<Capture> {
+        let main = steadiness(&*context.source, database.path()).ok()?;
+        (main == self.main).then_some(self.capture)
+    }
+}
+
 /// The entries of a database's members, with `None` for those that do not exist.
 pub struct DatabaseCopy {
     pub entries: Vec<Option<Entry>>,
@@ -84,11 +105,20 @@ pub struct DatabaseCapture {
     entries: Vec<Option<Entry>>,
     current: Option<Capture>,
     hold: Option<CheckpointHold>,
+    early_wal: Option<EarlyWal>,
 }
 
 impl DatabaseCapture {
     pub fn new(database: Database) -> Self {
-        Self { database, attempt: 0, before: None, entries: Vec::new(), current: None, hold: None }
+        Self {
+            database,
+            attempt: 0,
+            before: None,
+            entries: Vec::new(),
+            current: None,
+            hold: None,
+            early_wal: None,
+        }
     }
 
     /// Reads and packs one more part. Returns the copy once it is complete.
@@ -99,9 +129,12 @@ impl DatabaseCapture {
     ) -> io::Result<Option<DatabaseCopy>> {
         let source = &*context.source;
         if self.attempt == 0 {
-            self.begin_attempt(&context.source)?;
+            self.begin_attempt(context)?;
         }
         while self.entries.len() < self.database.members.len() {
+            if self.should_begin_again(source)? {
+                self.begin_attempt(context)?;
+            }
             if !self.read_member(context, packer)? {
                 return Ok(None);
             }
@@ -109,7 +142,7 @@ impl DatabaseCapture {
         let is_consistent =
             self.before.is_some() && self.before == Marks::of(source, &self.database)?;
         if !is_consistent && self.attempt < ATTEMPTS {
-            self.begin_attempt(&context.source)?;
+            self.begin_attempt(context)?;
             return Ok(None);
         }
         let mut entries = std::mem::take(&mut self.entries);
@@ -120,14 +153,27 @@ impl DatabaseCapture {
         Ok(Some(DatabaseCopy { entries, is_consistent }))
     }
 
-    fn begin_attempt(&mut self, source: &Arc<dyn Source>) -> io::Result<()> {
+    /// A log that was all in the main file is begun again once more, in spite of the hold. It grows
+    /// while we read, so an attempt that this has spoilt is not carried on to its end.
+    fn should_begin_again(&self, source: &dyn Source) -> io::Result<bool> {
+        if self.hold.is_none() || self.attempt == ATTEMPTS {
+            return Ok(false);
+        }
+        Ok(self.before != Marks::of(source, &self.database)?)
+    }
+
+    fn begin_attempt(&mut self, context: &Context) -> io::Result<()> {
+        let source = &context.source;
         self.attempt += 1;
         self.entries.clear();
+        self.current = None;
         for _ in 0..TRIES_AT_REST {
             // Most databases are quiet enough as they are, and are left entirely alone.
             if self.attempt > 1 && self.hold.is_none() {
                 let [index, wal] = [INDEX, WAL].map(|suffix| self.database.beside(suffix));
                 self.hold = CheckpointHold::take(source.clone(), &index, wal);
+                // A busy program begins its log again at once. Let that pass first.
+                pause();
             }
             self.before = Marks::of(&**source, &self.database)?;
             if self.before.is_some() {
@@ -135,12 +181,18 @@ impl DatabaseCapture {
             }
             pause();
         }
+        self.early_wal = self.hold.as_ref().and_then(|_| EarlyWal::open(context, &self.database));
         Ok(())
     }
 
     /// Reads a part of the next member. Returns true if that completes it.
     fn read_member(&mut self, context: &Context, packer: &mut Packer) -> io::Result<bool> {
         let Member { path, previous } = &self.database.members[self.entries.len()];
+        if *path == self.database.beside(WAL)
+            && let Some(early) = self.early_wal.take()
+        {
+            self.current = early.if_enough(context, &self.database);
+        }
         let opened = self.current.take().map_or_else(|| Capture::open(context, path), Ok);
         let mut capture = match opened {
             Err(error) if error.kind() == ErrorKind::NotFound => {

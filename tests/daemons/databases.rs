@@ -54,12 +54,10 @@ fn a_busy_database_comes_back_sound_or_is_named() {
             "pragma journal_mode = {mode}; pragma synchronous = off; \
              pragma wal_autocheckpoint = 20; {CREATE}"
         ));
-        let mut named = 0;
         std::thread::scope(|scope| {
             let backups = scope.spawn(|| {
                 for round in 0..5 {
                     if cluster.backup(4)["folders"][0]["unsettled"]["named"][0]["path"] == "mail" {
-                        named += 1;
                         continue;
                     }
                     let target = round.to_string();
@@ -71,11 +69,36 @@ fn a_busy_database_comes_back_sound_or_is_named() {
                 program.run(REWRITE);
             }
         });
-        // With a write-ahead log there is a way to a sound copy.
-        assert!(mode != "wal" || named < 5);
         let log = cluster.data.join("mail-wal").metadata().map_or(0, |log| log.len());
         assert!(log < 200_000_000, "the backup has let the log grow to {log}");
     }
+}
+
+/// Whether a backup ends before a program has filled the log to its limit depends on their speeds.
+/// So this one writes without rest only while the log is below the limit, as it always would be if
+/// checkpoints went on.
+#[test]
+fn a_busy_database_with_a_log_comes_back_sound_while_the_log_has_room() {
+    if !can_use("sqlite3") {
+        return;
+    }
+    let cluster = Cluster::new(1, "");
+    let mut program = Program::open(&cluster.data.join("mail"));
+    program.run(&format!(
+        "pragma journal_mode = wal; pragma synchronous = off; \
+         pragma wal_autocheckpoint = 20; {CREATE}"
+    ));
+    let log = cluster.data.join("mail-wal");
+    let report = std::thread::scope(|scope| {
+        let backup = scope.spawn(|| cluster.backup(4));
+        while !backup.is_finished() && log.metadata().unwrap().len() < 32_000_000 {
+            program.run(REWRITE);
+        }
+        backup.join().unwrap()
+    });
+    assert_eq!(report["folders"][0]["unsettled"]["count"], 0);
+    cluster.restore("back", &[]).exits(0);
+    assert_eq!(sound_rows(&cluster.dir.join("back/mail")), 2000);
 }
 
 #[test]

@@ -65,9 +65,10 @@ fn many_seeds_lose_nothing_and_overstate_nothing() {
 /// Each of these has found a fault that the first seeds do not.
 #[test]
 fn rare_stories_hold() {
-    for seed in
-        [42, 107, 195, 249, 534, 679, 724, 957, 987, 1207, 1217, 1381, 1388, 1504, 1781, 1968]
-    {
+    for seed in [
+        42, 88, 107, 195, 249, 362, 534, 679, 724, 957, 987, 1207, 1217, 1381, 1388, 1504, 1781,
+        1968,
+    ] {
         run(seed, None).unwrap_or_else(|why| panic!("seed {seed}: {why}"));
     }
 }

@@ -80,11 +80,16 @@ pub fn kept_bytes(ledger: &Ledger, view: &View) -> u64 {
 /// Whether the holders lack the room to make `packs` restorable, even if every friend were online
 /// and every deletion delay had ended.
 pub fn lacks_room(ledger: &Ledger, view: &View, packs: &PackSet) -> bool {
+    lacks_room_with_catalog(ledger, view, &(packs - ledger.packs_where(|pack| pack.is_catalog)))
+}
+
+/// The same, where catalog packs count like any other although some room is reserved for them.
+pub fn lacks_room_with_catalog(ledger: &Ledger, view: &View, packs: &PackSet) -> bool {
     let Some(takers) = Takers::of(ledger, view) else { return false };
     let room =
         |holder: &HolderEntry| (holder.room + holder.deleted).saturating_sub(holder.reserved());
     let unsent: Vec<&Pack> = (ledger.packs_in(packs).map(|(_, pack)| pack))
-        .filter(|pack| !pack.is_catalog && !view.downloadable(pack).is_restorable())
+        .filter(|pack| !view.downloadable(pack).is_restorable())
         .collect();
     let whole: u64 = unsent.iter().map(|pack| u64::from(pack.length)).sum();
     if whole == 0 || takers.of_copies.iter().any(|(_, disk)| whole <= room(disk)) {

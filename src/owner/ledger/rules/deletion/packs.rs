@@ -6,12 +6,15 @@ use std::collections::BTreeSet;
 use roaring::MultiOps;
 
 use super::facts::Facts;
+use super::listing::may_delete_from;
 use super::plan::{Deletions, Reason, Target};
 use super::spreading::{awaiting_margin, awaiting_rows, safe_stays_safe};
+use crate::owner::ledger::rules::capacity::lacks_room_with_catalog;
 use crate::owner::ledger::rules::safety::record_suffices;
 use crate::owner::ledger::rules::view::View;
 use crate::owner::ledger::{PackSet, Replacement, Snapshot, Stage};
 use crate::policy::{DAY, health};
+use crate::store::friends::Friend;
 
 /// A repack that holders have not taken after this long is called off. It outlasts the wait for a
 /// friend who falls silent, and gives a disk a week to be plugged in.
@@ -51,24 +54,45 @@ pub fn unreferenced(facts: &Facts) -> Deletions {
             return settle(older, &packs);
         }
     }
-    never_named(facts, sequence, &unreferenced)
+    make_room(facts, sequence, &unreferenced)
 }
 
-/// No record leads to what an abandoned upload has left, so it need not wait for one to settle.
-/// It goes early only to let a snapshot through, which may be the very thing that settling needs.
-fn never_named(facts: &Facts, sequence: u64, unreferenced: &PackSet) -> Deletions {
+/// Lets a snapshot through that nobody has room for, which may be the very thing that settling
+/// needs. What an abandoned upload has left goes first, since no record leads to it.
+fn make_room(facts: &Facts, sequence: u64, unreferenced: &PackSet) -> Deletions {
     let Facts { ledger, view, uploads, .. } = facts;
     let waiting = pending_packs(facts);
+    let published = ledger.published_packs();
     // Holders that have our record have also shown any that another copy of this home wrote.
     let is_stuck = !waiting.is_empty()
         && uploads.is_idle
-        && record_suffices(ledger, view, &ledger.published_packs(), sequence)
+        && record_suffices(ledger, view, &published, sequence)
         && awaiting_rows(facts, &waiting).is_empty();
     if !is_stuck {
         return Deletions::none();
     }
-    let packs = unreferenced & ledger.never_named();
-    Deletions::of(packs.iter().map(Target::Pack), Reason::Abandoned)
+    let never_named = unreferenced & ledger.never_named();
+    if never_named.is_empty() && is_settled(facts, sequence, &published, || only_room_mends(facts))
+    {
+        return settle(sequence, unreferenced);
+    }
+    Deletions::of(never_named.iter().map(Target::Pack), Reason::Abandoned)
+}
+
+/// Whether each folder without a restorable snapshot has been read whole again, and the room for
+/// that can come only from what has been forgotten. Keeping that would stop backups for good.
+fn only_room_mends(facts: &Facts) -> bool {
+    let Facts { ledger, records, view, .. } = facts;
+    let is_to_be_freed = |friend: &Friend| {
+        ledger.holder(friend.slot).is_some_and(|holder| holder.may_have_garbage)
+            && view.is_present(friend.slot)
+            && may_delete_from(ledger, records, view, friend)
+    };
+    let is_read_again =
+        |folder: &String| ledger.newest(folder).any(|it| it.stage == Stage::Pending && !it.partial);
+    unrestorable_folders(facts).into_iter().all(is_read_again)
+        && !view.holders.friends.iter().any(is_to_be_freed)
+        && lacks_room_with_catalog(ledger, view, &pending_packs(facts))
 }
 
 fn pending_packs(facts: &Facts) -> PackSet {
@@ -123,13 +147,18 @@ fn older_is_settled(facts: &Facts, sequence: u64) -> bool {
 
 /// Otherwise what an older record leads to may be all that is left of a folder.
 fn each_folder_is_restorable(facts: &Facts) -> bool {
+    unrestorable_folders(facts).is_empty()
+}
+
+fn unrestorable_folders<'a>(facts: &'a Facts) -> BTreeSet<&'a String> {
     let ledger = facts.ledger;
     let out_of_reach = facts.view.out_of_reach(ledger);
     let is_whole = |snapshot: &Snapshot| {
         snapshot.is_published() && !snapshot.partial && snapshot.is_intact(&out_of_reach)
     };
-    of_folders_in_use(facts)
-        .all(|snapshot| is_whole(snapshot) || ledger.newest(&snapshot.folder).any(is_whole))
+    let mut folders: BTreeSet<&String> = of_folders_in_use(facts).map(|it| &it.folder).collect();
+    folders.retain(|folder| !ledger.newest(folder).any(is_whole));
+    folders
 }
 
 /// The complete, published snapshots, except those of removed folders. No backup will ever mend

@@ -70,6 +70,13 @@ impl Backup {
 
     /// Adds a snapshot of one pack, which the first `holders` holders have, and publishes it.
     fn add_snapshot(&mut self, number: u8, holders: Slot) -> PackNo {
+        let no = self.add_pending_snapshot(number, holders);
+        self.ledger.publish_snapshot(SnapshotId(number.into()), self.records.upcoming_sequence());
+        self.publish(HOLDERS);
+        no
+    }
+
+    fn add_pending_snapshot(&mut self, number: u8, holders: Slot) -> PackNo {
         let contents = PackContents::Data { volatile: false };
         let pack = NewPack { id: PackId([number; 32]), length: 1000, contents };
         let no = self.ledger.add_scanned_pack("photos", &pack);
@@ -80,8 +87,6 @@ impl Backup {
         let stored = pb::Snapshot { folder: "photos".into(), sequence, ..Default::default() };
         let id = SnapshotId(number.into());
         self.ledger.add_scanned_snapshot(Snapshot::pending(id, &stored, PackSet::from([no])));
-        self.ledger.publish_snapshot(id, self.records.upcoming_sequence());
-        self.publish(HOLDERS);
         no
     }
 

@@ -1,6 +1,7 @@
 //! Settling and retention while some holders lack the newest record and packs.
 
 use super::*;
+use crate::store::folders::{Folder, Folders};
 
 const KEEP_LAST: Rules = Rules { last: 1, ..Rules::NONE };
 
@@ -76,4 +77,32 @@ fn the_last_safe_snapshot_is_kept_however_many_unsafe_ones_follow() {
     backup.delete(Scope::Prune(KEEP_LAST, &TimeZone::UTC));
     let kept: Vec<u64> = backup.ledger.published().map(|snapshot| snapshot.id.0).collect();
     assert_eq!(kept, [1, 150]);
+}
+
+#[test]
+fn the_last_whole_snapshot_that_was_forgotten_gives_way_only_to_one_that_needs_its_room() {
+    let mut backup = Backup::new();
+    let photos = Folder { name: "photos".into(), ..Folder::default() };
+    backup.view.folders = Arc::new(Folders { folders: vec![photos] });
+    let forgotten = backup.add_snapshot(1, HOLDERS);
+    backup.ledger.record_signed();
+    backup.add_snapshot(2, 0);
+    backup.forget(1);
+    backup.publish(HOLDERS);
+    let set_room = |backup: &mut Backup, room: u64, deleted: u64| {
+        let account =
+            pb::Account { quota: 9000, used: 9000 - room, deleted, room, ..<_>::default() };
+        for slot in 0..HOLDERS {
+            backup.ledger.apply_account(&friend(slot), &account, 0.0);
+            backup.ledger.garbage_counted(slot, false);
+        }
+    };
+    set_room(&mut backup, 0, 0);
+    assert!(backup.packs_let_go().is_empty(), "the folder has not been read again");
+
+    backup.add_pending_snapshot(3, 0);
+    set_room(&mut backup, 0, 5000);
+    assert!(backup.packs_let_go().is_empty(), "the deletion delay will make room");
+    set_room(&mut backup, 0, 0);
+    assert_eq!(backup.packs_let_go(), [forgotten]);
 }

@@ -22,14 +22,15 @@ tear_down() {
     for space in "${spaces[@]}"; do
         ip netns pids "$lab-$space" | xargs -r kill -9 2>/dev/null || true
         ip netns delete "$lab-$space"
+        rm -rf "/etc/netns/$lab-$space"
     done
     spaces=()
     rm -rf "${work:?}"/*
 }
 
 fail() {
-    echo "FAILED: $*" >&2
-    tail -n 15 "$work"/*.log >&2
+    echo "FAILED: ${scene:+$scene: }$*" >&2
+    tail -n "${LOG_LINES:-15}" "$work"/*.log >&2
     exit 1
 }
 
@@ -69,10 +70,12 @@ host() {
 }
 
 # home SPACE NUMBER [random]: a host behind a router of its own, on the switch "net".
-# Like a real router, it drops what nobody inside has asked for.
+# Like a real router, it drops what nobody inside has asked for, and what is for an address that it
+# has given up. miniupnpd refuses the addresses that are set aside for examples, so these are real
+# ones, which no packet from here can reach.
 home() {
     local router=$1r
-    host "$router" net "203.0.113.$2"
+    host "$router" net "11.0.0.$2"
     space "$1"
     inside "$1" ip link add eth type veth peer name lan netns "$lab-$router"
     inside "$router" sh -ec "ip address add 192.168.$2.1/24 dev lan; ip link set lan up; ip route add blackhole default"
@@ -82,6 +85,7 @@ home() {
 table ip home {
     chain out { type nat hook postrouting priority srcnat; oifname "eth" masquerade ${3:+fully-random}; }
     chain own { type filter hook input priority filter; iifname "eth" drop; }
+    chain stale { type filter hook prerouting priority raw; iifname "eth" fib daddr type != local drop; }
 }
 RULES
 }
@@ -137,12 +141,17 @@ data() {
 # back_up NAME [FLAG...]: succeeds if the folder is restorable.
 back_up() { on "$1" backup "${@:2}" >"$work/backup.log" 2>&1 || [[ $? -eq 4 ]]; }
 
+# restore SPACE CONTACT [FLAG...]: restores the folder with nothing but $work/phrase and a contact.
+restore() {
+    inside "$1" "$P2PBACKUP" --home "$work/nowhere" restore --target "$work/back" --wait 1m \
+        --phrase-file "$work/phrase" --from "${@:2}" >"$work/restore.log" 2>&1 || fail "the restore"
+    diff -r "$work/data" "$work/back/data" || fail "the comparison"
+}
+
 # rescue SPACE OWNER FRIEND: loses the owner, and restores its folder from the phrase.
 rescue() {
     on "$2" phrase >"$work/phrase"
     crash "$2"
     rm -rf "${work:?}/$2"
-    inside "$1" "$P2PBACKUP" --home "$work/nowhere" restore --target "$work/back" --wait 1m \
-        --phrase-file "$work/phrase" --from "$(on "$3" contact)" >"$work/restore.log" 2>&1 || fail "the restore"
-    diff -r "$work/data" "$work/back/data" || fail "the comparison"
+    restore "$1" "$(on "$3" contact)"
 }

@@ -3,6 +3,7 @@
 
 repository=$(cd "$(dirname "${BASH_SOURCE[0]}")/../.." && pwd)
 venv=$repository/target/python
+lab_tools=$repository/target/lab
 
 as_root() {
     if [[ $EUID -eq 0 ]]; then "$@"; else sudo "$@"; fi
@@ -32,4 +33,28 @@ install_python_tools() {
     python3 -m venv --clear "$venv"
     "$venv/bin/pip" install --quiet --disable-pip-version-check --requirement "$wanted"
     cp "$wanted" "$installed"
+}
+
+# Unpacks miniupnpd into $lab_tools, which starts no service, and installs js-libp2p there.
+# Scenes that run side by side take turns at this.
+install_lab_tools() {
+    local source=$repository/scripts/lib/stock-node
+    mkdir -p "$lab_tools"
+    (
+        flock 9
+        install_commands ip:iproute2 nft:nftables jq:jq conntrack:conntrack dnsmasq:dnsmasq-base \
+            node:nodejs npm:npm
+        cd "$lab_tools" || exit
+        if [[ ! -x usr/sbin/miniupnpd ]]; then
+            as_root apt-get update -qq
+            apt-get download -qq miniupnpd-nftables
+            dpkg -x miniupnpd-nftables_*.deb .
+        fi
+        if ! cmp -s "$source/package-lock.json" installed.json; then
+            cp "$source"/package*.json .
+            npm ci --silent --ignore-scripts --no-audit --no-fund
+            cp package-lock.json installed.json
+        fi
+        cmp -s "$source/node.mjs" node.mjs || cp "$source/node.mjs" .
+    ) 9>"$lab_tools/lock"
 }

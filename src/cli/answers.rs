@@ -37,6 +37,9 @@ pub fn invited(answer: &Invited) {
 
 pub fn joined(answer: &Joined) {
     say!("{}", wording::joined(answer));
+    if let Some(warning) = &answer.warning {
+        output::warning(warning);
+    }
     if !answer.daemon {
         say!("Next: `p2pbackup daemon FOLDER` starts backing up, and holding theirs.");
     }
@@ -57,11 +60,13 @@ pub fn groups(groups: &[GroupRow]) {
     output::table(&["FOUNDER", ">MEMBERS", ">NEW MEMBERS GET", "STATE"], 4, groups.iter().map(row));
 }
 
-pub fn code_retired(_: &GroupRow) {
-    say!(
-        "The code is retired, at each member as soon as it hears. `p2pbackup invite --group` \
-         makes a new one."
+pub fn code_retired(group: &GroupRow) {
+    let text = format!(
+        "The code is retired, and the group has {}. Anyone else who has used it is put out as \
+         the news spreads. `p2pbackup invite --group` makes a new code.",
+        count(group.members, "member")
     );
+    paragraph(0, &text);
 }
 
 pub fn group_left(group: &GroupRow) {

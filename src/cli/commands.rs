@@ -1,13 +1,13 @@
 //! Turns each parsed command into a request, and picks the words and exit code for its answer.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use super::args::{Cli, Command, DiskCommand, FriendCommand, GroupCommand, HostingCommand, Prune};
 use super::dates::snapshot_name;
 use super::exit::Outcome;
 use super::session::Session;
 use super::{
-    answers, dry_run, folders, input, paths, plan, recovery, removal, report, simulate,
+    answers, dry_run, folders, pairing, paths, plan, recovery, removal, report, simulate,
     single_files, startup, status, system,
 };
 use crate::daemon::Failure;
@@ -38,13 +38,14 @@ async fn dispatch(session: &Session, command: Command) -> Outcome {
         Command::Status => session.ask_and_print(Request::Status, status::status).await,
         Command::Doctor => doctor(session).await,
 
-        Command::Invite { quota, group: true, .. } => {
-            session.ask_and_print(Request::GroupInvite { quota }, answers::invited).await
+        Command::Invite { quota, expires: valid_for, group, public } => {
+            let request = match group {
+                true => Request::GroupInvite { quota },
+                false => Request::Invite { quota, valid_for },
+            };
+            pairing::invite(session, request, public).await
         }
-        Command::Invite { quota, expires: valid_for, group: false } => {
-            session.ask_and_print(Request::Invite { quota, valid_for }, answers::invited).await
-        }
-        Command::Join { code, quota } => join(session, &code, quota).await,
+        Command::Join { code, quota, public } => pairing::join(session, &code, quota, public).await,
         Command::Friend(command) => friend(session, command).await,
         Command::Group(command) => group(session, command).await,
         Command::Disk(command) => disk(session, command).await,
@@ -100,7 +101,7 @@ async fn dispatch(session: &Session, command: Command) -> Outcome {
         Command::Undelete { rescue, wait } => recovery::undelete(session, &rescue, wait).await,
         Command::Mount { dir, rescue } => recovery::mount(session, &dir, &rescue).await,
         Command::Phrase => recovery::phrase(session),
-        Command::Contact => session.ask_and_print(Request::Contact, answers::contact).await,
+        Command::Contact { new_pass } => pairing::contact(session, new_pass).await,
         Command::Sheet => session.ask_and_print(Request::Sheet, answers::sheet).await,
 
         Command::Check { read_data, repair } => {
@@ -138,15 +139,6 @@ async fn doctor(session: &Session) -> Outcome {
         Err(failure) => serde_json::to_value(DoctorReport::of_failure(&failure))?,
     };
     session.print_received(answer, report::doctor_exit, report::doctor)
-}
-
-async fn join(session: &Session, pieces: &[String], quota: Option<u64>) -> Outcome {
-    let code = if pieces == ["-"] {
-        input::read_text(Path::new("-"))?.to_string()
-    } else {
-        pieces.concat()
-    };
-    session.ask_and_print(Request::Join { code, quota }, answers::joined).await
 }
 
 async fn friend(session: &Session, command: FriendCommand) -> Outcome {

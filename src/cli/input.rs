@@ -10,7 +10,8 @@ use std::path::Path;
 use zeroize::Zeroizing;
 
 use super::{args::Rescue, output};
-use crate::daemon::{Failure, setup};
+use crate::daemon::Failure;
+use crate::daemon::setup::{self, Clues};
 use crate::format::code::{CodeError, Contact};
 use crate::format::encoding;
 use crate::format::escape::shown_path;
@@ -45,7 +46,7 @@ pub fn read_text(path: &Path) -> Result<Zeroizing<String>, Failure> {
 
 /// Gets the phrase, and the holders to ask first. The phrase comes from `--phrase-file`, or else
 /// from this home, or else from the user. The holders come from `--from`, or else from the user.
-pub fn phrase_and_contacts(flags: &Rescue, paths: &Paths) -> Result<(Phrase, Vec<Start>), Failure> {
+pub fn clues(flags: &Rescue, paths: &Paths) -> Result<Clues, Failure> {
     let mut starts =
         flags.from.iter().map(|typed| parse_start(typed)).collect::<Result<Vec<_>, _>>()?;
     let phrase = match &flags.phrase_file {
@@ -63,7 +64,7 @@ pub fn phrase_and_contacts(flags: &Rescue, paths: &Paths) -> Result<(Phrase, Vec
             |error| matches!(error, CodeError::Mangled(_)),
         )?);
     }
-    Ok((phrase, starts))
+    Ok(Clues { phrase, starts, is_public: flags.public })
 }
 
 /// Asks until `parse` accepts the answer. An answer may go on over several lines while
@@ -73,7 +74,7 @@ fn prompt<T, E: ToString>(
     parse: impl Fn(&str) -> Result<T, E>,
     is_incomplete: impl Fn(&E) -> bool,
 ) -> Result<T, Failure> {
-    if !std::io::stdin().is_terminal() || !std::io::stderr().is_terminal() {
+    if !can_ask() {
         return Err(Failure::usage(
             "this takes your 24 words and one friend's contact: give `--phrase-file FILE --from \
              CONTACT`",
@@ -113,11 +114,24 @@ fn parse_start(typed: &OsStr) -> Result<Start, CodeError> {
 
 /// Asks a question whose usual answer is yes. Without a terminal, the answer is no.
 pub fn agrees(question: &str) -> bool {
-    if !std::io::stdin().is_terminal() || !std::io::stderr().is_terminal() {
-        return false;
+    answer_to(&format!("{question} [Y/n]")).is_some_and(|it| matches!(&it[..], "" | "y" | "yes"))
+}
+
+/// The same for a question whose usual answer is no.
+pub fn opts_in(question: &str) -> bool {
+    answer_to(&format!("{question} [y/N]")).is_some_and(|it| matches!(&it[..], "y" | "yes"))
+}
+
+pub fn can_ask() -> bool {
+    std::io::stdin().is_terminal() && std::io::stderr().is_terminal()
+}
+
+fn answer_to(question: &str) -> Option<String> {
+    if !can_ask() {
+        return None;
     }
-    output::note(&format!("{question} [Y/n]"));
+    output::note(question);
     let mut typed = String::new();
     let has_answer = std::io::stdin().read_line(&mut typed).is_ok_and(|length| length > 0);
-    has_answer && matches!(&typed.trim().to_lowercase()[..], "" | "y" | "yes")
+    has_answer.then(|| typed.trim().to_lowercase())
 }

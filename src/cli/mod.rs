@@ -14,6 +14,7 @@ mod exit;
 mod folders;
 mod input;
 mod output;
+mod pairing;
 mod paths;
 mod plan;
 mod recovery;

@@ -14,17 +14,16 @@ use super::session::Session;
 use super::{answers, input, paths, report};
 use crate::daemon::answers::{Location, OwnPhrase};
 use crate::daemon::api::Request;
-use crate::daemon::{Failure, FailureKind, setup};
+use crate::daemon::setup::{self, Clues};
+use crate::daemon::{Failure, FailureKind};
 use crate::format::escape::shown_path;
-use crate::format::phrase::Phrase;
-use crate::owner::download::Start;
 use crate::owner::restore::{RestoreOptions, SnapshotReader};
 use crate::store::scratch::Scratch;
 use crate::sys;
 
 /// Returns true if the backup is to be found from the phrase, and not through this home's node.
 fn starts_from_phrase(session: &Session, rescue: &Rescue) -> bool {
-    let has_rescue_flag = rescue.phrase_file.is_some() || !rescue.from.is_empty();
+    let has_rescue_flag = rescue.phrase_file.is_some() || !rescue.from.is_empty() || rescue.public;
     has_rescue_flag || !setup::is_set_up(&session.paths)
 }
 
@@ -36,7 +35,7 @@ pub fn phrase(session: &Session) -> Outcome {
 /// Where a command finds the backup.
 pub enum Origin {
     Home,
-    Phrase(Phrase, Vec<Start>),
+    Phrase(Clues),
 }
 
 impl Origin {
@@ -44,8 +43,7 @@ impl Origin {
         if !starts_from_phrase(session, rescue) {
             return Ok(Self::Home);
         }
-        let (phrase, starts) = input::phrase_and_contacts(rescue, &session.paths)?;
-        Ok(Self::Phrase(phrase, starts))
+        Ok(Self::Phrase(input::clues(rescue, &session.paths)?))
     }
 
     pub async fn restore(
@@ -53,7 +51,7 @@ impl Origin {
         session: &Session,
         options: RestoreOptions,
     ) -> Result<Value, Failure> {
-        let Self::Phrase(phrase, starts) = self else {
+        let Self::Phrase(clues) = self else {
             let request = match options.selection {
                 Some(_) => Request::RestorePaths(options),
                 None => Request::Restore(options),
@@ -62,7 +60,7 @@ impl Origin {
         };
         let mut meter = Meter::default();
         let show = |reading| meter.show(reading);
-        Ok(serde_json::to_value(setup::restore(phrase, starts, &options, show).await?)?)
+        Ok(serde_json::to_value(setup::restore(&session.paths, clues, &options, show).await?)?)
     }
 
     /// Opens the snapshots for reading in this process. The reader keeps its working files in the
@@ -72,14 +70,17 @@ impl Origin {
         session: &Session,
         wait: Duration,
     ) -> Result<(Scratch, SnapshotReader), Failure> {
-        if let Self::Phrase(phrase, starts) = self {
+        if let Self::Phrase(clues) = self {
             let scratch = Scratch::within(&std::env::temp_dir())?;
             let mut meter = Meter::default();
             let show = |reading| meter.show(reading);
-            let reader = setup::open_snapshots(phrase, starts, scratch.path(), wait, show).await?;
+            let reader =
+                setup::open_snapshots(&session.paths, clues, scratch.path(), wait, show).await?;
             return Ok((scratch, reader));
         }
-        let reader = setup::start_reader(&setup::load_identity(&session.paths)?.phrase).await?;
+        let phrase = setup::load_identity(&session.paths)?.phrase;
+        let clues = Clues { phrase, starts: Vec::new(), is_public: false };
+        let reader = setup::start_reader(&session.paths, &clues).await?;
         let scratch = session.paths.scratch()?;
         let export =
             session.ask_for(Request::Lend { dir: sys::path_bytes(scratch.path()) }).await?;
@@ -124,10 +125,10 @@ async fn take_over(
     rescue: &Rescue,
     wait: Option<Duration>,
 ) -> Result<Value, Failure> {
-    let (phrase, starts) = input::phrase_and_contacts(rescue, &session.paths)?;
+    let clues = input::clues(rescue, &session.paths)?;
     let mut meter = Meter::default();
     let show = |reading| meter.show(reading);
-    setup::recover(&session.paths, &phrase, &starts, wait.unwrap_or_default(), show).await
+    setup::recover(&session.paths, &clues, wait.unwrap_or_default(), show).await
 }
 
 pub async fn mount(session: &Session, dir: &Path, rescue: &Rescue) -> Outcome {
@@ -148,6 +149,7 @@ pub async fn mount(session: &Session, dir: &Path, rescue: &Rescue) -> Outcome {
         }
     };
     let serving = async {
+        sys::detach_if_dead(&dir);
         std::fs::create_dir_all(&dir)?;
         crate::mount::serve(snapshots, &dir, announce, stop).await
     };

@@ -1,6 +1,6 @@
 //! The commands that tie p2pbackup into the system: `service`, `web`, `completions` and `manual`.
 
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, IsTerminal};
 use std::path::{Path, PathBuf};
 
 use clap::CommandFactory;
@@ -33,8 +33,7 @@ pub async fn service(session: &Session, command: ServiceCommand) -> Outcome {
 
 /// Makes the text of the service's unit. It names the home only if that is not the default one.
 fn unit_for(paths: &Paths) -> io::Result<String> {
-    let is_default = Paths::xdg().is_some_and(|default| default.config == paths.config);
-    Ok(service::unit(&std::env::current_exe()?, (!is_default).then_some(&paths.home)))
+    Ok(service::unit(&std::env::current_exe()?, (!paths.is_default()).then_some(&paths.home)))
 }
 
 fn cannot_change(path: &Path, error: &io::Error) -> Failure {
@@ -118,26 +117,16 @@ fn uninstall(session: &Session, unit_path: &Path) -> Outcome {
 pub async fn web(session: &Session) -> Outcome {
     let asked = control::ask(&session.paths, &Request::Web, &mut |_| {}).await;
     let answer = asked.unwrap_or_else(|| Err(api::no_dashboard()))?;
-    let in_words = |Dashboard { url }: &Dashboard| {
-        say!("{url}");
-        if io::stdout().is_terminal() {
-            let _ = open_privately(&session.paths, url);
-        }
-    };
-    session.print_received(answer, |_| Exit::Done, in_words)
-}
-
-/// Opens the dashboard in a browser. Other users can see a browser's arguments, so it is given a
-/// private file that redirects to the address with the token.
-fn open_privately(paths: &Paths, url: &str) -> io::Result<()> {
-    let page = paths.run().join("dashboard.html");
-    let mut file = sys::private_file().truncate(true).open(&page)?;
-    write!(
-        file,
-        "<!doctype html><meta http-equiv=refresh content=\"0;url={url}\">\
-         <a href=\"{url}\">p2pbackup</a>"
-    )?;
-    sys::open_on_desktop(&page)
+    let exit =
+        session.print_received(answer, |_| Exit::Done, |it: &Dashboard| say!("{}", it.url))?;
+    if io::stdout().is_terminal()
+        && !session.json
+        && let Some(Ok(ticket)) =
+            control::ask(&session.paths, &Request::WebTicket, &mut |_| {}).await
+    {
+        let _ = sys::open_on_desktop(&serde_json::from_value::<Dashboard>(ticket)?.url);
+    }
+    Ok(exit)
 }
 
 pub fn completions(session: &Session, shell: clap_complete::Shell) -> Outcome {

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use super::folder::Files;
 use crate::store::disk::Disk;
 use crate::store::home::Paths;
-use crate::store::host::Host;
+use crate::store::host::{HookEnd, Host};
 use crate::store::scratch::ScratchDir;
 use crate::sys::{HookFacts, OnChange, Watch};
 
@@ -80,18 +80,18 @@ impl Host for SimulatedHost {
         &self,
         command: &str,
         facts: &HookFacts<'_>,
-        _: Duration,
+        limit: Duration,
     ) -> Result<(), String> {
-        self.start_hook(command, facts);
-        Ok(())
+        self.start_hook(command, facts, limit).await
     }
 
-    fn start_hook(&self, command: &str, facts: &HookFacts) {
+    fn start_hook(&self, command: &str, facts: &HookFacts, _: Duration) -> HookEnd {
         let mut line = command.to_owned();
         for (name, value) in facts {
             line += &format!(" {name}={}", value.display());
         }
         self.hooks.lock().push(line);
+        Box::pin(std::future::ready(Ok(())))
     }
 
     fn release_memory(&self) {}

@@ -9,8 +9,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Serialize;
+use ureq::tls::{RootCerts, TlsConfig};
 
 use super::Node;
+use crate::format::escape::shown;
 use crate::owner::status::{FolderState, FolderStatus};
 use crate::store::notes::{Alert, Watch};
 use crate::words;
@@ -34,15 +36,29 @@ struct WebhookBody {
 /// An error reads on from "the `webhook` hook".
 fn post(url: &str, body: &WebhookBody) -> Result<(), String> {
     let body = serde_json::to_string(body).map_err(|error| format!("failed: {error}"))?;
-    let agent = ureq::Agent::config_builder()
-        .timeout_global(Some(WEBHOOK_TIMEOUT))
-        .max_redirects(0)
-        .build()
-        .new_agent();
-    match agent.post(url).content_type("application/json").send(body) {
+    let send = |roots| {
+        let agent = ureq::Agent::config_builder()
+            .timeout_global(Some(WEBHOOK_TIMEOUT))
+            .max_redirects(0)
+            .tls_config(TlsConfig::builder().root_certs(roots).build())
+            .build()
+            .new_agent();
+        agent.post(url).content_type("application/json").send(&body)
+    };
+    // The system's store has a home server's own authority, and the built-in one serves a system
+    // that has no store. A refused certificate comes as an I/O error of this kind.
+    let is_about_trust = |error: &ureq::Error| match error {
+        ureq::Error::Io(error) => error.kind() == std::io::ErrorKind::InvalidData,
+        error => matches!(error, ureq::Error::Rustls(_) | ureq::Error::Tls(_)),
+    };
+    let outcome = match send(RootCerts::WebPki) {
+        Err(error) if is_about_trust(&error) => send(RootCerts::PlatformVerifier),
+        outcome => outcome,
+    };
+    match outcome {
         Ok(answer) if answer.status().is_success() => Ok(()),
         Ok(answer) => Err(format!("was answered with {}", answer.status())),
-        Err(error) => Err(format!("failed: {error}")),
+        Err(error) => Err(format!("failed: {}", shown(error.to_string()))),
     }
 }
 
@@ -171,9 +187,8 @@ impl Node {
                 state: folder.state,
                 text: message.to_owned(),
             };
-            match self.home.env.work(move || post(&url, &body)).await {
-                Ok(()) => *last_to_webhook = news.clone(),
-                Err(error) => tracing::warn!("the `webhook` hook {error}"),
+            if self.note_hook("webhook", self.home.env.work(move || post(&url, &body)).await) {
+                *last_to_webhook = news.clone();
             }
         }
         if let Some(command) = &settings.hooks.on_alert
@@ -185,10 +200,33 @@ impl Node {
                 ("MESSAGE", OsStr::new(message)),
             ];
             let timeout = settings.hooks.timeout.min(COMMAND_TIMEOUT);
-            match self.home.env.host.run_hook(command, &variables, timeout).await {
-                Ok(()) => *last_to_command = news,
-                Err(error) => tracing::warn!("the `on_alert` hook {error}"),
+            let outcome = self.home.env.host.run_hook(command, &variables, timeout).await;
+            if self.note_hook("on_alert", outcome) {
+                *last_to_command = news;
             }
         }
+    }
+
+    /// Remembers how a hook has fared. Returns whether it has worked.
+    fn note_hook(&self, name: &'static str, outcome: Result<(), String>) -> bool {
+        let mut failures = self.hook_failures.lock();
+        failures.remove(name);
+        let Err(error) = outcome else { return true };
+        tracing::warn!("the `{name}` hook {error}");
+        failures.insert(name, error);
+        false
+    }
+
+    /// An alert that cannot be delivered is one that the user would never hear of.
+    pub(super) fn hook_warnings(&self) -> Vec<String> {
+        let hooks = &self.home.settings().hooks;
+        let mut failures = self.hook_failures.lock();
+        failures.retain(|name, _| match *name {
+            "webhook" => hooks.webhook.is_some(),
+            _ => hooks.on_alert.is_some(),
+        });
+        let warning =
+            |(name, error)| format!("alerts are not reaching you: the `{name}` hook {error}");
+        failures.iter().map(warning).collect()
     }
 }

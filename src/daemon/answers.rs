@@ -96,6 +96,17 @@ pub struct Invited {
     pub valid_seconds: Option<u64>,
     /// A daemon is running, so the friend can join at once.
     pub daemon: bool,
+    /// This is absent if a friend in another home could reach us.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub unreachable: Option<Unreachable>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Unreachable {
+    /// Why, and what would help, in sentences.
+    pub reason: String,
+    /// What the public network would do and reveal. This is absent if it is in use already.
+    pub offer: Option<String>,
 }
 
 /// The answer to `join`.
@@ -109,6 +120,9 @@ pub struct Joined {
     pub daemon: bool,
     #[serde(flatten)]
     pub with: JoinedWith,
+    /// What keeps backups from reaching the new friend.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub warning: Option<String>,
 }
 
 /// The part of [`Joined`] that depends on the sort of code.

@@ -23,10 +23,16 @@ pub enum Request {
     Status,
     /// Answered with `OwnContact`.
     Contact,
+    /// Replaces our pass. Answered with `OwnContact`.
+    NewPass,
+    /// Switches on `network.public`. Answered with null.
+    UsePublicNetwork,
     /// Answered with `RecordedUptime`.
     RecordedUptime,
     /// Answered with `Dashboard`.
     Web,
+    /// Answered with a `Dashboard` whose address works only once.
+    WebTicket,
     /// Answered with `RecoverySheet`.
     Sheet,
     /// Answered with `Sample`.
@@ -150,5 +156,12 @@ pub fn no_dashboard() -> Failure {
         FailureKind::NoDaemon,
         "the dashboard is served by the daemon, which is not running; start it with \
          `p2pbackup daemon`",
+    )
+}
+
+pub fn daemon_stopped() -> Failure {
+    Failure::of(
+        FailureKind::Interrupted,
+        "the daemon stopped before this was done; run the command again, and it will go on",
     )
 }

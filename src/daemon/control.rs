@@ -14,7 +14,7 @@ use serde_json::Value;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio::task::JoinSet;
 
-use super::api::Request;
+use super::api::{Request, daemon_stopped};
 use super::{Failure, FailureKind, Node};
 use crate::format::escape::shown_path;
 use crate::owner::progress::{Progress, Reading};
@@ -185,13 +185,6 @@ pub async fn ask(
             Err(_) => return Some(Err(unreadable_answer())),
         }
     }
-}
-
-fn daemon_stopped() -> Failure {
-    Failure::of(
-        FailureKind::Interrupted,
-        "the daemon stopped before this was done; run the command again, and it will go on",
-    )
 }
 
 fn unreadable_answer() -> Failure {

@@ -10,7 +10,7 @@ use super::answers::{
     Invited, Joined, JoinedWith, OwnContact, Paused, PlaceSet, Purged, QuotaSet, Recovered,
     Resumed, Undeleted,
 };
-use super::api::{DiskOptions, Request, no_dashboard};
+use super::api::{DiskOptions, Request, daemon_stopped, no_dashboard};
 use super::{Failure, Node};
 use crate::format::code::{Contact, Invite};
 use crate::format::escape::shown_path;
@@ -27,6 +27,15 @@ const MEGABYTE: u64 = 1_000_000;
 impl Node {
     /// Carries out `request`, and returns its answer in the form that crosses the control socket.
     pub async fn handle(
+        self: &Arc<Self>,
+        request: Request,
+        progress: &Progress,
+    ) -> Result<Value, Failure> {
+        let outcome = self.stopping.run_until_cancelled(self.carry_out(request, progress)).await;
+        outcome.unwrap_or_else(|| Err(daemon_stopped()))
+    }
+
+    async fn carry_out(
         self: &Arc<Self>,
         request: Request,
         progress: &Progress,
@@ -48,8 +57,17 @@ impl Node {
         let answer = match request {
             Request::Status => to_value(self.status().await),
             Request::Contact => to_value(self.own_contact()),
+            Request::NewPass => {
+                self.replace_pass().await?;
+                to_value(self.own_contact())
+            }
+            Request::UsePublicNetwork => to_value(self.use_public_network().await?),
             Request::RecordedUptime => to_value(owner.reporter.recorded_uptime()),
             Request::Web => to_value(self.dashboard_address().await?),
+            Request::WebTicket => {
+                let Dashboard { url } = self.dashboard_address().await?;
+                to_value(Dashboard { url: self.tickets.issue(&url, self.home.env.random()) })
+            }
             Request::Sheet => to_value(self.recovery_sheet()),
             Request::Doctor => to_value(self.doctor(reloaded.err(), progress).await),
 
@@ -174,14 +192,16 @@ impl Node {
 
     async fn invite(&self, quota: Option<u64>, valid_for: Duration) -> Result<Invited, Failure> {
         let quota_bytes = quota.unwrap_or_else(|| self.default_quota());
+        let unreachable = self.why_unreachable().await;
         let code = self.owner.membership.invite(quota_bytes, valid_for).await?;
         let valid_seconds = Some(valid_for.as_secs());
-        Ok(Invited { code, quota_bytes, valid_seconds, daemon: self.is_daemon })
+        Ok(Invited { code, quota_bytes, valid_seconds, daemon: self.is_daemon, unreachable })
     }
 
     async fn invite_group(&self, quota: Option<u64>) -> Result<Invited, Failure> {
+        let unreachable = self.why_unreachable().await;
         let (code, quota_bytes) = self.owner.groups.invite(quota, self.default_quota()).await?;
-        Ok(Invited { code, quota_bytes, valid_seconds: None, daemon: self.is_daemon })
+        Ok(Invited { code, quota_bytes, valid_seconds: None, daemon: self.is_daemon, unreachable })
     }
 
     async fn join(&self, code: &str, quota: Option<u64>) -> Result<Joined, Failure> {
@@ -191,12 +211,14 @@ impl Node {
         if invite.group.is_some() {
             let group = self.owner.join_group(invite, quota).await?;
             let with = JoinedWith::Group { members: group.members };
-            return Ok(Joined { name: group.founder, quota_bytes: quota, daemon, with });
+            let name = group.founder;
+            return Ok(Joined { name, quota_bytes: quota, daemon, with, warning: None });
         }
         let (friend, offers_bytes) = self.owner.membership.join(invite, quota).await?;
         let peer_id = friend.contact.installation.peer_id_text();
         let with = JoinedWith::Friend { peer_id, offers_bytes };
-        Ok(Joined { name: friend.name, quota_bytes: friend.offered, daemon, with })
+        let warning = self.unpunched_warning(&friend);
+        Ok(Joined { name: friend.name, quota_bytes: friend.offered, daemon, with, warning })
     }
 
     async fn set_quota(&self, name: &str, quota_bytes: u64) -> Result<QuotaSet, Failure> {

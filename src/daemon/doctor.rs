@@ -5,10 +5,11 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
+use super::reach::INSTEAD_OF_A_HOLE;
 use super::{Failure, Node};
 use crate::format::escape::shown_path;
-use crate::net::Route;
-use crate::net::addresses::{self, is_public, is_relayed};
+use crate::net::addresses::{self, is_public, is_quic, is_relayed, is_way_in};
+use crate::net::{Reachability, Route};
 use crate::owner::progress::Progress;
 use crate::owner::status::{PeerStatus, Status};
 use crate::store::folders::Folder;
@@ -86,6 +87,8 @@ impl Node {
     ) -> DoctorReport {
         progress.begin("Calling friends", 0);
         self.owner.state.sync_all().await;
+        progress.begin("Testing the way in", 0);
+        let report = self.transport.test_reachability().await;
         let status = self.status().await;
         let mut checks = vec![
             match settings_error {
@@ -93,15 +96,22 @@ impl Node {
                 None => self.check_settings(&status),
             },
             self.check_daemon(),
-            self.check_reachability(&status),
+            self.check_reachability(&report, &status),
             check_clock(&status),
             self.check_free_space("disk", &self.home.paths.home),
             self.check_store(),
         ];
+        if self.is_daemon {
+            let advice = "check the connection, and `relays` and `bootstrap` in config.toml";
+            let check = |problem| Check::warning("stock nodes", problem).advise(advice);
+            checks.extend(report.stock_problems.iter().map(check));
+        }
+        checks.extend(self.hook_warnings().iter().map(|it| Check::warning("alerts", it)));
         for folder in &self.home.folders.get().folders {
             checks.push(self.check_folder(folder).await);
         }
-        checks.extend(status.peers.iter().filter(|peer| !peer.dormant).map(check_holder));
+        let probed = status.peers.iter().filter(|peer| !peer.dormant);
+        checks.extend(probed.map(|peer| check_holder(peer, &report)));
         if status.peers.is_empty() {
             let advice = "pair with one: `p2pbackup invite` makes a code";
             checks.push(Check::warning("friends", "none yet").advise(advice));
@@ -133,10 +143,9 @@ impl Node {
         )
     }
 
-    fn check_reachability(&self, status: &Status) -> Check {
+    fn check_reachability(&self, report: &Reachability, status: &Status) -> Check {
         const NAME: &str = "reachability";
         let own = self.transport.addresses();
-        let report = self.transport.reachability();
         if own.is_empty() {
             return Check::problem(NAME, "this node listens nowhere")
                 .advise("correct `listen` in config.toml");
@@ -149,48 +158,50 @@ impl Node {
             return Check::warning(NAME, "not tested")
                 .advise("start the daemon, and run this again");
         }
-        let socket = own.iter().filter(|address| !is_relayed(address)).find_map(addresses::socket);
-        let port = socket.map_or(self.home.me.port, |socket| socket.port());
-        let fix = format!(
-            "switch on UPnP in your router, or forward TCP and UDP port {port} to this computer, \
-             or pair with a friend who is reachable, who will then relay for you"
-        );
-        let direct = own.iter().find(|address| is_public(address) && !is_relayed(address));
-        match (direct, report.is_public) {
-            (Some(address), Some(true)) => {
+        let direct = own.iter().filter(|address| is_public(address) && !is_relayed(address));
+        let direct = direct.min_by_key(|address| (!is_way_in(address), is_quic(address)));
+        match (&report.test, direct) {
+            (Some(Some(address)), _) if is_way_in(address) => {
                 Check::ok(NAME, format!("friends reach you directly, at {address}"))
             }
-            _ if own.iter().any(is_relayed) => Check::ok(
+            (None, Some(address)) if report.is_mapped => Check::ok(
+                NAME,
+                format!(
+                    "the router says that it forwards {address}; no friend is there to test it"
+                ),
+            ),
+            _ if report.has_own_relay => Check::ok(
                 NAME,
                 "behind a router: friends reach you by hole punching, or else through a friend's \
                  relay",
             ),
-            (Some(address), None) => Check::ok(
+            _ if report.has_stock_relay => Check::ok(
                 NAME,
-                format!("you have a public address, {address}, which no friend has tested yet"),
+                "behind a router: friends reach you through a stock relay, if a hole can be punched",
             ),
-            (Some(address), Some(false)) => {
-                Check::warning(NAME, format!("a friend could not reach {address}")).advise(fix)
+            (Some(Some(address)), _) => {
+                let detail = format!("only friends with IPv6 reach you, at {address}");
+                Check::warning(NAME, detail).advise(self.ways_to_open())
             }
-            (None, _) => {
+            (None, Some(address)) => Check::ok(
+                NAME,
+                format!("you have a public address, {address}, which no friend is there to test"),
+            ),
+            (Some(None), Some(address)) => {
+                let detail = format!("a friend could not reach {address}");
+                Check::warning(NAME, detail).advise(self.ways_to_open())
+            }
+            (_, None) => {
                 let has_friend_online = status.peers.iter().any(|peer| peer.online);
                 let result = if has_friend_online { Outcome::Warning } else { Outcome::Problem };
-                Check::new(NAME, result, self.describe_closed_router(report.upnp)).advise(fix)
+                let detail = format!(
+                    "behind a router with no way in ({}), so only friends on this network, or who \
+                     are reachable themselves, can be paired with",
+                    self.mapping_in_words(report)
+                );
+                Check::new(NAME, result, detail).advise(self.ways_to_open())
             }
         }
-    }
-
-    /// `upnp_result` is what came of asking the router to open a port, if it has answered.
-    fn describe_closed_router(&self, upnp_result: Option<&str>) -> String {
-        let upnp = if self.home.settings().upnp {
-            upnp_result.unwrap_or("the router has not answered UPnP")
-        } else {
-            "`upnp` is off"
-        };
-        format!(
-            "behind a router with no way in ({upnp}), so only friends on this network, or who are \
-             reachable themselves, can be paired with"
-        )
     }
 
     fn check_free_space(&self, name: &str, path: &Path) -> Check {
@@ -243,12 +254,14 @@ fn check_clock(status: &Status) -> Check {
         .advise("switch on network time; no data is at risk, but snapshots get wrong dates")
 }
 
-fn check_holder(peer: &PeerStatus) -> Check {
+fn check_holder(peer: &PeerStatus, report: &Reachability) -> Check {
     let name = format!("friend {}", peer.name);
     let problem = peer.problem.as_deref().unwrap_or_default();
     if !peer.online {
         let advice = if peer.kind().is_available_on_demand() {
             "plug it in now and then, to bring it up to date"
+        } else if report.unpunched.iter().any(|it| it.peer_id_text() == peer.peer_id) {
+            INSTEAD_OF_A_HOLE
         } else {
             "if their computer is on, ask them to run `p2pbackup doctor`"
         };

@@ -7,13 +7,14 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::sleep;
+use tokio_util::sync::CancellationToken;
 
-use super::{Failure, neighbours};
+use super::tickets::Tickets;
+use super::{Failure, hints};
 use crate::format::Identity;
-use crate::format::code::Contact;
 use crate::holder::Holder;
-use crate::net::Transport;
 use crate::net::limit::Limits;
+use crate::net::{Hints, StockNodes, Transport};
 use crate::owner::Owner;
 use crate::owner::status::Status;
 use crate::store::fragment_store::FragmentStore;
@@ -30,7 +31,12 @@ pub struct Node {
     pub is_daemon: bool,
     /// The dashboard's address, or why there is none, once that is known.
     pub dashboard: watch::Sender<Option<Result<String, Failure>>>,
+    pub tickets: Tickets,
     pub(super) transport: Arc<dyn Transport>,
+    /// Ends the commands that are under way when the node stops.
+    pub(super) stopping: CancellationToken,
+    /// How each alert hook has failed, by its name, until it next works.
+    pub(super) hook_failures: Mutex<BTreeMap<&'static str, String>>,
     /// Why `config.toml`, as it is now, is not in force.
     settings_error: Mutex<Option<SettingsError>>,
 }
@@ -67,7 +73,10 @@ impl Node {
             holder,
             is_daemon,
             dashboard: watch::Sender::new(None),
+            tickets: Tickets::default(),
             transport,
+            stopping: CancellationToken::new(),
+            hook_failures: Mutex::default(),
             settings_error: Mutex::default(),
         }))
     }
@@ -90,6 +99,8 @@ impl Node {
         }
         status.warnings.extend(problem);
         status.warnings.extend(self.store_warning().await);
+        status.warnings.extend(self.network_warnings(&status.peers));
+        status.warnings.extend(self.hook_warnings());
         status.warnings.extend(self.settings_error.lock().as_ref().map(settings_warning));
         status
     }
@@ -128,27 +139,31 @@ impl Node {
 
     /// The task that follows edits of `config.toml`, and tells the network who the friends are.
     pub(super) async fn follow_configuration(self: Arc<Self>) {
-        let mut saved_neighbours = Vec::new();
+        let mut saved_hints = Hints::default();
         loop {
             let list = self.home.friends.get();
-            let on_network = list.friends.iter().filter(|friend| friend.kind().is_on_network());
-            self.transport
-                .set_friends(on_network.map(|friend| friend.contact.clone()).collect())
-                .await;
+            self.tell_network_of_friends().await;
             let poll = self.home.env.poll_interval;
             while tokio::time::timeout(poll, self.home.friends.changed(&list)).await.is_err() {
-                self.poll(&mut saved_neighbours).await;
+                self.poll(&mut saved_hints).await;
             }
         }
     }
 
-    async fn poll(&self, saved_neighbours: &mut Vec<Contact>) {
+    pub(super) async fn tell_network_of_friends(&self) {
+        let list = self.home.friends.get();
+        let on_network = list.friends.iter().filter(|friend| friend.kind().is_on_network());
+        let contacts = on_network.map(|friend| friend.contact.clone()).collect();
+        self.transport.set_friends(contacts, self.home.contact(Vec::new()).pass).await;
+    }
+
+    async fn poll(&self, saved_hints: &mut Hints) {
         let _ = self.reload_settings().await;
-        let current = self.transport.neighbours();
-        if self.is_daemon && current != *saved_neighbours {
-            saved_neighbours.clone_from(&current);
+        let current = self.transport.hints();
+        if self.is_daemon && current != *saved_hints {
+            saved_hints.clone_from(&current);
             let home = self.home.clone();
-            self.home.env.work(move || neighbours::save(&home, current)).await;
+            self.home.env.work(move || hints::save(&home, &current)).await;
         }
         if self.owner.state.read().is_at_rest() {
             self.home.env.host.release_memory();
@@ -178,6 +193,7 @@ impl Node {
             );
         }
         tracing::info!("settings reloaded");
+        self.transport.set_stock_nodes(StockNodes::of(&new));
         self.home.set_settings(new);
         self.owner.settings_changed();
         Ok(())

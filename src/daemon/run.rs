@@ -6,16 +6,16 @@ use std::time::Duration;
 use serde_json::Value;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use super::api::Request;
 use super::control::{self, Server};
 use super::lock::{self, Lock};
-use super::{Failure, FailureKind, Node, neighbours};
+use super::{Failure, FailureKind, Node, hints, renewal};
 use crate::format::escape::shown_path;
-use crate::net::addresses;
 use crate::net::handle::{Event, Net, Options};
 use crate::net::limit::Pacer;
+use crate::net::{StockNodes, addresses};
 use crate::owner::progress::{Progress, Reading};
 use crate::store::env::Env;
 use crate::store::home::{Home, Me, Paths};
@@ -29,6 +29,10 @@ const RETRY: Duration = Duration::from_millis(20);
 const TRIES_AT_DAEMON_LOCK: usize = 50;
 /// After this many tries the user is told what the daemon is waiting for.
 const TRIES_BEFORE_NOTICE: u64 = 100;
+
+const CANCEL_WAIT: Duration = Duration::from_secs(2);
+/// A stopping node waits this long for `after_backup`. systemd kills the service at 90 seconds.
+const HOOK_WAIT: Duration = Duration::from_secs(80);
 
 /// A node that has its home to itself.
 struct Running {
@@ -68,8 +72,13 @@ impl Running {
                 _ = running.join_next() => return Err(internal_error()),
             }
         }
+        drop(self.server);
+        node.stopping.cancel();
         running.shutdown().await;
+        // A backup that has been cut short starts the hook that it owes before it lets go of this.
+        let _ = timeout(CANCEL_WAIT, node.owner.state.locks().backup.lock()).await;
         node.owner.state.close().await;
+        let _ = timeout(HOOK_WAIT, node.home.env.host.owed_hooks_ended()).await;
         Ok(result)
     }
 }
@@ -84,10 +93,11 @@ fn internal_error() -> Failure {
 fn net_options(home: &Arc<Home>, is_daemon: bool) -> Options {
     let settings = home.settings();
     let listen = settings.listen_addresses(home.me.port);
-    let neighbours = neighbours::load(home);
+    let hints = hints::load(home);
+    let stock = StockNodes::of(&settings);
     if !is_daemon {
         let advertise = [settings.announce.clone(), addresses::expected(&listen)].concat();
-        return Options { advertise, neighbours, ..Options::default() };
+        return Options { advertise, hints, stock, ..Options::default() };
     }
     let home = home.clone();
     let relay_limit = move || home.settings().relay_limit.at(home.env.now());
@@ -96,10 +106,11 @@ fn net_options(home: &Arc<Home>, is_daemon: bool) -> Options {
         advertise: Vec::new(),
         require_listen: settings.listen.is_some(),
         announce: settings.announce.clone(),
-        neighbours,
+        hints,
+        stock,
         relay_pacer: settings.relay.then(|| Arc::new(Pacer::new(relay_limit))),
         mdns: settings.mdns,
-        upnp: settings.upnp,
+        maps_ports: settings.upnp,
     }
 }
 
@@ -147,7 +158,8 @@ async fn daemon_lock(paths: &Paths) -> Result<Lock, Failure> {
     Err(Failure::of(FailureKind::Conflict, message))
 }
 
-/// Runs until it is told to stop. `ready` runs once friends and commands can reach the node.
+/// Runs until it is told to stop, or starts again as the new program if that has been upgraded.
+/// `ready` runs once friends and commands can reach the node.
 pub async fn daemon(
     paths: &Paths,
     locks: (Lock, Lock),
@@ -159,10 +171,13 @@ pub async fn daemon(
     let node = running.node.clone();
     let until_stopped = async {
         ready(node).await?;
-        stop.await;
-        Ok(())
+        Ok::<_, Failure>(tokio::select! {
+            () = stop => None,
+            successor = renewal::program_changed() => successor,
+        })
     };
-    running.run_until(until_stopped).await?
+    let Some(program) = running.run_until(until_stopped).await?? else { return Ok(()) };
+    Err(renewal::become_program(&program, paths))
 }
 
 /// Has the daemon do it, or another command that is working in the home, or else does it here.

@@ -12,9 +12,10 @@ use serde_json::Value;
 
 use super::api::Request;
 use super::lock::Lock;
-use super::{Failure, FailureKind, control, run};
+use super::{Failure, FailureKind, control, reach, run};
 use crate::format::escape::shown_path;
 use crate::format::phrase::Phrase;
+use crate::net::StockNodes;
 use crate::net::handle::{Net, Options, free_port};
 use crate::owner::download::{Reader, Remote, Start};
 use crate::owner::progress::{Progress, Reading};
@@ -96,29 +97,42 @@ fn default_name() -> String {
     sys::user_name().filter(|user| user != "root").unwrap_or_else(sys::host_name)
 }
 
+/// All that it takes to find a backup without a home.
+pub struct Clues {
+    pub phrase: Phrase,
+    pub starts: Vec<Start>,
+    /// The user has asked for the public network, whatever the settings say.
+    pub is_public: bool,
+}
+
 /// Starts a network client that can read the backup. It has a peer id of its own, so that it does
 /// not disturb the connections of a live machine with the same identity.
-pub async fn start_reader(phrase: &Phrase) -> Result<Reader, Failure> {
+pub async fn start_reader(paths: &Paths, clues: &Clues) -> Result<Reader, Failure> {
     let env = Env::real();
-    let me = Me::new(String::new(), phrase.clone(), env.random(), 0, 0)?;
-    let (net, _) = Net::start(me.keypair, Options::default()).await?;
+    let me = Me::new(String::new(), clues.phrase.clone(), env.random(), 0, 0)?;
+    // A restore must work whatever state the home is in.
+    let mut settings = Settings::load(&*env.disk, &paths.config).unwrap_or_default();
+    settings.public |= clues.is_public;
+    let options = Options { stock: StockNodes::of(&settings), ..Options::default() };
+    let (net, _) = Net::start(me.keypair, options).await?;
     sys::raise_file_limit();
     Ok(Reader::new(env, me.keys, Arc::new(net), me.installation))
 }
 
 /// Opens the snapshots for reading without a home. Working files go into `scratch`.
 pub async fn open_snapshots(
-    phrase: &Phrase,
-    starts: &[Start],
+    paths: &Paths,
+    clues: &Clues,
     scratch: &Path,
     wait: Duration,
     show: impl FnMut(Reading),
 ) -> Result<SnapshotReader, Failure> {
-    let reader = start_reader(phrase).await?;
+    let reader = start_reader(paths, clues).await?;
     let spool = scratch.join("spool");
     let progress = Progress::default();
     let opening = async {
-        let remote = Remote::find(reader, starts, spool, Some(wait), progress.clone()).await?;
+        let remote =
+            Remote::find(reader, &clues.starts, spool, Some(wait), progress.clone()).await?;
         SnapshotReader::from_holders(remote, scratch, wait).await
     };
     Ok(control::with_progress(&progress, opening, show).await?)
@@ -126,14 +140,14 @@ pub async fn open_snapshots(
 
 /// Restores files without a home.
 pub async fn restore(
-    phrase: &Phrase,
-    starts: &[Start],
+    paths: &Paths,
+    clues: &Clues,
     options: &RestoreOptions,
     show: impl FnMut(Reading),
 ) -> Result<RestoreReport, Failure> {
-    let reader = start_reader(phrase).await?;
+    let reader = start_reader(paths, clues).await?;
     let progress = Progress::default();
-    let restoring = restore::from_phrase(reader, starts, options, &progress);
+    let restoring = restore::from_phrase(reader, &clues.starts, options, &progress);
     Ok(control::with_progress(&progress, restoring, show).await?)
 }
 
@@ -141,12 +155,11 @@ pub async fn restore(
 /// the answer to [`Request::CatchUp`].
 pub async fn recover(
     paths: &Paths,
-    phrase: &Phrase,
-    starts: &[Start],
+    clues: &Clues,
     wait: Duration,
     mut show: impl FnMut(Reading),
 ) -> Result<Value, Failure> {
-    let reader = start_reader(phrase).await?;
+    let reader = start_reader(paths, clues).await?;
     let env = reader.env.clone();
     let old = if is_set_up(paths) { Some(Me::load(&env, paths)?) } else { None };
     if old.as_ref().is_some_and(|old| old.keys.identity() != reader.keys.identity()) {
@@ -157,11 +170,14 @@ pub async fn recover(
     let (_, work_lock) = run::lock_for_daemon(paths).await?;
     Settings::load(&*env.disk, &paths.config)?;
     let progress = Progress::default();
-    let finding = Remote::find(reader, starts, paths.cache(), Some(wait), progress.clone());
+    let finding = Remote::find(reader, &clues.starts, paths.cache(), Some(wait), progress.clone());
     let remote = control::with_progress(&progress, finding, &mut show).await?;
     let port = old.as_ref().map_or_else(|| free_port(|| env.random_u64()), |old| old.port);
     let old_generation = old.map_or(0, |old| old.generation);
-    let notes = take_over(&env, paths, phrase, &remote, old_generation, port)?;
+    let notes = take_over(&env, paths, &clues.phrase, &remote, old_generation, port)?;
+    if clues.is_public {
+        reach::write_public_setting(&*env.disk, paths)?;
+    }
     show(Reading { notes: notes.into(), ..Reading::default() });
     run::without_daemon(paths, work_lock, Request::CatchUp, show).await
 }

@@ -23,6 +23,7 @@ impl Signable for pb::Card {
 
 const MAX_CARD_LENGTH: usize = 4096;
 const MAX_CHARTER_LENGTH: usize = 96 << 10;
+const MAX_REMOVED: usize = 2000;
 
 /// The signing key derived from the secret in a group's invite code. It signs tickets.
 pub struct CodeKey(SigningKey);
@@ -68,6 +69,21 @@ impl pb::Charter {
     /// Whether the founder has removed this member from the group.
     pub fn has_removed(&self, identity: Identity) -> bool {
         Identity::each(&self.removed).any(|removed| removed == identity)
+    }
+
+    /// Whether a card's owner is no member, even where it has been let in. That befalls one who
+    /// used a retired code at a member who had not yet heard.
+    pub fn shuts_out(&self, card: &pb::Card) -> bool {
+        let is_removed = Identity::each(&self.removed).any(|removed| card.identity == removed.0);
+        is_removed || (self.lists_all && !self.admits(card))
+    }
+
+    /// Adds a member to those who have been removed. The first are dropped once there are so many
+    /// that the charter would be too long.
+    pub fn remove(&mut self, member: Identity) {
+        self.removed.extend(member.0);
+        let excess = self.removed.len().saturating_sub(MAX_REMOVED * member.0.len());
+        self.removed.drain(..excess);
     }
 
     /// Whether a card belongs to the founder, to a member who joined with a code that has since

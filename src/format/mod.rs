@@ -29,6 +29,7 @@ pub mod history;
 mod ids;
 pub mod keys;
 pub mod pack;
+pub mod pass;
 pub mod pb;
 pub mod phrase;
 pub mod proof;

@@ -139,9 +139,9 @@ impl Holder {
         request: pb::Request,
         stream: &mut Stream,
     ) -> Result<(), Failure> {
-        // A relay pass is its own proof, and comes without a certificate.
-        if let Some(Ask::Pass(pass)) = &request.ask {
-            if !self.transport.admit(from, pass) {
+        // These concern installations and relays alone, and come without a certificate.
+        if let Some(ask @ (Ask::Pass(_) | Ask::Lodge(_) | Ask::Introduction(_))) = &request.ask {
+            if !self.transport.grant(from, ask) {
                 return refuse_stranger();
             }
             return reply(stream, DONE).await;
@@ -258,7 +258,7 @@ impl Holder {
         pb::Account {
             certificate: Some(self.home.me.certificate.clone()),
             name: self.home.me.name.clone(),
-            contact: Some(self.home.me.contact(self.transport.addresses()).to_pb()),
+            contact: Some(self.home.contact(self.transport.addresses()).to_pb()),
             time: self.home.env.now(),
             evict_in: friend.evict_at.map(seconds_until),
             ..pb::Account::default()
@@ -311,7 +311,7 @@ impl Holder {
             Some(answer) => Ok(answer),
             None => refuse(
                 RefusalCode::BadInvite,
-                "this group's code has been retired; ask its founder for a new one",
+                "this group's code has been retired, or the group is full; ask its founder",
             ),
         }
     }

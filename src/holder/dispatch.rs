@@ -19,7 +19,7 @@ impl RequestHandler {
         let answer = match ask {
             // These two send several messages, so they reply for themselves.
             Ask::List(list) => return self.list(caller, list, stream).await,
-            Ask::Get(get) => return self.get_fragment(caller.owner, get, stream).await,
+            Ask::Get(get) => return self.get_fragment(&caller, get, stream).await,
 
             Ask::Hello(hello) => self.hello(caller, hello).await?,
             Ask::GetRecord(key) => self.get_record(caller.owner, &key).await?,

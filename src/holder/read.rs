@@ -105,10 +105,11 @@ impl RequestHandler {
     /// Sends a fragment's header, and then the requested range of its row as raw bytes.
     pub(super) async fn get_fragment(
         self: &Arc<Self>,
-        owner: Identity,
+        caller: &Caller,
         get: pb::Get,
         stream: &mut Stream,
     ) -> Result<(), Failure> {
+        let owner = caller.owner;
         let Some(_ticket) = self.downloads.admit(owner) else {
             return refuse(RefusalCode::Busy, "it is busy");
         };
@@ -119,7 +120,7 @@ impl RequestHandler {
         let end = if wants_all_the_rest {
             header.length()
         } else {
-            header.length().min(offset + get.length as usize)
+            header.length().min(offset.saturating_add(get.length as usize))
         };
         reply(stream, Answer::Fragment(header.signed)).await?;
         while offset < end {
@@ -132,7 +133,7 @@ impl RequestHandler {
                 // The caller now expects raw bytes, and would take a refusal for part of the row.
                 _ => return Err(Failure::Stream),
             };
-            if wants_all_the_rest {
+            if wants_all_the_rest && !caller.is_guardian() {
                 self.limits.note_restore();
             }
             self.limits.up.write(stream, &piece).await?;

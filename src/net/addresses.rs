@@ -1,16 +1,11 @@
-//! Classifies network addresses, chooses those to give out, and resolves DNS names in them.
+//! Classifies network addresses, and chooses those to give out.
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
-use std::time::Duration;
 
-use libp2p::{Multiaddr, multiaddr::Protocol};
+use libp2p::{Multiaddr, PeerId, multiaddr::Protocol};
 
 use crate::format::code::MAX_ADDRESSES;
-
-const DNS_TIMEOUT: Duration = Duration::from_secs(5);
-/// How many of a name's IP addresses are dialled.
-const MAX_IPS_PER_NAME: usize = 4;
 
 /// The IP address that an address starts with. It is `None` for a DNS name.
 pub fn ip(address: &Multiaddr) -> Option<IpAddr> {
@@ -31,6 +26,21 @@ pub fn is_relayed(address: &Multiaddr) -> bool {
 
 pub fn is_quic(address: &Multiaddr) -> bool {
     address.iter().any(|part| part == Protocol::QuicV1)
+}
+
+/// Whether an address is a host and a port for TCP or QUIC, with at most a peer ID after them.
+pub fn is_supported(address: &Multiaddr) -> bool {
+    let bare = without_peer(address.clone());
+    let parts: Vec<Protocol> = bare.iter().collect();
+    matches!(parts[..], [_, Protocol::Tcp(_)] | [_, Protocol::Udp(_), Protocol::QuicV1])
+}
+
+/// The peer ID at the end of an address.
+pub fn peer_of(address: &Multiaddr) -> Option<PeerId> {
+    match address.iter().last()? {
+        Protocol::P2p(peer) => Some(peer),
+        _ => None,
+    }
 }
 
 /// Removes the peer ID from the end of an address, if it has one.
@@ -63,6 +73,11 @@ pub fn is_public(address: &Multiaddr) -> bool {
     }
 }
 
+/// Whether an address can be reached from any home. Many have no IPv6, and most keep it closed.
+pub fn is_way_in(address: &Multiaddr) -> bool {
+    is_public(address) && ip(address).is_none_or(|ip| ip.is_ipv4())
+}
+
 /// Whether an address can only be on a network that this machine is on too.
 pub fn is_on_lan(address: &Multiaddr) -> bool {
     !is_relayed(address)
@@ -83,7 +98,7 @@ pub fn home_address(address: &Multiaddr) -> Option<IpAddr> {
 }
 
 /// Whether an IP address can be dialled as it is.
-fn is_dialable(ip: IpAddr) -> bool {
+pub fn is_dialable(ip: IpAddr) -> bool {
     !(ip.is_unspecified()
         || ip.is_multicast()
         || matches!(ip, IpAddr::V6(ip) if ip.is_unicast_link_local()))
@@ -97,7 +112,7 @@ pub fn socket(address: &Multiaddr) -> Option<SocketAddr> {
     }
 }
 
-fn with_ip(address: &Multiaddr, ip: IpAddr) -> Multiaddr {
+pub fn with_ip(address: &Multiaddr, ip: IpAddr) -> Multiaddr {
     address.replace(0, |_| Some(ip.into())).unwrap_or_else(|| address.clone())
 }
 
@@ -168,27 +183,11 @@ pub fn worth_sharing(mut addresses: Vec<Multiaddr>) -> Vec<Multiaddr> {
     // Each kind is capped, so that many of one kind cannot crowd out the only address that works.
     let mut counts = BTreeMap::new();
     addresses.retain(|address| {
-        let cap = if is_public(address) { 4 } else { 8 };
+        let cap = if is_public(address) && !is_relayed(address) { 4 } else { 8 };
         let count = counts.entry(Kind::of(address)).or_insert(0);
         *count += 1;
         *count <= cap
     });
     addresses.truncate(MAX_ADDRESSES);
     addresses
-}
-
-/// Turns an address into those that can be dialled, by looking up its DNS name if it has one.
-/// This is done at each dial, so a machine that starts offline works once it is online.
-pub async fn resolve(address: &Multiaddr) -> Vec<Multiaddr> {
-    let (name, is_wanted): (String, fn(&IpAddr) -> bool) = match address.iter().next() {
-        Some(Protocol::Dns(name)) => (name.into(), |_| true),
-        Some(Protocol::Dns4(name)) => (name.into(), IpAddr::is_ipv4),
-        Some(Protocol::Dns6(name)) => (name.into(), IpAddr::is_ipv6),
-        _ if ip(address).is_some_and(is_dialable) => return vec![address.clone()],
-        _ => return Vec::new(),
-    };
-    let lookup = tokio::time::timeout(DNS_TIMEOUT, tokio::net::lookup_host((name, 0)));
-    let Ok(Ok(sockets)) = lookup.await else { return Vec::new() };
-    let ips = sockets.map(|socket| socket.ip()).filter(is_wanted);
-    ips.take(MAX_IPS_PER_NAME).map(|ip| with_ip(address, ip)).collect()
 }

@@ -3,40 +3,47 @@
 //! There are three stages: TCP, then QUIC, then relays. Each starts when the one before it has
 //! failed or has had a short head start, and the first to connect wins.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
-use futures::future::{BoxFuture, join_all, select_ok};
+use futures::future::BoxFuture;
 use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
-use libp2p::multiaddr::Protocol;
 use libp2p::{Multiaddr, PeerId};
 use tokio::time::{Instant, error::Elapsed, sleep, timeout};
 
 use super::addresses::{self, is_loopback, is_public, is_quic, is_relayed};
-use super::swarm::DialFailure;
-use super::{NetError, Route, Transport, wire};
-use crate::format::Installation;
-use crate::format::code::Contact;
+use super::circuits::{Relay, relays_in};
+use super::error::NetError;
+use super::swarm::{DialFailure, DialFrom, Purpose, SwarmHandle};
+use super::transport::Route;
+use super::{punches, resolve, wire};
 use crate::format::pb::{self, reply::Answer, request::Ask};
 
 /// TCP costs less CPU than QUIC, and both cost less than a relay, so each gets this head start.
 const HEAD_START: Duration = Duration::from_millis(250);
-/// How long a direct stage may take. The relay stage makes two connections, and gets twice this.
-const STAGE_TIMEOUT: Duration = Duration::from_secs(12);
-/// How long to wait for hole punching to replace a relayed connection with a direct one. That is
-/// worth a wait, because a transfer stays on the connection that it began on.
+/// How long a direct stage may take.
+pub const STAGE_TIMEOUT: Duration = Duration::from_secs(12);
+/// The relay stage makes two connections, and then may wait for a hole.
+const RELAY_STAGE_TIMEOUT: Duration = Duration::from_secs(36);
+/// How long to wait for hole punching where a relayed connection would do. That is worth a wait,
+/// because a transfer stays on the connection that it began on.
 const HOLE_PUNCH_WAIT: Duration = Duration::from_secs(3);
-const HOLE_PUNCH_POLL: Duration = Duration::from_millis(50);
-/// How many of a peer's relays are tried at once.
-const MAX_RELAYS: usize = 3;
-/// The most bytes that are accepted as a relay's reply to a pass.
-const MAX_PASS_REPLY: usize = 1024;
+/// How many relays are tried, each this long after the one before.
+const MAX_RELAYS: usize = 6;
+const RELAY_HEAD_START: Duration = Duration::from_millis(500);
+/// How long a relay gets to answer over QUIC, and then to say how it sees us.
+const RELAY_ANSWER_TIME: Duration = Duration::from_secs(2);
+/// A call that took this long to fail went down a dead connection, which the relay has now dropped.
+const SLOW_FAILURE: Duration = Duration::from_secs(5);
+/// The most bytes that are accepted as the reply to a pass, a voucher or an introduction.
+const MAX_GRANT_REPLY: usize = 1024;
 
-/// A transport that can also be told to dial particular addresses.
-#[async_trait::async_trait]
-pub trait Dialer: Transport {
-    /// Makes a new connection to `peer`, at whichever of the addresses answers first.
-    async fn dial(&self, peer: PeerId, addresses: Vec<Multiaddr>) -> Result<(), DialFailure>;
+/// Whom to connect to, and what for.
+#[derive(Clone, Copy)]
+pub struct Call<'a> {
+    pub peer: PeerId,
+    /// The peer's pass, which our own kind of relay asks for.
+    pub pass: &'a [u8],
+    pub purpose: Purpose,
 }
 
 /// How one stage ended.
@@ -45,23 +52,16 @@ struct StageOutcome {
     result: Result<Result<(), DialFailure>, Elapsed>,
 }
 
-/// A relay through which a peer can be reached.
-struct Relay {
-    contact: Contact,
-    /// The peer's address through this relay.
-    circuit: Multiaddr,
-}
-
-/// Connects to `peer` at any of `addresses`. `pass` is the peer's pass, which its relays ask for.
+/// Connects at any of `addresses`.
 pub async fn connect(
-    dialer: &dyn Dialer,
-    peer: PeerId,
+    swarm: &SwarmHandle,
+    call: Call<'_>,
     addresses: &[Multiaddr],
-    pass: &[u8],
 ) -> Result<(), NetError> {
-    let (relayed, direct): (Vec<_>, Vec<_>) = addresses.iter().cloned().partition(is_relayed);
-    let resolved = join_all(direct.iter().map(addresses::resolve)).await.concat();
-    let (quic, tcp): (Vec<_>, Vec<_>) = resolved.into_iter().partition(is_quic);
+    let (mut relayed, direct): (Vec<_>, Vec<_>) = addresses.iter().cloned().partition(is_relayed);
+    let named_relays = relays_in(&relayed).len();
+    relayed.extend(swarm.shared.lock().likely_circuits());
+    let (quic, tcp): (Vec<_>, Vec<_>) = resolve::all(&direct).await.into_iter().partition(is_quic);
     let has_tcp = |host| tcp.iter().any(|address| addresses::ip(address) == host);
     let tcp_covers_quic = !tcp.is_empty() && quic.iter().map(addresses::ip).all(has_tcp);
     let mut stages = [tcp, quic, relayed].into_iter().filter(|stage| !stage.is_empty()).peekable();
@@ -69,10 +69,11 @@ pub async fn connect(
     let mut running = FuturesUnordered::new();
     let mut reason = None;
     let mut refused = false;
+    let mut is_unpunched = false;
     loop {
         match stages.next() {
             Some(stage) if stage.iter().any(is_relayed) => {
-                running.push(relay_stage(dialer, peer, &stage, pass));
+                running.push(relay_stage(swarm, call, relays_in(&stage)));
             }
             Some(stage) => {
                 // QUIC to a closed port fails only by timing out. If the same hosts have refused
@@ -82,7 +83,7 @@ pub async fn connect(
                 } else {
                     STAGE_TIMEOUT
                 };
-                running.push(direct_stage(dialer, peer, stage, time_limit));
+                running.push(direct_stage(swarm, call.peer, stage, time_limit));
             }
             None => {}
         }
@@ -92,21 +93,22 @@ pub async fn connect(
         };
         let Some(outcome) = outcome else { break };
         match outcome.result {
-            Ok(Ok(())) => {
-                if outcome.is_relayed {
-                    wait_for_hole_punch(dialer, peer).await;
-                }
-                return Ok(());
-            }
+            Ok(Ok(())) => return Ok(()),
+            Ok(Err(DialFailure::Unpunched)) => is_unpunched = true,
+            // A relay that was only a guess has nothing to say of the peer.
+            _ if outcome.is_relayed && named_relays == 0 => {}
             Ok(Err(failure)) => {
-                refused = failure.refused;
+                refused = failure == DialFailure::Refused;
                 // A relay's reason is the most informative. Without one, the first reason is kept.
                 if outcome.is_relayed || reason.is_none() {
-                    reason = Some(failure.reason);
+                    reason = Some(failure.to_string());
                 }
             }
             Err(_timed_out) => reason = reason.or(Some("no answer".into())),
         }
+    }
+    if is_unpunched {
+        return Err(NetError::Unpunched);
     }
     if !refused && are_all_private(addresses) {
         return Err(NetError::Hidden);
@@ -121,106 +123,149 @@ fn are_all_private(addresses: &[Multiaddr]) -> bool {
 
 /// Dials a peer directly. The Swarm goes on dialling after `time_limit`; only the wait ends.
 fn direct_stage(
-    dialer: &dyn Dialer,
+    swarm: &SwarmHandle,
     peer: PeerId,
     addresses: Vec<Multiaddr>,
     time_limit: Duration,
 ) -> BoxFuture<'_, StageOutcome> {
-    timeout(time_limit, dialer.dial(peer, addresses))
+    timeout(time_limit, swarm.dial(peer, addresses, DialFrom::AnyPort))
         .map(|result| StageOutcome { is_relayed: false, result })
         .boxed()
 }
 
-/// Dials a peer through several of its relays at once.
+/// Dials a peer through several relays. If all fail, the reason is that of the first.
 fn relay_stage<'a>(
-    dialer: &'a dyn Dialer,
-    peer: PeerId,
-    circuits: &[Multiaddr],
-    pass: &'a [u8],
+    swarm: &'a SwarmHandle,
+    call: Call<'a>,
+    relays: Vec<Relay>,
 ) -> BoxFuture<'a, StageOutcome> {
-    let attempts: Vec<_> = relays_in(circuits)
-        .into_values()
-        .filter(|relay| relay.contact.installation.peer_id() != Some(peer))
-        .take(MAX_RELAYS)
-        .map(|relay| dial_through(dialer, peer, relay, pass).boxed())
-        .collect();
-    let first_success = async {
-        if attempts.is_empty() {
-            return Err(DialFailure::because("its relay's address is not valid"));
-        }
-        select_ok(attempts).await?;
-        Ok(())
+    let others = relays.into_iter().filter(|relay| relay.peer != call.peer).take(MAX_RELAYS);
+    let attempt = |(place, relay): (u32, Relay)| async move {
+        sleep(place * RELAY_HEAD_START).await;
+        (place, dial_through(swarm, call, &relay).await)
     };
-    timeout(2 * STAGE_TIMEOUT, first_success)
+    let mut attempts: FuturesUnordered<_> = (0..).zip(others).map(attempt).collect();
+    let first_success = async move {
+        let mut reason = DialFailure::because("its relay's address is not valid");
+        while let Some((place, outcome)) = attempts.next().await {
+            let Err(failure) = outcome else { return Ok(()) };
+            if failure == DialFailure::Unpunched || (place == 0 && reason != DialFailure::Unpunched)
+            {
+                reason = failure;
+            }
+        }
+        Err(reason)
+    };
+    timeout(RELAY_STAGE_TIMEOUT, first_success)
         .map(|result| StageOutcome { is_relayed: true, result })
         .boxed()
 }
 
-/// Groups circuit addresses by the relay that they go through. The relays' contacts have only
-/// direct addresses, so connecting to a relay never needs another relay.
-fn relays_in(circuits: &[Multiaddr]) -> BTreeMap<Installation, Relay> {
-    let mut relays = BTreeMap::new();
-    for circuit in circuits {
-        let mut address: Multiaddr =
-            circuit.iter().take_while(|part| *part != Protocol::P2pCircuit).collect();
-        let Some(Protocol::P2p(relay_id)) = address.pop() else { continue };
-        let Some(installation) = Installation::of(relay_id) else { continue };
-        let relay = relays.entry(installation).or_insert_with(|| Relay {
-            contact: Contact { installation, ..Contact::default() },
-            circuit: circuit.clone(),
-        });
-        relay.contact.addresses.push(address);
-    }
-    relays
-}
-
-/// Dials a peer through one relay. A relay serves its own friends, and anyone who shows the pass
-/// of one of them, so the peer's pass is shown first.
+/// Dials a peer through one relay. One of ours serves anyone who shows the pass of a node that has
+/// a place there, so the pass is shown first. A stock relay does not know that request.
 async fn dial_through(
-    dialer: &dyn Dialer,
-    peer: PeerId,
-    relay: Relay,
-    pass: &[u8],
+    swarm: &SwarmHandle,
+    call: Call<'_>,
+    relay: &Relay,
 ) -> Result<(), DialFailure> {
-    try_quic_first(dialer, &relay.contact).await;
-    let reply = show_pass(dialer, &relay.contact, pass)
-        .await
-        .map_err(|error| DialFailure::because(format!("its relay {error}")))?;
-    let reason_if_failed = match reply.answer {
-        Some(Answer::Done(_)) => "it is not connected to its relay",
-        _ => "its relay does not know it",
-    };
-    dialer.dial(peer, vec![relay.circuit]).await.map_err(|_| DialFailure::because(reason_if_failed))
-}
-
-/// Tries to connect to a relay over QUIC, unless it is connected already. Hole punching needs the
-/// address that our router gives our UDP port, and the relay reports the one that it sees.
-async fn try_quic_first(dialer: &dyn Dialer, relay: &Contact) {
-    let is_quic_to_ip = |address: &&Multiaddr| is_quic(address) && addresses::ip(address).is_some();
-    let over_quic: Vec<Multiaddr> = relay.addresses.iter().filter(is_quic_to_ip).cloned().collect();
-    if let Some(relay_id) = relay.installation.peer_id()
-        && !over_quic.is_empty()
-        && dialer.route(relay.installation).is_none()
+    let of_relay = |error: NetError| DialFailure::because(format!("its relay {error}"));
+    if swarm.shared.lock().punches.is_stock_relay(call.peer, relay.peer) && !may_punch(swarm, call)
     {
-        let _ = timeout(Duration::from_secs(2), dialer.dial(relay_id, over_quic)).await;
+        return wait_for_hole(swarm, call).await;
+    }
+    reach_relay(swarm, relay).await.map_err(of_relay)?;
+    let reason_if_failed = match present(swarm, relay.peer, Ask::Pass(call.pass.to_vec())).await {
+        Ok(true) => "it is not connected to its relay",
+        Ok(false) => "its relay does not know it, or its contact is out of date",
+        Err(NetError::OtherProtocol) => return dial_through_stock(swarm, call, relay).await,
+        Err(error) => return Err(of_relay(error)),
+    };
+    open_circuit(swarm, call.peer, relay)
+        .await
+        .map_err(|_| DialFailure::because(reason_if_failed))?;
+    swarm.wait_until(HOLE_PUNCH_WAIT, |it| it.routes.get(&call.peer) != Some(&Route::Relay)).await;
+    Ok(())
+}
+
+async fn dial_through_stock(
+    swarm: &SwarmHandle,
+    call: Call<'_>,
+    relay: &Relay,
+) -> Result<(), DialFailure> {
+    if may_punch(swarm, call) {
+        let opened = open_circuit(swarm, call.peer, relay).await;
+        opened.map_err(|_| DialFailure::because("it is not connected to its relay"))?;
+    }
+    swarm.shared.lock().punches.note_stock_relay(call.peer, relay.peer);
+    wait_for_hole(swarm, call).await
+}
+
+/// Pairing is the user's own request, and so never waits for the pause between tries.
+fn may_punch(swarm: &SwarmHandle, call: Call) -> bool {
+    call.purpose == Purpose::Pairing || swarm.shared.lock().punches.may_try(call.peer)
+}
+
+/// Waits for the outcome of a try that is under way. Pairing can do without a hole.
+async fn wait_for_hole(swarm: &SwarmHandle, call: Call<'_>) -> Result<(), DialFailure> {
+    let hope_ends = swarm.shared.lock().punches.hope_ends(call.peer);
+    let patience = match call.purpose {
+        Purpose::Pairing => HOLE_PUNCH_WAIT,
+        Purpose::Any => hope_ends.map_or(punches::PATIENCE, |end| end - Instant::now()),
+    };
+    let is_punched = swarm.wait_until(patience, |it| it.routes.contains_key(&call.peer)).await;
+    if is_punched || call.purpose == Purpose::Pairing {
+        Ok(())
+    } else {
+        Err(DialFailure::Unpunched)
     }
 }
 
-async fn show_pass(
-    dialer: &dyn Dialer,
-    relay: &Contact,
-    pass: &[u8],
-) -> Result<pb::Reply, NetError> {
-    let mut stream = dialer.open(relay).await?;
-    let request = pb::Request { ask: Some(Ask::Pass(pass.to_vec())), ..Default::default() };
-    wire::send(&mut stream, &request).await?;
-    wire::receive(&mut stream, MAX_PASS_REPLY).await
+async fn open_circuit(swarm: &SwarmHandle, peer: PeerId, relay: &Relay) -> Result<(), DialFailure> {
+    let dial = || swarm.dial(peer, relay.circuits().take(1).collect(), DialFrom::AnyPort);
+    let began = Instant::now();
+    match dial().await {
+        Err(_) if began.elapsed() >= SLOW_FAILURE => dial().await,
+        outcome => outcome,
+    }
 }
 
-async fn wait_for_hole_punch(dialer: &dyn Dialer, peer: PeerId) {
-    let deadline = Instant::now() + HOLE_PUNCH_WAIT;
-    let route = || dialer.route(Installation::of(peer)?);
-    while Instant::now() < deadline && route() == Some(Route::Relay) {
-        sleep(HOLE_PUNCH_POLL).await;
+/// Connects to a relay from our listening port, and waits until it has said how it sees that port.
+/// libp2p punches with what it knows when a circuit opens, so this must come first.
+pub async fn reach_relay(swarm: &SwarmHandle, relay: &Relay) -> Result<(), NetError> {
+    let lock = swarm.relay_locks.of(relay.peer);
+    let _one_at_a_time = lock.lock().await;
+    if swarm.shared.lock().observers.contains(&relay.peer) {
+        return Ok(());
     }
+    let addresses = resolve::all(&relay.addresses).await;
+    swarm.listen_to_punch(&addresses).await;
+    let (quic, tcp): (Vec<_>, Vec<_>) = addresses.into_iter().partition(is_quic);
+    let dial = async |addresses: Vec<Multiaddr>, time_limit| {
+        let dialling = swarm.dial(relay.peer, addresses, DialFrom::ListeningPort);
+        timeout(time_limit, dialling).await.unwrap_or(Err(DialFailure::because("no answer")))
+    };
+    // Holes are easier to punch for UDP, so a report over QUIC is worth more.
+    let mut outcome = Err(DialFailure::because("its name cannot be looked up"));
+    if !quic.is_empty() {
+        outcome = dial(quic, if tcp.is_empty() { STAGE_TIMEOUT } else { RELAY_ANSWER_TIME }).await;
+    }
+    if outcome.is_err() && !tcp.is_empty() {
+        outcome = dial(tcp, STAGE_TIMEOUT).await;
+    }
+    if outcome.is_ok() {
+        swarm.wait_until(RELAY_ANSWER_TIME, |it| it.observers.contains(&relay.peer)).await;
+    } else if swarm.shared.lock().routes.contains_key(&relay.peer) {
+        return Ok(());
+    }
+    outcome.map_err(|failure| NetError::Unreachable(failure.to_string()))
+}
+
+/// Shows a pass, a voucher or an introduction to a connected peer. Returns whether it was good.
+pub async fn present(swarm: &SwarmHandle, peer: PeerId, ask: Ask) -> Result<bool, NetError> {
+    let closed = NetError::Broken("the connection closed".into());
+    let mut stream = swarm.open(peer, Purpose::Any).await.ok_or(closed)??;
+    swarm.shared.lock().own_kind.insert(peer);
+    wire::send(&mut stream, &pb::Request { ask: Some(ask), ..Default::default() }).await?;
+    let reply: pb::Reply = wire::receive(&mut stream, MAX_GRANT_REPLY).await?;
+    Ok(matches!(reply.answer, Some(Answer::Done(_))))
 }

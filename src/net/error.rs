@@ -12,6 +12,15 @@ pub enum NetError {
     /// The peer has no public address that we know of, and its private ones did not answer.
     #[error("is not reachable (it is off, or behind a router with no way in that we know of)")]
     Hidden,
+    /// A stock relay has put us through, and that led to no direct connection.
+    #[error(
+        "is not reachable (no hole could be punched between your routers, and a stock relay carries \
+         no backups)"
+    )]
+    Unpunched,
+    /// The peer is connected, and does not speak the holder protocol.
+    #[error("is not reachable (it speaks another version of the protocol)")]
+    OtherProtocol,
     /// The stream is open, but too few bytes have moved for too long.
     #[error("stopped answering")]
     Stalled,

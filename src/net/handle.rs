@@ -1,18 +1,23 @@
-//! The handle to the task that owns the Swarm. It is the [`Transport`] of a real node.
+//! Starts the network's tasks, and is the [`Transport`] of a real node.
 //!
 //! At most one caller at a time connects to a given peer, and those who wait share its outcome.
 
-use std::collections::HashMap;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
 use libp2p::{Multiaddr, PeerId, identity::ed25519};
 use parking_lot::Mutex;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+use tokio::time::timeout;
 
-use super::dial::{self, Dialer};
-use super::swarm::{Command, DialFailure, Shared, Task};
-use super::{NetError, Reachability, Route, Stream, Transport, addresses, ports};
+use super::addresses::{self, is_way_in};
+use super::chore::chore;
+use super::dial::{self, Call};
+use super::mapping::Mapper;
+use super::swarm::{Chores, Command, PeerLocks, Purpose, Shared, SwarmHandle, Task};
+use super::{Hints, NetError, Reachability, Route, StockNodes, Stream, Transport, ports, relays};
+use crate::format::pb::request::Ask;
 use crate::format::{Installation, code::Contact};
 
 pub use super::error::StartError;
@@ -20,14 +25,16 @@ pub use super::options::Options;
 pub use super::ports::free_port;
 pub use super::transport::Event;
 
-/// The length of the queue of commands. Callers wait for room, so it only smooths bursts.
-const COMMAND_QUEUE: usize = 256;
 /// The length of the queue of events. While it is full, incoming streams are dropped.
 const EVENT_QUEUE: usize = 512;
-/// How many strangers are remembered as allowed to use our relay. The oldest are forgotten.
-const MAX_RELAY_GUESTS: usize = 1024;
 /// How long a dial waits for an address lookup. A later answer is kept for the next dial.
 const LOOKUP_WAIT: Duration = Duration::from_secs(1);
+/// The same in the public network, for a caller that may not dial again.
+const PUBLIC_LOOKUP_WAIT: Duration = Duration::from_secs(30);
+/// How long an invite waits for a router or a relay.
+const WAY_IN_WAIT: Duration = Duration::from_secs(20);
+/// A friend who can reach us does so well within this long.
+const TEST_WAIT: Duration = Duration::from_secs(6);
 
 /// An attempt to connect that failed.
 struct FailedDial {
@@ -36,118 +43,68 @@ struct FailedDial {
     error: NetError,
 }
 
-/// Held while a peer is dialled. If that fails, it keeps the failure for the callers in line.
-type DialLock = tokio::sync::Mutex<Option<FailedDial>>;
-
-/// A running network. The Swarm stops when the last clone of this is dropped.
-#[derive(Clone)]
+/// A running network. It stops when this is dropped.
 pub struct Net {
-    commands: mpsc::Sender<Command>,
-    shared: Arc<Mutex<Shared>>,
-    /// Each lock lives only as long as some caller holds it or waits for it.
-    dial_locks: Arc<Mutex<HashMap<PeerId, Weak<DialLock>>>>,
+    swarm: SwarmHandle,
+    chores: Chores,
+    is_daemon: bool,
+    maps_ports: bool,
+    /// Held while a peer is dialled. If that fails, it keeps the failure for the callers in line.
+    dial_locks: PeerLocks<Option<FailedDial>>,
+    _tasks: JoinSet<()>,
 }
 
 impl Net {
-    /// Starts the Swarm's task. Returns once the node is listening.
+    /// Returns once the node is listening.
     pub async fn start(
         keypair: ed25519::Keypair,
         mut options: Options,
     ) -> Result<(Self, mpsc::Receiver<Event>), StartError> {
         options.listen = ports::bindable(options.listen, options.require_listen)?;
-        let (commands, command_receiver) = mpsc::channel(COMMAND_QUEUE);
+        let is_daemon = !options.listen.is_empty();
+        let maps_ports = options.maps_ports;
         let (event_sender, events) = mpsc::channel(EVENT_QUEUE);
-        let shared = Shared { own_addresses: options.advertise.clone(), ..Shared::default() };
-        let shared = Arc::new(Mutex::new(shared));
-        let task = Task::start(keypair.into(), options, event_sender, Arc::clone(&shared)).await?;
-        tokio::spawn(task.run(command_receiver));
-        Ok((Self { commands, shared, dial_locks: Arc::default() }, events))
-    }
-
-    /// Opens a stream on an existing connection. Returns `None` if there is no connection.
-    async fn try_open(&self, peer: PeerId) -> Option<Result<Stream, NetError>> {
-        let (reply, opened) = oneshot::channel();
-        self.commands.send(Command::Open { peer, reply }).await.ok()?;
-        Some(opened.await.ok()?.map(|stream| Box::new(stream) as Stream))
-    }
-
-    /// Tries the addresses that we know. If they fail, asks other peers for newer ones.
-    async fn connect(&self, peer: PeerId, to: &Contact) -> Result<(), NetError> {
-        let known = [self.discovered_except(peer, &to.addresses), to.addresses.clone()].concat();
-        let Err(error) = dial::connect(self, peer, &known, &to.pass).await else { return Ok(()) };
-        let (reply, answered) = oneshot::channel();
-        let _ = self.commands.send(Command::LookUp { peer, reply }).await;
-        let _ = tokio::time::timeout(LOOKUP_WAIT, answered).await;
-        let new = self.discovered_except(peer, &known);
-        if new.is_empty() {
-            return Err(error);
+        let shared = Arc::new(Mutex::new(Shared::new(&options)));
+        let (mapping, mapping_rounds) = chore();
+        let (relays, relay_rounds) = chore();
+        let (seeding, seeding_rounds) = chore();
+        let chores = Chores { mapping, relays, seeding };
+        let task = Task::start(keypair.clone(), options, event_sender, shared, chores.clone());
+        let (swarm, running) = task.await?.with_handle();
+        let mut tasks = JoinSet::new();
+        tasks.spawn(running);
+        tasks.spawn(relays::seed_public_network(swarm.clone(), seeding_rounds));
+        if maps_ports {
+            let nonce = blake3::derive_key("p2pbackup v2 pcp nonce", keypair.secret().as_ref());
+            tasks.spawn(Mapper::new(swarm.clone(), nonce).run(mapping_rounds));
         }
-        dial::connect(self, peer, &new, &to.pass).await
+        if is_daemon {
+            tasks.spawn(relays::Keeper::new(swarm.clone()).run(relay_rounds));
+            tasks.spawn(relays::introduce_friends(swarm.clone(), keypair));
+        }
+        let dial_locks = PeerLocks::default();
+        Ok((Self { swarm, chores, is_daemon, maps_ports, dial_locks, _tasks: tasks }, events))
     }
 
-    /// The addresses that were discovered for a peer, other than those in `known`.
-    fn discovered_except(&self, peer: PeerId, known: &[Multiaddr]) -> Vec<Multiaddr> {
-        let shared = self.shared.lock();
-        let discovered = shared.discovered.get(&peer).into_iter().flatten();
-        discovered.filter(|address| !known.contains(address)).cloned().collect()
-    }
-
-    fn dial_lock(&self, peer: PeerId) -> Arc<DialLock> {
-        let mut locks = self.dial_locks.lock();
-        locks.retain(|_, lock| lock.strong_count() > 0);
-        let lock = locks.get(&peer).and_then(Weak::upgrade).unwrap_or_default();
-        locks.insert(peer, Arc::downgrade(&lock));
-        lock
-    }
-}
-
-#[async_trait::async_trait]
-impl Dialer for Net {
-    async fn dial(&self, peer: PeerId, addresses: Vec<Multiaddr>) -> Result<(), DialFailure> {
-        let (reply, outcome) = oneshot::channel();
-        let _ = self.commands.send(Command::Dial { peer, addresses, reply }).await;
-        outcome.await.unwrap_or_else(|_| Err(DialFailure::because("the network is shutting down")))
-    }
-}
-
-#[async_trait::async_trait]
-impl Transport for Net {
-    /// Replaces the list of friends. They are exempt from the connection limits that strangers
-    /// share, and may use our relay.
-    async fn set_friends(&self, friends: Vec<Contact>) {
-        let _ = self.commands.send(Command::SetFriends(friends)).await;
-    }
-
-    /// The peers in the Kademlia routing table, for the next run to start from.
-    fn neighbours(&self) -> Vec<Contact> {
-        let contact = |(peer, addresses): (&PeerId, &Vec<Multiaddr>)| {
-            Some(Contact {
-                installation: Installation::of(*peer)?,
-                addresses: addresses.clone(),
-                pass: Vec::new(),
-            })
-        };
-        self.shared.lock().neighbours.iter().filter_map(contact).collect()
-    }
-
-    async fn open(&self, to: &Contact) -> Result<Stream, NetError> {
+    async fn open_for(&self, to: &Contact, purpose: Purpose) -> Result<Stream, NetError> {
         let Some(peer) = to.installation.peer_id() else {
             return Err(NetError::Unreachable("its key is not valid".into()));
         };
-        if let Some(opened) = self.try_open(peer).await {
+        if let Some(opened) = self.swarm.open(peer, purpose).await {
             return opened;
         }
         // A caller who waited for another's dial shares its outcome, unless it has other addresses.
-        let lock = self.dial_lock(peer);
+        let lock = self.dial_locks.of(peer);
         let mut failure = lock.lock().await;
-        if let Some(opened) = self.try_open(peer).await {
+        if let Some(opened) = self.swarm.open(peer, purpose).await {
             return opened;
         }
-        if failure.as_ref().is_none_or(|failed| failed.addresses != to.addresses) {
-            let error = self.connect(peer, to).await.err();
+        let has_failed = failure.as_ref().is_some_and(|failed| failed.addresses == to.addresses);
+        if !has_failed || purpose == Purpose::Pairing {
+            let error = self.connect(Call { peer, pass: &to.pass, purpose }, to).await.err();
             *failure = error.map(|error| FailedDial { addresses: to.addresses.clone(), error });
         }
-        if let Some(opened) = self.try_open(peer).await {
+        if let Some(opened) = self.swarm.open(peer, purpose).await {
             return opened;
         }
         Err(match &*failure {
@@ -156,40 +113,120 @@ impl Transport for Net {
         })
     }
 
+    /// Tries the addresses that we know. If they fail, asks other peers for newer ones.
+    async fn connect(&self, call: Call<'_>, to: &Contact) -> Result<(), NetError> {
+        let known = [self.learnt_except(call.peer, &to.addresses), to.addresses.clone()].concat();
+        let Err(error) = dial::connect(&self.swarm, call, &known).await else { return Ok(()) };
+        let is_last_chance = !self.is_daemon || call.purpose == Purpose::Pairing;
+        let is_public = self.swarm.shared.lock().stock.is_public();
+        let patience = if is_last_chance && is_public { PUBLIC_LOOKUP_WAIT } else { LOOKUP_WAIT };
+        let mut answers = self.swarm.look_up(to.clone()).await;
+        let news = async {
+            while answers.recv().await.is_some() && self.learnt_except(call.peer, &known).is_empty()
+            {
+            }
+        };
+        let _ = timeout(patience, news).await;
+        let new = self.learnt_except(call.peer, &known);
+        if new.is_empty() {
+            return Err(error);
+        }
+        dial::connect(&self.swarm, call, &new).await
+    }
+
+    /// The addresses that were learnt for a peer, other than those in `known`.
+    fn learnt_except(&self, peer: PeerId, known: &[Multiaddr]) -> Vec<Multiaddr> {
+        let mut learnt = self.swarm.shared.lock().learnt_addresses(peer);
+        learnt.retain(|address| !known.contains(address));
+        learnt
+    }
+}
+
+#[async_trait::async_trait]
+impl Transport for Net {
+    async fn open(&self, to: &Contact) -> Result<Stream, NetError> {
+        self.open_for(to, Purpose::Any).await
+    }
+
+    async fn open_to_pair(&self, to: &Contact) -> Result<Stream, NetError> {
+        self.open_for(to, Purpose::Pairing).await
+    }
+
     fn reset(&self, peer: Installation) {
         if let Some(peer) = peer.peer_id() {
-            let _ = self.commands.try_send(Command::Disconnect(peer));
+            self.swarm.try_send(Command::Disconnect(peer));
         }
     }
 
     fn addresses(&self) -> Vec<Multiaddr> {
-        addresses::worth_sharing(self.shared.lock().own_addresses.clone())
+        addresses::worth_sharing(self.swarm.shared.lock().own_addresses.clone())
     }
 
     fn route(&self, peer: Installation) -> Option<Route> {
-        self.shared.lock().routes.get(&peer.peer_id()?).copied()
+        self.swarm.shared.lock().routes.get(&peer.peer_id()?).copied()
     }
 
     fn is_on_lan(&self, peer: Installation) -> bool {
-        peer.peer_id().is_some_and(|peer| self.shared.lock().on_lan.contains(&peer))
+        peer.peer_id().is_some_and(|peer| self.swarm.shared.lock().on_lan.contains(&peer))
     }
 
     fn reachability(&self) -> Reachability {
-        self.shared.lock().reachability.clone()
+        self.swarm.shared.lock().reachability()
     }
 
-    fn admit(&self, peer: Installation, pass: &[u8]) -> bool {
-        let mut shared = self.shared.lock();
-        let Some(peer) = peer.peer_id() else { return false };
-        // The passes are compared as hashes, because those compare in constant time.
-        let shown = blake3::hash(pass);
-        let is_valid = !pass.is_empty()
-            && shared.friends.values().any(|friend| blake3::hash(&friend.pass) == shown);
-        if is_valid && !shared.relay_guests.contains(&peer) {
-            shared.relay_guests.truncate(MAX_RELAY_GUESTS);
-            shared.relay_guests.push_front(peer);
+    async fn test_reachability(&self) -> Reachability {
+        let chores = futures::future::join(self.chores.mapping.run(), self.chores.relays.run());
+        let _ = timeout(WAY_IN_WAIT, chores).await;
+        let test = timeout(TEST_WAIT, self.swarm.ask(Command::TestReachability)).await;
+        Reachability { test: test.unwrap_or(Some(None)), ..self.reachability() }
+    }
+
+    async fn wait_for_way_in(&self) {
+        let has_way_in = |shared: &Shared| {
+            !shared.places.is_empty() || shared.own_addresses.iter().any(is_way_in)
+        };
+        let is_waited_for = |shared: &Shared| {
+            let is_mapping = self.maps_ports && shared.mapping.is_none();
+            is_mapping || (!has_way_in(shared) && !shared.stock.is_empty())
+        };
+        let waiting = async {
+            if !has_way_in(&self.swarm.shared.lock()) {
+                self.chores.relays.run().await;
+            }
+            self.swarm.wait_until(WAY_IN_WAIT, |shared| !is_waited_for(shared)).await;
+        };
+        if self.is_daemon {
+            let _ = timeout(WAY_IN_WAIT, waiting).await;
         }
-        is_valid
+    }
+
+    fn grant(&self, from: Installation, ask: &Ask) -> bool {
+        let shared = &mut *self.swarm.shared.lock();
+        let Some(peer) = from.peer_id() else { return false };
+        match ask {
+            Ask::Pass(pass) => shared.access.admit(&shared.friends, peer, pass),
+            Ask::Lodge(lodge) => shared.access.lodge(&shared.friends, from, lodge),
+            Ask::Introduction(introduction) => {
+                self.chores.relays.wake();
+                relays::take_introduction(shared, from, introduction)
+            }
+            _ => false,
+        }
+    }
+
+    async fn set_friends(&self, friends: Vec<Contact>, own_pass: Vec<u8>) {
+        self.swarm.ask(|done| Command::SetFriends { friends, own_pass, done }).await;
+    }
+
+    fn set_stock_nodes(&self, nodes: StockNodes) {
+        if std::mem::replace(&mut self.swarm.shared.lock().stock, nodes.clone()) != nodes {
+            self.chores.seeding.wake();
+            self.chores.relays.wake();
+        }
+    }
+
+    fn hints(&self) -> Hints {
+        self.swarm.shared.lock().hints()
     }
 
     fn could_reach(&self, to: &Contact) -> bool {

@@ -97,7 +97,7 @@ pub struct Limits {
 }
 
 impl Limits {
-    /// Records that a friend is fetching a fragment from this node.
+    /// Records that a friend is fetching a fragment from this node, for a restore.
     pub fn note_restore(&self) {
         *self.last_served.lock() = Some(Instant::now());
     }

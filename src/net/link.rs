@@ -12,7 +12,7 @@ use crate::format::code::Contact;
 use crate::format::fragment::{Fragment, FragmentKey, Header, Key};
 use crate::format::pb::{self, reply::Answer, request::Ask};
 use crate::format::record::{Record, RecordKey};
-use crate::format::{Identity, escape, proof};
+use crate::format::{Identity, escape, pack, proof};
 
 /// The most keys that are accepted in one listing. That is about 16 TB of fragments.
 const MAX_LISTED: usize = 1 << 20;
@@ -71,6 +71,8 @@ pub struct Link {
     pub certificate: pb::Signed,
     /// Whose fragments the requests are about: the caller's own, unless it is a guardian.
     pub owner: Identity,
+    /// Somebody waits for what is fetched, so the holder is to put other work aside.
+    pub is_restoring: bool,
 }
 
 /// Stands for `sought` in a `locate` request. It tells nothing to a holder that does not know that
@@ -90,6 +92,14 @@ async fn read_answer(stream: &mut (impl AsyncRead + Unpin)) -> Result<Answer> {
         }
         answer => Ok(answer),
     }
+}
+
+fn account_in(answer: Answer) -> Result<pb::Account> {
+    if let Answer::Account(account) = answer { Ok(account) } else { Err(WRONG_REPLY) }
+}
+
+fn roster_in(answer: Answer) -> Result<pb::Roster> {
+    if let Answer::Roster(roster) = answer { Ok(roster) } else { Err(WRONG_REPLY) }
 }
 
 /// Reads a holder's progress reports until it says that an upload of `total` bytes is stored.
@@ -124,13 +134,21 @@ impl Link {
 
     /// Sends a request. Returns the first reply, and the stream for whatever follows it.
     pub async fn ask(&self, ask: Ask) -> Result<(Answer, Stream)> {
+        self.ask_on(self.transport.open(&self.contact), ask).await
+    }
+
+    async fn ask_on(
+        &self,
+        opening: impl Future<Output = Result<Stream>>,
+        ask: Ask,
+    ) -> Result<(Answer, Stream)> {
         let request = pb::Request {
             certificate: Some(self.certificate.clone()),
             owner: self.owner.to_vec(),
             ask: Some(ask),
         };
         let exchange = async {
-            let mut stream = self.transport.open(&self.contact).await?;
+            let mut stream = opening.await?;
             wire::send(&mut stream, &request).await?;
             Ok((read_answer(&mut stream).await?, stream))
         };
@@ -145,32 +163,32 @@ impl Link {
         }
     }
 
-    async fn ask_for_account(&self, ask: Ask) -> Result<pb::Account> {
-        match self.ask(ask).await?.0 {
-            Answer::Account(account) => Ok(account),
-            _ => Err(WRONG_REPLY),
-        }
+    /// Makes a request that pairs two nodes.
+    async fn ask_to_pair(&self, ask: Ask) -> Result<Answer> {
+        Ok(self.ask_on(self.transport.open_to_pair(&self.contact), ask).await?.0)
     }
 
     /// Checks that the holder answers, and fetches the owner's account. `own` tells the holder
     /// where we can be reached. With `fresh`, it looks at its disk now instead of its cache.
     pub async fn hello(&self, own: Option<&Contact>, fresh: bool) -> Result<pb::Account> {
         let hello = pb::Hello { contact: own.map(Contact::to_pb), fresh };
-        self.ask_for_account(Ask::Hello(hello)).await
+        account_in(self.ask(Ask::Hello(hello)).await?.0)
     }
 
     /// Accepts the holder's invitation, by showing the secret in it.
     pub async fn join(&self, secret: Vec<u8>, name: String, own: &Contact) -> Result<pb::Account> {
         let join = pb::Join { secret, name, contact: Some(own.to_pb()) };
-        self.ask_for_account(Ask::Join(join)).await
+        account_in(self.ask_to_pair(Ask::Join(join)).await?)
     }
 
     /// Sends our roster of a group, and returns the holder's.
     pub async fn roster(&self, roster: pb::Roster) -> Result<pb::Roster> {
-        let (Answer::Roster(theirs), _) = self.ask(Ask::Roster(roster)).await? else {
-            return Err(WRONG_REPLY);
-        };
-        Ok(theirs)
+        roster_in(self.ask(Ask::Roster(roster)).await?.0)
+    }
+
+    /// The same for a newcomer's first roster, which has its card.
+    pub async fn join_group(&self, roster: pb::Roster) -> Result<pb::Roster> {
+        roster_in(self.ask_to_pair(Ask::Roster(roster)).await?)
     }
 
     /// Asks where the `sought` are now. The caller must check each certificate.
@@ -249,6 +267,8 @@ impl Link {
         row: &mut Vec<u8>,
         arrived: &AtomicU64,
     ) -> Result<Header> {
+        // A holder takes a request without a length for a restore, and lets that go first.
+        let limit = limit.or((!self.is_restoring).then_some(pack::MAX_LENGTH as u32));
         let get =
             pb::Get { key: key.to_bytes(), offset: row.len() as u32, length: limit.unwrap_or(0) };
         let (Answer::Fragment(signed), mut stream) = self.ask(Ask::Get(get)).await? else {

@@ -5,7 +5,10 @@
 use futures::{AsyncRead, AsyncWrite};
 use libp2p::Multiaddr;
 
-use super::NetError;
+use super::error::NetError;
+use super::hints::Hints;
+use super::options::StockNodes;
+use crate::format::pb::request::Ask;
 use crate::format::{Installation, code::Contact};
 
 /// Anything that can be both read and written.
@@ -39,16 +42,31 @@ pub enum Route {
 /// What is known of how others can reach this node.
 #[derive(Debug, Clone, Default)]
 pub struct Reachability {
-    /// Whether a friend on the Internet could dial us. It is `None` until one has tried.
-    pub is_public: Option<bool>,
+    /// The address at which a friend on the Internet has reached us, or `Some(None)` if it could
+    /// not. It is `None` unless one has just tried.
+    pub test: Option<Option<Multiaddr>>,
     /// The latest result of asking the router to forward our port, in words for the user.
-    pub upnp: Option<&'static str>,
+    pub mapping: Option<String>,
+    /// The router has said that it forwards our port.
+    pub is_mapped: bool,
+    /// We have a place at a relay that carries whole backups.
+    pub has_own_relay: bool,
+    pub has_stock_relay: bool,
+    /// Why the stock nodes that the user wants are of no use.
+    pub stock_problems: Vec<String>,
+    /// The peers that stock relays lead to, and to which no hole could be punched.
+    pub unpunched: Vec<Installation>,
 }
 
 #[async_trait::async_trait]
 pub trait Transport: Send + Sync {
     /// Opens a stream for one request, and connects first if that is needed.
     async fn open(&self, to: &Contact) -> Result<Stream, NetError>;
+
+    /// The same for the one small request that pairs two nodes, which even a stock relay may carry.
+    async fn open_to_pair(&self, to: &Contact) -> Result<Stream, NetError> {
+        self.open(to).await
+    }
 
     /// Drops a connection that has stalled, so that the next stream dials again.
     fn reset(&self, _peer: Installation) {}
@@ -72,17 +90,27 @@ pub trait Transport: Send + Sync {
         Reachability::default()
     }
 
-    /// Lets a peer use our relay if `pass` belongs to one of our friends. Returns whether it does.
-    fn admit(&self, _peer: Installation, _pass: &[u8]) -> bool {
+    /// Asks the router, the relays and a friend anew, and returns what they have just shown.
+    async fn test_reachability(&self) -> Reachability {
+        self.reachability()
+    }
+
+    /// If no way in is known and one is being looked for, waits a little for that.
+    async fn wait_for_way_in(&self) {}
+
+    /// Takes in a pass, a voucher or an introduction. Returns whether it is good.
+    fn grant(&self, _from: Installation, _ask: &Ask) -> bool {
         false
     }
 
-    /// Says who the friends are, so that they can be found and may use our relay.
-    async fn set_friends(&self, _friends: Vec<Contact>) {}
+    /// Says who the friends are, so that they can be found and may use our relay, and what our own
+    /// pass is.
+    async fn set_friends(&self, _friends: Vec<Contact>, _own_pass: Vec<u8>) {}
 
-    /// The peers that can tell where friends are, for the next run to start from.
-    fn neighbours(&self) -> Vec<Contact> {
-        Vec::new()
+    fn set_stock_nodes(&self, _nodes: StockNodes) {}
+
+    fn hints(&self) -> Hints {
+        Hints::default()
     }
 
     /// Returns false if this machine is itself offline, so that a failure to reach `to` would not

@@ -67,7 +67,7 @@ impl Env {
         Arc::new(Self {
             disk: Arc::new(OsDisk),
             sources: Arc::new(LocalFiles::default()),
-            host: Arc::new(RealHost),
+            host: Arc::new(RealHost::default()),
             poll_interval: Duration::from_secs(2),
             wall_clock: Box::new(|| jiff::Timestamp::now().as_second()),
             single_threaded: false,

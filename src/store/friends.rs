@@ -52,6 +52,10 @@ pub struct Friend {
     /// `None` until the user has said where it is. It came with version 2.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub place: Option<PlaceName>,
+    /// We have heard of a computer of theirs that ranks below the one in `contact`. It is usually
+    /// an old one, but is the newer if they recovered without hearing of the other.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_other_computer: bool,
 }
 
 /// Where a disk is.
@@ -82,6 +86,9 @@ pub struct FriendList {
     invites: Vec<OpenInvite>,
     /// Identities that the user removed, which no old record may bring back.
     pub removed: Vec<Identity>,
+    /// How many passes of our own have been replaced. It came with version 2.
+    #[serde(default)]
+    pub passes_replaced: u64,
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -207,13 +214,17 @@ impl FriendList {
         self.friends.retain(|friend| friend.slot != slot);
     }
 
-    /// Records a friend's installation and addresses, unless a newer installation is known or the
+    /// Records a friend's installation and addresses, unless one of higher rank is known or the
     /// contact has no addresses.
     pub fn update_contact(&mut self, certificate: &Certificate, contact: Contact) {
         let Some(friend) = self.with_identity_mut(certificate.identity) else { return };
-        let is_newest = certificate.rank() >= (friend.generation, friend.contact.installation);
-        if is_newest && !contact.addresses.is_empty() {
-            friend.generation = certificate.generation;
+        let is_same = certificate.installation == friend.contact.installation;
+        let is_newer = certificate.rank() > (friend.generation, friend.contact.installation);
+        if !is_same && !is_newer {
+            friend.has_other_computer = true;
+        } else if !contact.addresses.is_empty() {
+            friend.has_other_computer &= is_same;
+            friend.generation = friend.generation.max(certificate.generation);
             friend.contact = Contact { installation: certificate.installation, ..contact };
         }
     }

@@ -8,7 +8,7 @@
 //! Invariant: a charter or card is stored only after its signature has been checked, and is
 //! replaced only by a newer one. Members therefore converge whatever order rosters arrive in.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
@@ -20,6 +20,8 @@ use crate::format::{Identity, pb};
 
 pub const MAX_GROUPS: usize = 16;
 pub const MAX_MEMBERS: usize = 500;
+/// The cards of so many former members are kept, lest an older card bring one of them back.
+const MAX_FORMER_MEMBERS: usize = 500;
 /// The most cards that are sent in one roster, which keeps it within a frame.
 const MAX_CARDS_PER_ROSTER: usize = 200;
 
@@ -67,7 +69,7 @@ pub struct Group {
     /// This node has left the group.
     pub has_left: bool,
     pub charter: VerifiedMessage,
-    /// The newest card of each member, including those who have left or been removed.
+    /// The newest card of each member, and of former members.
     pub cards: BTreeMap<Identity, VerifiedMessage>,
 }
 
@@ -133,11 +135,18 @@ impl Group {
         }
     }
 
-    /// The members who have neither left nor been removed.
+    /// Those who have not left, and whom the charter does not shut out.
     pub fn members(&self) -> impl Iterator<Item = (Identity, pb::Card)> + '_ {
         let charter: pb::Charter = self.charter.read();
         let cards = self.cards.iter().map(|(identity, card)| (*identity, card.read::<pb::Card>()));
-        cards.filter(move |(identity, card)| !card.has_left && !charter.has_removed(*identity))
+        cards.filter(move |(_, card)| !card.has_left && !charter.shuts_out(card))
+    }
+
+    /// Whether the charter shuts this node out, whose card may be missing after `recover`.
+    pub fn is_shut_out(&self, me: Identity) -> bool {
+        let card =
+            pb::Card { identity: me.to_vec(), ticket: self.ticket.clone(), ..<_>::default() };
+        self.charter.read::<pb::Charter>().shuts_out(&card)
     }
 
     /// A hash of the cards and the charter. Members with equal digests have nothing to exchange.
@@ -161,8 +170,19 @@ impl Group {
         };
         let received = roster.cards.iter().take(MAX_CARDS_PER_ROSTER + 1);
         let new_cards: Vec<_> = received.filter(|signed| !is_stored(signed)).collect();
+        if new_cards.is_empty() {
+            return;
+        }
+        let mut members = self.members().map(|(identity, _)| identity).collect();
         for signed in new_cards {
-            self.merge_card(signed, &charter);
+            self.merge_card(signed, &charter, &mut members);
+        }
+        // Every member drops the same cards, or they would pass them to and fro for ever.
+        let mut former: Vec<Identity> =
+            self.cards.keys().filter(|identity| !members.contains(identity)).copied().collect();
+        former.sort_by_cached_key(|identity| (charter.has_removed(*identity), *identity));
+        for identity in former.iter().skip(MAX_FORMER_MEMBERS) {
+            self.cards.remove(identity);
         }
     }
 
@@ -175,19 +195,32 @@ impl Group {
         }
     }
 
-    /// Only a newcomer must be admitted by the charter. A known member can still update its card
-    /// after the code that it joined with has been retired.
-    fn merge_card(&mut self, signed: &pb::Signed, charter: &pb::Charter) {
+    /// A member can update its card unless that would shut it out, as a retired code's ticket would.
+    /// Only present members take up the group's places.
+    fn merge_card(
+        &mut self,
+        signed: &pb::Signed,
+        charter: &pb::Charter,
+        members: &mut BTreeSet<Identity>,
+    ) {
         let Ok((identity, card)) = pb::Card::open(signed, self.founder) else { return };
-        let is_accepted = match self.cards.get(&identity) {
-            Some(stored) => card.order() > stored.order,
-            None => {
-                let has_room = self.cards.len() < MAX_MEMBERS;
-                has_room && charter.admits(&card) && !charter.has_removed(identity)
+        let is_shut_out = charter.shuts_out(&card);
+        let is_member = !card.has_left && !is_shut_out;
+        let has_place = !is_member || members.contains(&identity) || members.len() < MAX_MEMBERS;
+        let is_allowed = match self.cards.get(&identity) {
+            Some(stored) => {
+                card.order() > stored.order && !(is_shut_out && members.contains(&identity))
             }
+            None => charter.admits(&card) && !is_shut_out,
         };
-        if is_accepted {
-            self.cards.insert(identity, VerifiedMessage::new(card.order(), signed));
+        if !has_place || !is_allowed {
+            return;
+        }
+        self.cards.insert(identity, VerifiedMessage::new(card.order(), signed));
+        if is_member {
+            members.insert(identity);
+        } else {
+            members.remove(&identity);
         }
     }
 
@@ -223,10 +256,12 @@ impl Group {
             .collect()
     }
 
-    /// The answer to a roster from `sender`, or `None` if the sender is not a member. A member who
-    /// has been removed gets only the charter that says so.
+    /// The answer to a roster from `sender`, or `None` if the sender is not a member. One who has
+    /// been shut out gets only the charter that says so.
     pub fn answer_roster(&self, sender: Identity, theirs: &pb::Roster) -> Option<pb::Roster> {
-        if self.charter.read::<pb::Charter>().has_removed(sender) {
+        let charter: pb::Charter = self.charter.read();
+        let card = self.cards.get(&sender).map(VerifiedMessage::read);
+        if charter.has_removed(sender) || card.is_some_and(|card| charter.shuts_out(&card)) {
             return Some(pb::Roster {
                 founder: self.founder.to_vec(),
                 charter: Some(self.charter.signed()),
@@ -248,7 +283,7 @@ impl Group {
 
     /// Whether `me` is still a member, and so still hears of changes.
     fn has_member(&self, me: Identity) -> bool {
-        !self.has_left && !self.charter.read::<pb::Charter>().has_removed(me)
+        !self.has_left && !self.is_shut_out(me)
     }
 
     /// Whether `sender` would be a newcomer, and `me` can no longer know if its code still holds.

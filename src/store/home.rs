@@ -17,8 +17,9 @@ use super::groups::{Group, Groups};
 use super::notes::Notes;
 use super::saved::Saved;
 use super::settings::Settings;
+use crate::format::code::Contact;
 use crate::format::signed::{Signable, is_plausible_generation};
-use crate::format::{Identity, pb};
+use crate::format::{Identity, pass, pb};
 use crate::sys;
 
 pub struct Home {
@@ -60,6 +61,12 @@ impl Home {
 
     pub fn set_settings(&self, settings: Settings) {
         *self.settings.lock() = Arc::new(settings);
+    }
+
+    /// What a friend needs in order to reach this installation at `addresses`.
+    pub fn contact(&self, addresses: Vec<libp2p::Multiaddr>) -> Contact {
+        let pass = pass::derive(&self.me.keypair, self.friends.get().passes_replaced);
+        Contact { installation: self.me.installation, addresses, pass }
     }
 
     /// When a grace period that starts now ends, on the steady clock.

@@ -5,11 +5,15 @@ use std::io;
 use std::path::Path;
 use std::time::Duration;
 
+use futures::future::BoxFuture;
 use jiff::tz::TimeZone;
+use tokio_util::task::TaskTracker;
 
 use super::paths::Paths;
 use super::scratch::ScratchDir;
 use crate::sys::{self, HookFacts, OnChange, Watch};
+
+pub type HookEnd = BoxFuture<'static, Result<(), String>>;
 
 #[async_trait::async_trait]
 pub trait Host: Send + Sync {
@@ -36,14 +40,20 @@ pub trait Host: Send + Sync {
         limit: Duration,
     ) -> Result<(), String>;
 
-    /// See [`sys::start_hook`].
-    fn start_hook(&self, command: &str, facts: &HookFacts);
+    /// The same for a hook that is owed: it runs on if the result is dropped.
+    fn start_hook(&self, command: &str, facts: &HookFacts, limit: Duration) -> HookEnd;
+
+    /// Returns once no owed hook is running.
+    async fn owed_hooks_ended(&self) {}
 
     /// Gives the heap's free pages back to the system.
     fn release_memory(&self);
 }
 
-pub struct RealHost;
+#[derive(Default)]
+pub struct RealHost {
+    owed_hooks: TaskTracker,
+}
 
 #[async_trait::async_trait]
 impl Host for RealHost {
@@ -77,8 +87,14 @@ impl Host for RealHost {
         sys::run_hook(command, facts, limit).await
     }
 
-    fn start_hook(&self, command: &str, facts: &HookFacts) {
-        sys::start_hook(command, facts);
+    fn start_hook(&self, command: &str, facts: &HookFacts, limit: Duration) -> HookEnd {
+        let running = self.owed_hooks.spawn(sys::run_hook(command, facts, limit));
+        Box::pin(async { running.await.unwrap_or_else(|_| Err("was cut short".into())) })
+    }
+
+    async fn owed_hooks_ended(&self) {
+        self.owed_hooks.close();
+        self.owed_hooks.wait().await;
     }
 
     fn release_memory(&self) {

@@ -15,7 +15,6 @@ use super::disk::unreadable;
 use super::env::Env;
 use super::paths::Paths;
 use super::saved;
-use crate::format::code::Contact;
 use crate::format::escape::shown_path;
 use crate::format::keys::Keys;
 use crate::format::phrase::Phrase;
@@ -66,12 +65,6 @@ impl Me {
         let keys = Arc::new(Keys::new(&phrase));
         let certificate = Certificate::issue(&keys, installation, generation);
         Ok(Self { name, phrase, keys, keypair, installation, generation, certificate, port })
-    }
-
-    /// What a friend needs in order to reach this installation at `addresses`.
-    pub fn contact(&self, addresses: Vec<libp2p::Multiaddr>) -> Contact {
-        let key = blake3::derive_key("p2pbackup v1 relay pass", self.keypair.secret().as_ref());
-        Contact { installation: self.installation, addresses, pass: key[..16].to_vec() }
     }
 
     pub fn load(env: &Env, paths: &Paths) -> io::Result<Self> {

@@ -25,6 +25,11 @@ impl Paths {
         Some(Self { home, config })
     }
 
+    /// Whether these are the folders that are used without `--home`.
+    pub fn is_default(&self) -> bool {
+        Self::xdg().is_some_and(|default| default.config == self.config)
+    }
+
     pub fn keys(&self) -> PathBuf {
         self.home.join("keys.json")
     }

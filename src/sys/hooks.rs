@@ -16,6 +16,12 @@ pub type HookFacts<'a> = [(&'a str, &'a OsStr)];
 /// When dropped, stops a command and all that it has started, unless it has ended by itself.
 struct KillOnDrop(Option<u32>);
 
+impl KillOnDrop {
+    fn disarm(&mut self) {
+        self.0 = None;
+    }
+}
+
 impl Drop for KillOnDrop {
     fn drop(&mut self) {
         if let Some(leader) = self.0 {
@@ -32,25 +38,22 @@ fn prepare(command: &str, facts: &HookFacts) -> Command {
     prepared
 }
 
-/// Starts a command that nobody can wait for. It runs on even if the daemon stops.
-pub fn start_hook(command: &str, facts: &HookFacts) {
-    match prepare(command, facts).spawn() {
-        Ok(mut child) => {
-            // Waiting for it keeps it from becoming a zombie.
-            let _ = std::thread::Builder::new().spawn(move || child.wait());
-        }
-        Err(error) => tracing::warn!("a hook could not be started: {error}"),
-    }
-}
-
-/// Runs a command for at most `limit`. An error reads on from "the hook".
-pub async fn run_hook(command: &str, facts: &HookFacts<'_>, limit: Duration) -> Result<(), String> {
+/// Starts a command at once. The result ends with it, or stops it after `limit` or when it is
+/// dropped. An error reads on from "the hook".
+pub fn run_hook(
+    command: &str,
+    facts: &HookFacts,
+    limit: Duration,
+) -> impl Future<Output = Result<(), String>> + use<> {
     let started = tokio::process::Command::from(prepare(command, facts)).spawn();
-    let mut child = started.map_err(|error| format!("could not be started: {error}"))?;
-    let mut guard = KillOnDrop(child.id());
-    let ended = tokio::time::timeout(limit, child.wait()).await;
-    let status = ended.map_err(|_| format!("was stopped after {}", span(limit.as_secs_f64())))?;
-    guard.0 = None;
-    let status = status.map_err(|error| format!("could not be waited for: {error}"))?;
-    if status.success() { Ok(()) } else { Err(format!("failed ({status})")) }
+    let mut guard = KillOnDrop(started.as_ref().ok().and_then(tokio::process::Child::id));
+    async move {
+        let mut child = started.map_err(|error| format!("could not be started: {error}"))?;
+        let ended = tokio::time::timeout(limit, child.wait()).await;
+        let status =
+            ended.map_err(|_| format!("was stopped after {}", span(limit.as_secs_f64())))?;
+        guard.disarm();
+        let status = status.map_err(|error| format!("could not be waited for: {error}"))?;
+        if status.success() { Ok(()) } else { Err(format!("failed ({status})")) }
+    }
 }

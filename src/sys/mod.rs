@@ -16,7 +16,7 @@ use unix as os;
 
 // These are the same on every system.
 pub use following::Following;
-pub use hooks::{HookFacts, run_hook, start_hook};
+pub use hooks::{HookFacts, run_hook};
 pub use source::{FileId, Mount, MountKind, Source, SourceFile, Sources, Stat, Unfollowed};
 pub use watch::{Change, OnChange, Watch, watch};
 
@@ -41,15 +41,16 @@ pub use os::paths::{CACHES_AND_TRASH, absolute, as_path, expand, path_bytes, pat
 // This process, and those that it starts.
 pub use os::process::{
     file_limit, hangup_signal, host_name, kill_group, logs_to_journal, lower_priority,
-    open_on_desktop, raise_file_limit, release_memory, shell, stop_signal, tune_allocator, user_id,
-    user_name, watch_limit,
+    open_on_desktop, raise_file_limit, release_memory, replace_process, shell, stop_signal,
+    tune_allocator, user_id, user_name, watch_limit,
 };
 
 // The local socket between commands and the daemon.
 pub use os::socket::{LocalListener, LocalStream};
 
 // The mounts that `p2pbackup mount` makes.
-pub use os::mounts::detach;
+pub use os::mounts::{detach, detach_if_dead};
 
-// Starting the daemon at boot: `unit`, `path`, `is_same_home`, `start` and `stop`.
+// Starting the daemon at boot: `unit`, `path`, `is_same_home`, `is_this_process`, `start` and
+// `stop`.
 pub use os::service;

@@ -1,7 +1,7 @@
 //! Decides who may use the dashboard.
 //!
-//! Every request must carry the token, and must not come from another site's page. There is no
-//! cookie, because a browser would send it to every other server on this computer.
+//! Every request must carry the token or a ticket for it, and must not come from another site's
+//! page. There is no cookie, because a browser would send it to every other server here.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -9,15 +9,18 @@ use std::sync::Arc;
 use axum::extract::{Request, State};
 use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
 use axum::middleware::Next;
-use axum::response::{IntoResponse, Response};
+use axum::response::{IntoResponse, Redirect, Response};
 
 use super::context::Context;
+use crate::daemon::tickets;
 
 /// Runs before every route. It refuses the request or passes it on, and adds security headers.
 pub async fn guard(State(context): State<Arc<Context>>, request: Request, next: Next) -> Response {
     let mut response = if !is_from_own_page(request.headers(), context.address) {
         (StatusCode::FORBIDDEN, "The dashboard answers only its own page, on this computer.\n")
             .into_response()
+    } else if has_ticket(&request, &context) {
+        Redirect::to(&format!("/?token={}", context.token)).into_response()
     } else if !has_token(&request, &context.token) {
         (StatusCode::UNAUTHORIZED, "Run `p2pbackup web` for the address with its token.\n")
             .into_response()
@@ -53,6 +56,12 @@ fn is_from_own_page(headers: &HeaderMap, own_address: SocketAddr) -> bool {
     let is_own_origin =
         headers.get(header::ORIGIN).is_none_or(|origin| *origin == format!("http://{host}"));
     is_own_host && is_own_origin
+}
+
+/// Uses up the request's ticket, if it has one.
+fn has_ticket(request: &Request, context: &Context) -> bool {
+    let uri = request.uri();
+    uri.path() == tickets::ROUTE && uri.query().is_some_and(|it| context.node.tickets.redeem(it))
 }
 
 /// Looks for the token in the `Authorization` header, or else in the query.

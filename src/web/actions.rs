@@ -43,6 +43,7 @@ pub enum Action {
     ConfirmPhrase { words: Vec<(usize, String)> },
     AddFolder { path: String },
     Invite { quota: String },
+    UsePublicNetwork,
     Join { code: String, quota: String },
     Pause,
     Resume,
@@ -101,6 +102,7 @@ pub async fn act(State(context): State<Arc<Context>>, Json(action): Json<Action>
             forward(node, Request::FolderAdd(options)).await
         }
         Action::Invite { quota } => reply(invite(node, &quota).await?),
+        Action::UsePublicNetwork => forward(node, Request::UsePublicNetwork).await,
         Action::Join { code, quota } => reply(join(node, code, &quota).await?),
         Action::Pause => forward(node, Request::Pause { time: None }).await,
         Action::Resume => forward(node, Request::Resume).await,
@@ -162,8 +164,9 @@ async fn invite(node: &Arc<Node>, quota: &str) -> Result<InviteReply, Failure> {
 }
 
 async fn join(node: &Arc<Node>, code: String, quota: &str) -> Result<JoinReply, Failure> {
-    let joined = ask_for(node, Request::Join { code, quota: parse_quota(quota)? }).await?;
-    let message = wording::joined(&joined);
+    let joined: Joined = ask_for(node, Request::Join { code, quota: parse_quota(quota)? }).await?;
+    let warning = joined.warning.as_ref().map(|warning| format!(" But {warning}."));
+    let message = wording::joined(&joined) + &warning.unwrap_or_default();
     Ok(JoinReply { joined, message })
 }
 

@@ -194,13 +194,25 @@ onSubmit("add-folder", async (fields) => {
 
 onSubmit("join", async (fields) => (await act("join", fields)).message);
 
-onSubmit("invite", async (fields) => {
-  const { code, qr, message } = await act("invite", fields);
+async function invite() {
+  const fields = Object.fromEntries(new FormData($("invite")));
+  const { code, qr, message, unreachable } = await act("invite", fields);
   $("code-text").value = code;
   $("qr").src = qr ?? "data:,";
   $("qr").hidden = !qr;
   $("code").hidden = false;
+  $("unreachable").hidden = !unreachable;
+  $("reason").textContent = unreachable?.reason ?? "";
+  $("offer").textContent = unreachable?.offer ?? "";
+  $("go-public").hidden = !unreachable?.offer;
   return message;
+}
+
+onSubmit("invite", invite);
+
+onSubmit("unreachable", async () => {
+  await act("use_public_network");
+  await attempt($("invite"), invite);
 });
 
 // Getting files back.

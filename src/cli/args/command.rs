@@ -69,6 +69,10 @@ pub enum Command {
         /// A code for many, who all become each other's friends. It works until `group retire`
         #[arg(long, conflicts_with = "expires")]
         group: bool,
+        /// From now on, be reachable through the public libp2p network. Strangers there learn this
+        /// computer's id and address, and whom it talks to
+        #[arg(long)]
+        public: bool,
     },
     /// Pair with the friend who sent you a code
     #[command(after_help = "Example:\n  p2pbackup join p2pbinvite1... --quota 200GB")]
@@ -79,6 +83,9 @@ pub enum Command {
         /// The space that you offer in return [default: 100GB, or half of what is free]
         #[arg(long, value_parser = size, value_name = "SIZE")]
         quota: Option<u64>,
+        /// From now on, use the public libp2p network, as `invite --public` does
+        #[arg(long)]
+        public: bool,
     },
     /// List and manage friends
     #[command(subcommand)]
@@ -207,7 +214,11 @@ pub enum Command {
     /// Show the 24 words
     Phrase,
     /// Show the line that a friend needs for `restore --from`
-    Contact,
+    Contact {
+        /// Shut whoever has one of your earlier contacts or codes out of your friends' relays
+        #[arg(long)]
+        new_pass: bool,
+    },
     /// Audit the holders now
     #[command(after_help = "Example:\n  p2pbackup check --read-data --repair")]
     Check {

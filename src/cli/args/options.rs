@@ -17,6 +17,9 @@ pub struct Rescue {
     /// What `p2pbackup contact` shows on a friend's computer, or the path of a disk
     #[arg(long, value_name = "CONTACT")]
     pub from: Vec<OsString>,
+    /// Also look in the public libp2p network for friends who have moved
+    #[arg(long)]
+    pub public: bool,
 }
 
 /// Which snapshot is meant.

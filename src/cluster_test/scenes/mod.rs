@@ -98,6 +98,7 @@ impl World {
             contact: self.contact(holder),
             certificate,
             owner: Keys::new(&self.phrase).identity(),
+            is_restoring: false,
         }
     }
 

@@ -149,7 +149,7 @@ impl Story {
     }
 
     /// Pairs again with friends that this machine has never heard of. The neighbour's contact is
-    /// pasted only if no common friend is left to find it through.
+    /// pasted only if status asks for it, or no common friend is left to find it through.
     async fn meet_friends_again(&mut self) {
         for holder in self.holders() {
             let place = Place::Machine(holder);
@@ -164,8 +164,11 @@ impl Story {
         let has_common =
             !self.world.machines[common].is_dead && !self.parted.contains(&Place::Machine(common));
         let contact = self.world.contact(neighbour.machine).code();
-        if let Some(name) = self.name_of(Place::Machine(neighbour.machine)).filter(|_| !has_common)
-        {
+        let warnings = self.own_status().warnings.concat();
+        let is_needed = |name: &String| {
+            !has_common || warnings.contains(&format!("friend contact {name} CONTACT"))
+        };
+        if let Some(name) = self.name_of(Place::Machine(neighbour.machine)).filter(is_needed) {
             let _ = self.ask(Request::FriendContact { name, contact }).await;
         }
     }

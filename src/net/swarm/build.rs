@@ -1,6 +1,6 @@
 //! Puts the Swarm together: its transports, its protocols, and their limits and timeouts.
 
-use std::num::NonZeroUsize;
+use std::num::{NonZeroU8, NonZeroUsize};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,25 +12,34 @@ use libp2p::swarm::behaviour::toggle::Toggle;
 use libp2p::swarm::{self, NetworkBehaviour};
 use libp2p::{
     Multiaddr, PeerId, StreamProtocol, Swarm, Transport, autonat, dcutr, identify, identity, kad,
-    mdns, noise, ping, quic, relay, tcp, upnp, yamux,
+    mdns, noise, ping, quic, relay, tcp, yamux,
 };
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
+use super::curated::Curated;
 use super::handshakes::HandshakeLimits;
+use super::liveness::PING_INTERVAL;
 use super::shared::Shared;
 use super::streams::Streams;
 use super::throttle::ThrottledMuxer;
+use crate::net::addresses::is_relayed;
 use crate::net::limit::Pacer;
 use crate::net::options::Options;
 use crate::net::transport::Event;
 
 /// Our own name for Kademlia, which keeps the table apart from those of other programs.
 pub const KADEMLIA_PROTOCOL: StreamProtocol = StreamProtocol::new("/p2pbackup/kad/1");
+pub const PUBLIC_PROTOCOL: StreamProtocol = StreamProtocol::new("/ipfs/kad/1.0.0");
+pub const RECORD_LIFETIME: Duration = Duration::from_secs(30 * DAY_SECONDS);
 /// How many peers store each address record: four. Kademlia's usual 20 would be 20 connections.
 const RECORD_COPIES: NonZeroUsize = NonZeroUsize::MIN.saturating_add(3);
 /// How many streams one connection may have open. Each unread one holds a window of memory.
-const MAX_STREAMS: u32 = 64;
+/// Every circuit to a peer is a stream on its one connection to the relay, and yamux ends a
+/// connection that goes past the limit, so this is several times what one peer has callers.
+const MAX_STREAMS: u32 = 256;
+/// All of a peer's addresses are dialled at once, so that dead ones hold nothing up.
+const DIALS_AT_ONCE: NonZeroU8 = NonZeroU8::MIN.saturating_add(31);
 /// This is longer than the default probe interval, so that friends stay connected.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(75);
 const TCP_HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(20);
@@ -44,15 +53,15 @@ pub struct Behaviour {
     handshakes: HandshakeLimits,
     pub streams: Streams,
     ping: ping::Behaviour,
-    identify: identify::Behaviour,
-    pub kad: kad::Behaviour<MemoryStore>,
+    pub identify: Curated<identify::Behaviour>,
+    pub kad: Curated<kad::Behaviour<MemoryStore>>,
+    pub public: Curated<kad::Behaviour<MemoryStore>>,
     relay_client: relay::client::Behaviour,
     /// Hole punching, which replaces a relayed connection with a direct one.
-    dcutr: dcutr::Behaviour,
-    relay: Toggle<relay::Behaviour>,
-    pub autonat: Toggle<autonat::Behaviour>,
+    pub dcutr: Curated<dcutr::Behaviour>,
+    pub relay: Toggle<Curated<relay::Behaviour>>,
+    pub autonat: Toggle<Curated<autonat::Behaviour>>,
     mdns: Toggle<mdns::tokio::Behaviour>,
-    upnp: Toggle<upnp::tokio::Behaviour>,
 }
 
 pub fn swarm(
@@ -64,32 +73,32 @@ pub fn swarm(
     let me = keypair.public().to_peer_id();
     let listens = !options.listen.is_empty();
     let (relay_transport, relay_client) = relay::client::new(me);
-    let transport = transport(keypair, relay_transport, options.relay_pacer.clone())?;
-    // These two start talking to the local network as soon as they exist.
+    let transport =
+        transport(keypair, relay_transport, options.relay_pacer.clone(), shared.clone())?;
+    // It starts talking to the local network as soon as it exists.
     let mdns = if options.mdns { start_mdns(me) } else { None };
-    let upnp = options.upnp.then(upnp::tokio::Behaviour::default);
     let limits = ConnectionLimits::default()
         .with_max_established_incoming(Some(256))
         .with_max_established_per_peer(Some(8));
-    let ping = ping::Config::new()
-        .with_interval(Duration::from_secs(120))
-        .with_timeout(Duration::from_secs(40));
+    let mode = if listens { kad::Mode::Server } else { kad::Mode::Client };
     let behaviour = Behaviour {
         limits: connection_limits::Behaviour::new(limits),
         handshakes: HandshakeLimits::default(),
-        streams: Streams::new(events),
-        ping: ping::Behaviour::new(ping),
-        identify: identify(keypair),
-        kad: kademlia(me, if listens { kad::Mode::Server } else { kad::Mode::Client }),
+        streams: Streams::new(events, shared.clone()),
+        ping: ping::Behaviour::new(ping::Config::new().with_interval(PING_INTERVAL)),
+        identify: Curated::new(identify(keypair)),
+        // Circuits are for `dial` alone to open, which shows passes and spaces its tries out.
+        kad: Curated::dialling_only(kademlia(me, mode), |address| !is_relayed(address)),
+        public: Curated::dialling_only(public_kademlia(me), |_| false),
         relay_client,
-        dcutr: dcutr::Behaviour::new(me),
-        relay: options.relay_pacer.is_some().then(|| relay_server(me, shared)).into(),
-        autonat: listens.then(|| autonat(me)).into(),
+        dcutr: Curated::new(dcutr::Behaviour::new(me)),
+        relay: options.relay_pacer.is_some().then(|| Curated::new(relay_server(me, shared))).into(),
+        autonat: listens.then(|| Curated::new(autonat(me))).into(),
         mdns: mdns.into(),
-        upnp: upnp.into(),
     };
     let config = swarm::Config::with_tokio_executor()
         .with_idle_connection_timeout(IDLE_TIMEOUT)
+        .with_dial_concurrency_factor(DIALS_AT_ONCE)
         .with_max_negotiating_inbound_streams(32);
     Ok(Swarm::new(transport, behaviour, me, config))
 }
@@ -99,6 +108,7 @@ fn transport(
     keypair: &identity::Keypair,
     relay_transport: relay::client::Transport,
     relay_pacer: Option<Arc<Pacer>>,
+    shared: Arc<Mutex<Shared>>,
 ) -> Result<Boxed<(PeerId, StreamMuxerBox)>, noise::Error> {
     let mut yamux = yamux::Config::default();
     yamux.set_max_num_streams(MAX_STREAMS as usize);
@@ -118,7 +128,10 @@ fn transport(
             (peer, StreamMuxerBox::new(ThrottledMuxer::new(muxer, pacer)))
         }
     });
-    Ok(throttled.boxed())
+    let watched = throttled.map(move |(peer, muxer), _| {
+        (peer, StreamMuxerBox::new(shared.lock().pulses.watch(peer, muxer)))
+    });
+    Ok(watched.boxed())
 }
 
 fn quic(keypair: &identity::Keypair) -> quic::tokio::Transport {
@@ -153,10 +166,10 @@ fn kademlia(me: PeerId, mode: kad::Mode) -> kad::Behaviour<MemoryStore> {
         .set_periodic_bootstrap_interval(None)
         .set_replication_interval(None)
         .set_publication_interval(None)
-        .set_record_ttl(Some(Duration::from_secs(30 * DAY_SECONDS)))
+        .set_record_ttl(Some(RECORD_LIFETIME))
         .set_caching(kad::Caching::Disabled);
     let limits = MemoryStoreConfig {
-        max_records: 2048,
+        max_records: usize::MAX, // `records` decides what is kept.
         max_value_bytes: 4096,
         max_provided_keys: 0,
         max_providers_per_key: 0,
@@ -167,7 +180,23 @@ fn kademlia(me: PeerId, mode: kad::Mode) -> kad::Behaviour<MemoryStore> {
     kad
 }
 
-/// A relay at which friends may reserve, and through which friends and their guests may connect.
+/// A client of the public network. It has no node to talk to until the user wants that.
+fn public_kademlia(me: PeerId) -> kad::Behaviour<MemoryStore> {
+    let mut config = kad::Config::new(PUBLIC_PROTOCOL);
+    config
+        .set_query_timeout(Duration::from_secs(120))
+        .set_max_packet_size(128 << 10)
+        .set_kbucket_inserts(kad::BucketInserts::Manual)
+        .set_periodic_bootstrap_interval(None)
+        .set_replication_interval(None)
+        .set_publication_interval(None)
+        .set_provider_publication_interval(None);
+    let mut kad = kad::Behaviour::with_config(me, MemoryStore::new(me), config);
+    kad.set_mode(Some(kad::Mode::Client));
+    kad
+}
+
+/// A relay for those whom `access` allows.
 ///
 /// libp2p's default circuits end after 128 KiB or two minutes. Ours must carry whole backups.
 fn relay_server(me: PeerId, shared: &Arc<Mutex<Shared>>) -> relay::Behaviour {
@@ -181,14 +210,12 @@ fn relay_server(me: PeerId, shared: &Arc<Mutex<Shared>>) -> relay::Behaviour {
     let config = relay::Config {
         max_reservations: 512,
         max_reservations_per_peer: 4,
-        reservation_rate_limiters: allow_only(|shared, peer| shared.friends.contains_key(peer)),
+        reservation_rate_limiters: allow_only(|it, peer| it.access.may_reserve(&it.friends, peer)),
         max_circuits: 512,
         max_circuits_per_peer: 64,
         max_circuit_duration: Duration::from_secs(7 * DAY_SECONDS),
         max_circuit_bytes: 0, // Zero means no limit.
-        circuit_src_rate_limiters: allow_only(|shared, peer| {
-            shared.friends.contains_key(peer) || shared.relay_guests.contains(peer)
-        }),
+        circuit_src_rate_limiters: allow_only(|it, peer| it.access.may_call(&it.friends, peer)),
         ..relay::Config::default()
     };
     let mut relay = relay::Behaviour::new(me, config);
@@ -196,15 +223,15 @@ fn relay_server(me: PeerId, shared: &Arc<Mutex<Shared>>) -> relay::Behaviour {
     relay
 }
 
-/// Asks peers to dial us back. `NatTraversal` names those to ask, because not every connected peer
-/// will do: one on our local network would always succeed.
+/// Asks peers to dial us back. It looks for one to ask every two seconds, and finds one only when
+/// `DialBack` has named it. Its confidence is never full, which would make it look less often.
 fn autonat(me: PeerId) -> autonat::Behaviour {
     let config = autonat::Config {
-        boot_delay: Duration::from_secs(2),
-        retry_interval: Duration::from_secs(20),
-        refresh_interval: Duration::from_secs(1800),
-        throttle_server_period: Duration::from_secs(15),
-        confidence_max: 1,
+        timeout: Duration::from_secs(90),
+        boot_delay: Duration::from_secs(1),
+        retry_interval: Duration::from_secs(2),
+        throttle_server_period: Duration::ZERO,
+        confidence_max: usize::MAX,
         use_connected: false,
         only_global_ips: false,
         ..autonat::Config::default()

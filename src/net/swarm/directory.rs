@@ -2,29 +2,27 @@
 //!
 //! Each node signs a record of its addresses, gives it to its friends, and puts it into a Kademlia
 //! table that friends of friends share. A record is kept or used only if it was signed by the peer
-//! that it describes.
+//! that it describes. Its sequence number comes from that peer's clock, which may have gone back,
+//! so it is never used: a record is stored only when its own peer sends it.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::time::Duration;
 
 use libp2p::core::{PeerRecord, SignedEnvelope};
 use libp2p::kad::store::RecordStore;
 use libp2p::{Multiaddr, PeerId, identify, identity, kad};
-use tokio::sync::oneshot;
 use tokio::time::Instant;
 
-use super::build::KADEMLIA_PROTOCOL;
+use super::backoff::Backoffs;
+use super::build::{KADEMLIA_PROTOCOL, RECORD_LIFETIME};
+use super::command::{LookupNews, Purpose};
 use super::host::{Discovery, Host};
-use crate::format::code::MAX_ADDRESSES;
+use super::records::RecordOwners;
 use crate::net::addresses::{self, is_loopback};
 
 /// How often our record is published again when our addresses have not changed.
 const REPUBLISH_INTERVAL: Duration = Duration::from_secs(4 * 3600);
-/// The pause between lookups of one peer starts at this, and doubles up to `LONGEST_BACKOFF`.
 const FIRST_BACKOFF: Duration = Duration::from_secs(2);
-const LONGEST_BACKOFF: Duration = Duration::from_secs(900);
-/// With more peers than this in `backoffs`, the history of all lookups is forgotten.
-const MAX_BACKOFFS: usize = 4096;
 /// How many lookups may run at once. Further ones are dropped.
 const MAX_LOOKUPS: usize = 32;
 
@@ -37,15 +35,7 @@ struct OwnRecord {
 /// A search for one peer's record.
 struct Lookup {
     peer: PeerId,
-    /// It is taken and sent when the first valid record arrives.
-    reply: Option<oneshot::Sender<()>>,
-}
-
-/// Limits how often one peer is looked up.
-struct Backoff {
-    next_allowed: Instant,
-    /// How long to wait after the next lookup.
-    pause: Duration,
+    news: LookupNews,
 }
 
 pub struct Directory {
@@ -54,9 +44,8 @@ pub struct Directory {
     /// When `own` was put into the table. It is `None` if there was no neighbour to send it to.
     published: Option<Instant>,
     lookups: HashMap<kad::QueryId, Lookup>,
-    backoffs: BTreeMap<PeerId, Backoff>,
-    /// The sequence number of the newest record that was used for each peer.
-    newest_sequence: BTreeMap<PeerId, u64>,
+    pub backoffs: Backoffs,
+    owners: RecordOwners,
 }
 
 /// The key under which a peer's record is stored.
@@ -71,6 +60,13 @@ fn verify(record: &kad::Record) -> Option<PeerRecord> {
     (record.key == record_key(signed.peer_id())).then_some(signed)
 }
 
+/// Whether a peer is always given our record: a friend, or a relay at which we lodge.
+fn is_told(host: &Host, peer: &PeerId) -> bool {
+    let shared = host.shared.lock();
+    let is_own_relay = shared.places.contains_key(peer) && shared.own_kind.contains(peer);
+    shared.friends.contains_key(peer) || is_own_relay
+}
+
 impl Directory {
     pub fn new(keypair: identity::Keypair) -> Self {
         Self {
@@ -78,8 +74,8 @@ impl Directory {
             own: None,
             published: None,
             lookups: HashMap::new(),
-            backoffs: BTreeMap::new(),
-            newest_sequence: BTreeMap::new(),
+            backoffs: Backoffs::new(FIRST_BACKOFF),
+            owners: RecordOwners::default(),
         }
     }
 
@@ -89,15 +85,15 @@ impl Directory {
         let has_moved = self.own.as_ref().is_none_or(|own| own.addresses != addresses);
         let is_stale = self.published.is_none_or(|at| at.elapsed() > REPUBLISH_INTERVAL);
         let is_due = has_moved || is_stale;
-        if !host.is_listening() || !is_due {
+        if !host.is_daemon || !is_due {
             return;
         }
         let Ok(signed) = PeerRecord::new(&self.keypair, addresses.clone()) else { return };
         let key = record_key(signed.peer_id());
         let record = kad::Record::new(key, signed.into_signed_envelope().into_protobuf_encoding());
         let mut friends = host.connected_peers();
-        friends.retain(|peer| host.is_friend(peer));
-        let kad = &mut host.swarm.behaviour_mut().kad;
+        friends.retain(|peer| is_told(host, peer));
+        let kad = &mut host.swarm.behaviour_mut().kad.inner;
         let has_neighbours = kad.kbuckets().next().is_some();
         if has_neighbours {
             let _ = kad.put_record(record.clone(), kad::Quorum::One);
@@ -125,20 +121,20 @@ impl Directory {
         }
         let is_up_to_date = host.shared.lock().neighbours.get(&peer) == Some(&addresses);
         if !is_up_to_date {
-            host.swarm.behaviour_mut().kad.remove_peer(&peer);
+            host.swarm.behaviour_mut().kad.inner.remove_peer(&peer);
             Self::add_neighbour(host, peer, addresses);
         }
         if let Some(own) = &self.own
-            && host.is_friend(&peer)
+            && is_told(host, &peer)
         {
-            let kad = &mut host.swarm.behaviour_mut().kad;
+            let kad = &mut host.swarm.behaviour_mut().kad.inner;
             kad.put_record_to(own.record.clone(), [peer].into_iter(), kad::Quorum::One);
         }
     }
 
     /// Puts a peer into the routing table, if its bucket has room.
     pub fn add_neighbour(host: &mut Host, peer: PeerId, addresses: Vec<Multiaddr>) {
-        let kad = &mut host.swarm.behaviour_mut().kad;
+        let kad = &mut host.swarm.behaviour_mut().kad.inner;
         let mut is_added = false;
         for address in &addresses {
             is_added |= kad.add_address(&peer, address.clone()) == kad::RoutingUpdate::Success;
@@ -151,28 +147,13 @@ impl Directory {
         }
     }
 
-    /// Starts a search for a peer's record, unless there was one too recently. `reply` is sent
-    /// once a record has been found, and is dropped if none will be.
-    pub fn look_up(&mut self, host: &mut Host, peer: PeerId, reply: oneshot::Sender<()>) {
-        if self.backoffs.len() > MAX_BACKOFFS {
-            self.backoffs.clear();
-            self.newest_sequence.clear();
-        }
+    /// Starts a search for a peer's record, unless there was one too recently.
+    pub fn look_up(&mut self, host: &mut Host, peer: PeerId, news: LookupNews) {
         let has_neighbours = !host.shared.lock().neighbours.is_empty();
-        let first = Backoff { next_allowed: Instant::now(), pause: FIRST_BACKOFF };
-        let backoff = self.backoffs.entry(peer).or_insert(first);
-        let is_allowed = backoff.next_allowed <= Instant::now();
-        if is_allowed && has_neighbours && self.lookups.len() < MAX_LOOKUPS {
-            backoff.next_allowed = Instant::now() + backoff.pause;
-            backoff.pause = LONGEST_BACKOFF.min(2 * backoff.pause);
-            let query = host.swarm.behaviour_mut().kad.get_record(record_key(peer));
-            self.lookups.insert(query, Lookup { peer, reply: Some(reply) });
+        if has_neighbours && self.lookups.len() < MAX_LOOKUPS && self.backoffs.take_turn(peer) {
+            let query = host.swarm.behaviour_mut().kad.inner.get_record(record_key(peer));
+            self.lookups.insert(query, Lookup { peer, news });
         }
-    }
-
-    /// Lets a peer that has connected be looked up at once when it is next lost.
-    pub fn reset_backoff(&mut self, peer: PeerId) {
-        self.backoffs.remove(&peer);
     }
 
     pub fn on_event(&mut self, host: &mut Host, event: kad::Event) {
@@ -201,44 +182,35 @@ impl Directory {
     }
 
     /// Handles a record that `sender` asks us to store.
-    fn on_record_offered(&mut self, host: &mut Host, sender: PeerId, record: kad::Record) {
-        let Some(signed) = verify(&record) else { return };
-        if host.is_friend(&signed.peer_id()) {
-            self.use_addresses(host, &signed);
+    fn on_record_offered(&mut self, host: &mut Host, sender: PeerId, mut record: kad::Record) {
+        let Some(signed) = verify(&record).filter(|it| it.peer_id() == sender) else { return };
+        if host.is_friend(&sender) {
+            host.discover(sender, signed.addresses().to_vec(), Discovery::Itself);
         }
-        let store = host.swarm.behaviour_mut().kad.store_mut();
-        let is_newest = || {
-            let stored = store.get(&record.key).and_then(|stored| verify(&stored));
-            stored.is_none_or(|stored| stored.seq() < signed.seq())
+        let connection = host.best_connection(&sender, Purpose::Any);
+        let ip = connection.filter(|it| it.is_direct()).and_then(|it| addresses::ip(&it.remote));
+        let displaced = {
+            let shared = host.shared.lock();
+            let is_stranger = |peer: &PeerId| !shared.access.may_reserve(&shared.friends, peer);
+            self.owners.add(sender, ip, is_stranger)
         };
-        // Sequence numbers come from the signer's clock, which may have gone back. So a record
-        // that comes straight from its signer is always stored.
-        if sender == signed.peer_id() || is_newest() {
-            let _ = store.put(record);
+        // libp2p has cut the lifetime short, the more so the further we are from the record's key.
+        record.expires = Some(std::time::Instant::now() + RECORD_LIFETIME);
+        let store = host.swarm.behaviour_mut().kad.inner.store_mut();
+        let _ = store.put(record);
+        if let Some(peer) = displaced {
+            store.remove(&record_key(peer));
         }
     }
 
     /// Handles a record that one of our lookups has returned.
-    fn on_record_found(&mut self, host: &mut Host, query: kad::QueryId, record: &kad::Record) {
-        let Some(signed) = verify(record) else { return };
-        let Some(lookup) = self.lookups.get_mut(&query) else { return };
-        if lookup.peer != signed.peer_id() {
-            return;
-        }
-        let reply = lookup.reply.take();
-        self.use_addresses(host, &signed);
-        if let Some(reply) = reply {
-            let _ = reply.send(());
-        }
-    }
-
-    /// Takes a peer's addresses from its record, unless a newer record has been used already.
-    fn use_addresses(&mut self, host: &mut Host, record: &PeerRecord) {
-        let newest = self.newest_sequence.entry(record.peer_id()).or_default();
-        if record.seq() >= *newest {
-            *newest = record.seq();
-            let addresses = record.addresses().iter().take(MAX_ADDRESSES).cloned().collect();
-            host.discover(record.peer_id(), addresses, Discovery::SignedRecord);
+    fn on_record_found(&self, host: &mut Host, query: kad::QueryId, record: &kad::Record) {
+        if let Some(signed) = verify(record)
+            && let Some(lookup) = self.lookups.get(&query)
+            && lookup.peer == signed.peer_id()
+        {
+            host.discover(lookup.peer, signed.addresses().to_vec(), Discovery::Lookup);
+            let _ = lookup.news.try_send(());
         }
     }
 }

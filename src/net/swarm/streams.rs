@@ -5,6 +5,7 @@
 
 use std::collections::VecDeque;
 use std::convert::Infallible;
+use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
 use libp2p::core::{Endpoint, transport::PortUse, upgrade::ReadyUpgrade};
@@ -14,10 +15,13 @@ use libp2p::swarm::{
     NetworkBehaviour, NotifyHandler, StreamUpgradeError, SubstreamProtocol, ToSwarm,
 };
 use libp2p::{Multiaddr, PeerId, StreamProtocol};
+use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
 use super::command::OpenReply;
+use super::shared::Shared;
 use crate::format::Installation;
+use crate::net::addresses::{is_quic, is_relayed};
 use crate::net::transport::Event;
 use crate::net::{NetError, wire};
 
@@ -31,6 +35,7 @@ struct OpenRequest {
 
 pub struct Streams {
     events: mpsc::Sender<Event>,
+    shared: Arc<Mutex<Shared>>,
     /// This needs no bound: each entry has a caller waiting on it, and callers are bounded.
     requests: VecDeque<OpenRequest>,
     /// Wakes the Swarm when a request is added to an empty queue.
@@ -38,8 +43,8 @@ pub struct Streams {
 }
 
 impl Streams {
-    pub fn new(events: mpsc::Sender<Event>) -> Self {
-        Self { events, requests: VecDeque::new(), waker: None }
+    pub fn new(events: mpsc::Sender<Event>, shared: Arc<Mutex<Shared>>) -> Self {
+        Self { events, shared, requests: VecDeque::new(), waker: None }
     }
 
     pub fn open(&mut self, peer: PeerId, connection: ConnectionId, reply: OpenReply) {
@@ -49,10 +54,15 @@ impl Streams {
         }
     }
 
-    fn handler(&self, peer: PeerId) -> Result<Handler, ConnectionDenied> {
-        let peer = Installation::of(peer)
-            .ok_or_else(|| ConnectionDenied::new("only Ed25519 peers are spoken to"))?;
-        Ok(Handler { peer, events: self.events.clone(), requests: VecDeque::new() })
+    fn handler(&self, peer: PeerId, remote: &Multiaddr) -> Handler {
+        Handler {
+            peer,
+            installation: Installation::of(peer),
+            is_quic: is_quic(remote) && !is_relayed(remote),
+            events: self.events.clone(),
+            shared: self.shared.clone(),
+            requests: VecDeque::new(),
+        }
     }
 }
 
@@ -65,20 +75,24 @@ impl NetworkBehaviour for Streams {
         _: ConnectionId,
         peer: PeerId,
         _: &Multiaddr,
-        _: &Multiaddr,
+        remote: &Multiaddr,
     ) -> Result<Handler, ConnectionDenied> {
-        self.handler(peer)
+        // Stock nodes may have other keys, but we are always the one to dial those.
+        if Installation::of(peer).is_none() {
+            return Err(ConnectionDenied::new("only Ed25519 peers are let in"));
+        }
+        Ok(self.handler(peer, remote))
     }
 
     fn handle_established_outbound_connection(
         &mut self,
         _: ConnectionId,
         peer: PeerId,
-        _: &Multiaddr,
+        remote: &Multiaddr,
         _: Endpoint,
         _: PortUse,
     ) -> Result<Handler, ConnectionDenied> {
-        self.handler(peer)
+        Ok(self.handler(peer, remote))
     }
 
     fn on_swarm_event(&mut self, _: FromSwarm) {}
@@ -102,8 +116,11 @@ impl NetworkBehaviour for Streams {
 
 /// Opens and accepts the streams of one connection.
 pub struct Handler {
-    peer: Installation,
+    peer: PeerId,
+    installation: Option<Installation>,
+    is_quic: bool,
     events: mpsc::Sender<Event>,
+    shared: Arc<Mutex<Shared>>,
     requests: VecDeque<OpenReply>,
 }
 
@@ -131,6 +148,11 @@ impl ConnectionHandler for Handler {
         Poll::Ready(ConnectionHandlerEvent::OutboundSubstreamRequest { protocol })
     }
 
+    /// The router keeps the UDP port that a relay has reported only while it is in use.
+    fn connection_keep_alive(&self) -> bool {
+        self.is_quic && self.shared.lock().places.contains_key(&self.peer)
+    }
+
     fn on_behaviour_event(&mut self, reply: OpenReply) {
         self.requests.push_back(reply);
     }
@@ -139,8 +161,9 @@ impl ConnectionHandler for Handler {
         match event {
             ConnectionEvent::FullyNegotiatedInbound(inbound) => {
                 // If the queue is full, the stream is dropped. Its sender sees that and retries.
-                let stream = Box::new(inbound.protocol);
-                let _ = self.events.try_send(Event::Stream(self.peer, stream));
+                if let Some(from) = self.installation {
+                    let _ = self.events.try_send(Event::Stream(from, Box::new(inbound.protocol)));
+                }
             }
             ConnectionEvent::FullyNegotiatedOutbound(outbound) => {
                 let FullyNegotiatedOutbound { protocol: stream, info: reply } = outbound;
@@ -149,9 +172,7 @@ impl ConnectionHandler for Handler {
             ConnectionEvent::DialUpgradeError(DialUpgradeError { info: reply, error }) => {
                 let _ = reply.send(Err(match error {
                     StreamUpgradeError::Timeout => NetError::Stalled,
-                    StreamUpgradeError::NegotiationFailed => {
-                        NetError::Unreachable("it speaks another version of the protocol".into())
-                    }
+                    StreamUpgradeError::NegotiationFailed => NetError::OtherProtocol,
                     error => NetError::Broken(error.to_string()),
                 }));
             }

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use futures::future::BoxFuture;
 use tokio::time::timeout;
 
 use super::room::left_out_problem;
@@ -147,38 +148,43 @@ impl BackupRunner {
         let folder = folders.named(&folder.name).unwrap_or(folder);
         let settings = self.home.settings();
         let hooks = &settings.hooks;
-        let run = async |command: &Option<String>, result: &'static str| {
-            let Some(command) = command else { return Ok(()) };
-            progress.begin("Running a hook", 0);
-            let ended = self
-                .home
-                .env
-                .host
-                .run_hook(command, &hook_facts(folder, result), hooks.timeout)
-                .await;
-            self.state.edit_quietly(|state| state.activity.hook_ended(self.home.env.now()));
-            ended
+        let host = &self.home.env.host;
+        let start_after_hook = |result| {
+            let command = hooks.after_backup.as_ref()?;
+            Some(host.start_hook(command, &hook_facts(folder, result), hooks.timeout))
         };
         let was_cancelled = AtomicBool::new(true);
         let _if_cancelled = Finally(|| {
-            if was_cancelled.load(Ordering::Relaxed)
-                && let Some(command) = &hooks.after_backup
-            {
-                self.home.env.host.start_hook(command, &hook_facts(folder, "failed"));
+            if was_cancelled.load(Ordering::Relaxed) {
+                drop(start_after_hook("failed"));
             }
         });
-        let scanned = match run(&hooks.before_backup, "").await {
+        let facts = hook_facts(folder, "");
+        let before =
+            hooks.before_backup.as_ref().map(|it| host.run_hook(it, &facts, hooks.timeout));
+        let scanned = match self.wait_for_hook(before, progress).await {
             Ok(()) => self.scans.scan(folder, trigger, progress).await,
             Err(how) => Err(Error::BeforeHook(folder.name.clone(), how)),
         };
         was_cancelled.store(false, Ordering::Relaxed);
-        if let Err(how) =
-            run(&hooks.after_backup, if scanned.is_ok() { "ok" } else { "failed" }).await
-        {
+        let after = start_after_hook(if scanned.is_ok() { "ok" } else { "failed" });
+        if let Err(how) = self.wait_for_hook(after, progress).await {
             tracing::warn!("the `after_backup` hook {how}");
             progress.note(format!("The `after_backup` hook {how}."));
         }
         scanned
+    }
+
+    async fn wait_for_hook(
+        &self,
+        hook: Option<BoxFuture<'_, std::result::Result<(), String>>>,
+        progress: &Progress,
+    ) -> std::result::Result<(), String> {
+        let Some(hook) = hook else { return Ok(()) };
+        progress.begin("Running a hook", 0);
+        let ended = hook.await;
+        self.state.edit_quietly(|state| state.activity.hook_ended(self.home.env.now()));
+        ended
     }
 
     fn note_success(&self, state: &mut State, folder: &Folder, scanned: &Scanned) {

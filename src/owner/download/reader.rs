@@ -20,6 +20,8 @@ pub struct Reader {
     pub limits: Arc<Limits>,
     /// Proves to holders that this installation acts for the identity.
     pub certificate: pb::Signed,
+    /// See [`Link::is_restoring`].
+    pub is_restoring: bool,
 }
 
 impl Reader {
@@ -32,7 +34,7 @@ impl Reader {
         installation: Installation,
     ) -> Self {
         let certificate = Certificate::issue(&keys, installation, 0);
-        Self { env, keys, transport, limits: Limits::unlimited(), certificate }
+        Self { env, keys, transport, limits: Limits::unlimited(), certificate, is_restoring: true }
     }
 
     /// Makes the link over which requests go to one holder.
@@ -47,6 +49,7 @@ impl Reader {
             contact: friend.contact.clone(),
             certificate: self.certificate.clone(),
             owner: self.keys.identity(),
+            is_restoring: self.is_restoring,
         }
     }
 

@@ -1,5 +1,7 @@
 //! Patterns that pick paths from a snapshot.
 
+use std::borrow::Cow;
+
 use globset::{GlobBuilder, GlobSet, GlobSetBuilder};
 
 use super::error::{PatternError, invalid};
@@ -15,6 +17,9 @@ pub struct Globs {
     pub flaw: Option<PatternError>,
     /// Some pattern starts with a slash.
     pub is_absolute: bool,
+    ignores_case: bool,
+    /// The characters beyond ASCII that the patterns have.
+    wide: String,
 }
 
 struct Literal {
@@ -35,7 +40,8 @@ impl Globs {
         let mut set = GlobSetBuilder::new();
         let mut literals = Vec::new();
         let mut flaw = None;
-        for pattern in patterns {
+        let patterns: Vec<_> = patterns.iter().map(|it| folded(it, ignore_case)).collect();
+        for pattern in &patterns {
             let relative = tree::names(pattern).collect::<Vec<_>>().join(&b'/');
             let is_anchored =
                 pattern.starts_with(b"/") || pattern.starts_with(b"./") || relative.contains(&b'/');
@@ -57,6 +63,8 @@ impl Globs {
         let is_absolute = patterns.iter().any(|pattern| pattern.starts_with(b"/"));
         Ok(Self {
             is_absolute,
+            ignores_case: ignore_case,
+            wide: String::from_utf8_lossy(&patterns.concat()).replace(|it: char| it.is_ascii(), ""),
             set: set.build().map_err(|error| invalid("", error))?,
             literals,
             flaw,
@@ -64,9 +72,32 @@ impl Globs {
     }
 
     pub fn matches(&self, path: &[u8]) -> bool {
-        self.literals.iter().any(|literal| literal.matches(path))
-            || self.set.is_match(as_path(path))
+        let path = folded(path, self.ignores_case);
+        self.literals.iter().any(|literal| literal.matches(&path))
+            || self.set.is_match(as_path(&path))
+            || self.narrowed(&path).is_some_and(|narrow| self.set.is_match(narrow))
     }
+
+    /// To globset, `?` is one byte. This makes each character that no pattern names one byte long.
+    fn narrowed(&self, path: &[u8]) -> Option<String> {
+        let text = str::from_utf8(path).ok().filter(|text| !text.is_ascii())?;
+        Some(text.replace(|it: char| !it.is_ascii() && !self.wide.contains(it), "\u{1}"))
+    }
+}
+
+/// globset ignores the case of ASCII letters alone, so the others are lowered on both sides.
+fn folded(text: &[u8], ignore_case: bool) -> Cow<'_, [u8]> {
+    if !ignore_case || text.is_ascii() {
+        return text.into();
+    }
+    let mut lower = Vec::new();
+    for chunk in text.utf8_chunks() {
+        // One by one, since a whole word's last sigma would be lowered differently.
+        let letters = chunk.valid().chars().flat_map(char::to_lowercase);
+        lower.extend(letters.collect::<String>().replace('ς', "σ").bytes());
+        lower.extend(chunk.invalid());
+    }
+    lower.into()
 }
 
 #[cfg(test)]
@@ -80,5 +111,16 @@ mod tests {
         };
         assert!(matches("notes [1]", "a/b/notes [1]") && matches("/notes [1]", "notes [1]"));
         assert!(!matches("/notes", "a/b/notes"));
+    }
+
+    #[test]
+    fn case_and_single_characters_are_not_only_those_of_ascii() {
+        let finds = |pattern: &str, path: &str| {
+            Globs::new(&[pattern.into()], true).unwrap().matches(path.as_bytes())
+        };
+        assert!(finds("*übersicht*", "a/Übersicht.TXT") && finds("ОТЧЁТ.*", "отчёт.odt"));
+        assert!(finds("*ΟΔΟΣ*", "οδος.jpg") && finds("a[1.txt", "a[1.txt"));
+        assert!(finds("?bersicht", "Übersicht") && finds("gr??e-ü", "Größe-Ü"));
+        assert!(!finds("*übersicht*", "Ubersicht"));
     }
 }

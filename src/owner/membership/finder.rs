@@ -4,7 +4,7 @@
 //! is out of date too, so only a recovered machine asks around.
 //!
 //! Invariant: an installation is taken to be a friend's only on a certificate that the friend's
-//! identity has signed, and never in place of a newer one.
+//! identity has signed. It replaces one of higher rank only on the user's word, once that is gone.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -103,12 +103,11 @@ impl Finder {
         let is_sound = sought.contains(&friend.identity)
             && contact.installation == certificate.installation
             && is_plausible_generation(certificate.generation, self.home.env.now());
-        let known_rank = (friend.generation, friend.contact.installation);
-        if !is_sound || certificate.rank() < known_rank {
+        if !is_sound {
             return None;
         }
-        if certificate.rank() > known_rank {
-            // It is saved untried, since the three of us may never be online together.
+        if certificate.installation != friend.contact.installation {
+            // It is offered to the list untried, since we three may never be online together.
             self.save(&friend, certificate, contact).await.ok()?;
         } else if contact != friend.contact {
             // Addresses are not signed, so they replace ours only if the friend answers there.
@@ -134,19 +133,28 @@ impl Finder {
                 };
                 Error::Peer { who: "the node with that contact".into(), error, next }
             })?;
+        let is_outranked = |certificate: &Certificate| {
+            certificate.installation != friend.contact.installation
+                && certificate.rank() < (friend.generation, friend.contact.installation)
+        };
+        let is_gone = !self.state.read().view().is_present(friend.slot);
         let is_current = |certificate: &Certificate| {
             certificate.identity == friend.identity
-                && certificate.rank() >= (friend.generation, friend.contact.installation)
+                && (is_gone || !is_outranked(certificate))
                 && is_plausible_generation(certificate.generation, self.home.env.now())
         };
         let signed = account.certificate.unwrap_or_default();
         let certificate = Certificate::open(&signed, contact.installation).ok().filter(is_current);
-        let Some(certificate) = certificate else {
+        let Some(mut certificate) = certificate else {
             return Err(Error::Usage(format!(
                 "that is not the contact of {name}'s present computer; ask {name} for what \
                  `p2pbackup contact` prints there"
             )));
         };
+        if is_outranked(&certificate) {
+            // Other friends still tell of the lost computer, which must not take its place back.
+            certificate.generation = friend.generation.saturating_add(1);
+        }
         self.save(friend, certificate, contact).await
     }
 

@@ -193,7 +193,7 @@ impl Membership {
         let member = friend.identity;
         let has_member = |group: &Group| group.members().any(|(identity, _)| identity == member);
         if self.home.groups.get().of(self.home.me.keys.identity()).is_some_and(has_member) {
-            self.rosters.amend_charter(move |_, charter| charter.removed.extend(member.0)).await?;
+            self.rosters.amend_charter(move |_, charter| charter.remove(member)).await?;
         }
         self.change(friend, move |friend| friend.start_leaving(deadline)).await
     }

@@ -17,9 +17,13 @@ const DEBOUNCE: Duration = Duration::from_secs(1);
 pub async fn gossip(home: Arc<Home>, state: SharedState, rosters: Rosters) {
     let mut chooser = MemberChooser::new(home.clone(), state.clone());
     let debounce = || sleep(home.settings().probe_interval.min(DEBOUNCE));
+    // A code may have been retired while this node was off, so it asks for news at once.
+    let mut pause = home.settings().probe_interval.min(DEBOUNCE);
     loop {
         let before = home.groups.get();
-        if timeout(home.settings().probe_interval, home.groups.changed(&before)).await.is_ok() {
+        let news = timeout(pause, home.groups.changed(&before)).await;
+        pause = home.settings().probe_interval;
+        if news.is_ok() {
             debounce().await;
             state.friends_changed();
         }

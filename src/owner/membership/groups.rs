@@ -1,5 +1,6 @@
 //! The group commands: founding, joining, closing and leaving a group.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use futures::future::select_ok;
@@ -52,7 +53,7 @@ impl Groups {
 
     fn row(&self, group: &Group) -> GroupRow {
         let charter: pb::Charter = group.charter.read();
-        let state = if charter.has_removed(self.me()) {
+        let state = if group.is_shut_out(self.me()) {
             "removed"
         } else if group.has_left {
             "left"
@@ -137,12 +138,29 @@ impl Groups {
         if let Some(group) = self.home.groups.get().of(self.me()) {
             self.rosters.announce(group).await;
         }
-        let close = |group: &mut Group, charter: &mut pb::Charter| {
-            charter.members = group.members().flat_map(|(identity, _)| identity.0).collect();
+        let lists_all = self.knows_all_members();
+        let close = move |group: &mut Group, charter: &mut pb::Charter| {
+            let known: Vec<u8> = group.members().flat_map(|(identity, _)| identity.0).collect();
+            if lists_all {
+                charter.members = known;
+            } else {
+                let listed = Identity::each(&charter.members).chain(Identity::each(&known));
+                charter.members =
+                    listed.collect::<BTreeSet<_>>().iter().flat_map(|it| it.0).collect();
+            }
+            charter.lists_all = lists_all;
             charter.code.clear();
             group.secret.clear();
         };
         Ok(self.row(&self.rosters.amend_charter(close).await?))
+    }
+
+    /// After `recover`, the cards of our group are missing until some member has sent them, and a
+    /// list made then must shut nobody out.
+    fn knows_all_members(&self) -> bool {
+        let groups = self.home.groups.get();
+        let others = groups.of(self.me()).into_iter().flat_map(|group| group.cards.keys());
+        self.home.me.generation <= 1 || others.filter(|member| **member != self.me()).count() > 0
     }
 
     /// `founder` may be left out if we are in only one group.
@@ -190,6 +208,10 @@ impl Groups {
         if group.charter.read::<pb::Charter>().has_removed(self.me()) {
             return Err(Error::InviteRefused("the founder has removed you from this group".into()));
         }
+        if group.is_shut_out(self.me()) {
+            let message = "this group's code has been retired; ask its founder for a new one";
+            return Err(Error::InviteRefused(message.into()));
+        }
         group.merge(&hello);
         self.add(group).await?;
         let group = self.rosters.refresh_card(founder).await?;
@@ -205,7 +227,7 @@ async fn first_answer(
 ) -> std::result::Result<pb::Roster, NetError> {
     let refusal = Mutex::new(None);
     let ask = async |link: &Link| {
-        let answer = link.roster(hello.clone()).await;
+        let answer = link.join_group(hello.clone()).await;
         if let Err(error) = &answer
             && error.refusal().is_some()
         {

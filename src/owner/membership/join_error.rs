@@ -11,8 +11,8 @@ pub fn join_error(error: NetError) -> Error {
         }
         NetError::Hidden => {
             "if their daemon is running, try the other way round, with your invite. \
-             If you are both behind routers, one of you must switch on UPnP or forward a port, \
-             or first pair with someone reachable; `p2pbackup doctor` says how"
+             If you are both behind routers, ask for a code from `p2pbackup invite --public`, or \
+             one of you must switch on UPnP or forward a port; `p2pbackup doctor` says how"
         }
         _ => "ask them to start `p2pbackup daemon`, then try the same code again",
     };

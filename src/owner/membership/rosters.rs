@@ -145,7 +145,8 @@ impl Rosters {
         Ok(())
     }
 
-    /// Exchanges rosters with up to `most` members, chosen at random with those online first.
+    /// Exchanges rosters with up to `most` members, chosen at random with those online first. News
+    /// goes to the founder too, who may have retired the code that a newcomer has just used.
     pub(super) async fn exchange_with_some(&self, group: &Group, most: usize) {
         let list = self.home.friends.get();
         let is_member = |friend: &&Friend| {
@@ -162,7 +163,9 @@ impl Rosters {
                 tokio::time::timeout(EXCHANGE_TIMEOUT, self.exchange(group.founder, &link)).await
             }
         };
-        join_all(members.iter().take(most).map(exchange)).await;
+        let is_founder = |friend: &&&Friend| most > 1 && friend.identity == group.founder;
+        let founder = members.iter().skip(most).find(is_founder);
+        join_all(members.iter().take(most).chain(founder).map(exchange)).await;
     }
 
     /// Tells members of a change that we have made ourselves, which nobody else can pass on yet.

@@ -130,7 +130,7 @@ impl Restorer {
         patience: Patience,
         progress: &Progress,
     ) -> Result<OpenBackup> {
-        let remote = self.links.remote(staging.join("spool"), progress.clone());
+        let remote = self.links.restoring().remote(staging.join("spool"), progress.clone());
         if self.is_ledger_current() {
             let (catalog, missing) = self.catalogs.read_local().await?;
             if missing.is_empty() {

@@ -22,6 +22,7 @@ pub struct Links {
     state: SharedState,
     transport: Arc<dyn Transport>,
     limits: Arc<Limits>,
+    is_restoring: bool,
 }
 
 impl Links {
@@ -31,7 +32,12 @@ impl Links {
         transport: Arc<dyn Transport>,
         limits: Arc<Limits>,
     ) -> Self {
-        Self { home, state, transport, limits }
+        Self { home, state, transport, limits, is_restoring: false }
+    }
+
+    /// The same links for a restore, for which holders put other work aside.
+    pub fn restoring(&self) -> Self {
+        Self { is_restoring: true, ..self.clone() }
     }
 
     pub fn transport(&self) -> &dyn Transport {
@@ -44,7 +50,7 @@ impl Links {
 
     /// How others reach this node.
     pub fn own_contact(&self) -> Contact {
-        self.home.me.contact(self.transport.addresses())
+        self.home.contact(self.transport.addresses())
     }
 
     /// A link over the network, also to someone who is not in the friend list.
@@ -55,6 +61,7 @@ impl Links {
             contact,
             certificate: self.home.me.certificate.clone(),
             owner: self.home.me.keys.identity(),
+            is_restoring: self.is_restoring,
         }
     }
 
@@ -84,6 +91,7 @@ impl Links {
             transport: self.transport.clone(),
             limits: self.limits.clone(),
             certificate: self.home.me.certificate.clone(),
+            is_restoring: self.is_restoring,
         };
         let mut remote = Remote::new(reader, spool, progress);
         for friend in self.home.friends.get().active() {

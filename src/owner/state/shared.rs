@@ -222,6 +222,7 @@ impl SharedState {
         }
         let _ = self.save().await;
         self.save_statistics().await;
+        self.0.stats_db.close();
     }
 
     /// The task that saves now and then. Where fragments are can be learnt again from listings, so

@@ -269,6 +269,12 @@ fn departure_warning(state: &State, view: &View, friend: &Friend) -> Option<Stri
             format!("{name} keeps more here than its new quota; the excess is dropped {when}")
         }
         None if view.is_present(friend.slot) => return None,
+        None if friend.has_other_computer && !has_lapsed => format!(
+            "{name} is silent, but another computer of theirs has been heard of; if that is their \
+             present one, run `p2pbackup friend contact {0} CONTACT` with its contact, and if they \
+             are gone for good, `p2pbackup friend remove {0} --now`",
+            quoted(name)
+        ),
         None if state.records.has_unmerged()
             || may_hold_unseen_history(&state.ledger, &state.records, friend) =>
         {

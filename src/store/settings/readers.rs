@@ -170,13 +170,18 @@ pub(super) fn placement(value: &Value) -> ValueResult<Placement> {
     choice(value, &Placement::NAMES)
 }
 
-/// Gives `None` unless every address is a host that `is_host` accepts, followed by TCP or QUIC.
-fn addresses(value: &Value, is_host: fn(&Protocol) -> bool) -> Option<Vec<Multiaddr>> {
-    let is_usable = |address: &Multiaddr| match &address.iter().collect::<Vec<_>>()[..] {
+/// Whether these are a host that `is_host` accepts, followed by TCP or QUIC.
+fn is_host_and_port(parts: &[Protocol], is_host: fn(&Protocol) -> bool) -> bool {
+    match parts {
         [host, Protocol::Tcp(_)] | [host, Protocol::Udp(_), Protocol::QuicV1] => is_host(host),
         _ => false,
-    };
-    texts(value).iter().map(|text| text.parse().ok().filter(is_usable)).collect()
+    }
+}
+
+/// Gives `None` unless the parts of every address pass the test.
+fn addresses(value: &Value, is_usable: impl Fn(&[Protocol]) -> bool) -> Option<Vec<Multiaddr>> {
+    let passes = |address: &Multiaddr| is_usable(&address.iter().collect::<Vec<_>>());
+    texts(value).iter().map(|text| text.parse().ok().filter(passes)).collect()
 }
 
 fn is_ip(host: &Protocol) -> bool {
@@ -190,12 +195,34 @@ fn is_ip_or_name(host: &Protocol) -> bool {
 pub(super) fn listen(value: &Value) -> ValueResult<Option<Vec<Multiaddr>>> {
     let advice =
         r#"write addresses such as ["/ip4/0.0.0.0/udp/4242/quic-v1", "/ip4/0.0.0.0/tcp/4242"]"#;
-    Ok(Some(addresses(value, is_ip).ok_or(advice)?))
+    Ok(Some(addresses(value, |parts| is_host_and_port(parts, is_ip)).ok_or(advice)?))
 }
 
 pub(super) fn announce(value: &Value) -> ValueResult<Vec<Multiaddr>> {
     let advice = r#"write addresses such as ["/dns/home.example.org/tcp/4242"]"#;
-    Ok(addresses(value, is_ip_or_name).ok_or(advice)?)
+    Ok(addresses(value, |parts| is_host_and_port(parts, is_ip_or_name)).ok_or(advice)?)
+}
+
+/// Whether these say where a node is, and then which node it is.
+fn is_node(parts: &[Protocol]) -> bool {
+    match parts {
+        [Protocol::Dnsaddr(_), Protocol::P2p(_)] => true,
+        [place @ .., Protocol::P2p(_)] => is_host_and_port(place, is_ip_or_name),
+        _ => false,
+    }
+}
+
+pub(super) fn relays(value: &Value) -> ValueResult<Vec<Multiaddr>> {
+    let advice = "write TCP or QUIC addresses that end in the relay's id, such as \
+                  [\"/dns/relay.example.org/tcp/4001/p2p/12D3KooW...\"]";
+    Ok(addresses(value, is_node).ok_or(advice)?)
+}
+
+pub(super) fn bootstrap(value: &Value) -> ValueResult<Vec<Multiaddr>> {
+    let advice = "write at least one address, such as [\"/dnsaddr/bootstrap.example.org\"] or \
+                  [\"/dns/node.example.org/tcp/4001/p2p/12D3KooW...\"]";
+    let is_usable = |parts: &[Protocol]| is_node(parts) || matches!(parts, [Protocol::Dnsaddr(_)]);
+    Ok(addresses(value, is_usable).filter(|all| !all.is_empty()).ok_or(advice)?)
 }
 
 /// A rate, or a list such as `["08:00-23:00 1MB/s", "none"]`.

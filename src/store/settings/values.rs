@@ -5,12 +5,14 @@
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
-use libp2p::Multiaddr;
+use libp2p::{Multiaddr, multiaddr::Protocol};
 
 use super::rate_limit::RateLimit;
 use crate::policy::{Thresholds, placement::Placement, retention::Rules, schedule::Policy};
 
 const HOUR: Duration = Duration::from_secs(3600);
+/// The name under which the libp2p project lists the entry points of the public network.
+const BOOTSTRAP_NAME: &str = "bootstrap.libp2p.io";
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Settings {
@@ -21,7 +23,14 @@ pub struct Settings {
     /// Pass traffic on for friends who cannot be reached directly.
     pub relay: bool,
     pub relay_limit: RateLimit,
+    /// Stock libp2p relays, through which to pair and to punch holes.
+    pub relays: Vec<Multiaddr>,
+    /// Find such relays, and friends who have moved, in the public libp2p network.
+    pub public: bool,
+    /// Where that network is entered.
+    pub bootstrap: Vec<Multiaddr>,
     pub mdns: bool,
+    /// Ask the router to forward our port, by UPnP, PCP or NAT-PMP.
     pub upnp: bool,
     pub upload_limit: RateLimit,
     pub download_limit: RateLimit,
@@ -71,6 +80,9 @@ impl Default for Settings {
             announce: Vec::new(),
             relay: true,
             relay_limit: RateLimit::default(),
+            relays: Vec::new(),
+            public: false,
+            bootstrap: vec![Protocol::Dnsaddr(BOOTSTRAP_NAME.into()).into()],
             mdns: true,
             upnp: true,
             upload_limit: RateLimit::default(),

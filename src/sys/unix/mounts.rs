@@ -1,6 +1,7 @@
 //! The kernel's table of mounts. Reading it touches none of them, so it cannot hang.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
+use std::io::ErrorKind;
 use std::path::Path;
 use std::process::Command;
 
@@ -152,6 +153,19 @@ pub fn detach(dir: &Path) {
     // Only root may unmount directly. Others need FUSE's helper program.
     if unmount(dir, UnmountFlags::DETACH).is_err() {
         let _ = Command::new("fusermount3").args(["-u", "-z", "--"]).arg(dir).status();
+    }
+}
+
+/// Takes away a mount of ours whose process was killed, which would be in the way of a new one.
+pub fn detach_if_dead(dir: &Path) {
+    let is_dead = std::fs::read_dir(dir).is_err_and(|it| it.kind() == ErrorKind::NotConnected);
+    let parent = dir.parent().and_then(|parent| parent.canonicalize().ok());
+    let Some(point) = parent.zip(dir.file_name()).map(|(parent, name)| parent.join(name)) else {
+        return;
+    };
+    let mount = table().remove(&tree::tidy(point.as_os_str().as_encoded_bytes()));
+    if is_dead && mount.is_some_and(|mount| matches!(mount.kind(), MountKind::Own)) {
+        detach(&point);
     }
 }
 

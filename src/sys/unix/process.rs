@@ -1,5 +1,6 @@
 //! This process and those it starts: user, limits, priority, signals and the shell.
 
+use std::ffi::OsStr;
 use std::io;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
@@ -7,6 +8,9 @@ use std::process::{Command, Stdio};
 
 use rustix::process::{Pid, Resource, Signal, getrlimit, kill_process_group, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
+
+/// Set to the id of a process that has replaced itself, and so has lowered its priority already.
+const REPLACED: &str = "P2PBACKUP_REPLACED";
 
 pub fn host_name() -> String {
     rustix::system::uname().nodename().to_string_lossy().into_owned()
@@ -68,8 +72,18 @@ pub fn lower_priority() {
     // This is the lowest level (7) of the best-effort class (2). In the idle class, a busy disk
     // could put a backup off for ever.
     const LOWEST_BEST_EFFORT: libc::c_long = 2 << 13 | 7;
-    let _ = rustix::process::nice(10);
+    if std::env::var(REPLACED).ok() != Some(std::process::id().to_string()) {
+        let _ = rustix::process::nice(10);
+    }
     unsafe { libc::syscall(libc::SYS_ioprio_set, ONE_THREAD, THIS_THREAD, LOWEST_BEST_EFFORT) };
+}
+
+/// Runs another program in the place of this one. Returns only if that fails.
+pub fn replace_process<'a>(
+    program: &Path,
+    arguments: impl Iterator<Item = &'a OsStr>,
+) -> io::Error {
+    Command::new(program).args(arguments).env(REPLACED, std::process::id().to_string()).exec()
 }
 
 /// Prepares to run a user's command line, in a process group of its own for `kill_group`.
@@ -86,10 +100,10 @@ pub fn kill_group(leader: u32) {
     }
 }
 
-/// Opens a file in the user's usual program for it. Does nothing if there is no desktop.
-pub fn open_on_desktop(path: &Path) -> io::Result<()> {
+/// Opens an address in the user's browser. Does nothing if there is no desktop.
+pub fn open_on_desktop(url: &str) -> io::Result<()> {
     if ["DISPLAY", "WAYLAND_DISPLAY"].iter().any(|name| std::env::var_os(name).is_some()) {
-        Command::new("xdg-open").arg(path).stdout(Stdio::null()).stderr(Stdio::null()).spawn()?;
+        Command::new("xdg-open").arg(url).stdout(Stdio::null()).stderr(Stdio::null()).spawn()?;
     }
     Ok(())
 }

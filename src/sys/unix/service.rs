@@ -35,8 +35,10 @@ fn is_system() -> bool {
 }
 
 /// The text of the unit file. It passes on this process's environment, so that with no `home`
-/// the daemon finds the same XDG folders as this process does.
+/// the daemon finds the same XDG folders as this process does. `KillMode` has only the daemon told
+/// to stop, so that a hook can finish.
 pub fn unit(program: &Path, home: Option<&Path>) -> String {
+    let condition = condition_line(program).unwrap_or_default();
     let program = quote(program.as_os_str(), Dollar::Literal);
     let home_flag = match home {
         Some(home) => format!(" --home {}", quote(home.as_os_str(), Dollar::Expanded)),
@@ -50,16 +52,33 @@ pub fn unit(program: &Path, home: Option<&Path>) -> String {
          Description=p2pbackup: backs this computer up to friends\n\
          After=network.target\n\
          StartLimitIntervalSec=0\n\
+         {condition}\
          \n\
          [Service]\n\
          {environment}\
          ExecStart={program}{home_flag} daemon\n\
          Restart=always\n\
          RestartSec=10\n\
+         KillMode=mixed\n\
          \n\
          [Install]\n\
          WantedBy={target}.target\n"
     )
+}
+
+/// The line that keeps the unit from failing for ever once the program has been removed. systemd
+/// knows no quoting there, so a path that would need it gets no such line.
+fn condition_line(program: &Path) -> Option<String> {
+    let is_plain = |path: &&str| {
+        !path.contains(|it: char| it.is_control() || it == '\\') && path.trim() == *path
+    };
+    let path = program.to_str().filter(is_plain)?;
+    Some(format!("ConditionPathExists={}\n", path.replace('%', "%%")))
+}
+
+/// Whether systemd has started this very process as a service.
+pub fn is_this_process() -> bool {
+    std::env::var("SYSTEMD_EXEC_PID").is_ok_and(|id| id == std::process::id().to_string())
 }
 
 /// The line that gives the daemon our value of a variable, if it is set.
@@ -138,5 +157,13 @@ mod tests {
             r#"--home "/x/50%% \"$$HOME\"\\\x0aUser=\xc3\xa9" daemon"#,
         );
         assert!(unit.lines().any(|other| other == line), "{unit}");
+    }
+
+    #[test]
+    fn a_removed_program_is_not_started_and_a_hook_is_not_killed() {
+        let plain = unit(Path::new("/opt/50% a/p2pbackup"), None);
+        assert!(plain.contains("\nConditionPathExists=/opt/50%% a/p2pbackup\n"), "{plain}");
+        assert!(plain.contains("\nKillMode=mixed\n"));
+        assert!(!unit(Path::new("/x\nUser=root"), None).contains("\nUser="));
     }
 }

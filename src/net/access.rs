@@ -1,0 +1,117 @@
+//! Who may use our relay.
+//!
+//! Friends and *lodgers* may have a place there. A lodger is a friend of a friend, who has shown
+//! that friend's voucher. They and *guests* may call through it. A guest has shown the pass of a
+//! friend or a lodger.
+//!
+//! Invariant: a right lasts only as long as the pass that it rests on is a friend's present one.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use libp2p::PeerId;
+
+use crate::format::code::Contact;
+use crate::format::{Installation, pass, pb};
+
+/// Beyond these, the oldest are forgotten. A guest shows its pass again before each call.
+const MAX_GUESTS: usize = 1024;
+const MAX_LODGERS: usize = 256;
+/// This keeps one friend from taking all the places.
+const MAX_LODGERS_PER_SPONSOR: usize = 64;
+const PASS_LENGTH: usize = 16;
+
+pub type Friends = BTreeMap<PeerId, Contact>;
+
+struct Lodger {
+    peer: PeerId,
+    pass: Vec<u8>,
+    sponsor: PeerId,
+    sponsors_pass: Vec<u8>,
+}
+
+#[derive(Default)]
+pub struct RelayAccess {
+    /// Each with the pass that it has shown, oldest first.
+    guests: VecDeque<(PeerId, Vec<u8>)>,
+    /// Oldest first.
+    lodgers: Vec<Lodger>,
+}
+
+impl RelayAccess {
+    pub fn is_lodger(&self, peer: &PeerId) -> bool {
+        self.lodgers.iter().any(|lodger| lodger.peer == *peer)
+    }
+
+    pub fn may_reserve(&self, friends: &Friends, peer: &PeerId) -> bool {
+        friends.contains_key(peer) || self.is_lodger(peer)
+    }
+
+    pub fn may_call(&self, friends: &Friends, peer: &PeerId) -> bool {
+        self.may_reserve(friends, peer) || self.guests.iter().any(|(guest, _)| guest == peer)
+    }
+
+    fn passes<'a>(&'a self, friends: &'a Friends) -> impl Iterator<Item = &'a Vec<u8>> {
+        let of_friends = friends.values().map(|friend| &friend.pass);
+        of_friends.chain(self.lodgers.iter().map(|lodger| &lodger.pass))
+    }
+
+    /// Makes `peer` a guest if the pass is good. Returns whether it is.
+    pub fn admit(&mut self, friends: &Friends, peer: PeerId, shown: &[u8]) -> bool {
+        if !self.passes(friends).any(|known| pass::is_same(shown, known)) {
+            return false;
+        }
+        self.guests.retain(|(guest, _)| *guest != peer);
+        if self.guests.len() >= MAX_GUESTS {
+            self.guests.pop_front();
+        }
+        self.guests.push_back((peer, shown.to_vec()));
+        true
+    }
+
+    /// Makes `caller` a lodger if its voucher is good. Returns whether it is.
+    pub fn lodge(&mut self, friends: &Friends, caller: Installation, request: &pb::Lodge) -> bool {
+        let Some(lodger) = checked(friends, caller, request) else { return false };
+        self.lodgers.retain(|known| known.peer != lodger.peer);
+        let is_sponsors = |known: &Lodger| known.sponsor == lodger.sponsor;
+        if self.lodgers.iter().filter(|it| is_sponsors(it)).count() >= MAX_LODGERS_PER_SPONSOR {
+            let oldest = self.lodgers.iter().position(is_sponsors).unwrap_or_default();
+            self.lodgers.remove(oldest);
+        } else if self.lodgers.len() >= MAX_LODGERS {
+            self.lodgers.remove(0);
+        }
+        self.lodgers.push(lodger);
+        true
+    }
+
+    /// Ends the rights that rest on a pass which is no longer valid. Returns the peers that are
+    /// left with none, whose circuits must be closed.
+    pub fn revoke_stale(&mut self, friends: &Friends) -> Vec<PeerId> {
+        let has_lost_sponsor = |lodger: &mut Lodger| {
+            friends.get(&lodger.sponsor).is_none_or(|it| it.pass != lodger.sponsors_pass)
+        };
+        let mut revoked: Vec<PeerId> =
+            self.lodgers.extract_if(.., has_lost_sponsor).map(|lodger| lodger.peer).collect();
+        for (guest, shown) in std::mem::take(&mut self.guests) {
+            if self.passes(friends).any(|known| *known == shown) {
+                self.guests.push_back((guest, shown));
+            } else {
+                revoked.push(guest);
+            }
+        }
+        revoked.retain(|peer| !self.may_call(friends, peer));
+        revoked
+    }
+}
+
+fn checked(friends: &Friends, caller: Installation, request: &pb::Lodge) -> Option<Lodger> {
+    let sponsor = Installation::parse(&request.sponsor).ok()?.peer_id()?;
+    let Contact { installation, pass: sponsors_pass, .. } = friends.get(&sponsor)?;
+    let is_good = request.pass.len() == PASS_LENGTH
+        && pass::is_voucher(&request.voucher, *installation, sponsors_pass, caller);
+    is_good.then_some(Lodger {
+        peer: caller.peer_id()?,
+        pass: request.pass.clone(),
+        sponsor,
+        sponsors_pass: sponsors_pass.clone(),
+    })
+}

@@ -1,0 +1,176 @@
+//! Ends connections whose other end has gone, on every transport.
+//!
+//! libp2p leaves such a connection open for up to a quarter of an hour, and even closing it can
+//! hang. So each connection's multiplexer is wrapped, and fails once the peer is silent for too
+//! long. Any byte on any stream counts as a sign of life, so a slow or busy line is never cut.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::pin::Pin;
+use std::sync::{Arc, Weak};
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use futures::{AsyncRead, AsyncWrite};
+use libp2p::PeerId;
+use libp2p::core::muxing::{
+    StreamMuxer, StreamMuxerBox, StreamMuxerEvent, StreamMuxerExt, SubstreamBox,
+};
+use parking_lot::Mutex;
+use tokio::time::{Instant, Sleep, sleep};
+
+/// Pings make even an idle peer say something this often.
+pub const PING_INTERVAL: Duration = Duration::from_secs(15);
+const LONGEST_SILENCE: Duration = Duration::from_secs(40);
+/// A new stream is answered by the peer's network task, with no disk involved, within this long.
+pub const ANSWER_TIME: Duration = Duration::from_secs(6);
+/// If we were held up ourselves, an answer may be waiting unread, so there is a second look.
+const SECOND_LOOK: Duration = Duration::from_secs(1);
+/// A write of this size shows a transfer, behind whose bytes a new stream may have to queue.
+const BULK_BYTES: usize = 4096;
+
+/// The recent traffic of one connection.
+struct Pulse {
+    heard: Instant,
+    /// When we opened the first stream since then.
+    asked: Option<Instant>,
+    sent_bulk: Option<Instant>,
+}
+
+impl Pulse {
+    fn hear(&mut self) {
+        self.heard = Instant::now();
+        self.asked = None;
+    }
+
+    fn deadline(&self) -> Instant {
+        let is_idle = |at: &Instant| self.sent_bulk.is_none_or(|sent| *at - sent > LONGEST_SILENCE);
+        let for_answer = self.asked.filter(is_idle).map(|at| at + ANSWER_TIME);
+        for_answer.into_iter().fold(self.heard + LONGEST_SILENCE, Instant::min)
+    }
+}
+
+/// The pulses of all open connections.
+#[derive(Default)]
+pub struct Pulses(BTreeMap<PeerId, Vec<Weak<Mutex<Pulse>>>>);
+
+impl Pulses {
+    pub fn watch(&mut self, peer: PeerId, muxer: StreamMuxerBox) -> WatchedMuxer {
+        self.0.retain(|_, pulses| {
+            pulses.retain(|pulse| pulse.strong_count() > 0);
+            !pulses.is_empty()
+        });
+        let pulse = Pulse { heard: Instant::now(), asked: None, sent_bulk: None };
+        let pulse = Arc::new(Mutex::new(pulse));
+        self.0.entry(peer).or_default().push(Arc::downgrade(&pulse));
+        WatchedMuxer { muxer, pulse, timer: Box::pin(sleep(LONGEST_SILENCE)), is_overdue: false }
+    }
+
+    pub fn has_heard(&self, peer: PeerId, since: Instant) -> bool {
+        let mut pulses = self.0.get(&peer).into_iter().flatten().filter_map(Weak::upgrade);
+        pulses.any(|pulse| pulse.lock().heard >= since)
+    }
+}
+
+pub struct WatchedMuxer {
+    muxer: StreamMuxerBox,
+    pulse: Arc<Mutex<Pulse>>,
+    timer: Pin<Box<Sleep>>,
+    /// The deadline has passed, and the timer runs until the second look.
+    is_overdue: bool,
+}
+
+impl WatchedMuxer {
+    fn watched(&self, stream: SubstreamBox) -> WatchedStream {
+        WatchedStream { stream, pulse: self.pulse.clone() }
+    }
+
+    fn poll_death(&mut self, cx: &mut Context<'_>) -> Poll<io::Error> {
+        loop {
+            let deadline = self.pulse.lock().deadline();
+            if deadline < self.timer.deadline() && !self.is_overdue {
+                self.timer.as_mut().reset(deadline);
+            }
+            ready!(self.timer.as_mut().poll(cx));
+            let now = Instant::now();
+            if deadline <= now && self.is_overdue {
+                return Poll::Ready(io::Error::new(io::ErrorKind::TimedOut, "it fell silent"));
+            }
+            self.is_overdue = deadline <= now;
+            self.timer.as_mut().reset(if self.is_overdue { now + SECOND_LOOK } else { deadline });
+        }
+    }
+}
+
+impl StreamMuxer for WatchedMuxer {
+    type Substream = WatchedStream;
+    type Error = io::Error;
+
+    fn poll_inbound(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<WatchedStream>> {
+        self.muxer.poll_inbound_unpin(cx).map_ok(|stream| self.watched(stream))
+    }
+
+    fn poll_outbound(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context,
+    ) -> Poll<io::Result<WatchedStream>> {
+        let stream = ready!(self.muxer.poll_outbound_unpin(cx))?;
+        self.pulse.lock().asked.get_or_insert_with(Instant::now);
+        Poll::Ready(Ok(self.watched(stream)))
+    }
+
+    fn poll_close(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
+        match self.muxer.poll_close_unpin(cx) {
+            Poll::Pending => self.poll_death(cx).map(Err),
+            closed => closed,
+        }
+    }
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<StreamMuxerEvent>> {
+        match self.muxer.poll_unpin(cx) {
+            Poll::Pending => self.poll_death(cx).map(Err),
+            event => event,
+        }
+    }
+}
+
+pub struct WatchedStream {
+    stream: SubstreamBox,
+    pulse: Arc<Mutex<Pulse>>,
+}
+
+impl AsyncRead for WatchedStream {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context,
+        buffer: &mut [u8],
+    ) -> Poll<io::Result<usize>> {
+        let length = ready!(Pin::new(&mut self.stream).poll_read(cx, buffer))?;
+        if length > 0 {
+            self.pulse.lock().hear();
+        }
+        Poll::Ready(Ok(length))
+    }
+}
+
+impl AsyncWrite for WatchedStream {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        let length = ready!(Pin::new(&mut self.stream).poll_write(cx, bytes))?;
+        if length >= BULK_BYTES {
+            self.pulse.lock().sent_bulk = Some(Instant::now());
+        }
+        Poll::Ready(Ok(length))
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(cx)
+    }
+
+    fn poll_close(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_close(cx)
+    }
+}

@@ -247,7 +247,7 @@ asleep() {
     timed 12 "the sleeper is shown offline" misses owner holder
     power_on b
     until_true 60 "it has slept for a while" eval "((SECONDS - $slept > 35))"
-    kill -CONT "${pid_of[holder]}"
+    kill -CONT "${pid_of[holder]}" || fail "the holder has ended"
     timed 30 "they are back after waking" meet owner holder
 }
 
@@ -270,7 +270,7 @@ circle() {
     local code
     code=$(on holder invite 2>/dev/null)
     on holder contact --new-pass >/dev/null 2>&1
-    until_true 60 "the old pass is refused" eval "! is_put_through '$code'"
+    until_true 60 "the old pass is refused" is_turned_away "$code"
     until_true 60 "the holder has its place again" has_relay holder
     # The holder keeps its place through a restart, with the owner gone.
     on owner phrase >"$work/phrase"
@@ -282,9 +282,10 @@ circle() {
     restore a "$(on holder contact)"
 }
 
-is_put_through() {
-    ! inside a "$P2PBACKUP" --home "$work/nowhere" restore --target "$work/none" --wait 0s \
-        --phrase-file <(on other phrase) --from "$1" 2>&1 | grep -q "relay does not know"
+is_turned_away() {
+    inside a "$P2PBACKUP" --home "$work/nowhere" restore --target "$work/none" --wait 0s \
+        --phrase-file <(on other phrase) --from "$1" >"$work/stranger.log" 2>&1 || true
+    grep -q "relay does not know" "$work/stranger.log"
 }
 
 entry="network.bootstrap = ['/dnsaddr/entry.test']"

@@ -60,6 +60,9 @@ def invite(page: Page, url: str, screenshots: Path) -> str:
     code = page.locator("#code-text")
     expect(code).to_have_value(NOT_EMPTY)
     expect(page.locator("#qr")).not_to_have_js_property("naturalWidth", 0)
+    # These daemons listen on loopback alone, so no other home could reach them.
+    expect(page.locator("#offer")).to_contain_text("Strangers there would learn")
+    expect(page.locator("#go-public")).to_be_visible()
     screenshot(page, screenshots / "first-run.png", 1000, "light")
     return code.input_value()
 

@@ -177,7 +177,7 @@ impl Node {
             ),
             _ if report.has_stock_relay => Check::ok(
                 NAME,
-                "behind a router: friends reach you through a stock relay, if a hole can be punched",
+                "behind a router: friends reach you by a stock relay, if a hole can be punched",
             ),
             (Some(Some(address)), _) => {
                 let detail = format!("only friends with IPv6 reach you, at {address}");

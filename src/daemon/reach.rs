@@ -13,7 +13,6 @@ use crate::store::disk::Disk;
 use crate::store::friends::Friend;
 use crate::store::home::Paths;
 use crate::store::settings::SettingsFile;
-use crate::words::quoted;
 
 pub const INSTEAD_OF_A_HOLE: &str = "switch on UPnP or forward a port in either home's router, or \
     have either of you pair with a friend who is reachable, who will then relay for both";
@@ -104,18 +103,7 @@ impl Node {
         let away = peers.iter().filter(|peer| !peer.online && !peer.dormant);
         let away = away.filter_map(|peer| list.named(&peer.name));
         let mut warnings: Vec<String> = away.filter_map(|it| self.unpunched_warning(it)).collect();
-        let me = self.home.me.keys.identity();
-        for group in self.home.groups.get().groups.iter().filter(|group| group.is_shut_out(me)) {
-            let Some(founder) = list.with_identity(group.founder) else { continue };
-            if !group.has_left && founder.left_group {
-                warnings.push(format!(
-                    "you are no longer in the group of {}, who has removed you, or retired its code \
-                     before hearing that you had joined; ask for a new code before its members drop \
-                     your data",
-                    quoted(&founder.name)
-                ));
-            }
-        }
+        warnings.extend(self.owner.groups.warnings());
         warnings
     }
 }

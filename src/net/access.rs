@@ -35,6 +35,8 @@ pub struct RelayAccess {
     guests: VecDeque<(PeerId, Vec<u8>)>,
     /// Oldest first.
     lodgers: Vec<Lodger>,
+    /// Friends or lodgers have changed since `revoke_stale`, which may have ended a pass.
+    pub may_have_stale: bool,
 }
 
 impl RelayAccess {
@@ -80,12 +82,14 @@ impl RelayAccess {
             self.lodgers.remove(0);
         }
         self.lodgers.push(lodger);
+        self.may_have_stale = true;
         true
     }
 
     /// Ends the rights that rest on a pass which is no longer valid. Returns the peers that are
     /// left with none, whose circuits must be closed.
     pub fn revoke_stale(&mut self, friends: &Friends) -> Vec<PeerId> {
+        self.may_have_stale = false;
         let has_lost_sponsor = |lodger: &mut Lodger| {
             friends.get(&lodger.sponsor).is_none_or(|it| it.pass != lodger.sponsors_pass)
         };

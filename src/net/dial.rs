@@ -13,7 +13,7 @@ use tokio::time::{Instant, error::Elapsed, sleep, timeout};
 use super::addresses::{self, is_loopback, is_public, is_quic, is_relayed};
 use super::circuits::{Relay, relays_in};
 use super::error::NetError;
-use super::swarm::{DialFailure, DialFrom, Purpose, SwarmHandle};
+use super::swarm::{DialFailure, DialFrom, Purpose, RelayKind, SwarmHandle};
 use super::transport::Route;
 use super::{punches, resolve, wire};
 use crate::format::pb::{self, reply::Answer, request::Ask};
@@ -174,7 +174,13 @@ async fn dial_through(
         return wait_for_hole(swarm, call).await;
     }
     reach_relay(swarm, relay).await.map_err(of_relay)?;
-    let reason_if_failed = match present(swarm, relay.peer, Ask::Pass(call.pass.to_vec())).await {
+    // Where we have a place we may call anyway, and the relay need not learn a friend's pass.
+    let kind = swarm.shared.lock().places.get(&relay.peer).map(|place| place.kind);
+    let admitted = match kind {
+        Some(RelayKind::Own) => Ok(true),
+        _ => present(swarm, relay.peer, Ask::Pass(call.pass.to_vec())).await,
+    };
+    let reason_if_failed = match admitted {
         Ok(true) => "it is not connected to its relay",
         Ok(false) => "its relay does not know it, or its contact is out of date",
         Err(NetError::OtherProtocol) => return dial_through_stock(swarm, call, relay).await,

@@ -14,8 +14,8 @@ pub enum NetError {
     Hidden,
     /// A stock relay has put us through, and that led to no direct connection.
     #[error(
-        "is not reachable (no hole could be punched between your routers, and a stock relay carries \
-         no backups)"
+        "is not reachable (no hole could be punched between your routers, and a stock relay \
+         carries no backups)"
     )]
     Unpunched,
     /// The peer is connected, and does not speak the holder protocol.

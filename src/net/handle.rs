@@ -15,7 +15,7 @@ use super::addresses::{self, is_way_in};
 use super::chore::chore;
 use super::dial::{self, Call};
 use super::mapping::Mapper;
-use super::swarm::{Chores, Command, PeerLocks, Purpose, Shared, SwarmHandle, Task};
+use super::swarm::{Chores, Command, PeerLocks, Purpose, RelayKind, Shared, SwarmHandle, Task};
 use super::{Hints, NetError, Reachability, Route, StockNodes, Stream, Transport, ports, relays};
 use crate::format::pb::request::Ask;
 use crate::format::{Installation, code::Contact};
@@ -45,7 +45,7 @@ struct FailedDial {
 
 /// A running network. It stops when this is dropped.
 pub struct Net {
-    swarm: SwarmHandle,
+    pub(super) swarm: SwarmHandle,
     chores: Chores,
     is_daemon: bool,
     maps_ports: bool,
@@ -134,6 +134,19 @@ impl Net {
         dial::connect(&self.swarm, call, &new).await
     }
 
+    /// The kinds of the relays at which we have a place, and that answer now.
+    async fn answering_relays(&self) -> Vec<RelayKind> {
+        let places: Vec<_> = {
+            let shared = self.swarm.shared.lock();
+            shared.places.iter().map(|(peer, place)| (*peer, place.kind)).collect()
+        };
+        let ask = |(peer, kind)| async move {
+            let opened = self.swarm.open(peer, Purpose::Any).await?;
+            matches!(opened, Ok(_) | Err(NetError::OtherProtocol)).then_some(kind)
+        };
+        futures::future::join_all(places.into_iter().map(ask)).await.into_iter().flatten().collect()
+    }
+
     /// The addresses that were learnt for a peer, other than those in `known`.
     fn learnt_except(&self, peer: PeerId, known: &[Multiaddr]) -> Vec<Multiaddr> {
         let mut learnt = self.swarm.shared.lock().learnt_addresses(peer);
@@ -177,8 +190,14 @@ impl Transport for Net {
     async fn test_reachability(&self) -> Reachability {
         let chores = futures::future::join(self.chores.mapping.run(), self.chores.relays.run());
         let _ = timeout(WAY_IN_WAIT, chores).await;
-        let test = timeout(TEST_WAIT, self.swarm.ask(Command::TestReachability)).await;
-        Reachability { test: test.unwrap_or(Some(None)), ..self.reachability() }
+        let test = timeout(TEST_WAIT, self.swarm.ask(Command::TestReachability));
+        let (test, answering) = futures::future::join(test, self.answering_relays()).await;
+        Reachability {
+            test: test.unwrap_or(Some(None)),
+            has_own_relay: answering.contains(&RelayKind::Own),
+            has_stock_relay: answering.iter().any(|kind| *kind != RelayKind::Own),
+            ..self.reachability()
+        }
     }
 
     async fn wait_for_way_in(&self) {

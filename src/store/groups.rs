@@ -195,7 +195,7 @@ impl Group {
         }
     }
 
-    /// A member can update its card unless that would shut it out, as a retired code's ticket would.
+    /// A member can update its card unless that would shut it out, as an old code's ticket would.
     /// Only present members take up the group's places.
     fn merge_card(
         &mut self,
@@ -344,5 +344,54 @@ impl Group {
             dormant: true,
             ..Friend::default()
         });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::format::group::CodeKey;
+    use crate::format::keys::Keys;
+    use crate::format::phrase::Phrase;
+
+    #[test]
+    fn the_places_of_those_who_have_left_are_free_again() {
+        let founder = Keys::for_test(1);
+        let code = CodeKey::new(b"code");
+        let mut group = Group { founder: founder.identity(), ..Group::default() };
+        let charter = pb::Charter {
+            version: 1,
+            founder: group.founder.to_vec(),
+            sequence: 1,
+            code: code.public(),
+            ..<_>::default()
+        };
+        group.merge(&pb::Roster { charter: Some(charter.sign(&founder)), ..<_>::default() });
+        let card = |number: usize, has_left: bool| {
+            let secret = blake3::hash(&number.to_be_bytes());
+            let keys = Keys::new(&Phrase::from_secret(secret.into()));
+            let card = pb::Card {
+                version: 1,
+                identity: keys.identity().to_vec(),
+                founder: charter.founder.clone(),
+                sequence: 1 + u64::from(has_left),
+                ticket: code.ticket(founder.identity(), keys.identity()),
+                has_left,
+                ..<_>::default()
+            };
+            card.sign(&keys)
+        };
+        let mut offer = |numbers: std::ops::Range<usize>, has_left| {
+            let cards: Vec<_> = numbers.map(|number| card(number, has_left)).collect();
+            for batch in cards.chunks(MAX_CARDS_PER_ROSTER) {
+                group.merge(&pb::Roster { cards: batch.to_vec(), ..<_>::default() });
+            }
+            (group.members().count(), group.cards.len())
+        };
+        assert_eq!(offer(0..510, false), (500, 500));
+        assert_eq!(offer(0..490, true), (10, 500));
+        assert_eq!(offer(0..490, false), (10, 500), "an older card brings nobody back");
+        assert_eq!(offer(500..600, false), (110, 600));
+        assert_eq!(offer(500..600, true), (10, 510));
     }
 }

@@ -166,10 +166,9 @@ fn leaving_one_group_keeps_the_friends_of_another() {
     wait_until("they have met", || cat.peer("ben")["online"] == true);
     cat.run(["join", &code(&ben), "--quota", "2GB"]).exits(0);
     cat.run(["group", "leave", "owner"]).exits(0);
-    assert_eq!(
-        (&cat.peer("owner")["leaving"], &cat.peer("ben")["leaving"]),
-        (&json!(true), &json!(false))
-    );
+    // Neither holds anything of the other's, so the founder is soon forgotten altogether.
+    wait_until("the founder is gone", || cat.peer("owner").is_null());
+    assert_eq!(cat.peer("ben")["leaving"], false);
     assert_eq!(cat.peer("ben")["quota_bytes"], 2_000_000_000u64);
 }
 
@@ -232,5 +231,66 @@ fn doctor_says_what_to_change() {
     assert_eq!(
         cluster.owner.run(["doctor", "--json"]).exits(1).says("did you mean").json()["checks"][0]["name"],
         "settings"
+    );
+}
+
+#[test]
+fn a_retired_code_that_a_member_has_let_through_counts_for_nothing_once_it_hears() {
+    let mut cluster = Cluster::new(0, QUICK);
+    let code =
+        |founder: &Node| founder.json(["invite", "--group"])["code"].as_str().unwrap().to_owned();
+    let mut ben = member(&cluster.dir, "ben", &code(&cluster.owner), "1GB");
+    wait_until("the founder has met ben", || cluster.owner.peer("ben")["online"] == true);
+    let retired = code(&cluster.owner);
+    ben.stop();
+    cluster.owner.run(["group", "retire"]).exits(0);
+    cluster.owner.stop();
+    ben.start();
+    let late = member(&cluster.dir, "late", &retired, "1GB");
+
+    cluster.owner.start();
+    wait_until("ben has put it out", || ben.peer("late")["quota_bytes"].as_u64().unwrap_or(0) == 0);
+    wait_until("it knows", || late.json(["group", "list"])[0]["state"] == "removed");
+    late.run(["status"]).says("no longer in the group");
+    late.run(["join", &retired]).exits(1).says("retired");
+    assert_eq!(ben.json(["group", "list"])[0]["members"], 2);
+
+    late.run(["join", &code(&cluster.owner), "--quota", "1GB"]).exits(0);
+    wait_until("a new code mends it", || ben.peer("late")["quota_bytes"] == 1_000_000_000);
+}
+
+#[test]
+fn a_new_pass_reaches_friends_and_outlasts_a_restart() {
+    let mut cluster = Cluster::new(1, "");
+    let at_friend =
+        |cluster: &Cluster| cluster.holders[0].json(["sheet"])["friends"][0]["contact"].clone();
+    let old = cluster.owner.contact();
+    assert_eq!(at_friend(&cluster), old);
+    let new = cluster.owner.json(["contact", "--new-pass"])["contact"].clone();
+    assert_ne!(new, old);
+    assert_eq!(at_friend(&cluster), new);
+    cluster.owner.stop();
+    cluster.owner.start();
+    assert_eq!(new, cluster.owner.contact());
+}
+
+#[test]
+fn the_public_network_is_offered_when_nobody_could_reach_us_and_is_off_until_then() {
+    let dir = Scratch::new();
+    let entry = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    entry.set_nonblocking(true).unwrap();
+    let address = format!(
+        "/ip4/127.0.0.1/tcp/{}/p2p/QmNnooDu7bfjPFoTZYxMNLWUQJyrVwtbZg5gBMjTezGAJN",
+        entry.local_addr().unwrap().port()
+    );
+    let mut node = Node::new(&dir, "ada", &format!("network.bootstrap = ['{address}']"));
+    node.start();
+    node.run(["invite"]).exits(0).says("may not be able to reach you").says("would learn");
+    assert!(entry.accept().is_err());
+
+    let _invite = node.spawn(["invite", "--public"]);
+    wait_until("it is entered", || entry.accept().is_ok());
+    assert!(
+        std::fs::read_to_string(node.home.join("config.toml")).unwrap().contains("public = true")
     );
 }

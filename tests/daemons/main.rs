@@ -22,6 +22,7 @@ mod settings;
 mod share;
 mod single_files;
 mod sleepers;
+mod surroundings;
 mod targets;
 mod tree;
 mod typing;

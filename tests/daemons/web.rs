@@ -2,6 +2,7 @@
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
+use std::os::unix::net::UnixStream;
 
 use data_encoding::HEXLOWER;
 use serde_json::{Value, json};
@@ -118,4 +119,23 @@ fn files_and_folders_come_back_through_the_dashboard() {
     assert_eq!(web.state()["phrase_confirmed"], true);
     cluster.holders.iter_mut().for_each(Node::kill);
     assert!(String::from_utf8(web.ask(&download, "").1).unwrap().contains("too few"));
+}
+
+#[test]
+fn the_address_for_a_browser_works_once() {
+    let cluster = Cluster::new(0, "");
+    let dashboard = Dashboard::of(&cluster.owner);
+    let mut control = UnixStream::connect(cluster.owner.home.join("run/control")).unwrap();
+    control.write_all(b"\"WebTicket\"\n").unwrap();
+    let mut answer = String::new();
+    control.read_to_string(&mut answer).unwrap();
+    let answer: Value = serde_json::from_str(&answer).unwrap();
+    let url = answer["Done"]["Ok"]["url"].as_str().unwrap();
+    assert!(!url.contains(&dashboard.token));
+    let request = format!("GET {}", url.split_once(&dashboard.host).unwrap().1);
+    let host = format!("Host: {}", dashboard.host);
+    assert_eq!(dashboard.raw(&request, "Host: example.org", "").0, 403);
+    assert_eq!(dashboard.raw("GET /open?guess", &host, "").0, 401);
+    assert_eq!(dashboard.raw(&request, &host, "").0, 303);
+    assert_eq!(dashboard.raw(&request, &host, "").0, 401);
 }

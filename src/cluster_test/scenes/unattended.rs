@@ -98,3 +98,20 @@ fn an_edited_config_file_comes_into_force_with_no_command() {
         assert_eq!(home.settings().interval, Some(HOUR));
     });
 }
+
+#[test]
+fn only_a_restore_has_a_holder_put_other_work_aside() {
+    on_virtual_time(async {
+        let mut world = World::with(1, SLOW_CLOCKS).await;
+        world.backup().await;
+        let gives_way =
+            |world: &World| world.node(1).unwrap().owner.links.limits().is_serving_restore();
+        let audit = Request::Check(CheckOptions { read_data: true, repair: false });
+        for request in [audit, Request::Drill { wait: Duration::ZERO }] {
+            world.ask(0, request).await.unwrap();
+            assert!(!gives_way(&world));
+        }
+        world.assert_restores(1).await;
+        assert!(gives_way(&world));
+    });
+}

@@ -14,10 +14,12 @@ use tokio::time::Instant;
 use super::host::Host;
 use crate::net::addresses::{is_ipv4, without_peer};
 
-/// How often the test is repeated after a success, a failure, and no result.
+/// How often the test is repeated after a success.
 const AFTER_SUCCESS: Duration = Duration::from_secs(120);
-const AFTER_FAILURE: Duration = Duration::from_secs(600);
-const AFTER_NO_RESULT: Duration = Duration::from_secs(10);
+/// Otherwise the pause doubles between these two. Soon after a change, a failure may only mean that
+/// the router is rebooting, or that the friend has dialled our old address.
+const FIRST_RETRY: Duration = Duration::from_secs(5);
+const LAST_RETRY: Duration = Duration::from_secs(600);
 /// A result is forgotten if no friend has been able to repeat the test for this long.
 const RESULT_LIFETIME: Duration = Duration::from_secs(3600);
 /// A request that breaks off after this long was waiting for a dial that got no answer.
@@ -37,6 +39,7 @@ pub struct DialBack {
     testers: BTreeMap<PeerId, (Multiaddr, Option<Instant>)>,
     test: Option<Test>,
     next_test: Instant,
+    retry: Duration,
     /// Where we were reached, if at all, and when that was tried.
     result: Option<(Option<Multiaddr>, Instant)>,
     waiting: Vec<oneshot::Sender<Option<Multiaddr>>>,
@@ -44,8 +47,14 @@ pub struct DialBack {
 
 impl DialBack {
     pub fn new() -> Self {
-        let testers = BTreeMap::new();
-        Self { testers, test: None, next_test: Instant::now(), result: None, waiting: Vec::new() }
+        Self {
+            testers: BTreeMap::new(),
+            test: None,
+            next_test: Instant::now(),
+            retry: FIRST_RETRY,
+            result: None,
+            waiting: Vec::new(),
+        }
     }
 
     pub fn confirmed(&self) -> Option<&Multiaddr> {
@@ -74,6 +83,7 @@ impl DialBack {
 
     /// Tests again as soon as can be. The last result stands until then.
     pub fn repeat(&mut self) {
+        self.retry = FIRST_RETRY;
         self.next_test = Instant::now();
         if let Some(test) = &mut self.test {
             test.is_void = test.sent.is_some();
@@ -133,15 +143,14 @@ impl DialBack {
         if self.test.take().is_some_and(|test| test.is_void) {
             return;
         }
+        let has_succeeded = matches!(result, Some(Some(_)));
+        self.next_test = Instant::now() + if has_succeeded { AFTER_SUCCESS } else { self.retry };
+        self.retry = if has_succeeded { FIRST_RETRY } else { LAST_RETRY.min(2 * self.retry) };
         let Some(reached_at) = result else {
-            self.next_test = Instant::now() + AFTER_NO_RESULT;
             self.waiting.clear();
             return;
         };
         tracing::debug!("a friend that dialled us back has reached {reached_at:?}");
-        // A failure that follows a success is checked soon, since the router may be rebooting.
-        let is_closed = reached_at.is_none() && self.confirmed().is_none();
-        self.next_test = Instant::now() + if is_closed { AFTER_FAILURE } else { AFTER_SUCCESS };
         for reply in self.waiting.drain(..) {
             let _ = reply.send(reached_at.clone());
         }

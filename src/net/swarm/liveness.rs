@@ -174,3 +174,36 @@ impl AsyncWrite for WatchedStream {
         Pin::new(&mut self.stream).poll_close(cx)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use futures::AsyncWriteExt;
+    use futures::future::poll_fn;
+    use libp2p::core::upgrade::OutboundConnectionUpgrade;
+    use libp2p::yamux;
+    use tokio_util::compat::TokioAsyncReadCompatExt;
+
+    use super::*;
+
+    /// How many seconds a connection lasts whose other end says nothing, if we send so many bytes.
+    async fn seconds_until_death(sent: Option<usize>) -> u64 {
+        let (near, _far) = tokio::io::duplex(1 << 20);
+        let muxer = yamux::Config::default().upgrade_outbound(near.compat(), "").await.unwrap();
+        let mut muxer = Pulses::default().watch(PeerId::random(), StreamMuxerBox::new(muxer));
+        let began = Instant::now();
+        if let Some(length) = sent {
+            let mut stream = poll_fn(|cx| muxer.poll_outbound_unpin(cx)).await.unwrap();
+            stream.write_all(&vec![0; length]).await.unwrap();
+        }
+        let error = poll_fn(|cx| muxer.poll_unpin(cx)).await.unwrap_err();
+        assert_eq!(error.kind(), io::ErrorKind::TimedOut);
+        began.elapsed().as_secs()
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_silent_connection_ends_soonest_when_asked_and_not_busy() {
+        assert_eq!(seconds_until_death(None).await, 41);
+        assert_eq!(seconds_until_death(Some(30)).await, 7);
+        assert_eq!(seconds_until_death(Some(10_000)).await, 41);
+    }
+}

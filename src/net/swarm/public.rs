@@ -247,7 +247,7 @@ impl PublicNetwork {
     }
 }
 
-/// libp2p reports a provider without its addresses, but offers them for a dial while the query runs.
+/// libp2p reports a provider without its addresses, but has them for a dial while the query runs.
 fn provider_addresses(host: &mut Host, peer: PeerId) -> Vec<Multiaddr> {
     let kad = &mut host.swarm.behaviour_mut().public;
     let no_dial = ConnectionId::new_unchecked(0);

@@ -109,8 +109,7 @@ impl Shared {
         }
     }
 
-    /// Replaces the friends. Returns the peers that may no longer use our relay.
-    pub fn set_friends(&mut self, friends: Friends) -> Vec<PeerId> {
+    pub fn set_friends(&mut self, friends: Friends) {
         self.ways_in.retain(|peer, _| friends.contains_key(peer));
         self.introductions.retain(|sponsor, _| friends.contains_key(sponsor));
         for (peer, friend) in &friends {
@@ -121,7 +120,7 @@ impl Shared {
             }
         }
         self.friends = friends;
-        self.access.revoke_stale(&self.friends)
+        self.access.may_have_stale = true;
     }
 
     /// Where a peer may be, beside what its contact says.

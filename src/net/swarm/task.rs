@@ -161,6 +161,7 @@ impl Task {
         }
         self.test_reachability_if_due();
         self.own.update(&mut self.host);
+        self.revoke_stale_access();
         self.host.close_spent_circuits();
         self.directory.publish_if_due(&mut self.host);
         if self.host.is_daemon {
@@ -233,10 +234,8 @@ impl Task {
             .filter_map(|friend| Some((friend.installation.peer_id()?, friend)))
             .collect();
         let former: BTreeSet<PeerId> = self.host.shared.lock().friends.keys().copied().collect();
-        let revoked = self.host.shared.lock().set_friends(friends.clone());
-        for peer in revoked {
-            self.disconnect(peer);
-        }
+        self.host.shared.lock().set_friends(friends.clone());
+        self.revoke_stale_access();
         let limits = &mut self.host.swarm.behaviour_mut().limits;
         for peer in &former {
             limits.remove_peer_id(peer);
@@ -249,6 +248,16 @@ impl Task {
             if let Some((id, info)) = self.strangers.remove(peer) {
                 self.on_identified(*peer, id, info);
             }
+        }
+    }
+
+    fn revoke_stale_access(&mut self) {
+        let revoked = {
+            let Shared { access, friends, .. } = &mut *self.host.shared.lock();
+            if access.may_have_stale { access.revoke_stale(friends) } else { Vec::new() }
+        };
+        for peer in revoked {
+            self.disconnect(peer);
         }
     }
 
@@ -349,6 +358,12 @@ impl Task {
         let is_punched = self.host.is_connected(&peer);
         let connection = Connection::new(id, endpoint, &self.host.shared.lock());
         tracing::debug!("connected to {peer}, at {}", connection.remote);
+        // A peer that has moved leaves dead connections, at whose address we would dial it back.
+        let is_elsewhere =
+            |old: &Connection| addresses::ip(&old.remote) != addresses::ip(&connection.remote);
+        if self.host.connections_to(&peer).iter().any(is_elsewhere) {
+            self.host.sound_connections(peer);
+        }
         self.host.add_connection(peer, connection);
         let was_awaited = match self.pending_dials.remove(&id) {
             Some(reply) => reply.send(Ok(())).is_ok(),
@@ -440,6 +455,9 @@ impl Task {
         }
         if self.own.dial_back.confirmed().and_then(addresses::ip) != addresses::ip(seen) {
             self.own.dial_back.forget();
+        }
+        for peer in self.host.connected_peers() {
+            self.host.sound_connections(peer);
         }
         self.chores.mapping.wake();
         self.on_moved();

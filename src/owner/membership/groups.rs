@@ -22,6 +22,7 @@ use crate::store::friends::Friend;
 use crate::store::groups::{Group, MAX_GROUPS};
 use crate::store::home::Home;
 use crate::store::name::sanitize_name;
+use crate::words::quoted;
 
 /// How many other members' contacts a group's code carries, so that it works while we are offline.
 const SPARE_CONTACTS: usize = 2;
@@ -76,6 +77,21 @@ impl Groups {
 
     pub fn list(&self) -> Vec<GroupRow> {
         self.home.groups.get().groups.iter().map(|group| self.row(group)).collect()
+    }
+
+    /// One for each group that has put us out, until the user leaves it or joins it again.
+    pub fn warnings(&self) -> Vec<String> {
+        let warning = |group: &Group| {
+            format!(
+                "you are no longer in the group of {0}, who has removed you, or retired its code \
+                 without knowing of you; ask for a new code before its members drop your data, or \
+                 run `p2pbackup group leave {0}`",
+                quoted(&self.row(group).founder)
+            )
+        };
+        let groups = self.home.groups.get();
+        let joined = groups.groups.iter().filter(|group| !group.has_left);
+        joined.filter(|group| group.is_shut_out(self.me())).map(warning).collect()
     }
 
     /// Stores a group, in place of any with the same founder.

@@ -5,8 +5,8 @@
 # usage: scripts/netlab.sh [SCENE...]     (default: all, one after another)
 #        scripts/netlab.sh --list
 set -euo pipefail
-scenes=(unpunchable rebooted apart renumbered forwarded moving asleep circle stock_nodes relayed
-    punched upnp pcp natpmp walled lan)
+scenes=(unpunchable rebooted apart renumbered forwarded moving asleep circle vouched stock_nodes
+    relayed punched upnp pcp natpmp walled lan)
 if [[ ${1:-} == --list ]]; then
     printf '%s\n' "${scenes[@]}"
     exit
@@ -280,6 +280,42 @@ circle() {
     until_true 60 "the holder has its place again" has_relay holder
     rm -rf "${work:?}/owner"
     restore a "$(on holder contact)"
+}
+
+# The holder's place rests on the owner's voucher, and it is off while the owner's voucher changes.
+vouched() {
+    two_homes random
+    host public net 11.0.0.1
+    node relay public
+    node owner a "maintenance.probe_interval = '2s'"
+    node holder b "maintenance.probe_interval = '2s'"
+    pair owner relay 0
+    pair holder owner || fail "pairing through the owner's relay"
+    until_true 60 "the holder has saved its voucher" grep -q voucher "$work/holder/state/neighbours.json"
+    data owner 1 100000
+    back_up owner || fail "the backup"
+
+    crash holder
+    on owner contact --new-pass >/dev/null 2>&1
+    wake holder
+    timed 90 "they meet after a new pass" meet owner holder
+    until_true 60 "the holder has its place" has_relay holder
+
+    on owner phrase >"$work/phrase"
+    local contact
+    contact=$(on holder contact)
+    crash owner
+    find "$work/owner" -mindepth 1 ! -name config.toml -delete
+    on owner recover --phrase-file "$work/phrase" --from "$contact" >/dev/null || fail "recover"
+    crash holder
+    wake owner
+    until_true 60 "the relay has heard of the new computer" sees owner relay
+    crash relay
+    wake relay
+    wake holder
+    timed 120 "they meet after a recovery" meet owner holder
+    crash owner
+    restore a "$contact"
 }
 
 is_turned_away() {

@@ -17,6 +17,7 @@ use crate::words::{count, list, local_time, quoted, short_id, size, span};
 
 /// Only the code goes to standard output, so that it can be piped.
 pub fn invited(answer: &Invited) {
+    answer.room_warning.iter().for_each(|warning| output::warning(warning));
     let quota = size(answer.quota_bytes);
     note(&match answer.valid_seconds {
         Some(seconds) => format!(
@@ -37,9 +38,7 @@ pub fn invited(answer: &Invited) {
 
 pub fn joined(answer: &Joined) {
     say!("{}", wording::joined(answer));
-    if let Some(warning) = &answer.warning {
-        output::warning(warning);
-    }
+    answer.warning.iter().chain(&answer.room_warning).for_each(|warning| output::warning(warning));
     if !answer.daemon {
         say!("Next: `p2pbackup daemon FOLDER` starts backing up, and holding theirs.");
     }
@@ -90,6 +89,7 @@ pub fn disk_added(answer: &DiskAdded) {
 
 pub fn quota_set(answer: &QuotaSet) {
     say!("{} may now use {}.", answer.name, size(answer.quota_bytes));
+    answer.room_warning.iter().for_each(|warning| output::warning(warning));
     if let Some(grace) = answer.grace_seconds {
         let text = format!(
             "It keeps {} here, and has {} to move the excess elsewhere before that is dropped.",

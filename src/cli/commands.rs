@@ -34,7 +34,8 @@ pub async fn run(cli: Cli) -> Outcome {
 async fn dispatch(session: &Session, command: Command) -> Outcome {
     match command {
         Command::Init { name } => startup::init(session, name).await,
-        Command::Daemon { folders } => startup::daemon(session, &folders).await,
+        Command::Daemon { check: true, .. } => startup::check(session),
+        Command::Daemon { folders, .. } => startup::daemon(session, &folders).await,
         Command::Status => session.ask_and_print(Request::Status, status::status).await,
         Command::Doctor => doctor(session).await,
 

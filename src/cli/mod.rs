@@ -23,6 +23,7 @@ mod report;
 mod session;
 mod simulate;
 mod single_files;
+mod sizes;
 mod startup;
 mod status;
 mod system;

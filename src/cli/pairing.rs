@@ -56,8 +56,8 @@ pub async fn contact(session: &Session, has_new_pass: bool) -> Outcome {
     if has_new_pass && !session.json {
         note(
             "Each relay refuses your old pass once it hears. Make your open codes again. Friends \
-             should print a new recovery sheet, and one who is about to restore needs this \
-             contact.",
+             should print a new recovery sheet. One who is about to restore, or who no longer \
+             finds you, needs this contact.",
         );
     }
     Ok(exit)

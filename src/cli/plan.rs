@@ -24,7 +24,7 @@ pub struct Plan {
     #[command(subcommand)]
     split: Option<SplitCommand>,
     /// How much to back up [default: what your folders hold]
-    #[arg(long, value_parser = units::size)]
+    #[arg(long, value_parser = super::sizes::size)]
     size: Option<u64>,
     /// This many friends, all alike [default: your own, as measured]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8))]
@@ -53,7 +53,7 @@ enum SplitCommand {
             p2pbackup plan split --size 1GB --up 10MB/s,2MB/s,5MB/s --down 1MB/s,8MB/s,5MB/s")]
     Split {
         /// How much to share
-        #[arg(long, value_parser = units::size, default_value = "1GB")]
+        #[arg(long, value_parser = super::sizes::size, default_value = "1GB")]
         size: u64,
         /// How fast each link takes data [default: your friends', as measured]
         #[arg(long, requires = "down")]

@@ -84,6 +84,12 @@ pub async fn daemon(session: &Session, folders: &[PathBuf]) -> Outcome {
     Ok(Exit::Done)
 }
 
+pub fn check(session: &Session) -> Outcome {
+    run::check(&session.paths)
+        .map_err(|failure| setup::recognise_missing_keys(&session.paths, failure))?;
+    session.print(&serde_json::json!({}), |_| say!("The keys and the settings can be read."))
+}
+
 async fn add_new_folders(node: &Node, paths: Vec<PathBuf>) -> Result<(), Failure> {
     for path in paths {
         let is_new = node.home.folders.get().folders.iter().all(|folder| folder.path != path);

@@ -406,6 +406,10 @@ impl Disk for MemoryDisk {
         self.read(|state| Ok(if state.is_full { 0 } else { 1 << 40 }))
     }
 
+    fn capacity(&self, _: &Path) -> io::Result<u64> {
+        Ok(1 << 40)
+    }
+
     fn file_id(&self, _: &Path) -> Option<FileId> {
         None
     }

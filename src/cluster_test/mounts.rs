@@ -106,6 +106,10 @@ impl Disk for WithMounts {
         self.on(dir, |disk, dir| disk.free_space(dir))
     }
 
+    fn capacity(&self, dir: &Path) -> io::Result<u64> {
+        self.on(dir, |disk, dir| disk.capacity(dir))
+    }
+
     fn file_id(&self, path: &Path) -> Option<FileId> {
         self.on(path, |disk, path| Ok(disk.file_id(path))).ok()?
     }

@@ -99,6 +99,9 @@ pub struct Invited {
     /// This is absent if a friend in another home could reach us.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub unreachable: Option<Unreachable>,
+    /// This is absent unless more is offered than there is room for.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub room_warning: Option<String>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -123,6 +126,9 @@ pub struct Joined {
     /// What keeps backups from reaching the new friend.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub warning: Option<String>,
+    /// This is absent unless more is offered than there is room for.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub room_warning: Option<String>,
 }
 
 /// The part of [`Joined`] that depends on the sort of code.
@@ -142,6 +148,9 @@ pub struct QuotaSet {
     pub hosted_bytes: u64,
     /// How long the friend has to move what no longer fits, if anything does not.
     pub grace_seconds: Option<f64>,
+    /// This is absent unless more is offered than there is room for.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub room_warning: Option<String>,
 }
 
 /// The answer to `friend remove` and `disk remove`.

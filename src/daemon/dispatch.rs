@@ -20,10 +20,6 @@ use crate::store::friends::Friend;
 use crate::store::place::PlaceName;
 use crate::sys;
 
-/// What an invite or a join offers by default: this, or half of the free space if that is less.
-const DEFAULT_QUOTA: u64 = 100_000_000_000;
-const MEGABYTE: u64 = 1_000_000;
-
 impl Node {
     /// Carries out `request`, and returns its answer in the form that crosses the control socket.
     pub async fn handle(
@@ -183,42 +179,47 @@ impl Node {
         Ok(Dashboard { url })
     }
 
-    fn default_quota(&self) -> u64 {
-        match self.holder.handler.store.free_space() {
-            Ok(free) => DEFAULT_QUOTA.min(free / 2 / MEGABYTE * MEGABYTE),
-            Err(_) => DEFAULT_QUOTA,
-        }
-    }
-
     async fn invite(&self, quota: Option<u64>, valid_for: Duration) -> Result<Invited, Failure> {
-        let quota_bytes = quota.unwrap_or_else(|| self.default_quota());
+        let quota_bytes = quota.unwrap_or(self.default_quota().await);
         let unreachable = self.why_unreachable().await;
-        let code = self.owner.membership.invite(quota_bytes, valid_for).await?;
-        let valid_seconds = Some(valid_for.as_secs());
-        Ok(Invited { code, quota_bytes, valid_seconds, daemon: self.is_daemon, unreachable })
+        Ok(Invited {
+            code: self.owner.membership.invite(quota_bytes, valid_for).await?,
+            quota_bytes,
+            valid_seconds: Some(valid_for.as_secs()),
+            daemon: self.is_daemon,
+            unreachable,
+            room_warning: self.offer_warning(quota_bytes).await,
+        })
     }
 
     async fn invite_group(&self, quota: Option<u64>) -> Result<Invited, Failure> {
         let unreachable = self.why_unreachable().await;
-        let (code, quota_bytes) = self.owner.groups.invite(quota, self.default_quota()).await?;
-        Ok(Invited { code, quota_bytes, valid_seconds: None, daemon: self.is_daemon, unreachable })
+        let default_quota = self.default_quota().await;
+        let (code, quota_bytes) = self.owner.groups.invite(quota, default_quota).await?;
+        Ok(Invited {
+            code,
+            quota_bytes,
+            valid_seconds: None,
+            daemon: self.is_daemon,
+            unreachable,
+            room_warning: self.offer_warning(quota_bytes).await,
+        })
     }
 
     async fn join(&self, code: &str, quota: Option<u64>) -> Result<Joined, Failure> {
         let invite = Invite::parse(code)?;
-        let quota = quota.unwrap_or_else(|| self.default_quota());
-        let daemon = self.is_daemon;
-        if invite.group.is_some() {
+        let quota = quota.unwrap_or(self.default_quota().await);
+        let (name, quota_bytes, with, warning) = if invite.group.is_some() {
             let group = self.owner.join_group(invite, quota).await?;
-            let with = JoinedWith::Group { members: group.members };
-            let name = group.founder;
-            return Ok(Joined { name, quota_bytes: quota, daemon, with, warning: None });
-        }
-        let (friend, offers_bytes) = self.owner.membership.join(invite, quota).await?;
-        let peer_id = friend.contact.installation.peer_id_text();
-        let with = JoinedWith::Friend { peer_id, offers_bytes };
-        let warning = self.unpunched_warning(&friend);
-        Ok(Joined { name: friend.name, quota_bytes: friend.offered, daemon, with, warning })
+            (group.founder, quota, JoinedWith::Group { members: group.members }, None)
+        } else {
+            let (friend, offers_bytes) = self.owner.membership.join(invite, quota).await?;
+            let peer_id = friend.contact.installation.peer_id_text();
+            let warning = self.unpunched_warning(&friend);
+            (friend.name, friend.offered, JoinedWith::Friend { peer_id, offers_bytes }, warning)
+        };
+        let room_warning = self.offer_warning(0).await;
+        Ok(Joined { name, quota_bytes, daemon: self.is_daemon, with, warning, room_warning })
     }
 
     async fn set_quota(&self, name: &str, quota_bytes: u64) -> Result<QuotaSet, Failure> {
@@ -230,7 +231,8 @@ impl Node {
         };
         let friend = self.owner.membership.set_quota(&friend, quota_bytes, hosted_bytes).await?;
         let grace_seconds = self.seconds_until(friend.evict_at);
-        Ok(QuotaSet { name: friend.name, quota_bytes, hosted_bytes, grace_seconds })
+        let room_warning = self.offer_warning(0).await;
+        Ok(QuotaSet { name: friend.name, quota_bytes, hosted_bytes, grace_seconds, room_warning })
     }
 
     async fn set_contact(&self, name: &str, code: &str) -> Result<ContactSet, Failure> {

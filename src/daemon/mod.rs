@@ -17,6 +17,7 @@ mod hosting;
 pub mod lock;
 mod loopback;
 mod node;
+mod offers;
 mod reach;
 mod renewal;
 pub mod run;

@@ -99,6 +99,8 @@ impl Node {
         }
         status.warnings.extend(problem);
         status.warnings.extend(self.store_warning().await);
+        status.warnings.extend(self.full_warning().await);
+        status.warnings.extend(self.home.settings().slips.iter().cloned());
         status.warnings.extend(self.network_warnings(&status.peers));
         status.warnings.extend(self.hook_warnings());
         status.warnings.extend(self.settings_error.lock().as_ref().map(settings_warning));
@@ -153,7 +155,7 @@ impl Node {
     pub(super) async fn tell_network_of_friends(&self) {
         let list = self.home.friends.get();
         let on_network = list.friends.iter().filter(|friend| friend.kind().is_on_network());
-        let contacts = on_network.map(|friend| friend.contact.clone()).collect();
+        let contacts = on_network.map(|friend| (friend.identity, friend.contact.clone())).collect();
         self.transport.set_friends(contacts, self.home.contact(Vec::new()).pass).await;
     }
 

@@ -10,7 +10,7 @@ use std::time::{Duration, SystemTime};
 use tokio::time::{sleep, timeout};
 
 use super::Failure;
-use crate::format::escape::shown_path;
+use crate::format::escape::{shown, shown_path};
 use crate::store::home::Paths;
 use crate::sys;
 
@@ -24,36 +24,51 @@ fn version_of(program: &Path) -> Option<(u64, SystemTime)> {
     Some((metadata.len(), metadata.modified().ok()?))
 }
 
-/// A file that is still being written, or is for another system, must not end a daemon that works.
-async fn can_run(program: &Path) -> bool {
+fn daemon_arguments(paths: &Paths) -> impl Iterator<Item = &OsStr> {
+    let home = (!paths.is_default()).then(|| [OsStr::new("--home"), paths.home.as_os_str()]);
+    home.into_iter().flatten().chain([OsStr::new("daemon")])
+}
+
+/// A daemon that works must not give way to one that would fail: because its file is still being
+/// written or is an older release, or because the settings have a mistake. Returns the reason.
+async fn try_out(program: &Path, paths: &Paths) -> Result<(), String> {
     let mut trial = tokio::process::Command::new(program);
-    trial.arg("--version").stdin(Stdio::null()).kill_on_drop(true);
-    let ended = timeout(TRIAL_TIME, trial.output()).await;
-    matches!(ended, Ok(Ok(output)) if output.status.success())
+    trial.args(daemon_arguments(paths)).arg("--check").stdin(Stdio::null()).kill_on_drop(true);
+    match timeout(TRIAL_TIME, trial.output()).await {
+        Ok(Ok(output)) if output.status.success() => Ok(()),
+        Ok(Ok(output)) => {
+            let said = String::from_utf8_lossy(&output.stderr);
+            Err(shown(said.lines().next().unwrap_or("it failed")))
+        }
+        Ok(Err(error)) => Err(error.to_string()),
+        Err(_) => Err("it did not answer".into()),
+    }
 }
 
 /// Returns the program's path once another version of it is there. Returns `None` once it has been
 /// removed, but only for the service: a daemon that was started by hand is stopped by hand.
-pub async fn program_changed() -> Option<PathBuf> {
+pub async fn program_changed(paths: &Paths) -> Option<PathBuf> {
     let Ok(program) = std::env::current_exe() else { return std::future::pending().await };
-    let mut tried = version_of(&program);
-    let mut last = tried;
+    let running = version_of(&program);
+    let mut last = running;
+    // The program and the settings with which a trial has last failed.
+    let mut failed = None;
     let mut looks_missing = 0;
     loop {
         sleep(INTERVAL).await;
-        let path = program.clone();
-        let present = tokio::task::spawn_blocking(move || version_of(&path)).await.ok().flatten();
+        let files = [program.clone(), paths.config.clone()];
+        let look = tokio::task::spawn_blocking(move || files.map(|file| version_of(&file)));
+        let versions @ [present, _] = look.await.unwrap_or_default();
         let is_steady = std::mem::replace(&mut last, present) == present;
         looks_missing = if present.is_none() { looks_missing + 1 } else { 0 };
         if looks_missing == LOOKS_UNTIL_REMOVED && sys::service::is_this_process() {
             tracing::info!("stopping, since {} has been removed", shown_path(&program));
             return None;
         }
-        if is_steady && present.is_some() && present != tried {
-            tried = present;
-            if can_run(&program).await {
-                return Some(program);
-            }
+        if is_steady && present.is_some() && present != running && failed != Some(versions) {
+            let Err(reason) = try_out(&program, paths).await else { return Some(program) };
+            tracing::warn!("the program has been replaced, but this one stays for now: {reason}");
+            failed = Some(versions);
         }
     }
 }
@@ -62,8 +77,6 @@ pub async fn program_changed() -> Option<PathBuf> {
 /// old command line are left out, since the user may have removed them since.
 pub fn become_program(program: &Path, paths: &Paths) -> Failure {
     tracing::info!("starting again, since {} has been replaced", shown_path(program));
-    let home = (!paths.is_default()).then(|| [OsStr::new("--home"), paths.home.as_os_str()]);
-    let arguments = home.into_iter().flatten().chain([OsStr::new("daemon")]);
-    let error = sys::replace_process(program, arguments);
+    let error = sys::replace_process(program, daemon_arguments(paths));
     Failure::io(format!("cannot start {}", shown_path(program)), &error)
 }

@@ -1,8 +1,10 @@
 //! Running a node: as the daemon, or for the length of one command when no daemon runs.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::FutureExt;
 use serde_json::Value;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
@@ -165,19 +167,31 @@ pub async fn daemon(
     locks: (Lock, Lock),
     ready: impl AsyncFnOnce(Arc<Node>) -> Result<(), Failure>,
 ) -> Result<(), Failure> {
-    let stop = sys::stop_signal()?;
+    let mut stop = pin!(sys::stop_signal()?);
     sys::raise_file_limit();
     let running = Running::start(paths, locks.1, true).await?;
     let node = running.node.clone();
     let until_stopped = async {
         ready(node).await?;
         Ok::<_, Failure>(tokio::select! {
-            () = stop => None,
-            successor = renewal::program_changed() => successor,
+            () = &mut stop => None,
+            successor = renewal::program_changed(paths) => successor,
         })
     };
     let Some(program) = running.run_until(until_stopped).await?? else { return Ok(()) };
+    // Owed hooks may have taken a while, and a new program would not know of a signal meanwhile.
+    if stop.now_or_never().is_some() {
+        return Ok(());
+    }
     Err(renewal::become_program(&program, paths))
+}
+
+/// Fails as a daemon would that cannot read the home's keys or settings. It changes nothing.
+pub fn check(paths: &Paths) -> Result<(), Failure> {
+    let env = Env::real();
+    Me::load(&env, paths)?;
+    Settings::load(&*env.disk, &paths.config)?;
+    Ok(())
 }
 
 /// Has the daemon do it, or another command that is working in the home, or else does it here.

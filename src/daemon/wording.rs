@@ -214,6 +214,9 @@ pub fn holder_notes(peer: &PeerStatus) -> String {
     if peer.guardian {
         notes.push("guardian".into());
     }
+    if let Some(room) = peer.short_room_bytes {
+        notes.push(format!("room for only {} more", size(room)));
+    }
     if peer.leaving {
         notes.push("leaving".into());
     }

@@ -1,7 +1,7 @@
 //! An installation's pass, and what is derived from it.
 //!
 //! The pass is part of every contact. Whoever has it can be relayed to that installation, and can
-//! look it up in the public network. A new pass ends both, and voids its vouchers.
+//! look it up in the public network. A new pass ends both, and in time voids its vouchers.
 
 use libp2p::identity::ed25519;
 

@@ -79,7 +79,7 @@ impl Holder {
         limits: Arc<Limits>,
         heard_from: impl Fn(Slot) + Send + Sync + 'static,
     ) -> Arc<Self> {
-        let handler = RequestHandler::new(home.env.clone(), store, limits, Some(home.clone()));
+        let handler = RequestHandler::for_friends(home.clone(), store, limits);
         Arc::new(Self {
             home,
             handler,
@@ -164,7 +164,8 @@ impl Holder {
         };
         let caller = self.authorize(sender, owner, &ask).await?;
         if let Ask::Join(_) = ask {
-            let account = pb::Account { quota: caller.quota, ..caller.account };
+            let quota = self.handler.real_offer(&caller).await;
+            let account = pb::Account { quota, ..caller.account };
             return reply(stream, Answer::Account(account)).await;
         }
         if let Ask::Locate(locate) = &ask {

@@ -43,6 +43,8 @@ pub struct RequestHandler {
     /// Provides the clock and the setting for the deletion delay. Without it, as when a disk is
     /// only being read, deletions are refused.
     pub(super) home: Option<Arc<Home>>,
+    /// This is the store for friends, and not one of the user's own disks.
+    pub(super) hosts_friends: bool,
     /// The space reserved for each upload in progress.
     pub(super) reserved_bytes: Mutex<BTreeMap<UploadKey, u64>>,
     pub(super) uploads: Arc<Admission<Identity>>,
@@ -52,22 +54,33 @@ pub struct RequestHandler {
 }
 
 impl RequestHandler {
-    pub fn new(
-        env: Arc<Env>,
+    /// Serves the store that `home` keeps for its friends.
+    pub(super) fn for_friends(
+        home: Arc<Home>,
         store: FragmentStore,
         limits: Arc<Limits>,
-        home: Option<Arc<Home>>,
     ) -> Arc<Self> {
-        Arc::new(Self {
+        let plain = Self::unlimited(home.env.clone(), store, Some(home));
+        Arc::new(Self { limits, hosts_friends: true, ..plain })
+    }
+
+    /// Serves the store on one of the user's own disks.
+    pub fn for_disk(env: Arc<Env>, store: FragmentStore, home: Option<Arc<Home>>) -> Arc<Self> {
+        Arc::new(Self::unlimited(env, store, home))
+    }
+
+    fn unlimited(env: Arc<Env>, store: FragmentStore, home: Option<Arc<Home>>) -> Self {
+        Self {
             env,
             store,
-            limits,
+            limits: Limits::unlimited(),
             home,
+            hosts_friends: false,
             reserved_bytes: Mutex::default(),
             uploads: Admission::new(UPLOAD_LIMITS),
             downloads: Admission::new(DOWNLOAD_LIMITS),
             whole_reads: Semaphore::new(1),
-        })
+        }
     }
 
     /// Returns the bytes stored for an owner, and how many of those are deleted but not yet purged.

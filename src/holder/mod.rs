@@ -8,8 +8,8 @@
 //! - `receive`: uploads of fragments and briefs;
 //! - `modify`: new recovery records, deletions and undeletions.
 //!
-//! `locate` tells a friend where another is. `maintenance` is the work that a holder does without
-//! being asked.
+//! `locate` tells a friend where another is. `room` says how much more the store may take.
+//! `maintenance` is the work that a holder does without being asked.
 //!
 //! Invariants:
 //! - An upload is acknowledged only once it is durable.
@@ -28,6 +28,8 @@ mod modify;
 mod read;
 mod receive;
 mod reply;
+mod room;
 
 pub use access::Holder;
 pub use handler::RequestHandler;
+pub use room::{Limit, Room};

@@ -35,7 +35,8 @@ impl RequestHandler {
         hello: pb::Hello,
     ) -> Result<Answer, Failure> {
         let handler = self.clone();
-        self.with_owner_store(caller.owner, move |owner_store| {
+        let owner = caller.owner;
+        let answer = move |handler: &Self, owner_store: &mut OwnerStore| {
             // A newer installation becomes the writer by saying hello. Callers that may not write
             // still get an answer, so a refusal is ignored.
             let _ = caller.check_writer(owner_store);
@@ -45,18 +46,23 @@ impl RequestHandler {
                 owner_store.rescan_if_due()?;
             }
             handler.account(owner_store, &caller).map(Answer::Account)
-        })
-        .await
+        };
+        let count_and_answer = move || {
+            handler.count_owners();
+            handler.store.with_owner(owner, |owner_store| answer(&handler, owner_store))
+        };
+        self.env.work(count_and_answer).await
     }
 
     fn account(&self, owner_store: &OwnerStore, caller: &Caller) -> Result<pb::Account, Failure> {
         let used = owner_store.used_bytes();
+        let room = self.room_beside(Some(caller.owner), used)?;
         let digest = owner_store.fragments.digest ^ owner_store.records.digest;
         Ok(pb::Account {
             quota: caller.quota,
             used,
             deleted: owner_store.deleted_bytes(),
-            room: caller.quota.saturating_sub(used).min(self.store.free_space()?),
+            room: caller.quota.saturating_sub(used).min(room.bytes),
             digest: digest.to_be_bytes().to_vec(),
             writer: owner_store.writer.as_ref().map(|writer| writer.signed.clone()),
             purge_in: self.seconds_until_purge(owner_store),

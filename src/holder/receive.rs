@@ -19,6 +19,7 @@ use tokio::time::Instant;
 use super::caller::Caller;
 use super::handler::{RequestHandler, TRANSFER_BUFFER, UploadKey};
 use super::reply::{DONE, Failure, refuse, reply};
+use super::room::Limit;
 use crate::format::fragment::Header;
 use crate::format::pb::{self, RefusalCode, reply::Answer};
 use crate::format::{PackId, brief};
@@ -134,6 +135,7 @@ impl RequestHandler {
             } else {
                 None
             };
+            handler.count_owners();
             let admitted = handler.store.with_owner(caller.owner, |owner_store| {
                 let reservation =
                     handler.admit_upload(owner_store, &caller, &header, stored_root)?;
@@ -178,8 +180,9 @@ impl RequestHandler {
     ) -> Result<Reservation, Failure> {
         let key = UploadKey { owner: caller.owner, pack: header.key.pack, k: header.key.k };
         let length = file_length(header) as u64;
-        let free_space = self.store.free_space()?;
+        // An upload that ends gives up its reservation under this lock, so none goes uncounted.
         let mut reserved = self.reserved_bytes.lock();
+        let room = self.room_beside(Some(caller.owner), owner_store.used_bytes())?;
         let reserved_in_all: u64 = reserved.values().sum();
         let reserved_for_owner: u64 = reserved
             .iter()
@@ -193,8 +196,12 @@ impl RequestHandler {
             refuse(RefusalCode::Busy, "it is still receiving that")
         } else if owner_store.used_bytes() + reserved_for_owner + length > caller.quota {
             refuse(RefusalCode::Full, "the space it offers you is full")
-        } else if reserved_in_all + length > free_space {
-            refuse(RefusalCode::Full, "its disk is full")
+        } else if reserved_in_all + length > room.bytes {
+            let reason = match room.limit {
+                Limit::Floor(_) => "its disk is full",
+                Limit::Cap(_) => "the space that it keeps for all its friends is full",
+            };
+            refuse(RefusalCode::Full, reason)
         } else {
             reserved.insert(key, length);
             Ok(Reservation { handler: self.clone(), key })

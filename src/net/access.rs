@@ -4,12 +4,14 @@
 //! that friend's voucher. They and *guests* may call through it. A guest has shown the pass of a
 //! friend or a lodger.
 //!
-//! Invariant: a right lasts only as long as the pass that it rests on is a friend's present one.
+//! Invariant: a guest's right ends with the pass that it has shown, and a lodger's once its voucher
+//! no longer counts.
 
 use std::collections::{BTreeMap, VecDeque};
 
 use libp2p::PeerId;
 
+use super::sponsors::{self, Sponsors};
 use crate::format::code::Contact;
 use crate::format::{Installation, pass, pb};
 
@@ -25,7 +27,7 @@ pub type Friends = BTreeMap<PeerId, Contact>;
 struct Lodger {
     peer: PeerId,
     pass: Vec<u8>,
-    sponsor: PeerId,
+    sponsor: Installation,
     sponsors_pass: Vec<u8>,
 }
 
@@ -71,8 +73,13 @@ impl RelayAccess {
     }
 
     /// Makes `caller` a lodger if its voucher is good. Returns whether it is.
-    pub fn lodge(&mut self, friends: &Friends, caller: Installation, request: &pb::Lodge) -> bool {
-        let Some(lodger) = checked(friends, caller, request) else { return false };
+    pub fn lodge(
+        &mut self,
+        sponsors: &Sponsors,
+        caller: Installation,
+        request: &pb::Lodge,
+    ) -> bool {
+        let Some(lodger) = checked(sponsors, caller, request) else { return false };
         self.lodgers.retain(|known| known.peer != lodger.peer);
         let is_sponsors = |known: &Lodger| known.sponsor == lodger.sponsor;
         if self.lodgers.iter().filter(|it| is_sponsors(it)).count() >= MAX_LODGERS_PER_SPONSOR {
@@ -88,10 +95,11 @@ impl RelayAccess {
 
     /// Ends the rights that rest on a pass which is no longer valid. Returns the peers that are
     /// left with none, whose circuits must be closed.
-    pub fn revoke_stale(&mut self, friends: &Friends) -> Vec<PeerId> {
+    pub fn revoke_stale(&mut self, friends: &Friends, sponsors: &Sponsors) -> Vec<PeerId> {
         self.may_have_stale = false;
         let has_lost_sponsor = |lodger: &mut Lodger| {
-            friends.get(&lodger.sponsor).is_none_or(|it| it.pass != lodger.sponsors_pass)
+            let mut passes = sponsors.passes_of(lodger.sponsor, sponsors::now());
+            !passes.any(|pass| *pass == lodger.sponsors_pass)
         };
         let mut revoked: Vec<PeerId> =
             self.lodgers.extract_if(.., has_lost_sponsor).map(|lodger| lodger.peer).collect();
@@ -107,12 +115,12 @@ impl RelayAccess {
     }
 }
 
-fn checked(friends: &Friends, caller: Installation, request: &pb::Lodge) -> Option<Lodger> {
-    let sponsor = Installation::parse(&request.sponsor).ok()?.peer_id()?;
-    let Contact { installation, pass: sponsors_pass, .. } = friends.get(&sponsor)?;
-    let is_good = request.pass.len() == PASS_LENGTH
-        && pass::is_voucher(&request.voucher, *installation, sponsors_pass, caller);
-    is_good.then_some(Lodger {
+fn checked(sponsors: &Sponsors, caller: Installation, request: &pb::Lodge) -> Option<Lodger> {
+    let sponsor = Installation::parse(&request.sponsor).ok()?;
+    let sponsors_pass = sponsors
+        .passes_of(sponsor, sponsors::now())
+        .find(|known| pass::is_voucher(&request.voucher, sponsor, known, caller))?;
+    (request.pass.len() == PASS_LENGTH).then_some(Lodger {
         peer: caller.peer_id()?,
         pass: request.pass.clone(),
         sponsor,

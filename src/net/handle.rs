@@ -18,7 +18,7 @@ use super::mapping::Mapper;
 use super::swarm::{Chores, Command, PeerLocks, Purpose, RelayKind, Shared, SwarmHandle, Task};
 use super::{Hints, NetError, Reachability, Route, StockNodes, Stream, Transport, ports, relays};
 use crate::format::pb::request::Ask;
-use crate::format::{Installation, code::Contact};
+use crate::format::{Identity, Installation, code::Contact};
 
 pub use super::error::StartError;
 pub use super::options::Options;
@@ -224,7 +224,7 @@ impl Transport for Net {
         let Some(peer) = from.peer_id() else { return false };
         match ask {
             Ask::Pass(pass) => shared.access.admit(&shared.friends, peer, pass),
-            Ask::Lodge(lodge) => shared.access.lodge(&shared.friends, from, lodge),
+            Ask::Lodge(lodge) => shared.access.lodge(&shared.sponsors, from, lodge),
             Ask::Introduction(introduction) => {
                 self.chores.relays.wake();
                 relays::take_introduction(shared, from, introduction)
@@ -233,7 +233,7 @@ impl Transport for Net {
         }
     }
 
-    async fn set_friends(&self, friends: Vec<Contact>, own_pass: Vec<u8>) {
+    async fn set_friends(&self, friends: Vec<(Identity, Contact)>, own_pass: Vec<u8>) {
         self.swarm.ask(|done| Command::SetFriends { friends, own_pass, done }).await;
     }
 

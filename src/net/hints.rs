@@ -3,6 +3,7 @@
 use libp2p::Multiaddr;
 use serde::{Deserialize, Serialize};
 
+use super::sponsors::Sponsors;
 use crate::format::code::Contact;
 use crate::format::{Installation, hex};
 
@@ -14,6 +15,7 @@ pub struct Hints {
     /// The last public addresses of the friends whose contacts have none now.
     pub former_ways_in: Vec<Contact>,
     pub introductions: Vec<Introduction>,
+    pub sponsors: Sponsors,
     /// The public relays at which we last had places. Our codes last longer if we go back to them.
     pub public_relays: Vec<Multiaddr>,
 }

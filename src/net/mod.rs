@@ -29,6 +29,7 @@ mod ports;
 mod punches;
 mod relays;
 mod resolve;
+mod sponsors;
 mod swarm;
 #[cfg(test)]
 mod tests;

@@ -20,7 +20,7 @@ use super::swarm::Shared;
 use super::{Transport, wire};
 use crate::format::code::Contact;
 use crate::format::pb::{self, reply::Answer, request::Ask};
-use crate::format::{Installation, pass};
+use crate::format::{Identity, Installation, pass};
 
 /// Only a test that is going to fail waits this long.
 const GIVE_UP: Duration = Duration::from_secs(120);
@@ -86,7 +86,9 @@ impl Node {
     }
 
     async fn befriend(&self, friends: &[Contact]) {
-        self.net.set_friends(friends.to_vec(), self.contact().pass).await;
+        // A friend is known by its place in the list.
+        let identities = (0..).map(|place| Identity([place; 32]));
+        self.net.set_friends(identities.zip(friends.to_vec()).collect(), self.contact().pass).await;
     }
 
     async fn wait_until(&self, holds: impl Fn(&Shared) -> bool) {
@@ -123,7 +125,7 @@ async fn a_hundred_callers_do_not_cost_a_node_its_place() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_friend_of_a_friend_has_a_place_until_the_sponsors_pass_is_replaced() {
+async fn a_friend_of_a_friend_has_a_place_as_long_as_the_sponsor_is_a_friend() {
     let (relay, sponsor) = relay_and_friend().await;
     let lodger = Node::daemon(3).await;
     sponsor.befriend(&[relay.public_contact(), lodger.contact()]).await;
@@ -136,11 +138,14 @@ async fn a_friend_of_a_friend_has_a_place_until_the_sponsors_pass_is_replaced() 
 
     let new_pass = pass::derive(&sponsor.keypair, 1);
     relay.befriend(&[Contact { pass: new_pass.clone(), ..sponsor.contact() }]).await;
+    let admits = |pass| relay.net.grant(guest, &Ask::Pass(pass));
+    assert!(!admits(sponsor.contact().pass));
+    assert!(admits(new_pass) && admits(lodger.contact().pass));
+
+    relay.befriend(&[]).await;
     lodger.wait_until(|shared| shared.places.is_empty()).await;
     assert_eq!(relay.net.route(guest), None);
-    let admits = |pass| relay.net.grant(guest, &Ask::Pass(pass));
-    assert!(!admits(sponsor.contact().pass) && !admits(lodger.contact().pass));
-    assert!(admits(new_pass));
+    assert!(!admits(lodger.contact().pass));
 }
 
 /// libp2p's own record, which it will make only with the present time as its sequence.

@@ -9,7 +9,7 @@ use super::error::NetError;
 use super::hints::Hints;
 use super::options::StockNodes;
 use crate::format::pb::request::Ask;
-use crate::format::{Installation, code::Contact};
+use crate::format::{Identity, Installation, code::Contact};
 
 /// Anything that can be both read and written.
 pub trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
@@ -105,7 +105,7 @@ pub trait Transport: Send + Sync {
 
     /// Says who the friends are, so that they can be found and may use our relay, and what our own
     /// pass is.
-    async fn set_friends(&self, _friends: Vec<Contact>, _own_pass: Vec<u8>) {}
+    async fn set_friends(&self, _friends: Vec<(Identity, Contact)>, _own_pass: Vec<u8>) {}
 
     fn set_stock_nodes(&self, _nodes: StockNodes) {}
 

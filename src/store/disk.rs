@@ -30,6 +30,8 @@ pub trait Disk: Send + Sync {
     fn create_dir(&self, dir: &Path) -> io::Result<()>;
     fn sync_dir(&self, dir: &Path) -> io::Result<()>;
     fn free_space(&self, dir: &Path) -> io::Result<u64>;
+    /// The size of the whole disk that `dir` is on.
+    fn capacity(&self, dir: &Path) -> io::Result<u64>;
     /// Identifies a file and the device that it is on, or returns `None` if it cannot be examined.
     fn file_id(&self, path: &Path) -> Option<FileId>;
 }
@@ -195,6 +197,10 @@ impl Disk for OsDisk {
 
     fn free_space(&self, dir: &Path) -> io::Result<u64> {
         with_context("measure", dir, sys::free_space(dir))
+    }
+
+    fn capacity(&self, dir: &Path) -> io::Result<u64> {
+        with_context("measure", dir, sys::disk_size(dir))
     }
 
     fn file_id(&self, path: &Path) -> Option<FileId> {

@@ -23,8 +23,6 @@ use crate::format::Identity;
 use crate::format::escape::shown_path;
 
 pub(super) const MARKER_FILE: &str = "store.json";
-/// The bytes of disk space that are left free for the machine's own user.
-const RESERVED_SPACE: u64 = 16 << 20;
 
 /// The contents of the marker file.
 #[derive(Serialize, Deserialize)]
@@ -67,6 +65,9 @@ pub struct FragmentStore {
     writing_marker: Mutex<()>,
     /// Each owner has a lock of its own, so that one owner's slow request does not block another's.
     owner_stores: Mutex<BTreeMap<Identity, Arc<Mutex<OwnerStore>>>>,
+    /// What each owner used when its lock was last released. A request that holds one owner's lock
+    /// must not wait for another's, so it adds these up instead.
+    last_used: Mutex<BTreeMap<Identity, u64>>,
 }
 
 impl FragmentStore {
@@ -81,6 +82,7 @@ impl FragmentStore {
             in_use: RwLock::default(),
             writing_marker: Mutex::default(),
             owner_stores: Mutex::default(),
+            last_used: Mutex::default(),
         }
     }
 
@@ -252,9 +254,22 @@ impl FragmentStore {
         Err(io::Error::new(ErrorKind::NotFound, message))
     }
 
-    /// The bytes of free disk space that fragments may take.
-    pub fn free_space(&self) -> io::Result<u64> {
-        Ok(self.env.disk.free_space(&self.root())?.saturating_sub(RESERVED_SPACE))
+    /// Reads the stores of those owners that [`Self::used_by_others`] does not count yet. Blocks
+    /// on the disk, and must not be called under an owner's lock.
+    pub fn count_in(&self, owners: impl Iterator<Item = Identity>) {
+        for owner in owners {
+            let is_counted = self.last_used.lock().contains_key(&owner);
+            if !is_counted {
+                // One unreadable store must not stop the other owners' requests.
+                let _ = self.with_owner(owner, |_| io::Result::Ok(()));
+            }
+        }
+    }
+
+    /// The bytes that all owners use, leaving out `owner` if there is one.
+    pub fn used_by_others(&self, owner: Option<Identity>) -> u64 {
+        let last_used = self.last_used.lock();
+        last_used.iter().filter(|(other, _)| Some(**other) != owner).map(|(_, used)| used).sum()
     }
 
     /// Checks that the store is there, and runs `job` with the owner's store loaded and locked.
@@ -269,7 +284,9 @@ impl FragmentStore {
         let shared = self.owner_store(owner);
         let mut owner_store = shared.lock();
         owner_store.ensure_loaded()?;
-        job(&mut owner_store)
+        let result = job(&mut owner_store);
+        self.last_used.lock().insert(owner, owner_store.used_bytes());
+        result
     }
 
     fn owner_store(&self, owner: Identity) -> Arc<Mutex<OwnerStore>> {
@@ -286,11 +303,12 @@ impl FragmentStore {
 
     /// Erases all that an owner keeps here, without the deletion delay.
     pub fn erase_owner(&self, owner: Identity) -> io::Result<()> {
-        self.with_owner(owner, |owner_store| {
+        let erased = self.with_owner(owner, |owner_store| {
             owner_store.invalidate();
-            optional(self.env.disk.remove_tree(&self.owner_dir(owner)))?;
-            Ok(())
-        })
+            optional(self.env.disk.remove_tree(&self.owner_dir(owner)))
+        });
+        self.last_used.lock().remove(&owner);
+        erased.map(drop)
     }
 }
 

@@ -47,6 +47,14 @@ pub fn size(text: &str) -> Result<u64, String> {
     }
 }
 
+/// A warning if the text is a bare number that is too small to be meant as bytes. Scripts pass
+/// larger ones on purpose, and zero needs no unit.
+pub fn missing_unit(text: &str) -> Option<String> {
+    let (number, unit) = split_number(text)?;
+    let is_slip = unit.trim().is_empty() && number > 0.0 && number < 100_000.0;
+    is_slip.then(|| format!("{number} has no unit, so it means bytes; did you mean {number}GB?"))
+}
+
 fn parse_bytes(text: &str) -> Option<f64> {
     let (number, unit) = split_number(text)?;
     let unit = unit.trim().to_lowercase();

@@ -29,7 +29,8 @@ pub use os::metadata_writer::MetadataWriter;
 
 // Private and durable files, for the program's own data.
 pub use os::fs::{
-    create_private_dir, file_id, free_space, make_private, owner_of, private_file, sync_dir,
+    create_private_dir, disk_size, file_id, free_space, make_private, owner_of, private_file,
+    sync_dir,
 };
 
 // Reading and writing at an offset, in files that may have holes.

@@ -159,15 +159,25 @@ async fn invite(node: &Arc<Node>, quota: &str) -> Result<InviteReply, Failure> {
     let request = Request::Invite { quota: parse_quota(quota)?, valid_for: INVITE_VALID_FOR };
     let invited: Invited = ask_for(node, request).await?;
     let qr = qr_image(&invited.code);
-    let message = wording::invite_offer(&invited);
+    let warnings = [units::missing_unit(quota), invited.room_warning.clone()];
+    let message = with_warnings(wording::invite_offer(&invited), &warnings);
     Ok(InviteReply { invited, qr, message })
 }
 
 async fn join(node: &Arc<Node>, code: String, quota: &str) -> Result<JoinReply, Failure> {
     let joined: Joined = ask_for(node, Request::Join { code, quota: parse_quota(quota)? }).await?;
-    let warning = joined.warning.as_ref().map(|warning| format!(" But {warning}."));
-    let message = wording::joined(&joined) + &warning.unwrap_or_default();
+    let warnings =
+        [joined.warning.clone(), units::missing_unit(quota), joined.room_warning.clone()];
+    let message = with_warnings(wording::joined(&joined), &warnings);
     Ok(JoinReply { joined, message })
+}
+
+fn with_warnings(mut message: String, warnings: &[Option<String>]) -> String {
+    for warning in warnings.iter().flatten() {
+        let stop = if warning.ends_with('?') { "" } else { "." };
+        message += &format!(" But {warning}{stop}");
+    }
+    message
 }
 
 async fn snapshots(node: &Arc<Node>) -> Result<Vec<SnapshotChoice>, Failure> {

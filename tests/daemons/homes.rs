@@ -157,6 +157,27 @@ fn a_removed_member_lets_nobody_in() {
 }
 
 #[test]
+fn a_recovered_founder_who_retires_the_code_puts_out_no_member_who_is_asleep() {
+    let mut cluster = Cluster::new(1, QUICK);
+    let code =
+        |founder: &Node| founder.json(["invite", "--group"])["code"].as_str().unwrap().to_owned();
+    let mut ben = member(&cluster.dir, "ben", &code(&cluster.owner), "1GB");
+    wait_until("they have met", || cluster.owner.peer("ben")["online"] == true);
+    tree::fill(&cluster.data, 1, 1, 1000);
+    cluster.owner.run(["backup", "--wait", "10s"]);
+    ben.stop();
+    cluster.owner.destroy();
+
+    let mut founder = cluster.recover("again", 0);
+    founder.start();
+    let _newcomer = member(&cluster.dir, "cat", &code(&founder), "1GB");
+    founder.run(["group", "retire"]).exits(0);
+    ben.start();
+    wait_until("ben has heard", || ben.json(["group", "list"])[0]["state"] != "open");
+    assert_eq!(ben.json(["group", "list"])[0]["state"], "closed");
+}
+
+#[test]
 fn leaving_one_group_keeps_the_friends_of_another() {
     let cluster = Cluster::new(0, QUICK);
     let code =

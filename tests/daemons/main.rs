@@ -9,6 +9,7 @@ mod faults;
 mod folder_names;
 mod frozen;
 mod homes;
+mod hosting;
 mod keeping;
 mod layering;
 mod mounts;

@@ -35,7 +35,7 @@ fn what_is_not_to_be_entered_is_not_touched() {
     if !can_share() {
         return;
     }
-    let cluster = Cluster::new(1, "backup.interval = '1h'");
+    let mut cluster = Cluster::new(1, "backup.interval = '1h'");
     write(cluster.data.join("sub/.p2pbackupignore"), "ignored/");
     cluster.owner.run(["folder", "edit", "data", "--exclude", "excluded/"]).exits(0);
     let mount = |path: &str| Share::mount(cluster.data.join(path), &[("film", "1")], 9);
@@ -52,7 +52,13 @@ fn what_is_not_to_be_entered_is_not_touched() {
     cluster.owner.run(["backup"]).exits(4).says("proc: the system makes up");
     Ran::of(Command::new("umount").arg("--lazy").arg(&proc)).exits(0);
     cluster.owner.run(["folder", "edit", "data", "--one-file-system"]).exits(0);
-    is_untouched_by_backup(mount("other"));
+    // A look that began just before the mount could not know of it, so none is under way.
+    cluster.owner.stop();
+    let other = Share::mount(cluster.data.join("other"), &[("film", "1")], 9);
+    let before = other.switches.requests.load(Ordering::Relaxed);
+    cluster.owner.start();
+    cluster.backup(4);
+    assert_eq!(other.switches.requests.load(Ordering::Relaxed), before);
     assert_eq!(cluster.stored_files(), ["sub/.p2pbackupignore"]);
 }
 

@@ -48,10 +48,37 @@ fn a_daemon_becomes_the_program_that_replaces_it() {
     wait_until("it runs", || starts() == 1);
     node.run(["folder", "remove", "data"]).exits(0);
 
+    // The running daemon keeps its earlier settings, but a new one could not start.
+    node.configure("network.upload_limt = '1MB/s'");
     install(Path::new(BINARY), &program);
+    wait_until("it says why it stays", || daemon.said().contains("this one stays for now"));
+    node.configure("");
     wait_until("it runs again", || starts() == 2);
     let status = node.status();
     assert_eq!((&status["daemon"], &status["folders"]), (&true.into(), &serde_json::json!([])));
+}
+
+#[test]
+fn a_daemon_that_is_stopped_on_its_way_to_a_new_program_stays_stopped() {
+    let dir = Scratch::new();
+    let program = dir.join("p2pbackup");
+    install(Path::new(BINARY), &program);
+    let hook = "touch begun; until [ -e go ]; do sleep 0.1; done";
+    let node = Node::new(&dir, "ada", &format!("hooks.after_backup = '{hook}'"));
+    tree::fill(&dir.join("data"), 1, 1, 10);
+    let mut command = Command::new(&program);
+    command.current_dir(&*dir).arg("--home").arg(&node.home).args(["daemon", "data"]);
+    let mut daemon = Running::start(&mut command);
+    wait_until("it runs", || daemon.said().contains("ada is running"));
+    let backup = node.spawn(["backup"]);
+    wait_until("the hook runs", || dir.join("begun").exists());
+    install(Path::new(BINARY), &program);
+    // The command is cut off once the daemon has decided to start again.
+    backup.finish();
+    assert!(Command::new("kill").arg(daemon.pid().to_string()).status().unwrap().success());
+    fs::write(dir.join("go"), "").unwrap();
+    wait_until("it ends", || daemon.has_ended() || daemon.said().contains("starting again"));
+    assert!(daemon.has_ended());
 }
 
 const HTTPS_SERVER: &str = "

@@ -12,7 +12,8 @@ use super::subcommands::{
 };
 use crate::cli::plan::Plan;
 use crate::cli::simulate::Simulate;
-use crate::store::units::{duration, size};
+use crate::cli::sizes::size;
+use crate::store::units::duration;
 
 const EXAMPLES: &str = "\
 Getting started:
@@ -56,6 +57,9 @@ pub enum Command {
     Daemon {
         /// Folders to add first
         folders: Vec<PathBuf>,
+        /// Only check that this program can read the keys and the settings
+        #[arg(long, conflicts_with = "folders")]
+        check: bool,
     },
     /// Make a code that pairs one friend with you
     #[command(after_help = "Example:\n  p2pbackup invite --quota 200GB")]

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::Subcommand;
 
 use super::options::FolderFlags;
-use crate::store::units::size;
+use crate::cli::sizes::size;
 
 #[derive(Subcommand)]
 pub enum FriendCommand {

@@ -13,7 +13,7 @@ use crate::cluster_test::rescue::restore;
 use crate::format::Installation;
 use crate::format::code::Contact;
 use crate::holder::{RequestHandler, disk::DiskHolder};
-use crate::net::{NetError, Stream, Transport, limit::Limits};
+use crate::net::{NetError, Stream, Transport};
 use crate::owner::download::Start;
 use crate::store::fragment_store::FragmentStore;
 
@@ -64,8 +64,7 @@ impl Judge {
                 Place::Machine(index) => {
                     let env = world.env_of(&disk);
                     let store = FragmentStore::open_or_create(env.clone(), self.store_at(place));
-                    let handler =
-                        RequestHandler::new(env, store.unwrap(), Limits::unlimited(), None);
+                    let handler = RequestHandler::for_disk(env, store.unwrap(), None);
                     copies
                         .0
                         .insert(world.machines[index].installation, DiskHolder::new(handler, 0));

@@ -7,7 +7,7 @@ use libp2p::swarm::DialError;
 use libp2p::{Multiaddr, PeerId, TransportError};
 use tokio::sync::{mpsc, oneshot};
 
-use crate::format::{code::Contact, escape};
+use crate::format::{Identity, code::Contact, escape};
 use crate::net::circuits::Relay;
 use crate::net::error::NetError;
 
@@ -33,7 +33,7 @@ pub enum Command {
     /// Closes all connections to a peer.
     Disconnect(PeerId),
     SetFriends {
-        friends: Vec<Contact>,
+        friends: Vec<(Identity, Contact)>,
         own_pass: Vec<u8>,
         done: Done,
     },

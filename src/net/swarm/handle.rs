@@ -11,7 +11,6 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep};
 
 use super::command::{Command, DialFailure, DialFrom, Purpose};
-use super::liveness::ANSWER_TIME;
 use super::shared::Shared;
 use crate::format::code::Contact;
 use crate::net::addresses::{ip, is_ipv4, is_loopback, is_quic};
@@ -85,7 +84,8 @@ impl SwarmHandle {
         let silence = async {
             loop {
                 let since = Instant::now();
-                sleep(ANSWER_TIME).await;
+                let patience = self.shared.lock().pulses.answer_time(peer);
+                sleep(patience).await;
                 if !self.shared.lock().pulses.has_heard(peer, since) {
                     return;
                 }

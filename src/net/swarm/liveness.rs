@@ -22,8 +22,9 @@ use tokio::time::{Instant, Sleep, sleep};
 /// Pings make even an idle peer say something this often.
 pub const PING_INTERVAL: Duration = Duration::from_secs(15);
 const LONGEST_SILENCE: Duration = Duration::from_secs(40);
-/// A new stream is answered by the peer's network task, with no disk involved, within this long.
-pub const ANSWER_TIME: Duration = Duration::from_secs(6);
+/// A new stream is answered by the peer's network task, with no disk involved, within this long,
+/// unless the line is slow.
+const ANSWER_TIME: Duration = Duration::from_secs(6);
 /// If we were held up ourselves, an answer may be waiting unread, so there is a second look.
 const SECOND_LOOK: Duration = Duration::from_secs(1);
 /// A write of this size shows a transfer, behind whose bytes a new stream may have to queue.
@@ -35,6 +36,8 @@ struct Pulse {
     /// When we opened the first stream since then.
     asked: Option<Instant>,
     sent_bulk: Option<Instant>,
+    /// How long the last stream that we opened took to be answered.
+    round_trip: Option<Duration>,
 }
 
 impl Pulse {
@@ -43,9 +46,15 @@ impl Pulse {
         self.asked = None;
     }
 
+    /// Other people's traffic can keep many seconds of queue on a home's line.
+    fn answer_time(&self) -> Duration {
+        let measured = |trip: Duration| (3 * trip).clamp(ANSWER_TIME, LONGEST_SILENCE);
+        self.round_trip.map_or(LONGEST_SILENCE, measured)
+    }
+
     fn deadline(&self) -> Instant {
         let is_idle = |at: &Instant| self.sent_bulk.is_none_or(|sent| *at - sent > LONGEST_SILENCE);
-        let for_answer = self.asked.filter(is_idle).map(|at| at + ANSWER_TIME);
+        let for_answer = self.asked.filter(is_idle).map(|at| at + self.answer_time());
         for_answer.into_iter().fold(self.heard + LONGEST_SILENCE, Instant::min)
     }
 }
@@ -60,15 +69,23 @@ impl Pulses {
             pulses.retain(|pulse| pulse.strong_count() > 0);
             !pulses.is_empty()
         });
-        let pulse = Pulse { heard: Instant::now(), asked: None, sent_bulk: None };
+        let pulse = Pulse { heard: Instant::now(), asked: None, sent_bulk: None, round_trip: None };
         let pulse = Arc::new(Mutex::new(pulse));
         self.0.entry(peer).or_default().push(Arc::downgrade(&pulse));
         WatchedMuxer { muxer, pulse, timer: Box::pin(sleep(LONGEST_SILENCE)), is_overdue: false }
     }
 
+    fn of(&self, peer: PeerId) -> impl Iterator<Item = Arc<Mutex<Pulse>>> {
+        self.0.get(&peer).into_iter().flatten().filter_map(Weak::upgrade)
+    }
+
     pub fn has_heard(&self, peer: PeerId, since: Instant) -> bool {
-        let mut pulses = self.0.get(&peer).into_iter().flatten().filter_map(Weak::upgrade);
-        pulses.any(|pulse| pulse.lock().heard >= since)
+        self.of(peer).any(|pulse| pulse.lock().heard >= since)
+    }
+
+    /// How long the peer may take to answer a new stream.
+    pub fn answer_time(&self, peer: PeerId) -> Duration {
+        self.of(peer).map(|pulse| pulse.lock().answer_time()).max().unwrap_or(ANSWER_TIME)
     }
 }
 
@@ -82,7 +99,7 @@ pub struct WatchedMuxer {
 
 impl WatchedMuxer {
     fn watched(&self, stream: SubstreamBox) -> WatchedStream {
-        WatchedStream { stream, pulse: self.pulse.clone() }
+        WatchedStream { stream, pulse: self.pulse.clone(), opened: None }
     }
 
     fn poll_death(&mut self, cx: &mut Context<'_>) -> Poll<io::Error> {
@@ -116,7 +133,7 @@ impl StreamMuxer for WatchedMuxer {
     ) -> Poll<io::Result<WatchedStream>> {
         let stream = ready!(self.muxer.poll_outbound_unpin(cx))?;
         self.pulse.lock().asked.get_or_insert_with(Instant::now);
-        Poll::Ready(Ok(self.watched(stream)))
+        Poll::Ready(Ok(WatchedStream { opened: Some(Instant::now()), ..self.watched(stream) }))
     }
 
     fn poll_close(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
@@ -137,6 +154,8 @@ impl StreamMuxer for WatchedMuxer {
 pub struct WatchedStream {
     stream: SubstreamBox,
     pulse: Arc<Mutex<Pulse>>,
+    /// When we opened it, until it is answered.
+    opened: Option<Instant>,
 }
 
 impl AsyncRead for WatchedStream {
@@ -147,7 +166,10 @@ impl AsyncRead for WatchedStream {
     ) -> Poll<io::Result<usize>> {
         let length = ready!(Pin::new(&mut self.stream).poll_read(cx, buffer))?;
         if length > 0 {
-            self.pulse.lock().hear();
+            let round_trip = self.opened.take().map(|opened| opened.elapsed());
+            let mut pulse = self.pulse.lock();
+            pulse.hear();
+            pulse.round_trip = round_trip.or(pulse.round_trip);
         }
         Poll::Ready(Ok(length))
     }
@@ -186,10 +208,11 @@ mod tests {
     use super::*;
 
     /// How many seconds a connection lasts whose other end says nothing, if we send so many bytes.
-    async fn seconds_until_death(sent: Option<usize>) -> u64 {
+    async fn seconds_until_death(sent: Option<usize>, round_trip_seconds: Option<u64>) -> u64 {
         let (near, _far) = tokio::io::duplex(1 << 20);
         let muxer = yamux::Config::default().upgrade_outbound(near.compat(), "").await.unwrap();
         let mut muxer = Pulses::default().watch(PeerId::random(), StreamMuxerBox::new(muxer));
+        muxer.pulse.lock().round_trip = round_trip_seconds.map(Duration::from_secs);
         let began = Instant::now();
         if let Some(length) = sent {
             let mut stream = poll_fn(|cx| muxer.poll_outbound_unpin(cx)).await.unwrap();
@@ -202,8 +225,14 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_silent_connection_ends_soonest_when_asked_and_not_busy() {
-        assert_eq!(seconds_until_death(None).await, 41);
-        assert_eq!(seconds_until_death(Some(30)).await, 7);
-        assert_eq!(seconds_until_death(Some(10_000)).await, 41);
+        assert_eq!(seconds_until_death(None, Some(0)).await, 41);
+        assert_eq!(seconds_until_death(Some(30), Some(0)).await, 7);
+        assert_eq!(seconds_until_death(Some(10_000), Some(0)).await, 41);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_line_that_is_slow_or_not_yet_measured_gets_longer() {
+        assert_eq!(seconds_until_death(Some(30), Some(8)).await, 25);
+        assert_eq!(seconds_until_death(Some(30), None).await, 41);
     }
 }

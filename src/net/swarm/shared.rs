@@ -15,6 +15,7 @@ use crate::net::circuits::Relay;
 use crate::net::hints::{Hints, Introduction};
 use crate::net::options::{Options, StockNodes};
 use crate::net::punches::Punches;
+use crate::net::sponsors::{self, Sponsors};
 use crate::net::transport::{Reachability, Route};
 
 /// A reservation at a relay, through which others can call us.
@@ -61,6 +62,7 @@ pub struct Shared {
 
     // Relays.
     pub access: RelayAccess,
+    pub sponsors: Sponsors,
     pub places: BTreeMap<PeerId, Place>,
     /// By sponsor.
     pub introductions: BTreeMap<PeerId, Introduction>,
@@ -84,7 +86,8 @@ fn contacts<'a>(peers: impl Iterator<Item = (&'a PeerId, &'a Vec<Multiaddr>)>) -
 
 impl Shared {
     pub fn new(options: &Options) -> Self {
-        let Hints { former_ways_in, introductions, public_relays, .. } = options.hints.clone();
+        let Hints { former_ways_in, introductions, sponsors, public_relays, .. } =
+            options.hints.clone();
         let by_peer = |contact: Contact| Some((contact.installation.peer_id()?, contact.addresses));
         let by_sponsor = |it: Introduction| Some((it.sponsor.peer_id()?, it));
         Self {
@@ -92,6 +95,7 @@ impl Shared {
             stock: options.stock.clone(),
             ways_in: former_ways_in.into_iter().filter_map(by_peer).collect(),
             introductions: introductions.into_iter().filter_map(by_sponsor).collect(),
+            sponsors,
             last_public_relays: public_relays,
             ..Self::default()
         }
@@ -105,13 +109,16 @@ impl Shared {
             neighbours: contacts(self.neighbours.iter()),
             former_ways_in: contacts(self.ways_in.iter().filter(|(peer, _)| is_unlisted(peer))),
             introductions: self.introductions.values().cloned().collect(),
+            sponsors: self.sponsors.clone(),
             public_relays: self.last_public_relays.clone(),
         }
     }
 
     pub fn set_friends(&mut self, friends: Friends) {
         self.ways_in.retain(|peer, _| friends.contains_key(peer));
-        self.introductions.retain(|sponsor, _| friends.contains_key(sponsor));
+        // A friend's lost computer is still our way to a place, and so to the friend's new one.
+        let now = sponsors::now();
+        self.introductions.retain(|_, it| self.sponsors.passes_of(it.sponsor, now).count() > 0);
         for (peer, friend) in &friends {
             let ways_in: Vec<_> =
                 friend.addresses.iter().filter(|it| is_way_in(it)).cloned().collect();

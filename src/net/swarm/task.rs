@@ -25,11 +25,13 @@ use super::own_addresses::OwnAddresses;
 use super::places::Places;
 use super::public::PublicNetwork;
 use super::shared::Shared;
+use crate::format::Identity;
 use crate::format::code::Contact;
 use crate::net::addresses::{self, is_ipv4, is_loopback, is_public, is_relayed};
 use crate::net::chore::Chore;
 use crate::net::error::StartError;
 use crate::net::options::Options;
+use crate::net::sponsors;
 use crate::net::transport::Event;
 
 /// The length of the queue of commands. Callers wait for room, so it only smooths bursts.
@@ -228,10 +230,11 @@ impl Task {
         }
     }
 
-    fn set_friends(&mut self, friends: Vec<Contact>) {
+    fn set_friends(&mut self, friends: Vec<(Identity, Contact)>) {
+        self.host.shared.lock().sponsors.update(&friends, sponsors::now());
         let friends: BTreeMap<_, _> = friends
             .into_iter()
-            .filter_map(|friend| Some((friend.installation.peer_id()?, friend)))
+            .filter_map(|(_, friend)| Some((friend.installation.peer_id()?, friend)))
             .collect();
         let former: BTreeSet<PeerId> = self.host.shared.lock().friends.keys().copied().collect();
         self.host.shared.lock().set_friends(friends.clone());
@@ -253,8 +256,8 @@ impl Task {
 
     fn revoke_stale_access(&mut self) {
         let revoked = {
-            let Shared { access, friends, .. } = &mut *self.host.shared.lock();
-            if access.may_have_stale { access.revoke_stale(friends) } else { Vec::new() }
+            let Shared { access, friends, sponsors, .. } = &mut *self.host.shared.lock();
+            if access.may_have_stale { access.revoke_stale(friends, sponsors) } else { Vec::new() }
         };
         for peer in revoked {
             self.disconnect(peer);

@@ -56,7 +56,7 @@ impl Reader {
     /// Serves a disk from inside this process. Its quota is 0, since nothing is written to it.
     fn disk_transport(&self, friend: &Friend, place: &DiskPlace) -> Arc<dyn Transport> {
         let store = FragmentStore::expected(self.env.clone(), place.path.clone(), friend.identity);
-        let handler = RequestHandler::new(self.env.clone(), store, Limits::unlimited(), None);
+        let handler = RequestHandler::for_disk(self.env.clone(), store, None);
         DiskHolder::new(handler, 0)
     }
 }

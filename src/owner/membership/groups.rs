@@ -154,16 +154,15 @@ impl Groups {
         if let Some(group) = self.home.groups.get().of(self.me()) {
             self.rosters.announce(group).await;
         }
-        let lists_all = self.knows_all_members();
+        let unheard = self.members_without_cards();
+        let lists_all = unheard.is_empty() && self.has_roster();
         let close = move |group: &mut Group, charter: &mut pb::Charter| {
-            let known: Vec<u8> = group.members().flat_map(|(identity, _)| identity.0).collect();
-            if lists_all {
-                charter.members = known;
-            } else {
-                let listed = Identity::each(&charter.members).chain(Identity::each(&known));
-                charter.members =
-                    listed.collect::<BTreeSet<_>>().iter().flat_map(|it| it.0).collect();
+            let mut listed: BTreeSet<Identity> =
+                group.members().map(|(member, _)| member).collect();
+            if !lists_all {
+                listed.extend(Identity::each(&charter.members).chain(unheard));
             }
+            charter.members = listed.iter().flat_map(|member| member.0).collect();
             charter.lists_all = lists_all;
             charter.code.clear();
             group.secret.clear();
@@ -171,9 +170,19 @@ impl Groups {
         Ok(self.row(&self.rosters.amend_charter(close).await?))
     }
 
-    /// After `recover`, the cards of our group are missing until some member has sent them, and a
-    /// list made then must shut nobody out.
-    fn knows_all_members(&self) -> bool {
+    /// After `recover`, the cards of our group are missing until one of its members has sent them,
+    /// and a list made then must shut nobody out. A newcomer has no more of them than we have.
+    fn members_without_cards(&self) -> Vec<Identity> {
+        let groups = self.home.groups.get();
+        let has_card = |member: &Identity| {
+            groups.of(self.me()).is_some_and(|it| it.cards.contains_key(member))
+        };
+        let list = self.home.friends.get();
+        let members = list.friends.iter().filter(|it| it.group == Some(self.me()) && !it.leaving);
+        members.filter(|it| !has_card(&it.identity)).map(|member| member.identity).collect()
+    }
+
+    fn has_roster(&self) -> bool {
         let groups = self.home.groups.get();
         let others = groups.of(self.me()).into_iter().flat_map(|group| group.cards.keys());
         self.home.me.generation <= 1 || others.filter(|member| **member != self.me()).count() > 0

@@ -14,7 +14,6 @@ use tokio::time::Instant;
 use crate::format::Identity;
 use crate::holder::RequestHandler;
 use crate::holder::disk::DiskHolder;
-use crate::net::limit::Limits;
 use crate::owner::ledger::{PackNo, PackSet};
 use crate::policy::Slot;
 use crate::policy::absences::Absences;
@@ -165,8 +164,7 @@ impl Holders {
                 let env = home.env.clone();
                 let store =
                     FragmentStore::expected(env.clone(), place.path.clone(), friend.identity);
-                let handler =
-                    RequestHandler::new(env, store, Limits::unlimited(), Some(home.clone()));
+                let handler = RequestHandler::for_disk(env, store, Some(home.clone()));
                 presence.disk = Some(DiskHolder::new(handler, friend.offered));
                 presence.request_sync(SyncRequest::Fresh);
             }

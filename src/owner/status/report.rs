@@ -120,6 +120,9 @@ pub struct PeerStatus {
     pub quota_bytes: u64,
     /// What they offer us.
     pub offers_bytes: u64,
+    /// How much more it can take, if its disk or its cap leaves less than it offers.
+    #[serde(default)]
+    pub short_room_bytes: Option<u64>,
     /// Ours there, and theirs here, that only wait out the deletion delay.
     pub holds_deleted_bytes: u64,
     pub hosted_deleted_bytes: u64,

@@ -10,6 +10,8 @@ use super::values::Settings;
 pub(super) struct Key {
     pub section: &'static str,
     pub name: &'static str,
+    /// The name of the function that reads its value.
+    pub reader: &'static str,
     /// Checks a value and stores it in the key's field.
     pub set: fn(&mut Settings, &Value) -> ValueResult<()>,
 }
@@ -20,6 +22,7 @@ macro_rules! keys {
         &[$(Key {
             section: $section,
             name: $name,
+            reader: stringify!($reader),
             set: |settings, value| {
                 settings.$($field).+ = readers::$reader(value)?;
                 Ok(())
@@ -71,6 +74,8 @@ pub(super) const KEYS: &[Key] = keys! {
     "retention"."monthly" => retention.monthly = count,
     "retention"."yearly" => retention.yearly = count,
     "hosting"."path" => hosting_path = path,
+    "hosting"."max_size" => hosting_cap = size_or_none,
+    "hosting"."keep_free" => keep_free = size_or_auto,
     "hosting"."delete_delay" => delete_delay = duration,
     "hosting"."grace_period" => grace_period = duration,
 };

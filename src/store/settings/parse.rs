@@ -65,6 +65,8 @@ impl Settings {
         let as_written = value.span().and_then(|span| text.get(span)).unwrap_or_default();
         (key.set)(self, value)
             .map_err(|advice| format!("`{name}` cannot be {}: {advice}", shown(as_written)))?;
+        let slip = super::readers::slip(key.reader, value);
+        self.slips.extend(slip.map(|slip| format!("`{name}` in the settings: {slip}")));
         if PORTABLE_SECTIONS.contains(&section) {
             let _ = writeln!(self.portable, "{section}.{name} = {as_written}");
         }

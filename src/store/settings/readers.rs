@@ -87,6 +87,19 @@ pub(super) fn size(value: &Value) -> ValueResult<u64> {
     units::size(&text(value))
 }
 
+pub(super) fn size_or_none(value: &Value) -> ValueResult<Option<u64>> {
+    keyword_or(value, "none", size)
+}
+
+pub(super) fn size_or_auto(value: &Value) -> ValueResult<Option<u64>> {
+    keyword_or(value, "auto", size)
+}
+
+/// Says what is odd about a value that the function named `reader` has accepted.
+pub(super) fn slip(reader: &str, value: &Value) -> Option<String> {
+    units::missing_unit(&text(value)).filter(|_| reader.starts_with("size"))
+}
+
 pub(super) fn duration(value: &Value) -> ValueResult<Duration> {
     units::duration(&text(value))
 }

@@ -64,6 +64,10 @@ pub struct Settings {
     pub retention: Rules,
     /// Where friends' fragments go. A relative path starts from the home.
     pub hosting_path: String,
+    /// The most that all friends together may store here.
+    pub hosting_cap: Option<u64>,
+    /// The disk space that friends' data leaves free. `None` chooses it to suit the disk.
+    pub keep_free: Option<u64>,
     /// How long a file is kept after its owner deletes it.
     pub delete_delay: Duration,
     /// How long a friend has to move its data after its quota is lowered or it is removed.
@@ -71,6 +75,8 @@ pub struct Settings {
     /// The user's `[redundancy]` and `[retention]` settings, as TOML. They go into the recovery
     /// record, so that `recover` brings them back.
     pub portable: String,
+    /// A warning for each value that is valid, but can hardly be what the user meant.
+    pub slips: Vec<String>,
 }
 
 impl Default for Settings {
@@ -104,9 +110,12 @@ impl Default for Settings {
             web_listen: Some((Ipv4Addr::LOCALHOST, 0).into()),
             retention: Rules::default(),
             hosting_path: "store".into(),
+            hosting_cap: None,
+            keep_free: None,
             delete_delay: 14 * 24 * HOUR,
             grace_period: 14 * 24 * HOUR,
             portable: String::new(),
+            slips: Vec::new(),
         }
     }
 }

@@ -1,0 +1,69 @@
+//! What a node offers its friends by default, and what it says when there is less room than that.
+
+use super::Node;
+use crate::holder::{Limit, Room};
+use crate::words::size;
+
+/// What an invite or a join offers by default: this, or half of the room if that is less.
+const DEFAULT_QUOTA: u64 = 100_000_000_000;
+const MEGABYTE: u64 = 1_000_000;
+/// With less room than this, a whole pack may no longer fit.
+const NEARLY_FULL: u64 = 20 * MEGABYTE;
+
+impl Node {
+    async fn room(&self) -> Option<Room> {
+        let handler = self.holder.handler.clone();
+        self.home.env.work(move || handler.room()).await.ok()
+    }
+
+    pub(super) async fn default_quota(&self) -> u64 {
+        let half = self.room().await.map(|room| room.bytes / 2 / MEGABYTE * MEGABYTE);
+        half.map_or(DEFAULT_QUOTA, |half| half.min(DEFAULT_QUOTA))
+    }
+
+    /// What friends have been offered, and do not use yet.
+    async fn promised_bytes(&self) -> u64 {
+        let list = self.home.friends.get();
+        let mut promised: u64 = 0;
+        for friend in list.active().filter(|friend| friend.kind().stores_data_here()) {
+            let used = self.holder.handler.usage(friend.identity).await.map_or(0, |(used, _)| used);
+            promised = promised.saturating_add(friend.offered.saturating_sub(used));
+        }
+        promised
+    }
+
+    /// A warning if all offers do not fit. `invited` is one that no friend has taken up yet.
+    pub(super) async fn offer_warning(&self, invited: u64) -> Option<String> {
+        let room = self.room().await?;
+        let promised = self.promised_bytes().await.saturating_add(invited);
+        (promised > room.bytes).then(|| {
+            format!(
+                "your offers let friends send {} more, but there is room for only {}, because {}; \
+                 friends see what is really there",
+                size(promised),
+                size(room.bytes),
+                cause(room.limit)
+            )
+        })
+    }
+
+    /// What status says once friends, who were promised more, can send no whole pack.
+    pub(super) async fn full_warning(&self) -> Option<String> {
+        let room = self.room().await.filter(|room| room.bytes < NEARLY_FULL)?;
+        (self.promised_bytes().await > room.bytes).then(|| {
+            format!(
+                "friends can store only {} more here, because {}; make room, or use another disk \
+                 with `p2pbackup hosting move PATH`",
+                size(room.bytes),
+                cause(room.limit)
+            )
+        })
+    }
+}
+
+fn cause(limit: Limit) -> String {
+    match limit {
+        Limit::Floor(bytes) => format!("{} of the disk stays free (`keep_free`)", size(bytes)),
+        Limit::Cap(bytes) => format!("they may use {} in all (`max_size`)", size(bytes)),
+    }
+}

@@ -74,8 +74,8 @@ pub fn expunge(report: &ExpungeReport) {
         say!("Would take {paths} out of {snapshots}, freeing about {freed}.");
     } else if report.waiting_snapshots > 0 {
         let text = format!(
-            "{paths} stays in {} until enough friends have been online to take their \
-             replacements. A running daemon then finishes by itself.",
+            "{paths} stays in {} until enough friends have been online, with room to take \
+             their replacements. A running daemon then finishes by itself.",
             count(report.waiting_snapshots, "snapshot")
         );
         paragraph(0, &text);

@@ -99,7 +99,7 @@ impl Node {
             self.check_reachability(&report, &status),
             check_clock(&status),
             self.check_free_space("disk", &self.home.paths.home),
-            self.check_store(),
+            self.check_store().await,
         ];
         if self.is_daemon {
             let advice = "check the connection, and `relays` and `bootstrap` in config.toml";
@@ -121,6 +121,9 @@ impl Node {
 
     fn check_settings(&self, status: &Status) -> Check {
         let friends = status.peers.iter().filter(|peer| !peer.kind().stores_whole_packs()).count();
+        if let Some(slip) = self.home.settings().slips.first() {
+            return Check::warning("settings", slip.clone());
+        }
         match self.home.settings().k {
             Some(k) if usize::from(k) > friends => {
                 let detail = format!(
@@ -217,11 +220,14 @@ impl Node {
         }
     }
 
-    fn check_store(&self) -> Check {
+    async fn check_store(&self) -> Check {
         let store = &self.holder.handler.store;
-        match store.check() {
-            Ok(()) => self.check_free_space("store", &store.root()),
-            Err(error) => Check::problem("store", error),
+        if let Err(error) = store.check() {
+            return Check::problem("store", error);
+        }
+        match self.full_warning().await {
+            Some(warning) => Check::warning("store", warning),
+            None => self.check_free_space("store", &store.root()),
         }
     }
 

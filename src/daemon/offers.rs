@@ -9,6 +9,8 @@ const DEFAULT_QUOTA: u64 = 100_000_000_000;
 const MEGABYTE: u64 = 1_000_000;
 /// With less room than this, a whole pack may no longer fit.
 const NEARLY_FULL: u64 = 20 * MEGABYTE;
+/// An offer outlasts the lack of room, so it is never nothing unless the user says so.
+const QUOTA_WHILE_FULL: u64 = 1000 * MEGABYTE;
 
 impl Node {
     async fn room(&self) -> Option<Room> {
@@ -17,8 +19,11 @@ impl Node {
     }
 
     pub(super) async fn default_quota(&self) -> u64 {
-        let half = self.room().await.map(|room| room.bytes / 2 / MEGABYTE * MEGABYTE);
-        half.map_or(DEFAULT_QUOTA, |half| half.min(DEFAULT_QUOTA))
+        match self.room().await {
+            Some(room) if room.bytes < NEARLY_FULL => QUOTA_WHILE_FULL,
+            Some(room) => DEFAULT_QUOTA.min(room.bytes / 2 / MEGABYTE * MEGABYTE),
+            None => DEFAULT_QUOTA,
+        }
     }
 
     /// What friends have been offered, and do not use yet.
@@ -51,19 +56,19 @@ impl Node {
     pub(super) async fn full_warning(&self) -> Option<String> {
         let room = self.room().await.filter(|room| room.bytes < NEARLY_FULL)?;
         (self.promised_bytes().await > room.bytes).then(|| {
-            format!(
-                "friends can store only {} more here, because {}; make room, or use another disk \
-                 with `p2pbackup hosting move PATH`",
-                size(room.bytes),
-                cause(room.limit)
-            )
+            let remedy = match room.limit {
+                Limit::Floor(_) => "free some, or use another disk with `p2pbackup hosting move`",
+                Limit::Cap(_) => "raise that, or lower a friend's quota",
+            };
+            let (left, cause) = (size(room.bytes), cause(room.limit));
+            format!("friends can store only {left} more here, because {cause}; {remedy}")
         })
     }
 }
 
 fn cause(limit: Limit) -> String {
     match limit {
-        Limit::Floor(bytes) => format!("{} of the disk stays free (`keep_free`)", size(bytes)),
+        Limit::Floor(bytes) => format!("{} of the disk is to stay free (`keep_free`)", size(bytes)),
         Limit::Cap(bytes) => format!("they may use {} in all (`max_size`)", size(bytes)),
     }
 }

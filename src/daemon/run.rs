@@ -17,7 +17,7 @@ use super::{Failure, FailureKind, Node, hints, renewal};
 use crate::format::escape::shown_path;
 use crate::net::handle::{Event, Net, Options};
 use crate::net::limit::Pacer;
-use crate::net::{StockNodes, addresses};
+use crate::net::{StockNodes, addresses, check_hosts};
 use crate::owner::progress::{Progress, Reading};
 use crate::store::env::Env;
 use crate::store::home::{Home, Me, Paths};
@@ -186,12 +186,13 @@ pub async fn daemon(
     Err(renewal::become_program(&program, paths))
 }
 
-/// Fails as a daemon would that cannot read the home's keys or settings. It changes nothing.
+/// Fails as a daemon would that cannot read the home's keys or use its settings. It changes
+/// nothing.
 pub fn check(paths: &Paths) -> Result<(), Failure> {
     let env = Env::real();
     Me::load(&env, paths)?;
-    Settings::load(&*env.disk, &paths.config)?;
-    Ok(())
+    let settings = Settings::load(&*env.disk, &paths.config)?;
+    Ok(check_hosts(&settings.listen.unwrap_or_default())?)
 }
 
 /// Has the daemon do it, or another command that is working in the home, or else does it here.

@@ -39,4 +39,5 @@ pub mod wire;
 pub use error::NetError;
 pub use hints::Hints;
 pub use options::StockNodes;
+pub use ports::check_hosts;
 pub use transport::{Reachability, Route, Stream, Transport};

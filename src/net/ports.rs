@@ -42,6 +42,18 @@ pub fn bindable(
     Ok(usable)
 }
 
+/// Checks chosen addresses while a daemon may be using their ports.
+pub fn check_hosts(wanted: &[Multiaddr]) -> Result<(), StartError> {
+    for address in wanted.iter().filter(|address| addresses::is_ipv4(address)) {
+        if let Some(socket) = addresses::socket(address)
+            && let Err(error) = std::net::UdpSocket::bind((socket.ip(), 0))
+        {
+            return Err(StartError::Listen(address.clone(), error.to_string()));
+        }
+    }
+    Ok(())
+}
+
 fn try_bind(address: &Multiaddr) -> io::Result<()> {
     let socket = addresses::socket(address).ok_or(io::ErrorKind::InvalidInput)?;
     if addresses::is_quic(address) {

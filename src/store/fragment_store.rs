@@ -242,6 +242,7 @@ impl FragmentStore {
         for owner_store in self.owner_stores.lock().values() {
             owner_store.lock().invalidate();
         }
+        self.last_used.lock().clear();
         let root = shown_path(&place.root);
         if found.is_none() && place.recreate_if_missing {
             tracing::warn!("the store at {root} was deleted; friends will send their data again");

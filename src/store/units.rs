@@ -52,7 +52,7 @@ pub fn size(text: &str) -> Result<u64, String> {
 pub fn missing_unit(text: &str) -> Option<String> {
     let (number, unit) = split_number(text)?;
     let is_slip = unit.trim().is_empty() && number > 0.0 && number < 100_000.0;
-    is_slip.then(|| format!("{number} has no unit, so it means bytes; did you mean {number}GB?"))
+    is_slip.then(|| format!("{number} has no unit, so it means bytes; you may mean {number}GB"))
 }
 
 fn parse_bytes(text: &str) -> Option<f64> {

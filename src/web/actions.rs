@@ -174,8 +174,7 @@ async fn join(node: &Arc<Node>, code: String, quota: &str) -> Result<JoinReply, 
 
 fn with_warnings(mut message: String, warnings: &[Option<String>]) -> String {
     for warning in warnings.iter().flatten() {
-        let stop = if warning.ends_with('?') { "" } else { "." };
-        message += &format!(" But {warning}{stop}");
+        message += &format!(" But {warning}.");
     }
     message
 }

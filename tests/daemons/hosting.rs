@@ -24,10 +24,12 @@ fn the_cap_counts_a_friend_who_is_asleep_and_lowering_it_loses_nothing() {
     cluster.holders[0].stop();
     cluster.holders[0].start();
     other.run(["join", code.as_str().unwrap()]).exits(0).says("offers you 3.0 MB");
-    assert_ne!(other.run(["backup", "--wait", "5s"]).code, 4);
+    other.run(["backup", "--wait", "5s"]).exits(5).says("full, though your quota is not");
     assert!(cluster.holders[0].stored_bytes() <= 8_000_000);
     other.run(["friend", "list"]).says("room for only");
-    assert!(warns(&cluster.holders[0], "they may use 8.0 MB in all"));
+    assert!(warns(&cluster.holders[0], "they may use 8.0 MB in all (`max_size`); raise that"));
+    cluster.holders[0].run(["doctor"]).says("friends can store only");
+    cluster.holders[0].run(["invite"]).says("It offers 1.0 GB").says("room for only");
 
     cluster.holders[0].configure("hosting.max_size = '1GB'");
     wait_until("the warning goes", || !warns(&cluster.holders[0], "max_size"));
@@ -37,6 +39,22 @@ fn the_cap_counts_a_friend_who_is_asleep_and_lowering_it_loses_nothing() {
     wait_until("the warning is back", || warns(&cluster.holders[0], "max_size"));
     cluster.rescue(0, "back", &[]).exits(0);
     cluster.assert_restored("back", &stored);
+}
+
+#[test]
+fn the_cap_does_not_count_a_store_that_is_gone() {
+    let mut cluster = Cluster::new(1, "hosting.max_size = '8MB'");
+    tree::fill(&cluster.data, 1, 1, 5_000_000);
+    cluster.backup(4);
+    cluster.owner.stop();
+    let host = &cluster.holders[0];
+    std::fs::remove_dir_all(host.home.join("store")).unwrap();
+    let mut other = Node::new(&cluster.dir, "other", "");
+    other.start_with(&["data"]);
+    host.run(["hosting", "reset"]).exits(0);
+    host.run(["invite", "--quota", "1MB"]).exits(0).says("room for only 8.0 MB");
+    other.pair_with(host, "1GB");
+    other.run(["backup"]).exits(4);
 }
 
 #[test]
@@ -52,7 +70,7 @@ fn friends_leave_the_floor_free_but_the_users_own_disk_is_used_up() {
     assert_ne!(cluster.owner.run(["backup", "--wait", "5s"]).code, 4);
     let left = rustix::fs::statvfs(&disk.0).unwrap();
     assert!(left.f_bavail * left.f_frsize > 49_000_000);
-    assert!(warns(&cluster.holders[0], "50.0 MB of the disk stays free"));
+    assert!(warns(&cluster.holders[0], "50.0 MB of the disk is to stay free"));
 
     let _own = Tmpfs::mount(cluster.dir.join("usb"), "60m");
     cluster.owner.run(["disk", "add", "usb"]).exits(0);
@@ -79,8 +97,8 @@ fn offers_that_do_not_fit_and_sizes_with_no_unit_get_a_warning() {
     owner.run(["invite", "--quota", "600MB"]).exits(0).says("room for only 1.5 GB");
     owner.run(["friend", "quota", "h0", "2GB"]).exits(0).says("room for only 1.5 GB");
 
-    owner.run(["invite", "--quota", "50"]).exits(0).says("did you mean 50GB?");
-    owner.run(["plan", "--size", "300", "--friends", "5"]).says("did you mean 300GB?");
+    owner.run(["invite", "--quota", "50"]).exits(0).says("you may mean 50GB");
+    owner.run(["plan", "--size", "300", "--friends", "5"]).says("you may mean 300GB");
     for meant in ["0", "50B", "50000000"] {
         assert!(!owner.run(["friend", "quota", "h0", meant]).exits(0).err.contains("no unit"));
     }

@@ -52,6 +52,8 @@ fn a_daemon_becomes_the_program_that_replaces_it() {
     node.configure("network.upload_limt = '1MB/s'");
     install(Path::new(BINARY), &program);
     wait_until("it says why it stays", || daemon.said().contains("this one stays for now"));
+    node.configure("network.listen = ['/ip4/192.0.2.1/tcp/4242']");
+    wait_until("it still stays", || daemon.said().contains("now: error: cannot listen"));
     node.configure("");
     wait_until("it runs again", || starts() == 2);
     let status = node.status();

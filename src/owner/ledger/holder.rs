@@ -73,6 +73,12 @@ impl HolderEntry {
         (self.quota.min(self.used + self.room) / 50).min(64 << 20)
     }
 
+    /// Whether its disk or its cap leaves less than the quota. Our own count of the room drifts a
+    /// little between two of its accounts.
+    pub fn is_short_of_quota(&self) -> bool {
+        self.used + self.room < self.quota - self.quota / 50
+    }
+
     /// Adds one stored fragment or record to the expected digest.
     pub(super) fn add_to_digest(&mut self, item: u128) {
         self.digest = (u128::from_be_bytes(self.digest) ^ item).to_be_bytes();

@@ -195,9 +195,7 @@ fn peer_status(state: &State, view: &View, friend: &Friend) -> PeerStatus {
     if friend.kind().stores_data_here() {
         status.quota_bytes = friend.offered;
         status.offers_bytes = entry.quota;
-        // Our own count of the room drifts a little between two of the friend's accounts.
-        let is_short = entry.used + entry.room < entry.quota - entry.quota / 50;
-        status.short_room_bytes = is_short.then_some(entry.room);
+        status.short_room_bytes = entry.is_short_of_quota().then_some(entry.room);
     } else {
         // Nothing was agreed, and its quota is usually without limit, so its real space is shown.
         status.offers_bytes = entry.used + entry.room;

@@ -154,7 +154,7 @@ impl<'a> Shortfall<'a> {
             return format!("{more} would make it safe ({INVITE}){}", self.note_on_places());
         }
         let advice = self.make_room_or_find(&more);
-        match self.state.ledger.next_purge() {
+        match self.state.ledger.next_purge().filter(|_| !self.is_up_to_the_hosts()) {
             Some(at) => {
                 format!("{advice}; space that you freed returns in {}", span(at - self.view.now))
             }
@@ -186,12 +186,22 @@ impl<'a> Shortfall<'a> {
         note
     }
 
+    /// No quota is in the way, so what we give up may bring no room back.
+    fn is_up_to_the_hosts(&self) -> bool {
+        self.full.iter().all(|friend| {
+            let entry = self.state.ledger.holder(friend.slot);
+            friend.kind().is_on_network() && entry.is_some_and(|entry| entry.is_short_of_quota())
+        })
+    }
+
     fn make_room_or_find(&self, friends: &str) -> String {
-        let advice = format!(
-            "the space at {} is full: ask for more, free some with `p2pbackup prune`, \
-             or find {friends}",
-            names(&self.full)
-        );
+        let remedy = if self.is_up_to_the_hosts() {
+            ", though your quota is not: ask them to make room"
+        } else {
+            ": ask for more, free some with `p2pbackup prune`"
+        };
+        let advice =
+            format!("the space at {} is full{remedy}, or find {friends}", names(&self.full));
         if self.snapshot.is_published() {
             return advice;
         }

@@ -69,6 +69,9 @@ impl Pulses {
             pulses.retain(|pulse| pulse.strong_count() > 0);
             !pulses.is_empty()
         });
+        // The line has just carried a handshake, so an old transfer no longer explains a silence.
+        // A peer that has restarted would otherwise be called down its dead connection for long.
+        self.of(peer).for_each(|older| older.lock().sent_bulk = None);
         let pulse = Pulse { heard: Instant::now(), asked: None, sent_bulk: None, round_trip: None };
         let pulse = Arc::new(Mutex::new(pulse));
         self.0.entry(peer).or_default().push(Arc::downgrade(&pulse));
@@ -228,6 +231,24 @@ mod tests {
         assert_eq!(seconds_until_death(None, Some(0)).await, 41);
         assert_eq!(seconds_until_death(Some(30), Some(0)).await, 7);
         assert_eq!(seconds_until_death(Some(10_000), Some(0)).await, 41);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_transfer_no_longer_excuses_silence_once_the_peer_has_connected_again() {
+        let (mut pulses, peer) = (Pulses::default(), PeerId::random());
+        let mut connect = async || {
+            let (near, _) = tokio::io::duplex(1);
+            let muxer = yamux::Config::default().upgrade_outbound(near.compat(), "").await.unwrap();
+            pulses.watch(peer, StreamMuxerBox::new(muxer))
+        };
+        let old = connect().await;
+        let now = Instant::now();
+        let round_trip = Some(Duration::ZERO);
+        *old.pulse.lock() =
+            Pulse { heard: now, asked: Some(now), sent_bulk: Some(now), round_trip };
+        assert_eq!(old.pulse.lock().deadline(), now + LONGEST_SILENCE);
+        let _new = connect().await;
+        assert_eq!(old.pulse.lock().deadline(), now + ANSWER_TIME);
     }
 
     #[tokio::test(start_paused = true)]

@@ -32,8 +32,6 @@ const MAX_RELAYS: usize = 6;
 const RELAY_HEAD_START: Duration = Duration::from_millis(500);
 /// How long a relay gets to answer over QUIC, and then to say how it sees us.
 const RELAY_ANSWER_TIME: Duration = Duration::from_secs(2);
-/// A call that took this long to fail went down a dead connection, which the relay has now dropped.
-const SLOW_FAILURE: Duration = Duration::from_secs(5);
 /// The most bytes that are accepted as the reply to a pass, a voucher or an introduction.
 const MAX_GRANT_REPLY: usize = 1024;
 
@@ -226,11 +224,12 @@ async fn wait_for_hole(swarm: &SwarmHandle, call: Call<'_>) -> Result<(), DialFa
     }
 }
 
+/// A failed call may have gone down a dead connection, which the relay has dropped by now. So there
+/// is always a second try.
 async fn open_circuit(swarm: &SwarmHandle, peer: PeerId, relay: &Relay) -> Result<(), DialFailure> {
     let dial = || swarm.dial(peer, relay.circuits().take(1).collect(), DialFrom::AnyPort);
-    let began = Instant::now();
     match dial().await {
-        Err(_) if began.elapsed() >= SLOW_FAILURE => dial().await,
+        Err(_) => dial().await,
         outcome => outcome,
     }
 }

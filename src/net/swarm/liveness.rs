@@ -72,7 +72,9 @@ impl Pulses {
         // The line has just carried a handshake, so an old transfer no longer explains a silence.
         // A peer that has restarted would otherwise be called down its dead connection for long.
         self.of(peer).for_each(|older| older.lock().sent_bulk = None);
-        let pulse = Pulse { heard: Instant::now(), asked: None, sent_bulk: None, round_trip: None };
+        // A peer that dies before it has answered here gets no longer than its line needs.
+        let round_trip = self.of(peer).filter_map(|older| older.lock().round_trip).max();
+        let pulse = Pulse { heard: Instant::now(), asked: None, sent_bulk: None, round_trip };
         let pulse = Arc::new(Mutex::new(pulse));
         self.0.entry(peer).or_default().push(Arc::downgrade(&pulse));
         WatchedMuxer { muxer, pulse, timer: Box::pin(sleep(LONGEST_SILENCE)), is_overdue: false }
@@ -247,7 +249,8 @@ mod tests {
         *old.pulse.lock() =
             Pulse { heard: now, asked: Some(now), sent_bulk: Some(now), round_trip };
         assert_eq!(old.pulse.lock().deadline(), now + LONGEST_SILENCE);
-        let _new = connect().await;
+        let new = connect().await;
+        assert_eq!(new.pulse.lock().answer_time(), ANSWER_TIME);
         assert_eq!(old.pulse.lock().deadline(), now + ANSWER_TIME);
     }
 

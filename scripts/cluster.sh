@@ -11,6 +11,7 @@ usage: scripts/cluster.sh start N      make node0 and N-1 friends of it, and sta
        scripts/cluster.sh wake I...    start these nodes
        scripts/cluster.sh stop [I...]  stop nodes cleanly (default: all)
        scripts/cluster.sh kill [I...]  kill -9 them
+       scripts/cluster.sh crash I...   kill them, and start them as new computers
        scripts/cluster.sh clean        stop all, and delete the cluster
 
 CLUSTER    where the homes go (default: target/cluster)
@@ -25,6 +26,8 @@ USAGE
 root=$(cd "$(dirname "$0")/.." && pwd)
 cluster=${CLUSTER:-$root/target/cluster}
 binary=${P2PBACKUP:-$root/target/release/p2pbackup}
+# The nodes must not follow this computer's battery or connection, or show alerts on its desktop.
+export DBUS_SYSTEM_BUS_ADDRESS=unix:path=/nowhere DBUS_SESSION_BUS_ADDRESS=unix:path=/nowhere
 
 node() { "$binary" --home "$cluster/node$1" "${@:2}"; }
 
@@ -133,6 +136,11 @@ run) [[ $# -ge 2 ]] || usage; node "$@" ;;
 wake) wake "$@" ;;
 stop) signal TERM "${@:-${everyone[@]}}" ;;
 kill) signal KILL "${@:-${everyone[@]}}" ;;
+crash)
+    signal KILL "$@"
+    for i in "$@"; do find "$cluster/node$i" -mindepth 1 ! -name config.toml -delete; done
+    wake "$@"
+    ;;
 clean)
     signal TERM "${everyone[@]}"
     for i in "${everyone[@]}"; do rm -rf "$cluster/node$i" "$cluster/node$i".{pid,out,log}; done

@@ -21,6 +21,8 @@ gzip -9n "$share"/man/man1/*
 "$binary" completions bash >"$share/bash-completion/completions/p2pbackup"
 "$binary" completions zsh >"$share/zsh/vendor-completions/_p2pbackup"
 "$binary" completions fish >"$share/fish/vendor_completions.d/p2pbackup.fish"
+install -D -m 644 -t "$share/applications" "$root/packaging/p2pbackup.desktop"
+install -D -m 644 -t "$share/icons/hicolor/scalable/apps" "$root/packaging/p2pbackup.svg"
 cp -r "$root"/{README,SECURITY,CONTRIBUTING}.md "$root/docs" "$share/doc/p2pbackup/"
 cp "$root/config/config.example.toml" "$share/doc/p2pbackup/config/"
 {
@@ -39,12 +41,12 @@ Architecture: $architecture
 Maintainer: ${DEBFULLNAME:-The p2pbackup authors} <${DEBEMAIL:-p2pbackup@example.invalid}>
 Installed-Size: $(du -sk "$tree/usr" | cut -f1)
 Depends: ${depends#shlibs:Depends=}
-Recommends: fuse3
+Recommends: fuse3, xdg-utils
 Section: utils
 Priority: optional
 Description: backs a home computer up to friends' computers
  It encrypts a folder, spreads it over friends with Reed-Solomon coding, and
- brings it back from 24 words. Start with: p2pbackup service install FOLDER
+ brings it back from 24 words. Start it from your list of applications.
 CONTROL
 package=$out/p2pbackup_${version##* }_$architecture.deb
 dpkg-deb --root-owner-group -Zgzip --build "$tree" "$package" >&2

@@ -58,3 +58,13 @@ install_lab_tools() {
         cmp -s "$source/node.mjs" node.mjs || cp "$source/node.mjs" .
     ) 9>"$lab_tools/lock"
 }
+
+# Installs the accessibility checker, and leaves the path of its script in $axe.
+install_axe() {
+    local version=4.14.1
+    axe=$repository/target/axe-$version/node_modules/axe-core/axe.min.js
+    if [[ -f $axe ]]; then return; fi
+    install_commands npm:npm
+    npm install --silent --ignore-scripts --no-audit --no-fund --no-save \
+        --prefix "$repository/target/axe-$version" "axe-core@$version"
+}

@@ -4,15 +4,15 @@ use super::output::{self, note, paragraph, say};
 use super::report;
 use crate::daemon::answers::{
     ContactSet, DiskAdded, FolderRemoved, FolderRow, FriendRemoved, GuardianSet, Invited, Joined,
-    Location, OwnContact, Paused, PlaceSet, Purged, QuotaSet, Recovered, RecoverySheet, Resumed,
-    StoreReset, Undeleted,
+    Location, OwnContact, Paused, PlaceSet, Purged, QuotaSet, Recovered, RecoverySheet, Renamed,
+    Resumed, StoreReset, Undeleted,
 };
-use crate::daemon::wording;
+use crate::daemon::{confirmations, wording};
 use crate::format::escape::shown;
 use crate::owner::membership::GroupRow;
 use crate::owner::restore::Sample;
 use crate::owner::status::SnapshotRow;
-use crate::store::place::PlaceName;
+use crate::store::holder_kind::HolderKind;
 use crate::words::{count, list, local_time, quoted, short_id, size, span};
 
 /// Only the code goes to standard output, so that it can be piped.
@@ -81,45 +81,30 @@ pub fn disk_added(answer: &DiskAdded) {
     let safety = if answer.off_site {
         "It counts toward safety."
     } else {
-        "It does not count toward safety, as one fire could take both; if you keep it elsewhere, \
-         add it again with `--off-site`."
+        "A disk beside the computer helps when a drive dies, but does not count toward safety, as \
+         one fire could take both; if you keep it elsewhere, add it again with `--off-site`."
     };
     paragraph(0, &format!("{} gets a whole copy whenever it is plugged in. {safety}", answer.name));
 }
 
 pub fn quota_set(answer: &QuotaSet) {
-    say!("{} may now use {}.", answer.name, size(answer.quota_bytes));
+    say!("{}", confirmations::quota_set(answer));
     answer.room_warning.iter().for_each(|warning| output::warning(warning));
-    if let Some(grace) = answer.grace_seconds {
-        let text = format!(
-            "It keeps {} here, and has {} to move the excess elsewhere before that is dropped.",
-            size(answer.hosted_bytes),
-            span(grace)
-        );
-        paragraph(0, &text);
-    }
+    confirmations::excess(answer).iter().for_each(|text| paragraph(0, text));
 }
 
 pub fn friend_removed(answer: &FriendRemoved) {
-    let grace = span(answer.grace_seconds.unwrap_or_default());
-    let moving = format!(
-        "data on both sides moves elsewhere first, and theirs is dropped in {grace} at the latest"
-    );
-    holder_removed(answer, "friend", &moving);
+    holder_removed(answer, HolderKind::Friend);
 }
 
 pub fn disk_removed(answer: &FriendRemoved) {
-    holder_removed(answer, "disk", "what it holds goes to other holders first");
+    holder_removed(answer, HolderKind::Disk);
 }
 
-/// `command` is the word before `remove`, and `moving` says what has to happen first.
-fn holder_removed(answer: &FriendRemoved, command: &str, moving: &str) {
+fn holder_removed(answer: &FriendRemoved, kind: HolderKind) {
     let FriendRemoved { name, removed, cost, .. } = answer;
-    if *removed {
-        say!("{name} has been removed.");
-    } else {
-        paragraph(0, &format!("{name} is being removed. Keep the daemon running: {moving}."));
-    }
+    let command = kind.command();
+    confirmations::holder_removed(answer, kind).iter().for_each(|text| paragraph(0, text));
     let snapshots = &cost.dependent_snapshots;
     if !snapshots.is_empty() {
         let number = count(snapshots.len(), "snapshot");
@@ -146,38 +131,20 @@ fn holder_removed(answer: &FriendRemoved, command: &str, moving: &str) {
     paragraph(0, &next);
 }
 
+pub fn renamed(answer: &Renamed) {
+    say!("{}", confirmations::renamed(answer));
+}
+
 pub fn contact_set(answer: &ContactSet) {
-    say!("{} answers at that contact, and it has been saved.", answer.name);
+    say!("{}", confirmations::contact_set(answer));
 }
 
 pub fn guardian_set(answer: &GuardianSet) {
-    let name = &answer.name;
-    if !answer.guardian {
-        return say!("{name} is no longer your guardian.");
-    }
-    let text = format!(
-        "{name} will repair your backup while you are away. It can neither read nor delete it."
-    );
-    paragraph(0, &text);
+    paragraph(0, &confirmations::guardian_set(answer));
 }
 
 pub fn place_set(answer: &PlaceSet) {
-    let together = list(&answer.together);
-    let text = match &answer.place {
-        PlaceName::Apart => format!("Sharing a building with no other: {}.", list(&answer.names)),
-        PlaceName::Here => format!(
-            "In this house: {together}. What is here does not count toward safety, as one fire \
-             could take it with this computer."
-        ),
-        PlaceName::Named(place) if answer.together.len() == 1 => format!(
-            "At {place}: {together}. Give the same place to any other holder in that building."
-        ),
-        PlaceName::Named(place) => format!(
-            "At {place}: {together}. They count as one against fire and theft; \
-             `p2pbackup status` shows the risk now."
-        ),
-    };
-    paragraph(0, &text);
+    paragraph(0, &confirmations::place_set(answer));
 }
 
 pub fn purged(answer: &Purged) {
@@ -282,7 +249,7 @@ pub fn sheet(sheet: &RecoverySheet) {
     say!("{}", sheet.text.trim_end());
 }
 
-pub fn recovered(answer: &Recovered) {
+pub fn taken_over(answer: &Recovered) {
     let status = &answer.status;
     let disks = status.peers.iter().filter(|peer| !peer.kind().is_on_network()).count();
     let mut holders = count(status.peers.len() - disks, "friend");
@@ -302,13 +269,21 @@ pub fn recovered(answer: &Recovered) {
              they return.",
         );
     }
+}
+
+pub fn recovered(answer: &Recovered) {
+    taken_over(answer);
     say!(
         "Next, restore each folder, and then run `p2pbackup service install` or `p2pbackup daemon`:"
     );
-    for folder in &status.folders {
+    for folder in &answer.status.folders {
         let name = quoted(&folder.name);
         say!("  p2pbackup restore --folder {name} --target {}", quoted(&folder.path));
     }
+    say!(
+        "Or let the dashboard, or `p2pbackup recover` at a terminal, propose places and restore \
+         them."
+    );
 }
 
 pub fn undeleted(answer: &Undeleted) {
@@ -331,9 +306,5 @@ pub fn undeleted(answer: &Undeleted) {
 }
 
 pub fn drill_passed(sample: &Sample) {
-    say!(
-        "The drill has passed: {} from {} came back from holders alone, and is right.",
-        size(sample.bytes),
-        count(sample.files, "file")
-    );
+    say!("{}", confirmations::drill_passed(sample));
 }

@@ -1,23 +1,25 @@
 //! Turns each parsed command into a request, and picks the words and exit code for its answer.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use super::args::{Cli, Command, DiskCommand, FriendCommand, GroupCommand, HostingCommand, Prune};
 use super::dates::snapshot_name;
 use super::exit::Outcome;
+use super::output::{self, say};
 use super::session::Session;
 use super::{
-    answers, dry_run, folders, pairing, paths, plan, recovery, removal, report, simulate,
-    single_files, startup, status, system,
+    answers, dry_run, folders, household, pairing, paths, plan, recovery, removal, report,
+    simulate, single_files, startup, status, system,
 };
-use crate::daemon::Failure;
 use crate::daemon::api::{DiskOptions, Request};
 use crate::daemon::doctor::DoctorReport;
+use crate::daemon::{Failure, FailureKind};
 use crate::owner::backup::BackupOptions;
 use crate::owner::maintenance::CheckOptions;
 use crate::owner::maintenance::ExpungeOptions;
 use crate::owner::maintenance::PruneOptions;
-use crate::owner::status::Status;
+use crate::owner::status::{Handover, Status};
 use crate::policy::retention::Rules;
 use crate::store::home::Paths;
 use crate::sys;
@@ -37,6 +39,9 @@ async fn dispatch(session: &Session, command: Command) -> Outcome {
         Command::Daemon { check: true, .. } => startup::check(session),
         Command::Daemon { folders, .. } => startup::daemon(session, &folders).await,
         Command::Status => session.ask_and_print(Request::Status, status::status).await,
+        Command::History => {
+            session.ask_and_print(Request::History, |rows: &Vec<_>| report::history(rows)).await
+        }
         Command::Doctor => doctor(session).await,
 
         Command::Invite { quota, expires: valid_for, group, public } => {
@@ -49,6 +54,7 @@ async fn dispatch(session: &Session, command: Command) -> Outcome {
         Command::Join { code, quota, public } => pairing::join(session, &code, quota, public).await,
         Command::Friend(command) => friend(session, command).await,
         Command::Group(command) => group(session, command).await,
+        Command::Household(command) => household::run(session, command).await,
         Command::Disk(command) => disk(session, command).await,
         Command::Hosting(command) => hosting(session, command).await,
 
@@ -126,7 +132,8 @@ async fn dispatch(session: &Session, command: Command) -> Outcome {
 
         Command::Plan(flags) => plan::run(session, flags).await,
         Command::Simulate(flags) => simulate::run(session, flags).await,
-        Command::Web => system::web(session).await,
+        Command::Web { launch: false } => system::web(session).await,
+        Command::Web { launch: true } => system::launch(session).await,
         Command::Service(command) => system::service(session, command).await,
         Command::Completions { shell } => system::completions(session, shell),
         Command::Manual { dir } => system::manual(session, &dir),
@@ -151,6 +158,9 @@ async fn friend(session: &Session, command: FriendCommand) -> Outcome {
         FriendCommand::Quota { name, size } => {
             let request = Request::FriendQuota { name, quota: size };
             session.ask_and_print(request, answers::quota_set).await
+        }
+        FriendCommand::Rename { name, new_name } => {
+            session.ask_and_print(Request::FriendRename { name, new_name }, answers::renamed).await
         }
         FriendCommand::Remove { name, now } => {
             let request = Request::FriendRemove { name, now };
@@ -210,10 +220,32 @@ async fn hosting(session: &Session, command: HostingCommand) -> Outcome {
             let request = Request::HostingMove { path: sys::path_bytes(&sys::absolute(&path)?) };
             session.ask_and_print(request, answers::store_moved).await
         }
+        HostingCommand::Stop { wait } => stop_hosting(session, wait).await,
+        HostingCommand::Resume => {
+            session.ask(Request::HostingResume).await?;
+            session.print(&serde_json::json!({}), |_| say!("Friends can store data here again."))
+        }
         HostingCommand::Reset => {
             session.ask_and_print(Request::HostingReset, answers::store_reset).await
         }
     }
+}
+
+async fn stop_hosting(session: &Session, waits: bool) -> Outcome {
+    let mut handover: Handover = session.ask_for(Request::HostingStop).await?;
+    if waits && !handover.is_safe_to_uninstall {
+        output::note(&handover.text);
+    }
+    while waits && !handover.is_safe_to_uninstall {
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        let status: Status = session.ask_for(Request::Status).await?;
+        let resumed = || Failure::of(FailureKind::Interrupted, "hosting has been resumed");
+        handover = status.handover.ok_or_else(resumed)?;
+        if !status.daemon && !handover.is_safe_to_uninstall {
+            return Err(Failure::of(FailureKind::NoDaemon, handover.text));
+        }
+    }
+    session.print(&handover, |handover| output::paragraph(0, &handover.text))
 }
 
 async fn backup(session: &Session, options: BackupOptions, is_dry: bool) -> Outcome {

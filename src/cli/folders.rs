@@ -13,9 +13,10 @@ use crate::daemon::answers::FolderRow;
 use crate::daemon::api::Request;
 use crate::daemon::{Failure, FailureKind};
 use crate::format::escape::{shown, shown_path};
+use crate::owner;
 use crate::owner::backup::{FirstLook, FolderOptions};
-use crate::owner::{self, filter::TypedIn};
-use crate::sys::{self, LocalFiles, Sources};
+use crate::owner::filter::{self, caches_and_trash};
+use crate::sys;
 use crate::words::quoted;
 
 pub async fn run(session: &Session, command: FolderCommand) -> Outcome {
@@ -41,27 +42,7 @@ pub async fn run(session: &Session, command: FolderCommand) -> Outcome {
 
 /// The patterns that are meant by what the user typed for the folder at `path`.
 fn meanings(path: &Path, typed: &[String]) -> Result<Vec<String>, Failure> {
-    let source = (!typed.is_empty()).then(|| LocalFiles::default().folder(path).ok()).flatten();
-    let typed_in = TypedIn {
-        folder: path,
-        source: source.as_deref(),
-        working_directory: paths::working_directory(),
-        home_directory: std::env::home_dir(),
-    };
-    let typed = typed.iter().filter(|pattern| !pattern.is_empty());
-    let patterns = typed.map(|pattern| typed_in.meaning_of(pattern).map_err(owner::Error::from));
-    Ok(patterns.collect::<Result<_, _>>()?)
-}
-
-/// The patterns for the caches and the trash, if the folder is the user's home or has it inside.
-fn caches_and_trash(path: &Path) -> Option<Vec<String>> {
-    let home = std::env::home_dir()?;
-    // The folder is not touched, since it may be a share that has hung.
-    let homes = [home.canonicalize().unwrap_or_default(), home];
-    let inside = homes.iter().find_map(|home| home.strip_prefix(path).ok())?;
-    let inside = globset::escape(inside.to_str()?);
-    let start = if inside.is_empty() { inside } else { format!("/{inside}") };
-    Some(sys::CACHES_AND_TRASH.iter().map(|place| format!("{start}/{place}/")).collect())
+    Ok(filter::meanings(path, typed, paths::working_directory()).map_err(owner::Error::from)?)
 }
 
 fn extend(patterns: &mut Vec<String>, more: Vec<String>) {

@@ -150,8 +150,29 @@ impl Meter {
         // The old bar is cleared before a new one is drawn.
         self.stage.take_if(|stage| !stage.fits(&reading));
         let stage = self.stage.get_or_insert_with(|| Stage::begin(&reading));
-        stage.bar.set_length(reading.total.max(reading.done));
-        stage.bar.set_position(reading.done);
+        let (done, total) = amounts(&reading);
+        stage.bar.set_length(total.max(done));
+        stage.bar.set_position(done);
+        stage.bar.set_prefix(reading.outlook.map(|outlook| outlook.text).unwrap_or_default());
+    }
+}
+
+/// How much is done, and of how much. An outlook takes the place of the phase's own figures.
+fn amounts(reading: &Reading) -> (u64, u64) {
+    reading.outlook.as_ref().map_or((reading.done, reading.total), |it| (it.done, it.total))
+}
+
+fn template(reading: &Reading) -> &'static str {
+    let (done, total) = amounts(reading);
+    match (&reading.outlook, total > 0) {
+        (Some(_), true) => "{msg} {wide_bar}\n{prefix}",
+        (Some(_), false) => "{msg} {spinner}\n{prefix}",
+        (None, true) => {
+            "{msg} {wide_bar} {decimal_bytes}/{decimal_total_bytes}  {decimal_bytes_per_sec}  \
+             {eta} left"
+        }
+        (None, false) if done > 0 => "{msg} {spinner} {decimal_bytes}  {decimal_bytes_per_sec}",
+        (None, false) => "{msg} {spinner}",
     }
 }
 
@@ -159,33 +180,26 @@ impl Meter {
 struct Stage {
     bar: ProgressBar,
     doing: String,
-    /// Without a total there is a spinner in place of the bar.
-    has_total: bool,
+    template: &'static str,
 }
 
 impl Stage {
     fn begin(reading: &Reading) -> Self {
-        let has_total = reading.total > 0;
-        let template = if has_total {
-            "{msg} {wide_bar} {decimal_bytes}/{decimal_total_bytes}  {decimal_bytes_per_sec}  \
-             {eta} left"
-        } else {
-            "{msg} {spinner} {decimal_bytes}  {decimal_bytes_per_sec}"
-        };
+        let template = template(reading);
         let style =
             ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
         let bar = ProgressBar::no_length()
             .with_style(style)
             .with_message(reading.doing.clone())
-            .with_position(reading.done);
+            .with_position(amounts(reading).0);
         bar.reset_eta();
         bar.enable_steady_tick(Duration::from_millis(200));
-        Self { bar, doing: reading.doing.clone(), has_total }
+        Self { bar, doing: reading.doing.clone(), template }
     }
 
     /// Returns true if this bar can go on to show `reading`.
     fn fits(&self, reading: &Reading) -> bool {
-        self.doing == reading.doing && self.has_total == (reading.total > 0)
+        self.doing == reading.doing && self.template == template(reading)
     }
 }
 

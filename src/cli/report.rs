@@ -9,7 +9,7 @@ use super::exit::Exit;
 use super::output::{self, note, paragraph, say, warning};
 use super::status;
 use crate::daemon::doctor::{DoctorReport, Outcome};
-use crate::daemon::wording;
+use crate::daemon::{confirmations, wording};
 use crate::format::escape::shown;
 use crate::owner::backup::BackupReport;
 use crate::owner::maintenance::{CheckOptions, CheckReport};
@@ -17,6 +17,7 @@ use crate::owner::progress::Problems;
 use crate::owner::restore::EntryRow;
 use crate::owner::restore::RestoreReport;
 use crate::owner::status::{FolderState, SnapshotRow};
+use crate::store::history::Event;
 use crate::words::{count, local_time, short_id, size};
 
 /// Writes one line for each problem, starting with `prefix`.
@@ -116,6 +117,16 @@ pub fn restore(report: &RestoreReport) {
     say!("{}", wording::restore_summary(report));
 }
 
+pub fn history(events: &[Event]) {
+    if events.is_empty() {
+        return say!("Nothing has happened yet.");
+    }
+    for event in events {
+        let text = if event.is_problem { style(&event.text).yellow() } else { style(&event.text) };
+        say!("{}  {:6}  {text}", local_time(&event.time), event.kind.name());
+    }
+}
+
 pub fn snapshots(rows: &[SnapshotRow]) {
     if rows.is_empty() {
         return say!("No snapshots.");
@@ -171,22 +182,8 @@ pub fn check(report: &CheckReport, options: &CheckOptions) {
         ]
     });
     output::table(&["HOLDER", "RESULT", ">CHECKED", ">DAMAGED"], 2, rows);
-    let damaged = count(report.damaged, "fragment");
-    if report.damaged == 0 {
-        say!("No damage found among the holders that answered.");
-    } else if !options.repair {
-        say!(
-            "{damaged} missing or damaged. `p2pbackup check --repair` mends that now; a running \
-             daemon does by itself."
-        );
-    } else if report.unrepaired {
-        say!("{damaged} missing or damaged, and not all could be mended.");
-    } else {
-        let sent = size(report.sent_bytes);
-        say!("{damaged} missing or damaged, and made up for by sending {sent}.");
-    }
-    for id in &report.lost_snapshots {
-        say!("Snapshot {id} cannot be restored in full.");
+    for sentence in confirmations::checked(report, options.repair) {
+        say!("{}", sentence.text);
     }
     for folder in &report.folders {
         status::folder(folder, None);

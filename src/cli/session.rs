@@ -8,11 +8,13 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::exit::{Exit, Outcome};
+use super::interrupt::LongWork;
 use super::output::{self, Meter, paragraph, say};
 use crate::daemon::api::Request;
 use crate::daemon::{Failure, run, setup};
 use crate::sim::report::Report;
 use crate::store::home::Paths;
+use crate::sys::Interrupt;
 
 /// The global options of one run of the program.
 pub struct Session {
@@ -24,10 +26,19 @@ pub struct Session {
 impl Session {
     /// Has a node carry out the request, and shows its progress meanwhile.
     pub async fn ask(&self, request: Request) -> Result<Value, Failure> {
-        let mut meter = Meter::default();
-        run::command(&self.paths, request, |reading| meter.show(reading))
-            .await
-            .map_err(|failure| setup::recognise_missing_keys(&self.paths, failure))
+        let watched = LongWork::of(&request).and_then(|work| Some((work, Interrupt::catch()?)));
+        let asking = async {
+            let mut meter = Meter::default();
+            let answer = run::command(&self.paths, request, |reading| meter.show(reading)).await;
+            answer.map_err(|failure| setup::recognise_missing_keys(&self.paths, failure))
+        };
+        let Some((work, mut interrupt)) = watched else { return asking.await };
+        tokio::select! {
+            answer = asking => return answer,
+            () = interrupt.pressed() => {}
+        }
+        output::note(&format!("\n{}", work.aftermath(&self.paths).await));
+        interrupt.end_process()
     }
 
     /// Like [`Self::ask`], for an answer that the command goes on to work with.

@@ -1,6 +1,5 @@
 //! The commands that take a path as its user knows it: `restore PATH`, `versions` and `cat`.
 
-use std::collections::HashMap;
 use std::io::{ErrorKind, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -16,9 +15,10 @@ use super::report;
 use super::session::Session;
 use crate::daemon::Failure;
 use crate::format::escape::{shown, shown_path};
-use crate::format::tree::{self, EntryKind};
+use crate::format::tree::EntryKind;
 use crate::owner::restore::{
-    History, RestoreOptions, RestoreReport, Selection, SnapshotName, Version, VersionRow,
+    History, RestoreOptions, RestoreReport, SnapshotName, Version, VersionRow, restores_of,
+    without_logs,
 };
 use crate::sys;
 use crate::words::{count, local_time, short_id, size, timestamp};
@@ -42,7 +42,7 @@ struct StoredFile {
 pub async fn restore(session: &Session, flags: Restore) -> Outcome {
     let name = flags.when.name()?;
     let target = flags.target.as_deref().map(sys::absolute).transpose()?;
-    let origin = Origin::of(session, &flags.rescue)?;
+    let origin = Origin::of(session, &flags.rescue, flags.wait).await?;
     let (_scratch, reader) = origin.open(session, flags.wait.unwrap_or(Duration::MAX)).await?;
     let history = reader.history(name.folder.as_deref())?;
     let mut total = RestoreReport::default();
@@ -78,7 +78,6 @@ pub async fn restore(session: &Session, flags: Restore) -> Outcome {
     session.print_received(serde_json::to_value(total)?, report::restore_exit, report::restore)
 }
 
-/// A database's logs come with it, out of its snapshot, and never on their own.
 fn versions_of(
     history: &History,
     paths: &[PathBuf],
@@ -88,18 +87,7 @@ fn versions_of(
     for path in paths {
         all.push(history.version(&typed_path(path)?, name)?);
     }
-    let (logs, versions): (Vec<_>, Vec<_>) = all.into_iter().partition(|it| it.database.is_some());
-    for Version { location, database, .. } in logs {
-        let main = database.unwrap_or_default();
-        if versions.iter().all(|it| it.location.path != main) {
-            return Err(Failure::usage(format!(
-                "{} is part of a database, and could corrupt it; restore {}, which brings its logs",
-                location.shown(),
-                shown(tree::split(&main).1)
-            )));
-        }
-    }
-    Ok(versions)
+    Ok(without_logs(all)?)
 }
 
 fn deleted_hint(history: &History, version: &Version) -> Option<String> {
@@ -114,60 +102,16 @@ fn deleted_hint(history: &History, version: &Version) -> Option<String> {
     })
 }
 
-/// One restore for each snapshot and directory that the versions go from and to.
-fn restores_of(versions: &[Version], target: Option<&Path>) -> Vec<RestoreOptions> {
-    let name_of = |version: &Version| tree::split(&version.location.path).1.to_ascii_lowercase();
-    let mut restores: Vec<RestoreOptions> = Vec::new();
-    let mut taken: HashMap<String, PathBuf> = HashMap::new();
-    for version in versions {
-        let Version { location, snapshot, .. } = version;
-        let has_namesake = versions
-            .iter()
-            .any(|other| other.location != *location && name_of(other) == name_of(version));
-        let (target, base) = match target {
-            None => nearest_directory(&location.base, &location.path),
-            Some(dir) if location.path.is_empty() || has_namesake => {
-                (dir.join(&location.folder), &[][..])
-            }
-            Some(dir) => (dir.to_owned(), tree::split(&location.path).0),
-        };
-        let path = tree::below(base, &location.path).unwrap_or_default().to_vec();
-        let place = target.join(sys::as_path(&path));
-        let first = taken.entry(place.to_string_lossy().to_uppercase()).or_insert(place.clone());
-        let twins = if *first == place { Vec::new() } else { vec![path.clone()] };
-        let snapshot = Some(snapshot.to_string());
-        let alike = restores.iter_mut().filter(|it| it.target == target && it.snapshot == snapshot);
-        match alike.filter_map(|it| it.selection.as_mut()).find(|it| it.base == base) {
-            Some(selection) => selection.paths.push(path),
-            None => restores.push(RestoreOptions {
-                target,
-                folder: Some(location.folder.clone()),
-                snapshot,
-                selection: Some(Selection { base: base.to_vec(), paths: vec![path], twins }),
-                ..RestoreOptions::default()
-            }),
-        }
-    }
-    restores
-}
-
-/// The innermost directory above `path` that is still there, or else the folder itself. Restoring
-/// from there touches nothing further up, and stays on the right disk.
-fn nearest_directory<'a>(folder: &Path, path: &'a [u8]) -> (PathBuf, &'a [u8]) {
-    let mut above = tree::ancestors(path).skip(1).filter(|above| !above.is_empty());
-    match above.find(|above| folder.join(sys::as_path(above)).is_dir()) {
-        Some(above) => (folder.join(sys::as_path(above)), above),
-        None => (folder.to_owned(), &[]),
-    }
-}
-
 pub async fn versions(
     session: &Session,
     path: &Path,
     folder: Option<&str>,
     rescue: &Rescue,
 ) -> Outcome {
-    let (_scratch, reader) = Origin::of(session, rescue)?.open(session, Duration::ZERO).await?;
+    let (_scratch, reader) = Origin::of(session, rescue, Some(Duration::ZERO))
+        .await?
+        .open(session, Duration::ZERO)
+        .await?;
     reader.doubt.iter().for_each(|doubt| warning(doubt));
     let rows = reader.history(folder)?.versions(&typed_path(path)?)?;
     session.print(&rows, |rows| print_versions(rows))
@@ -195,7 +139,8 @@ pub async fn cat(
     rescue: &Rescue,
 ) -> Outcome {
     let name = when.name()?;
-    let (_scratch, mut reader) = Origin::of(session, rescue)?.open(session, wait).await?;
+    let (_scratch, mut reader) =
+        Origin::of(session, rescue, Some(wait)).await?.open(session, wait).await?;
     reader.doubt.iter().for_each(|doubt| warning(doubt));
     let version = reader.history(name.folder.as_deref())?.version(&typed_path(path)?, &name)?;
     let Version { location, entry, .. } = &version;

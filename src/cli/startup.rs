@@ -4,10 +4,11 @@ use std::io::IsTerminal;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use super::args::Rescue;
 use super::exit::{Exit, Outcome};
-use super::folders;
 use super::output::{self, paragraph, say};
 use super::session::Session;
+use super::{answers, folders, homecoming, household, input, recovery};
 use crate::daemon::answers::{DaemonStarted, Initialized};
 use crate::daemon::{Failure, Node, run, setup};
 use crate::format::escape::shown_path;
@@ -47,7 +48,45 @@ pub async fn init(session: &Session, name: Option<String>) -> Outcome {
             "Next: `p2pbackup daemon FOLDER` starts backing up, and `p2pbackup invite` pairs you \
              with a friend."
         );
+        say!(
+            "If you have a backup already, run `p2pbackup recover` instead, and forget these words."
+        );
     })
+}
+
+/// On a first start at a terminal, asks whether there is a backup already, and if so sets the home
+/// up from its phrase. Returns those of the `typed` folders that are still to be added.
+pub async fn ask_on_first_start<'a>(
+    session: &Session,
+    typed: &'a [PathBuf],
+) -> Result<&'a [PathBuf], Failure> {
+    if setup::is_set_up(&session.paths) || !can_show_phrase(session) || !input::can_ask() {
+        return Ok(typed);
+    }
+    let choices = [
+        "Start a new backup",
+        "Get my backup back, with my 24 words",
+        "Add this computer to my others, with the same 24 words",
+    ];
+    let flags = Rescue::default();
+    match input::choose("Is this a new backup?", &choices.map(String::from), Some(0))? {
+        0 => return Ok(typed),
+        1 => {}
+        _ => {
+            let answer = household::join(session, &flags, None).await?;
+            household::joined(&serde_json::from_value(answer)?);
+            return Ok(typed);
+        }
+    }
+    let (answer, _) = recovery::take_over(session, &flags, None).await?;
+    answers::taken_over(&serde_json::from_value(answer)?);
+    if homecoming::ask_for_places(session).await? {
+        say!("\nThe daemon restores your files now. `p2pbackup status` shows how far it is.");
+    }
+    if !typed.is_empty() {
+        say!("Only the recovered folders are backed up. `p2pbackup folder add PATH` adds another.");
+    }
+    Ok(&[])
 }
 
 /// Makes the paths absolute. On a first run it also checks that each folder can be read, so that a
@@ -64,7 +103,7 @@ pub fn checked_folders(session: &Session, typed: &[PathBuf]) -> Result<Vec<PathB
 
 pub async fn daemon(session: &Session, folders: &[PathBuf]) -> Outcome {
     let paths = &session.paths;
-    let folders = checked_folders(session, folders)?;
+    let folders = checked_folders(session, ask_on_first_start(session, folders).await?)?;
     let locks = run::lock_for_daemon(paths).await?;
     if !setup::is_set_up(paths) {
         let me = setup::create(paths, None, &locks)?;

@@ -10,6 +10,7 @@ use crate::words::size_of_total;
 
 pub fn status(status: &Status) {
     say!("{}", style(&status.summary).bold());
+    status.sending.iter().for_each(|sending| paragraph(0, &sending.text));
     for each in &status.folders {
         say!("");
         folder(each, Some(status.max_loss_probability));
@@ -23,6 +24,7 @@ pub fn status(status: &Status) {
     for proposal in &status.place_proposals {
         paragraph(0, &format!("{}.", proposal.text));
     }
+    status.handover.iter().for_each(|handover| paragraph(0, &handover.text));
     if !status.daemon {
         paragraph(
             0,

@@ -2,22 +2,29 @@
 
 use std::io::{self, IsTerminal};
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use clap::CommandFactory;
 
 use super::args::{Cli, ServiceCommand};
 use super::exit::{Exit, Outcome};
 use super::folders;
+use super::interrupt::running_daemon;
 use super::output::{self, say};
 use super::session::Session;
 use super::startup;
 use crate::daemon::answers::{Completions, Dashboard, Location, ServiceRemoved, ServiceUnit};
 use crate::daemon::api::{self, Request};
-use crate::daemon::{Failure, FailureKind, control, setup};
+use crate::daemon::{Failure, FailureKind, control, renewal, run, setup};
 use crate::format::escape::shown_path;
-use crate::owner::status::Status;
 use crate::store::home::Paths;
 use crate::sys::{self, service};
+use crate::words;
+
+/// Less than this may be only the recovery records that friends leave behind.
+const NOTABLE_HOSTED_BYTES: u64 = 1 << 20;
+/// The launcher waits this long for a daemon that it has started.
+const START_TIME: Duration = Duration::from_secs(30);
 
 pub async fn service(session: &Session, command: ServiceCommand) -> Outcome {
     let unit_path = service::path()?;
@@ -27,7 +34,7 @@ pub async fn service(session: &Session, command: ServiceCommand) -> Outcome {
             session.print(&ServiceUnit { unit }, |answer| say!("{}", answer.unit.trim_end()))
         }
         ServiceCommand::Install { folders, .. } => install(session, &unit_path, &folders).await,
-        ServiceCommand::Uninstall => uninstall(session, &unit_path),
+        ServiceCommand::Uninstall => uninstall(session, &unit_path).await,
     }
 }
 
@@ -49,7 +56,7 @@ async fn install(session: &Session, unit_path: &Path, folders: &[PathBuf]) -> Ou
             "the service is installed for another home; run `p2pbackup service uninstall` first",
         ));
     }
-    let was_started_by_hand = is_daemon_running(&session.paths).await && installed.is_none();
+    let was_started_by_hand = running_daemon(&session.paths).await.is_some() && installed.is_none();
     prepare_home(session, folders).await?;
     std::fs::create_dir_all(unit_path.parent().unwrap_or(unit_path))
         .and_then(|()| std::fs::write(unit_path, unit))
@@ -76,15 +83,9 @@ async fn install(session: &Session, unit_path: &Path, folders: &[PathBuf]) -> Ou
     })
 }
 
-async fn is_daemon_running(paths: &Paths) -> bool {
-    let Some(Ok(answer)) = control::ask(paths, &Request::Status, &mut |_| {}).await else {
-        return false;
-    };
-    serde_json::from_value::<Status>(answer).is_ok_and(|status| status.daemon)
-}
-
 /// Makes an identity if the home has none, and adds the folders.
 async fn prepare_home(session: &Session, folders: &[PathBuf]) -> Result<(), Failure> {
+    let folders = startup::ask_on_first_start(session, folders).await?;
     let folders = startup::checked_folders(session, folders)?;
     if !setup::is_set_up(&session.paths) {
         let me = setup::init(&session.paths, None).await?;
@@ -100,10 +101,19 @@ async fn prepare_home(session: &Session, folders: &[PathBuf]) -> Result<(), Fail
     Ok(())
 }
 
-fn uninstall(session: &Session, unit_path: &Path) -> Outcome {
+async fn uninstall(session: &Session, unit_path: &Path) -> Outcome {
     if !unit_path.exists() {
         let answer = ServiceRemoved { removed: false };
         return session.print(&answer, |_| say!("No service is installed."));
+    }
+    let peers = running_daemon(&session.paths).await.map(|it| it.peers).unwrap_or_default();
+    let hosted: u64 = peers.iter().map(|it| it.hosted_bytes - it.hosted_deleted_bytes).sum();
+    if hosted > NOTABLE_HOSTED_BYTES {
+        output::warning(&format!(
+            "friends keep {} here, and cannot reach it without the daemon; to hand it on, install \
+             the service again and run `p2pbackup hosting stop`",
+            words::size(hosted)
+        ));
     }
     if let Err(error) = service::stop() {
         output::warning(&error);
@@ -119,14 +129,57 @@ pub async fn web(session: &Session) -> Outcome {
     let answer = asked.unwrap_or_else(|| Err(api::no_dashboard()))?;
     let exit =
         session.print_received(answer, |_| Exit::Done, |it: &Dashboard| say!("{}", it.url))?;
-    if io::stdout().is_terminal()
-        && !session.json
-        && let Some(Ok(ticket)) =
-            control::ask(&session.paths, &Request::WebTicket, &mut |_| {}).await
-    {
-        let _ = sys::open_on_desktop(&serde_json::from_value::<Dashboard>(ticket)?.url);
+    if io::stdout().is_terminal() && !session.json {
+        let _ = open_browser(&session.paths).await;
     }
     Ok(exit)
+}
+
+async fn open_browser(paths: &Paths) -> Result<(), Failure> {
+    let asked = control::ask(paths, &Request::WebTicket, &mut |_| {}).await;
+    let ticket: Dashboard =
+        serde_json::from_value(asked.unwrap_or_else(|| Err(api::no_dashboard()))?)?;
+    sys::open_on_desktop(&ticket.url).map_err(|error| Failure::io("cannot open a browser", &error))
+}
+
+/// What the launcher runs. Nobody sees its output, so a failure is shown on the desktop too.
+pub async fn launch(session: &Session) -> Outcome {
+    let launching = async {
+        if running_daemon(&session.paths).await.is_none() {
+            start_daemon(session).await?;
+        }
+        open_browser(&session.paths).await
+    };
+    if let Err(failure) = launching.await {
+        sys::notify(&failure.message).await;
+        return Err(failure);
+    }
+    session.print(&serde_json::json!({}), |_| {})
+}
+
+/// Starts the service, or where that cannot be done, a daemon for as long as the computer is on.
+async fn start_daemon(session: &Session) -> Result<(), Failure> {
+    let paths = &session.paths;
+    if !setup::is_set_up(paths) {
+        setup::init(paths, None).await?;
+    }
+    run::check(paths)?;
+    let unit_path = service::path()?;
+    // The one service is not given to a trial home unasked.
+    let may_install = paths.is_default() || unit_path.exists();
+    if !may_install || install(session, &unit_path, &[]).await.is_err() {
+        sys::start_detached(&std::env::current_exe()?, renewal::daemon_arguments(paths))?;
+        sys::notify("p2pbackup runs, but will not start by itself after a restart.").await;
+    }
+    let deadline = Instant::now() + START_TIME;
+    while running_daemon(paths).await.is_none() {
+        if Instant::now() > deadline {
+            let message = "the daemon has not started; `p2pbackup daemon` in a terminal says why";
+            return Err(Failure::of(FailureKind::NoDaemon, message));
+        }
+        tokio::time::sleep(Duration::from_millis(100)).await;
+    }
+    Ok(())
 }
 
 pub fn completions(session: &Session, shell: clap_complete::Shell) -> Outcome {

@@ -71,7 +71,7 @@ impl World {
 
     pub fn recover_on_new_machine(&mut self, phrase: &Phrase, remote: &Remote) -> usize {
         self.add_machine(|env, _| {
-            setup::take_over(env, &paths(), phrase, remote, 0, 0).unwrap();
+            setup::take_over(env, &paths(), &phrase.clone().into(), remote, 0, 0).unwrap();
         })
     }
 
@@ -80,7 +80,8 @@ impl World {
         self.stop(self.owner, false);
         let env = self.env_of(&self.machines[self.owner].disk.clone());
         let generation = Me::load(&env, &paths())?.generation;
-        let outcome = setup::take_over(&env, &paths(), &self.phrase, remote, generation, 0);
+        let outcome =
+            setup::take_over(&env, &paths(), &self.phrase.clone().into(), remote, generation, 0);
         self.start(self.owner);
         outcome.map(drop)
     }
@@ -107,5 +108,5 @@ pub async fn restore(
         wait: Some(Duration::ZERO),
         ..Default::default()
     };
-    (restore::from_phrase(reader, starts, &options, &Progress::default()).await, dir)
+    (restore::from_phrase(reader, starts, &options, false, &Progress::default()).await, dir)
 }

@@ -1,7 +1,7 @@
-//! Alerts the user's command and webhook when a backup becomes unsafe, stale or suspicious, or
-//! recovers.
+//! Alerts the user's command, webhook and desktop when a backup becomes unsafe, stale or
+//! suspicious, or recovers.
 //!
-//! Each of the two hears of each change once. If one fails, it is tried again at the next check.
+//! Each of the three hears of each change once. If one fails, it is tried again at the next check.
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
@@ -14,6 +14,7 @@ use ureq::tls::{RootCerts, TlsConfig};
 use super::Node;
 use crate::format::escape::shown;
 use crate::owner::status::{FolderState, FolderStatus};
+use crate::store::friends::Friend;
 use crate::store::notes::{Alert, Watch};
 use crate::words;
 
@@ -75,6 +76,7 @@ fn event_name(alert: Alert) -> &'static str {
 impl Node {
     /// Checks every folder at intervals, and sends alerts, until this future is dropped.
     pub(super) async fn send_alerts(self: Arc<Self>) {
+        let mut has_shown_handover = false;
         loop {
             let settings = self.home.settings();
             self.owner
@@ -82,9 +84,25 @@ impl Node {
                 .sleep_under(&settings, settings.probe_interval.min(MAX_CHECK_INTERVAL))
                 .await;
             let hooks = &self.home.settings().hooks;
-            if hooks.on_alert.is_some() || hooks.webhook.is_some() {
+            if hooks.on_alert.is_some() || hooks.webhook.is_some() || self.uses_desktop() {
                 self.alert_on_changes().await;
             }
+            match self.handover().await.filter(|handover| handover.is_safe_to_uninstall) {
+                Some(handover) => self.show(&handover.text, true, &mut has_shown_handover).await,
+                None => has_shown_handover = false,
+            }
+        }
+    }
+
+    fn uses_desktop(&self) -> bool {
+        self.home.settings().hooks.desktop && self.home.env.host.has_desktop()
+    }
+
+    /// Shows a notification, unless this very `news` was the last to be `shown`. It is no fault if
+    /// nobody is logged in: they see it once they are.
+    async fn show<T: PartialEq>(&self, message: &str, news: T, shown: &mut T) {
+        if *shown != news && self.uses_desktop() && self.home.env.host.notify(message).await {
+            *shown = news;
         }
     }
 
@@ -98,6 +116,7 @@ impl Node {
             };
             if let Some((alert, message)) = self.current_alert(&folder, &mut watch) {
                 self.send_alert(&folder, (alert, &message), alert, &mut watch.told).await;
+                self.show(&message, alert, &mut watch.shown).await;
             }
             if let Some(row) = &folder.before_damage {
                 let message = format!(
@@ -108,7 +127,8 @@ impl Node {
                 );
                 let alert = (Alert::Suspicious, &message[..]);
                 let news = Some(row.id.clone());
-                self.send_alert(&folder, alert, news, &mut watch.told_of_damage).await;
+                self.send_alert(&folder, alert, news.clone(), &mut watch.told_of_damage).await;
+                self.show(&message, news, &mut watch.shown_damage).await;
             }
             watches.insert(folder.name, watch);
         }
@@ -137,6 +157,13 @@ impl Node {
             watch.snapshot = Some(row.id.clone());
             watch.since = safe_until.and_then(|it| words::seconds_of(it)).unwrap_or(watch.since);
         }
+        // Someone whose holders are all at home has chosen that, and is told only if it lapses.
+        let is_as_chosen = folder.in_house_only.is_some()
+            && !self.home.friends.get().friends.iter().any(Friend::is_off_site);
+        if is_as_chosen {
+            watch.since =
+                folder.last_read.as_deref().and_then(words::seconds_of).unwrap_or(watch.since);
+        }
         let is_in_doubt = watch.snapshot.is_some() && folder.last_safe.is_none();
         watch.in_doubt_since =
             is_in_doubt.then(|| watch.in_doubt_since.unwrap_or(self.home.env.now()));
@@ -157,6 +184,8 @@ impl Node {
                 message += &format!(", and is safe up to {}", words::local_time(&row.time));
             }
             Some((Alert::Stale, message + &next))
+        } else if is_as_chosen {
+            Some((Alert::Recovered, format!("{name} is up to date again")))
         } else if is_safe {
             Some((Alert::Recovered, format!("{name} is safe and up to date again")))
         } else {

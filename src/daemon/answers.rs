@@ -6,11 +6,15 @@
 //!
 //! The longer reports, such as `Status` and `BackupReport`, are defined in `owner`.
 
+use std::path::PathBuf;
+
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
+use super::text::Text;
 use super::{Failure, FailureKind};
 use crate::format::escape::shown_path;
+use crate::owner::progress::Reading;
 use crate::owner::status::{RemovalCost, SnapshotRow, Status};
 use crate::store::folders::Folder;
 use crate::store::place::PlaceName;
@@ -164,6 +168,9 @@ pub struct FriendRemoved {
     /// What has been given up if `removed` is true, and otherwise what the removal waits for.
     #[serde(flatten)]
     pub cost: RemovalCost,
+    /// The other computers of its household, which stay friends.
+    #[serde(default)]
+    pub household: Vec<String>,
 }
 
 /// The answer to `friend contact`.
@@ -270,6 +277,75 @@ pub struct Recovered {
     pub complete: bool,
     pub snapshot_count: usize,
     pub status: Status,
+}
+
+/// An identity that may be replaced, because it has stored nothing.
+#[derive(Serialize, Deserialize)]
+pub struct Unused {
+    pub daemon: bool,
+    /// The paths of the folders that have been chosen for it.
+    pub folders: Vec<String>,
+}
+
+impl Unused {
+    pub fn dropped_folders_note(&self) -> Option<String> {
+        (!self.folders.is_empty()).then(|| {
+            format!(
+                "The recovered folders take the place of those chosen here before: {}. Add again \
+                 any that is not among them.",
+                crate::words::list(&self.folders)
+            )
+        })
+    }
+}
+
+/// Where the recovered folders stand.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Homecoming {
+    /// No other machine has taken over, and no copy of this home has written.
+    pub is_live: bool,
+    pub waiting: Vec<WaitingFolder>,
+    /// How the restores of the others have ended, if this node did them.
+    pub restored: Vec<Text>,
+    pub progress: Option<Reading>,
+    /// Why there may be newer snapshots than those in `waiting`.
+    pub doubt: Option<String>,
+}
+
+/// A recovered folder whose files are not back yet.
+#[derive(Serialize, Deserialize)]
+pub struct WaitingFolder {
+    pub name: String,
+    pub old_path: String,
+    /// Where it is to go, or is proposed to.
+    #[serde(with = "crate::store::saved::path")]
+    pub place: PathBuf,
+    /// That of its newest snapshot, if one is known yet.
+    pub time: Option<String>,
+    pub files: u64,
+    pub data_bytes: u64,
+    /// What speaks against the place.
+    pub warning: Option<String>,
+    /// It is being restored, or waits for its turn.
+    pub is_pending: bool,
+    /// Why its last restore has not brought all of it back.
+    pub outcome: Vec<Text>,
+}
+
+/// One computer in the answer to `household list`.
+#[derive(Serialize, Deserialize)]
+pub struct ComputerRow {
+    pub name: String,
+    /// The names of its folders, unless none of its holders was asked or has answered.
+    pub folders: Option<Vec<String>>,
+    pub is_this_computer: bool,
+}
+
+/// The answer to `friend rename`.
+#[derive(Serialize, Deserialize)]
+pub struct Renamed {
+    pub old_name: String,
+    pub name: String,
 }
 
 /// The answer to `undelete`.

@@ -49,6 +49,8 @@ pub enum Request {
     FriendRemove { name: String, now: bool },
     /// Answered with `ContactSet`.
     FriendContact { name: String, contact: String },
+    /// Answered with `Renamed`.
+    FriendRename { name: String, new_name: String },
     /// Answered with `GuardianSet`.
     FriendGuardian { name: String, guardian: bool },
     /// Answered with `PlaceSet`.
@@ -61,6 +63,10 @@ pub enum Request {
     HostingPurge { name: Option<String> },
     /// Answered with `StoreReset`.
     HostingReset,
+    /// Answered with `Handover`.
+    HostingStop,
+    /// Answered with null.
+    HostingResume,
     /// Answered with `Location`.
     HostingMove { path: Vec<u8> },
     /// Answered with `Invited`.
@@ -105,6 +111,18 @@ pub enum Request {
     RestorePaths(RestoreOptions),
     /// Fetches the history from holders, as the last step of `recover`. Answered with `Recovered`.
     CatchUp,
+    /// Answered with `Unused`, or fails with the reason why the identity must stay.
+    CheckUnused,
+    /// Has the home in `dir` take this one's place. A daemon then restarts. Answered with null.
+    ReplaceIdentity { dir: Vec<u8> },
+    /// Answered with `Homecoming`.
+    Homecoming,
+    /// Has recovered folders restored, by the daemon or by `AwaitRestores`. Answered with null.
+    RestoreFolders(Vec<Placement>),
+    /// Answered with `Homecoming`, once those restores have ended.
+    AwaitRestores,
+    /// Answered with a list of `Event`.
+    History,
     /// Answered with a list of `EntryRow`.
     Ls {
         snapshot: Option<String>,
@@ -148,6 +166,16 @@ pub struct DiskOptions {
     pub quota: Option<u64>,
     /// The disk is kept in another building, so it counts toward safety.
     pub off_site: bool,
+}
+
+/// Where a recovered folder is to be restored.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Placement {
+    pub name: String,
+    #[serde(with = "crate::store::saved::path")]
+    pub place: PathBuf,
+    /// Replace files that differ, and keep them beside under another name.
+    pub keep_replaced: bool,
 }
 
 /// The failure of [`Request::Web`] when no daemon is running.

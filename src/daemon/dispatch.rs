@@ -8,7 +8,7 @@ use serde_json::{Value, to_value};
 use super::answers::{
     ContactSet, Dashboard, DiskAdded, FolderRemoved, FolderRow, FriendRemoved, GuardianSet,
     Invited, Joined, JoinedWith, OwnContact, Paused, PlaceSet, Purged, QuotaSet, Recovered,
-    Resumed, Undeleted,
+    Renamed, Resumed, Undeleted,
 };
 use super::api::{DiskOptions, Request, daemon_stopped, no_dashboard};
 use super::{Failure, Node};
@@ -50,6 +50,8 @@ impl Node {
         }
         let owner = &self.owner;
         owner.pause.resume_if_due();
+        let is_only_a_look = matches!(request, Request::Status | Request::AwaitRestores);
+        let _command = (!is_only_a_look).then(|| owner.state.command_started());
         let answer = match request {
             Request::Status => to_value(self.status().await),
             Request::Contact => to_value(self.own_contact()),
@@ -76,6 +78,11 @@ impl Node {
             Request::FriendContact { name, contact } => {
                 to_value(self.set_contact(&name, &contact).await?)
             }
+            Request::FriendRename { name, new_name } => {
+                let holder = owner.membership.named(&name)?;
+                let name = owner.membership.rename(&holder, &new_name).await?.name;
+                to_value(Renamed { old_name: holder.name, name })
+            }
             Request::FriendGuardian { name, guardian } => {
                 let friend = owner.set_guardian(&owner.membership.named(&name)?, guardian).await?;
                 to_value(GuardianSet { name: friend.name, guardian })
@@ -93,6 +100,8 @@ impl Node {
             }
             Request::HostingPurge { name } => to_value(self.purge(name.as_deref()).await?),
             Request::HostingReset => to_value(self.reset_store().await?),
+            Request::HostingStop => to_value(self.stop_hosting().await?),
+            Request::HostingResume => to_value(self.resume_hosting().await?),
             Request::HostingMove { path } => {
                 reloaded?;
                 to_value(self.move_store(sys::path_from(&path), progress).await?)
@@ -134,7 +143,7 @@ impl Node {
                 to_value(owner.browser.find(pattern, &SnapshotName { typed, at, folder }).await?)
             }
             Request::FindDeleted { pattern, snapshot } => {
-                to_value(owner.browser.deleted(pattern, &snapshot).await?)
+                to_value(owner.browser.deleted(pattern, &snapshot, Vec::new()).await?)
             }
             Request::Restore(options) | Request::RestorePaths(options) => {
                 to_value(owner.restorer.restore(&options, progress).await?)
@@ -144,6 +153,14 @@ impl Node {
                 to_value(owner.restorer.export_catalog(sys::path_from(&dir)).await?)
             }
             Request::CatchUp => to_value(self.catch_up().await),
+            Request::CheckUnused => to_value(self.check_unused().await?),
+            Request::ReplaceIdentity { dir } => {
+                to_value(self.replace_identity(&sys::path_from(&dir)).await?)
+            }
+            Request::Homecoming => to_value(self.homecoming(&self.status().await).await),
+            Request::RestoreFolders(places) => to_value(self.restore_folders(places).await?),
+            Request::AwaitRestores => to_value(self.await_restores(progress).await),
+            Request::History => to_value(self.home.history.events()),
 
             Request::Check(options) => to_value(owner.checker.check(&options, progress).await?),
             Request::Forget { ids, dry_run } => to_value(owner.pruner.forget(&ids, dry_run).await?),
@@ -224,11 +241,12 @@ impl Node {
 
     async fn set_quota(&self, name: &str, quota_bytes: u64) -> Result<QuotaSet, Failure> {
         let friend = self.owner.membership.named(name)?;
-        let hosted_bytes = if friend.kind().stores_data_here() {
-            self.holder.handler.fragment_usage(friend.identity).await?.0
-        } else {
-            0
-        };
+        let list = self.home.friends.get();
+        let household: Vec<&Friend> = list.kin_of(&friend).chain([&friend]).collect();
+        let mut hosted_bytes = 0;
+        for computer in household.into_iter().filter(|it| it.kind().stores_data_here()) {
+            hosted_bytes += self.holder.handler.fragment_usage(computer.identity).await?.0;
+        }
         let friend = self.owner.membership.set_quota(&friend, quota_bytes, hosted_bytes).await?;
         let grace_seconds = self.seconds_until(friend.evict_at);
         let room_warning = self.offer_warning(0).await;
@@ -279,7 +297,8 @@ impl Node {
         let friend = self.owner.membership.start_removal(holder, now).await?;
         let removed = self.try_to_forget(&friend).await?;
         let grace_seconds = self.seconds_until(friend.evict_at);
-        Ok(FriendRemoved { name: friend.name, removed, grace_seconds, cost })
+        let household = self.home.friends.get().kin_of(&friend).map(|it| it.name.clone()).collect();
+        Ok(FriendRemoved { name: friend.name, removed, grace_seconds, cost, household })
     }
 
     /// `deadline` is on the steady clock.

@@ -3,12 +3,14 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
+use super::recovery_state::RecoveryState;
 use super::tickets::Tickets;
 use super::{Failure, hints};
 use crate::format::Identity;
@@ -24,6 +26,9 @@ use crate::store::settings::{Settings, SettingsError};
 use crate::store::stats::{PeerStats, StatsDb};
 use crate::store::store_move;
 
+const MIN_CONDITIONS_PAUSE: Duration = Duration::from_secs(1);
+const MAX_CONDITIONS_PAUSE: Duration = Duration::from_secs(20);
+
 pub struct Node {
     pub home: Arc<Home>,
     pub owner: Arc<Owner>,
@@ -32,6 +37,9 @@ pub struct Node {
     /// The dashboard's address, or why there is none, once that is known.
     pub dashboard: watch::Sender<Option<Result<String, Failure>>>,
     pub tickets: Tickets,
+    pub recovery: RecoveryState,
+    /// Has the daemon start again, since its home has a new identity.
+    pub(super) restart: CancellationToken,
     pub(super) transport: Arc<dyn Transport>,
     /// Ends the commands that are under way when the node stops.
     pub(super) stopping: CancellationToken,
@@ -74,6 +82,8 @@ impl Node {
             is_daemon,
             dashboard: watch::Sender::new(None),
             tickets: Tickets::default(),
+            recovery: RecoveryState::default(),
+            restart: CancellationToken::new(),
             transport,
             stopping: CancellationToken::new(),
             hook_failures: Mutex::default(),
@@ -104,6 +114,8 @@ impl Node {
         status.warnings.extend(self.network_warnings(&status.peers));
         status.warnings.extend(self.hook_warnings());
         status.warnings.extend(self.settings_error.lock().as_ref().map(settings_warning));
+        status.handover = self.handover().await;
+        self.describe_restores(&mut status);
         status
     }
 
@@ -137,6 +149,22 @@ impl Node {
         self.owner.membership.forget(&deletions).await?;
         tracing::info!("{} has been removed", friend.name);
         Ok(true)
+    }
+
+    /// The task that asks the system about the connection and the battery.
+    pub(super) async fn follow_conditions(self: Arc<Self>) {
+        loop {
+            sleep(
+                self.home
+                    .settings()
+                    .probe_interval
+                    .clamp(MIN_CONDITIONS_PAUSE, MAX_CONDITIONS_PAUSE),
+            )
+            .await;
+            if self.home.set_conditions(self.home.env.host.conditions().await) {
+                self.owner.settings_changed();
+            }
+        }
     }
 
     /// The task that follows edits of `config.toml`, and tells the network who the friends are.

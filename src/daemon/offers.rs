@@ -1,6 +1,9 @@
 //! What a node offers its friends by default, and what it says when there is less room than that.
 
+use std::collections::BTreeMap;
+
 use super::Node;
+use crate::format::Identity;
 use crate::holder::{Limit, Room};
 use crate::words::size;
 
@@ -29,16 +32,22 @@ impl Node {
     /// What friends have been offered, and do not use yet.
     async fn promised_bytes(&self) -> u64 {
         let list = self.home.friends.get();
-        let mut promised: u64 = 0;
+        let mut households: BTreeMap<Identity, (u64, u64)> = BTreeMap::new();
         for friend in list.active().filter(|friend| friend.kind().stores_data_here()) {
             let used = self.holder.handler.usage(friend.identity).await.map_or(0, |(used, _)| used);
-            promised = promised.saturating_add(friend.offered.saturating_sub(used));
+            let (offered, all_used) = households.entry(friend.household_id()).or_default();
+            *offered = friend.offered.max(*offered);
+            *all_used += used;
         }
-        promised
+        let unused = households.into_values().map(|(offered, used)| offered.saturating_sub(used));
+        unused.fold(0, u64::saturating_add)
     }
 
     /// A warning if all offers do not fit. `invited` is one that no friend has taken up yet.
     pub(super) async fn offer_warning(&self, invited: u64) -> Option<String> {
+        if self.home.friends.get().hosting_stopped.is_some() {
+            return Some("friends can store nothing here until `p2pbackup hosting resume`".into());
+        }
         let room = self.room().await?;
         let promised = self.promised_bytes().await.saturating_add(invited);
         (promised > room.bytes).then(|| {

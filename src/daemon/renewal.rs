@@ -24,7 +24,7 @@ fn version_of(program: &Path) -> Option<(u64, SystemTime)> {
     Some((metadata.len(), metadata.modified().ok()?))
 }
 
-fn daemon_arguments(paths: &Paths) -> impl Iterator<Item = &OsStr> {
+pub fn daemon_arguments(paths: &Paths) -> impl Iterator<Item = &OsStr> {
     let home = (!paths.is_default()).then(|| [OsStr::new("--home"), paths.home.as_os_str()]);
     home.into_iter().flatten().chain([OsStr::new("daemon")])
 }
@@ -66,7 +66,10 @@ pub async fn program_changed(paths: &Paths) -> Option<PathBuf> {
             return None;
         }
         if is_steady && present.is_some() && present != running && failed != Some(versions) {
-            let Err(reason) = try_out(&program, paths).await else { return Some(program) };
+            let Err(reason) = try_out(&program, paths).await else {
+                tracing::info!("starting again, since {} has been replaced", shown_path(&program));
+                return Some(program);
+            };
             tracing::warn!("the program has been replaced, but this one stays for now: {reason}");
             failed = Some(versions);
         }
@@ -76,7 +79,6 @@ pub async fn program_changed(paths: &Paths) -> Option<PathBuf> {
 /// Replaces this process with a daemon of `program`. Returns only if that fails. The folders on the
 /// old command line are left out, since the user may have removed them since.
 pub fn become_program(program: &Path, paths: &Paths) -> Failure {
-    tracing::info!("starting again, since {} has been replaced", shown_path(program));
     let error = sys::replace_process(program, daemon_arguments(paths));
     Failure::io(format!("cannot start {}", shown_path(program)), &error)
 }

@@ -23,6 +23,7 @@ use crate::store::env::Env;
 use crate::store::home::{Home, Me, Paths};
 use crate::store::settings::Settings;
 use crate::store::stats::StatsDb;
+use crate::store::succession;
 use crate::sys;
 
 /// The pause between two tries at a lock.
@@ -36,6 +37,11 @@ const CANCEL_WAIT: Duration = Duration::from_secs(2);
 /// A stopping node waits this long for `after_backup`. systemd kills the service at 90 seconds.
 const HOOK_WAIT: Duration = Duration::from_secs(80);
 
+/// A daemon that has a new identity lets its answer get out before it restarts.
+const RESTART_DELAY: Duration = Duration::from_millis(200);
+/// On a metered connection the relay passes this many bytes a second: enough to punch a hole.
+const METERED_RELAY_RATE: f64 = 10_000.0;
+
 /// A node that has its home to itself.
 struct Running {
     node: Arc<Node>,
@@ -47,11 +53,13 @@ struct Running {
 impl Running {
     async fn start(paths: &Paths, work: Lock, is_daemon: bool) -> Result<Self, Failure> {
         let env = Env::real();
+        succession::finish(&env, paths)?;
         let me = Me::load(&env, paths)?;
         let settings = Settings::load(&*env.disk, &paths.config)?;
         sys::make_private(&paths.keys())?;
         let keypair = me.keypair.clone();
         let home = Home::open(env, paths.clone(), me, settings)?;
+        home.set_conditions(home.env.host.conditions().await);
         let (net, events) = Net::start(keypair, net_options(&home, is_daemon)).await?;
         let node = Node::assemble(home, Arc::new(net), StatsDb::open(&paths.sled()), is_daemon)?;
         Ok(Self { node, events, server: Server::bind(paths)?, _work: work })
@@ -102,7 +110,10 @@ fn net_options(home: &Arc<Home>, is_daemon: bool) -> Options {
         return Options { advertise, hints, stock, ..Options::default() };
     }
     let home = home.clone();
-    let relay_limit = move || home.settings().relay_limit.at(home.env.now());
+    let relay_limit = move || match home.spares_connection() {
+        true => Some(METERED_RELAY_RATE),
+        false => home.settings().relay_limit.at(home.env.now()),
+    };
     Options {
         listen,
         advertise: Vec::new(),
@@ -160,7 +171,7 @@ async fn daemon_lock(paths: &Paths) -> Result<Lock, Failure> {
     Err(Failure::of(FailureKind::Conflict, message))
 }
 
-/// Runs until it is told to stop, or starts again as the new program if that has been upgraded.
+/// Runs until it is told to stop, or starts again if the program or the identity is replaced.
 /// `ready` runs once friends and commands can reach the node.
 pub async fn daemon(
     paths: &Paths,
@@ -172,10 +183,14 @@ pub async fn daemon(
     let running = Running::start(paths, locks.1, true).await?;
     let node = running.node.clone();
     let until_stopped = async {
-        ready(node).await?;
+        ready(node.clone()).await?;
         Ok::<_, Failure>(tokio::select! {
             () = &mut stop => None,
             successor = renewal::program_changed(paths) => successor,
+            () = node.restart.cancelled() => {
+                sleep(RESTART_DELAY).await;
+                Some(std::env::current_exe()?)
+            }
         })
     };
     let Some(program) = running.run_until(until_stopped).await?? else { return Ok(()) };

@@ -28,12 +28,13 @@ impl Node {
             "p2pbackup recovery sheet for {}, {date}\n\n\
              Keep this away from the computer. Whoever has it can read the backup.\n\n\
              The 24 words\n\n{}\n\n\
-             To restore, install p2pbackup on any computer, and run:\n\n    \
+             After a crash, install p2pbackup on the new computer, open it, and choose\n\
+             \"Get my backup back\". In a terminal that is `p2pbackup recover`. To get only\n\
+             the files, on any computer, run:\n\n    \
              p2pbackup restore --target restored\n\n\
-             It asks for the words and one friend's contact. It is easiest to ask a friend\n\
-             to send what `p2pbackup contact` prints; else type one below, as one line.\n\
-             To go on backing up from that computer, run `p2pbackup recover` and do as it \
-             says.\n\n\
+             Each asks for the words and one friend's contact. It is easiest to ask a friend\n\
+             to send theirs, from \"Help them recover\" on their page or from `p2pbackup\n\
+             contact`; else type one below.\n\n\
              Friends and disks\n\n{list}",
             me.name,
             me.phrase.grid(),

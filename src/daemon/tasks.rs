@@ -45,13 +45,18 @@ fn list(node: &Arc<Node>) -> Vec<(Runs, BoxFuture<'static, ()>)> {
         (Runs::InDaemon, owner.schedule.clone().run().boxed()),
         (Runs::InDaemon, owner.maintainer.clone().run().boxed()),
         (Runs::InDaemon, membership::gossip(home(), state(), owner.rosters.clone()).boxed()),
+        (Runs::InDaemon, membership::follow_siblings(home(), state(), owner.links.clone()).boxed()),
         (Runs::InDaemon, owner.finder.clone().run().boxed()),
         (Runs::InDaemon, owner.pause.clone().run().boxed()),
         (Runs::InDaemon, owner.timer.clone().run().boxed()),
         (Runs::InDaemon, owner.drills.clone().run().boxed()),
         (Runs::InDaemon, backup::watch_folders(home(), state()).boxed()),
         (Runs::InDaemon, node.clone().send_alerts().boxed()),
-        // Following the settings and the friend list.
+        // After a crash.
+        (Runs::InDaemon, node.clone().search_for_backup().boxed()),
+        (Runs::InDaemon, node.clone().run_restores().boxed()),
+        // Following the settings, the friend list, the connection and the battery.
+        (Runs::Always, node.clone().follow_conditions().boxed()),
         (Runs::Always, node.clone().follow_configuration().boxed()),
     ]
 }

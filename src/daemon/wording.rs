@@ -3,41 +3,19 @@
 //! The terminal and the dashboard both take their descriptions from here, and only lay them out, so
 //! they cannot disagree. Single figures, such as sizes and odds, are written by `crate::words`.
 
-use serde::Serialize;
-
 use super::answers::{Invited, Joined, JoinedWith};
+pub use super::text::{Text, Tone};
 use crate::net::Route;
 use crate::owner::backup::BackupReport;
 use crate::owner::progress::{Problems, Reading};
 use crate::owner::restore::RestoreReport;
-use crate::owner::status::{FolderState, FolderStatus, Holding, PeerStatus, SnapshotRow, Status};
+use crate::owner::status::{
+    FolderState, FolderStatus, Holding, InHouse, PeerStatus, SnapshotRow, Status,
+};
 use crate::store::place::PlaceName;
 use crate::words::{
-    count, local_time, odds, percent, short_id, size, size_of_total, span, span_range,
+    count, list, local_time, odds, percent, short_id, size, size_of_total, span, span_range,
 };
-
-/// Whether something is good or bad news, from worst to best. Each display picks a colour by it.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Tone {
-    Bad,
-    Warn,
-    Good,
-    Neutral,
-}
-
-/// A word or a sentence, with its tone.
-#[derive(Debug, Clone, Serialize)]
-pub struct Text {
-    pub text: String,
-    pub tone: Tone,
-}
-
-impl Tone {
-    pub fn text(self, text: impl Into<String>) -> Text {
-        Text { text: text.into(), tone: self }
-    }
-}
 
 // Folders and snapshots.
 
@@ -47,6 +25,9 @@ pub fn folder_state(folder: &FolderStatus) -> Text {
             Tone::Good.text("safe, but for the latest changes")
         }
         FolderState::Safe => Tone::Good.text("safe"),
+        FolderState::Restorable if folder.in_house_only == Some(InHouse::OtherDrive) => {
+            Tone::Warn.text("protected from a dead drive")
+        }
         FolderState::Restorable => Tone::Warn.text("restorable, but not safe"),
         FolderState::Uploading => Tone::Warn.text("not restorable yet"),
         FolderState::Empty => Tone::Warn.text("not backed up yet"),
@@ -85,7 +66,8 @@ pub fn folder_figures(folder: &FolderStatus, max_loss: Option<f64>) -> Vec<Strin
         && let (Some(k), Some(n), Some(loss)) = (folder.k, folder.n, folder.loss_probability)
     {
         sentences.push(redundancy(k, n, folder));
-        sentences.push(format!("{}{}", risk(folder, loss, max_loss), restore_time(folder)));
+        let risk = in_house(folder).unwrap_or_else(|| risk(folder, loss, max_loss));
+        sentences.push(format!("{risk}{}", restore_time(folder)));
     } else if let Some(row) = &folder.last_restorable {
         sentences.push(fallback_snapshot(folder.state, row));
     }
@@ -107,6 +89,17 @@ fn redundancy(k: u8, n: usize, folder: &FolderStatus) -> String {
         format!("Any {k} of its {n} holders can bring it back")
     };
     format!("{holders}, using {} in all.", size(folder.stored_bytes))
+}
+
+/// Stands in for the odds, which are about losing the whole house and so would say "certain".
+pub fn in_house(folder: &FolderStatus) -> Option<String> {
+    let in_house = folder.in_house_only?;
+    let what = if folder.recent_changes.is_some() { "Those changes are" } else { "It is" };
+    let why = match in_house {
+        InHouse::OtherDrive => "since every copy is in this house",
+        InHouse::SameDrive => "since its copy is on the same drive",
+    };
+    Some(format!("{what} {}, {why}.", in_house.protection()))
 }
 
 fn risk(folder: &FolderStatus, loss: f64, max_loss: Option<f64>) -> String {
@@ -217,6 +210,9 @@ pub fn holder_notes(peer: &PeerStatus) -> String {
     if let Some(room) = peer.short_room_bytes {
         notes.push(format!("room for only {} more", size(room)));
     }
+    if !peer.household.is_empty() {
+        notes.push(format!("one quota with {}", list(&peer.household)));
+    }
     if peer.leaving {
         notes.push("leaving".into());
     }
@@ -307,10 +303,6 @@ pub fn progress(reading: &Reading) -> String {
     format!("{}: {done}", reading.doing)
 }
 
-pub fn still_to_send(bytes: u64) -> String {
-    format!("{} still to send.", size(bytes))
-}
-
 /// Lists what went wrong in a backup. The list is empty if all went well.
 pub fn backup_outcome(report: &BackupReport) -> Vec<Text> {
     let mut sentences = Vec::new();
@@ -344,11 +336,21 @@ pub fn restore_outcome(report: &RestoreReport) -> Vec<Text> {
     let mut sentences = Vec::new();
     if let Some(folder) = report.folders.first() {
         let amount = restored_amount(report);
-        sentences.push(Tone::Neutral.text(format!("{amount} into {}.", folder.path)));
+        let right = match report.unchanged {
+            0 => String::new(),
+            files => format!("; {files} already right"),
+        };
+        sentences.push(Tone::Neutral.text(format!("{amount} into {}{right}.", folder.path)));
         if folder.partial {
             let warning = "That snapshot is a checkpoint, and has only some of the files.";
             sentences.push(Tone::Warn.text(warning));
         }
+    }
+    if let Some(first) = report.kept.named.first() {
+        let files = count(report.kept.count, "file");
+        let kept =
+            format!("What was in the way is kept beside it: {files}, such as {}.", first.reason);
+        sentences.push(Tone::Neutral.text(kept));
     }
     sentences.extend(file_problems(&report.failed, "could not be restored"));
     sentences.extend(file_problems(&report.renamed, "had to be given another name"));

@@ -26,6 +26,7 @@ pub mod fragment;
 pub mod group;
 pub mod hex;
 pub mod history;
+pub mod household;
 mod ids;
 pub mod keys;
 pub mod pack;

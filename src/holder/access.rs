@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 use super::admission::{Admission, AdmissionLimits, Ticket};
 use super::caller::Caller;
 use super::handler::RequestHandler;
+use super::households;
 use super::reply::{DONE, Failure, finish_request, refuse, reply};
 use crate::format::code::Contact;
 use crate::format::pb::{self, RefusalCode, reply::Answer, request::Ask};
@@ -131,8 +132,8 @@ impl Holder {
         self.home.friends.get().with_installation(from).map(|friend| friend.identity)
     }
 
-    /// Serves one request. Passes, rosters and pairing are open to strangers, and are handled
-    /// here. The rest goes to the request handler once it is authorised.
+    /// Serves one request. Passes, rosters, pairing and enrolment are open to strangers, and are
+    /// handled here. The rest goes to the request handler once it is authorised.
     async fn serve(
         &self,
         from: Installation,
@@ -154,6 +155,10 @@ impl Holder {
             let answer = self.exchange_rosters(sender.certificate.identity, roster).await?;
             return reply(stream, Answer::Roster(answer)).await;
         }
+        if let Ask::Enrol(enrol) = ask {
+            (self.heard_from)(households::enrol(&self.home, sender.certificate, enrol).await?);
+            return reply(stream, DONE).await;
+        }
         if let Ask::Join(join) = &ask {
             self.pair(sender.certificate, join.clone()).await?;
         }
@@ -168,10 +173,19 @@ impl Holder {
             let account = pb::Account { quota, ..caller.account };
             return reply(stream, Answer::Account(account)).await;
         }
-        if let Ask::Locate(locate) = &ask {
-            return reply(stream, self.locate(&caller, locate).await?).await;
+        // Friends then take us for asleep, which is what we are worth to them.
+        if self.home.spares_connection() {
+            return refuse(RefusalCode::Busy, "it is on a metered connection");
         }
-        self.handler.dispatch(caller, ask, stream).await
+        let answer = match &ask {
+            Ask::Locate(locate) => self.locate(&caller, locate).await?,
+            Ask::Household(_) => households::list(&self.home, &caller)?,
+            Ask::SiblingRecord(sibling) => {
+                households::record(&self.home, &self.handler, &caller, sibling).await?
+            }
+            _ => return self.handler.dispatch(caller, ask, stream).await,
+        };
+        reply(stream, answer).await
     }
 
     /// Checks that the certificate is valid and belongs to the installation that sent it.
@@ -218,13 +232,16 @@ impl Holder {
         {
             self.note_hello(friend, certificate, hello).await;
         }
-        Ok(Caller {
-            certificate,
-            signed_certificate: signed,
-            owner,
-            quota: friend.offered,
-            account: self.account_of(friend),
-        })
+        let mut quota = households::share_of_quota(&self.handler, &friend_list, friend).await;
+        let mut account = self.account_of(friend);
+        if friend_list.hosting_stopped.is_some() {
+            quota = 0;
+            // The deadline has the friend move its data. It never comes, as nothing is dropped.
+            let (used, deleted) = self.handler.fragment_usage(owner).await?;
+            let grace = self.home.settings().grace_period.as_secs().max(1);
+            account.evict_in = account.evict_in.or((used > deleted).then_some(grace));
+        }
+        Ok(Caller { certificate, signed_certificate: signed, owner, quota, account })
     }
 
     pub(super) fn cached_certificate(&self, installation: Installation) -> Option<pb::Signed> {

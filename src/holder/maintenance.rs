@@ -14,6 +14,7 @@ use std::time::Duration;
 
 use super::access::Holder;
 use super::handler::RequestHandler;
+use super::households;
 use crate::format::fragment::FragmentKey;
 use crate::format::{Identity, PackId};
 use crate::store::file_set::FileSet;
@@ -106,13 +107,17 @@ impl Holder {
         if let Some(deadline) = friend.evict_at {
             self.evict(friend, deadline).await?;
         }
+        if self.home.spares_battery() {
+            return Ok(());
+        }
         self.handler.scrub(owner, &mut progress.scrub, scrub_share).await
     }
 
     /// Takes back space that the user no longer offers, if the grace period has reached `deadline`.
     /// The deadline is cancelled as soon as the friend's data fits, unless the friend is leaving.
     async fn evict(&self, friend: &Friend, deadline: f64) -> io::Result<()> {
-        let quota = friend.offered;
+        let list = self.home.friends.get();
+        let quota = households::share_of_quota(&self.handler, &list, friend).await;
         let is_due = self.home.steady.now() >= deadline;
         let enforce_quota = move |owner_store: &mut OwnerStore| {
             let fragments = &mut owner_store.fragments;

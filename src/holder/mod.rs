@@ -9,7 +9,8 @@
 //! - `modify`: new recovery records, deletions and undeletions.
 //!
 //! `locate` tells a friend where another is. `room` says how much more the store may take.
-//! `maintenance` is the work that a holder does without being asked.
+//! `households` serves a friend with several computers. `maintenance` is the work that a holder
+//! does without being asked.
 //!
 //! Invariants:
 //! - An upload is acknowledged only once it is durable.
@@ -22,6 +23,7 @@ mod caller;
 pub mod disk;
 mod dispatch;
 mod handler;
+mod households;
 mod locate;
 mod maintenance;
 mod modify;

@@ -10,6 +10,7 @@ use futures::{AsyncRead, AsyncReadExt};
 use super::{NetError, Stream, Transport, limit::Limits, wire};
 use crate::format::code::Contact;
 use crate::format::fragment::{Fragment, FragmentKey, Header, Key};
+use crate::format::household::MAX_COMPUTERS;
 use crate::format::pb::{self, reply::Answer, request::Ask};
 use crate::format::record::{Record, RecordKey};
 use crate::format::{Identity, escape, pack, proof};
@@ -108,6 +109,7 @@ async fn wait_until_stored(
     stream: &mut (impl AsyncRead + Unpin),
     mut confirmed: usize,
     total: usize,
+    arrived: &AtomicU64,
 ) -> Result<()> {
     loop {
         let reported = match read_answer(stream).await? {
@@ -119,6 +121,7 @@ async fn wait_until_stored(
         if reported <= confirmed || !(least..=total).contains(&reported) {
             return Err(WRONG_REPLY);
         }
+        arrived.fetch_add((reported - confirmed) as u64, Ordering::Relaxed);
         confirmed = reported;
     }
 }
@@ -181,6 +184,28 @@ impl Link {
         account_in(self.ask_to_pair(Ask::Join(join)).await?)
     }
 
+    /// Becomes the holder's friend on the word of another computer of our household.
+    pub async fn enrol(&self, enrol: pb::Enrol) -> Result<()> {
+        self.ask_for_done(Ask::Enrol(enrol)).await
+    }
+
+    /// The other computers of our household that are the holder's friends.
+    pub async fn household(&self) -> Result<Vec<Identity>> {
+        let (Answer::Household(run), _) = self.ask(Ask::Household(pb::Nothing {})).await? else {
+            return Err(WRONG_REPLY);
+        };
+        Ok(Identity::each(&run).take(MAX_COMPUTERS.into()).collect())
+    }
+
+    /// The newest record that one of those has stored there.
+    pub async fn sibling_record(&self, sibling: Identity) -> Result<Record> {
+        let (Answer::Record(signed), _) = self.ask(Ask::SiblingRecord(sibling.to_vec())).await?
+        else {
+            return Err(WRONG_REPLY);
+        };
+        Ok(Record::open(signed, sibling)?)
+    }
+
     /// Sends our roster of a group, and returns the holder's.
     pub async fn roster(&self, roster: pb::Roster) -> Result<pb::Roster> {
         roster_in(self.ask(Ask::Roster(roster)).await?.0)
@@ -226,17 +251,22 @@ impl Link {
 
     /// Stores a fragment. Returns the number of bytes sent, once the holder has synced it to disk.
     pub async fn put(&self, fragment: &Fragment) -> Result<usize> {
-        self.upload(Ask::Put(fragment.header.signed.clone()), &fragment.row).await
+        self.put_counting(fragment, &AtomicU64::default()).await
+    }
+
+    /// The same, while `arrived` counts the bytes that the holder reports on the way.
+    pub async fn put_counting(&self, fragment: &Fragment, arrived: &AtomicU64) -> Result<usize> {
+        self.upload(Ask::Put(fragment.header.signed.clone()), &fragment.row, arrived).await
     }
 
     /// Gives a guardian the brief that it needs to repair this owner's backup.
     pub async fn put_brief(&self, brief: &[u8]) -> Result<()> {
-        self.upload(Ask::Brief(brief.len() as u32), brief).await?;
+        self.upload(Ask::Brief(brief.len() as u32), brief, &AtomicU64::default()).await?;
         Ok(())
     }
 
     /// Sends the part of `bytes` that the holder does not have yet. Returns that part's length.
-    async fn upload(&self, ask: Ask, bytes: &[u8]) -> Result<usize> {
+    async fn upload(&self, ask: Ask, bytes: &[u8], arrived: &AtomicU64) -> Result<usize> {
         let (offset, stream) = match self.ask(ask).await? {
             (Answer::Done(_), _) => return Ok(0),
             (Answer::Proceed(offset), stream) => (offset as usize, stream),
@@ -244,7 +274,7 @@ impl Link {
         };
         let rest = bytes.get(offset..).ok_or(WRONG_REPLY)?;
         let (mut reader, mut writer) = stream.split();
-        let stored = wait_until_stored(&mut reader, offset, bytes.len());
+        let stored = wait_until_stored(&mut reader, offset, bytes.len(), arrived);
         tokio::pin!(stored);
         let outcome = tokio::select! {
             biased;

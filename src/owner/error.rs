@@ -71,7 +71,7 @@ pub enum Error {
     NoCatalog { why: String, is_waiting: bool },
     #[error(
         "your friend knows no backup for this phrase; check that it is the right phrase, and that \
-         the contact is from one of your friends"
+         the contact is from one of your friends, and give `--computer` if you have several"
     )]
     UnknownPhrase,
     #[error(

@@ -24,6 +24,12 @@ pub struct Rules {
     pub yearly: u32,
 }
 
+impl Rules {
+    pub fn counts(self) -> [u32; 6] {
+        [self.last, self.hourly, self.daily, self.weekly, self.monthly, self.yearly]
+    }
+}
+
 impl Default for Rules {
     fn default() -> Self {
         Self { last: 10, hourly: 24, daily: 14, weekly: 8, monthly: 12, yearly: 10 }

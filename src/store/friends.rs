@@ -56,6 +56,10 @@ pub struct Friend {
     /// an old one, but is the newer if they recovered without hearing of the other.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub has_other_computer: bool,
+    /// The identity with which its household first became a friend, if that is not its own. It
+    /// came with version 2.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub household: Option<Identity>,
 }
 
 /// Where a disk is.
@@ -89,6 +93,10 @@ pub struct FriendList {
     /// How many passes of our own have been replaced. It came with version 2.
     #[serde(default)]
     pub passes_replaced: u64,
+    /// The date of `hosting stop`, since which friends are asked to move their data away. Their
+    /// quotas are kept, for `hosting resume`. It came with version 2.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub hosting_stopped: Option<i64>,
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -355,6 +363,7 @@ impl Friend {
             disk_path: disk.map(|disk| sys::path_bytes(&disk.path)).unwrap_or_default(),
             off_site: disk.is_some_and(|disk| disk.off_site),
             place: self.place.clone().map(String::from).unwrap_or_default(),
+            household: self.household.map(Identity::to_vec).unwrap_or_default(),
         }
     }
 
@@ -373,6 +382,7 @@ impl Friend {
             group: Identity::parse(&entry.group).ok(),
             disk: (!entry.disk_path.is_empty()).then(place),
             place: (!entry.place.is_empty()).then(|| entry.place.clone().into()),
+            household: Identity::parse(&entry.household).ok(),
             ..Self::default()
         })
     }

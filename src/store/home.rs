@@ -14,13 +14,15 @@ use super::env::Env;
 use super::folders::Folders;
 use super::friends::FriendList;
 use super::groups::{Group, Groups};
+use super::history::History;
 use super::notes::Notes;
 use super::saved::Saved;
 use super::settings::Settings;
+use super::siblings::Siblings;
 use crate::format::code::Contact;
 use crate::format::signed::{Signable, is_plausible_generation};
 use crate::format::{Identity, pass, pb};
-use crate::sys;
+use crate::sys::{self, Conditions};
 
 pub struct Home {
     pub env: Arc<Env>,
@@ -29,10 +31,13 @@ pub struct Home {
     pub friends: Saved<FriendList>,
     pub folders: Saved<Folders>,
     pub groups: Saved<Groups>,
+    pub siblings: Saved<Siblings>,
     pub notes: Saved<Notes>,
+    pub history: History,
     /// The clock for deadlines, which a wrong date cannot advance.
     pub steady: Arc<SteadyClock>,
     settings: Mutex<Arc<Settings>>,
+    conditions: Mutex<Conditions>,
     /// Where the fragment store really is, once it has been opened.
     store_in_use: Mutex<Option<PathBuf>>,
 }
@@ -44,9 +49,12 @@ impl Home {
             friends: Saved::open(env.disk.clone(), paths.home.join("friends.json"))?,
             folders: Saved::open(env.disk.clone(), paths.home.join("folders.json"))?,
             groups: Saved::open(env.disk.clone(), paths.home.join("groups.json"))?,
-            notes: open_notes(&env, paths.state().join("notes.json"))?,
+            siblings: Saved::open(env.disk.clone(), paths.home.join("siblings.json"))?,
+            history: History::open(env.clone(), paths.state().join("history.json")),
+            notes: open_notes(&env, paths.notes())?,
             steady: Arc::new(SteadyClock::open(env.clone(), paths.state().join("clock.json"))),
             settings: Mutex::new(Arc::new(settings)),
+            conditions: Mutex::default(),
             store_in_use: Mutex::default(),
             env,
             paths,
@@ -61,6 +69,26 @@ impl Home {
 
     pub fn set_settings(&self, settings: Settings) {
         *self.settings.lock() = Arc::new(settings);
+    }
+
+    /// Returns true if they have changed.
+    pub fn set_conditions(&self, conditions: Conditions) -> bool {
+        std::mem::replace(&mut *self.conditions.lock(), conditions) != conditions
+    }
+
+    /// The connection is metered, and the user wants it spared.
+    pub fn spares_connection(&self) -> bool {
+        self.conditions.lock().is_metered && self.settings().pause_on_metered
+    }
+
+    /// The battery is low, and the user wants it spared.
+    pub fn spares_battery(&self) -> bool {
+        self.conditions.lock().is_battery_low && self.settings().wait_on_low_battery
+    }
+
+    /// Upkeep, such as audits and drills, takes both and can always wait.
+    pub fn may_do_upkeep(&self) -> bool {
+        !self.spares_connection() && !self.spares_battery()
     }
 
     /// What a friend needs in order to reach this installation at `addresses`.
@@ -126,6 +154,18 @@ impl Home {
         self.edit_folders(release).await
     }
 
+    /// Takes on what the record of the sibling with this number says: its friends, and the other
+    /// siblings. Blocks on the disk.
+    pub fn adopt_sibling(&self, number: u8, record: &pb::RecordBody) -> io::Result<()> {
+        let itself = pb::Sibling { number: number.into(), name: record.name.clone() };
+        self.siblings.update(|siblings| {
+            siblings.adopt(&[itself], self.me.number);
+            siblings.adopt(&record.siblings, self.me.number);
+        })?;
+        self.friends
+            .update(|list| list.adopt_from_sibling(&record.friends, self.me.keys.identity()))
+    }
+
     /// Changes a group, and then the friend list to match. Returns `None` if there is no such
     /// group. Blocks on the disk.
     pub fn change_group<R>(
@@ -138,6 +178,7 @@ impl Home {
         let deadline = self.grace_deadline();
         self.friends.update(|friend_list| {
             self.groups.get().update_friend_list(founder, friend_list, me, deadline);
+            friend_list.follow_group_members(deadline);
         })?;
         Ok(result)
     }

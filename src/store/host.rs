@@ -11,7 +11,7 @@ use tokio_util::task::TaskTracker;
 
 use super::paths::Paths;
 use super::scratch::ScratchDir;
-use crate::sys::{self, HookFacts, OnChange, Watch};
+use crate::sys::{self, Conditions, HookFacts, OnChange, Watch};
 
 pub type HookEnd = BoxFuture<'static, Result<(), String>>;
 
@@ -48,6 +48,20 @@ pub trait Host: Send + Sync {
 
     /// Gives the heap's free pages back to the system.
     fn release_memory(&self);
+
+    /// What the system says of its connection and its battery.
+    async fn conditions(&self) -> Conditions {
+        Conditions::default()
+    }
+
+    fn has_desktop(&self) -> bool {
+        false
+    }
+
+    /// Shows a desktop notification. Returns false if it could not be shown.
+    async fn notify(&self, _text: &str) -> bool {
+        false
+    }
 }
 
 #[derive(Default)]
@@ -99,5 +113,17 @@ impl Host for RealHost {
 
     fn release_memory(&self) {
         sys::release_memory();
+    }
+
+    async fn conditions(&self) -> Conditions {
+        sys::conditions().await
+    }
+
+    fn has_desktop(&self) -> bool {
+        sys::has_desktop()
+    }
+
+    async fn notify(&self, text: &str) -> bool {
+        sys::notify(text).await
     }
 }

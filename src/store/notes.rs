@@ -10,11 +10,23 @@ use serde::{Deserialize, Serialize};
 pub struct Notes {
     /// The secret that gives access to the dashboard.
     pub web_token: String,
+    /// The port that was picked for the dashboard, or 0 if none has been.
+    pub web_port: u16,
+    /// The user has said on the page that this is to be a new backup.
+    pub is_new_backup: bool,
+    /// The recovered folders that are being restored, by name.
+    pub restoring: BTreeMap<String, PendingRestore>,
     /// The user has shown that the recovery phrase is written down.
     pub phrase_confirmed: bool,
     pub drill: Drill,
     /// The alert state of each folder, by name.
     pub watch: BTreeMap<String, Watch>,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct PendingRestore {
+    /// Files that differ are replaced, and kept beside under another name.
+    pub keep_replaced: bool,
 }
 
 /// The schedule of restore drills, and the last result. Times are seconds since 1970.
@@ -61,4 +73,7 @@ pub struct Watch {
     /// The last snapshot before such damage that each of the two was told of. It is
     /// kept apart, since a folder can be suspicious and unsafe at once.
     pub told_of_damage: [Option<String>; 2],
+    /// The same two for the desktop.
+    pub shown: Alert,
+    pub shown_damage: Option<String>,
 }

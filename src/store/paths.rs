@@ -39,6 +39,15 @@ impl Paths {
         self.home.join("state")
     }
 
+    pub fn notes(&self) -> PathBuf {
+        self.state().join("notes.json")
+    }
+
+    /// The phrase and the contacts with which the daemon is looking for an earlier backup.
+    pub fn search(&self) -> PathBuf {
+        self.home.join("search.json")
+    }
+
     pub fn cache(&self) -> PathBuf {
         self.home.join("cache")
     }

@@ -37,14 +37,19 @@ pub use os::fs::{
 pub use os::sparse::{WRITE, is_zero, is_zero_range, read_at, write_sparse};
 
 // Paths, as they are stored in snapshots and as users type them.
-pub use os::paths::{CACHES_AND_TRASH, absolute, as_path, expand, path_bytes, path_from, xdg};
+pub use os::paths::{
+    CACHES_AND_TRASH, DISK_PLACES, absolute, as_path, expand, path_bytes, path_from, xdg,
+};
 
 // This process, and those that it starts.
 pub use os::process::{
-    file_limit, hangup_signal, host_name, kill_group, logs_to_journal, lower_priority,
-    open_on_desktop, raise_file_limit, release_memory, replace_process, shell, stop_signal,
-    tune_allocator, user_id, user_name, watch_limit,
+    Interrupt, file_limit, hangup_signal, host_name, is_in_foreground, kill_group, logs_to_journal,
+    lower_priority, open_on_desktop, raise_file_limit, release_memory, replace_process, shell,
+    start_detached, stop_signal, tune_allocator, user_id, user_name, watch_limit,
 };
+
+// What the desktop says and shows.
+pub use os::desktop::{Conditions, conditions, has_desktop, notify};
 
 // The local socket between commands and the daemon.
 pub use os::socket::{LocalListener, LocalStream};

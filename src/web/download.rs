@@ -9,8 +9,8 @@ use axum::response::IntoResponse;
 use futures::{StreamExt, stream};
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::actions::path_from_key;
 use super::context::Context;
+use super::input::path_from_key;
 use crate::daemon::{Failure, FailureKind};
 use crate::format::tree::Entry;
 use crate::owner::restore::SnapshotReader;

@@ -1,4 +1,4 @@
-//! Runs the backup or restore that the page has started, so that it goes on if the page is closed.
+//! Runs the backup, restore or check that the page has started, so that it outlasts the page.
 //!
 //! At most one job runs at a time. Its result is kept until the next one starts.
 
@@ -49,7 +49,7 @@ impl Jobs {
     ) -> Result<(), Failure> {
         let mut current = self.0.lock();
         if current.as_ref().is_some_and(|job| job.result.is_none()) {
-            let message = "a backup or restore is under way; wait for it, or stop it";
+            let message = "a backup, restore or check is under way; wait for it, or stop it";
             return Err(Failure { kind: FailureKind::Conflict, ..Failure::usage(message) });
         }
         let progress = Progress::default();

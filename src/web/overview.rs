@@ -7,8 +7,9 @@ use std::collections::BTreeMap;
 use serde::Serialize;
 
 use super::job::JobStatus;
+use super::matrix::Matrix;
 use crate::daemon::wording::{self, Text, Tone};
-use crate::owner::progress::Reading;
+use crate::owner::progress::{Outlook, Reading};
 use crate::owner::status::{FolderStatus, Holding, PeerStatus, Status};
 use crate::words;
 
@@ -23,6 +24,9 @@ pub struct Overview {
     /// The progress of a backup that the daemon has started by itself.
     backup_meter: Option<Meter>,
     sending: Option<String>,
+    /// The same text with its bar, which is full only when nothing is left to send.
+    sending_meter: Option<Meter>,
+    matrix: Matrix,
     folders: Vec<FolderCard>,
     holders: Vec<HolderCard>,
     /// This follows the holders' cards, or stands in for them.
@@ -40,12 +44,14 @@ pub struct Dated {
 
 /// A progress bar. `total` is 0 while it is unknown.
 #[derive(Serialize)]
-struct Meter {
+pub struct Meter {
     text: String,
     /// The name of the bar, for screen readers.
     doing: String,
     done: u64,
     total: u64,
+    /// This is one step of a backup. It gets no bar, which would be full with much left to send.
+    is_step: bool,
 }
 
 /// A bar that shows how much of a limit is used.
@@ -67,6 +73,8 @@ struct FolderCard {
     /// How far it is safe, while the newest snapshot is not.
     safe_up_to: Option<Dated>,
     restore_range: Option<String>,
+    /// What it is protected from, if every copy is in this house. It stands in for the limits.
+    in_house: Option<String>,
     holders: Vec<Text>,
     /// The risk of loss and the restore time, each against the user's limit.
     limits: Vec<Bar>,
@@ -78,6 +86,9 @@ struct HolderCard {
     name: String,
     state: Text,
     availability: Option<String>,
+    notes: String,
+    /// What we offer it, in a form that can be typed again.
+    quota: String,
     space: Vec<Bar>,
     /// When it is online, for each hour from Monday 00:00 UTC. An hour that is null or missing has
     /// not been observed. A holder whose hours do not matter has no week.
@@ -111,9 +122,11 @@ impl Overview {
             summary: wording::overall_tone(status).text(summary),
             advice: advice(status),
             job_meter: running_job.map(|job| Meter::new(&job.progress)),
-            backup_meter: (!backup_progress.doing.is_empty()).then(|| Meter::new(backup_progress)),
-            sending: (status.sending_bytes > 0)
-                .then(|| wording::still_to_send(status.sending_bytes)),
+            backup_meter: (!backup_progress.doing.is_empty())
+                .then(|| Meter { is_step: true, ..Meter::new(backup_progress) }),
+            sending: status.sending.as_ref().map(|sending| sending.text.clone()),
+            sending_meter: status.sending.as_ref().map(|it| Meter::of_sending(it.outlook())),
+            matrix: Matrix::new(status, holdings),
             folders: status.folders.iter().map(folder_card).collect(),
             holders: holders_in_use.map(|peer| HolderCard::new(peer, status.daemon)).collect(),
             holders_note: holders_note(&status.peers),
@@ -125,7 +138,7 @@ impl Overview {
 fn advice(status: &Status) -> Vec<Text> {
     let mut lines = Vec::new();
     if status.folders.is_empty() {
-        lines.push(Tone::Neutral.text("Next: add a folder below."));
+        lines.push(Tone::Neutral.text("Next: choose a folder, with `p2pbackup folder add`."));
     }
     for folder in &status.folders {
         if let Some(advice) = &folder.advice {
@@ -133,6 +146,7 @@ fn advice(status: &Status) -> Vec<Text> {
         }
     }
     lines.extend(status.warnings.iter().map(|warning| Tone::Warn.text(warning)));
+    lines.extend(status.handover.iter().map(|handover| Tone::Neutral.text(&handover.text)));
     let proposals = status.place_proposals.iter();
     lines.extend(proposals.map(|proposal| Tone::Neutral.text(format!("{}.", proposal.text))));
     lines
@@ -160,13 +174,18 @@ fn drill(status: &Status) -> Dated {
 }
 
 impl Meter {
-    fn new(reading: &Reading) -> Self {
+    pub fn new(reading: &Reading) -> Self {
         Self {
             text: wording::progress(reading),
             doing: reading.doing.clone(),
             done: reading.done,
             total: reading.total,
+            is_step: reading.outlook.is_some(),
         }
+    }
+
+    fn of_sending(Outlook { text, done, total }: Outlook) -> Self {
+        Self { text, doing: "Sending".into(), done, total, is_step: false }
     }
 }
 
@@ -197,6 +216,7 @@ impl FolderCard {
         let mut limits = Vec::new();
         if let (Some(loss), Some(seconds), Some(max_seconds)) =
             (folder.loss_probability, folder.restore_seconds, folder.restore_limit_seconds)
+            && folder.in_house_only.is_none()
         {
             let risk = wording::risk_against_limit(loss, max_loss);
             let time = wording::restore_time_against_limit(seconds, max_seconds);
@@ -216,6 +236,7 @@ impl FolderCard {
         });
         Self {
             safe_up_to,
+            in_house: wording::in_house(folder),
             restore_range: wording::restore_range(folder),
             name: folder.name.clone(),
             path: folder.path.clone(),
@@ -242,6 +263,8 @@ impl HolderCard {
             name: peer.name.clone(),
             state: wording::holder_state(peer, has_daemon),
             availability: wording::availability(peer).map(|share| format!("{share} of the time")),
+            notes: wording::holder_notes(peer),
+            quota: words::size(peer.quota_bytes),
             space,
             week,
             problem: peer.problem.clone(),

@@ -4,7 +4,7 @@ use axum::Json;
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use serde::Serialize;
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::daemon::Failure;
 use crate::daemon::answers::ErrorAnswer;
@@ -15,6 +15,16 @@ pub type Reply = Result<Json<Value>, Failure>;
 /// Makes a reply with sorted keys, like those that `--json` prints.
 pub fn reply(answer: impl Serialize) -> Reply {
     Ok(Json(serde_json::to_value(answer)?))
+}
+
+/// Tells the user what has been done.
+pub fn done(sentences: impl IntoIterator<Item = String>) -> Reply {
+    reply(json!({ "message": Vec::from_iter(sentences).join(" ") }))
+}
+
+/// Says that nothing has been done yet. If the user agrees, the page posts again with `confirmed`.
+pub fn question(text: String) -> Reply {
+    reply(json!({ "question": text }))
 }
 
 impl IntoResponse for Failure {

@@ -8,11 +8,31 @@ use axum::response::{Html, IntoResponse};
 use axum::routing::{get, post};
 use axum::{Router, middleware};
 use data_encoding::HEXLOWER;
-use tokio::net::TcpListener;
 
 use super::context::Context;
-use super::{access, actions, download, metrics, state};
+use super::{
+    access, actions, address, download, files, folders, holders, metrics, picker, recovery,
+    settings, state,
+};
 use crate::daemon::{Failure, FailureKind, Node};
+
+/// The page's scripts. They run as one module, in this order.
+const SCRIPT: &str = concat!(
+    include_str!("page/daemon.js"),
+    include_str!("page/elements.js"),
+    include_str!("page/advice.js"),
+    include_str!("page/dialogs.js"),
+    include_str!("page/picker.js"),
+    include_str!("page/overview.js"),
+    include_str!("page/phrase.js"),
+    include_str!("page/folders.js"),
+    include_str!("page/holders.js"),
+    include_str!("page/preview.js"),
+    include_str!("page/files.js"),
+    include_str!("page/settings.js"),
+    include_str!("page/recovery.js"),
+    include_str!("page/main.js"),
+);
 
 /// Serves the dashboard in the background, and gives the node its address or the reason why there
 /// is none. Backups go on even if the dashboard cannot start.
@@ -34,28 +54,18 @@ async fn listen(node: Arc<Node>) -> Result<String, Failure> {
             "the dashboard is off; set `listen` under [web] in config.toml, and restart the daemon",
         ));
     };
-    let listener = TcpListener::bind(wanted).await.map_err(|error| {
+    let (listener, token) = address::listen(&node.home, wanted).await.map_err(|error| {
         let message = format!(
             "the dashboard cannot listen at {wanted}: {error}; change `listen` under [web] in \
              config.toml"
         );
         Failure::of(FailureKind::Network, message)
     })?;
-    let token = ensure_token(&node).await?;
     let address = listener.local_addr()?;
     let url = format!("http://{address}/?token={token}");
     let routes = routes(Arc::new(Context::new(node, token, address)));
     tokio::spawn(async { axum::serve(listener, routes).await });
     Ok(url)
-}
-
-/// Returns the token. It is made on first use and then kept, so that it outlasts a restart.
-async fn ensure_token(node: &Node) -> Result<String, Failure> {
-    if node.home.notes.get().web_token.is_empty() {
-        let token = HEXLOWER.encode(&node.home.env.random::<20>());
-        node.home.edit_notes(move |notes| notes.web_token = token).await?;
-    }
-    Ok(node.home.notes.get().web_token.clone())
 }
 
 fn routes(context: Arc<Context>) -> Router {
@@ -65,6 +75,12 @@ fn routes(context: Arc<Context>) -> Router {
         .route("/api/v1/state", get(state::state))
         .route("/api/v1/action", post(actions::act))
         .route("/api/v1/file", get(download::file))
+        .route("/api/v1/files", post(files::act))
+        .route("/api/v1/folders", post(folders::act))
+        .route("/api/v1/holders", post(holders::act))
+        .route("/api/v1/picker", post(picker::act))
+        .route("/api/v1/recovery", post(recovery::act))
+        .route("/api/v1/settings", post(settings::act))
         .layer(middleware::from_fn_with_state(context.clone(), access::guard))
         .with_state(context)
 }
@@ -74,13 +90,12 @@ async fn page(State(context): State<Arc<Context>>) -> impl IntoResponse {
     let nonce = HEXLOWER.encode(&context.node.home.env.random::<16>());
     let policy = format!(
         "default-src 'none'; script-src 'nonce-{nonce}'; style-src 'nonce-{nonce}'; \
-         img-src data:; connect-src 'self'; base-uri 'none'; form-action 'none'; \
+         img-src data: blob:; connect-src 'self'; base-uri 'none'; form-action 'none'; \
          frame-ancestors 'none'"
     );
-    let style = include_str!("page.css");
-    let script = include_str!("page.js");
-    let html = include_str!("page.html")
+    let style = include_str!("page/page.css");
+    let html = include_str!("page/page.html")
         .replace("<!--style-->", &format!("<style nonce={nonce}>{style}</style>"))
-        .replace("<!--script-->", &format!("<script type=module nonce={nonce}>{script}</script>"));
+        .replace("<!--script-->", &format!("<script type=module nonce={nonce}>{SCRIPT}</script>"));
     ([(header::CONTENT_SECURITY_POLICY, policy)], Html(html))
 }

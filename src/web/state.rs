@@ -9,9 +9,12 @@ use serde::Serialize;
 use super::context::Context;
 use super::job::JobStatus;
 use super::overview::Overview;
+use super::recovery::Recovery;
 use super::reply::{Reply, reply};
+use crate::daemon::answers::FolderRow;
 use crate::owner::progress::Reading;
 use crate::owner::status::{Holding, Status};
+use crate::store::history::Event;
 
 #[derive(Serialize)]
 struct PageState {
@@ -26,6 +29,12 @@ struct PageState {
     phrase_confirmed: bool,
     /// The fields above, in words.
     overview: Overview,
+    folder_options: Vec<FolderRow>,
+    recovery: Recovery,
+    /// When this changes, the page asks for the history again.
+    latest_event: Option<Event>,
+    /// The place for friends' data has gone.
+    is_store_missing: bool,
 }
 
 pub async fn state(State(context): State<Arc<Context>>) -> Reply {
@@ -36,5 +45,16 @@ pub async fn state(State(context): State<Arc<Context>>) -> Reply {
     let progress = node.owner.schedule.progress().take();
     let phrase_confirmed = node.home.notes.get().phrase_confirmed;
     let overview = Overview::new(&status, &holdings, &progress, job.as_ref());
-    reply(PageState { status, holdings, progress, job, phrase_confirmed, overview })
+    reply(PageState {
+        recovery: Recovery::of(node, &status).await,
+        folder_options: node.home.folders.get().folders.iter().map(FolderRow::from).collect(),
+        latest_event: node.home.history.events().pop(),
+        is_store_missing: node.holder.handler.store.check().is_err(),
+        status,
+        holdings,
+        progress,
+        job,
+        phrase_confirmed,
+        overview,
+    })
 }

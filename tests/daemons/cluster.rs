@@ -217,6 +217,7 @@ pub struct Node {
     pub port: u16,
     /// Run as this user, with this copy of the binary.
     pub user: Option<(u32, PathBuf)>,
+    pub environment: Vec<(&'static str, String)>,
     log: PathBuf,
     daemon: Option<Child>,
 }
@@ -229,6 +230,7 @@ impl Node {
             home: dir.join(name),
             port: free_port(),
             user: None,
+            environment: Vec::new(),
             log: dir.join(format!("{name}.log")),
             daemon: None,
         };
@@ -293,6 +295,10 @@ impl Node {
             .arg(&self.home)
             .args(arguments)
             .env_remove("COLUMNS")
+            // Tests must not depend on this computer's battery, or show alerts on its desktop.
+            .env("DBUS_SYSTEM_BUS_ADDRESS", "unix:path=/nowhere")
+            .env("DBUS_SESSION_BUS_ADDRESS", "unix:path=/nowhere")
+            .envs(self.environment.clone())
             .current_dir(self.home.parent().unwrap());
         if let Some((user, _)) = self.user {
             command.uid(user).gid(user);

@@ -106,3 +106,25 @@ fn offers_that_do_not_fit_and_sizes_with_no_unit_get_a_warning() {
     wait_until("status says so", || warns(owner, "`max_size` in the settings: 50 has no unit"));
     assert!(!warns(owner, "`last`"));
 }
+
+#[test]
+fn hosting_stop_says_that_it_is_safe_only_once_the_data_is_elsewhere() {
+    let mut cluster = Cluster::new(3, "maintenance.probe_interval = '1s'");
+    tree::fill(&cluster.data, 1, 3, 300_000);
+    cluster.backup(0);
+    cluster.owner.stop();
+    cluster.holders[0].run(["hosting", "stop"]).says("Do not uninstall").says("owner");
+    cluster.holders[0].stop();
+    cluster.holders[0].start();
+    let waiting = cluster.holders[0].spawn(["hosting", "stop", "--wait"]);
+
+    cluster.owner.start();
+    cluster.add_holder("1GB");
+    waiting.finish().exits(0).says("safe to uninstall");
+    cluster.holders[0].destroy();
+    assert_eq!(cluster.owner.folder()["state"], "safe");
+    cluster.holders[1].destroy();
+    cluster.holders[2].destroy();
+    cluster.rescue(3, "back", &[]).exits(0);
+    cluster.assert_restored("back", &tree::describe(&cluster.data));
+}

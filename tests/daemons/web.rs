@@ -1,61 +1,17 @@
 //! The dashboard's routes and guards. `scripts/browser.sh` tries the page itself.
 
+use std::fs;
 use std::io::{Read, Write};
-use std::net::TcpStream;
+use std::net::TcpListener;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::UnixStream;
 
 use data_encoding::HEXLOWER;
 use serde_json::{Value, json};
 
 use crate::cluster::{Cluster, Node, wait_until};
+use crate::dashboard::Dashboard;
 use crate::tree;
-
-struct Dashboard {
-    host: String,
-    token: String,
-}
-
-impl Dashboard {
-    fn of(node: &Node) -> Self {
-        let url = node.json(["web"])["url"].as_str().unwrap().to_owned();
-        let (host, token) = url.strip_prefix("http://").unwrap().split_once("/?token=").unwrap();
-        Self { host: host.into(), token: token.into() }
-    }
-
-    fn raw(&self, request: &str, headers: &str, body: &str) -> (u16, Vec<u8>) {
-        let (mut stream, mut answer, length) =
-            (TcpStream::connect(&self.host).unwrap(), Vec::new(), body.len());
-        let more = format!(
-            "Connection: close\r\nContent-Type: application/json\r\nContent-Length: {length}"
-        );
-        stream
-            .write_all(
-                format!("{request} HTTP/1.1\r\n{headers}\r\n{more}\r\n\r\n{body}").as_bytes(),
-            )
-            .unwrap();
-        stream.read_to_end(&mut answer).unwrap();
-        let start = answer.windows(4).position(|four| four == b"\r\n\r\n").unwrap() + 4;
-        (str::from_utf8(&answer[9..12]).unwrap().parse().unwrap(), answer[start..].to_vec())
-    }
-
-    fn ask(&self, request: &str, body: &str) -> (u16, Vec<u8>) {
-        self.raw(
-            request,
-            &format!("Host: {}\r\nAuthorization: Bearer {}", self.host, self.token),
-            body,
-        )
-    }
-
-    fn state(&self) -> Value {
-        serde_json::from_slice(&self.ask("GET /api/v1/state", "").1).unwrap()
-    }
-
-    fn act(&self, action: Value, code: u16) -> Value {
-        let (status, body) = self.ask("POST /api/v1/action", &action.to_string());
-        assert_eq!(status, code, "{}", String::from_utf8_lossy(&body));
-        serde_json::from_slice(&body).unwrap()
-    }
-}
 
 #[test]
 fn every_route_needs_the_token_and_our_own_host_and_origin() {
@@ -63,9 +19,10 @@ fn every_route_needs_the_token_and_our_own_host_and_origin() {
     let web = Dashboard::of(&cluster.owner);
     let (host, bearer) =
         (format!("Host: {}", web.host), format!("Authorization: Bearer {}", web.token));
-    for route in
-        ["GET /", "GET /metrics", "GET /api/v1/state", "GET /api/v1/file", "POST /api/v1/action"]
-    {
+    let posts = ["action", "files", "folders", "holders", "picker", "recovery", "settings"];
+    let posts = posts.map(|route| format!("POST /api/v1/{route}"));
+    let gets = ["GET /", "GET /metrics", "GET /api/v1/state", "GET /api/v1/file"];
+    for route in gets.into_iter().chain(posts.iter().map(String::as_str)) {
         let status = |headers: String| web.raw(route, &headers, r#"{"do":"pause"}"#).0;
         assert_eq!(status(host.clone()), 401);
         assert_eq!(status(format!("{host}\r\n{bearer}0")), 401);
@@ -81,7 +38,14 @@ fn every_route_needs_the_token_and_our_own_host_and_origin() {
     cluster.owner.run(["status"]).exits(2).says("loopback");
     cluster.owner.configure("");
     cluster.owner.start();
-    assert_eq!(Dashboard::of(&cluster.owner).token, web.token);
+    assert_eq!(Dashboard::of(&cluster.owner), web);
+
+    // Another program has the port, and may have been sent the token.
+    cluster.owner.stop();
+    let _squatter = TcpListener::bind(&web.host).unwrap();
+    cluster.owner.start();
+    let moved = Dashboard::of(&cluster.owner);
+    assert!(moved.host != web.host && moved.token != web.token);
 }
 
 #[test]
@@ -138,4 +102,93 @@ fn the_address_for_a_browser_works_once() {
     assert_eq!(dashboard.raw("GET /open?guess", &host, "").0, 401);
     assert_eq!(dashboard.raw(&request, &host, "").0, 303);
     assert_eq!(dashboard.raw(&request, &host, "").0, 401);
+}
+
+#[test]
+fn an_old_or_deleted_file_goes_back_and_what_is_in_its_way_is_kept() {
+    let cluster = Cluster::new(1, "");
+    let name = std::ffi::OsStr::from_bytes(b"caf\xe9 [1].txt");
+    let (file, gone) = (cluster.data.join("sub").join(name), cluster.data.join("sub/gone"));
+    tree::write(&file, "first");
+    tree::write(&gone, "gone");
+    cluster.backup(4);
+    tree::write(&file, "second");
+    fs::remove_file(&gone).unwrap();
+    let newest = cluster.backup(4)["folders"][0]["snapshot"].clone();
+    tree::write(&file, "not backed up");
+
+    let web = Dashboard::of(&cluster.owner);
+    let files = |action| web.post("files", action, 200);
+    let listed = files(json!({"do": "list", "snapshot": newest, "path": HEXLOWER.encode(b"sub")}));
+    assert_eq!(listed["deleted"], json!([false, true]));
+    let found = files(json!({"do": "search", "text": "CAF", "deleted": false}));
+    assert_eq!(found["keys"], json!([listed["keys"][0]]));
+    let versions = files(json!({"do": "versions", "snapshot": newest, "path": found["keys"][0]}));
+    let first = &versions["versions"][1]["snapshot"];
+    for key in listed["keys"].as_array().unwrap() {
+        files(json!({"do": "restore", "snapshot": first, "path": key, "replace": true}));
+        assert!(web.outcome().contains("Restored 1 file"));
+    }
+    let mut contents: Vec<_> =
+        tree::files(&cluster.data).iter().map(|it| fs::read_to_string(it).unwrap()).collect();
+    contents.sort();
+    assert_eq!(contents, ["first", "gone", "not backed up"]);
+    assert_eq!(fs::read(&file).unwrap(), b"first");
+}
+
+#[test]
+fn settings_change_all_at_once_and_never_a_command() {
+    let cluster = Cluster::new(0, "# my note\nretention.last = 20");
+    let web = Dashboard::of(&cluster.owner);
+    let config = || fs::read_to_string(cluster.owner.home.join("config.toml")).unwrap();
+    let write = |values: Value, code| {
+        web.post("settings", json!({"do": "write", "values": values}), code).to_string()
+    };
+    let before = config();
+    write(json!({"hooks.on_alert": "true"}), 400);
+    write(json!({"backup.interval": "1h'\nhooks.on_alert = 'true"}), 400);
+    assert!(write(json!({"hosting.max_size": "50"}), 400).contains("50GB"));
+    let one_wrong = json!({"backup.interval": "2h", "network.upload_limit": "fast"});
+    assert!(write(one_wrong, 400).contains("Upload speed: write a rate"));
+    assert!(write(json!({"retention.last": "2"}), 200).contains("keep fewer snapshots"));
+    assert_eq!(config(), before);
+
+    write(json!({"retention.last": "30", "hooks.desktop": false, "hosting.max_size": "9GB"}), 200);
+    assert!(config().contains("# my note\nretention.last = 30"));
+    cluster.owner.run(["invite", "--quota", "10GB"]).says("room for only");
+}
+
+#[test]
+fn nothing_is_given_up_before_the_user_has_agreed() {
+    let cluster = Cluster::new(1, "");
+    tree::fill(&cluster.data, 1, 1, 1_000_000);
+    cluster.backup(4);
+    let (owner, host) = (Dashboard::of(&cluster.owner), Dashboard::of(&cluster.holders[0]));
+    let asked = owner.post("holders", json!({"do": "remove", "name": "h0", "now": true}), 200);
+    assert!(asked["question"].as_str().unwrap().contains("You would lose 1 snapshot"));
+    host.post("holders", json!({"do": "quota", "name": "owner", "quota": "50"}), 400);
+    let asked = host.post("holders", json!({"do": "quota", "name": "owner", "quota": "9kB"}), 200);
+    assert!(asked["question"].is_string());
+    assert_eq!(cluster.owner.peer("h0")["leaving"], false);
+    assert_eq!(cluster.holders[0].peer("owner")["quota_bytes"], 1_000_000_000);
+}
+
+#[test]
+fn the_picker_gives_a_folder_whose_name_is_not_text() {
+    let cluster = Cluster::new(0, "");
+    let odd = cluster.data.join(std::ffi::OsStr::from_bytes(b"odd\xff "));
+    tree::write(odd.join("file"), vec![1; 2000]);
+    tree::write(cluster.data.join("no folder"), "");
+    let web = Dashboard::of(&cluster.owner);
+    let listing = web.post("picker", json!({"do": "list", "path": cluster.data.join("gone")}), 200);
+    assert_eq!(listing["folders"].as_array().unwrap().len(), 1);
+    let path = json!({"key": listing["folders"][0]["key"]});
+    assert_eq!(
+        web.post("picker", json!({"do": "measure", "path": path}), 200)["message"],
+        "2.0 kB"
+    );
+    web.post("folders", json!({"do": "add", "path": path, "name": "odd"}), 200);
+    let lines = ["*.tmp", "", " ./file "];
+    web.post("folders", json!({"do": "edit", "name": "odd", "exclude": lines}), 200);
+    assert_eq!(cluster.owner.json(["folder", "list"])[1]["exclude"], json!(["*.tmp", "/file"]));
 }

@@ -8,7 +8,8 @@ use clap::{Parser, Subcommand};
 
 use super::options::{Prune, Rescue, Restore, When};
 use super::subcommands::{
-    DiskCommand, FolderCommand, FriendCommand, GroupCommand, HostingCommand, ServiceCommand,
+    DiskCommand, FolderCommand, FriendCommand, GroupCommand, HostingCommand, HouseholdCommand,
+    ServiceCommand,
 };
 use crate::cli::plan::Plan;
 use crate::cli::simulate::Simulate;
@@ -25,7 +26,8 @@ Getting started:
   p2pbackup restore PATH            bring one file back
 
 After a crash:
-  p2pbackup restore --target DIR    asks for your 24 words and one friend's contact
+  p2pbackup recover                 asks for your 24 words and one friend's contact
+  p2pbackup restore --target DIR    the same, to get only the files
 
 Exit codes: 0 done (for backup: safe), 1 failed, 2 wrong usage or settings, 3 some files were
 skipped or not restored, 4 restorable but not safe yet, 5 not restorable yet.";
@@ -97,6 +99,9 @@ pub enum Command {
     /// List, close and leave groups
     #[command(subcommand)]
     Group(GroupCommand),
+    /// Back several computers up with one phrase
+    #[command(subcommand)]
+    Household(HouseholdCommand),
     /// Use a USB disk or a mounted NAS as a holder
     #[command(subcommand)]
     Disk(DiskCommand),
@@ -125,6 +130,8 @@ pub enum Command {
     },
     /// Is my data safe, and if not, what to do
     Status,
+    /// List recent backups, repairs and drills
+    History,
     /// List restorable snapshots, oldest first
     Snapshots {
         /// Also those that are still being sent, or are damaged
@@ -204,7 +211,7 @@ pub enum Command {
             p2pbackup restore --target ~/back --include '*.odt'\n  \
             p2pbackup restore --target ~/back --phrase-file words.txt --from p2pbcontact1...")]
     Restore(Restore),
-    /// Make this computer take over a backup: friends, folders and history return
+    /// After a crash, get your friends, folders and history back, and go on from this computer
     #[command(
         after_help = "Example:\n  p2pbackup recover --phrase-file words.txt --from p2pbcontact1..."
     )]
@@ -311,7 +318,11 @@ pub enum Command {
     )]
     Simulate(Simulate),
     /// Open the dashboard, and print its address
-    Web,
+    Web {
+        /// As the launcher does: start the daemon if none runs, and open the browser in any case
+        #[arg(long)]
+        launch: bool,
+    },
     /// Show every snapshot as read-only folders, until Ctrl-C
     #[command(
         after_help = "Example:\n  p2pbackup mount ~/old      then open ~/old/Documents/latest"

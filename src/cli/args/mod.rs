@@ -10,5 +10,6 @@ mod subcommands;
 pub use command::{Cli, Command};
 pub use options::{FolderFlags, Prune, Rescue, Restore, When};
 pub use subcommands::{
-    DiskCommand, FolderCommand, FriendCommand, GroupCommand, HostingCommand, ServiceCommand,
+    DiskCommand, FolderCommand, FriendCommand, GroupCommand, HostingCommand, HouseholdCommand,
+    ServiceCommand,
 };

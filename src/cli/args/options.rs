@@ -9,7 +9,7 @@ use clap::Args;
 use crate::store::units::duration;
 
 /// What a machine with no state needs.
-#[derive(Args)]
+#[derive(Args, Default)]
 pub struct Rescue {
     /// A file with your 24 words, or - to read them
     #[arg(long, value_name = "FILE")]
@@ -20,6 +20,18 @@ pub struct Rescue {
     /// Also look in the public libp2p network for friends who have moved
     #[arg(long)]
     pub public: bool,
+    /// Whose backup, if several computers have the phrase [default: ask, or else the first]
+    #[arg(long, value_name = "NAME")]
+    pub computer: Option<String>,
+}
+
+impl Rescue {
+    pub fn has_any_flag(&self) -> bool {
+        self.phrase_file.is_some()
+            || !self.from.is_empty()
+            || self.public
+            || self.computer.is_some()
+    }
 }
 
 /// Which snapshot is meant.

@@ -1,10 +1,10 @@
-//! The commands below `friend`, `group`, `disk`, `folder`, `service` and `hosting`.
+//! The commands below `friend`, `group`, `disk`, `folder`, `household`, `service` and `hosting`.
 
 use std::path::PathBuf;
 
 use clap::Subcommand;
 
-use super::options::FolderFlags;
+use super::options::{FolderFlags, Rescue};
 use crate::cli::sizes::size;
 
 #[derive(Subcommand)]
@@ -17,6 +17,8 @@ pub enum FriendCommand {
         #[arg(value_parser = size)]
         size: u64,
     },
+    /// Change what you call a friend or a disk
+    Rename { name: String, new_name: String },
     /// Part with a friend or a disk, once data on both sides has moved elsewhere
     Remove {
         name: String,
@@ -134,6 +136,26 @@ pub enum FolderCommand {
 }
 
 #[derive(Subcommand)]
+pub enum HouseholdCommand {
+    /// Give this computer a backup of its own, with the phrase and the friends of your others
+    #[command(mut_arg("computer", |flag| flag.hide(true)))]
+    #[command(after_help = "Example:\n  p2pbackup household join --name ada-laptop")]
+    Join {
+        /// What you and your friends will see this computer as [default: its host name]
+        #[arg(long)]
+        name: Option<String>,
+        #[command(flatten)]
+        rescue: Rescue,
+    },
+    /// Show the computers that have the phrase
+    #[command(mut_arg("computer", |flag| flag.hide(true)))]
+    List {
+        #[command(flatten)]
+        rescue: Rescue,
+    },
+}
+
+#[derive(Subcommand)]
 pub enum ServiceCommand {
     /// Start the daemon now and at every boot. On a first run, also makes the identity
     #[command(after_help = "Example:\n  p2pbackup service install ~/Documents ~/Pictures")]
@@ -161,6 +183,14 @@ pub enum HostingCommand {
         /// A new or empty folder
         path: PathBuf,
     },
+    /// Have friends move all their data elsewhere, and say when it is safe to uninstall
+    Stop {
+        /// Return only when it is
+        #[arg(long)]
+        wait: bool,
+    },
+    /// Keep friends' data again, with the quotas that they had
+    Resume,
     /// Start an empty store, when the disk with the old one is gone for good
     Reset,
 }

@@ -56,7 +56,8 @@ impl Rescue {
             let progress = Progress::default();
             let began = Instant::now();
             let ended =
-                timeout(shrunk(high), from_phrase(reader, &starts, &options, &progress)).await;
+                timeout(shrunk(high), from_phrase(reader, &starts, &options, false, &progress))
+                    .await;
             let seconds = ended.ok().map(|report| {
                 assert!(report.as_ref().is_ok_and(|it| it.failed.count == 0), "{report:?}");
                 began.elapsed().as_secs_f64() * SPEED

@@ -195,7 +195,8 @@ fn a_restore_waits_for_the_few_who_have_the_copies() {
             world.pass(HOUR).await;
             world.start(2);
         };
-        let (report, ()) = tokio::join!(from_phrase(reader, &starts, &options, &progress), wake);
+        let (report, ()) =
+            tokio::join!(from_phrase(reader, &starts, &options, false, &progress), wake);
         assert!(report.as_ref().unwrap().is_whole(), "{report:?}");
         assert_eq!(read_back(&dir.path().join("data"))["thesis"], seeded_bytes(11, 2000));
     });

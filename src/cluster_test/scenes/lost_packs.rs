@@ -38,7 +38,7 @@ async fn restore_patiently(world: &mut World, target: &Path) -> Result<RestoreRe
         RestoreOptions { target: target.into(), folder: Some("data".into()), ..Default::default() };
     let starts = [Start::Friend(world.contact(1))];
     let progress = Progress::default();
-    let restore = restore::from_phrase(world.reader(None), &starts, &options, &progress);
+    let restore = restore::from_phrase(world.reader(None), &starts, &options, false, &progress);
     match timeout(HOUR / 60, restore).await {
         Ok(report) => Ok(report.unwrap()),
         Err(_) => Err(progress.take().notes.pop_back().unwrap_or_default()),

@@ -38,6 +38,9 @@ struct Pulse {
     sent_bulk: Option<Instant>,
     /// How long the last stream that we opened took to be answered.
     round_trip: Option<Duration>,
+    /// The same on any connection to this peer. It stands in while this one has not been measured,
+    /// so a peer that dies early gets no longer than its line needs.
+    peers_round_trip: Arc<Mutex<Option<Duration>>>,
 }
 
 impl Pulse {
@@ -46,10 +49,15 @@ impl Pulse {
         self.asked = None;
     }
 
+    fn measure(&mut self, round_trip: Duration) {
+        self.round_trip = Some(round_trip);
+        *self.peers_round_trip.lock() = Some(round_trip);
+    }
+
     /// Other people's traffic can keep many seconds of queue on a home's line.
     fn answer_time(&self) -> Duration {
         let measured = |trip: Duration| (3 * trip).clamp(ANSWER_TIME, LONGEST_SILENCE);
-        self.round_trip.map_or(LONGEST_SILENCE, measured)
+        self.round_trip.or(*self.peers_round_trip.lock()).map_or(LONGEST_SILENCE, measured)
     }
 
     fn deadline(&self) -> Instant {
@@ -72,9 +80,14 @@ impl Pulses {
         // The line has just carried a handshake, so an old transfer no longer explains a silence.
         // A peer that has restarted would otherwise be called down its dead connection for long.
         self.of(peer).for_each(|older| older.lock().sent_bulk = None);
-        // A peer that dies before it has answered here gets no longer than its line needs.
-        let round_trip = self.of(peer).filter_map(|older| older.lock().round_trip).max();
-        let pulse = Pulse { heard: Instant::now(), asked: None, sent_bulk: None, round_trip };
+        let shared = self.of(peer).next().map(|older| older.lock().peers_round_trip.clone());
+        let pulse = Pulse {
+            heard: Instant::now(),
+            asked: None,
+            sent_bulk: None,
+            round_trip: None,
+            peers_round_trip: shared.unwrap_or_default(),
+        };
         let pulse = Arc::new(Mutex::new(pulse));
         self.0.entry(peer).or_default().push(Arc::downgrade(&pulse));
         WatchedMuxer { muxer, pulse, timer: Box::pin(sleep(LONGEST_SILENCE)), is_overdue: false }
@@ -174,7 +187,7 @@ impl AsyncRead for WatchedStream {
             let round_trip = self.opened.take().map(|opened| opened.elapsed());
             let mut pulse = self.pulse.lock();
             pulse.hear();
-            pulse.round_trip = round_trip.or(pulse.round_trip);
+            round_trip.into_iter().for_each(|trip| pulse.measure(trip));
         }
         Poll::Ready(Ok(length))
     }
@@ -245,13 +258,16 @@ mod tests {
         };
         let old = connect().await;
         let now = Instant::now();
-        let round_trip = Some(Duration::ZERO);
-        *old.pulse.lock() =
-            Pulse { heard: now, asked: Some(now), sent_bulk: Some(now), round_trip };
+        old.pulse.lock().asked = Some(now);
+        old.pulse.lock().sent_bulk = Some(now);
+        old.pulse.lock().measure(Duration::ZERO);
         assert_eq!(old.pulse.lock().deadline(), now + LONGEST_SILENCE);
         let new = connect().await;
         assert_eq!(new.pulse.lock().answer_time(), ANSWER_TIME);
         assert_eq!(old.pulse.lock().deadline(), now + ANSWER_TIME);
+        // Connections that are made at once learn from whichever is answered.
+        old.pulse.lock().measure(Duration::from_secs(4));
+        assert_eq!(new.pulse.lock().answer_time(), Duration::from_secs(12));
     }
 
     #[tokio::test(start_paused = true)]

@@ -20,7 +20,7 @@ use crate::owner::ledger::rules::view::View;
 use crate::owner::ledger::{PackSet, Snapshot, Stage};
 use crate::owner::progress::{Problems, Progress};
 use crate::owner::state::{Presence, SharedState, State, SyncRequest};
-use crate::owner::status::{FolderStatus, folder_status};
+use crate::owner::status::{FolderStatus, folder_status, sending};
 use crate::policy::Slot;
 use crate::store::folders::Folder;
 use crate::store::friends::Friend;
@@ -130,6 +130,11 @@ impl BackupCommand {
     pub async fn run(&self, options: &BackupOptions, progress: &Progress) -> Result<BackupReport> {
         let patience = Patience::of(Some(options.wait.unwrap_or_default()));
         let folders = options.chosen_folders(&self.home, &self.state)?;
+        let shared = self.state.clone();
+        progress.follow(move || {
+            let state = shared.read();
+            Some(sending(&state, &state.pessimistic_view())?.outlook())
+        });
         // Naming a recovered folder is the user's word that it is as it should be.
         if let Some(name) = &options.folder {
             self.home.release_folder(name.clone()).await?;
@@ -193,7 +198,6 @@ impl BackupCommand {
     /// Returns once the folders' newest snapshots are safe, or once the holders that are online can
     /// take no more and there is no patience left for the others.
     async fn wait_for_uploads(&self, folders: &[&str], patience: Patience, progress: &Progress) {
-        let sent_before = self.state.read().uploads.sent_bytes();
         let mut last_retry = Instant::now();
         let mut was_blocked = false;
         let disks_deadline = Instant::now() + DISK_ANSWER_TIMEOUT;
@@ -201,20 +205,14 @@ impl BackupCommand {
         loop {
             let changed = self.state.changed();
             let began = Instant::now();
-            let upload = {
-                let state = self.state.read();
-                let sent = state.uploads.sent_bytes() - sent_before;
-                progress.set_done(sent);
-                progress.set_total(sent + state.uploads.remaining_bytes());
-                upload_state(&state, folders, was_blocked, disks_deadline)
-            };
+            let upload = upload_state(&self.state.read(), folders, was_blocked, disks_deadline);
             match upload {
                 UploadState::Finished => return,
                 UploadState::Working => {}
                 UploadState::Blocked { .. } if patience.is_over() => return,
                 UploadState::Blocked { away } => {
                     if !was_blocked {
-                        progress.note(waiting_note(&away));
+                        progress.note(waiting_note(&self.home, &away));
                         was_blocked = true;
                     }
                     if last_retry.elapsed() >= RETRY_AWAY {
@@ -281,7 +279,8 @@ fn upload_state(
     let is_away = |holder: &&Friend| !state.holders.get(holder.slot).is_some_and(is_ready);
     let away: Vec<String> =
         view.holders.friends.iter().filter(is_away).map(|holder| holder.name.clone()).collect();
-    if away.is_empty() && snapshots.iter().all(|snapshot| snapshot.is_published()) {
+    let is_spared = state.home().spares_connection();
+    if away.is_empty() && !is_spared && snapshots.iter().all(|snapshot| snapshot.is_published()) {
         return UploadState::Finished;
     }
     UploadState::Blocked { away }
@@ -305,7 +304,10 @@ fn is_adding_margin(state: &State, view: &View, packs: &PackSet) -> bool {
     !short.is_empty() && !state.ledger.has_old_plans() && uploads.is_busy_with(&short)
 }
 
-fn waiting_note(away: &[String]) -> String {
+fn waiting_note(home: &Home, away: &[String]) -> String {
+    if home.spares_connection() {
+        return "Waiting for a connection that is not metered.".into();
+    }
     if away.is_empty() {
         return "Waiting for more friends, or more space.".into();
     }

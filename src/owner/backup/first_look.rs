@@ -39,17 +39,35 @@ pub fn first_look(home: &Home, folder: &Folder) -> Result<FirstLook> {
                 links.add(path, &entry);
             }
         }
-        if began.elapsed() < TIME_LIMIT {
-            ControlFlow::Continue(())
-        } else {
-            ControlFlow::Break(())
-        }
+        in_time(began)
     });
     if outcome.is_break() {
         return Ok(FirstLook::default());
     }
     let warnings = links.warning(folder).into_iter().collect();
     Ok(FirstLook { unmatched_patterns: rules.excludes.unmatched(), warnings })
+}
+
+/// The size of the files that a backup of this folder would take. The flag is false if the time
+/// was too short to count them all. Blocks on the disk.
+pub fn measure(home: &Home, folder: &Folder) -> Result<(u64, bool)> {
+    let began = Instant::now();
+    let (source, rules) = open_folder(home, folder)?;
+    let mut bytes = 0;
+    let outcome =
+        Survey { rules: &rules, source: &*source }.run(b"", &Ignores::default(), |_, found| {
+            if let Found::Other(stat) = found
+                && stat.entry.is_file()
+            {
+                bytes += stat.size;
+            }
+            in_time(began)
+        });
+    Ok((bytes, outcome.is_continue()))
+}
+
+fn in_time(began: Instant) -> ControlFlow<()> {
+    if began.elapsed() < TIME_LIMIT { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
 }
 
 /// Whether the next backup would take this path in. Blocks on the disk.

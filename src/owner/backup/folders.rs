@@ -111,15 +111,26 @@ impl FolderSettings {
     /// Follows a folder to its new path, with its history and options. A recovered folder stays on
     /// hold until its files are there.
     pub async fn move_to(&self, name: &str, path: PathBuf) -> Result<Folder> {
+        let (mut folder, has_moved) = self.at_new_path(name, path)?;
+        // If that cannot be told now, the next backup looks again.
+        folder.held = folder.held && !self.runner.is_restored(&folder).await.unwrap_or(false);
+        self.store(folder, has_moved).await
+    }
+
+    /// The same for a recovered folder that is about to be restored there.
+    pub async fn move_on_hold(&self, name: &str, path: PathBuf) -> Result<Folder> {
+        let (folder, has_moved) = self.at_new_path(name, path)?;
+        self.store(folder, has_moved).await
+    }
+
+    /// Checks the path, and returns the folder as it would be there, and whether that is a move.
+    fn at_new_path(&self, name: &str, path: PathBuf) -> Result<(Folder, bool)> {
         let known = self.home.folders.get();
         let old = known.named(name).ok_or_else(|| Error::no_folder(name))?;
         self.check_options(&FolderOptions { path: path.clone(), ..FolderOptions::default() })?;
         check_path_is_free(&known, name, &path)?;
         let has_moved = old.path != path;
-        let mut folder = Folder { path, ..old.clone() };
-        // If that cannot be told now, the next backup looks again.
-        folder.held = old.held && !self.runner.is_restored(&folder).await.unwrap_or(false);
-        self.store(folder, has_moved).await
+        Ok((Folder { path, ..old.clone() }, has_moved))
     }
 
     async fn store(&self, folder: Folder, has_moved: bool) -> Result<Folder> {

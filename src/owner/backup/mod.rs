@@ -25,7 +25,7 @@ mod watcher;
 
 pub use command::{BackupCommand, BackupOptions, BackupReport};
 pub use dry_run::{DryRun, DryRunReport, TriedFolder};
-pub use first_look::{FirstLook, would_include};
+pub use first_look::{FirstLook, measure, would_include};
 pub use folders::{FolderOptions, FolderSettings};
 pub use pause::Pause;
 pub use runner::BackupRunner;

@@ -5,6 +5,7 @@
 //! or its user says so, because the new snapshot would record its loss.
 
 use std::ffi::OsStr;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -19,9 +20,11 @@ use crate::owner::error::{Error, Result};
 use crate::owner::load::CatalogLoader;
 use crate::owner::progress::Progress;
 use crate::owner::state::{SharedState, State};
-use crate::owner::status::long_gap;
+use crate::owner::status::{SAME_DRIVE, long_gap};
 use crate::owner::task::Finally;
 use crate::store::folders::Folder;
+use crate::store::friends::Friend;
+use crate::store::history::EventKind;
 use crate::store::home::Home;
 use crate::words;
 
@@ -56,9 +59,13 @@ impl BackupRunner {
             Ok(()) => self.scan_between_hooks(folder, trigger, progress).await,
             Err(error) => Err(error),
         };
+        let shares_drive = scanned.is_ok() && self.has_only_disks_on_its_drive(folder).await;
         self.state.edit(|state| match &scanned {
-            Ok(scanned) => self.note_success(state, folder, scanned),
+            Ok(scanned) => self.note_success(state, folder, scanned, shares_drive),
             Err(error) => {
+                if !matches!(error, Error::FolderHeld(_)) {
+                    self.home.history.note_problem(EventKind::Backup, format!("{error}."));
+                }
                 state.activity.cancel_rescan(&folder.name);
                 state.ledger.backup_failed(&folder.name, error.to_string());
             }
@@ -94,7 +101,9 @@ impl BackupRunner {
         self.state.wait_until(|state| !state.records.can_merge()).await;
         self.state.read().check_may_write()?;
         if folder.held {
-            if !self.is_restored(folder).await? {
+            // A restore compares contents, so while one is under way it alone lifts the hold.
+            let is_restoring = self.home.notes.get().restoring.contains_key(&folder.name);
+            if is_restoring || !self.is_restored(folder).await? {
                 return Err(Error::FolderHeld(words::quoted(&folder.name)));
             }
             self.home.release_folder(folder.name.clone()).await?;
@@ -187,8 +196,29 @@ impl BackupRunner {
         ended
     }
 
-    fn note_success(&self, state: &mut State, folder: &Folder, scanned: &Scanned) {
-        let notices = scanned.tally.notices(folder);
+    /// Whether every holder is a folder on the very file system that is backed up.
+    async fn has_only_disks_on_its_drive(&self, folder: &Folder) -> bool {
+        let list = self.home.friends.get();
+        let path_of = |holder: &Friend| Some(holder.disk.as_ref()?.path.clone());
+        let disks: Option<Vec<PathBuf>> = list.friends.iter().map(path_of).collect();
+        let Some(disks) = disks.filter(|disks| !disks.is_empty()) else { return false };
+        let (env, path) = (self.home.env.clone(), folder.path.clone());
+        let compare = move || {
+            let device = |path: &PathBuf| env.disk.file_id(path).map(|(device, _)| device);
+            device(&path).is_some_and(|own| disks.iter().all(|disk| device(disk) == Some(own)))
+        };
+        timeout(FIRST_ANSWERS_TIMEOUT, self.home.env.work(compare)).await.unwrap_or(false)
+    }
+
+    fn note_success(
+        &self,
+        state: &mut State,
+        folder: &Folder,
+        scanned: &Scanned,
+        shares_drive: bool,
+    ) {
+        let mut notices = scanned.tally.notices(folder);
+        notices.extend(shares_drive.then(|| SAME_DRIVE.to_owned()));
         let folder = &folder.name;
         let date = self.home.env.now();
         if let Some((then, _)) = state.ledger.folder(folder).and_then(|notes| notes.last_scan) {

@@ -27,8 +27,10 @@ use crate::owner::progress::Progress;
 use crate::owner::state::{SharedState, State};
 use crate::owner::task::Finally;
 use crate::store::folders::Folder;
+use crate::store::history::EventKind;
 use crate::store::home::Home;
 use crate::sys::{self, Source};
+use crate::words::{count, size};
 
 /// However slow the uplink, a checkpoint is made this often.
 const CHECKPOINT_TIME: Duration = Duration::from_secs(30 * 60);
@@ -199,6 +201,9 @@ impl ScanRunner {
         };
         let (bytes, largest) = self.home.env.work(measure).await.unwrap_or_default();
         progress.set_total(bytes);
+        self.state.edit_quietly(|state| {
+            state.activity.scan_advanced(folder, |scan| scan.total = Some(bytes));
+        });
         let warning = early_warning(&self.state.read(), folder, bytes, &largest);
         if let Some(warning) = warning {
             tracing::warn!("{warning}");
@@ -226,7 +231,7 @@ impl ScanRunner {
         let mut checkpoint = Checkpoint::of(&scanner);
         while !scanner.is_done() {
             self.state
-                .wait_until(|state| trigger != Trigger::Schedule || !state.ledger.is_paused())
+                .wait_until(|state| trigger != Trigger::Schedule || state.may_scan_unasked())
                 .await;
             // The last step's packs are handed over while the next step runs.
             let handing_over = self.hand_over(&mut run, scanner.take_sealed());
@@ -237,7 +242,7 @@ impl ScanRunner {
             let (handed_over, stepped) = futures::future::join(handing_over, stepping).await;
             handed_over?;
             scanner = stepped;
-            progress.set_done(scanner.position());
+            self.report_progress(&run, &scanner, progress);
             if checkpoint.is_next_due(&scanner, self.home.settings().checkpoint_size) {
                 scanner = self.make_snapshot(&mut run, scanner).await?;
                 checkpoint = Checkpoint::of(&scanner);
@@ -253,9 +258,20 @@ impl ScanRunner {
         });
         if !(is_same && trigger == Trigger::Schedule) {
             scanner = self.make_snapshot(&mut run, scanner).await?;
+            self.home.history.note(EventKind::Backup, describe(folder, &scanner));
         }
         self.state.edit(|state| state.ledger.scan_completed(&folder.name));
         Ok(Scanned::new(*scanner, &rules, files_before))
+    }
+
+    fn report_progress(&self, run: &Run, scanner: &Scanner, progress: &Progress) {
+        progress.set_done(scanner.position());
+        self.state.edit_quietly(|state| {
+            state.activity.scan_advanced(&run.folder.name, |scan| {
+                scan.position = scanner.position();
+                scan.added = scanner.added_bytes();
+            });
+        });
     }
 
     /// Makes a snapshot of all that has been read so far, which is a checkpoint if more is to come.
@@ -333,6 +349,7 @@ impl ScanRunner {
                 let no = state.ledger.add_scanned_pack(folder, &NewPack::from(&pack));
                 run.numbers.insert(pack.no, no);
                 run.packed_bytes += pack.bytes.len() as u64;
+                state.activity.scan_advanced(folder, |scan| scan.packed = run.packed_bytes);
                 let budget = || scan_budget(&state.ledger, &state.view(), &self.home.env.sizes);
                 if run.packed_bytes <= *run.fresh_budget.get_or_insert_with(budget) {
                     state.ledger.mark_fresh(no);
@@ -342,6 +359,21 @@ impl ScanRunner {
         }
         Ok(())
     }
+}
+
+/// A finished scan's line in the history.
+fn describe(folder: &Folder, scanner: &Scanner) -> String {
+    let tally = scanner.tally();
+    let skipped = match tally.skipped.count {
+        0 => String::new(),
+        files => format!(" {} could not be backed up.", count(files, "file")),
+    };
+    format!(
+        "{}: a snapshot of {}, which added {}.{skipped}",
+        folder.name,
+        count(tally.files, "file"),
+        size(scanner.added_bytes())
+    )
 }
 
 fn journal(local: &LocalStore, pack: &SealedPack) -> io::Result<()> {

@@ -9,6 +9,7 @@ use tokio::time::{Instant, timeout};
 use super::runner::BackupRunner;
 use super::scan::Tally;
 use super::scan_runner::Trigger;
+use crate::owner::error::Error;
 use crate::owner::progress::Progress;
 use crate::owner::state::{SharedState, State};
 use crate::store::folders::Folder;
@@ -21,8 +22,8 @@ const MAX_PAUSE: Duration = Duration::from_secs(30);
 /// How many skipped files, and how many unsettled ones, go into the log for one backup.
 const MAX_LOGGED: usize = 10;
 
-/// When each folder's backup last failed, if its last one did.
-type Failures = BTreeMap<String, Instant>;
+/// When each folder's backup last failed, if its last one did, and whether it was on hold then.
+type Failures = BTreeMap<String, (Instant, bool)>;
 
 #[derive(Clone)]
 pub struct Schedule {
@@ -55,7 +56,8 @@ impl Schedule {
                     failures.remove(&folder.name);
                 }
                 Err(error) => {
-                    let is_first = failures.insert(folder.name.clone(), Instant::now()).is_none();
+                    let failure = (Instant::now(), matches!(error, Error::FolderHeld(_)));
+                    let is_first = failures.insert(folder.name.clone(), failure).is_none();
                     if is_first {
                         tracing::warn!("{error}");
                     }
@@ -67,12 +69,14 @@ impl Schedule {
 
     fn next_due(&self, state: &State, failures: &Failures) -> Option<Folder> {
         let interval = self.home.settings().interval?;
-        if state.holders.is_empty() || !state.may_back_up() {
+        if state.holders.is_empty() || !state.may_back_up() || self.home.spares_battery() {
             return None;
         }
         self.home.folders.get().by_weight().into_iter().find(|folder| {
             let name = &folder.name;
-            let may_retry = failures.get(name).is_none_or(|at| at.elapsed() >= interval.min(RETRY));
+            let may_retry = failures.get(name).is_none_or(|(at, was_held)| {
+                at.elapsed() >= interval.min(RETRY) || (*was_held && !folder.held)
+            });
             !state.activity.is_scanning(name)
                 && may_retry
                 && (state.activity.wants_rescan(name) || self.is_late(state, name, interval))

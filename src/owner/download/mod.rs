@@ -5,9 +5,11 @@
 //! together. Every pack is checked against its id before the caller sees it.
 //!
 //! [`Remote`] builds on that to find a backup from its keys alone: first the recovery records,
-//! which name the other holders, and then the catalog that the records list.
+//! which name the other holders, and then the catalog that the records list. [`Household`] finds
+//! the computers that share a phrase.
 
 mod availability;
+mod computers;
 mod fetch;
 mod fetcher;
 mod patience;
@@ -21,6 +23,7 @@ mod spool;
 mod start;
 mod window;
 
+pub use computers::{FoundComputer, Household};
 pub use fetcher::Fetcher;
 pub use patience::Patience;
 pub use reader::Reader;

@@ -37,6 +37,13 @@ impl Reader {
         Self { env, keys, transport, limits: Limits::unlimited(), certificate, is_restoring: true }
     }
 
+    /// The same installation as a reader of another identity's backup.
+    pub fn acting_for(&self, keys: Keys) -> Self {
+        let installation = Certificate::read(&self.certificate).map(|it| it.installation);
+        let certificate = Certificate::issue(&keys, installation.unwrap_or_default(), 0);
+        Self { keys: Arc::new(keys), certificate, ..self.clone() }
+    }
+
     /// Makes the link over which requests go to one holder.
     pub fn link(&self, friend: &Friend) -> Link {
         let transport = match friend.location() {

@@ -299,6 +299,40 @@ impl Remote {
         sources.map(move |it| (it.identity, it.keys_of(pack).filter(|_| it.is_online())))
     }
 
+    /// Records where a holder has just been reached, which is newer than what any record says.
+    pub fn update_address(&self, friend: &mut Friend) {
+        for (_, contact, disk_path) in self.reached().filter(|it| it.0 == friend.identity) {
+            match (&mut friend.disk, disk_path) {
+                (Some(place), Some(path)) => path.clone_into(&mut place.path),
+                _ => friend.contact = contact.clone(),
+            }
+        }
+    }
+
+    /// The online holders that have a record, as places to start from.
+    pub fn starts(&self) -> Vec<Start> {
+        let has_record =
+            |it: &&DownloadSource| !it.records.is_empty() || !it.deleted_records.is_empty();
+        let online = self.fetcher.sources.iter().filter(|source| source.is_online());
+        let start = |source: &DownloadSource| match &source.disk {
+            Some(path) => Start::Disk(path.clone()),
+            None => Start::Friend(source.link.contact.clone()),
+        };
+        online.filter(has_record).map(start).collect()
+    }
+
+    /// Whether the records, or the first friend who is online, know of other computers with the
+    /// same phrase.
+    pub async fn has_siblings(&self) -> bool {
+        if self.bodies().iter().any(|(_, body)| !body.siblings.is_empty()) {
+            return true;
+        }
+        let mut online = self.fetcher.sources.iter().filter(|source| source.is_online());
+        let Some(friend) = online.find(|source| source.kind.is_on_network()) else { return false };
+        let answer = tokio::time::timeout(GRACE, friend.link.household()).await;
+        answer.is_ok_and(|kin| kin.is_ok_and(|kin| !kin.is_empty()))
+    }
+
     /// The online holders, each with the contact or the disk path at which it was reached. These
     /// may be more current than what any record says.
     pub fn reached(&self) -> impl Iterator<Item = (Identity, &Contact, Option<&Path>)> {

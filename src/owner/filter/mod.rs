@@ -14,4 +14,4 @@ pub use error::PatternError;
 pub use excludes::Excludes;
 pub use globs::Globs;
 pub use ignores::{IGNORE_FILE, Ignores};
-pub use typed::TypedIn;
+pub use typed::{caches_and_trash, meanings};

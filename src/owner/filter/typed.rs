@@ -8,15 +8,15 @@ use std::path::{Path, PathBuf};
 use super::error::{PatternError, invalid};
 use super::excludes::escaped;
 use crate::format::tree;
-use crate::sys::{self, Source};
+use crate::sys::{self, LocalFiles, Source, Sources};
 
 /// Where a pattern was typed, and for which folder.
-pub struct TypedIn<'a> {
-    pub folder: &'a Path,
+struct TypedIn<'a> {
+    folder: &'a Path,
     /// `None` if the folder cannot be read now.
-    pub source: Option<&'a dyn Source>,
-    pub working_directory: Option<PathBuf>,
-    pub home_directory: Option<PathBuf>,
+    source: Option<&'a dyn Source>,
+    working_directory: Option<PathBuf>,
+    home_directory: Option<PathBuf>,
 }
 
 /// The names of a pattern before the first that has a wildcard.
@@ -25,8 +25,32 @@ fn fixed_part(pattern: &str) -> String {
     pattern.split('/').take_while(is_fixed).collect::<Vec<_>>().join("/")
 }
 
+/// The patterns that are meant by what the user typed for `folder`. Blocks on the disk.
+pub fn meanings(
+    folder: &Path,
+    typed: &[String],
+    working_directory: Option<PathBuf>,
+) -> Result<Vec<String>, PatternError> {
+    let source = (!typed.is_empty()).then(|| LocalFiles::default().folder(folder).ok()).flatten();
+    let home_directory = std::env::home_dir();
+    let typed_in = TypedIn { folder, source: source.as_deref(), working_directory, home_directory };
+    let typed = typed.iter().filter(|pattern| !pattern.is_empty());
+    typed.map(|pattern| typed_in.meaning_of(pattern)).collect()
+}
+
+/// The patterns for the caches and the trash, if the folder is the user's home or has it inside.
+pub fn caches_and_trash(path: &Path) -> Option<Vec<String>> {
+    let home = std::env::home_dir()?;
+    // The folder is not touched, since it may be a share that has hung.
+    let homes = [home.canonicalize().unwrap_or_default(), home];
+    let inside = homes.iter().find_map(|home| home.strip_prefix(path).ok())?;
+    let inside = globset::escape(inside.to_str()?);
+    let start = if inside.is_empty() { inside } else { format!("/{inside}") };
+    Some(sys::CACHES_AND_TRASH.iter().map(|place| format!("{start}/{place}/")).collect())
+}
+
 impl TypedIn<'_> {
-    pub fn meaning_of(&self, typed: &str) -> Result<String, PatternError> {
+    fn meaning_of(&self, typed: &str) -> Result<String, PatternError> {
         let (sign, body) = match typed.strip_prefix('!') {
             Some(body) if !self.has(typed) => ("!", body),
             _ => ("", typed),
@@ -121,7 +145,6 @@ impl TypedIn<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::sys::{LocalFiles, Sources};
 
     #[test]
     fn paths_become_patterns_and_patterns_stay() {

@@ -64,6 +64,9 @@ impl Guardian {
         let mut absent: BTreeMap<Identity, Option<GuardedBackup>> = BTreeMap::new();
         loop {
             tokio::time::sleep(self.home.settings().probe_interval).await;
+            if !self.home.may_do_upkeep() {
+                continue;
+            }
             let list = self.home.friends.get();
             let is_away = |friend: &&Friend| {
                 friend.kind().stores_data_here() && !friend.leaving && self.silence_of(friend) > 0.0

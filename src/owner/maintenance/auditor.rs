@@ -291,6 +291,7 @@ fn note_finding(state: &mut State, friend: &Friend, claim: Claim, finding: Findi
         state.ledger.set_distrusted(slot, true);
     }
     tracing::warn!("{} has lost or damaged its fragment of pack {}", friend.name, claim.key.pack);
+    state.note_loss(format!("An audit found that {} has lost or damaged data.", friend.name));
     note_loss(state, slot);
 }
 

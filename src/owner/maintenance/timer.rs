@@ -82,7 +82,7 @@ impl MaintenanceTimer {
     fn due(&mut self, now: f64, audit_interval: f64) -> Option<Due> {
         let state = self.state.read();
         let ledger = &state.ledger;
-        if !state.may_back_up() || ledger.pack_count() == 0 {
+        if !state.may_back_up() || !self.home.may_do_upkeep() || ledger.pack_count() == 0 {
             return None;
         }
         let sizes = &self.home.env.sizes;

@@ -21,6 +21,7 @@ use crate::store::fragment_store::FragmentStore;
 use crate::store::friends::{DiskPlace, Friend, FriendList};
 use crate::store::groups::Group;
 use crate::store::home::Home;
+use crate::store::name::sanitize_name;
 use crate::store::place::PlaceName;
 
 /// How long adding a holder waits for the first sync with it.
@@ -155,7 +156,8 @@ impl Membership {
         Ok(changed)
     }
 
-    /// `hosted` is what the friend keeps here now. Any excess stays for the grace period.
+    /// Sets the quota that the friend shares with its household. `hosted` is what they all keep
+    /// here now. Any excess stays for the grace period.
     pub async fn set_quota(&self, friend: &Friend, quota: u64, hosted: u64) -> Result<Friend> {
         let new_deadline = self.home.grace_deadline();
         let change = move |friend: &mut Friend| {
@@ -166,7 +168,35 @@ impl Membership {
             friend.offered = quota;
             friend.leaving = false;
         };
+        let kin: Vec<Friend> = self.home.friends.get().kin_of(friend).cloned().collect();
+        for other in &kin {
+            self.change(other, change).await?;
+        }
         self.change(friend, change).await
+    }
+
+    /// Changes what this computer calls a holder. The holder is not told.
+    pub async fn rename(&self, holder: &Friend, wanted: &str) -> Result<Friend> {
+        let name = sanitize_name(wanted);
+        if name != wanted.trim() {
+            return Err(Error::Usage(format!(
+                "\"{}\" cannot be a name; use 1 to 48 ordinary characters, with no dash in front",
+                shown(wanted)
+            )));
+        }
+        let (slot, new_name) = (holder.slot, name.clone());
+        let rename = move |list: &mut FriendList| {
+            if list.named(&new_name).is_some_and(|other| other.slot != slot) {
+                return None;
+            }
+            let holder = list.at_mut(slot)?;
+            holder.name = new_name;
+            Some(holder.clone())
+        };
+        let taken = || Error::Usage(format!("there is a friend or a disk called {name} already"));
+        let renamed = self.home.edit_friends(rename).await?.ok_or_else(taken)?;
+        self.state.friends_changed();
+        Ok(renamed)
     }
 
     pub async fn set_guardian(&self, friend: &Friend, guardian: bool) -> Result<Friend> {

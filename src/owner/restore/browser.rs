@@ -70,8 +70,14 @@ impl Browser {
         flaw.filter(|_| rows.is_empty()).map_or(Ok(rows), |flaw| Err(flaw.into()))
     }
 
-    /// Every path that matches, and that an older snapshot has and the named one has not.
-    pub async fn deleted(&self, pattern: Vec<u8>, name: &SnapshotName) -> Result<Vec<EntryRow>> {
+    /// Every path below `top` that matches, and that an older snapshot has and the named one has
+    /// not.
+    pub async fn deleted(
+        &self,
+        pattern: Vec<u8>,
+        name: &SnapshotName,
+        top: Vec<u8>,
+    ) -> Result<Vec<EntryRow>> {
         let mut histories = Vec::new();
         {
             let ledger = &self.state.read().ledger;
@@ -87,7 +93,7 @@ impl Browser {
         let search = move || {
             let mut rows = Vec::new();
             for (newest, older) in histories {
-                rows.extend(entries::deleted(&catalog, newest, &older, b"", &globs)?);
+                rows.extend(entries::deleted(&catalog, newest, &older, &top, &globs)?);
             }
             Ok(rows)
         };

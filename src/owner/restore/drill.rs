@@ -16,8 +16,10 @@ use crate::owner::error::{Error, Result};
 use crate::owner::local::catalog::Catalog;
 use crate::owner::progress::Progress;
 use crate::owner::state::{Links, SharedState};
+use crate::store::history::EventKind;
 use crate::store::home::Home;
 use crate::store::notes::Notes;
+use crate::words;
 
 const SAMPLE_FILES: usize = 4;
 /// Of a longer file, a random part of this length is read.
@@ -57,6 +59,7 @@ impl Drills {
             sample,
             Err(Error::DataLost | Error::Format(_) | Error::NoCatalog { is_waiting: false, .. })
         );
+        self.note_in_history(&sample);
         let note = move |notes: &mut Notes| {
             let drill = &mut notes.drill;
             if problem.is_none() {
@@ -71,6 +74,18 @@ impl Drills {
         };
         self.home.edit_notes(note).await?;
         sample
+    }
+
+    fn note_in_history(&self, outcome: &Result<Sample>) {
+        let history = &self.home.history;
+        match outcome {
+            Ok(Sample { files, bytes }) => {
+                let (bytes, files) = (words::size(*bytes), words::count(*files, "file"));
+                history
+                    .note(EventKind::Drill, format!("Passed: {bytes} of {files} came back right."));
+            }
+            Err(error) => history.note_problem(EventKind::Drill, format!("Did not pass: {error}.")),
+        }
     }
 
     async fn restore_sample(&self, wait: Duration, progress: &Progress) -> Result<Sample> {
@@ -120,7 +135,8 @@ impl Drills {
 
     fn is_good_time(&self) -> bool {
         let state = self.state.read();
-        !state.ledger.is_paused() && state.ledger.published().next().is_some() && state.is_at_rest()
+        let may_work = !state.ledger.is_paused() && self.home.may_do_upkeep();
+        may_work && state.ledger.published().next().is_some() && state.is_at_rest()
     }
 
     async fn drill_if_due(&self, interval: Duration) {

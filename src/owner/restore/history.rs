@@ -32,6 +32,13 @@ pub struct TypedPath {
     pub is_definite: bool,
 }
 
+impl TypedPath {
+    /// The path inside the folder with this name, as `find` prints it.
+    pub fn in_folder(folder: &str, path: &[u8]) -> Self {
+        Self { typed: tree::join(folder.as_bytes(), path), ..Self::default() }
+    }
+}
+
 /// A path in one folder's snapshots.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Location {

@@ -6,6 +6,7 @@
 //! - `wanted` is the part that is asked for. `names`, `replace` and `dir_journal` deal with what
 //!   the target cannot take, has already, and must keep.
 //! - `history` finds a path as its user knows it, and `databases` the logs that go with it.
+//!   `single` makes restores of what they find.
 //! - `restorer` opens the backup of this home, and `reader` reads single files on demand.
 //! - `browser` and `entries` are `ls`, `diff` and `find`. `drill` restores a random sample.
 //!
@@ -29,6 +30,7 @@ mod plan;
 mod reader;
 mod replace;
 mod restorer;
+mod single;
 mod staging;
 mod wanted;
 mod write;
@@ -39,8 +41,9 @@ pub use databases::companions;
 pub use drill::{Drills, Sample};
 pub use entries::EntryRow;
 pub use history::{History, Location, TypedPath, Version, VersionRow};
-pub use open_backup::from_phrase;
-pub use options::{RestoreOptions, RestoreReport, Selection};
+pub use open_backup::{FIRST_OF_SEVERAL, from_phrase};
+pub use options::{RestoreOptions, RestoreReport};
 pub use reader::SnapshotReader;
 pub use restorer::Restorer;
+pub use single::{restores_of, without_logs};
 pub use staging::staging_name;

@@ -25,6 +25,9 @@ use crate::owner::progress::Progress;
 use crate::store::env::Env;
 use crate::words;
 
+pub const FIRST_OF_SEVERAL: &str = "several computers have this phrase, and this is the backup of \
+    the first; `p2pbackup household list` names them, and `--computer NAME` picks another";
+
 /// A backup whose catalog is loaded, so that files can be read from it.
 pub struct OpenBackup {
     pub env: Arc<Env>,
@@ -48,6 +51,7 @@ pub async fn from_phrase(
     reader: Reader,
     starts: &[Start],
     options: &RestoreOptions,
+    warns_of_siblings: bool,
     progress: &Progress,
 ) -> Result<RestoreReport> {
     let staging = Staging::open(options, reader.keys.identity())?;
@@ -55,7 +59,9 @@ pub async fn from_phrase(
     let restore = async {
         let spool = staging.path.join("spool");
         let remote = Remote::find(reader, starts, spool, options.wait, progress.clone()).await?;
+        let has_siblings = warns_of_siblings && remote.has_siblings().await;
         let mut backup = open_remote(remote, &staging.path, options, patience).await?;
+        backup.report.warnings.extend(has_siblings.then(|| FIRST_OF_SEVERAL.into()));
         if options.snapshot.is_none() {
             backup.report.warnings.extend(backup.unheard_warning());
         }
@@ -180,6 +186,7 @@ impl OpenBackup {
             pieces = pass.retry;
         }
         report.warnings.extend(self.fetcher.complaints().map(|(_, complaint)| complaint));
+        report.awaits_holders = has_unreached_packs || self.is_waiting;
         // If holders were offline, what has arrived is kept for the next run.
         let to_remove: Option<PathBuf> = (!has_unreached_packs).then(|| staging.to_owned());
         let mut report = self.env.work(move || writer.finish(report, to_remove.as_deref())).await?;

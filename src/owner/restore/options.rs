@@ -90,6 +90,9 @@ pub struct RestoreReport {
     /// The links and special files of kinds that the target does not have.
     #[serde(default)]
     pub left_out: Problems,
+    /// Some of the files that failed may be had from holders that were offline.
+    #[serde(default)]
+    pub awaits_holders: bool,
 }
 
 /// The snapshot that was chosen for one folder. The strings are ready to print.
@@ -116,6 +119,7 @@ impl RestoreReport {
         self.planned.append(other.planned);
         self.failed.append(other.failed);
         self.fell_back |= other.fell_back;
+        self.awaits_holders |= other.awaits_holders;
         self.planned_folders.append(other.planned_folders);
         self.renamed.append(other.renamed);
         self.kept.append(other.kept);

@@ -46,7 +46,7 @@ pub struct SnapshotReader {
     /// The chunk that was decrypted last. Consecutive small reads usually fall in the same one.
     last_chunk: Option<(ChunkId, Bytes)>,
     /// Where this computer has its folders, if it has a home.
-    folders: Vec<Folder>,
+    pub(super) folders: Vec<Folder>,
     /// Why there may be newer snapshots than those that it has.
     pub doubt: Option<String>,
 }

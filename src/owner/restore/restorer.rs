@@ -73,6 +73,7 @@ impl Restorer {
             };
             if sys::file_id(&path) == sys::file_id(&folder.path) {
                 self.home.release_folder(folder.name).await?;
+                self.state.wake();
             } else {
                 report.warnings.push(format!(
                     "to back {} up from its new place, run `p2pbackup folder add {} --name {}`",
@@ -90,7 +91,9 @@ impl Restorer {
         let progress = Progress::default();
         let options = RestoreOptions { dry_run: true, ..Default::default() };
         let backup = self.open(dir, &options, Patience::NONE, &progress).await?;
-        Ok(SnapshotReader::new(backup, progress, Duration::ZERO))
+        let mut reader = SnapshotReader::new(backup, progress, Duration::ZERO);
+        reader.folders = self.home.folders.get().folders.clone();
+        Ok(reader)
     }
 
     /// Puts into `dir` what another process needs to read snapshots by itself.

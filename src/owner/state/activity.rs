@@ -10,10 +10,28 @@ use crate::owner::ledger::{PackNo, PackSet};
 /// copies of a home would otherwise put their snapshots on top of each other's without end.
 const MAX_RESCANS_FOR_MERGES: u8 = 3;
 
+/// How far a scan has come.
+#[derive(Clone, Copy, Default)]
+pub struct ScanProgress {
+    /// The size of all the folder's files, once that has been measured.
+    pub total: Option<u64>,
+    /// The size of those that it has been through, changed or not.
+    pub position: u64,
+    /// The new data in them, compressed.
+    pub added: u64,
+    /// The part of that which is in the ledger's packs.
+    pub packed: u64,
+}
+
 #[derive(Default)]
 pub struct Activity {
     /// The folders that are being read now.
-    scanning: BTreeSet<String>,
+    scanning: BTreeMap<String, ScanProgress>,
+    /// The commands under way that may have to wait for a scan.
+    commands: usize,
+    /// The packs that there were when a holder last lost something, and the bytes sent of them
+    /// since.
+    repair: Option<(PackSet, u64)>,
     /// Folders to read again without waiting for the interval.
     rescans: BTreeSet<String>,
     /// How many rescans merges have asked for since each folder's last ordinary scan.
@@ -31,7 +49,7 @@ pub struct Activity {
 
 impl Activity {
     pub fn scan_started(&mut self, folder: &str) {
-        self.scanning.insert(folder.to_owned());
+        self.scanning.insert(folder.to_owned(), ScanProgress::default());
         if !self.rescans.remove(folder) {
             self.rescans_for_merges.remove(folder);
         }
@@ -42,7 +60,44 @@ impl Activity {
     }
 
     pub fn is_scanning(&self, folder: &str) -> bool {
-        self.scanning.contains(folder)
+        self.scanning.contains_key(folder)
+    }
+
+    pub fn scan_progress(&self, folder: &str) -> Option<ScanProgress> {
+        self.scanning.get(folder).copied()
+    }
+
+    pub fn scan_advanced(&mut self, folder: &str, change: impl FnOnce(&mut ScanProgress)) {
+        if let Some(progress) = self.scanning.get_mut(folder) {
+            change(progress);
+        }
+    }
+
+    pub fn command_started(&mut self) {
+        self.commands += 1;
+    }
+
+    pub fn command_ended(&mut self) {
+        self.commands -= 1;
+    }
+
+    pub fn has_commands(&self) -> bool {
+        self.commands > 0
+    }
+
+    pub(super) fn expect_repair(&mut self, packs: PackSet) {
+        self.repair.get_or_insert_default().0 = packs;
+    }
+
+    pub fn count_repair(&mut self, no: PackNo, sent: u64) {
+        if let Some((_, bytes)) = self.repair.as_mut().filter(|(packs, _)| packs.contains(no)) {
+            *bytes += sent;
+        }
+    }
+
+    /// Returns the bytes of the repair that has just ended, if one has.
+    pub fn finish_repair(&mut self) -> Option<u64> {
+        self.repair.take_if(|(_, bytes)| *bytes > 0).map(|(_, bytes)| bytes)
     }
 
     pub fn is_scanning_any(&self) -> bool {

@@ -16,6 +16,7 @@ mod shared;
 mod stranded;
 pub mod uploads;
 
+pub use activity::ScanProgress;
 pub use holders::{Presence, SyncRequest};
 pub use links::Links;
 pub use parts::State;

@@ -16,6 +16,7 @@ use crate::owner::ledger::{Changes, Lapse, Ledger, Records};
 use crate::policy::placement::Placement;
 use crate::policy::{self, Holder, HolderProfile, Slot, World};
 use crate::store::friends::Friend;
+use crate::store::history::EventKind;
 use crate::store::home::Home;
 use crate::store::stats::PeerStats;
 
@@ -116,6 +117,24 @@ impl State {
     /// Whether this node may back up and upload now.
     pub fn may_back_up(&self) -> bool {
         self.records.may_write() && !self.ledger.is_paused()
+    }
+
+    /// Whether neither a pause nor a metered connection keeps uploads from this holder.
+    pub fn may_send_to(&self, holder: &Friend) -> bool {
+        let is_spared = holder.kind().is_on_network() && self.home.spares_connection();
+        !self.ledger.is_paused() && !is_spared
+    }
+
+    /// Whether a scan that nobody has asked for may go on. A command could be waiting behind it, so
+    /// a low battery does not hold it up while one runs.
+    pub fn may_scan_unasked(&self) -> bool {
+        !self.ledger.is_paused() && (!self.home.spares_battery() || self.activity.has_commands())
+    }
+
+    /// Notes in the history that a holder no longer has what it should, which a repair will follow.
+    pub fn note_loss(&mut self, text: String) {
+        self.home.history.note_problem(EventKind::Repair, text);
+        self.activity.expect_repair(self.ledger.pack_numbers());
     }
 
     /// Whether nothing is being read or sent.

@@ -22,7 +22,7 @@ impl State {
 
     /// Has those of them loaded that an online holder has a part of.
     pub fn start_relays(&mut self) {
-        if !self.may_back_up() || !self.uploads.is_idle() {
+        if !self.may_back_up() || !self.home().may_do_upkeep() || !self.uploads.is_idle() {
             return;
         }
         let packs = self.packs_to_relay();

@@ -21,6 +21,7 @@ use super::parts::State;
 use crate::format::Identity;
 use crate::owner::ledger::file::LedgerFile;
 use crate::owner::local::LocalStore;
+use crate::owner::task::Finally;
 use crate::store::home::Home;
 use crate::store::saved;
 use crate::store::settings::Settings;
@@ -146,6 +147,16 @@ impl SharedState {
         let _ = tokio::time::timeout(time, replaced).await;
     }
 
+    /// Keeps a low battery from holding up the scan that a command waits behind, until the result
+    /// is dropped.
+    pub fn command_started(&self) -> impl Drop {
+        self.edit_quietly(|state| state.activity.command_started());
+        if self.0.home.spares_battery() {
+            self.wake();
+        }
+        Finally(|| self.edit_quietly(|state| state.activity.command_ended()))
+    }
+
     /// Call this after any change to the friend list.
     pub fn friends_changed(&self) {
         self.edit(State::match_friend_list);
@@ -209,6 +220,7 @@ impl SharedState {
         let this = self.clone();
         let save = move || {
             let _ = this.0.home.steady.save();
+            let _ = this.0.home.history.save();
             let stats = this.read().holders.all_stats().clone();
             this.0.stats_db.save(&stats);
         };

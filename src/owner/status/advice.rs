@@ -4,7 +4,7 @@ use jiff::tz::TimeZone;
 
 use super::report::{FolderState, FolderStatus, RecentChanges};
 use super::shortfall::{INVITE, shortfall};
-use super::warnings::overdue_seconds;
+use super::warnings::{LOW_BATTERY, METERED, overdue_seconds};
 use crate::owner::error::Error;
 use crate::owner::ledger::rules::safety::Verdict;
 use crate::owner::ledger::rules::view::View;
@@ -55,7 +55,10 @@ fn safety(folders: &[FolderStatus], drill_failed: bool, now: i64, zone: &TimeZon
             format!("What was backed up is safe, but {name} is not being kept up to date.")
         }
         FolderState::Safe => "Your data is safe.".into(),
-        FolderState::Restorable => format!("{name} can be restored, but is not safe yet."),
+        FolderState::Restorable => match worst.in_house_only {
+            Some(in_house) => format!("{name} is {}.", in_house.protection()),
+            None => format!("{name} can be restored, but is not safe yet."),
+        },
         FolderState::Uploading
             if worst.last_restorable.as_ref().is_some_and(|row| !row.partial) =>
         {
@@ -116,7 +119,8 @@ fn awaits_manual_scan(state: &State, view: &View, folder: &Folder) -> bool {
 
 /// Whether new snapshots of the folder would not become safe even if every friend woke.
 pub fn is_hindered(state: &State, folder: &Folder) -> bool {
-    !state.is_daemon() || state.ledger.is_paused() || obstacle(state, folder).is_some()
+    let is_paused = state.ledger.is_paused() || state.home().spares_connection();
+    !state.is_daemon() || is_paused || obstacle(state, folder).is_some()
 }
 
 /// What keeps the folder from being backed up at all.
@@ -124,10 +128,11 @@ fn obstacle(state: &State, folder: &Folder) -> Option<String> {
     if !state.records.may_write() {
         return Some(Error::Superseded.to_string());
     }
+    let on_hold = Error::FolderHeld(words::quoted(&folder.name)).to_string();
     if folder.held {
-        return Some(Error::FolderHeld(words::quoted(&folder.name)).to_string());
+        return Some(on_hold);
     }
-    state.ledger.folder(&folder.name)?.problem.clone()
+    state.ledger.folder(&folder.name)?.problem.clone().filter(|problem| *problem != on_hold)
 }
 
 fn next_step(
@@ -139,6 +144,8 @@ fn next_step(
 ) -> String {
     let complete =
         newest.filter(|(snapshot, _)| !snapshot.partial && snapshot.stage != Stage::Abandoned);
+    let home = state.home();
+    let has_friends = view.holders.friends.iter().any(|holder| holder.kind().is_on_network());
     let remaining = state.uploads.remaining_bytes();
     let is_sending = newest.is_some_and(|(snapshot, _)| {
         state.holders.may_contact() && remaining > 0 && state.uploads.is_busy_with(&snapshot.packs)
@@ -148,6 +155,10 @@ fn next_step(
             "nobody holds it yet: pair with a friend ({INVITE}), \
              or use a disk with `p2pbackup disk add PATH`"
         )
+    } else if home.spares_connection() && has_friends {
+        METERED.into()
+    } else if home.spares_battery() && complete.is_none() && !state.activity.has_commands() {
+        LOW_BATTERY.into()
     } else if state.activity.is_scanning(&folder.name) && complete.is_none() {
         "it is being backed up now; leave this computer on".into()
     } else if state.records.has_unmerged() {
@@ -155,7 +166,7 @@ fn next_step(
     } else if state.ledger.is_paused() {
         Error::Paused.to_string()
     } else if is_sending {
-        format!("{} is still to be sent; leave this computer on", words::size(remaining))
+        "some of it is still to be sent; leave this computer on".into()
     } else if awaits_manual_scan(state, view, folder) {
         READ_AGAIN.into()
     } else if let Some((snapshot, verdict)) = complete {

@@ -2,8 +2,8 @@
 
 use super::advice::advice;
 use super::changes::recent_changes;
-use super::report::{FolderState, FolderStatus, RestoreRange, SnapshotRow};
-use super::warnings::folder_warnings;
+use super::report::{FolderState, FolderStatus, InHouse, RestoreRange, SnapshotRow};
+use super::warnings::{SAME_DRIVE, folder_warnings};
 use crate::format::escape::{shown, shown_path};
 use crate::owner::ledger::ranges::{Holdings, add_holdings};
 use crate::owner::ledger::rules::safety::{Verdict, is_restorable, judge, last_safe};
@@ -92,8 +92,20 @@ pub fn folder_status(state: &State, view: &View, folder: &Folder) -> FolderStatu
     {
         status.recent_changes = Some(recent_changes(state, view, folder, safe, judged));
     }
+    if let (FolderState::Restorable, Some(snapshot)) = (status.state, newest) {
+        status.in_house_only = in_house_only(state, view, snapshot);
+    }
     status.advice = advice(state, view, folder, status.state, judged);
     status
+}
+
+fn in_house_only(state: &State, view: &View, snapshot: &Snapshot) -> Option<InHouse> {
+    let holdings = add_holdings(Holdings::new(), state.ledger.packs_in(&snapshot.packs));
+    let is_off_site = |slot: &Slot| view.holders.at(*slot).is_some_and(Friend::is_off_site);
+    let notes = state.ledger.folder(&snapshot.folder);
+    let shares_drive = notes.is_some_and(|it| it.notices.iter().any(|notice| notice == SAME_DRIVE));
+    let kind = if shares_drive { InHouse::SameDrive } else { InHouse::OtherDrive };
+    (!holdings.keys().any(is_off_site)).then_some(kind)
 }
 
 fn is_first_backup_under_way(state: &State, folder: &str) -> bool {

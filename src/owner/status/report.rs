@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::net::Route;
+use crate::owner::progress::Outlook;
 use crate::store::holder_kind::HolderKind;
 
 /// From worst to best.
@@ -57,6 +58,28 @@ pub struct FolderStatus {
     /// The newest snapshot that was pinned because most files vanished, or turned into noise, after
     /// it. It is named here until the user unpins it.
     pub before_damage: Option<SnapshotRow>,
+    /// What the newest snapshot would survive, if it is restorable from this house alone.
+    pub in_house_only: Option<InHouse>,
+}
+
+/// A backup that one fire would take together with the computer.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum InHouse {
+    /// It would survive the death of the folder's drive.
+    OtherDrive,
+    /// It would not even survive that.
+    SameDrive,
+}
+
+impl InHouse {
+    /// Reads on from "is".
+    pub fn protection(self) -> &'static str {
+        match self {
+            Self::OtherDrive => "protected from a dead drive, but not from a fire or a theft",
+            Self::SameDrive => "protected from mistakes, but not from a dead drive or a fire",
+        }
+    }
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -147,6 +170,9 @@ pub struct PeerStatus {
     pub place: Option<String>,
     /// The chance that it is dead already, judging by its silence. `None` if it does not count.
     pub dead_probability: Option<f64>,
+    /// The other computers of its household, with which it shares `quota_bytes`.
+    #[serde(default)]
+    pub household: Vec<String>,
 }
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -172,6 +198,46 @@ pub struct Status {
     pub wake_seconds: f64,
     #[serde(default)]
     pub place_proposals: Vec<PlaceProposal>,
+    /// What is still to be sent, while there is anything.
+    pub sending: Option<Sending>,
+    /// The names of the other computers that have this phrase.
+    #[serde(default)]
+    pub siblings: Vec<String>,
+    /// How far friends have moved their data away, after `hosting stop`.
+    pub handover: Option<Handover>,
+}
+
+/// How far the backups are from being restorable, and from being safe. Sizes count all redundancy.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Sending {
+    pub until_restorable_bytes: u64,
+    /// `None` if these holders are too few to make it safe.
+    pub until_safe_bytes: Option<u64>,
+    /// What holders have of the new data, and all that they are still to get.
+    pub sent_bytes: u64,
+    pub left_bytes: u64,
+    /// Files are still to be read, so the sizes are a guess.
+    pub is_estimate: bool,
+    /// Some of those have not even been measured, so the sizes are only a floor.
+    pub has_unmeasured: bool,
+    pub bytes_per_second: Option<f64>,
+    /// `None` if the speed is unknown, or if the holders that are online are not enough.
+    pub until_restorable_seconds: Option<f64>,
+    pub until_safe_seconds: Option<f64>,
+    /// The offline holders of whom some are needed.
+    pub waiting_for: Vec<String>,
+    /// All of this in words.
+    pub text: String,
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Handover {
+    /// No friend's backup rests on this computer any more.
+    pub is_safe_to_uninstall: bool,
+    /// The friends who still keep data here, and how much in all.
+    pub waiting_for: Vec<String>,
+    pub left_bytes: u64,
+    pub text: String,
 }
 
 /// One holder's part in a folder's newest published snapshot.
@@ -199,6 +265,14 @@ impl FolderStatus {
             Some(changes) => changes.on_track,
             None => self.state == FolderState::Safe && self.advice.is_none(),
         }
+    }
+}
+
+impl Sending {
+    /// For a progress bar, which has no end while some files have not been measured.
+    pub fn outlook(&self) -> Outlook {
+        let total = if self.has_unmeasured { 0 } else { self.sent_bytes + self.left_bytes };
+        Outlook { text: self.text.clone(), done: self.sent_bytes, total }
     }
 }
 

@@ -8,8 +8,10 @@ use super::folder::{folder_statuses, snapshot_rows};
 use super::places::place_proposals;
 use super::removal::{RemovalCost, removal_cost};
 use super::report::{DrillStatus, Holding, PeerStatus, SnapshotRow, Status};
+use super::sending::sending;
 use super::warnings::warnings;
 use crate::format::escape::shown_path;
+use crate::owner::ledger::Pack;
 use crate::owner::ledger::rules::safety::last_safe;
 use crate::owner::ledger::rules::view::View;
 use crate::owner::state::{Links, SharedState, State};
@@ -70,7 +72,28 @@ impl Reporter {
             downlink: state.holders.downlink(me.keys.identity()),
             wake_seconds: view.absences.mean_wait(view.settings.longest_holiday()),
             place_proposals: place_proposals(&view.holders.friends, &contact, is_on_our_lan),
+            sending: sending(&state, &view),
+            siblings: self.home.siblings.get().names.values().cloned().collect(),
+            handover: None,
         }
+    }
+
+    pub fn is_only_writer(&self) -> bool {
+        let records = &self.state.read().records;
+        records.may_write() && !records.is_forked()
+    }
+
+    /// Whether no file of ours is with any holder, as far as that can be known. After `recover` it
+    /// cannot.
+    pub fn has_stored_nothing(&self) -> bool {
+        let state = self.state.read();
+        let ledger = &state.ledger;
+        let is_stored = |pack: &Pack| !pack.is_catalog && pack.holdings().next().is_some();
+        self.home.me.generation <= 1
+            && !state.records.has_unmerged()
+            && state.view().unlisted.is_empty()
+            && ledger.published().all(|snapshot| snapshot.files == 0)
+            && ledger.packs_where(is_stored).is_empty()
     }
 
     /// Oldest first. With `all`, also those that cannot be restored as things stand.
@@ -187,6 +210,7 @@ fn peer_status(state: &State, view: &View, friend: &Friend) -> PeerStatus {
             .get(&friend.slot)
             .or(view.world.absent.get(&friend.slot))
             .map(|holder| holder.dead),
+        household: view.holders.kin_of(friend).map(|other| other.name.clone()).collect(),
         ..PeerStatus::default()
     };
     if friend.kind().is_on_network() {

@@ -21,6 +21,13 @@ const MANUAL_GAP: f64 = 30.0 * DAY;
 /// A gap is mentioned for this long after it has ended.
 const GAP_SHOWN_FOR: f64 = 3.0 * DAY;
 
+/// The notice of a scan that has found the folder and all its holders on one file system.
+pub const SAME_DRIVE: &str = "its backup is on the same drive as its files";
+pub const METERED: &str = "the connection is metered, so nothing is sent to friends or kept for \
+                           them; to go on anyway, switch off `pause_on_metered` in the settings";
+pub const LOW_BATTERY: &str = "the battery is low, so backups wait unless you start one; to go on \
+                               anyway, switch off `wait_on_low_battery` in the settings";
+
 /// A folder warns of at most this many snapshots of one kind, the newest first.
 const MAX_SHOWN: usize = 3;
 
@@ -83,7 +90,7 @@ pub fn folder_warnings(
             first.path
         ));
     }
-    warnings.extend(notes.notices.iter().cloned());
+    warnings.extend(notes.notices.iter().filter(|notice| *notice != SAME_DRIVE).cloned());
     if let Some(age) = overdue_seconds(view, notes) {
         warnings.push(format!("{} has not been backed up for {}", folder.name, span(age)));
     }
@@ -159,6 +166,8 @@ pub fn warnings(state: &State, view: &View) -> Vec<String> {
     if state.ledger.is_paused() {
         warnings.push(Error::Paused.to_string());
     }
+    warnings.extend(state.home().spares_connection().then(|| METERED.into()));
+    warnings.extend(state.home().spares_battery().then(|| LOW_BATTERY.into()));
     for friend in &view.holders.friends {
         match view.lapse(&state.ledger, friend.slot) {
             Some(lapse) => warnings.push(lapse_warning(friend, lapse)),

@@ -29,6 +29,7 @@ pub fn newer_than(state: &State, known: u64) -> Option<pb::Brief> {
         .map(|holder| pb::FriendEntry {
             name: String::new(),
             offered: 0,
+            household: Vec::new(),
             place: place(holder),
             ..holder.to_pb()
         });

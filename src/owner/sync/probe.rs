@@ -169,6 +169,7 @@ fn observe(state: &mut State, friend: &Friend, error: Option<NetError>, could_re
         if !was_gone {
             let span = words::span(timeout);
             tracing::warn!("{} has been silent for {span} and no longer counts", friend.name);
+            state.note_loss(format!("{} is gone, and no longer counts as a holder.", friend.name));
         }
         state.ledger.holder_left_or_returned();
     }

@@ -103,6 +103,7 @@ fn record_body(home: &Home, ledger: &Ledger, view: &View) -> pb::RecordBody {
         successors: successors.collect(),
         to_purge: ledger.packs_in(&to_purge).take(MAX_COPIED).map(|it| it.1.id.prefix()).collect(),
         pins: pins.collect(),
+        siblings: home.siblings.get().to_pb(),
         name: home.me.name.clone(),
         snapshots: ledger.published().map(|snapshot| snapshot.id.0).collect(),
         catalog: catalog.flat_map(|(_, pack)| pack.id.0).collect(),

@@ -45,6 +45,7 @@ pub fn apply_refusal(state: &mut State, friend: &Friend, error: &NetError) {
     };
     if is_news {
         tracing::warn!("{} {error}; what it held no longer counts", friend.name);
+        state.note_loss(format!("What {} held no longer counts: it {error}.", friend.name));
     }
 }
 
@@ -67,7 +68,10 @@ pub fn apply_listing(state: &mut State, friend: &Friend, listing: &Listing) -> C
         state.holders.request_sync_of_online();
     }
     if outcome.lost > 0 {
-        tracing::warn!("{} no longer has {}", friend.name, words::count(outcome.lost, "fragment"));
+        let loss =
+            format!("{} no longer has {}", friend.name, words::count(outcome.lost, "fragment"));
+        tracing::warn!("{loss}");
+        state.note_loss(loss + ".");
         state.holders.count_lost(slot, outcome.lost);
     }
 

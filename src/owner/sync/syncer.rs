@@ -22,7 +22,7 @@ use crate::format::record::RecordKey;
 use crate::format::signed::Certificate;
 use crate::net::NetError;
 use crate::net::link::{Link, Listing};
-use crate::owner::membership::Rosters;
+use crate::owner::membership::{Rosters, enrolment};
 use crate::owner::state::{Links, SharedState, State, SyncRequest};
 use crate::store::friends::Friend;
 use crate::store::home::Home;
@@ -50,6 +50,16 @@ fn ignore_refusal(result: Result<()>) -> Result<()> {
         Err(error) if error.refusal().is_none() => Err(error),
         _ => Ok(()),
     }
+}
+
+/// A friend whose release knows no households has still refused us as a stranger.
+fn explain_enrolment(error: NetError) -> NetError {
+    if error.refusal() != Some(RefusalCode::Unsupported) {
+        return error;
+    }
+    let detail = "it does not know this computer, and its p2pbackup is too old to take the word of \
+                  your others; ask them to upgrade, or to pair with this one too";
+    NetError::Refused { code: RefusalCode::Stranger, detail: detail.into() }
 }
 
 impl Syncer {
@@ -137,14 +147,19 @@ impl Syncer {
 
     async fn greet(&self, friend: &Friend, link: &Link, is_fresh: bool) -> Result<pb::Account> {
         let answer = link.hello(Some(&self.links.own_contact()), is_fresh).await;
-        match (answer, friend.group) {
-            // A member of a group may not have heard of us yet.
-            (Err(error), Some(group)) if error.refusal() == Some(RefusalCode::Stranger) => {
-                self.rosters.exchange(group, link).await?;
-                link.hello(Some(&self.links.own_contact()), is_fresh).await
-            }
-            (answer, _) => answer,
+        if !answer.as_ref().is_err_and(|error| error.refusal() == Some(RefusalCode::Stranger)) {
+            return answer;
         }
+        if let Some(group) = friend.group {
+            // A member of a group may not have heard of us yet.
+            self.rosters.exchange(group, link).await?;
+        } else if let Some(enrol) = enrolment(&self.home, &self.links) {
+            // Nor may a friend of another computer of ours.
+            link.enrol(enrol).await.map_err(explain_enrolment)?;
+        } else {
+            return answer;
+        }
+        link.hello(Some(&self.links.own_contact()), is_fresh).await
     }
 
     /// Keeps up with a friend's addresses.

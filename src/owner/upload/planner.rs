@@ -153,7 +153,8 @@ fn order_of_service(state: &State, view: &View) -> Vec<Slot> {
             speed: state.holders.downlink(friend.identity).unwrap_or(ASSUMED_DOWNLINK),
         })
     };
-    let mut online: Vec<OnlinePeer> = view.holders.friends.iter().filter_map(describe).collect();
+    let takers = view.holders.friends.iter().filter(|holder| state.may_send_to(holder));
+    let mut online: Vec<OnlinePeer> = takers.filter_map(describe).collect();
     schedule::order(view.settings.policy, &mut online, state.uploads.seed());
     online.iter().map(|peer| peer.slot).collect()
 }

@@ -4,6 +4,7 @@
 //! does only after syncing it to disk.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
 use super::batch::Batch;
 use crate::format::fragment::{Fragment, Maker};
@@ -42,7 +43,9 @@ impl Sender {
             self.home.env.work(move || batch.take(upload.fragment, &Maker::owner(&keys))).await;
         let _no_listing = traffic.read().await;
         let outcome = match (&friend, made) {
-            (Some(friend), Ok(fragment)) => self.put_unless_paused(friend, &fragment).await,
+            (Some(friend), Ok(fragment)) => {
+                self.put_unless_paused(friend, &fragment, &upload).await
+            }
             (_, Err(error)) => Err(error.into()),
             (None, _) => Err(NetError::Unreachable("it is no longer a friend".into())),
         };
@@ -64,20 +67,27 @@ impl Sender {
         &self,
         friend: &Friend,
         fragment: &Fragment,
+        upload: &StartedUpload,
     ) -> Result<usize, NetError> {
+        let arrived = self.state.read().uploads.arrivals().counter(upload.transfer);
         tokio::select! {
             biased;
-            outcome = self.put(friend, fragment) => outcome,
-            () = self.state.wait_until(|state| state.ledger.is_paused()) => {
+            outcome = self.put(friend, fragment, &arrived) => outcome,
+            () = self.state.wait_until(|state| !state.may_send_to(friend)) => {
                 Err(NetError::Refused { code: RefusalCode::Busy, detail: String::new() })
             }
         }
     }
 
     /// Returns how many bytes had to be sent.
-    async fn put(&self, friend: &Friend, fragment: &Fragment) -> Result<usize, NetError> {
+    async fn put(
+        &self,
+        friend: &Friend,
+        fragment: &Fragment,
+        arrived: &AtomicU64,
+    ) -> Result<usize, NetError> {
         let link = self.links.to(friend);
-        let sent = link.put(fragment).await?;
+        let sent = link.put_counting(fragment, arrived).await?;
         if self.state.read().ledger.holder(friend.slot).is_some_and(|holder| holder.distrusted) {
             link.challenge(fragment.header.key, self.home.env.random_u64() as u32).await?;
         }
@@ -96,6 +106,7 @@ fn succeeded(
     tracing::debug!("{} has row {} of pack {}", friend.name, key.row, key.pack);
     state.ledger.fragment_stored(friend, upload.transfer.pack, key, transfer.length);
     state.holders.upload_succeeded(friend.slot, upload.transfer.pack);
+    state.activity.count_repair(upload.transfer.pack, sent);
     state.uploads.transfer_succeeded(friend.slot, transfer, sent);
     if !friend.kind().is_on_network() {
         return;

@@ -20,7 +20,9 @@ use crate::owner::state::uploads::{Pace, StartedUpload, Stuck};
 use crate::owner::state::{SharedState, State};
 use crate::owner::task::rethrow;
 use crate::policy::schedule;
+use crate::store::history::EventKind;
 use crate::store::home::Home;
+use crate::words;
 
 /// This many transfers fill a slow uplink. More would only delay the first in line.
 const TRANSFERS_ON_SLOW_UPLINK: usize = 4;
@@ -99,6 +101,7 @@ impl Uploader {
         }
         let pace = self.pace(state);
         let mut jobs = self.start_sends(state, pace);
+        state.uploads.sample_arrivals();
         let had_retries = state.uploads.has_retries();
         let released = state.uploads.release_packs(pace);
         let has_released = !released.is_empty();
@@ -113,6 +116,12 @@ impl Uploader {
         state.uploads.drop_retries_that_do_not_fit(&state.ledger, self.home.settings().cache_size);
         jobs.extend(state.uploads.start_loads(pace).into_iter().map(Job::Load));
         let retries_ended = had_retries && !state.uploads.has_retries();
+        if state.uploads.is_idle()
+            && let Some(bytes) = state.activity.finish_repair()
+        {
+            let text = format!("Sent {} in place of what was lost.", words::size(bytes));
+            self.home.history.note(EventKind::Repair, text);
+        }
         Step {
             jobs,
             concerns_others: replans || has_released || retries_ended,

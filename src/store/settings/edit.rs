@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 
 use toml_edit::{DocumentMut, Item, Table, Value};
 
+use super::EXAMPLE;
 use super::parse::MAX_FILE_LENGTH;
 use super::values::Settings;
 use crate::format::encoding;
@@ -20,6 +21,19 @@ pub struct SettingsFile {
 
 fn invalid(error: impl ToString) -> io::Error {
     io::Error::new(ErrorKind::InvalidData, error.to_string())
+}
+
+/// The value without the spaces and the comment around it.
+pub(super) fn bare(value: &Value) -> Value {
+    let mut value = value.clone();
+    value.decor_mut().clear();
+    value
+}
+
+/// The value that the example file gives the first key with this name.
+pub(super) fn default_value(name: &str) -> Option<Value> {
+    let start = format!("#{name} = ");
+    EXAMPLE.lines().find_map(|line| line.strip_prefix(&start))?.parse().ok()
 }
 
 impl SettingsFile {
@@ -40,8 +54,13 @@ impl SettingsFile {
     }
 
     /// The value that the file gives a key, with the comment that follows it.
-    pub(super) fn get(&self, section: &str, name: &str) -> Option<&Value> {
+    pub fn get(&self, section: &str, name: &str) -> Option<&Value> {
         self.document.get(section)?.get(name)?.as_value()
+    }
+
+    /// The value that is in force, without any comment.
+    pub fn get_or_default(&self, section: &str, name: &str) -> Option<Value> {
+        self.get(section, name).map(bare).or_else(|| default_value(name))
     }
 
     /// Sets a key. `remark` replaces the comment at the end of its line.

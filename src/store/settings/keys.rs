@@ -43,6 +43,8 @@ pub(super) const KEYS: &[Key] = keys! {
     "network"."upnp" => upnp = boolean,
     "network"."upload_limit" => upload_limit = rate_limit,
     "network"."download_limit" => download_limit = rate_limit,
+    "network"."pause_on_metered" => pause_on_metered = boolean,
+    "backup"."wait_on_low_battery" => wait_on_low_battery = boolean,
     "backup"."interval" => interval = period_or_manual,
     "backup"."after_change" => after_change = period_or_never,
     "backup"."cache_size" => cache_size = size,
@@ -64,6 +66,7 @@ pub(super) const KEYS: &[Key] = keys! {
     "hooks"."after_backup" => hooks.after_backup = command,
     "hooks"."on_alert" => hooks.on_alert = command,
     "hooks"."webhook" => hooks.webhook = url,
+    "hooks"."desktop" => hooks.desktop = boolean,
     "hooks"."timeout" => hooks.timeout = period,
     "hooks"."stale_after" => hooks.stale_after = period,
     "web"."listen" => web_listen = loopback_or_none,
@@ -79,3 +82,11 @@ pub(super) const KEYS: &[Key] = keys! {
     "hosting"."delete_delay" => delete_delay = duration,
     "hosting"."grace_period" => grace_period = duration,
 };
+
+impl Settings {
+    /// Says what to write instead, if this key cannot have this value.
+    pub fn check_value(section: &str, name: &str, value: &Value) -> ValueResult<()> {
+        let mut keys = KEYS.iter().filter(|key| (key.section, key.name) == (section, name));
+        keys.try_for_each(|key| (key.set)(&mut Self::default(), value))
+    }
+}

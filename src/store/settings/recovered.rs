@@ -13,8 +13,7 @@ use std::path::Path;
 
 use toml_edit::{DocumentMut, Value};
 
-use super::EXAMPLE;
-use super::edit::SettingsFile;
+use super::edit::{SettingsFile, bare, default_value};
 use super::keys::{KEYS, Key};
 use super::parse::PORTABLE_SECTIONS;
 use super::values::Settings;
@@ -50,7 +49,8 @@ pub fn adopt(disk: &dyn Disk, path: &Path, portable: &str, age: RecordAge) -> io
     for key in KEYS.iter().filter(|key| PORTABLE_SECTIONS.contains(&key.section)) {
         let Key { section, name, .. } = *key;
         let chosen = recovered.get(section).and_then(|table| table.get(name)?.as_value());
-        let Some(value) = chosen.map(bare).or_else(|| default_value(key)) else { continue };
+        // A record leaves out the keys that stood at their defaults.
+        let Some(value) = chosen.map(bare).or_else(|| default_value(name)) else { continue };
         let mut wanted = current.clone();
         if (key.set)(&mut wanted, &value).is_err() || wanted == current {
             continue;
@@ -66,7 +66,7 @@ pub fn adopt(disk: &dyn Disk, path: &Path, portable: &str, age: RecordAge) -> io
         if may_change && !is_users_own {
             file.set(section, name, value.clone(), Some(&remark(&value)));
             adoption.written.push(line);
-        } else if let Some(kept) = in_file.map(bare).or_else(|| default_value(key)) {
+        } else if let Some(kept) = in_file.map(bare).or_else(|| default_value(name)) {
             let kept = shown(kept.to_string());
             let path = shown_path(path);
             let note = format!("the backup was made with {line}, but {kept} stays, as in {path}");
@@ -91,19 +91,6 @@ fn unusable_lines(portable: &str) -> Vec<String> {
     portable.lines().filter(|line| Settings::parse(line.as_bytes()).is_err()).map(note).collect()
 }
 
-/// The value without the spaces and the comment around it.
-fn bare(value: &Value) -> Value {
-    let mut value = value.clone();
-    value.decor_mut().clear();
-    value
-}
-
-/// A record leaves out the keys that stood at their defaults, which the example file gives.
-fn default_value(key: &Key) -> Option<Value> {
-    let start = format!("#{} = ", key.name);
-    EXAMPLE.lines().find_map(|line| line.strip_prefix(&start))?.parse().ok()
-}
-
 fn remark(value: &Value) -> String {
     format!("recovered as {}", bare(value))
 }
@@ -115,15 +102,14 @@ fn has_remark(value: &Value) -> bool {
 
 /// Of two settings that differ in one retention count, the one that keeps more has the larger sum.
 fn total_kept(settings: &Settings) -> u64 {
-    let rules = settings.retention;
-    let counts = [rules.last, rules.hourly, rules.daily, rules.weekly, rules.monthly, rules.yearly];
-    counts.into_iter().map(u64::from).sum()
+    settings.retention.counts().into_iter().map(u64::from).sum()
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
     use crate::store::disk::OsDisk;
+    use crate::store::settings::EXAMPLE;
 
     fn adopted(text: &str, portable: &str, age: RecordAge) -> (String, Settings, Adoption) {
         let dir = tempfile::tempdir().unwrap();

@@ -34,6 +34,10 @@ pub struct Settings {
     pub upnp: bool,
     pub upload_limit: RateLimit,
     pub download_limit: RateLimit,
+    /// Neither send nor host while the system says that the connection is metered.
+    pub pause_on_metered: bool,
+    /// Put off what the user has not asked for while the battery is low.
+    pub wait_on_low_battery: bool,
     /// The time between backups. `None` means that they run only on command.
     pub interval: Option<Duration>,
     /// How long a folder must be quiet before a change brings its backup forward.
@@ -93,6 +97,8 @@ impl Default for Settings {
             upnp: true,
             upload_limit: RateLimit::default(),
             download_limit: RateLimit::default(),
+            pause_on_metered: true,
+            wait_on_low_battery: true,
             interval: Some(HOUR),
             after_change: Some(Duration::from_secs(30)),
             cache_size: 1 << 30,
@@ -106,7 +112,12 @@ impl Default for Settings {
             audit_interval: 6 * HOUR,
             peer_timeout: 7 * 24 * HOUR,
             drill_interval: Some(7 * 24 * HOUR),
-            hooks: Hooks { timeout: HOUR, stale_after: 3 * 24 * HOUR, ..Hooks::default() },
+            hooks: Hooks {
+                desktop: true,
+                timeout: HOUR,
+                stale_after: 3 * 24 * HOUR,
+                ..Hooks::default()
+            },
             web_listen: Some((Ipv4Addr::LOCALHOST, 0).into()),
             retention: Rules::default(),
             hosting_path: "store".into(),
@@ -128,6 +139,8 @@ pub struct Hooks {
     pub on_alert: Option<String>,
     /// The URL that alerts are posted to.
     pub webhook: Option<String>,
+    /// Alerts are shown as notifications too.
+    pub desktop: bool,
     /// A command is stopped after this long.
     pub timeout: Duration,
     /// A folder with no safe backup for this long raises an alert.

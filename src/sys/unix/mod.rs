@@ -1,6 +1,7 @@
 //! The implementation of `sys` for Linux. `sys/mod.rs` lists what it must provide.
 
 mod database_locks;
+pub mod desktop;
 pub mod dir;
 pub mod folder;
 pub mod fs;

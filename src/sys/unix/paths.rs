@@ -49,3 +49,6 @@ pub fn xdg(variable: &str, default: &str) -> Option<PathBuf> {
 /// Where a home folder has its caches and its trash, as patterns.
 pub const CACHES_AND_TRASH: [&str; 5] =
     [".cache", ".local/share/Trash", ".thumbnails", ".var/app/*/cache", "snap/*/common/.cache"];
+
+/// The folders in which disks appear when they are plugged in or mounted.
+pub const DISK_PLACES: [&str; 3] = ["/media", "/run/media", "/mnt"];

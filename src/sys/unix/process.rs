@@ -126,6 +126,54 @@ pub fn stop_signal() -> io::Result<impl Future<Output = ()>> {
     })
 }
 
+/// Catches Ctrl-C for as long as it lives. It works only once in a process, which must not use
+/// [`stop_signal`] afterwards.
+pub struct Interrupt(tokio::signal::unix::Signal);
+
+#[allow(unsafe_code, reason = "these calls take only numbers")]
+impl Interrupt {
+    /// Returns `None` if this process was started to ignore Ctrl-C, as a background job is.
+    pub fn catch() -> Option<Self> {
+        let before = unsafe { libc::signal(libc::SIGINT, libc::SIG_IGN) };
+        unsafe { libc::signal(libc::SIGINT, before) };
+        (before == libc::SIG_DFL).then(|| signal(SignalKind::interrupt()).ok().map(Self))?
+    }
+
+    pub async fn pressed(&mut self) {
+        self.0.recv().await;
+    }
+
+    /// Ends this process as Ctrl-C would have, so that a script around it stops too.
+    pub fn end_process(self) -> ! {
+        drop(self);
+        unsafe { libc::raise(libc::SIGINT) };
+        std::process::exit(128 + libc::SIGINT)
+    }
+}
+
+#[allow(unsafe_code, reason = "this call takes only numbers")]
+impl Drop for Interrupt {
+    fn drop(&mut self) {
+        unsafe { libc::signal(libc::SIGINT, libc::SIG_DFL) };
+    }
+}
+
+/// Whether this process may read from its terminal. One in the background would be stopped for it.
+pub fn is_in_foreground() -> bool {
+    let foreground = rustix::termios::tcgetpgrp(io::stdin()).ok();
+    foreground.is_none_or(|group| group == rustix::process::getpgrp())
+}
+
+/// Starts a program that outlives this one and its terminal.
+pub fn start_detached<'a>(
+    program: &Path,
+    arguments: impl Iterator<Item = &'a OsStr>,
+) -> io::Result<()> {
+    let mut command = Command::new(program);
+    command.args(arguments).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
+    command.process_group(0).spawn().map(drop)
+}
+
 /// The login name of the user who runs this process.
 pub fn user_name() -> Option<String> {
     std::env::var("USER").ok()

@@ -134,6 +134,7 @@ impl UploadQueue {
         let length = pack.fragment_length(upload.k);
         let transfer = Transfer { row, length, started: Instant::now(), is_extra: upload.is_extra };
         self.transfers.in_flight.insert(key, transfer);
+        self.arrivals.transfer_started(key);
         Some(StartedUpload {
             transfer: key,
             fragment: FragmentKey { pack: pack.id, k: upload.k, row },

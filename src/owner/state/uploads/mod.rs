@@ -9,6 +9,7 @@
 //! - The queue is never idle while its plan is out of date, so "idle" means that nothing more can
 //!   be sent to the holders that are online.
 
+mod arrivals;
 mod dispatch;
 mod meter;
 mod plan;
@@ -28,6 +29,7 @@ use crate::net::link::Listing;
 use crate::owner::ledger::rules::transfers::{Transfer, TransferKey, Transfers, UploadActivity};
 use crate::owner::ledger::{Ledger, PackNo, PackSet};
 use crate::policy::Slot;
+use arrivals::Arrivals;
 use meter::Meter;
 
 /// Packs in memory. The scan waits for a place, so it runs at the pace of the uplink.
@@ -61,6 +63,7 @@ pub struct UploadQueue {
     sent_bytes: u64,
     transfers: Transfers,
     meter: Meter,
+    arrivals: Arrivals,
     in_memory: BTreeMap<PackNo, Bytes>,
     /// Being read, made again, or downloaded.
     loading: BTreeSet<PackNo>,
@@ -102,6 +105,14 @@ impl UploadQueue {
     /// The speed of our uplink in bytes a second, once it has been measured.
     pub fn uplink(&self) -> Option<f64> {
         self.meter.rate()
+    }
+
+    pub fn arrivals(&self) -> &Arrivals {
+        &self.arrivals
+    }
+
+    pub fn sample_arrivals(&mut self) {
+        self.arrivals.sample(self.sent_bytes);
     }
 
     pub fn is_plan_invalid(&self) -> bool {
@@ -194,6 +205,7 @@ impl UploadQueue {
 
     /// Returns the transfer, unless it was not in flight.
     pub fn end_transfer(&mut self, key: TransferKey) -> Option<Transfer> {
+        self.arrivals.transfer_ended(key);
         self.transfers.in_flight.remove(&key)
     }
 

@@ -20,6 +20,7 @@ use crate::owner::progress::{Progress, Reading};
 pub struct Jobs(Arc<Mutex<Option<Job>>>);
 
 struct Job {
+    is_backup: bool,
     progress: Progress,
     task: AbortHandle,
     note: Option<String>,
@@ -30,6 +31,7 @@ struct Job {
 /// A job as the page sees it.
 #[derive(Serialize)]
 pub struct JobStatus {
+    pub is_backup: bool,
     pub progress: Reading,
     /// The latest of the job's notes, such as whom it is waiting for.
     pub note: Option<String>,
@@ -52,6 +54,7 @@ impl Jobs {
             let message = "a backup, restore or check is under way; wait for it, or stop it";
             return Err(Failure { kind: FailureKind::Conflict, ..Failure::usage(message) });
         }
+        let is_backup = matches!(request, Request::Backup(_));
         let progress = Progress::default();
         let task_progress = progress.clone();
         let shared = self.0.clone();
@@ -64,7 +67,8 @@ impl Jobs {
             }
         });
         let task = task.abort_handle();
-        *current = Some(Job { progress, task, note: None, result: None, outcome: Vec::new() });
+        *current =
+            Some(Job { is_backup, progress, task, note: None, result: None, outcome: Vec::new() });
         Ok(())
     }
 
@@ -83,6 +87,7 @@ impl Jobs {
             job.note = Some(note);
         }
         Some(JobStatus {
+            is_backup: job.is_backup,
             progress,
             note: job.note.clone(),
             result: job.result.clone(),

@@ -121,7 +121,8 @@ impl Overview {
         Self {
             summary: wording::overall_tone(status).text(summary),
             advice: advice(status),
-            job_meter: running_job.map(|job| Meter::new(&job.progress)),
+            job_meter: running_job
+                .map(|job| Meter { is_step: job.is_backup, ..Meter::new(&job.progress) }),
             backup_meter: (!backup_progress.doing.is_empty())
                 .then(|| Meter { is_step: true, ..Meter::new(backup_progress) }),
             sending: status.sending.as_ref().map(|sending| sending.text.clone()),
@@ -180,7 +181,7 @@ impl Meter {
             doing: reading.doing.clone(),
             done: reading.done,
             total: reading.total,
-            is_step: reading.outlook.is_some(),
+            is_step: false,
         }
     }
 

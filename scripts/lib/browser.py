@@ -134,7 +134,7 @@ def check(user: User) -> None:
     user.page.reload()
     expect(user.field("Daily")).to_have_value("7")
     user.press("Overview")
-    user.sees("could be lost")
+    user.sees("can be spared")
     expect(user.page.locator("#events li")).to_have_count(3)
     user.audit("overview")
 

@@ -26,7 +26,9 @@ struct Column {
 struct Row {
     name: String,
     state: Text,
-    /// One for each folder. It is null if the holder has none of it.
+    /// What stands in a cell that is null.
+    absence: &'static str,
+    /// One for each folder. It is null if the holder is not known to have any of it.
     cells: Vec<Option<Cell>>,
 }
 
@@ -50,6 +52,7 @@ impl Matrix {
         let row = |peer: &PeerStatus| Row {
             name: peer.name.clone(),
             state: wording::holder_state(peer, status.daemon),
+            absence: if peer.last_seen.is_some() { "none" } else { "not heard from yet" },
             cells: held.iter().map(|(_, holdings)| Cell::new(&peer.name, holdings)).collect(),
         };
         let shown = status.peers.iter().map(|peer| (peer.dormant, row(peer)));
@@ -67,7 +70,7 @@ impl Cell {
             size: size(holding.bytes),
             share: holding.bytes as f64 / largest.max(1) as f64,
             verdict: match holding.can_be_lost {
-                true => Tone::Good.text("could be lost"),
+                true => Tone::Good.text("can be spared"),
                 false => Tone::Warn.text("needed"),
             },
         })

@@ -109,6 +109,7 @@ impl Overview {
         holdings: &BTreeMap<String, Vec<Holding>>,
         backup_progress: &Reading,
         job: Option<&JobStatus>,
+        to_bring_back: &[String],
     ) -> Self {
         let summary =
             if status.folders.is_empty() { "Nothing is backed up yet." } else { &status.summary };
@@ -120,7 +121,7 @@ impl Overview {
         let holders_in_use = status.peers.iter().filter(|peer| !peer.dormant);
         Self {
             summary: wording::overall_tone(status).text(summary),
-            advice: advice(status),
+            advice: advice(status, to_bring_back),
             job_meter: running_job
                 .map(|job| Meter { is_step: job.is_backup, ..Meter::new(&job.progress) }),
             backup_meter: (!backup_progress.doing.is_empty())
@@ -136,12 +137,17 @@ impl Overview {
     }
 }
 
-fn advice(status: &Status) -> Vec<Text> {
+/// `to_bring_back` names the recovered folders for which the page is asking for a place.
+fn advice(status: &Status, to_bring_back: &[String]) -> Vec<Text> {
     let mut lines = Vec::new();
     if status.folders.is_empty() {
         lines.push(Tone::Neutral.text("Next: choose a folder, with `p2pbackup folder add`."));
     }
-    for folder in &status.folders {
+    if !to_bring_back.is_empty() {
+        let names = words::list(to_bring_back);
+        lines.push(Tone::Neutral.text(format!("Next: restore {names}, under Overview.")));
+    }
+    for folder in status.folders.iter().filter(|folder| !to_bring_back.contains(&folder.name)) {
         if let Some(advice) = &folder.advice {
             lines.push(Tone::Neutral.text(format!("Next, for {}: {advice}.", folder.name)));
         }

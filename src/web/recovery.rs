@@ -138,6 +138,11 @@ struct WaitingCard {
 }
 
 impl Recovery {
+    /// The names of the recovered folders that wait for the user to start their restore.
+    pub fn unplaced(&self) -> Vec<String> {
+        self.waiting.iter().filter(|it| !it.is_pending).map(|it| it.name.clone()).collect()
+    }
+
     pub async fn of(node: &Node, status: &Status) -> Self {
         let notes = node.home.notes.get();
         let unused = node.check_unused().await.ok();

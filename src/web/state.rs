@@ -44,9 +44,10 @@ pub async fn state(State(context): State<Arc<Context>>) -> Reply {
     let holdings = node.owner.reporter.holdings();
     let progress = node.owner.schedule.progress().take();
     let phrase_confirmed = node.home.notes.get().phrase_confirmed;
-    let overview = Overview::new(&status, &holdings, &progress, job.as_ref());
+    let recovery = Recovery::of(node, &status).await;
+    let overview = Overview::new(&status, &holdings, &progress, job.as_ref(), &recovery.unplaced());
     reply(PageState {
-        recovery: Recovery::of(node, &status).await,
+        recovery,
         folder_options: node.home.folders.get().folders.iter().map(FolderRow::from).collect(),
         latest_event: node.home.history.events().pop(),
         is_store_missing: node.holder.handler.store.check().is_err(),

@@ -31,6 +31,21 @@ fn the_terminal_status_and_the_page_say_what_is_left_and_ctrl_c_says_what_goes_o
 }
 
 #[test]
+fn a_folder_that_waits_for_its_turn_is_counted_in_what_is_left() {
+    let cluster = Cluster::new(1, "");
+    cluster.owner.configure("network.upload_limit = '100kB/s'");
+    tree::fill(&cluster.data, 1, 1, 200_000_000);
+    std::fs::create_dir(cluster.dir.join("films")).unwrap();
+    std::fs::File::create(cluster.dir.join("films/long")).unwrap().set_len(300_000_000).unwrap();
+    cluster.owner.run(["folder", "add", "films"]).exits(0);
+    let _backup = cluster.owner.spawn(["backup"]);
+    wait_until("both are counted", || {
+        let sending = &cluster.owner.status()["sending"];
+        sending["has_unmeasured"] == false && sending["left_bytes"].as_u64() > Some(400_000_000)
+    });
+}
+
+#[test]
 fn status_names_the_friends_that_it_waits_for() {
     let mut cluster = Cluster::new(3, "maintenance.probe_interval = '1s'");
     cluster.holders[1..].iter_mut().for_each(Node::kill);

@@ -14,7 +14,7 @@ use tokio::time::Instant;
 
 use super::room::early_warning;
 use super::scan::{Contents, PROVISIONAL, ScanRules, Scanner, SealedPack, Survey, Tally};
-use super::scan_setup::{ScanMode, ScanSetup, set_up};
+use super::scan_setup::{ScanMode, ScanSetup, open_folder, set_up};
 use crate::format::escape::shown_path;
 use crate::format::{PackId, VERSION, pb};
 use crate::owner::error::{Error, Result};
@@ -24,7 +24,7 @@ use crate::owner::ledger::{NewPack, PackContents, PackNo, PackSet, Snapshot, Sta
 use crate::owner::load::CatalogLoader;
 use crate::owner::local::LocalStore;
 use crate::owner::progress::Progress;
-use crate::owner::state::{SharedState, State};
+use crate::owner::state::{LargestFiles, SharedState, State};
 use crate::owner::task::Finally;
 use crate::store::folders::Folder;
 use crate::store::history::EventKind;
@@ -193,13 +193,7 @@ impl ScanRunner {
         progress: &Progress,
     ) -> Infallible {
         tokio::time::sleep(MEASURE_AFTER).await;
-        let is_wanted = Arc::new(AtomicBool::new(true));
-        let _stop = Finally(|| is_wanted.store(false, Ordering::Relaxed));
-        let go_on = is_wanted.clone();
-        let measure = move || {
-            Survey { rules: &rules, source: &*source }.measure(|| go_on.load(Ordering::Relaxed))
-        };
-        let (bytes, largest) = self.home.env.work(measure).await.unwrap_or_default();
+        let (bytes, largest) = self.survey(source, rules).await.unwrap_or_default();
         progress.set_total(bytes);
         self.state.edit_quietly(|state| {
             state.activity.scan_advanced(folder, |scan| scan.total = Some(bytes));
@@ -209,7 +203,46 @@ impl ScanRunner {
             tracing::warn!("{warning}");
             progress.note(warning);
         }
+        self.measure_waiting(folder).await;
         std::future::pending().await
+    }
+
+    /// Measures the folders whose first backup comes after this one, as they are left to send too.
+    async fn measure_waiting(&self, current: &str) {
+        let folders = self.home.folders.get();
+        for folder in folders.folders.iter().filter(|it| it.name != current && !it.held) {
+            let is_known = {
+                let state = self.state.read();
+                state.ledger.history_of(&folder.name).next().is_some()
+                    || state.activity.waiting_size(&folder.name).is_some()
+            };
+            if is_known {
+                continue;
+            }
+            let (home, to_open) = (self.home.clone(), folder.clone());
+            let opened = self.home.env.work(move || open_folder(&home, &to_open)).await;
+            if let Ok((source, rules)) = opened
+                && let Some((bytes, _)) = self.survey(source, rules).await
+            {
+                self.state
+                    .edit_quietly(|it| it.activity.waiting_folder_measured(&folder.name, bytes));
+            }
+        }
+    }
+
+    /// The size of a folder, and its largest files. It stops when it is dropped.
+    async fn survey(
+        &self,
+        source: Arc<dyn Source>,
+        rules: Arc<ScanRules>,
+    ) -> Option<(u64, LargestFiles)> {
+        let is_wanted = Arc::new(AtomicBool::new(true));
+        let _stop = Finally(|| is_wanted.store(false, Ordering::Relaxed));
+        let go_on = is_wanted.clone();
+        let measure = move || {
+            Survey { rules: &rules, source: &*source }.measure(|| go_on.load(Ordering::Relaxed))
+        };
+        self.home.env.work(measure).await
     }
 
     /// On the schedule, it makes no snapshot if the folder turns out to be unchanged.

@@ -27,6 +27,8 @@ pub struct ScanProgress {
 pub struct Activity {
     /// The folders that are being read now.
     scanning: BTreeMap<String, ScanProgress>,
+    /// The sizes of folders that wait for their first backup behind another.
+    waiting_sizes: BTreeMap<String, u64>,
     /// The commands under way that may have to wait for a scan.
     commands: usize,
     /// The packs that there were when a holder last lost something, and the bytes sent of them
@@ -49,7 +51,8 @@ pub struct Activity {
 
 impl Activity {
     pub fn scan_started(&mut self, folder: &str) {
-        self.scanning.insert(folder.to_owned(), ScanProgress::default());
+        let total = self.waiting_sizes.remove(folder);
+        self.scanning.insert(folder.to_owned(), ScanProgress { total, ..ScanProgress::default() });
         if !self.rescans.remove(folder) {
             self.rescans_for_merges.remove(folder);
         }
@@ -71,6 +74,14 @@ impl Activity {
         if let Some(progress) = self.scanning.get_mut(folder) {
             change(progress);
         }
+    }
+
+    pub fn waiting_folder_measured(&mut self, folder: &str, bytes: u64) {
+        self.waiting_sizes.insert(folder.to_owned(), bytes);
+    }
+
+    pub fn waiting_size(&self, folder: &str) -> Option<u64> {
+        self.waiting_sizes.get(folder).copied()
     }
 
     pub fn command_started(&mut self) {

@@ -128,6 +128,9 @@ fn outstanding(state: &State, view: &View) -> Outstanding {
             all.unread_bytes += still_to_pack(scan, before.map(|snapshot| snapshot.bytes));
             all.is_being_read = true;
             all.has_unmeasured |= scan.total.is_none();
+        } else if let Some(bytes) = state.activity.waiting_size(&folder.name) {
+            all.unread_bytes += bytes;
+            all.is_being_read = true;
         } else if notes.is_none_or(|notes| notes.problem.is_none()) {
             let is_interrupted = unfinished.is_some_and(|packs| !packs.is_empty());
             all.has_unmeasured |= newest.is_none() || is_interrupted;

@@ -25,11 +25,12 @@ const WAYS = [
 
 // Returns the text as nodes, with each `command` in it as a link or as code.
 function withLinks(text) {
-  const parts = text.split(/((?:\b[Rr]un )?`p2pbackup [^`]+`)/);
+  const parts = text.split(/((?:\b[Rr]un )?`(?:p2pbackup [^`]+|[a-z_-]+)`)/);
   return parts.flatMap((part, index) => {
     if (index % 2 === 0) return part;
     const [verb, command] = part.split("`");
-    const way = WAYS.find(([pattern]) => pattern.test(command.replace("p2pbackup ", "")));
+    const [, words] = command.split("p2pbackup ");
+    const way = words && WAYS.find(([pattern]) => pattern.test(words));
     if (!way) return [verb, el("code", {}, command)];
     const [, label, target] = way;
     const link = typeof target === "string"

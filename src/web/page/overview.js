@@ -28,14 +28,14 @@ function pause() {
 
 function drawMatrix({ folders, holders }) {
   $("picture").hidden = folders.length === 0;
-  const cell = (holding) => holding
+  const cell = (holding, absence) => holding
     ? el("td", {},
       bar({ text: holding.size, share: holding.share, tone: holding.verdict.tone }),
       el("small", { className: holding.verdict.tone }, holding.verdict.text))
-    : el("td", {}, el("small", {}, "none"));
+    : el("td", {}, el("small", {}, absence));
   const row = (holder) => el("tr", {},
     el("th", { scope: "row" }, holder.name, el("br"), tonedWord(holder.state)),
-    holder.cells.map(cell));
+    holder.cells.map((holding) => cell(holding, holder.absence)));
   draw("matrix",
     el("thead", {}, el("tr", {},
       el("th", { scope: "col" }, "Holder"),
@@ -61,7 +61,8 @@ function drawHistory() {
   const kind = $("event-kind").value;
   const chosen = events.filter((event) => !kind || event.kind === kind);
   const row = (event) => el("li", {},
-    line(event.text, event.is_problem ? "bad" : ""),
+    el("p", { className: event.is_problem ? "bad" : "" },
+      el("b", { className: "kind" }, sentence(event.kind)), " ", withLinks(event.text)),
     el("small", {}, when(event.time)));
   const shown = showsAllEvents ? chosen : chosen.slice(0, FIRST_EVENTS);
   draw("events", shown.map(row), !chosen.length && el("li", {}, "Nothing yet."));

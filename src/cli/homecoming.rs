@@ -36,6 +36,9 @@ async fn ask_for_place(session: &Session, folder: &WaitingFolder) -> bool {
     };
     say!("\n{}: {contents}. It was at {}.", folder.name, folder.old_path);
     folder.warning.iter().for_each(|warning| output::warning(warning));
+    folder.outcome.iter().for_each(|line| paragraph(0, &line.text));
+    let keep_replaced = !folder.outcome.is_empty()
+        && input::agrees("Replace the files there that differ, and keep those beside them?");
     let question = format!("Restore it into {}? [Y/n, or another path]", shown_path(&folder.place));
     while let Some(answer) = input::ask_for_line(&question) {
         let place = match answer.trim().to_lowercase().as_str() {
@@ -46,8 +49,7 @@ async fn ask_for_place(session: &Session, folder: &WaitingFolder) -> bool {
             _ => sys::absolute(answer.trim().as_ref()),
         };
         let restore = async {
-            let placement =
-                Placement { name: folder.name.clone(), place: place?, keep_replaced: false };
+            let placement = Placement { name: folder.name.clone(), place: place?, keep_replaced };
             session.ask(Request::RestoreFolders(vec![placement])).await
         };
         match restore.await {
@@ -68,8 +70,8 @@ pub async fn follow(session: &Session, has_daemon: bool) -> Outcome {
     for folder in &unfinished {
         folder.outcome.iter().for_each(|line| paragraph(0, &line.text));
         let next = format!(
-            "{} is not backed up until it is whole. `p2pbackup recover` tries again, and \
-             `p2pbackup backup {}` backs it up as it is.",
+            "{} is not backed up until it is whole. `p2pbackup recover` tries again, and offers \
+             to replace what differs. `p2pbackup backup {}` backs it up as it is.",
             folder.name,
             quoted(&folder.name)
         );

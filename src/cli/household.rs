@@ -61,10 +61,11 @@ pub async fn join(
 
 pub fn joined(Recovered { status, .. }: &Recovered) {
     let text = format!(
-        "This computer is now {}, with the same 24 words as {}, and their {}.",
+        "This computer is now {}, with the same 24 words as {}, and their {}. It offers \
+         each friend as much space as they do; `p2pbackup friend quota` changes that.",
         status.name,
         list(&status.siblings),
-        count(status.peers.len(), "friend")
+        count(status.peers.len(), "holder")
     );
     paragraph(0, &text);
     for peer in status.peers.iter().filter(|peer| !peer.online) {

@@ -285,9 +285,21 @@ pub struct Unused {
     pub daemon: bool,
     /// The paths of the folders that have been chosen for it.
     pub folders: Vec<String>,
+    /// The names of the holders that it has been paired with.
+    pub holders: Vec<String>,
 }
 
 impl Unused {
+    pub fn dropped_friends_note(&self) -> Option<String> {
+        (!self.holders.is_empty()).then(|| {
+            format!(
+                "What was paired here before does not carry over: {}. Pair again with any that \
+                 you miss.",
+                crate::words::list(&self.holders)
+            )
+        })
+    }
+
     pub fn dropped_folders_note(&self) -> Option<String> {
         (!self.folders.is_empty()).then(|| {
             format!(

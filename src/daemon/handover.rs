@@ -1,7 +1,7 @@
 //! `hosting stop`: having friends move their data away, and saying when they all have.
 //!
 //! Invariant: nothing is dropped. A friend deletes its rows here only once they are not needed, so
-//! an empty store proves that no backup rests on this computer.
+//! an empty store proves that no snapshot that is kept rests on this computer.
 
 use std::io;
 
@@ -41,7 +41,7 @@ impl Node {
         match self.hosted_friends().await {
             Ok((names, _)) if names.is_empty() => {
                 handover.is_safe_to_uninstall = true;
-                handover.text = self.farewell();
+                handover.text = self.farewell().await;
             }
             Ok((names, bytes)) => {
                 handover.text = self.still_here(&names, bytes, since);
@@ -52,9 +52,25 @@ impl Node {
         Some(handover)
     }
 
-    fn farewell(&self) -> String {
+    async fn farewell(&self) -> String {
         let mut text =
             "No friend keeps data here any more, so it is safe to uninstall p2pbackup.".to_owned();
+        // Rows that have moved look just like those of a snapshot that was deleted by mistake.
+        let mut deleted = 0;
+        for friend in
+            self.home.friends.get().friends.iter().filter(|it| it.kind().stores_data_here())
+        {
+            deleted +=
+                self.holder.handler.fragment_usage(friend.identity).await.map_or(0, |it| it.1);
+        }
+        if deleted > 0 {
+            text += &format!(
+                " They could still undelete {} here for up to {}, so ask whether any has deleted \
+                 something by mistake.",
+                size(deleted),
+                span(self.home.settings().delete_delay.as_secs_f64())
+            );
+        }
         if !self.home.folders.get().folders.is_empty() {
             text += " Your own backup would stay with its holders, but not be kept up to date or \
                      repaired; keep your 24 words.";
@@ -69,13 +85,13 @@ impl Node {
             list(names)
         );
         text += match self.is_daemon {
-            true => "Leave the daemon running while they move it to their other friends.",
+            true if self.home.spares_connection() => "It cannot move on a metered connection.",
+            true => "Leave the daemon running. They can move it only to other friends with room.",
             false => "Start the daemon, so that they can move it to their other friends.",
         };
         let waited = self.home.env.now().saturating_sub(since) as f64;
         if waited > self.home.settings().usual_sleep() {
-            text += &format!(" They have had {}, so ask them:", span(waited));
-            text += " that takes their computer being on, and enough other friends with room.";
+            text += &format!(" They have had {}, so ask them.", span(waited));
         }
         text
     }

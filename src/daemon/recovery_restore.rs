@@ -3,6 +3,7 @@
 //!
 //! Invariants:
 //! - What is to be restored is written down first, so a daemon goes on with it after a restart.
+//! - Of two folders of which one is inside the other, the newer snapshot goes first, and wins.
 //! - No file that is in the way is replaced, unless the user asks, and then it is kept beside.
 
 use std::collections::BTreeSet;
@@ -17,7 +18,7 @@ use super::api::Placement;
 use super::recovery_state::Restoring;
 use super::wording::{self, Text, Tone};
 use super::{Failure, Node, recovery_places};
-use crate::format::escape::shown_path;
+use crate::format::escape::{shown, shown_path};
 use crate::owner;
 use crate::owner::progress::{Progress, Reading};
 use crate::owner::restore::RestoreOptions;
@@ -43,21 +44,37 @@ fn propose_place(folder: &Folder) -> PathBuf {
     }
 }
 
+/// The folder of each snapshot, newest first.
+struct Ages(Vec<String>);
+
+impl Ages {
+    /// This is lower for a folder with a newer snapshot.
+    fn of(&self, folder: &str) -> usize {
+        self.0.iter().position(|name| *name == shown(folder)).unwrap_or(usize::MAX)
+    }
+}
+
 impl Node {
     /// The recovered folders that are not back yet, and how those that were restored have fared.
     pub async fn homecoming(&self, status: &Status) -> Homecoming {
         let folders = self.home.folders.get();
-        let pending = self.home.notes.get().restoring.clone();
+        let notes = self.home.notes.get();
         let outcomes = self.recovery.outcomes.lock().clone();
         let is_live = self.owner.reporter.is_only_writer();
         let mut homecoming = Homecoming { is_live, ..Homecoming::default() };
         for (folder, figures) in folders.folders.iter().zip(&status.folders) {
-            let outcome = outcomes.get(&folder.name).cloned().unwrap_or_default();
+            let mut outcome = outcomes.get(&folder.name).cloned().unwrap_or_default();
             if !folder.held {
-                homecoming.restored.extend(outcome);
+                // After a restore that failed, the user has had it backed up as it is.
+                if outcome.iter().all(|line| line.tone != Tone::Bad) {
+                    homecoming.restored.extend(outcome);
+                }
                 continue;
             }
-            let is_pending = pending.contains_key(&folder.name);
+            let is_pending = notes.restoring.contains_key(&folder.name);
+            if outcome.is_empty() && !is_pending && notes.partly_restored.contains(&folder.name) {
+                outcome.push(Tone::Bad.text("Its last restore did not bring all of it back."));
+            }
             let is_placed = is_pending || !outcome.is_empty();
             let (folder, bytes) = (folder.clone(), figures.data_bytes);
             let look = move || {
@@ -78,6 +95,10 @@ impl Node {
                 outcome,
             });
         }
+        if homecoming.waiting.len() > 1 {
+            let ages = self.ages();
+            homecoming.waiting.sort_by_key(|folder| ages.of(&folder.name));
+        }
         let is_silent = |it: &&PeerStatus| it.last_seen.is_none() && !it.dormant;
         let silent: Vec<String> =
             status.peers.iter().filter(is_silent).map(|it| it.name.clone()).collect();
@@ -90,6 +111,21 @@ impl Node {
         });
         homecoming.progress = self.restore_progress();
         homecoming
+    }
+
+    fn ages(&self) -> Ages {
+        let snapshots = self.owner.reporter.snapshots(false).into_iter().rev();
+        Ages(snapshots.filter(|row| !row.partial).map(|row| row.folder).collect())
+    }
+
+    /// The folders around or inside this one that have a newer snapshot.
+    fn newer_neighbours(&self, name: &str) -> Vec<Folder> {
+        let (folders, ages) = (self.home.folders.get(), self.ages());
+        let Some(own) = folders.named(name) else { return Vec::new() };
+        let overlaps =
+            |it: &&Folder| it.path.starts_with(&own.path) || own.path.starts_with(&it.path);
+        let is_newer = |it: &&Folder| ages.of(&it.name) < ages.of(name);
+        folders.folders.iter().filter(overlaps).filter(is_newer).cloned().collect()
     }
 
     /// How far the restore that is running has come. Its one note says what it waits for.
@@ -178,7 +214,11 @@ impl Node {
         loop {
             let notes = self.home.notes.get();
             had_a_turn.retain(|name| notes.restoring.contains_key(name));
-            let next = notes.restoring.iter().min_by_key(|(name, _)| had_a_turn.contains(*name));
+            let is_ready = |name: &str| {
+                self.newer_neighbours(name).iter().all(|it| !notes.restoring.contains_key(&it.name))
+            };
+            let ready = notes.restoring.iter().filter(|(name, _)| is_ready(name));
+            let next = ready.min_by_key(|(name, _)| had_a_turn.contains(*name));
             let Some((name, pending)) = next else {
                 self.home.notes.changed(&notes).await;
                 continue;
@@ -240,7 +280,12 @@ impl Node {
             sleep(PLACE_RETRY).await;
             return None;
         }
+        let restored = self.newer_neighbours(name).into_iter().filter(|it| !it.held);
+        let overlap = |it: Folder| {
+            sys::path_bytes(it.path.strip_prefix(&folder.path).unwrap_or(Path::new("")))
+        };
         let options = RestoreOptions {
+            superseded: restored.map(overlap).collect(),
             target: folder.path,
             folder: Some(folder.name),
             keep_replaced: pending.keep_replaced,

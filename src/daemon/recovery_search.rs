@@ -1,8 +1,8 @@
 //! The first half of a recovery from the page: the daemon looks for the phrase's computers, and
 //! then becomes one of them, or joins them.
 //!
-//! Invariant: an identity is replaced only while no file of its own is with any holder, and no
-//! friend's file is here.
+//! Invariant: an identity is replaced only while no file that it has backed up is with any holder,
+//! and no friend's file is here.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -46,7 +46,8 @@ impl Node {
         } else {
             let folders = self.home.folders.get();
             let folders = folders.folders.iter().map(|folder| shown_path(&folder.path)).collect();
-            return Ok(Unused { daemon: self.is_daemon, folders });
+            let holders = self.home.friends.get().active().map(|it| it.name.clone()).collect();
+            return Ok(Unused { daemon: self.is_daemon, folders, holders });
         };
         Err(Failure::of(FailureKind::Conflict, format!("{home} {obstacle}")))
     }
@@ -109,6 +110,10 @@ impl Node {
         let search = search?;
         let phrase = Phrase::parse(&search.phrase).ok()?;
         loop {
+            // The user has given up, and has started a new backup with a command.
+            if !self.owner.reporter.has_stored_nothing() {
+                return self.set_search(None).await.ok();
+            }
             let reader = self.reader_of(&phrase.clone().into());
             let found = Household::find(&reader, &phrase, &search.starts).await;
             let is_silent = found.computers.is_empty();

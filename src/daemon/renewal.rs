@@ -67,7 +67,7 @@ pub async fn program_changed(paths: &Paths) -> Option<PathBuf> {
         }
         if is_steady && present.is_some() && present != running && failed != Some(versions) {
             let Err(reason) = try_out(&program, paths).await else {
-                tracing::info!("starting again, since {} has been replaced", shown_path(&program));
+                tracing::info!("{} has been replaced", shown_path(&program));
                 return Some(program);
             };
             tracing::warn!("the program has been replaced, but this one stays for now: {reason}");
@@ -79,6 +79,7 @@ pub async fn program_changed(paths: &Paths) -> Option<PathBuf> {
 /// Replaces this process with a daemon of `program`. Returns only if that fails. The folders on the
 /// old command line are left out, since the user may have removed them since.
 pub fn become_program(program: &Path, paths: &Paths) -> Failure {
+    tracing::info!("starting again");
     let error = sys::replace_process(program, daemon_arguments(paths));
     Failure::io(format!("cannot start {}", shown_path(program)), &error)
 }

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use super::lock::Lock;
 use super::{Failure, FailureKind, run};
+use crate::format::Identity;
 use crate::format::escape::{shown, shown_path};
 use crate::format::household::{Computer, MAX_COMPUTERS};
 use crate::format::phrase::Phrase;
@@ -120,6 +121,11 @@ pub fn take_over(
             list.adopt(entry, home.grace_deadline());
         }
         list.friends.iter_mut().for_each(|friend| remote.update_address(friend));
+        for removed in Identity::each(&newest.removed) {
+            if !list.removed.contains(&removed) {
+                list.removed.push(removed);
+            }
+        }
     })?;
     home.folders.update(|folders| {
         for entry in &newest.folders {

@@ -28,9 +28,9 @@ impl Node {
             "p2pbackup recovery sheet for {}, {date}\n\n\
              Keep this away from the computer. Whoever has it can read the backup.\n\n\
              The 24 words\n\n{}\n\n\
-             After a crash, install p2pbackup on the new computer, open it, and choose\n\
-             \"Get my backup back\". In a terminal that is `p2pbackup recover`. To get only\n\
-             the files, on any computer, run:\n\n    \
+             To restore after a crash, install p2pbackup on the new computer, open it, and\n\
+             choose \"Get my backup back\". In a terminal that is `p2pbackup recover`. To get\n\
+             only the files, on any computer, run:\n\n    \
              p2pbackup restore --target restored\n\n\
              Each asks for the words and one friend's contact. It is easiest to ask a friend\n\
              to send theirs, from \"Help them recover\" on their page or from `p2pbackup\n\

@@ -45,6 +45,7 @@ pub async fn recover(
             |staged: &Paths| setup::take_over(&env, staged, &clues.computer, &remote, 0, old.port);
         let (mut notes, unused) = replace_identity(&env, paths, clues, write).await?;
         notes.extend(unused.dropped_folders_note());
+        notes.extend(unused.dropped_friends_note());
         show(Reading { notes: notes.into(), ..Reading::default() });
         return run::command(paths, Request::CatchUp, show).await;
     }
@@ -71,7 +72,7 @@ pub async fn join_household(
     clues: &Clues,
     household: &Household,
     name: &str,
-    show: impl FnMut(Reading),
+    mut show: impl FnMut(Reading),
 ) -> Result<Value, Failure> {
     let env = Env::real();
     let found = (&clues.computer.phrase, household);
@@ -80,7 +81,11 @@ pub async fn join_household(
             setup::add_computer(&env, staged, found, name, old.port)?;
             Ok(succession::keep_folders(&*env.disk, paths, staged)?)
         };
-        replace_identity(&env, paths, clues, write).await?;
+        let ((), unused) = replace_identity(&env, paths, clues, write).await?;
+        show(Reading {
+            notes: unused.dropped_friends_note().into_iter().collect(),
+            ..Reading::default()
+        });
         return run::command(paths, Request::CatchUp, show).await;
     }
     let (_, work_lock) = run::lock_for_daemon(paths).await?;
@@ -124,7 +129,11 @@ async fn find(
     let progress = Progress::default();
     let finding = Remote::find(reader, &clues.starts, paths.cache(), Some(wait), progress.clone());
     let remote = control::with_progress(&progress, finding, show).await?;
-    if clues.is_assumed && remote.has_siblings().await {
+    let phrase = &clues.computer.phrase;
+    if clues.is_assumed
+        && (remote.has_siblings().await
+            || Household::is_several(&remote.reader, phrase, &remote.starts()).await)
+    {
         let first = remote.bodies().first().map(|(_, body)| body.name.clone()).unwrap_or_default();
         return Err(Failure::usage(format!(
             "several computers have this phrase; say which one this replaces, as with `--computer \

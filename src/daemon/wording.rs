@@ -78,7 +78,9 @@ pub fn folder_figures(folder: &FolderStatus, max_loss: Option<f64>) -> Vec<Strin
 fn redundancy(k: u8, n: usize, folder: &FolderStatus) -> String {
     let (bulk_k, bulk_n) = folder.bulk_k.zip(folder.bulk_n).unwrap_or((k, n));
     let highest_k = folder.highest_k.unwrap_or(k);
-    let holders = if highest_k > k.max(bulk_k) {
+    let holders = if n < k.into() {
+        "It rests on holders that are leaving".into()
+    } else if highest_k > k.max(bulk_k) {
         format!("Part of it needs {highest_k} holders, and its weakest part any {k} of {n}")
     } else if (bulk_k, bulk_n) != (k, n) {
         let holders = count(bulk_n, "holder");
@@ -334,6 +336,11 @@ pub fn restore_summary(report: &RestoreReport) -> String {
 /// Says where the restore of one folder went, and lists what went wrong.
 pub fn restore_outcome(report: &RestoreReport) -> Vec<Text> {
     let mut sentences = Vec::new();
+    // The reasons name flags, which only the `restore` command has.
+    sentences.extend(
+        file_problems(&report.failed, "could not be restored")
+            .map(|line| line.tone.text(line.text.split("; `--").next().unwrap_or_default())),
+    );
     if let Some(folder) = report.folders.first() {
         let amount = restored_amount(report);
         let right = match report.unchanged {
@@ -352,7 +359,6 @@ pub fn restore_outcome(report: &RestoreReport) -> Vec<Text> {
             format!("What was in the way is kept beside it: {files}, such as {}.", first.reason);
         sentences.push(Tone::Neutral.text(kept));
     }
-    sentences.extend(file_problems(&report.failed, "could not be restored"));
     sentences.extend(file_problems(&report.renamed, "had to be given another name"));
     sentences.extend(report.warnings.iter().map(|warning| Tone::Warn.text(warning)));
     sentences

@@ -38,8 +38,8 @@ pub enum Error {
     )]
     FolderEmptied(String),
     #[error(
-        "{0} is not backed up: it has not been restored since `recover`; restore it, or run \
-         `p2pbackup backup {0}` to back it up as it is"
+        "{0} is not backed up: it has not been restored in full; restore it, or to back it up as \
+         it is, run `p2pbackup backup {0}`"
     )]
     FolderHeld(String),
     #[error(

@@ -26,8 +26,8 @@ pub struct Folder {
     pub keep_caches: bool,
     /// How much this folder matters compared with others, when space is scarce. `None` means 1.
     pub weight: Option<f64>,
-    /// Backups are on hold, because the folder came back through `recover` and has not been
-    /// restored. A snapshot made now could record its files as gone.
+    /// Backups are on hold, because the folder came back through `recover`, or was missing, and has
+    /// not been restored in full. A snapshot made now could record its files as gone.
     pub held: bool,
     /// Links that lead out of the folder are backed up as what they lead to. `None` if the user has
     /// not said, which counts as no.

@@ -78,7 +78,9 @@ impl Home {
 
     /// The connection is metered, and the user wants it spared.
     pub fn spares_connection(&self) -> bool {
-        self.conditions.lock().is_metered && self.settings().pause_on_metered
+        let is_metered = self.conditions.lock().is_metered;
+        let has_friends = || self.friends.get().friends.iter().any(|it| it.kind().is_on_network());
+        is_metered && self.settings().pause_on_metered && has_friends()
     }
 
     /// The battery is low, and the user wants it spared.
@@ -146,12 +148,17 @@ impl Home {
 
     /// Allows a recovered folder to be backed up again.
     pub async fn release_folder(self: &Arc<Self>, name: String) -> io::Result<()> {
-        let release = move |all: &mut Folders| {
+        self.set_held(name.clone(), false).await?;
+        self.edit_notes(move |notes| _ = notes.partly_restored.remove(&name)).await
+    }
+
+    pub async fn set_held(self: &Arc<Self>, name: String, held: bool) -> io::Result<()> {
+        let set = move |all: &mut Folders| {
             if let Some(folder) = all.named_mut(&name) {
-                folder.held = false;
+                folder.held = held;
             }
         };
-        self.edit_folders(release).await
+        self.edit_folders(set).await
     }
 
     /// Takes on what the record of the sibling with this number says: its friends, and the other

@@ -1,7 +1,7 @@
 //! Small facts that the daemon remembers between runs, in `state/notes.json`. No backup depends on
 //! them, so a damaged file is simply started again.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
@@ -16,6 +16,8 @@ pub struct Notes {
     pub is_new_backup: bool,
     /// The recovered folders that are being restored, by name.
     pub restoring: BTreeMap<String, PendingRestore>,
+    /// The folders on hold whose restore has failed on some file. Their sizes may all be right.
+    pub partly_restored: BTreeSet<String>,
     /// The user has shown that the recovery phrase is written down.
     pub phrase_confirmed: bool,
     pub drill: Drill,

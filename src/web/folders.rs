@@ -13,9 +13,10 @@ use crate::daemon::answers::{FolderRemoved, FolderRow};
 use crate::daemon::api::Request;
 use crate::daemon::{Failure, wording};
 use crate::format::escape::shown;
-use crate::owner::backup::{BackupOptions, FirstLook, FolderOptions};
+use crate::owner::backup::{BackupOptions, FirstLook, FolderOptions, measure};
 use crate::owner::{self, filter};
-use crate::words::count;
+use crate::store::folders::Folder;
+use crate::words::{count, size};
 
 #[derive(Deserialize)]
 #[serde(tag = "do", rename_all = "snake_case")]
@@ -30,6 +31,8 @@ pub enum Action {
     Move {
         name: String,
         path: PostedPath,
+        #[serde(default)]
+        confirmed: bool,
     },
     Remove {
         name: String,
@@ -48,14 +51,21 @@ pub struct Changes {
     one_file_system: Option<bool>,
     keep_caches: Option<bool>,
     follow_links: Option<bool>,
+    #[serde(default)]
+    confirmed: bool,
 }
 
 pub async fn act(State(context): State<Arc<Context>>, Json(action): Json<Action>) -> Reply {
     match action {
         Action::Add { path, name, confirmed } => add(&context, &path, name, confirmed).await,
         Action::Edit(changes) => edit(&context, changes).await,
-        Action::Move { name, path } => {
-            let request = Request::FolderMove { name, path: path.parse()? };
+        Action::Move { name, path, confirmed } => {
+            let path = path.parse()?;
+            let moved = Folder { path: path.clone(), ..named(&context, &name)? };
+            if !confirmed && let Some(text) = shrinking_question(&context, moved).await {
+                return question(text);
+            }
+            let request = Request::FolderMove { name, path };
             let row: FolderRow = context.ask(request).await?;
             done([format!("{} is now read from {}.", row.name, row.path)])
         }
@@ -92,11 +102,22 @@ async fn add(context: &Context, path: &PostedPath, name: Option<String>, confirm
 }
 
 async fn edit(context: &Context, changes: Changes) -> Reply {
-    let Changes { name, exclude, one_file_system, keep_caches, follow_links } = changes;
+    let Changes { name, exclude, one_file_system, keep_caches, follow_links, confirmed } = changes;
+    let old = named(context, &name)?;
     let exclude = match exclude {
-        Some(typed) => Some(patterns_meant(context, &name, typed).await?),
+        Some(typed) => Some(patterns_meant(context, old.clone(), typed).await?),
         None => None,
     };
+    let edited = Folder {
+        exclude: exclude.clone().unwrap_or(old.exclude),
+        one_file_system: one_file_system.unwrap_or(old.one_file_system),
+        keep_caches: keep_caches.unwrap_or(old.keep_caches),
+        follow_links: follow_links.or(old.follow_links),
+        ..old
+    };
+    if !confirmed && let Some(text) = shrinking_question(context, edited).await {
+        return question(text);
+    }
     let options = FolderOptions {
         name: Some(name),
         exclude,
@@ -109,15 +130,35 @@ async fn edit(context: &Context, changes: Changes) -> Reply {
     done_with_first_look(context, format!("{} has been changed.", row.name), row.name).await
 }
 
+fn named(context: &Context, name: &str) -> Result<Folder, Failure> {
+    let folder = context.node.home.folders.get().named(name).cloned();
+    Ok(folder.ok_or_else(|| owner::Error::no_folder(name))?)
+}
+
+/// Asks first if the folder, as it would be, has less than half of what its last snapshot has.
+async fn shrinking_question(context: &Context, folder: Folder) -> Option<String> {
+    let status = context.node.owner.reporter.status();
+    let before = status.folders.into_iter().find(|it| it.name == folder.name && !folder.held)?;
+    let home = context.node.home.clone();
+    let (bytes, is_whole) =
+        context.node.home.env.work(move || measure(&home, &folder)).await.ok()?;
+    (is_whole && bytes < before.data_bytes / 2).then(|| {
+        format!(
+            "The backup of {} would go from {} to {}. The rest is then kept only as long as the \
+             older snapshots are. Go on?",
+            before.name,
+            size(before.data_bytes),
+            size(bytes)
+        )
+    })
+}
+
 /// A line that the folder has already is a pattern, and must not be read as a path again.
 async fn patterns_meant(
     context: &Context,
-    name: &str,
+    folder: Folder,
     typed: Vec<String>,
 ) -> Result<Vec<String>, Failure> {
-    let home = &context.node.home;
-    let folder = home.folders.get().named(name).cloned();
-    let folder = folder.ok_or_else(|| owner::Error::no_folder(name))?;
     let read = move || {
         let mut patterns = Vec::new();
         for line in typed {
@@ -130,7 +171,7 @@ async fn patterns_meant(
         }
         Ok::<_, owner::Error>(patterns)
     };
-    Ok(home.env.work(read).await?)
+    Ok(context.node.home.env.work(read).await?)
 }
 
 async fn done_with_first_look(context: &Context, message: String, name: String) -> Reply {

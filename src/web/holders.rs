@@ -84,7 +84,11 @@ pub async fn act(State(context): State<Arc<Context>>, Json(action): Json<Action>
         Action::AddDisk { path, off_site } => {
             let options = DiskOptions { path: path.parse()?, name: None, quota: None, off_site };
             let disk: DiskAdded = context.ask(Request::DiskAdd(options)).await?;
-            done([format!("{} gets a whole copy whenever it is plugged in.", disk.name)])
+            let safety = match off_site {
+                true => "It counts toward safety.",
+                false => "One fire could take it with this computer, so it does not make you safe.",
+            };
+            done([format!("{} gets a whole copy whenever it is plugged in. {safety}", disk.name)])
         }
     }
 }
@@ -110,10 +114,12 @@ async fn set_quota(context: &Context, name: String, typed: &str, confirmed: bool
             span(context.node.home.settings().grace_period.as_secs_f64())
         ));
     }
+    let stays = context.node.owner.membership.named(&name)?.leaving;
+    let stays = stays.then(|| format!("{name} is no longer being removed."));
     let set: QuotaSet = context.ask(Request::FriendQuota { name, quota }).await?;
     let warning = set.room_warning.as_ref().map(|warning| format!("But {warning}."));
     done(
-        [Some(confirmations::quota_set(&set)), confirmations::excess(&set), warning]
+        [Some(confirmations::quota_set(&set)), stays, confirmations::excess(&set), warning]
             .into_iter()
             .flatten(),
     )

@@ -20,6 +20,7 @@ use crate::daemon::wording::{self, Text, Tone};
 use crate::daemon::{Failure, Node};
 use crate::format::escape::shown_path;
 use crate::format::phrase::Phrase;
+use crate::owner;
 use crate::owner::download::{FoundComputer, Household, Start};
 use crate::owner::status::Status;
 use crate::words::list;
@@ -100,6 +101,8 @@ pub struct Recovery {
     is_undecided: bool,
     /// What would become of the folders that have been chosen here.
     dropped_folders: Option<String>,
+    /// The same for its friends and disks.
+    dropped_friends: Option<String>,
     search: Option<SearchCard>,
     /// The recovered folders that are not back yet.
     waiting: Vec<WaitingCard>,
@@ -154,6 +157,7 @@ impl Recovery {
         Self {
             is_unused: unused.is_some(),
             is_undecided: unused.is_some() && !notes.is_new_backup && !notes.phrase_confirmed,
+            dropped_friends: unused.as_ref().and_then(|unused| unused.dropped_friends_note()),
             dropped_folders: unused.and_then(|unused| unused.dropped_folders_note()),
             search: search.map(|search| SearchCard::new(&search, &found)),
             waiting: waiting.into_iter().filter(|_| is_live).map(WaitingCard::new).collect(),
@@ -172,6 +176,9 @@ impl SearchCard {
                 Start::Disk(path) => shown_path(path),
             };
             match found.problems.get(&position) {
+                Some(owner::Error::UnknownPhrase) => Tone::Warn.text(format!(
+                    "{who} knows no backup for these words. Check them, or try another friend."
+                )),
                 Some(problem) => Tone::Warn.text(format!("{who}: {problem}.")),
                 None => Tone::Neutral.text(format!("{who} is being asked…")),
             }

@@ -124,6 +124,9 @@ pub async fn act(State(context): State<Arc<Context>>, Json(action): Json<Action>
         set(&mut file, &key, value, &old)?;
     }
     let rules = file.settings()?.retention;
+    if rules != old.retention && rules.counts() == [0; 6] {
+        return Err(Failure::usage("these rules would keep no snapshot at all"));
+    }
     if keeps_fewer(rules, old.retention) && !confirmed {
         return question(retention_question(&context, rules).await);
     }

@@ -121,3 +121,55 @@ fn an_identity_with_a_backup_or_with_a_friends_data_never_gives_way() {
     assert_eq!(Dashboard::of(&other.owner).state()["recovery"]["is_unused"], false);
     assert_eq!(other.owner.snapshots().len(), 1);
 }
+
+/// Recovers at a terminal, and agrees to each place.
+fn recover_at_a_terminal(cluster: &Cluster, node: &Node, folders: usize) -> Terminal {
+    let mut terminal = Terminal::start(node, &["recover"]);
+    terminal.shows("24 words:").types(&phrase(cluster));
+    terminal.shows("Paste a friend's").types(&format!("{}\n", cluster.holders[0].contact()));
+    for _ in 0..folders {
+        terminal.shows("Restore it into").types("\n");
+    }
+    terminal
+}
+
+#[test]
+fn of_two_nested_folders_the_newer_snapshot_wins() {
+    for newer in ["data", "work"] {
+        let mut cluster = Cluster::new(1, "");
+        let data = cluster.dir.join("ada/data");
+        tree::write(data.join("work/bill"), "pay 100");
+        tree::write(data.join("other"), "other");
+        cluster.owner.run(["folder", "move", "data", "ada/data"]).exits(0);
+        cluster.owner.run(["folder", "add", "ada/data/work"]).exits(0);
+        cluster.backup(4);
+        tree::write(data.join("work/bill"), "pay 900");
+        cluster.owner.run(["backup", newer]).exits(4);
+        cluster.owner.destroy();
+        fs::remove_dir_all(&data).unwrap();
+
+        let node = new_computer(&cluster);
+        assert_eq!(recover_at_a_terminal(&cluster, &node, 2).exit_code(), 0);
+        assert_eq!(fs::read(data.join("work/bill")).unwrap(), b"pay 900");
+        assert_eq!(tree::files(&data).len(), 2);
+    }
+}
+
+#[test]
+fn a_file_of_the_right_size_in_the_way_keeps_the_folder_on_hold_until_it_is_replaced() {
+    let mut cluster = Cluster::new(1, "");
+    tree::write(cluster.data.join("thesis"), "thesis");
+    cluster.backup(4);
+    cluster.owner.destroy();
+    tree::write(cluster.data.join("thesis"), "THESIS");
+    let node = new_computer(&cluster);
+    assert_eq!(recover_at_a_terminal(&cluster, &node, 1).exit_code(), 3);
+    node.run(["backup"]).says("has not been restored in full");
+
+    let mut terminal = Terminal::start(&node, &["recover"]);
+    terminal.shows("Replace the files there").types("y\n").shows("Restore it into").types("\n");
+    assert_eq!(terminal.exit_code(), 0);
+    assert_eq!(fs::read(cluster.data.join("thesis")).unwrap(), b"thesis");
+    assert_eq!(fs::read(cluster.data.join("thesis (before restore)")).unwrap(), b"THESIS");
+    node.run(["backup"]).exits(4);
+}

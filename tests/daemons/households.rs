@@ -78,10 +78,41 @@ fn one_disk_serves_two_computers_and_is_said_not_to_survive_a_fire() {
     let laptop = add_computer(&cluster, "laptop", "./usb", 1000);
     laptop.run(["backup"]).exits(4);
     let stranger = Node::unset(&cluster.dir, "stranger", "");
+    // The first computer has never heard of the second.
+    let recover = ["recover", "--phrase-file", "phrase", "--from", "./usb"];
+    stranger.run(recover).exits(2).says("several computers");
     for (computer, folder) in [("owner", "data"), ("laptop", "laptop")] {
         let clues = ["--phrase-file", "phrase", "--from", "./usb", "--computer", computer];
         stranger.run(["restore", "--target", "back"].iter().chain(&clues)).exits(0);
         let stored = tree::describe(&cluster.dir.join(folder));
         cluster.assert_restored(&format!("back/{folder}"), &stored);
     }
+
+    std::fs::rename(cluster.dir.join("usb"), cluster.dir.join("drawer")).unwrap();
+    tree::write(cluster.data.join("new"), "new");
+    cluster.owner.run(["backup"]).exits(5).says("plug in usb");
+    std::fs::rename(cluster.dir.join("drawer"), cluster.dir.join("usb")).unwrap();
+
+    // A wrong choice can be taken back.
+    for computer in ["owner", "laptop"] {
+        let ran = stranger.run(recover.iter().chain(&["--computer", computer]));
+        ran.exits(0).says(&format!("now {computer}"));
+    }
+}
+
+#[test]
+fn a_friend_that_one_computer_has_removed_stays_removed_after_its_recovery() {
+    let mut cluster = Cluster::new(2, SETTINGS);
+    let contact = cluster.holders[0].contact();
+    let mut laptop = add_computer(&cluster, "laptop", &contact, 1000);
+    laptop.run(["friend", "remove", "h1", "--now"]).exits(0);
+    laptop.run(["backup"]).exits(4);
+    laptop.destroy();
+    let mut new = Node::unset(&cluster.dir, "new", SETTINGS);
+    new.run(["recover", "--phrase-file", "phrase", "--from", &contact, "--computer", "laptop"])
+        .exits(0);
+    cluster.add_holder("1GB");
+    new.start();
+    wait_until("it has read its sibling's friends", || !new.peer("h2").is_null());
+    assert!(new.peer("h1").is_null());
 }

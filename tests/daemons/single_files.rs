@@ -148,3 +148,21 @@ fn what_a_restore_does_not_bring_is_mentioned() {
     cluster.backup(5);
     cluster.owner.run(["versions", "data/stays"]).exits(0).says("has not reached your holders");
 }
+
+#[test]
+fn one_file_put_back_while_its_disk_is_unplugged_does_not_pass_for_the_whole_folder() {
+    let cluster = Cluster::new(1, "");
+    for name in ["a", "b", "c"] {
+        tree::write(cluster.data.join(name), name);
+    }
+    cluster.backup(4);
+    let unplugged = cluster.dir.join("unplugged");
+    std::fs::rename(&cluster.data, &unplugged).unwrap();
+    cluster.owner.run(["restore", "data/a"]).exits(0).says("the rest of data is missing");
+    cluster.owner.run(["backup"]).says("has not been restored in full");
+    assert_eq!(cluster.stored_files(), ["a", "b", "c"]);
+
+    std::fs::remove_dir_all(&cluster.data).unwrap();
+    std::fs::rename(&unplugged, &cluster.data).unwrap();
+    cluster.backup(4);
+}

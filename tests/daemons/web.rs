@@ -151,6 +151,8 @@ fn settings_change_all_at_once_and_never_a_command() {
     let one_wrong = json!({"backup.interval": "2h", "network.upload_limit": "fast"});
     assert!(write(one_wrong, 400).contains("Upload speed: write a rate"));
     assert!(write(json!({"retention.last": "2"}), 200).contains("keep fewer snapshots"));
+    let rules = ["last", "hourly", "daily", "weekly", "monthly", "yearly"];
+    write(rules.into_iter().map(|rule| (format!("retention.{rule}"), "0")).collect(), 400);
     assert_eq!(config(), before);
 
     write(json!({"retention.last": "30", "hooks.desktop": false, "hosting.max_size": "9GB"}), 200);
@@ -169,6 +171,12 @@ fn nothing_is_given_up_before_the_user_has_agreed() {
     host.post("holders", json!({"do": "quota", "name": "owner", "quota": "50"}), 400);
     let asked = host.post("holders", json!({"do": "quota", "name": "owner", "quota": "9kB"}), 200);
     assert!(asked["question"].is_string());
+    fs::create_dir(cluster.dir.join("empty")).unwrap();
+    let moved = json!({"do": "move", "name": "data", "path": cluster.dir.join("empty")});
+    for change in [moved, json!({"do": "edit", "name": "data", "exclude": ["*"]})] {
+        assert!(owner.post("folders", change, 200)["question"].is_string());
+    }
+    assert_eq!(cluster.backup(4)["folders"][0]["files"], 1);
     assert_eq!(cluster.owner.peer("h0")["leaving"], false);
     assert_eq!(cluster.holders[0].peer("owner")["quota_bytes"], 1_000_000_000);
 }

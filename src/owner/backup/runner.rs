@@ -101,8 +101,10 @@ impl BackupRunner {
         self.state.wait_until(|state| !state.records.can_merge()).await;
         self.state.read().check_may_write()?;
         if folder.held {
-            // A restore compares contents, so while one is under way it alone lifts the hold.
-            let is_restoring = self.home.notes.get().restoring.contains_key(&folder.name);
+            // A restore compares contents, so once one has begun, it alone lifts the hold.
+            let notes = self.home.notes.get();
+            let is_restoring = notes.restoring.contains_key(&folder.name)
+                || notes.partly_restored.contains(&folder.name);
             if is_restoring || !self.is_restored(folder).await? {
                 return Err(Error::FolderHeld(words::quoted(&folder.name)));
             }
@@ -196,12 +198,14 @@ impl BackupRunner {
         ended
     }
 
-    /// Whether every holder is a folder on the very file system that is backed up.
+    /// Whether every disk is a folder on the very file system that is backed up.
     async fn has_only_disks_on_its_drive(&self, folder: &Folder) -> bool {
         let list = self.home.friends.get();
         let path_of = |holder: &Friend| Some(holder.disk.as_ref()?.path.clone());
-        let disks: Option<Vec<PathBuf>> = list.friends.iter().map(path_of).collect();
-        let Some(disks) = disks.filter(|disks| !disks.is_empty()) else { return false };
+        let disks: Vec<PathBuf> = list.friends.iter().filter_map(path_of).collect();
+        if disks.is_empty() {
+            return false;
+        }
         let (env, path) = (self.home.env.clone(), folder.path.clone());
         let compare = move || {
             let device = |path: &PathBuf| env.disk.file_id(path).map(|(device, _)| device);

@@ -65,9 +65,7 @@ pub struct Household {
 impl Household {
     /// Asks the holders once, without waiting for any that is offline.
     pub async fn find(reader: &Reader, phrase: &Phrase, named: &[Start]) -> Self {
-        let first = Computer::from(phrase.clone());
-        let readers = (0..MAX_COMPUTERS).map(|it| reader.acting_for(first.sibling(it).keys()));
-        let readers: Vec<Reader> = readers.collect();
+        let readers = readers_of(reader, phrase);
         let mut household = Self::default();
         household.problems = household.ask(&readers, named).await;
 
@@ -80,6 +78,23 @@ impl Household {
         }
         household.ask(&readers, &further).await;
         household
+    }
+
+    /// Whether any of these holders knows more than one computer. One that uses only a disk, or a
+    /// friend of an older release, is in no record of the others.
+    pub async fn is_several(reader: &Reader, phrase: &Phrase, holders: &[Start]) -> bool {
+        let readers = readers_of(reader, phrase);
+        let mut answers = FuturesUnordered::new();
+        for holder in holders.iter().take(MAX_FURTHER_HOLDERS) {
+            answers.push(numbers_known_at(&readers, holder));
+        }
+        let deadline = Instant::now() + 2 * GRACE;
+        while let Ok(Some(answer)) = timeout_at(deadline, answers.next()).await {
+            if answer.is_ok_and(|numbers| numbers.len() > 1) {
+                return true;
+            }
+        }
+        false
     }
 
     /// The names of the computers that records tell of, and of which no holder at hand has any.
@@ -136,6 +151,12 @@ impl Household {
         }
         problems
     }
+}
+
+/// A reader for each number.
+fn readers_of(reader: &Reader, phrase: &Phrase) -> Vec<Reader> {
+    let first = Computer::from(phrase.clone());
+    (0..MAX_COMPUTERS).map(|number| reader.acting_for(first.sibling(number).keys())).collect()
 }
 
 /// Fails if the holder does not answer, or knows none.

@@ -22,6 +22,7 @@ mod drill;
 mod entries;
 mod fallback;
 mod history;
+mod holds;
 mod names;
 mod open_backup;
 mod options;

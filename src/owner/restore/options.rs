@@ -36,6 +36,9 @@ pub struct RestoreOptions {
     /// Replace what differs, and keep it beside under another name.
     #[serde(default)]
     pub keep_replaced: bool,
+    /// Directories of the snapshot in which a newer one has been restored. What is there stays.
+    #[serde(default)]
+    pub superseded: Vec<Vec<u8>>,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::holds;
 use super::open_backup::{OpenBackup, open_remote};
 use super::options::{RestoreOptions, RestoreReport};
 use super::reader::{CatalogExport, SnapshotReader};
@@ -17,7 +18,6 @@ use crate::owner::local::catalog::Catalog;
 use crate::owner::progress::Progress;
 use crate::owner::state::{Links, SharedState};
 use crate::store::home::Home;
-use crate::{sys, words};
 
 pub struct Restorer {
     home: Arc<Home>,
@@ -43,47 +43,25 @@ impl Restorer {
         options: &RestoreOptions,
         progress: &Progress,
     ) -> Result<RestoreReport> {
+        let held = holds::before(&self.home, &self.state, options).await?;
+        let report = self.write(options, progress).await;
+        let warnings = holds::after_some_paths(&self.home, held).await?;
+        let mut report = report?;
+        report.warnings.extend(warnings);
+        if !options.dry_run && !options.is_partial() {
+            holds::after_whole_folders(&self.home, &self.state, options, &mut report).await?;
+        }
+        Ok(report)
+    }
+
+    async fn write(&self, options: &RestoreOptions, progress: &Progress) -> Result<RestoreReport> {
         let staging = Staging::open(options, self.home.me.keys.identity())?;
         let patience = Patience::of(options.wait);
         let restore = async {
             let backup = self.open(&staging.path, options, patience, progress).await?;
             backup.restore(&staging.path, options, patience, progress).await
         };
-        let mut report = restore.await.inspect_err(|_| staging.abandon())?;
-        if report.is_whole() && !options.dry_run && !options.is_partial() {
-            self.release_restored_folders(options, &mut report).await?;
-        }
-        Ok(report)
-    }
-
-    /// A recovered folder is backed up again once it has been restored to its old path. For one
-    /// that was restored elsewhere, the report says what to do.
-    async fn release_restored_folders(
-        &self,
-        options: &RestoreOptions,
-        report: &mut RestoreReport,
-    ) -> Result<()> {
-        for restored in &report.folders {
-            let held =
-                self.home.folders.get().named(&restored.name).filter(|folder| folder.held).cloned();
-            let Some(folder) = held else { continue };
-            let path = match options.folder {
-                Some(_) => options.target.clone(),
-                None => options.target.join(&folder.name),
-            };
-            if sys::file_id(&path) == sys::file_id(&folder.path) {
-                self.home.release_folder(folder.name).await?;
-                self.state.wake();
-            } else {
-                report.warnings.push(format!(
-                    "to back {} up from its new place, run `p2pbackup folder add {} --name {}`",
-                    folder.name,
-                    words::quoted(&path.to_string_lossy()),
-                    words::quoted(&folder.name)
-                ));
-            }
-        }
-        Ok(())
+        restore.await.inspect_err(|_| staging.abandon())
     }
 
     /// A reader of single files. `dir` is scratch space.

@@ -145,7 +145,6 @@ fn next_step(
     let complete =
         newest.filter(|(snapshot, _)| !snapshot.partial && snapshot.stage != Stage::Abandoned);
     let home = state.home();
-    let has_friends = view.holders.friends.iter().any(|holder| holder.kind().is_on_network());
     let remaining = state.uploads.remaining_bytes();
     let is_sending = newest.is_some_and(|(snapshot, _)| {
         state.holders.may_contact() && remaining > 0 && state.uploads.is_busy_with(&snapshot.packs)
@@ -155,7 +154,7 @@ fn next_step(
             "nobody holds it yet: pair with a friend ({INVITE}), \
              or use a disk with `p2pbackup disk add PATH`"
         )
-    } else if home.spares_connection() && has_friends {
+    } else if home.spares_connection() {
         METERED.into()
     } else if home.spares_battery() && complete.is_none() && !state.activity.has_commands() {
         LOW_BATTERY.into()

@@ -104,7 +104,9 @@ fn in_house_only(state: &State, view: &View, snapshot: &Snapshot) -> Option<InHo
     let is_off_site = |slot: &Slot| view.holders.at(*slot).is_some_and(Friend::is_off_site);
     let notes = state.ledger.folder(&snapshot.folder);
     let shares_drive = notes.is_some_and(|it| it.notices.iter().any(|notice| notice == SAME_DRIVE));
-    let kind = if shares_drive { InHouse::SameDrive } else { InHouse::OtherDrive };
+    let has_only_disks = holdings.keys().all(|slot| view.stores_whole_packs(*slot));
+    let kind =
+        if shares_drive && has_only_disks { InHouse::SameDrive } else { InHouse::OtherDrive };
     (!holdings.keys().any(is_off_site)).then_some(kind)
 }
 

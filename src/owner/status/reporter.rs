@@ -89,8 +89,16 @@ impl Reporter {
         let state = self.state.read();
         let ledger = &state.ledger;
         let is_stored = |pack: &Pack| !pack.is_catalog && pack.holdings().next().is_some();
-        self.home.me.generation <= 1
-            && !state.records.has_unmerged()
+        let generation = self.home.me.generation;
+        if generation > 1 {
+            // Someone who has recovered the wrong computer, and has not restored it, may try again.
+            let folders = self.home.folders.get();
+            return !folders.folders.is_empty()
+                && folders.folders.iter().all(|folder| folder.held)
+                && self.home.notes.get().restoring.is_empty()
+                && ledger.snapshots().iter().all(|snapshot| snapshot.order.0 < generation);
+        }
+        !state.records.has_unmerged()
             && state.view().unlisted.is_empty()
             && ledger.published().all(|snapshot| snapshot.files == 0)
             && ledger.packs_where(is_stored).is_empty()

@@ -30,7 +30,13 @@ struct Outstanding {
     has_unmeasured: bool,
 }
 
-/// One of the two goals: to be restorable, or to be safe.
+#[derive(Clone, Copy, PartialEq)]
+enum Aim {
+    Restorable,
+    Safe,
+}
+
+/// How far one of those is.
 #[derive(Default)]
 struct Goal {
     bytes: u64,
@@ -55,11 +61,17 @@ pub fn sending(state: &State, view: &View) -> Option<Sending> {
     let outstanding = outstanding(state, view);
     let takers: Vec<Slot> = view.row_taker_slots(ledger, f64::INFINITY).collect();
     let mut needs = Needs::default();
+    // Rows that have to move count toward being restorable, but not toward being safe.
+    for (spread, bytes) in view.layout(ledger, &outstanding.packs, |pack| view.downloadable(pack)) {
+        needs.add(Aim::Restorable, view, &takers, &spread, bytes);
+    }
     for (spread, bytes) in view.layout(ledger, &outstanding.packs, |pack| view.spread(pack)) {
-        needs.add(view, &takers, &spread, bytes);
+        needs.add(Aim::Safe, view, &takers, &spread, bytes);
     }
     let unread = Spread { k: view.k(ledger), ..Spread::default() };
-    needs.add(view, &takers, &unread, outstanding.unread_bytes);
+    for aim in [Aim::Restorable, Aim::Safe] {
+        needs.add(aim, view, &takers, &unread, outstanding.unread_bytes);
+    }
 
     let uploads = &state.uploads;
     let is_essential = |key: &TransferKey| {
@@ -164,8 +176,8 @@ fn rows_at_hand(view: &View, takers: &[Slot], k: u8) -> u64 {
 }
 
 impl Needs {
-    /// Adds `bytes` of packs with this spread, by giving them rows one by one until they are safe.
-    fn add(&mut self, view: &View, takers: &[Slot], spread: &Spread, bytes: u64) {
+    /// Adds `bytes` of packs with this spread, by giving them rows until they reach `aim`.
+    fn add(&mut self, aim: Aim, view: &View, takers: &[Slot], spread: &Spread, bytes: u64) {
         if bytes == 0 {
             return;
         }
@@ -180,32 +192,32 @@ impl Needs {
         helpers.sort_by_key(|slot| (!view.is_online(*slot), view.world.holder(*slot).on_site));
         let sleepers = || helpers.iter().copied().filter(|slot| !view.is_online(*slot));
 
-        let goals: [(&mut Goal, &dyn Fn(&Spread) -> bool); 2] =
-            [(&mut self.restorable, &Spread::is_restorable), (&mut self.safe, &is_safe)];
-        for (goal, is_reached) in goals {
-            let mut grown = spread.clone();
-            let mut needs_sleepers = false;
-            for slot in helpers.iter().copied() {
-                if is_reached(&grown) {
-                    break;
-                }
-                needs_sleepers |= !view.is_online(slot);
-                if view.stores_whole_packs(slot) {
-                    grown.copies.push(slot);
-                    goal.bytes += bytes;
-                } else {
-                    grown = grown.with(slot);
-                    goal.bytes += bytes.div_ceil(spread.k.max(1).into());
-                }
+        let (goal, is_reached): (_, &dyn Fn(&Spread) -> bool) = match aim {
+            Aim::Restorable => (&mut self.restorable, &Spread::is_restorable),
+            Aim::Safe => (&mut self.safe, &is_safe),
+        };
+        let mut grown = spread.clone();
+        let mut needs_sleepers = false;
+        for slot in helpers.iter().copied() {
+            if is_reached(&grown) {
+                break;
             }
-            goal.is_out_of_reach |= !is_reached(&grown);
-            goal.needs_sleepers |= needs_sleepers;
-            if needs_sleepers && is_reached(&grown) {
-                self.sleepers.extend(sleepers());
+            needs_sleepers |= !view.is_online(slot);
+            if view.stores_whole_packs(slot) {
+                grown.copies.push(slot);
+                goal.bytes += bytes;
+            } else {
+                grown = grown.with(slot);
+                goal.bytes += bytes.div_ceil(spread.k.max(1).into());
             }
         }
+        goal.is_out_of_reach |= !is_reached(&grown);
+        goal.needs_sleepers |= needs_sleepers;
+        if needs_sleepers && is_reached(&grown) {
+            self.sleepers.extend(sleepers());
+        }
         // Holders that are full take nothing, but the data is no nearer to being restorable.
-        if !spread.is_restorable() && helpers.is_empty() {
+        if aim == Aim::Restorable && !spread.is_restorable() && helpers.is_empty() {
             self.restorable.bytes += bytes;
         }
     }

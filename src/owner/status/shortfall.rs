@@ -39,6 +39,16 @@ pub fn shortfall(
         );
     };
     let case = Shortfall::new(state, view, snapshot, health, needed);
+    let unplugged = holders_that(view, |it| {
+        it.kind().stores_whole_packs() && !it.leaving && !view.is_online(it.slot)
+    });
+    if !health.restorable
+        && case.possible.is_empty()
+        && case.full.is_empty()
+        && !unplugged.is_empty()
+    {
+        return format!("plug in {}, and the daemon copies it there", names(&unplugged));
+    }
     if case.lacks_friends() { case.more_friends() } else { case.other_cause() }
 }
 
@@ -154,7 +164,12 @@ impl<'a> Shortfall<'a> {
             return format!("{more} would make it safe ({INVITE}){}", self.note_on_places());
         }
         let advice = self.make_room_or_find(&more);
-        match self.state.ledger.next_purge().filter(|_| !self.is_up_to_the_hosts()) {
+        match self
+            .state
+            .ledger
+            .next_purge()
+            .filter(|_| !self.is_up_to_the_hosts() && !self.is_offered_nothing())
+        {
             Some(at) => {
                 format!("{advice}; space that you freed returns in {}", span(at - self.view.now))
             }
@@ -186,6 +201,11 @@ impl<'a> Shortfall<'a> {
         note
     }
 
+    fn is_offered_nothing(&self) -> bool {
+        let ledger = &self.state.ledger;
+        self.full.iter().all(|friend| ledger.holder(friend.slot).is_some_and(|it| it.quota == 0))
+    }
+
     /// No quota is in the way, so what we give up may bring no room back.
     fn is_up_to_the_hosts(&self) -> bool {
         self.full.iter().all(|friend| {
@@ -195,6 +215,12 @@ impl<'a> Shortfall<'a> {
     }
 
     fn make_room_or_find(&self, friends: &str) -> String {
+        if self.is_offered_nothing() {
+            return format!(
+                "{} offers you no space any more, so find {friends}",
+                names(&self.full)
+            );
+        }
         let remedy = if self.is_up_to_the_hosts() {
             ", though your quota is not: ask them to make room"
         } else {
@@ -231,6 +257,12 @@ impl<'a> Shortfall<'a> {
         let trouble = online.iter().find_map(|friend| {
             Some((&friend.name, state.holders.get(friend.slot)?.problem.as_ref()?))
         });
+        // A friend who refuses us is offline to the planner, but waiting will not change that.
+        let refusal = |friend: &&Friend| {
+            let problem = state.holders.get(friend.slot)?.problem.as_ref()?;
+            problem.starts_with("refused").then(|| format!("{} {problem}", friend.name))
+        };
+        let refusals: Option<Vec<String>> = offline.iter().map(refusal).collect();
         let one_more = format!("1 more friend with {}", self.share());
         let layout = view.layout(&state.ledger, &self.snapshot.packs, |pack| view.spread(pack));
         let lacks_only_record = health::health(&layout, &view.world).meets_thresholds;
@@ -240,6 +272,8 @@ impl<'a> Shortfall<'a> {
                 "waiting for {} to come online and take the recovery record",
                 names(&without_record)
             )
+        } else if let Some(first) = refusals.and_then(|all| all.into_iter().next()) {
+            first
         } else if !offline.is_empty() {
             format!(
                 "waiting for {} to come online; keep the daemon running, \

@@ -21,7 +21,7 @@ const MANUAL_GAP: f64 = 30.0 * DAY;
 /// A gap is mentioned for this long after it has ended.
 const GAP_SHOWN_FOR: f64 = 3.0 * DAY;
 
-/// The notice of a scan that has found the folder and all its holders on one file system.
+/// The notice of a scan that has found the folder and all its disks on one file system.
 pub const SAME_DRIVE: &str = "its backup is on the same drive as its files";
 pub const METERED: &str = "the connection is metered, so nothing is sent to friends or kept for \
                            them; to go on anyway, switch off `pause_on_metered` in the settings";
@@ -256,10 +256,10 @@ fn lapse_warning(friend: &Friend, lapse: Lapse) -> String {
 fn eviction_warning(state: &State, view: &View, friend: &Friend) -> Option<String> {
     let holder = state.ledger.holder(friend.slot)?;
     let when = within(view, holder.evicts_at?);
-    let excess = size(holder.used.saturating_sub(holder.quota));
+    let excess = size(holder.used.saturating_sub(holder.deleted).saturating_sub(holder.quota));
     Some(format!(
         "{} is taking space back: {excess} of yours must move to other friends {when}, \
-         or is dropped",
+         or may be dropped",
         friend.name
     ))
 }

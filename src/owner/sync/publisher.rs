@@ -99,11 +99,14 @@ fn record_body(home: &Home, ledger: &Ledger, view: &View) -> pb::RecordBody {
     let successors = (ledger.published())
         .filter_map(|old| Some(pb::Successor { old: old.id.0, new: old.successor?.0 }));
     let to_purge = ledger.to_purge() & &packs;
+    let siblings = home.siblings.get().to_pb();
+    let removed = &home.friends.get().removed;
     pb::RecordBody {
         successors: successors.collect(),
         to_purge: ledger.packs_in(&to_purge).take(MAX_COPIED).map(|it| it.1.id.prefix()).collect(),
         pins: pins.collect(),
-        siblings: home.siblings.get().to_pb(),
+        removed: removed.iter().filter(|_| !siblings.is_empty()).flat_map(|it| it.0).collect(),
+        siblings,
         name: home.me.name.clone(),
         snapshots: ledger.published().map(|snapshot| snapshot.id.0).collect(),
         catalog: catalog.flat_map(|(_, pack)| pack.id.0).collect(),

@@ -17,7 +17,7 @@ function drawRecovery({ recovery }) {
   const { search, waiting, restored } = recovery;
   $("question").hidden = !recovery.is_undecided || Boolean(search);
   $("searching").hidden = !search;
-  if (search) drawSearch(search, recovery.dropped_folders);
+  if (search) drawSearch(search);
   $("homecoming").hidden = !waiting.length && !restored.length;
   drawHomecoming(recovery);
 }
@@ -33,13 +33,13 @@ function askForWords(is_addition) {
     recover("search", { phrase: phrase.value, from: pathIn(from), is_addition }));
 }
 
-function drawSearch({ is_addition, contacts, computers, out_of_reach }, droppedFolders) {
+function drawSearch({ is_addition, contacts, computers, out_of_reach }) {
   const card = (computer) => el("article", { subject: computer.number },
     el("h3", {}, computer.name),
     line(computer.folders),
     !is_addition && buttons(button(
       `This computer replaces ${computer.name}`,
-      () => replaceComputer(computer, droppedFolders),
+      () => replaceComputer(computer),
       { className: "primary" })));
   draw("search-title", computers.length ? "Your backup has been found" : "Looking for your backup");
   draw("found",
@@ -52,10 +52,11 @@ function drawSearch({ is_addition, contacts, computers, out_of_reach }, droppedF
     })));
 }
 
-async function replaceComputer({ number, name }, droppedFolders) {
+async function replaceComputer({ number, name }) {
+  const { dropped_folders, dropped_friends } = state.recovery;
   await agree(
     `This computer becomes ${name}, and gets its folders back. If ${name} still works, it stops ` +
-    `backing up. ${droppedFolders ?? ""}`,
+    `backing up. ${dropped_folders ?? ""} ${dropped_friends ?? ""}`,
     `Replace ${name}`);
   await recover("replace", { number });
   expectRestart();
@@ -64,6 +65,8 @@ async function replaceComputer({ number, name }, droppedFolders) {
 async function joinHousehold() {
   const fields = [
     line("It gets backups of its own, with the same 24 words and the same friends."),
+    line("It offers them as much space as your other computers do."),
+    line(state.recovery.dropped_friends ?? "", "warn"),
     textField("title", "A name for this computer", state.status.name),
   ];
   await fillIn("Add this computer", fields, "Add it", ({ title }) =>

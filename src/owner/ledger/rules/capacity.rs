@@ -21,6 +21,11 @@ struct Takers<'a> {
 impl<'a> Takers<'a> {
     /// Returns `None` if there are none, or if it is too early to know their room.
     fn of(ledger: &'a Ledger, view: &View) -> Option<Self> {
+        Self::known(ledger, view).filter(|_| view.unlisted.is_empty())
+    }
+
+    /// Those that have said what they offer, if any has.
+    fn known(ledger: &'a Ledger, view: &View) -> Option<Self> {
         let (of_copies, of_rows): (Vec<_>, Vec<_>) = (view.holders.friends.iter())
             .filter(|holder| !holder.leaving && view.is_present(holder.slot))
             .filter(|holder| holder.kind().is_waited_for() || view.is_online(holder.slot))
@@ -28,7 +33,7 @@ impl<'a> Takers<'a> {
             .filter(|(_, entry)| entry.quota > 0)
             .partition(|(slot, _)| view.stores_whole_packs(*slot));
         let has_any = !of_rows.is_empty() || !of_copies.is_empty();
-        (has_any && view.unlisted.is_empty()).then_some(Self { of_rows, of_copies })
+        has_any.then_some(Self { of_rows, of_copies })
     }
 }
 
@@ -39,14 +44,21 @@ pub fn capacity(ledger: &Ledger, view: &View) -> Option<u64> {
 
 /// The bytes of packs that they could take now, beside what they have.
 pub fn free_room(ledger: &Ledger, view: &View) -> Option<u64> {
-    packs_that_fit(ledger, view, |holder| holder.room)
+    packs_that_fit(ledger, view, |holder| holder.room).filter(|_| view.unlisted.is_empty())
 }
 
 fn packs_that_fit(ledger: &Ledger, view: &View, room: impl Fn(&HolderEntry) -> u64) -> Option<u64> {
-    let takers = Takers::of(ledger, view)?;
+    let takers = Takers::known(ledger, view)?;
     let space = |(_, holder): &(Slot, &HolderEntry)| room(holder).saturating_sub(holder.reserved());
     let on_a_disk = takers.of_copies.iter().map(space).max();
     let mut spaces: Vec<u64> = takers.of_rows.iter().map(space).collect();
+    // A friend who has not answered yet is taken to be as generous as any. Taking it for boundless
+    // would let one huge file fill the others, and that room returns only after the deletion delay.
+    let is_known = |slot: &&Slot| takers.of_rows.iter().any(|(known, _)| known == *slot);
+    let unknown = view.unlisted.iter().filter(|slot| !is_known(slot)).count();
+    if unknown > 0 {
+        spaces.extend(std::iter::repeat_n(*spaces.iter().max()?, unknown));
+    }
     spaces.sort_unstable_by(|a, b| b.cmp(a));
     let k = usize::from(view.k_for(spaces.len()).max(1));
     let Some(kth_largest) = spaces.get(k - 1) else { return on_a_disk };
@@ -69,7 +81,7 @@ pub fn kept_bytes(ledger: &Ledger, view: &View) -> u64 {
     });
     let checkpoints = ledger.published().filter(|snapshot| snapshot.partial);
     let kept = last.chain(checkpoints).map(|snapshot| &snapshot.packs).union();
-    let Some(takers) = Takers::of(ledger, view) else { return 0 };
+    let Some(takers) = Takers::known(ledger, view) else { return 0 };
     let is_taker =
         |slot| takers.of_rows.iter().chain(&takers.of_copies).any(|(taker, _)| *taker == slot);
     let held =

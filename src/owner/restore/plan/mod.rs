@@ -209,6 +209,7 @@ impl<'a> Planner<'a> {
             } else if is_included
                 && !parent.planned_logs.contains(&entry.name)
                 && let Some(dir) = self.create_ancestors(&mut ancestors)?
+                && !self.is_superseded(dir, &path_in_folder)
                 && let Some(parent) = ancestors.last_mut()
                 && let Err(error) = self.add_file(dir, parent, entry, is_twin)
             {
@@ -216,6 +217,16 @@ impl<'a> Planner<'a> {
             }
         }
         Ok(())
+    }
+
+    /// Whether a newer snapshot has put this file there, or the database whose log it is.
+    fn is_superseded(&mut self, dir: TargetDir, path: &[u8]) -> bool {
+        if self.options.superseded.iter().all(|top| tree::below(top, path).is_none()) {
+            return false;
+        }
+        let name = tree::split(path).1;
+        let mut names = [name].into_iter().chain(sqlite::database_of(name));
+        names.any(|name| self.stat_existing(dir, name).is_ok_and(|stat| stat.is_some()))
     }
 
     /// Reports a path as failed, or returns the error if every later path would meet it too.

@@ -58,14 +58,17 @@ wake() {
     done
 }
 
+# A killed process loses its command line before its last thread has closed its ports.
+has_ended() { ! grep -qs '^State:.[^Z]' /proc/"$1"/task/*/status; }
+
 signal() {
-    local name=$1 i pid
+    local name=$1 i pid pids=()
     shift
     for i in "$@"; do
-        if pid=$(pid_of "$i"); then kill "-$name" "$pid"; fi
+        if pid=$(pid_of "$i"); then kill "-$name" "$pid" && pids+=("$pid"); fi
     done
-    for i in "$@"; do
-        while pid_of "$i" >/dev/null; do sleep 0.02; done
+    for pid in "${pids[@]}"; do
+        until has_ended "$pid"; do sleep 0.02; done
     done
 }
 

@@ -6,13 +6,14 @@
 //! `owner`, `sim`, `daemon`, `mount`, `web`, `cli`.
 
 mod cli;
-#[cfg(test)]
+#[cfg(all(test, unix))]
 mod cluster_test;
 mod daemon;
 mod format;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
 mod holder;
+#[cfg(target_os = "linux")]
 mod mount;
 mod net;
 mod owner;

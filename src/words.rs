@@ -64,7 +64,21 @@ pub fn quoted(word: &str) -> String {
     if !word.is_empty() && word.chars().all(is_plain) {
         return word;
     }
+    if cfg!(windows) {
+        return quoted_for_windows(&word);
+    }
     format!("'{}'", word.replace('\'', r"'\''"))
+}
+
+/// Double quotes serve both `cmd` and PowerShell, unless one of them would expand what is inside.
+/// Then only PowerShell's single quotes will do. It takes curly quotes for straight ones.
+fn quoted_for_windows(word: &str) -> String {
+    if !word.contains(['$', '`', '%', '"', '\u{201c}', '\u{201d}', '\u{201e}']) {
+        return format!("\"{word}\"");
+    }
+    let times = |it: char| if matches!(it, '\'' | '\u{2018}'..='\u{201b}') { 2 } else { 1 };
+    let doubled: String = word.chars().flat_map(|it| std::iter::repeat_n(it, times(it))).collect();
+    format!("'{doubled}'")
 }
 
 /// Writes seconds since 1970 as an RFC 3339 time in UTC.
@@ -132,9 +146,9 @@ mod tests {
 
     #[test]
     fn quoting_keeps_a_name_one_word() {
-        assert_eq!(
-            ["photos", "my photos", "it's; $(x)"].map(quoted),
-            ["photos", "'my photos'", r"'it'\''s; $(x)'"]
-        );
+        let in_sh = ["photos", "'my photos'", r"'it'\''s; $(x)'"];
+        let on_windows = ["photos", r#""my photos""#, "'it''s; $(x)'"];
+        let expected = if cfg!(windows) { on_windows } else { in_sh };
+        assert_eq!(["photos", "my photos", "it's; $(x)"].map(quoted), expected);
     }
 }

@@ -27,7 +27,7 @@ use crate::sys;
 pub async fn run(cli: Cli) -> Outcome {
     let paths = match cli.home {
         Some(home) => Paths::within(sys::absolute(&home)?),
-        None => Paths::xdg()
+        None => Paths::usual()
             .ok_or_else(|| Failure::usage("there is no home directory; give `--home DIR`"))?,
     };
     dispatch(&Session { paths, json: cli.json }, cli.command).await
@@ -106,7 +106,12 @@ async fn dispatch(session: &Session, command: Command) -> Outcome {
         Command::Restore(flags) => single_files::restore(session, flags).await,
         Command::Recover { rescue, wait } => recovery::recover(session, &rescue, wait).await,
         Command::Undelete { rescue, wait } => recovery::undelete(session, &rescue, wait).await,
-        Command::Mount { dir, rescue } => recovery::mount(session, &dir, &rescue).await,
+        #[cfg(target_os = "linux")]
+        Command::Mount { dir, rescue } => super::mounting::mount(session, &dir, &rescue).await,
+        #[cfg(not(target_os = "linux"))]
+        Command::Mount { .. } => Err(Failure::usage(
+            "`mount` works only on Linux; use `p2pbackup restore`, or the dashboard",
+        )),
         Command::Phrase => recovery::phrase(session),
         Command::Contact { new_pass } => pairing::contact(session, new_pass).await,
         Command::Sheet => session.ask_and_print(Request::Sheet, answers::sheet).await,

@@ -22,6 +22,9 @@ pub fn main() -> ExitCode {
         Err(error) => return report_unparsed(&error),
     };
     let is_daemon = matches!(cli.command, Command::Daemon { .. });
+    if is_daemon && let Some(exit) = sys::service::supervise() {
+        return exit;
+    }
     start_logging(is_daemon);
     if is_daemon {
         sys::lower_priority();

@@ -17,6 +17,8 @@ mod homecoming;
 mod household;
 mod input;
 mod interrupt;
+#[cfg(target_os = "linux")]
+mod mounting;
 mod output;
 mod pairing;
 mod paths;

@@ -1,8 +1,7 @@
-//! The commands that get data back: `restore`, `recover`, `undelete`, `mount` and `phrase`.
+//! The commands that get data back: `restore`, `recover`, `undelete` and `phrase`.
 //!
 //! All but `phrase` also work on a machine with no state, given the phrase and one contact.
 
-use std::path::Path;
 use std::time::Duration;
 
 use serde_json::Value;
@@ -11,14 +10,13 @@ use super::args::{Rescue, Restore};
 use super::exit::{Exit, Outcome};
 use super::finding::{self, OwnPhrase};
 use super::interrupt::running_daemon;
-use super::output::{self, Meter, note, say};
+use super::output::{Meter, say};
 use super::session::Session;
 use super::{answers, homecoming, input, paths, report};
-use crate::daemon::answers::{Homecoming, Location};
+use crate::daemon::answers::Homecoming;
 use crate::daemon::api::Request;
 use crate::daemon::rescue::{self, Clues};
-use crate::daemon::{self, Failure, FailureKind, setup, takeover};
-use crate::format::escape::shown_path;
+use crate::daemon::{self, Failure, setup, takeover};
 use crate::owner::restore::{RestoreOptions, SnapshotReader};
 use crate::store::scratch::Scratch;
 use crate::sys;
@@ -175,35 +173,4 @@ pub async fn take_over(
     let show = |reading| meter.show(reading);
     let answer = takeover::recover(paths, &given.clues, wait.unwrap_or_default(), show).await?;
     Ok((answer, given.is_guided))
-}
-
-pub async fn mount(session: &Session, dir: &Path, rescue: &Rescue) -> Outcome {
-    let origin = Origin::of(session, rescue, Some(Duration::ZERO)).await?;
-    let (_scratch, snapshots) = origin.open(session, Duration::ZERO).await?;
-    if snapshots.snapshots().is_empty() {
-        let message = "there is no snapshot to mount; run `p2pbackup backup`";
-        return Err(Failure::of(FailureKind::NotFound, message));
-    }
-    let dir = sys::absolute(dir)?;
-    let stop =
-        futures::future::select(Box::pin(sys::stop_signal()?), Box::pin(sys::hangup_signal()?));
-    let shown = shown_path(&dir);
-    let announce = || {
-        if session.json {
-            output::json(&Location { path: shown.clone() });
-        } else {
-            note(&format!("Your snapshots are at {shown}. Ctrl-C unmounts them."));
-        }
-    };
-    let serving = async {
-        sys::detach_if_dead(&dir);
-        std::fs::create_dir_all(&dir)?;
-        crate::mount::serve(snapshots, &dir, announce, stop).await
-    };
-    serving.await.map_err(|error| {
-        let next = "check that fuse3 is installed, or use `p2pbackup restore`";
-        let message = format!("cannot mount at {shown}: {error}; {next}");
-        Failure::of(FailureKind::of_io(&error), message)
-    })?;
-    Ok(Exit::Done)
 }

@@ -67,7 +67,7 @@ pub async fn restore(session: &Session, flags: Restore) -> Outcome {
             ..options
         };
         let shown_at = match options.selection.as_ref().map(|selection| &selection.paths[..]) {
-            Some([only]) if !only.is_empty() => options.target.join(sys::as_path(only)),
+            Some([only]) if !only.is_empty() => sys::below(&options.target, only),
             _ => options.target.clone(),
         };
         let mut report: RestoreReport =

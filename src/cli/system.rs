@@ -63,9 +63,7 @@ async fn install(session: &Session, unit_path: &Path, folders: &[PathBuf]) -> Ou
         .map_err(|error| cannot_change(unit_path, &error))?;
     let path = shown_path(unit_path);
     let warning = service::start().map_err(|error| {
-        Failure::new(format!(
-            "wrote {path}, but {error}; without systemd, run `p2pbackup daemon` at start-up"
-        ))
+        Failure::new(format!("wrote {path}, but {error}; {}", service::WITHOUT_IT))
     })?;
     if let Some(warning) = warning {
         output::warning(&warning);

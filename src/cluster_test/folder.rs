@@ -21,6 +21,8 @@ pub struct Folder {
     pub id: usize,
     /// The id of the folder that it is a copy of, or else its own. To its user they are one folder.
     pub origin: usize,
+    /// The files that are only in a cloud.
+    pub in_cloud: Arc<Mutex<BTreeSet<String>>>,
     states: Arc<Mutex<Vec<Tree>>>,
     access_hook: Arc<Mutex<Option<AccessHook>>>,
     watchers: Arc<Mutex<Vec<Weak<OnChange>>>>,
@@ -155,7 +157,8 @@ impl Source for Folder {
             entry.mtime_seconds = if version % 2 == 0 { 0 } else { 4_000_000_000 };
             entry.stamp = *version as u64;
             let size = bytes.len() as u64;
-            Some(Stat { entry, size, version: *version as u64, ..Stat::default() })
+            let is_in_cloud = self.in_cloud.lock().contains(path);
+            Some(Stat { entry, size, version: *version as u64, is_in_cloud, ..Stat::default() })
         })
     }
 

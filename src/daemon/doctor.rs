@@ -9,11 +9,13 @@ use super::reach::INSTEAD_OF_A_HOLE;
 use super::{Failure, Node};
 use crate::format::escape::shown_path;
 use crate::net::addresses::{self, is_public, is_quic, is_relayed, is_way_in};
+use crate::net::handle::quic_problem;
 use crate::net::{Reachability, Route};
 use crate::owner::progress::Progress;
 use crate::owner::status::{PeerStatus, Status};
 use crate::store::folders::Folder;
 use crate::store::settings::SettingsError;
+use crate::sys;
 use crate::words::{count, size, span};
 
 /// A clock that is further off gets a warning, because invites expire by the date and people read
@@ -77,6 +79,16 @@ impl Check {
     }
 }
 
+/// Names what this system cannot do. Neither is a problem, since the rest works without it.
+fn check_system() -> impl Iterator<Item = Check> {
+    let quic = quic_problem().map(|error| {
+        Check::warning("QUIC", format!("this system cannot do it ({error}), so only TCP is used"))
+            .advise("holes are harder to punch without it, so forward a TCP port if you can")
+    });
+    let no_mount = "only on Linux; here, `p2pbackup restore` and the dashboard get files back";
+    quic.into_iter().chain((!sys::CAN_MOUNT).then(|| Check::ok("mount", no_mount)))
+}
+
 impl Node {
     /// Calls every friend, and then runs all checks. `settings_error` says why `config.toml` is not
     /// in force, if it is not.
@@ -101,6 +113,7 @@ impl Node {
             self.check_free_space("disk", &self.home.paths.home),
             self.check_store().await,
         ];
+        checks.extend(check_system());
         if self.is_daemon {
             let advice = "check the connection, and `relays` and `bootstrap` in config.toml";
             let check = |problem| Check::warning("stock nodes", problem).advise(advice);

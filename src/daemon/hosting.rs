@@ -8,6 +8,7 @@ use super::{Failure, FailureKind, Node};
 use crate::format::escape::shown_path;
 use crate::owner::progress::Progress;
 use crate::store::store_move;
+use crate::sys;
 
 impl Node {
     /// What status says if the store is not where the settings have it.
@@ -29,7 +30,8 @@ impl Node {
         let moving = move || {
             let begin = |total| progress.begin("Moving", total);
             let advance = |bytes| progress.advance(bytes);
-            store_move::move_store(&home, &handler.store, &to, &begin, &advance)
+            store_move::move_store(&home, &handler.store, &to, &begin, &advance)?;
+            sys::shield(&home.store_path())
         };
         match self.home.env.work(moving).await {
             Ok(()) => Ok(Location { path }),

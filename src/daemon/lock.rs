@@ -2,6 +2,7 @@
 //!
 //! The kernel holds the locks, so a process that is killed leaves none behind.
 
+use std::ffi::OsString;
 use std::fs::{File, TryLockError};
 use std::io;
 
@@ -13,9 +14,20 @@ use crate::sys;
 /// A lock that is released when this is dropped.
 pub struct Lock(#[allow(dead_code, reason = "held for its lock")] File);
 
+/// A folder that has other things in it keeps whatever access its user has given to it.
+fn shield_if_new(paths: &Paths) -> io::Result<()> {
+    let Ok(entries) = paths.home.read_dir() else { return Ok(()) };
+    let is_ours = |name: OsString| name == "run" || name == "config.toml" || name == "scratch";
+    if entries.map_while(Result::ok).all(|entry| is_ours(entry.file_name())) {
+        sys::shield(&paths.home)?;
+    }
+    Ok(())
+}
+
 /// Returns `None` if another process holds the lock.
 fn try_lock(paths: &Paths, name: &str) -> io::Result<Option<Lock>> {
     (&OsDisk as &dyn Disk).ensure_dir(&paths.run())?;
+    shield_if_new(paths)?;
     let path = paths.run().join(name);
     let with_path = |error: io::Error| {
         io::Error::new(error.kind(), format!("cannot lock {}: {error}", shown_path(&path)))

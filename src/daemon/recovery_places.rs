@@ -3,6 +3,8 @@
 
 use std::path::{Path, PathBuf};
 
+use crate::sys;
+
 /// The folders in which users have their homes.
 const HOMES: [&str; 2] = ["home", "Users"];
 
@@ -24,10 +26,10 @@ pub fn propose(name: &str, old: &Path, home: &Path, is_usable: impl Fn(&Path) ->
     }
     let new = match split_home(old) {
         Some((old_home, _)) if is_usable(old_home) => old.to_owned(),
-        Some((_, rest)) => home.join(rest),
+        Some((_, rest)) => sys::below(home, &sys::path_bytes(rest)),
         // The folder above it could be the empty mount point of a disk that is gone.
         None if is_usable(old) => old.to_owned(),
-        None => home.join(name),
+        None => sys::below(home, name.as_bytes()),
     };
     new.components().collect()
 }
@@ -45,6 +47,8 @@ mod tests {
             ("/home/lovelace/Pictures/2026", "/home/ada/Pictures/2026"),
             ("/var/home/lovelace/work/home/plans", "/home/ada/work/home/plans"),
             ("/Users/lovelace", "/home/ada"),
+            ("C:/Users/lovelace/Pictures", "/home/ada/Pictures"),
+            ("D:/Photos", "/home/ada/name"),
             ("/root/notes", "/home/ada/notes"),
             ("/home/shared/films", "/home/shared/films"),
             ("/srv/music", "/srv/music"),

@@ -34,12 +34,10 @@ const LOOK_INTERVAL: Duration = Duration::from_millis(200);
 const PLACE_RETRY: Duration = Duration::from_secs(2);
 
 fn propose_place(folder: &Folder) -> PathBuf {
-    let is_usable = |path: &Path| {
-        let user = sys::user_id();
-        path.is_dir() && (user == 0 || sys::owner_of(path) == Some(user))
-    };
     match std::env::home_dir() {
-        Some(home) => recovery_places::propose(&folder.name, &folder.path, &home, is_usable),
+        Some(home) => {
+            recovery_places::propose(&folder.name, &folder.path, &home, sys::may_write_in)
+        }
         None => folder.path.clone(),
     }
 }

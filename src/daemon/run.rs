@@ -62,6 +62,9 @@ impl Running {
         home.set_conditions(home.env.host.conditions().await);
         let (net, events) = Net::start(keypair, net_options(&home, is_daemon)).await?;
         let node = Node::assemble(home, Arc::new(net), StatsDb::open(&paths.sled()), is_daemon)?;
+        sys::shield(&paths.state())?;
+        // The store may be on a disk that is unplugged, and has only what is encrypted.
+        let _ = sys::shield(&node.home.store_path());
         Ok(Self { node, events, server: Server::bind(paths)?, _work: work })
     }
 
@@ -129,7 +132,7 @@ fn net_options(home: &Arc<Home>, is_daemon: bool) -> Options {
 
 /// Files that root made in a user's home would lock that user's daemon out.
 fn check_user(paths: &Paths) -> Result<(), Failure> {
-    if sys::owner_of(&paths.keys()).is_none_or(|owner| owner == sys::user_id()) {
+    if !sys::is_anothers(&paths.keys()) {
         return Ok(());
     }
     let message = format!(

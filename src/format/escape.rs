@@ -23,7 +23,9 @@ pub fn shown(bytes: impl AsRef<[u8]>) -> String {
 
 /// Returns a path in a form that is safe to print, as [`shown`] does.
 pub fn shown_path(path: &std::path::Path) -> String {
-    shown(path.as_os_str().as_encoded_bytes())
+    let text = shown(path.as_os_str().as_encoded_bytes());
+    // Where a backslash parts names, no name has one in it.
+    if std::path::MAIN_SEPARATOR == '\\' { text.replace(r"\\", r"\") } else { text }
 }
 
 /// Whether printing `c` could control a terminal or disguise the text around it. That is true of

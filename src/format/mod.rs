@@ -39,6 +39,7 @@ pub mod signed;
 pub mod sqlite;
 pub mod tree;
 mod version;
+pub mod windows_names;
 
 #[cfg(test)]
 #[rustfmt::skip] // Pinned by version 1: any change to this file should stand out.

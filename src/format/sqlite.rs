@@ -19,6 +19,11 @@ pub const INDEX: &[u8] = b"-shm";
 /// The start of a write-ahead log changes whenever the log is begun again.
 pub const WAL_HEADER_LENGTH: usize = 32;
 
+/// In the index of a log. A checkpoint locks this byte while it writes to the main file.
+pub const READ_MARK_ZERO: u32 = 123;
+/// In a main file. Readers share this byte, and a writer has it alone while it changes pages.
+pub const SHARED_FIRST: u32 = 0x4000_0002;
+
 const JOURNAL_MAGIC: &[u8] = b"\xd9\xd5\x05\xf9\x20\xa1\x63\xd7";
 /// A fourth byte follows, which gives the byte order.
 const WAL_MAGIC: &[u8] = b"\x37\x7f\x06";

@@ -13,10 +13,8 @@ use super::{ChunkId, FormatError, Result, chunk, decode_versioned, pb};
 
 pub use pb::{Entry, EntryKind, Texture};
 
-/// The bits of an entry's `flags`.
-pub const IMMUTABLE: u32 = 1;
-pub const APPEND_ONLY: u32 = 2;
-pub const NO_DUMP: u32 = 4;
+/// The user and the group of a file from a system that has no such numbers.
+pub const NO_OWNER: u32 = u32::MAX;
 
 /// The longest encoded entry. It has room to list the chunks of a file of about 7 TB.
 pub const MAX_ENTRY: usize = 256 << 20;
@@ -136,7 +134,7 @@ impl Entry {
             && self.device == other.device
     }
 
-    /// Whether the two have the same mode, owner, modification time, attributes and flags.
+    /// Whether the two have the same mode, owner, times, attributes, flags and marks.
     pub fn same_metadata(&self, other: &Self) -> bool {
         self.mode == other.mode
             && self.uid == other.uid
@@ -145,6 +143,8 @@ impl Entry {
             && self.mtime_nanos == other.mtime_nanos
             && self.attributes == other.attributes
             && self.flags == other.flags
+            && self.marks == other.marks
+            && self.created_nanos == other.created_nanos
     }
 
     /// Refuses an entry that cannot be restored safely: one of an unknown kind, with an unsafe name

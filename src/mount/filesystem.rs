@@ -11,10 +11,11 @@ use fuser::{
     OpenFlags, ReplyAttr, ReplyData, ReplyDirectory, ReplyEntry, ReplyXattr, Request,
 };
 use parking_lot::Mutex;
+use rustix::process::{getgid, getuid};
 use tokio::time::Instant;
 
 use super::inodes::Inodes;
-use crate::format::tree::{Entry, EntryKind};
+use crate::format::tree::{Entry, EntryKind, NO_OWNER};
 use crate::owner::{Error, restore::SnapshotReader};
 use crate::sys;
 
@@ -88,8 +89,8 @@ fn attributes(number: u64, entry: &Entry) -> FileAttr {
         // A snapshot does not say how many names a file has. Two is enough to make `cp -a` look
         // for the others.
         nlink: if entry.hard_link == 0 { 1 } else { 2 },
-        uid: entry.uid,
-        gid: entry.gid,
+        uid: if entry.uid == NO_OWNER { getuid().as_raw() } else { entry.uid },
+        gid: if entry.gid == NO_OWNER { getgid().as_raw() } else { entry.gid },
         rdev: device_number(entry),
         flags: 0,
         blksize: 128 << 10,

@@ -13,6 +13,7 @@ use tokio::time::{Instant, error::Elapsed, sleep, timeout};
 use super::addresses::{self, is_loopback, is_public, is_quic, is_relayed};
 use super::circuits::{Relay, relays_in};
 use super::error::NetError;
+use super::ports::quic_problem;
 use super::swarm::{DialFailure, DialFrom, Purpose, RelayKind, SwarmHandle};
 use super::transport::Route;
 use super::{punches, resolve, wire};
@@ -242,7 +243,10 @@ pub async fn reach_relay(swarm: &SwarmHandle, relay: &Relay) -> Result<(), NetEr
     if swarm.shared.lock().observers.contains(&relay.peer) {
         return Ok(());
     }
-    let addresses = resolve::all(&relay.addresses).await;
+    let mut addresses = resolve::all(&relay.addresses).await;
+    if quic_problem().is_some() {
+        addresses.retain(|address| !is_quic(address));
+    }
     swarm.listen_to_punch(&addresses).await;
     let (quic, tcp): (Vec<_>, Vec<_>) = addresses.into_iter().partition(is_quic);
     let dial = async |addresses: Vec<Multiaddr>, time_limit| {
@@ -255,12 +259,17 @@ pub async fn reach_relay(swarm: &SwarmHandle, relay: &Relay) -> Result<(), NetEr
         outcome = dial(quic, if tcp.is_empty() { STAGE_TIMEOUT } else { RELAY_ANSWER_TIME }).await;
     }
     if outcome.is_err() && !tcp.is_empty() {
-        outcome = dial(tcp, STAGE_TIMEOUT).await;
+        outcome = dial(tcp.clone(), STAGE_TIMEOUT).await;
     }
     if outcome.is_ok() {
         swarm.wait_until(RELAY_ANSWER_TIME, |it| it.observers.contains(&relay.peer)).await;
     } else if swarm.shared.lock().routes.contains_key(&relay.peer) {
         return Ok(());
+    } else if cfg!(windows) && !tcp.is_empty() {
+        // Windows may refuse a call from a port that listens. From another, no hole can be punched,
+        // but the relay still serves.
+        let dialling = swarm.dial(relay.peer, tcp, DialFrom::AnyPort);
+        outcome = timeout(STAGE_TIMEOUT, dialling).await.unwrap_or(outcome);
     }
     outcome.map_err(|failure| NetError::Unreachable(failure.to_string()))
 }

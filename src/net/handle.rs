@@ -22,7 +22,7 @@ use crate::format::{Identity, Installation, code::Contact};
 
 pub use super::error::StartError;
 pub use super::options::Options;
-pub use super::ports::free_port;
+pub use super::ports::{free_port, quic_problem};
 pub use super::transport::Event;
 
 /// The length of the queue of events. While it is full, incoming streams are dropped.

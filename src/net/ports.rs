@@ -18,6 +18,13 @@ pub fn free_port(mut random: impl FnMut() -> u64) -> u16 {
     std::iter::repeat_with(&mut pick).take(100).find(is_free).unwrap_or_else(pick)
 }
 
+/// Why QUIC cannot work on this system, if it cannot. It needs options on its socket that some
+/// systems lack.
+pub fn quic_problem() -> Option<io::Error> {
+    let socket = UdpSocket::bind(("127.0.0.1", 0)).ok()?;
+    quinn_udp::UdpSocketState::new((&socket).into()).err()
+}
+
 /// Returns the addresses that can be listened on. With `require_listen`, every IPv4 one must be.
 ///
 /// libp2p would silently share a TCP port with another process, so it cannot be left to find out.
@@ -26,7 +33,8 @@ pub fn bindable(
     require_listen: bool,
 ) -> Result<Vec<Multiaddr>, StartError> {
     let mut usable = Vec::new();
-    for address in wanted {
+    let has_quic = quic_problem().is_none();
+    for address in wanted.into_iter().filter(|address| has_quic || !addresses::is_quic(address)) {
         match try_bind(&address) {
             Ok(()) => usable.push(address),
             Err(error) if error.kind() == io::ErrorKind::AddrInUse => {

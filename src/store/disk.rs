@@ -163,11 +163,11 @@ impl Disk for OsDisk {
     }
 
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
-        with_context("write", to, fs::rename(from, to))
+        with_context("write", to, sys::rename(from, to))
     }
 
     fn remove(&self, path: &Path) -> io::Result<()> {
-        with_context("remove", path, fs::remove_file(path))
+        with_context("remove", path, sys::remove_file(path))
     }
 
     fn remove_tree(&self, path: &Path) -> io::Result<()> {
@@ -222,6 +222,6 @@ impl DiskFile for OsFile {
     }
 
     fn sync(&mut self) -> io::Result<()> {
-        with_context("sync", &self.path, self.file.sync_data())
+        with_context("sync", &self.path, sys::sync_file(&self.file))
     }
 }

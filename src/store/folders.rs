@@ -92,7 +92,7 @@ impl Folder {
     /// Opens it for reading, as a backup sees it. Blocks on the disk.
     pub fn open(&self, sources: &dyn Sources) -> io::Result<Arc<dyn Source>> {
         let source = sources.folder(&self.path)?;
-        if self.follow_links != Some(true) {
+        if self.follow_links != Some(true) || !sys::CAN_FOLLOW_LINKS {
             return Ok(source);
         }
         Ok(Arc::new(Following::new(sources, &*source)?))

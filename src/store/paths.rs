@@ -18,16 +18,14 @@ impl Paths {
         Self { config: home.join("config.toml"), home }
     }
 
-    /// The default paths, in the user's XDG directories.
-    pub fn xdg() -> Option<Self> {
-        let config = sys::xdg("XDG_CONFIG_HOME", ".config")?.join("config.toml");
-        let home = sys::xdg("XDG_DATA_HOME", ".local/share")?;
-        Some(Self { home, config })
+    /// The default paths, in the folders that the system has for them.
+    pub fn usual() -> Option<Self> {
+        Some(Self { home: sys::data_dir()?, config: sys::config_dir()?.join("config.toml") })
     }
 
     /// Whether these are the folders that are used without `--home`.
     pub fn is_default(&self) -> bool {
-        Self::xdg().is_some_and(|default| default.config == self.config)
+        Self::usual().is_some_and(|default| default.config == self.config)
     }
 
     pub fn keys(&self) -> PathBuf {

@@ -1,6 +1,5 @@
 //! Temporary folders for one piece of work, such as a drill or a download.
 
-use std::fs::File;
 use std::io;
 use std::path::{Path, PathBuf};
 
@@ -15,15 +14,14 @@ pub trait ScratchDir: Send + Sync {
 /// A scratch folder on the real disk. Its lock shows other processes that it is in use.
 pub struct Scratch {
     dir: tempfile::TempDir,
-    _lock: File,
+    _lock: Option<sys::DirLock>,
 }
 
 impl Scratch {
     pub fn within(parent: &Path) -> io::Result<Self> {
         let dir = tempfile::Builder::new().prefix("p2pbackup-").tempdir_in(parent)?;
-        let lock = File::open(dir.path())?;
         // Where locks do not work, stale folders are not removed either, so this is safe.
-        let _ = lock.try_lock();
+        let lock = sys::lock_dir(dir.path()).ok();
         Ok(Self { dir, _lock: lock })
     }
 
@@ -54,7 +52,7 @@ impl Paths {
     pub fn remove_stale_scratch(&self) -> io::Result<()> {
         for entry in self.scratch_dir().read_dir()? {
             let path = entry?.path();
-            if File::open(&path)?.try_lock().is_ok() {
+            if sys::lock_dir(&path).is_ok() {
                 std::fs::remove_dir_all(path)?;
             }
         }

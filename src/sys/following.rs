@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::source::{Mount, MountKind, Source, SourceFile, Sources, Stat, Unfollowed};
+use super::{Mount, MountKind, Source, SourceFile, Sources, Stat, Unfollowed};
 use crate::format::tree::{self, Entry, EntryKind};
 
 /// As many links as Linux follows in one path.

@@ -89,6 +89,7 @@ impl Guard {
     }
 
     /// Starts `job` without waiting for it, unless some call is under way already.
+    #[cfg(unix)]
     pub fn knock(&self, job: impl FnOnce(&Pulse) + Send + 'static) {
         if self.silence().is_none() {
             let _ = self.hand_over(job);

@@ -7,14 +7,14 @@ use std::ffi::OsStr;
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
-use super::{kill_group, shell};
+use super::os::process::{Group, shell};
 use crate::words::span;
 
 /// Environment variables for a command, named without their `P2PBACKUP_` prefix.
 pub type HookFacts<'a> = [(&'a str, &'a OsStr)];
 
 /// When dropped, stops a command and all that it has started, unless it has ended by itself.
-struct KillOnDrop(Option<u32>);
+struct KillOnDrop(Option<Group>);
 
 impl KillOnDrop {
     fn disarm(&mut self) {
@@ -24,8 +24,8 @@ impl KillOnDrop {
 
 impl Drop for KillOnDrop {
     fn drop(&mut self) {
-        if let Some(leader) = self.0 {
-            kill_group(leader);
+        if let Some(group) = &self.0 {
+            group.kill();
         }
     }
 }
@@ -46,7 +46,8 @@ pub fn run_hook(
     limit: Duration,
 ) -> impl Future<Output = Result<(), String>> + use<> {
     let started = tokio::process::Command::from(prepare(command, facts)).spawn();
-    let mut guard = KillOnDrop(started.as_ref().ok().and_then(tokio::process::Child::id));
+    let leader = started.as_ref().ok().and_then(tokio::process::Child::id);
+    let mut guard = KillOnDrop(leader.and_then(Group::led_by));
     async move {
         let mut child = started.map_err(|error| format!("could not be started: {error}"))?;
         let ended = tokio::time::timeout(limit, child.wait()).await;

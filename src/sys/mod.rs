@@ -1,23 +1,52 @@
 //! All that depends on the operating system, apart from FUSE in `mount`.
 //!
-//! The lists below are what a port must provide: a folder beside `unix` with the same modules and
-//! names, chosen here as `os`. Nothing in `sys` keeps global state.
+//! The lists below are what a port must provide. `os` is `windows` or `unix`. What Linux and macOS
+//! do not share is in `linux` and `macos`, of which one is `system`. Nothing in `sys` keeps global
+//! state.
 
+mod conditions;
 mod following;
 mod guard;
 mod hooks;
+#[cfg(target_os = "linux")]
+mod linux;
+#[cfg(target_os = "macos")]
+mod macos;
+#[cfg(not(target_os = "linux"))]
+mod marks;
+mod paths;
 mod source;
+mod sparse;
+mod stat;
+#[cfg(test)]
+mod tests;
 #[cfg(unix)]
 mod unix;
 mod watch;
+#[cfg(windows)]
+mod windows;
 
+#[cfg(windows)]
+use self::windows::{self as os, self as system};
+#[cfg(target_os = "linux")]
+use linux as system;
+#[cfg(target_os = "macos")]
+use macos as system;
 #[cfg(unix)]
 use unix as os;
 
+/// Whether `p2pbackup mount` can work.
+pub const CAN_MOUNT: bool = cfg!(target_os = "linux");
+/// Whether a folder can be backed up with what its links lead to.
+pub const CAN_FOLLOW_LINKS: bool = cfg!(unix);
+
 // These are the same on every system.
+pub use conditions::Conditions;
 pub use following::Following;
 pub use hooks::{HookFacts, run_hook};
+pub use paths::{absolute, expand};
 pub use source::{FileId, Mount, MountKind, Source, SourceFile, Sources, Stat, Unfollowed};
+pub use sparse::{WRITE, is_zero, is_zero_range, write_sparse};
 pub use watch::{Change, OnChange, Watch, watch};
 
 // Reading a folder for a backup.
@@ -29,34 +58,37 @@ pub use os::metadata_writer::MetadataWriter;
 
 // Private and durable files, for the program's own data.
 pub use os::fs::{
-    create_private_dir, disk_size, file_id, free_space, make_private, owner_of, private_file,
-    sync_dir,
+    DirLock, create_private_dir, disk_size, file_id, free_space, is_anothers, lock_dir,
+    make_private, may_write_in, private_file, remove_file, rename, settle, shield, sync_dir,
+    sync_file,
 };
 
-// Reading and writing at an offset, in files that may have holes.
-pub use os::sparse::{WRITE, is_zero, is_zero_range, read_at, write_sparse};
+// Reading at an offset.
+pub use os::offsets::read_at;
 
 // Paths, as they are stored in snapshots and as users type them.
-pub use os::paths::{
-    CACHES_AND_TRASH, DISK_PLACES, absolute, as_path, expand, path_bytes, path_from, xdg,
-};
+pub use os::paths::{as_path, below, path_bytes, path_from, with_slashes};
+
+// Where the system keeps things.
+pub use system::places::{CACHES_AND_TRASH, config_dir, data_dir, disk_places};
 
 // This process, and those that it starts.
 pub use os::process::{
-    Interrupt, file_limit, hangup_signal, host_name, is_in_foreground, kill_group, logs_to_journal,
-    lower_priority, open_on_desktop, raise_file_limit, release_memory, replace_process, shell,
-    start_detached, stop_signal, tune_allocator, user_id, user_name, watch_limit,
+    Interrupt, file_limit, host_name, is_in_foreground, logs_to_journal, lower_priority,
+    raise_file_limit, release_memory, replace_process, start_detached, stop_signal, tune_allocator,
+    user_name, watch_limit,
 };
 
 // What the desktop says and shows.
-pub use os::desktop::{Conditions, conditions, has_desktop, notify};
+pub use system::desktop::{conditions, has_desktop, notify, open_on_desktop};
 
 // The local socket between commands and the daemon.
 pub use os::socket::{LocalListener, LocalStream};
 
-// The mounts that `p2pbackup mount` makes.
-pub use os::mounts::{detach, detach_if_dead};
+// What `p2pbackup mount` needs.
+#[cfg(target_os = "linux")]
+pub use linux::mounts::{detach, detach_if_dead, hangup_signal};
 
-// Starting the daemon at boot: `unit`, `path`, `is_same_home`, `is_this_process`, `start` and
-// `stop`.
-pub use os::service;
+// Starting the daemon by itself: `unit`, `path`, `is_same_home`, `is_this_process`, `supervise`,
+// `start`, `stop` and `WITHOUT_IT`.
+pub use system::service;

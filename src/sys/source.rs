@@ -13,13 +13,15 @@ pub type FileId = (u64, u64);
 /// What the file system says of a file, without it being read.
 #[derive(Debug, Clone, Default)]
 pub struct Stat {
-    /// Only the kind, mode, owner, time, device, flags, hard link and stamp are filled in.
+    /// It has no name, contents, link target or extended attributes.
     pub entry: Entry,
     pub size: u64,
     pub id: FileId,
     /// Changes with the file. Unlike the entry's stamp, it is set even for a very recent change.
     pub version: u64,
     pub unfollowed: Option<Unfollowed>,
+    /// The file stands in for one in a cloud. Reading it would download that.
+    pub is_in_cloud: bool,
 }
 
 /// Why a link that would be followed is not, so that what it leads to is not backed up.

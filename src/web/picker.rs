@@ -83,16 +83,14 @@ fn list(sources: &dyn Sources, wanted: &Path) -> io::Result<Listing> {
         // What is mounted may be hung, so it is not touched.
         Some(mount) => mount.is_dir,
         None => source.stat(name).is_ok_and(|stat| match stat.entry.kind() {
-            EntryKind::Symlink => sources.folder(&here.join(sys::as_path(name))).is_ok(),
+            EntryKind::Symlink => sources.folder(&sys::below(here, name)).is_ok(),
             kind => kind == EntryKind::Directory,
         }),
     };
     let mut names = source.list(b"")?;
     names.sort_by_cached_key(|name| (name.starts_with(b"."), shown(name).to_lowercase()));
-    let named = |name: Vec<u8>| Named {
-        place: Place::of(&here.join(sys::as_path(&name))),
-        name: shown(name),
-    };
+    let named =
+        |name: Vec<u8>| Named { place: Place::of(&sys::below(here, &name)), name: shown(name) };
     let mut folders = names.into_iter().filter(is_folder).map(named);
     Ok(Listing {
         here: Place::of(here),
@@ -105,13 +103,12 @@ fn list(sources: &dyn Sources, wanted: &Path) -> io::Result<Listing> {
 }
 
 fn shortcuts(sources: &dyn Sources) -> Vec<Named> {
-    let has_any = |path: &&str| {
-        let names = sources.folder(path.as_ref()).and_then(|source| source.list(b""));
+    let has_any = |(_, path): &(String, PathBuf)| {
+        let names = sources.folder(path).and_then(|source| source.list(b""));
         names.is_ok_and(|names| !names.is_empty())
     };
-    let disks = sys::DISK_PLACES.into_iter().filter(has_any);
-    let disks = disks
-        .map(|path| Named { name: format!("Disks in {path}"), place: Place::of(path.as_ref()) });
+    let disks = sys::disk_places().into_iter().filter(has_any);
+    let disks = disks.map(|(name, path)| Named { name, place: Place::of(&path) });
     [Named { name: "Home".into(), place: Place::of(&users_home()) }]
         .into_iter()
         .chain(disks)

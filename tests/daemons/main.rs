@@ -1,4 +1,5 @@
 //! The `p2pbackup` command as people use it, against real daemon processes on loopback.
+#![cfg(target_os = "linux")]
 #![allow(clippy::unwrap_used, clippy::expect_used)]
 
 mod backing_up;

@@ -36,7 +36,7 @@ skipped or not restored, 4 restorable but not safe yet, 5 not restorable yet.";
 #[derive(Parser)]
 #[command(name = "p2pbackup", version, after_help = EXAMPLES, max_term_width = 100)]
 pub struct Cli {
-    /// The folder for this node's keys, settings and state [default: the XDG folders]
+    /// The folder for this node's keys, settings and state [default: the system's folders]
     #[arg(long, global = true, env = "P2PBACKUP_HOME", value_name = "DIR", hide_env_values = true)]
     pub home: Option<PathBuf>,
     /// Print one JSON value instead of words

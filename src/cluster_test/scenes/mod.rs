@@ -1,6 +1,7 @@
 //! Single situations that need virtual time, a faulty friend, or the protocol itself.
 
 mod choosing_k;
+mod cloud;
 mod copies;
 mod disowned;
 mod expunging;

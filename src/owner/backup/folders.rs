@@ -253,6 +253,9 @@ impl FolderSettings {
 
 fn check_values(options: &FolderOptions) -> Result<()> {
     Excludes::new(options.exclude.as_deref().unwrap_or_default())?;
+    if options.follow_links == Some(true) && !sys::CAN_FOLLOW_LINKS {
+        return usage("links are never followed here; add what they lead to as a folder".into());
+    }
     if options.weight.is_some_and(|weight| !folders::WEIGHTS.contains(&weight)) {
         return usage("give a weight from 0.000001 to 1000000; the usual one is 1".into());
     }

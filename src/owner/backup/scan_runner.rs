@@ -282,7 +282,7 @@ impl ScanRunner {
             }
         }
         if let Some(mount) = &scanner.tally().lost_mount {
-            let mount = shown_path(&folder.path.join(sys::as_path(mount)));
+            let mount = shown_path(&sys::below(&folder.path, mount));
             let why = io::Error::other(format!("{mount} was unmounted while it was being read"));
             return Err(Error::FolderUnreadable(shown_path(&folder.path), why));
         }

@@ -33,8 +33,8 @@ impl Start {
         };
         let trimmed = typed.to_str().map_or(typed, |text| text.trim().as_ref());
         let path = sys::absolute(Path::new(trimmed)).map_err(|_| CodeError::NotOne("contact"))?;
-        let looks_like_path =
-            matches!(error, CodeError::NotOne(_)) && typed.as_encoded_bytes().contains(&b'/');
+        let looks_like_path = matches!(error, CodeError::NotOne(_))
+            && sys::path_bytes(typed.as_ref()).contains(&b'/');
         if path.is_dir() || looks_like_path { Ok(Self::Disk(path)) } else { Err(error) }
     }
 

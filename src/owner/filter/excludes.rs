@@ -1,5 +1,6 @@
 //! The patterns that the user has set for leaving files out of one folder, in gitignore syntax.
 
+use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use ignore::gitignore::{Gitignore, GitignoreBuilder};
@@ -66,6 +67,7 @@ impl Excludes {
 
     pub fn matches(&self, path: &[u8], is_dir: bool) -> bool {
         let path = as_path(path);
+        let path: &Path = path.as_ref();
         let found = self.all.matched(path, is_dir);
         if !found.is_none() {
             for single in &self.singles {

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use globset::{GlobBuilder, GlobSet, GlobSetBuilder};
+use unicode_normalization::UnicodeNormalization;
 
 use super::error::{PatternError, invalid};
 use crate::format::tree;
@@ -50,6 +51,7 @@ impl Globs {
             let Ok(text) = str::from_utf8(&relative) else { continue };
             let glob = if is_anchored { text.to_owned() } else { format!("**/{text}") };
             let glob = GlobBuilder::new(&glob)
+                .backslash_escape(true)
                 .literal_separator(true)
                 .case_insensitive(ignore_case)
                 .build();
@@ -85,7 +87,8 @@ impl Globs {
     }
 }
 
-/// globset ignores the case of ASCII letters alone, so the others are lowered on both sides.
+/// globset ignores the case of ASCII letters alone, so the others are lowered on both sides. They
+/// are also composed, since a Mac may store an accent as a character of its own.
 fn folded(text: &[u8], ignore_case: bool) -> Cow<'_, [u8]> {
     if !ignore_case || text.is_ascii() {
         return text.into();
@@ -93,7 +96,7 @@ fn folded(text: &[u8], ignore_case: bool) -> Cow<'_, [u8]> {
     let mut lower = Vec::new();
     for chunk in text.utf8_chunks() {
         // One by one, since a whole word's last sigma would be lowered differently.
-        let letters = chunk.valid().chars().flat_map(char::to_lowercase);
+        let letters = chunk.valid().nfc().flat_map(char::to_lowercase);
         lower.extend(letters.collect::<String>().replace('ς', "σ").bytes());
         lower.extend(chunk.invalid());
     }
@@ -121,6 +124,7 @@ mod tests {
         assert!(finds("*übersicht*", "a/Übersicht.TXT") && finds("ОТЧЁТ.*", "отчёт.odt"));
         assert!(finds("*ΟΔΟΣ*", "οδος.jpg") && finds("a[1.txt", "a[1.txt"));
         assert!(finds("?bersicht", "Übersicht") && finds("gr??e-ü", "Größe-Ü"));
+        assert!(finds("*übersicht*", "U\u{308}bersicht"));
         assert!(!finds("*übersicht*", "Ubersicht"));
     }
 }

@@ -35,7 +35,7 @@ pub fn meanings(
     let home_directory = std::env::home_dir();
     let typed_in = TypedIn { folder, source: source.as_deref(), working_directory, home_directory };
     let typed = typed.iter().filter(|pattern| !pattern.is_empty());
-    typed.map(|pattern| typed_in.meaning_of(pattern)).collect()
+    typed.map(|pattern| typed_in.meaning_of(&sys::with_slashes(pattern))).collect()
 }
 
 /// The patterns for the caches and the trash, if the folder is the user's home or has it inside.
@@ -44,7 +44,7 @@ pub fn caches_and_trash(path: &Path) -> Option<Vec<String>> {
     // The folder is not touched, since it may be a share that has hung.
     let homes = [home.canonicalize().unwrap_or_default(), home];
     let inside = homes.iter().find_map(|home| home.strip_prefix(path).ok())?;
-    let inside = globset::escape(inside.to_str()?);
+    let inside = globset::escape(str::from_utf8(&sys::path_bytes(inside)).ok()?);
     let start = if inside.is_empty() { inside } else { format!("/{inside}") };
     Some(sys::CACHES_AND_TRASH.iter().map(|place| format!("{start}/{place}/")).collect())
 }
@@ -90,7 +90,7 @@ impl TypedIn<'_> {
             Some(rest) => self.inside(&self.home_directory.as_ref()?.join(rest)),
             None => self.inside(Path::new(typed)),
         };
-        let is_full = typed.starts_with('/') || typed.starts_with("~/");
+        let is_full = Path::new(typed).has_root() || typed.starts_with("~/");
         // A bracket in the folder's own path is no wildcard.
         let fixed = Some(fixed_part(typed)).filter(|fixed| !is_full || in_full(fixed).is_some());
         if !is_dotted && (self.has(typed) || fixed.is_some_and(|fixed| self.has(&fixed))) {
@@ -164,7 +164,7 @@ mod tests {
             };
             typed_in.meaning_of(typed)
         };
-        let full = format!("{}/sub/", folder.display());
+        let full = format!("{}/sub/", String::from_utf8(sys::path_bytes(&folder)).unwrap());
         for (from, typed, meant) in [
             ("", &full[..], "/sub/"),
             ("", "~/my [stuff]/sub/*.o", "/sub/*.o"),

@@ -198,7 +198,7 @@ impl Expunger {
         if !backup::would_include(&self.home, &folder, &location.path) {
             return None;
         }
-        let path = shown_path(&folder.path.join(sys::as_path(&location.path)));
+        let path = shown_path(&sys::below(&folder.path, &location.path));
         Some(format!(
             "{path} is still on your disk, so the next backup takes it in again; delete it, or run \
              `p2pbackup folder edit {} --exclude {}`",

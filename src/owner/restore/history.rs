@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
+use unicode_normalization::UnicodeNormalization;
 
 use super::browser::SnapshotName;
 use super::choose::resolve;
@@ -33,6 +34,13 @@ pub struct TypedPath {
 }
 
 impl TypedPath {
+    fn in_form(&self, form: fn(&str) -> String) -> Self {
+        let convert =
+            |path: &Vec<u8>| str::from_utf8(path).map_or(path.clone(), |it| form(it).into());
+        let absolute = self.absolute.iter().map(convert).collect();
+        Self { typed: convert(&self.typed), absolute, is_definite: self.is_definite }
+    }
+
     /// The path inside the folder with this name, as `find` prints it.
     pub fn in_folder(folder: &str, path: &[u8]) -> Self {
         Self { typed: tree::join(folder.as_bytes(), path), ..Self::default() }
@@ -141,6 +149,16 @@ impl History {
 
     /// Where some snapshot has this path. There are several places if one folder is in another.
     pub fn locate(&self, typed: &TypedPath) -> Result<Vec<Location>> {
+        // A keyboard gives an accented letter as one character, where a Mac may store two.
+        let forms: [fn(&str) -> String; 2] = [|it| it.nfd().collect(), |it| it.nfc().collect()];
+        self.locate_exactly(typed).or_else(|error| {
+            let find = |form| self.locate_exactly(&typed.in_form(form)).ok();
+            let is_missing = matches!(error, Error::NoSuchPath(..));
+            forms.into_iter().filter(|_| is_missing).find_map(find).ok_or(error)
+        })
+    }
+
+    fn locate_exactly(&self, typed: &TypedPath) -> Result<Vec<Location>> {
         let tops = self.tops();
         let inside = |top: &Location, base: &[u8]| {
             let path = typed.absolute.iter().find_map(|path| tree::below(base, path))?;

@@ -79,7 +79,7 @@ pub async fn after_whole_folders(
         let Some(Folder { name, path: own_path, .. }) = held else { continue };
         let path = match options.folder {
             Some(_) => options.target.clone(),
-            None => options.target.join(&name),
+            None => sys::below(&options.target, name.as_bytes()),
         };
         let is_in_place = sys::file_id(&path) == sys::file_id(&own_path);
         if is_in_place && is_whole {

@@ -8,7 +8,9 @@ use std::collections::{HashMap, HashSet};
 use std::hash::{BuildHasher, RandomState};
 use std::io;
 
-use crate::format::sqlite;
+use unicode_normalization::UnicodeNormalization;
+
+use crate::format::{sqlite, windows_names};
 use crate::sys::Dir;
 
 /// No file system is known to refuse a name for its length if it has at most this many bytes.
@@ -17,7 +19,6 @@ const USUAL_LIMIT: usize = 255;
 /// A longer ending is not taken for an extension.
 const MAX_EXTENSION: usize = 12;
 const PROBE_DIR: &[u8] = b".p2pbackup-probe";
-const REFUSED_BY_WINDOWS: &str = r#""*:<>?\|"#;
 
 /// Splits off the ending that makes a name that of a database's log or index.
 fn split_log(name: &[u8]) -> (&[u8], &[u8]) {
@@ -39,7 +40,22 @@ pub fn marked(name: &[u8], mark: &str, limit: usize) -> Vec<u8> {
     [&stem[..length], mark.as_bytes(), extension].concat()
 }
 
-/// The names in one directory, to find those that differ only in case.
+/// The same for all names that some file system takes for one: those that differ only in case, or
+/// in whether an accent is a character of its own.
+pub fn folded(name: &[u8]) -> Vec<u8> {
+    if name.is_ascii() {
+        return name.to_ascii_uppercase();
+    }
+    let mut folded = Vec::new();
+    for chunk in name.utf8_chunks() {
+        let letters = chunk.valid().nfd().flat_map(char::to_lowercase).flat_map(char::to_uppercase);
+        folded.extend(letters.nfd().collect::<String>().bytes());
+        folded.extend(chunk.invalid());
+    }
+    folded
+}
+
+/// The names in one directory, to find those that differ only in case or Unicode form.
 #[derive(Default)]
 pub struct Siblings {
     hasher: RandomState,
@@ -47,10 +63,9 @@ pub struct Siblings {
 }
 
 impl Siblings {
-    /// Returns true if an earlier name differs from this one only in case.
+    /// Returns true if this name is the twin of an earlier one.
     pub fn add(&mut self, name: &[u8]) -> bool {
-        let Ok(name) = str::from_utf8(name) else { return false };
-        !self.folded.insert(self.hasher.hash_one(name.to_uppercase()))
+        !self.folded.insert(self.hasher.hash_one(folded(name)))
     }
 }
 
@@ -59,35 +74,45 @@ impl Siblings {
 enum Doubt {
     Character(char),
     NotUtf8,
+    /// It is not UTF-8, but could be from Windows.
+    HalfPair,
     /// Its last character, which some drop.
     Ending(char),
     /// In bytes, and in characters.
     Length(usize, usize),
+    Device,
+    /// It could be the short name of another file.
+    ShortName,
     /// Another name differs only in case.
-    Twin,
+    CaseTwin,
+    /// Another name differs only in Unicode form.
+    FormTwin,
 }
 
 impl Doubt {
     /// A name to try, and another that must not then exist.
     fn sample(self, name: &[u8]) -> (Vec<u8>, &'static [u8]) {
-        let sample = match self {
-            Self::Character(character) => format!("a{character}b").into_bytes(),
-            Self::NotUtf8 => b"a\xffb".to_vec(),
-            Self::Ending(character) => format!("a{character}").into_bytes(),
-            Self::Length(..) => name.to_vec(),
-            Self::Twin => b"A".to_vec(),
-        };
-        (sample, b"a")
+        match self {
+            Self::Character(character) => (format!("a{character}b").into(), b"a"),
+            Self::NotUtf8 => (b"a\xffb".into(), "a\u{fffd}b".as_bytes()),
+            Self::HalfPair => (b"a\xed\xa0\x80b".into(), "a\u{fffd}b".as_bytes()),
+            Self::Ending(character) => (format!("a{character}").into(), b"a"),
+            Self::Length(..) => (name.into(), b"a"),
+            Self::Device => (b"CON".into(), b"a"),
+            Self::ShortName => (b"a-long-name".into(), b"A-LONG~1"),
+            Self::CaseTwin => (b"A".into(), b"a"),
+            Self::FormTwin => ("e\u{301}".into(), "\u{e9}".as_bytes()),
+        }
     }
 
     fn is_usually_refused(self, has_windows_rules: bool) -> bool {
         match self {
-            Self::Character(it) => {
-                has_windows_rules && (it < ' ' || REFUSED_BY_WINDOWS.contains(it))
-            }
+            Self::Character(it) => has_windows_rules && windows_names::is_refused(it),
             Self::Length(_, characters) if has_windows_rules => characters > USUAL_LIMIT,
             Self::Length(bytes, _) => bytes > USUAL_LIMIT,
-            Self::NotUtf8 | Self::Ending(_) | Self::Twin => has_windows_rules,
+            Self::HalfPair => has_windows_rules && !cfg!(windows),
+            Self::Device | Self::ShortName => cfg!(windows),
+            Self::NotUtf8 | Self::Ending(_) | Self::CaseTwin | Self::FormTwin => has_windows_rules,
         }
     }
 }
@@ -114,20 +139,26 @@ impl Names {
         name.len() <= SAFE_LENGTH
             && name.iter().all(|byte| is_harmless(char::from(*byte)))
             && !matches!(name.last(), Some(b'.' | b' '))
+            && !windows_names::is_device(split_log(name).0)
     }
 
     /// The name to use in place of `name`, if the file system cannot take that.
     pub fn changed(&mut self, ground: Ground, name: &[u8], is_twin: bool) -> Option<Vec<u8>> {
         let (main, log) = split_log(name);
         let mut refuses = |doubt, name: &[u8]| self.refuses(ground, doubt, name);
+        let is_from_windows = windows_names::to_wide(main).is_some();
+        let not_utf8 = if is_from_windows { Doubt::HalfPair } else { Doubt::NotUtf8 };
         let mut fitted = Vec::new();
+        if windows_names::is_device(main) && refuses(Doubt::Device, b"") {
+            fitted.push(b'_');
+        }
         for piece in main.utf8_chunks() {
             for character in piece.valid().chars() {
                 let is_refused =
                     !is_harmless(character) && refuses(Doubt::Character(character), b"");
                 fitted.extend(if is_refused { '_' } else { character }.to_string().bytes());
             }
-            let is_refused = !piece.invalid().is_empty() && refuses(Doubt::NotUtf8, b"");
+            let is_refused = !piece.invalid().is_empty() && refuses(not_utf8, b"");
             fitted.extend(if is_refused { b"_" } else { piece.invalid() });
         }
         if let Some(last @ (b'.' | b' ')) = fitted.last_mut()
@@ -138,7 +169,10 @@ impl Names {
         let whole = [&fitted, log].concat();
         let length = Doubt::Length(whole.len(), String::from_utf8_lossy(&whole).chars().count());
         let is_too_long = whole.len() > SAFE_LENGTH && refuses(length, &whole);
-        if fitted == main && !is_too_long && !(is_twin && refuses(Doubt::Twin, b"")) {
+        let is_taken = (is_twin
+            && (refuses(Doubt::CaseTwin, b"") || refuses(Doubt::FormTwin, b"")))
+            || (windows_names::is_like_short_name(main) && refuses(Doubt::ShortName, b""));
+        if fitted == main && !is_too_long && !is_taken {
             return None;
         }
         // A database's logs get the same mark as it does, so that they still belong to it.
@@ -196,5 +230,17 @@ mod tests {
         assert!(names.iter().all(|name| changed(name.as_bytes(), false).is_none()));
         assert_eq!(changed(b"a:b.db-wal", false), changed(b"a:b.db", false).map(|it| it + "-wal"));
         assert!(changed(b"readme.txt", true).unwrap().ends_with(".txt"));
+    }
+
+    #[test]
+    fn names_are_twins_if_they_differ_only_in_case_or_unicode_form() {
+        let are_twins = |first: &[u8], second: &[u8]| {
+            let mut siblings = Siblings::default();
+            !siblings.add(first) && siblings.add(second)
+        };
+        assert!(are_twins("caf\u{e9}".as_bytes(), "CAFE\u{301}".as_bytes()));
+        assert!(are_twins("\u{212a}".as_bytes(), b"k"));
+        assert!(are_twins(b"a\xed\xa0\x80", b"A\xed\xa0\x80"));
+        assert!(!are_twins("caf\u{e9}".as_bytes(), b"cafe") && !are_twins(b"a\xfe", b"a\xff"));
     }
 }

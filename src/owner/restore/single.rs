@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
 use super::history::Version;
+use super::names::folded;
 use super::options::{RestoreOptions, Selection};
 use crate::format::escape::shown;
 use crate::format::tree;
@@ -28,9 +29,9 @@ pub fn without_logs(all: Vec<Version>) -> Result<Vec<Version>> {
 
 /// One restore for each snapshot and directory that the versions go from and to.
 pub fn restores_of(versions: &[Version], target: Option<&Path>) -> Vec<RestoreOptions> {
-    let name_of = |version: &Version| tree::split(&version.location.path).1.to_ascii_lowercase();
+    let name_of = |version: &Version| folded(tree::split(&version.location.path).1);
     let mut restores: Vec<RestoreOptions> = Vec::new();
-    let mut taken: HashMap<String, PathBuf> = HashMap::new();
+    let mut taken: HashMap<Vec<u8>, Vec<u8>> = HashMap::new();
     for version in versions {
         let Version { location, snapshot, .. } = version;
         let has_namesake = versions
@@ -39,13 +40,13 @@ pub fn restores_of(versions: &[Version], target: Option<&Path>) -> Vec<RestoreOp
         let (target, base) = match target {
             None => nearest_directory(&location.base, &location.path),
             Some(dir) if location.path.is_empty() || has_namesake => {
-                (dir.join(&location.folder), &[][..])
+                (sys::below(dir, location.folder.as_bytes()), &[][..])
             }
             Some(dir) => (dir.to_owned(), tree::split(&location.path).0),
         };
         let path = tree::below(base, &location.path).unwrap_or_default().to_vec();
-        let place = target.join(sys::as_path(&path));
-        let first = taken.entry(place.to_string_lossy().to_uppercase()).or_insert(place.clone());
+        let place = tree::join(&sys::path_bytes(&target), &path);
+        let first = taken.entry(folded(&place)).or_insert(place.clone());
         let twins = if *first == place { Vec::new() } else { vec![path.clone()] };
         let snapshot = Some(snapshot.to_string());
         let alike = restores.iter_mut().filter(|it| it.target == target && it.snapshot == snapshot);
@@ -67,8 +68,8 @@ pub fn restores_of(versions: &[Version], target: Option<&Path>) -> Vec<RestoreOp
 /// from there touches nothing further up, and stays on the right disk.
 fn nearest_directory<'a>(folder: &Path, path: &'a [u8]) -> (PathBuf, &'a [u8]) {
     let mut above = tree::ancestors(path).skip(1).filter(|above| !above.is_empty());
-    match above.find(|above| folder.join(sys::as_path(above)).is_dir()) {
-        Some(above) => (folder.join(sys::as_path(above)), above),
+    match above.find(|above| sys::below(folder, above).is_dir()) {
+        Some(above) => (sys::below(folder, above), above),
         None => (folder.to_owned(), &[]),
     }
 }

@@ -4,7 +4,7 @@
 //! where it stopped. It has three subdirectories: `spool` for fragments, `catalog` for catalog
 //! packs, and `parts` for files that are partly written.
 
-use std::fs::{self, File};
+use std::fs::{self, TryLockError};
 use std::io;
 use std::path::{Path, PathBuf};
 
@@ -13,8 +13,8 @@ use super::options::RestoreOptions;
 use crate::format::Identity;
 use crate::format::escape::shown_path;
 use crate::format::tree::Entry;
-use crate::owner::error::Result;
-use crate::sys::{self, Dir, MetadataWriter};
+use crate::owner::error::{Error, Result};
+use crate::sys::{self, Dir, DirLock, MetadataWriter};
 
 /// The name of the staging directory in the target.
 pub fn staging_name(identity: Identity) -> Vec<u8> {
@@ -27,7 +27,7 @@ pub struct Staging {
     /// A dry run must not touch the target, so it works in a temporary directory.
     _scratch: Option<tempfile::TempDir>,
     /// Keeps out a second restore into the same target, which would write the same files.
-    _lock: Option<File>,
+    _lock: Option<DirLock>,
     /// The target did not exist before this restore.
     made_target: bool,
     /// How the target was, if it is to stay so.
@@ -37,6 +37,13 @@ pub struct Staging {
 impl Staging {
     /// Creates the target and the staging directory, or reopens them, and locks the latter.
     pub fn open(options: &RestoreOptions, identity: Identity) -> Result<Self> {
+        // It would be taken from wherever the daemon happens to run.
+        if !options.target.is_absolute() {
+            return Err(Error::Usage(format!(
+                "{} is a place on another kind of system; choose one here with `--target`",
+                shown_path(&options.target)
+            )));
+        }
         if options.dry_run {
             let scratch = tempfile::tempdir()?;
             return Ok(Self {
@@ -60,7 +67,7 @@ impl Staging {
         if options.is_partial() {
             target_before = DirJournal::open(&path)?.before(b"", stat.as_ref())?;
         }
-        Ok(Self { path, _scratch: None, _lock: Some(lock), made_target, target_before })
+        Ok(Self { path, _scratch: None, _lock: lock, made_target, target_before })
     }
 
     /// Cleans up after a failed restore, unless there is work to continue from.
@@ -83,7 +90,7 @@ impl Staging {
     }
 }
 
-fn create_and_lock(target: &Path, name: &[u8]) -> io::Result<File> {
+fn create_and_lock(target: &Path, name: &[u8]) -> io::Result<Option<DirLock>> {
     fs::create_dir_all(target)?;
     let root = Dir::root(target)?;
     root.unlock()?;
@@ -98,5 +105,9 @@ fn create_and_lock(target: &Path, name: &[u8]) -> io::Result<File> {
             return Err(error);
         }
     }
-    staging.lock()
+    match staging.lock() {
+        Err(TryLockError::WouldBlock) => Err(io::Error::other("another restore is writing there")),
+        // A file system without locks does not stop the restore.
+        locked => Ok(locked.ok()),
+    }
 }

@@ -132,7 +132,7 @@ impl Reporter {
     }
 
     /// Returns `None` if the snapshot is no longer kept.
-    #[cfg(test)]
+    #[cfg(all(test, unix))]
     pub fn is_safe(&self, id: &str) -> Option<bool> {
         let state = self.state.read();
         let snapshot =

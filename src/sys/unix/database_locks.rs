@@ -2,15 +2,13 @@
 
 use std::os::fd::{AsRawFd, BorrowedFd};
 
-/// In the index of a log. A checkpoint locks this byte while it writes to the main file.
-const READ_MARK_ZERO: i64 = 123;
-/// In a main file. Readers share this byte, and a writer has it alone while it changes pages.
-const SHARED_FIRST: i64 = 0x4000_0002;
+use crate::format::sqlite::{READ_MARK_ZERO, SHARED_FIRST};
+use crate::sys::system::calls::{GET_LOCK, SET_LOCK};
 
 /// Asks about a shared lock on one byte, and returns the answer's type of lock. The lock belongs to
 /// the open file, so it stays when this process closes another descriptor of the same file.
 #[allow(unsafe_code, reason = "rustix has no locks on a part of a file")]
-fn shared_lock(file: BorrowedFd, command: libc::c_int, byte: i64) -> Option<libc::c_int> {
+fn shared_lock(file: BorrowedFd, command: libc::c_int, byte: u32) -> Option<libc::c_int> {
     // SAFETY: `flock` has only numbers, for which zero is valid.
     let mut lock: libc::flock = unsafe { std::mem::zeroed() };
     lock.l_type = libc::F_RDLCK as _;
@@ -23,9 +21,9 @@ fn shared_lock(file: BorrowedFd, command: libc::c_int, byte: i64) -> Option<libc
 }
 
 pub fn hold_checkpoints(index: BorrowedFd) -> bool {
-    shared_lock(index, libc::F_OFD_SETLK, READ_MARK_ZERO).is_some()
+    shared_lock(index, SET_LOCK, READ_MARK_ZERO).is_some()
 }
 
 pub fn is_being_written(database: BorrowedFd) -> bool {
-    shared_lock(database, libc::F_OFD_GETLK, SHARED_FIRST) == Some(libc::F_WRLCK)
+    shared_lock(database, GET_LOCK, SHARED_FIRST) == Some(libc::F_WRLCK as _)
 }

@@ -6,16 +6,18 @@
 use std::fs::{File, TryLockError};
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, RenameFlags};
+use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, RawMode, RenameFlags};
 use rustix::io::Errno;
 
+use super::fs::DirLock;
 use super::process::user_id;
-use super::source::{FOLDER, path_through};
-use super::stat::{Raw, Volume};
+use super::source::FOLDER;
 use crate::format::tree::{Entry, EntryKind, is_plain_name};
 use crate::sys::Stat;
+use crate::sys::stat::Volume;
+use crate::sys::system::calls;
 
 /// The flags that open a file without following a link or blocking on a FIFO.
 const FILE: OFlags = OFlags::NOFOLLOW.union(OFlags::NONBLOCK).union(OFlags::CLOEXEC);
@@ -40,6 +42,10 @@ pub(super) fn needs_unlocking(mode: u32, uid: u32) -> bool {
     mode & OWNER_ACCESS != OWNER_ACCESS && uid == user_id()
 }
 
+pub(super) fn mode_of(mode: u32) -> Mode {
+    Mode::from_raw_mode(mode as RawMode)
+}
+
 impl Dir {
     /// Opens the target itself, which the user named and so may be a link.
     pub fn root(path: &Path) -> io::Result<Self> {
@@ -60,9 +66,7 @@ impl Dir {
         if path.is_empty() {
             return Ok(Self(self.0.try_clone()?));
         }
-        // One call is enough if the kernel has `openat2` and the path is not too long.
-        let confined = fs::ResolveFlags::BENEATH | fs::ResolveFlags::NO_SYMLINKS;
-        if let Ok(dir) = fs::openat2(&self.0, path, FOLDER, Mode::empty(), confined) {
+        if let Some(dir) = calls::open_beneath(self.fd(), path, FOLDER) {
             return Ok(Self(dir));
         }
         let mut dir = Self(self.0.try_clone()?);
@@ -86,8 +90,9 @@ impl Dir {
     }
 
     fn describe(&self, name: &[u8]) -> rustix::io::Result<Stat> {
-        let raw = Raw::of(self.fd(), name)?;
-        Ok(raw.convert(Volume { root_device: raw.device, keeps_inodes: true }))
+        let raw = calls::describe(self.fd(), name)?;
+        let volume = Volume { root_device: raw.device, keeps_inodes: true };
+        Ok(raw.convert(volume))
     }
 
     /// Whether it has nothing in it.
@@ -98,15 +103,12 @@ impl Dir {
 
     /// Whether its file system is of a kind that usually has the rules of Windows for names.
     pub fn may_limit_names(&self) -> bool {
-        // FAT, exFAT, and the two marks of SMB.
-        const LIMITING: [u32; 4] = [0x4d44, 0x2011_bab0, 0xff53_4d42, 0xfe53_4d42];
-        let is_listed = fs::fstatfs(&self.0).is_ok_and(|it| LIMITING.contains(&(it.f_type as u32)));
-        is_listed || self.device().is_ok_and(super::mounts::is_disk_through_fuse)
+        calls::may_limit_names(self.fd())
     }
 
     /// The device that this directory is on.
     pub fn device(&self) -> io::Result<u64> {
-        Ok(fs::fstat(&self.0)?.st_dev)
+        Ok(fs::fstat(&self.0)?.st_dev as _)
     }
 
     /// Creates and opens a subdirectory. It is private until its own mode is set, at the very end.
@@ -126,35 +128,20 @@ impl Dir {
     /// Makes this directory writable if it is ours. An earlier restore that ended with files
     /// missing may have given it a read-only mode.
     pub fn unlock(&self) -> io::Result<()> {
-        let stat = fs::fstat(&self.0)?;
-        if needs_unlocking(stat.st_mode, stat.st_uid) {
-            fs::fchmod(&self.0, Mode::from_raw_mode(stat.st_mode | OWNER_ACCESS))?;
+        let Entry { mode, uid, .. } = self.own_stat()?.entry;
+        if needs_unlocking(mode, uid) {
+            fs::fchmod(&self.0, mode_of(mode | OWNER_ACCESS))?;
         }
         Ok(())
     }
 
-    /// Keeps other restores out for as long as the result lives.
-    pub fn lock(&self) -> io::Result<File> {
-        let file = File::from(self.0.try_clone()?);
-        match file.try_lock() {
-            Err(TryLockError::WouldBlock) => {
-                Err(io::Error::other("another restore is writing there"))
-            }
-            // A file system without locks does not stop the restore.
-            _ => Ok(file),
-        }
+    pub fn lock(&self) -> Result<DirLock, TryLockError> {
+        DirLock::on(self.0.try_clone().map_err(TryLockError::Error)?.into())
     }
 
-    /// Sets a child's mode. The system's `chmod` follows links, so it is given the path of a
-    /// descriptor that was opened without following them.
+    /// Sets a child's mode, without following a link.
     pub(super) fn chmod(&self, name: &[u8], mode: u32) -> io::Result<()> {
-        let pinned = fs::openat(&self.0, checked(name)?, OFlags::PATH | FILE, Mode::empty())?;
-        if FileType::from_raw_mode(fs::fstat(&pinned)?.st_mode).is_symlink() {
-            return Err(Errno::LOOP.into());
-        }
-        // Collecting the components drops the trailing slash.
-        let path: PathBuf = path_through(pinned.as_fd(), b"").components().collect();
-        Ok(fs::chmod(path, Mode::from_raw_mode(mode))?)
+        Ok(calls::chmod(self.fd(), checked(name)?, mode_of(mode))?)
     }
 
     /// Creates an empty file. Whatever had the name is unlinked, and not written through.
@@ -206,8 +193,7 @@ impl Dir {
             EntryKind::BlockDevice => FileType::BlockDevice,
             EntryKind::File | EntryKind::Directory => return Err(Errno::INVAL.into()),
         };
-        let device = fs::makedev((entry.device >> 32) as u32, entry.device as u32);
-        self.replacing(name, || fs::mknodat(&self.0, name, kind, PRIVATE, device))
+        self.replacing(name, || calls::make_node(self.fd(), name, kind, entry.device))
     }
 
     /// Whether an error from `make_special` says that the file system has no such kind of file.
@@ -234,7 +220,7 @@ impl Dir {
         let flags = if replace { RenameFlags::empty() } else { RenameFlags::NOREPLACE };
         match fs::renameat_with(&self.0, name, &to.0, new_name, flags) {
             // Some file systems do not support the flags, so the check is made separately.
-            Err(Errno::INVAL | Errno::NOSYS) => {
+            Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) => {
                 if !replace && to.stat(new_name)?.is_some() {
                     return Err(Errno::EXIST.into());
                 }
@@ -253,8 +239,8 @@ impl Dir {
         Ok(fs::unlinkat(&self.0, checked(name)?, AtFlags::REMOVEDIR)?)
     }
 
-    /// Makes all that was written to this file system durable.
+    /// Makes all files on this file system durable that have been written and settled.
     pub fn sync_all(&self) -> io::Result<()> {
-        Ok(fs::syncfs(&self.0)?)
+        Ok(calls::sync_file_system(self.fd())?)
     }
 }

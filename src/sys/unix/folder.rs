@@ -6,11 +6,12 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::mounts::{self, Mounted, Table};
+use super::mounted::{Mounted, Table};
 use super::paths::{as_path, path_bytes};
 use super::source::Files;
 use crate::format::tree::{self, Entry};
 use crate::sys::guard::{Guard, GuardedFile, Guards, Pulse};
+use crate::sys::system::mounts;
 use crate::sys::{Mount, Source, SourceFile, Sources, Stat};
 
 /// In place of a mount's number, for a path whose links may lead anywhere.
@@ -26,7 +27,7 @@ impl LocalFiles {
     /// The guard of the innermost share that an absolute path is on.
     fn guard_of(&self, table: &Table, path: &[u8]) -> Option<Arc<Guard>> {
         let mut above = tree::ancestors(path).filter_map(|point| table.get(point));
-        let share = above.find(|mount| mount.may_hang())?;
+        let share = above.find(|mount| mount.may_hang)?;
         Some(self.guards.of(&Path::new("/").join(as_path(&share.point)), share.id))
     }
 }
@@ -46,9 +47,9 @@ impl Sources for LocalFiles {
         let root = &files.real_path;
         let file_system = |path: &[u8]| FileSystem {
             guard: self.guard_of(&table, path),
-            keeps_inodes: mount_of(&table, path).is_none_or(Mounted::keeps_inodes),
-            mount: table.get(path).filter(|mount| !mount.is_passing()).map(|mount| Mount {
-                kind: mount.kind(),
+            keeps_inodes: mount_of(&table, path).is_none_or(|mount| mount.keeps_inodes),
+            mount: table.get(path).filter(|mount| !mount.is_passing).map(|mount| Mount {
+                kind: mount.kind,
                 is_other_device: mount_of(&table, tree::split(path).0)
                     .is_none_or(|around| around.device != mount.device),
                 is_dir: true,

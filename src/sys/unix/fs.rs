@@ -1,23 +1,34 @@
 //! File operations that the standard library lacks or has only for one system: privacy, syncing a
 //! directory, and asking about a file's identity, owner and disk.
 
-use std::fs::{DirBuilder, File, OpenOptions, Permissions};
+use std::fs::{DirBuilder, File, OpenOptions, Permissions, TryLockError};
 use std::io;
+use std::os::fd::AsFd;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::Path;
 
 use rustix::io::Errno;
 
+use super::process::user_id;
 use crate::sys::FileId;
+use crate::sys::system::calls;
+
+pub use calls::settle;
+pub use std::fs::{remove_file, rename};
 
 /// Identifies the file that a path leads to, following links.
 pub fn file_id(path: &Path) -> Option<FileId> {
     path.metadata().ok().map(|meta| (meta.dev(), meta.ino()))
 }
 
-/// The user that a file belongs to.
-pub fn owner_of(path: &Path) -> Option<u32> {
-    path.metadata().ok().map(|meta| meta.uid())
+/// Whether a file belongs to another user.
+pub fn is_anothers(path: &Path) -> bool {
+    path.metadata().is_ok_and(|meta| meta.uid() != user_id())
+}
+
+/// Whether a directory is there, and is this user's to write in.
+pub fn may_write_in(path: &Path) -> bool {
+    path.is_absolute() && path.is_dir() && (user_id() == 0 || !is_anothers(path))
 }
 
 /// How many bytes an ordinary user can still write to the file system that holds `path`.
@@ -53,9 +64,32 @@ pub fn make_private(path: &Path) -> io::Result<()> {
     std::fs::set_permissions(path, Permissions::from_mode(mode & 0o700))
 }
 
+/// Makes all that is later put in a directory of ours private. Here, each file is made so anyway.
+pub fn shield(_dir: &Path) -> io::Result<()> {
+    Ok(())
+}
+
+/// Keeps other processes from locking a directory, for as long as it lives.
+pub struct DirLock(#[allow(dead_code, reason = "held for its lock")] File);
+
+impl DirLock {
+    pub(super) fn on(directory: File) -> Result<Self, TryLockError> {
+        directory.try_lock().map(|()| Self(directory))
+    }
+}
+
+pub fn lock_dir(path: &Path) -> Result<DirLock, TryLockError> {
+    DirLock::on(File::open(path).map_err(TryLockError::Error)?)
+}
+
+/// Makes a file's contents durable.
+pub fn sync_file(file: &File) -> io::Result<()> {
+    Ok(rustix::io::retry_on_intr(|| calls::sync(file.as_fd(), false))?)
+}
+
 /// Makes the names in a directory durable.
 pub fn sync_dir(path: &Path) -> io::Result<()> {
-    match rustix::fs::fsync(File::open(path)?) {
+    match calls::sync(File::open(path)?.as_fd(), true) {
         // Some network and FAT file systems cannot sync a directory, and say so with these errors.
         Err(Errno::INVAL | Errno::NOTSUP) => Ok(()),
         result => Ok(result?),

@@ -9,12 +9,13 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
-use rustix::fs::{self, AtFlags, Gid, IFlags, Mode, Timespec, Timestamps, Uid, XattrFlags};
+use rustix::fs::{self, AtFlags, Gid, Timespec, Timestamps, Uid, XattrFlags};
 
-use super::dir::{Dir, needs_unlocking};
+use super::dir::{Dir, mode_of, needs_unlocking};
+use super::flags::NO_DUMP;
 use super::process::user_id;
-use super::source::path_through;
 use crate::format::tree::{self, Entry, EntryKind};
+use crate::sys::system::calls;
 
 /// The extended attribute that holds a file's access control list (ACL).
 const ACCESS_ACL: &str = "system.posix_acl_access";
@@ -22,11 +23,6 @@ const ACCESS_ACL: &str = "system.posix_acl_access";
 const DEFAULT_ACL: &str = "system.posix_acl_default";
 const SET_USER_ID: u32 = 0o4000;
 const SET_GROUP_ID: u32 = 0o2000;
-const FLAGS: [(u32, IFlags); 3] = [
-    (tree::IMMUTABLE, IFlags::IMMUTABLE),
-    (tree::APPEND_ONLY, IFlags::APPEND),
-    (tree::NO_DUMP, IFlags::NODUMP),
-];
 
 /// Sets the metadata of the files of one restore, and counts what it could not set.
 #[derive(Default)]
@@ -75,13 +71,10 @@ impl MetadataWriter {
     }
 
     fn set_flags(&self, fd: BorrowedFd, flags: u32) {
-        let wanted: IFlags =
-            FLAGS.iter().filter(|(bit, _)| flags & bit != 0).map(|it| it.1).collect();
-        let add = |flags: IFlags| fs::ioctl_setflags(fd, fs::ioctl_getflags(fd)? | flags);
-        if !wanted.is_empty() && add(wanted).is_err() {
+        if flags != 0 && calls::add_flags(fd, flags).is_err() {
             self.note(Self::FLAGS);
             // This one alone does not take root.
-            let _ = add(wanted & IFlags::NODUMP);
+            let _ = calls::add_flags(fd, flags & NO_DUMP);
         }
     }
 
@@ -104,6 +97,14 @@ impl MetadataWriter {
         self.unset.lock().clone()
     }
 
+    /// Why metadata may not have been set, or links and special files not made.
+    pub fn why_unset() -> &'static str {
+        match user_id() {
+            0 => "this file system does not keep them",
+            _ => "that takes root, or this file system does not keep them",
+        }
+    }
+
     /// The order matters: a change of owner clears capabilities and set-id bits, and attributes
     /// need a file that is still writable.
     fn apply(&self, object: &Object, entry: &Entry) {
@@ -115,13 +116,18 @@ impl MetadataWriter {
         if object.set_times(&times_of(entry)).is_err() {
             self.note("time");
         }
+        if let Object::Open(fd) = object
+            && calls::set_marks_and_creation(*fd, entry).is_err()
+        {
+            self.note("hidden mark or time of creation");
+        }
     }
 
     /// Sets the user and group. Returns the mode that is safe to set afterwards.
     fn set_owner(&self, object: &Object, entry: &Entry) -> u32 {
-        // To `chown`, the largest ID means "leave it as it is".
-        let uid = (entry.uid != u32::MAX).then(|| Uid::from_raw(entry.uid));
-        let gid = (entry.gid != u32::MAX).then(|| Gid::from_raw(entry.gid));
+        // A file from Windows stays that of whoever restores it.
+        let uid = (entry.uid != tree::NO_OWNER).then(|| Uid::from_raw(entry.uid));
+        let gid = (entry.gid != tree::NO_OWNER).then(|| Gid::from_raw(entry.gid));
         let mut mode = entry.mode & 0o7777;
         if object.chown(uid, gid).is_ok() {
             return mode;
@@ -186,14 +192,14 @@ impl Object<'_> {
         match self {
             Self::Open(fd) => fs::fsetxattr(fd, key, value, XattrFlags::empty()),
             Self::Named(dir, name) => {
-                fs::lsetxattr(path_through(dir.fd(), name), key, value, XattrFlags::empty())
+                fs::lsetxattr(calls::path_through(dir.fd(), name)?, key, value, XattrFlags::empty())
             }
         }
     }
 
     fn chmod(&self, mode: u32) -> io::Result<()> {
         match self {
-            Self::Open(fd) => Ok(fs::fchmod(fd, Mode::from_raw_mode(mode))?),
+            Self::Open(fd) => Ok(fs::fchmod(fd, mode_of(mode))?),
             Self::Named(dir, name) => dir.chmod(name, mode),
         }
     }

@@ -9,6 +9,8 @@ use std::process::{Command, Stdio};
 use rustix::process::{Pid, Resource, Signal, getrlimit, kill_process_group, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 
+use crate::sys::system::calls::{MOST_OPEN_FILES, lower_disk_priority};
+
 /// Set to the id of a process that has replaced itself, and so has lowered its priority already.
 const REPLACED: &str = "P2PBACKUP_REPLACED";
 
@@ -24,7 +26,8 @@ pub fn user_id() -> u32 {
 /// Raises the limit on open files, since many friends and fragments need more than the usual 1024.
 pub fn raise_file_limit() {
     let mut limit = getrlimit(Resource::Nofile);
-    limit.current = limit.maximum.map(|most| most.min(65_536)).max(limit.current);
+    let most = limit.maximum.unwrap_or(MOST_OPEN_FILES).min(MOST_OPEN_FILES);
+    limit.current = limit.current.map(|current| current.max(most));
     let _ = setrlimit(Resource::Nofile, limit);
 }
 
@@ -64,18 +67,11 @@ pub fn release_memory() {
 }
 
 /// Has this thread, and all that it starts, give way to the user's own programs for CPU and disk.
-#[allow(unsafe_code, reason = "this call takes only numbers")]
 pub fn lower_priority() {
-    // These are `IOPRIO_WHO_PROCESS`, and the ID that stands for the caller.
-    const ONE_THREAD: libc::c_long = 1;
-    const THIS_THREAD: libc::c_long = 0;
-    // This is the lowest level (7) of the best-effort class (2). In the idle class, a busy disk
-    // could put a backup off for ever.
-    const LOWEST_BEST_EFFORT: libc::c_long = 2 << 13 | 7;
     if std::env::var(REPLACED).ok() != Some(std::process::id().to_string()) {
         let _ = rustix::process::nice(10);
     }
-    unsafe { libc::syscall(libc::SYS_ioprio_set, ONE_THREAD, THIS_THREAD, LOWEST_BEST_EFFORT) };
+    lower_disk_priority();
 }
 
 /// Runs another program in the place of this one. Returns only if that fails.
@@ -86,32 +82,38 @@ pub fn replace_process<'a>(
     Command::new(program).args(arguments).env(REPLACED, std::process::id().to_string()).exec()
 }
 
-/// Prepares to run a user's command line, in a process group of its own for `kill_group`.
+/// Prepares to run a user's command line, in a process group of its own for [`Group`].
 pub fn shell(command: &str) -> Command {
     let mut shell = Command::new("/bin/sh");
     shell.arg("-c").arg(command).process_group(0);
     shell
 }
 
-/// Kills a process that `shell` started, and all that it has started in turn.
-pub fn kill_group(leader: u32) {
-    if let Some(leader) = i32::try_from(leader).ok().and_then(Pid::from_raw) {
-        let _ = kill_process_group(leader, Signal::KILL);
+/// A process that [`shell`] has started, and all that it starts in turn.
+pub struct Group(Pid);
+
+impl Group {
+    pub fn led_by(leader: u32) -> Option<Self> {
+        i32::try_from(leader).ok().and_then(Pid::from_raw).map(Self)
+    }
+
+    pub fn kill(&self) {
+        let _ = kill_process_group(self.0, Signal::KILL);
     }
 }
 
-/// Opens an address in the user's browser. Does nothing if there is no desktop.
-pub fn open_on_desktop(url: &str) -> io::Result<()> {
-    if ["DISPLAY", "WAYLAND_DISPLAY"].iter().any(|name| std::env::var_os(name).is_some()) {
-        Command::new("xdg-open").arg(url).stdout(Stdio::null()).stderr(Stdio::null()).spawn()?;
+/// Runs a program to its end. An error names the command, and quotes its first line of errors.
+pub fn run(program: &str, arguments: &[&str]) -> Result<(), String> {
+    let command = format!("`{program} {}`", arguments.join(" "));
+    let output = Command::new(program)
+        .args(arguments)
+        .output()
+        .map_err(|error| format!("{command} cannot run: {error}"))?;
+    if output.status.success() {
+        return Ok(());
     }
-    Ok(())
-}
-
-/// Returns a future that ends when this process's terminal is closed.
-pub fn hangup_signal() -> io::Result<impl Future> {
-    let mut hangup = signal(SignalKind::hangup())?;
-    Ok(async move { hangup.recv().await })
+    let stderr = String::from_utf8_lossy(&output.stderr);
+    Err(format!("{command} failed: {}", stderr.lines().next().unwrap_or_default()))
 }
 
 /// Returns a future that ends when the user or the system asks this process to stop.

@@ -13,9 +13,9 @@ use tokio::net::{UnixListener, UnixStream};
 
 use super::fs::make_private;
 use super::process::user_id;
-use super::source::path_through;
+use crate::sys::system::calls::path_through;
 
-/// The kernel allows a socket's path 107 bytes. This leaves a margin.
+/// Linux allows a socket's path 107 bytes, and macOS 103.
 const MAX_DIRECT_PATH: usize = 100;
 const ROOT: u32 = 0;
 
@@ -87,7 +87,7 @@ impl ShortPath {
         match (path.parent(), path.file_name()) {
             (Some(parent), Some(name)) if path.as_os_str().len() > MAX_DIRECT_PATH => {
                 let directory = File::open(parent)?;
-                let path = path_through(directory.as_fd(), name.as_bytes());
+                let path = path_through(directory.as_fd(), name.as_bytes())?;
                 Ok(Self { path, _directory: Some(directory) })
             }
             _ => Ok(Self { path: path.to_owned(), _directory: None }),

@@ -2,22 +2,21 @@
 
 use std::io;
 use std::ops::Range;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{self, FileType, Mode, OFlags, SeekFrom};
 use rustix::io::Errno;
 
 use super::paths::{as_path, path_bytes};
-use super::stat::{Raw, Volume};
-use super::{database_locks, sparse};
+use super::{database_locks, offsets};
 use crate::format::pb::Attribute;
 use crate::format::tree::{self, Entry, EntryKind};
 use crate::sys::guard::Pulse;
+use crate::sys::stat::Volume;
+use crate::sys::system::calls::{self, LONGEST_PATH, NO_ACCESS_TIME, NO_SUCH_ATTRIBUTE};
 use crate::sys::{SourceFile, Stat};
 
-/// The longest path given to the kernel. It is under PATH_MAX, with room for `/proc/self/fd/N/`.
-const LONGEST_PATH: usize = 4000;
 /// Linux's limit for the value of an extended attribute, and for the list of a file's attributes.
 const LONGEST_ATTRIBUTE: usize = 64 << 10;
 /// The flags that open a directory.
@@ -34,8 +33,8 @@ pub(super) struct Files {
 
 impl Files {
     pub fn open(path: PathBuf) -> io::Result<Self> {
-        let root = fs::open(&path, FOLDER, Mode::empty())?;
-        let device = fs::fstat(&root)?.st_dev;
+        let root = fs::open(&path, FOLDER, Mode::empty()).map_err(calls::explain)?;
+        let device = calls::describe(root.as_fd(), b"")?.device;
         let real_path = tree::tidy(&path_bytes(&path.canonicalize()?));
         Ok(Self { root, device, path, real_path })
     }
@@ -57,11 +56,13 @@ impl Files {
         }
         let dir = ancestor.as_ref().unwrap_or(&self.root);
         let path = if path.is_empty() { b"." } else { path };
-        Ok(act(dir.as_fd(), path)?)
+        act(dir.as_fd(), path).map_err(calls::explain)
     }
 
     pub fn stat(&self, path: &[u8], keeps_inodes: bool) -> io::Result<Stat> {
-        Ok(self.at(path, Raw::of)?.convert(Volume { root_device: self.device, keeps_inodes }))
+        Ok(self
+            .at(path, calls::describe)?
+            .convert(Volume { root_device: self.device, keeps_inodes }))
     }
 
     fn read_dir(&self, path: &[u8]) -> io::Result<fs::Dir> {
@@ -101,7 +102,8 @@ impl Files {
         let is_read = if whole.as_os_str().len() <= LONGEST_PATH {
             read_attributes(&whole, &mut entry).is_ok()
         } else {
-            self.at(path, |dir, name| read_attributes(&path_through(dir, name), &mut entry)).is_ok()
+            self.at(path, |dir, name| read_attributes(&calls::path_through(dir, name)?, &mut entry))
+                .is_ok()
         };
         entry.lacks_attributes |= !is_read;
         Ok(entry)
@@ -111,7 +113,7 @@ impl Files {
         let flags =
             OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
         let file = self.at(path, |dir, name| {
-            match fs::openat(dir, name, flags | OFlags::NOATIME, Mode::empty()) {
+            match fs::openat(dir, name, flags | NO_ACCESS_TIME, Mode::empty()) {
                 // Only a file's owner may read it without changing its access time.
                 Err(Errno::PERM) => fs::openat(dir, name, flags, Mode::empty()),
                 opened => opened,
@@ -127,11 +129,6 @@ impl Files {
     }
 }
 
-/// A path to `name` in an open directory, for calls that take no descriptor.
-pub(super) fn path_through(dir: BorrowedFd, name: &[u8]) -> PathBuf {
-    PathBuf::from(format!("/proc/self/fd/{}", dir.as_raw_fd())).join(as_path(name))
-}
-
 /// Reads a file's extended attributes into `entry`, sorted by name, without following a link. It
 /// fails if they cannot be listed, and marks the entry if one cannot be read.
 fn read_attributes(path: &Path, entry: &mut Entry) -> rustix::io::Result<()> {
@@ -144,12 +141,14 @@ fn read_attributes(path: &Path, entry: &mut Entry) -> rustix::io::Result<()> {
     let length = fs::llistxattr(path, &mut names)?;
     for name in names[..length].split(|byte| *byte == 0).filter(|name| !name.is_empty()) {
         match fs::lgetxattr(path, name, &mut value) {
+            // macOS gives the start of a longer resource fork, and no error.
+            Ok(LONGEST_ATTRIBUTE) if cfg!(target_os = "macos") => entry.lacks_attributes = true,
             Ok(length) => {
                 let value = value[..length].to_vec();
                 entry.attributes.push(Attribute { name: name.to_vec(), value });
             }
             // It was removed after it was listed.
-            Err(Errno::NODATA) => {}
+            Err(NO_SUCH_ATTRIBUTE) => {}
             Err(_) => entry.lacks_attributes = true,
         }
     }
@@ -166,7 +165,7 @@ struct File {
 
 impl SourceFile for File {
     fn stat(&self) -> io::Result<Stat> {
-        Ok(Raw::of(self.file.as_fd(), b"")?.convert(self.volume))
+        Ok(calls::describe(self.file.as_fd(), b"")?.convert(self.volume))
     }
 
     fn hold_checkpoints(&self) -> bool {
@@ -178,7 +177,7 @@ impl SourceFile for File {
     }
 
     fn read_into(&self, offset: u64, length: usize, buffer: &mut Vec<u8>) -> io::Result<usize> {
-        sparse::read_at(&self.file, offset, length, buffer)
+        offsets::read_at(&self.file, offset, length, buffer)
     }
 
     fn data_from(&self, offset: u64, size: u64) -> Range<u64> {

@@ -52,14 +52,18 @@ impl LinkCount {
         let example = self.example.as_ref().filter(|_| folder.follow_links.is_none())?;
         let is_little = self.files <= FILES_PER_LINK * self.outward
             || (!example.contains(&b'/') && self.bytes < LITTLE_DATA);
+        let edit = format!("run `p2pbackup folder edit {} --follow-links", quoted(&folder.name));
+        let advice = if sys::CAN_FOLLOW_LINKS {
+            format!("{edit}`, or give `--follow-links=false` if the links alone will do")
+        } else {
+            format!("add them as folders, or {edit}=false` if the links alone will do")
+        };
         is_little.then(|| {
             format!(
                 "the folder holds little but {} to data elsewhere, such as {}, and the targets of \
-                 links are not backed up; to back them up, run `p2pbackup folder edit {} \
-                 --follow-links`, or give `--follow-links=false` if the links alone will do",
+                 links are not backed up; to back them up, {advice}",
                 count(self.outward, "link"),
                 shown(example),
-                quoted(&folder.name)
             )
         })
     }

@@ -72,6 +72,7 @@ impl Survey<'_> {
         let outcome = self.run(b"", &Ignores::default(), |path, found| {
             if let Found::Other(stat) = found
                 && stat.entry.is_file()
+                && !stat.is_in_cloud
             {
                 bytes += stat.size;
                 largest.add(path, stat.size);

@@ -26,6 +26,8 @@ pub struct Tally {
     pub room: RoomNotes,
     /// The entries that are stored without some of their extended attributes.
     pub lacking_attributes: Problems,
+    /// The files that are only in a cloud, and whose present version is not in the snapshot.
+    pub in_cloud: Problems,
     /// The ignore files that could not be used in full.
     pub ignore_files: Problems,
     /// A mount that was taken away while it was being read, so that files may have been missed.
@@ -58,9 +60,17 @@ impl Tally {
             let links = count(self.unfollowed.count, "link");
             format!("{links} cannot be followed, such as {}: {}", first.path, first.reason)
         });
+        let in_cloud = self.in_cloud.named.first().map(|first| {
+            format!(
+                "not backed up, for being only in the cloud: {}, such as {}; have them kept on \
+                 this computer to include them",
+                count(self.in_cloud.count, "file"),
+                first.path
+            )
+        });
         let is_all_excluded = self.files == 0 && self.excluded > 0;
         let nothing = is_all_excluded.then(|| "all that is in the folder is excluded".to_owned());
-        [self.links.warning(folder), unfollowed, nothing, attributes, ignore_file]
+        [in_cloud, self.links.warning(folder), unfollowed, nothing, attributes, ignore_file]
             .into_iter()
             .flatten()
             .collect()

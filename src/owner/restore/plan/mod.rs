@@ -56,7 +56,7 @@ struct Ancestor {
     /// Everything in it is to be restored.
     is_included: bool,
     creation: Creation,
-    /// An earlier name beside it differs only in case.
+    /// An earlier name beside it differs only in case or Unicode form.
     is_twin: bool,
     children: Siblings,
     /// Its entries that are named like a database's logs, once they have been looked for.

@@ -8,7 +8,7 @@ use crate::format::escape::shown;
 use crate::owner::error::Result;
 use crate::owner::restore::options::RestoreReport;
 use crate::owner::restore::replace::{DatabaseSwap, temporary_name};
-use crate::sys::{self, MetadataWriter};
+use crate::sys::MetadataWriter;
 use crate::words;
 
 impl Writer {
@@ -108,7 +108,7 @@ impl Writer {
         let copy = |_| {
             let mut copy = dir.create(&name)?;
             io::copy(&mut from.open(&original.name, false)?, &mut copy)?;
-            self.metadata_writer.file(&copy, &decoded(entry));
+            self.complete(copy, &decoded(entry))?;
             self.metadata_writer.note("hard links");
             Ok(())
         };
@@ -172,11 +172,7 @@ impl Writer {
             let number = report.left_out.count;
             parts.push(format!("make links and special files ({number}, such as {})", first.path));
         }
-        let why = if sys::user_id() == 0 {
-            "this file system does not keep them"
-        } else {
-            "that takes root, or this file system does not keep them"
-        };
+        let why = MetadataWriter::why_unset();
         (!parts.is_empty()).then(|| format!("could not {}: {why}", parts.join(", nor ")))
     }
 }

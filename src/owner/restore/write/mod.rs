@@ -272,8 +272,7 @@ impl Writer {
         let entry = decoded(&job.entry);
         if let Some(part) = job.part {
             let (part_dir, name) = self.part_location(dir, part)?;
-            let file = part_dir.open(&name, true)?;
-            self.metadata_writer.file(&file, &entry);
+            self.complete(part_dir.open(&name, true)?, &entry)?;
             return self.land((part_dir, &name), (job.dir, dir), &entry.name);
         }
         let name = temporary_name(&entry.name);
@@ -285,7 +284,7 @@ impl Writer {
             if offset + bytes.len() as u64 != entry.size || bytes.last() == Some(&0) {
                 file.set_len(entry.size)?;
             }
-            self.metadata_writer.file(&file, &entry);
+            self.complete(file, &entry)?;
             self.land((dir, &name), (job.dir, dir), &entry.name)
         };
         let written = write();
@@ -293,6 +292,12 @@ impl Writer {
             let _ = dir.remove(&name);
         }
         written
+    }
+
+    /// Gives a file that is whole its metadata, and closes it.
+    fn complete(&self, file: File, entry: &Entry) -> io::Result<()> {
+        self.metadata_writer.file(&file, entry);
+        sys::settle(&file)
     }
 
     fn write_piece(&self, dirs: &mut DirCache, piece: &Piece, plain: &[u8]) -> io::Result<()> {

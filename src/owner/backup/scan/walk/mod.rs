@@ -23,7 +23,7 @@ use super::tally::Tally;
 use crate::format::tree::{self, Entry, EntryKind, Texture};
 use crate::owner::filter::Ignores;
 use crate::owner::local::catalog::Catalog;
-use crate::sys::Unfollowed;
+use crate::sys::{Stat, Unfollowed};
 
 /// A file that was written within this many seconds is likely to be written again.
 const RECENT: i64 = 86_400;
@@ -192,6 +192,26 @@ impl Walker {
         Some(WalkEvent::Ready { path, entry })
     }
 
+    /// Reading such a file would download it. What was backed up while it was here is kept.
+    fn leave_in_cloud(
+        &self,
+        path: &[u8],
+        stat: &Stat,
+        previous: Option<Entry>,
+        packer: &mut Packer,
+        tally: &mut Tally,
+    ) -> Option<WalkEvent> {
+        let mut try_keep = |entry: &Entry| entry.is_file() && packer.try_keep(entry);
+        let kept = previous.filter(&mut try_keep);
+        let kept = kept.or_else(|| self.published_entry(path).filter(&mut try_keep));
+        let is_current =
+            |old: &Entry| old.size == stat.size && old.mtime_seconds == stat.entry.mtime_seconds;
+        if !kept.as_ref().is_some_and(is_current) {
+            tally.in_cloud.add(path, "");
+        }
+        Some(WalkEvent::Ready { path: path.to_vec(), entry: kept? })
+    }
+
     /// Decides what to do with one path. Returns `None` if it is excluded. After an error,
     /// `previous` is still there for the caller to fall back on.
     fn examine(
@@ -219,6 +239,9 @@ impl Walker {
         if stat.entry.is_dir() {
             let entry = self.enter(context, path, &stat, previous.as_ref(), tally)?;
             return Ok(Some(WalkEvent::Enter(entry)));
+        }
+        if stat.is_in_cloud {
+            return Ok(self.leave_in_cloud(path, &stat, previous.take(), packer, tally));
         }
         let was_followed = previous.as_ref().is_some_and(|old| old.kind() != EntryKind::Symlink);
         if stat.unfollowed == Some(Unfollowed::Dangling) && was_followed && !self.accepts_missing {

@@ -3,12 +3,14 @@
 //! They are all reached over D-Bus, through systemd's `busctl`. Where that, the bus or a service is
 //! missing, the system has simply not told us.
 
+use std::io;
 use std::path::{Path, PathBuf};
-use std::process::Stdio;
+use std::process::{Command, Stdio};
 use std::time::Duration;
 
+use crate::sys::conditions::{Conditions, LOW_BATTERY_PERCENT};
+
 const ANSWER_TIME: Duration = Duration::from_secs(3);
-const LOW_BATTERY_PERCENT: f64 = 20.0;
 const NETWORK_MANAGER: [&str; 3] = [
     "org.freedesktop.NetworkManager",
     "/org/freedesktop/NetworkManager",
@@ -25,13 +27,6 @@ const NOTIFICATIONS: [&str; 3] = [
     "/org/freedesktop/Notifications",
     "org.freedesktop.Notifications",
 ];
-
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct Conditions {
-    pub is_metered: bool,
-    /// The computer runs on its battery, and that is nearly empty.
-    pub is_battery_low: bool,
-}
 
 /// Whether the bus that `variable` names may be there. `usual` is its socket if that is not set.
 fn has_bus(variable: &str, usual: Option<PathBuf>) -> bool {
@@ -89,4 +84,12 @@ pub async fn notify(text: &str) -> bool {
     let call = ["Notify", "susssasa{sv}i"];
     has_desktop()
         && busctl(&[&["--user", "--", "call"], &NOTIFICATIONS, &call, &values]).await.is_some()
+}
+
+/// Opens an address in the user's browser. Does nothing if there is no desktop.
+pub fn open_on_desktop(url: &str) -> io::Result<()> {
+    if ["DISPLAY", "WAYLAND_DISPLAY"].iter().any(|name| std::env::var_os(name).is_some()) {
+        Command::new("xdg-open").arg(url).stdout(Stdio::null()).stderr(Stdio::null()).spawn()?;
+    }
+    Ok(())
 }

@@ -1,14 +1,16 @@
 //! The kernel's table of mounts. Reading it touches none of them, so it cannot hang.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
-use std::io::ErrorKind;
+use std::collections::{HashMap, HashSet};
+use std::io::{self, ErrorKind};
 use std::path::Path;
 use std::process::Command;
 
 use rustix::mount::{UnmountFlags, unmount};
+use tokio::signal::unix::{SignalKind, signal};
 
 use crate::format::tree;
 use crate::sys::MountKind;
+use crate::sys::unix::mounted::{Mounted, Table};
 
 /// The file systems whose files the kernel or a helper makes up.
 const VIRTUAL: [&str; 25] = [
@@ -49,18 +51,17 @@ const RENUMBERING: [&str; 7] = ["9p", "cifs", "exfat", "msdos", "smb3", "vboxsf"
 const PASSING: [&str; 2] = ["overlay", "squashfs"];
 
 /// One line of the table.
-#[derive(Clone)]
-pub(super) struct Mounted {
-    pub id: u64,
+struct Line {
+    id: u64,
     parent: u64,
-    pub device: String,
+    device: String,
     /// Its path, without the first slash.
-    pub point: Vec<u8>,
+    point: Vec<u8>,
     file_system: String,
     source: String,
 }
 
-impl Mounted {
+impl Line {
     fn parse(line: &[u8]) -> Option<Self> {
         let mut fields = line.split(|byte| *byte == b' ');
         let text = |field: &[u8]| String::from_utf8_lossy(field).into_owned();
@@ -80,7 +81,7 @@ impl Mounted {
         matches!(self.file_system.split('.').next(), Some("fuse" | "fuseblk"))
     }
 
-    pub fn kind(&self) -> MountKind {
+    fn kind(&self) -> MountKind {
         if self.is_fuse() && self.source == "p2pbackup" {
             MountKind::Own
         } else if self.is_one_of(&VIRTUAL) {
@@ -90,44 +91,49 @@ impl Mounted {
         }
     }
 
-    pub fn may_hang(&self) -> bool {
-        self.is_fuse() || self.is_one_of(&SHARES)
-    }
-
-    pub fn keeps_inodes(&self) -> bool {
-        !self.is_fuse() && !self.is_one_of(&RENUMBERING)
-    }
-
-    pub fn is_passing(&self) -> bool {
-        self.is_one_of(&PASSING)
+    fn mounted(&self) -> Mounted {
+        Mounted {
+            id: self.id,
+            device: self.device.clone(),
+            point: self.point.clone(),
+            kind: self.kind(),
+            may_hang: self.is_fuse() || self.is_one_of(&SHARES),
+            keeps_inodes: !self.is_fuse() && !self.is_one_of(&RENUMBERING),
+            is_passing: self.is_one_of(&PASSING),
+        }
     }
 }
 
-/// The mounts that can be seen, by their points.
-pub(super) type Table = BTreeMap<Vec<u8>, Mounted>;
+/// It is empty where there is no `/proc`.
+fn mount_info() -> Vec<u8> {
+    std::fs::read("/proc/self/mountinfo").unwrap_or_default()
+}
 
-/// The table is empty where there is no `/proc`.
-pub(super) fn table() -> Table {
-    visible(&std::fs::read("/proc/self/mountinfo").unwrap_or_default())
+fn lines(text: &[u8]) -> impl Iterator<Item = Line> {
+    text.split(|byte| *byte == b'\n').filter_map(Line::parse)
+}
+
+pub fn table() -> Table {
+    visible(&mount_info())
 }
 
 /// Leaves out each mount that another has been put on top of, at its own point or above.
 fn visible(text: &[u8]) -> Table {
-    let all: Vec<Mounted> = text.split(|byte| *byte == b'\n').filter_map(Mounted::parse).collect();
-    let by_id: HashMap<u64, &Mounted> = all.iter().map(|mount| (mount.id, mount)).collect();
+    let all: Vec<Line> = lines(text).collect();
+    let by_id: HashMap<u64, &Line> = all.iter().map(|mount| (mount.id, mount)).collect();
     let children = all.iter().filter(|mount| mount.parent != mount.id);
     let places: HashSet<(u64, &[u8])> =
         children.map(|mount| (mount.parent, &mount.point[..])).collect();
-    let is_covered = |mount: &Mounted| places.contains(&(mount.id, &mount.point[..]));
-    let is_below_a_sibling = |mount: &Mounted| {
+    let is_covered = |mount: &Line| places.contains(&(mount.id, &mount.point[..]));
+    let is_below_a_sibling = |mount: &Line| {
         tree::ancestors(&mount.point).skip(1).any(|above| places.contains(&(mount.parent, above)))
     };
-    let is_hidden = |mount: &Mounted| {
+    let is_hidden = |mount: &Line| {
         let line = std::iter::successors(Some(mount), |mount| by_id.get(&mount.parent).copied());
         is_covered(mount) || line.take(all.len()).any(is_below_a_sibling)
     };
     let seen = all.iter().filter(|mount| !is_hidden(mount));
-    seen.map(|mount| (mount.point.clone(), mount.clone())).collect()
+    seen.map(|mount| (mount.point.clone(), mount.mounted())).collect()
 }
 
 /// Decodes a path in which bytes such as spaces are written as a backslash and three octal digits.
@@ -145,7 +151,7 @@ fn unescape(field: &[u8]) -> Option<Vec<u8>> {
 /// Whether a device is a disk that a program reads for the kernel, as is usual for exFAT and NTFS.
 pub(super) fn is_disk_through_fuse(device: u64) -> bool {
     let device = format!("{}:{}", rustix::fs::major(device), rustix::fs::minor(device));
-    table().values().any(|mount| mount.device == device && mount.file_system == "fuseblk")
+    lines(&mount_info()).any(|mount| mount.device == device && mount.file_system == "fuseblk")
 }
 
 /// Takes a FUSE mount out of the tree even while it is in use.
@@ -164,9 +170,15 @@ pub fn detach_if_dead(dir: &Path) {
         return;
     };
     let mount = table().remove(&tree::tidy(point.as_os_str().as_encoded_bytes()));
-    if is_dead && mount.is_some_and(|mount| matches!(mount.kind(), MountKind::Own)) {
+    if is_dead && mount.is_some_and(|mount| mount.kind == MountKind::Own) {
         detach(&point);
     }
+}
+
+/// Returns a future that ends when this process's terminal is closed.
+pub fn hangup_signal() -> io::Result<impl Future> {
+    let mut hangup = signal(SignalKind::hangup())?;
+    Ok(async move { hangup.recv().await })
 }
 
 #[cfg(test)]

@@ -3,10 +3,13 @@
 use std::ffi::{OsStr, OsString};
 use std::io;
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::process::ExitCode;
 
-use super::paths::xdg;
-use super::process::user_id;
+use super::places::config_dir;
+use crate::sys::unix::process::{run, user_id};
+
+/// What to do where the service cannot be started.
+pub const WITHOUT_IT: &str = "without systemd, run `p2pbackup daemon` at start-up";
 
 const UNIT: &str = "p2pbackup.service";
 
@@ -81,6 +84,11 @@ pub fn is_this_process() -> bool {
     std::env::var("SYSTEMD_EXEC_PID").is_ok_and(|id| id == std::process::id().to_string())
 }
 
+/// systemd watches over the daemon itself.
+pub fn supervise() -> Option<ExitCode> {
+    None
+}
+
 /// The line that gives the daemon our value of a variable, if it is set.
 fn environment_line(name: &str) -> Option<String> {
     let mut assignment = OsString::from(format!("{name}="));
@@ -101,23 +109,8 @@ pub fn path() -> io::Result<PathBuf> {
     if is_system() {
         return Ok(Path::new("/etc/systemd/system").join(UNIT));
     }
-    let own_config = xdg("XDG_CONFIG_HOME", ".config")
-        .ok_or_else(|| io::Error::other("there is no home directory"))?;
+    let own_config = config_dir().ok_or_else(|| io::Error::other("there is no home directory"))?;
     Ok(own_config.with_file_name("systemd").join("user").join(UNIT))
-}
-
-/// Runs a program to its end. An error names the command, and quotes its first line of errors.
-fn run(program: &str, arguments: &[&str]) -> Result<(), String> {
-    let command = format!("`{program} {}`", arguments.join(" "));
-    let output = Command::new(program)
-        .args(arguments)
-        .output()
-        .map_err(|error| format!("{command} cannot run: {error}"))?;
-    if output.status.success() {
-        return Ok(());
-    }
-    let stderr = String::from_utf8_lossy(&output.stderr);
-    Err(format!("{command} failed: {}", stderr.lines().next().unwrap_or_default()))
 }
 
 fn systemctl(arguments: &[&str]) -> Result<(), String> {

@@ -1,0 +1,7 @@
+//! What Linux does not share with macOS.
+
+pub mod calls;
+pub mod desktop;
+pub mod mounts;
+pub mod places;
+pub mod service;

@@ -19,8 +19,9 @@ export CARGO_PROFILE_DEV_OPT_LEVEL=0
 run_cluster() {
     prepare_windows
     prepare_arm64
-    cross "$windows" build --features launcher
-    cross "$arm64" build
+    # Without the tests, dependencies would get other features, and be built a second time.
+    cross "$windows" build --bins --tests --features launcher
+    cross "$arm64" build --bins --tests
     if [[ -z ${P2PBACKUP:-} ]]; then
         (cd "$root" && env -u CARGO_PROFILE_DEV_OPT_LEVEL cargo build --locked --target-dir target)
     fi
@@ -42,7 +43,7 @@ for part in "$@"; do
         cross "$arm64" test --lib -- --skip cluster_test
         ;;
     cluster) run_cluster ;;
-    macos) type_check aarch64-apple-darwin ;;
+    macos) type_check aarch64-apple-darwin --lib --bins --tests ;;
     *)
         echo "there is no part called $part" >&2
         exit 2

@@ -6,7 +6,8 @@
 //! `owner`, `sim`, `daemon`, `mount`, `web`, `cli`.
 
 mod cli;
-#[cfg(all(test, unix))]
+#[cfg(test)]
+#[cfg(unix)]
 mod cluster_test;
 mod daemon;
 mod format;

@@ -1,4 +1,4 @@
-# shellcheck shell=bash
+# shellcheck shell=bash disable=SC2034
 # Builds for other systems, and runs what was built. Sourced after tools.sh.
 
 windows=x86_64-pc-windows-gnu
@@ -23,17 +23,32 @@ cross() (
     "$cargo" "$command" "${build_std[@]}" --locked --target "$target" --target-dir "$ports" "$@"
 )
 
-# Fails on a warning too. Nothing is linked, so `true` stands in for the target's C compiler.
-type_check() {
-    local name=${1//-/_} log=$ports/check-$1.log
-    mkdir -p "$ports"
-    (
-        export "CC_$name=true" "AR_$name=true"
-        # The empty libraries that this leaves must never get into a real build.
-        ports=$ports/check cross "$1" check --lib --bins --tests --features launcher --quiet
-    ) 2>&1 | tee "$log"
-    [[ ${PIPESTATUS[0]} -eq 0 ]] && ! grep -q '^warning: .*p2pbackup\|^ *--> src/' "$log"
+# Fetches the standard library for a target, as built for our own compiler, and prints any flag that
+# is needed to find it. conda-forge has some of those that rustup has.
+fetch_standard_library() {
+    local version place
+    version=$(rustc --version | cut -d ' ' -f 2)
+    place=$ports/std-$1-$version
+    if RUSTUP_MAX_RETRIES=0 rustup target add "$1" >/dev/null 2>&1; then return; fi
+    [[ -d $place/lib/rustlib/$1 ]] ||
+        micromamba create --quiet --yes --no-deps --prefix "$place" --channel conda-forge \
+            "rust-std-$1=$version" >/dev/null 2>&1 || return
+    echo "--sysroot=$place"
 }
+
+# usage: type_check TARGET CARGO_ARG...
+# With our own compiler, it lints too, and reuses the macros that are built already.
+type_check() (
+    local target=$1 name=${1//-/_} stand_in=$repository/scripts/lib/no-compiler.sh flags
+    shift
+    export "CC_$name=$stand_in" "AR_$name=$stand_in"
+    if flags=$(fetch_standard_library "$target"); then
+        export "CARGO_TARGET_${name^^}_RUSTFLAGS=$flags"
+        cd "$repository" && cargo clippy --locked --target "$target" "$@" -- -D warnings
+    else
+        cross "$target" check "$@"
+    fi
+)
 
 prepare_arm64() {
     install_commands aarch64-linux-gnu-gcc:gcc-aarch64-linux-gnu qemu-aarch64:qemu-user

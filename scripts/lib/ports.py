@@ -28,9 +28,12 @@ AWKWARD = [
     "caf\u00e9".encode(),
     "cafe\u0301".encode(),
     b"latin-1 caf\xe9",
+    b"sub/Notes.db",
+    b"sub/notes.db",
+    b"sub/notes.db-wal",
 ]
 # Of each pair of twins, one keeps its name.
-RENAMED_ON_WINDOWS = 14
+RENAMED_ON_WINDOWS = 16
 RUN_KEY = r"HKCU\Software\Microsoft\Windows\CurrentVersion\Run"
 
 
@@ -117,6 +120,23 @@ def cross_restores(linux: Node, arm64: Node, windows: Node, others: list[Node]) 
         node.start()
 
 
+def restore_twins(windows: Node, linux: Node, holder: Node) -> None:
+    step("folders and paths that differ only in case stay apart on Windows")
+    for name in ["Docs", "docs"]:
+        (linux.place / name).mkdir()
+        (linux.place / name / "same").write_text(name)
+        linux.run("folder", "add", linux.place / name)
+    linux.run("backup")
+    contact = holder.run("contact")["contact"]
+    source: list[str | Path] = ["--phrase-file", linux.place / "phrase", "--from", contact]
+    target = windows.place / "twins"
+    windows.run("restore", "--target", target, "--include", "same", "--overwrite", *source)
+    assert sorted(it.read_text() for it in target.glob("*/same")) == ["Docs", "docs"]
+    (windows.folder / "read-only").unlink()
+    windows.run("restore", windows.word(windows.folder / "read-only").upper())
+    assert (windows.folder / "read-only").exists()
+
+
 def crash_and_recover(node: Node, friend: Node) -> None:
     step(f"{node.name} is destroyed, and recovers from its phrase")
     before = contents(node.folder)
@@ -176,6 +196,7 @@ def main() -> None:
             form_group(nodes)
             back_up(nodes)
             cross_restores(linux, arm64, windows, others)
+            restore_twins(windows, linux, arm64)
             crash_and_recover(windows, arm64)
             crash_and_recover(arm64, windows)
             try_service(windows)

@@ -1,5 +1,7 @@
 //! Prints the short answers in words. The longer ones are in `report` and `status`.
 
+use std::path::Path;
+
 use super::output::{self, note, paragraph, say};
 use super::report;
 use crate::daemon::answers::{
@@ -8,11 +10,12 @@ use crate::daemon::answers::{
     Resumed, StoreReset, Undeleted,
 };
 use crate::daemon::{confirmations, wording};
-use crate::format::escape::shown;
+use crate::format::escape::{shown, shown_path};
 use crate::owner::membership::GroupRow;
 use crate::owner::restore::Sample;
 use crate::owner::status::SnapshotRow;
 use crate::store::holder_kind::HolderKind;
+use crate::sys;
 use crate::words::{count, list, local_time, quoted, short_id, size, span};
 
 /// Only the code goes to standard output, so that it can be piped.
@@ -278,6 +281,13 @@ pub fn recovered(answer: &Recovered) {
     );
     for folder in &answer.status.folders {
         let name = quoted(&folder.name);
+        // A path from another kind of system means nothing here.
+        if let Some(home) = std::env::home_dir().filter(|_| Path::new(&folder.path).is_relative()) {
+            let place = quoted(&shown_path(&sys::below(&home, folder.name.as_bytes())));
+            say!("  p2pbackup restore --folder {name} --target {place}");
+            say!("  p2pbackup folder move {name} {place}");
+            continue;
+        }
         say!("  p2pbackup restore --folder {name} --target {}", quoted(&folder.path));
     }
     say!(

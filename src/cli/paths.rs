@@ -48,9 +48,9 @@ pub fn typed_path(typed: &Path) -> io::Result<TypedPath> {
 /// Gives a pattern `/` between its names, and expands a leading `~/`, which no shell does inside
 /// quotes.
 pub fn pattern(typed: OsString) -> Vec<u8> {
-    let typed = typed.to_str().map(sys::with_slashes).map_or(typed, OsString::from);
-    if typed.as_encoded_bytes().starts_with(b"~/") {
-        return sys::path_bytes(&sys::expand(Path::new(&typed)));
+    let pattern = sys::path_bytes(typed.as_ref());
+    if pattern.starts_with(b"~/") {
+        return sys::path_bytes(&sys::expand(typed.as_ref()));
     }
-    typed.into_encoded_bytes()
+    pattern
 }

@@ -66,12 +66,15 @@ pub async fn restore(session: &Session, flags: Restore) -> Outcome {
             keep_replaced: flags.in_place,
             ..options
         };
+        let target = options.target.clone();
         let shown_at = match options.selection.as_ref().map(|selection| &selection.paths[..]) {
             Some([only]) if !only.is_empty() => sys::below(&options.target, only),
             _ => options.target.clone(),
         };
         let mut report: RestoreReport =
             serde_json::from_value(origin.restore(session, options).await?)?;
+        // Changed names are listed from the target.
+        let shown_at = if report.renamed.count > 0 { target } else { shown_at };
         report.folders.iter_mut().for_each(|folder| folder.path = shown_path(&shown_at));
         total.add(report);
     }

@@ -36,6 +36,7 @@ pub mod phrase;
 pub mod proof;
 pub mod record;
 pub mod signed;
+pub mod spelling;
 pub mod sqlite;
 pub mod tree;
 mod version;

@@ -39,12 +39,14 @@ use unix as os;
 pub const CAN_MOUNT: bool = cfg!(target_os = "linux");
 /// Whether a folder can be backed up with what its links lead to.
 pub const CAN_FOLLOW_LINKS: bool = cfg!(unix);
+/// Whether users expect a name to be found in any case and Unicode form.
+pub const IGNORES_SPELLING: bool = cfg!(not(target_os = "linux"));
 
 // These are the same on every system.
 pub use conditions::Conditions;
 pub use following::Following;
 pub use hooks::{HookFacts, run_hook};
-pub use paths::{absolute, expand};
+pub use paths::{absolute, expand, respelled};
 pub use source::{FileId, Mount, MountKind, Source, SourceFile, Sources, Stat, Unfollowed};
 pub use sparse::{WRITE, is_zero, is_zero_range, write_sparse};
 pub use watch::{Change, OnChange, Watch, watch};

@@ -58,10 +58,49 @@ fn a_dry_restore_shows_folders_and_failures_as_the_real_one_meets_them() {
     assert!(["files", "bytes", "failed"].iter().all(|key| dry[key] == real[key]), "{dry} {real}");
 }
 
+fn can_mount_exfat() -> bool {
+    let has_loops = is_root() && Path::new("/dev/loop-control").exists();
+    has_loops && can_use("mkfs.exfat") && can_use("mount.exfat-fuse") && has_own_mounts()
+}
+
+fn exfat_stick(cluster: &Cluster) -> Tmpfs {
+    let script = "truncate -s 16M img && mkfs.exfat img && mkdir stick && \
+        mount -t exfat-fuse -o loop img stick";
+    Ran::of(Command::new("sh").args(["-c", script]).current_dir(&*cluster.dir)).exits(0);
+    Tmpfs(cluster.dir.join("stick"))
+}
+
+#[test]
+fn twins_stay_apart_where_case_is_ignored() {
+    if !can_mount_exfat() {
+        return;
+    }
+    let cluster = Cluster::new(1, "");
+    for name in ["Dir/x", "dir/x", "Dir/Notes.db", "Dir/notes.db", "Dir/notes.db-wal"] {
+        write(cluster.data.join(name), name);
+    }
+    write(cluster.dir.join("Data/Dir/x"), "of the other folder");
+    cluster.owner.json(["folder", "add", "Data"]);
+    cluster.backup(4);
+    let stick = exfat_stick(&cluster);
+    let restore = ["restore", "--target", "stick/all", "--overwrite"];
+    cluster.owner.json(restore);
+    let files = tree::files(&stick.0);
+    assert_eq!(files.len(), 6);
+    let place = |text: &str| files.iter().find(|it| fs::read(it).unwrap() == text.as_bytes());
+    let log = format!("{}-wal", place("Dir/notes.db").unwrap().display());
+    assert_eq!(place("Dir/notes.db-wal").unwrap(), Path::new(&log));
+
+    let first = place("Dir/x").unwrap();
+    let folder = first.ancestors().nth(2).unwrap().to_str().unwrap();
+    cluster.owner.json(["folder", "move", "data", folder]);
+    cluster.owner.json(["restore", &format!("{folder}/dir/x"), "--overwrite"]);
+    assert_eq!(fs::read(first).unwrap(), b"Dir/x");
+}
+
 #[test]
 fn all_contents_come_back_onto_exfat() {
-    let has_loops = is_root() && Path::new("/dev/loop-control").exists();
-    if !has_loops || !can_use("mkfs.exfat") || !can_use("mount.exfat-fuse") || !has_own_mounts() {
+    if !can_mount_exfat() {
         return;
     }
     let cluster = Cluster::new(1, "");
@@ -82,10 +121,7 @@ fn all_contents_come_back_onto_exfat() {
     fs::hard_link(cluster.data.join("README"), cluster.data.join("twin")).unwrap();
     symlink("README", cluster.data.join("shortcut")).unwrap();
     cluster.backup(4);
-    let script = "truncate -s 16M img && mkfs.exfat img && mkdir stick && \
-        mount -t exfat-fuse -o loop img stick";
-    Ran::of(Command::new("sh").args(["-c", script]).current_dir(&*cluster.dir)).exits(0);
-    let stick = Tmpfs(cluster.dir.join("stick"));
+    let stick = exfat_stick(&cluster);
     let run = |more: &[&str]| {
         cluster.restore("stick/back", &[more, &["--json"]].concat()).exits(0).json()
     };

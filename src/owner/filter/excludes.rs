@@ -1,6 +1,5 @@
 //! The patterns that the user has set for leaving files out of one folder, in gitignore syntax.
 
-use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use ignore::gitignore::{Gitignore, GitignoreBuilder};
@@ -66,13 +65,11 @@ impl Excludes {
     }
 
     pub fn matches(&self, path: &[u8], is_dir: bool) -> bool {
-        let path = as_path(path);
-        let path: &Path = path.as_ref();
-        let found = self.all.matched(path, is_dir);
+        let found = self.all.matched(as_path(path), is_dir);
         if !found.is_none() {
             for single in &self.singles {
                 let is_known = single.has_matched.load(Ordering::Relaxed);
-                if !is_known && !single.set.matched(path, is_dir).is_none() {
+                if !is_known && !single.set.matched(as_path(path), is_dir).is_none() {
                     single.has_matched.store(true, Ordering::Relaxed);
                 }
             }

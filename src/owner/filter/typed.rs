@@ -122,7 +122,7 @@ impl TypedIn<'_> {
 
     /// The part of an absolute path that is inside the folder, by either of the folder's paths.
     fn inside(&self, path: &Path) -> Option<String> {
-        let path = tree::tidy(&sys::path_bytes(path));
+        let path = tree::tidy(&sys::path_bytes(&sys::respelled(path.to_owned())));
         let folder = tree::tidy(&sys::path_bytes(self.folder));
         let really = || tree::below(self.source?.real_path(), &path);
         String::from_utf8(tree::below(&folder, &path).or_else(really)?.to_vec()).ok()

@@ -6,7 +6,6 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use unicode_normalization::UnicodeNormalization;
 
 use super::browser::SnapshotName;
 use super::choose::resolve;
@@ -14,6 +13,7 @@ use super::compare::contents_hash;
 use super::databases::{companions, owner_of};
 use super::entries::{self, EntryRow};
 use crate::format::escape::shown;
+use crate::format::spelling::below_loosely;
 use crate::format::sqlite::INDEX;
 use crate::format::tree::{self, Entry};
 use crate::format::{SnapshotId, pb};
@@ -34,13 +34,6 @@ pub struct TypedPath {
 }
 
 impl TypedPath {
-    fn in_form(&self, form: fn(&str) -> String) -> Self {
-        let convert =
-            |path: &Vec<u8>| str::from_utf8(path).map_or(path.clone(), |it| form(it).into());
-        let absolute = self.absolute.iter().map(convert).collect();
-        Self { typed: convert(&self.typed), absolute, is_definite: self.is_definite }
-    }
-
     /// The path inside the folder with this name, as `find` prints it.
     pub fn in_folder(folder: &str, path: &[u8]) -> Self {
         Self { typed: tree::join(folder.as_bytes(), path), ..Self::default() }
@@ -149,12 +142,27 @@ impl History {
 
     /// Where some snapshot has this path. There are several places if one folder is in another.
     pub fn locate(&self, typed: &TypedPath) -> Result<Vec<Location>> {
-        // A keyboard gives an accented letter as one character, where a Mac may store two.
-        let forms: [fn(&str) -> String; 2] = [|it| it.nfd().collect(), |it| it.nfc().collect()];
         self.locate_exactly(typed).or_else(|error| {
-            let find = |form| self.locate_exactly(&typed.in_form(form)).ok();
-            let is_missing = matches!(error, Error::NoSuchPath(..));
-            forms.into_iter().filter(|_| is_missing).find_map(find).ok_or(error)
+            let may_differ = sys::IGNORES_SPELLING && matches!(error, Error::NoSuchPath(..));
+            let stored = may_differ.then(|| self.as_stored(typed)).flatten().ok_or(error)?;
+            self.locate_exactly(&stored)
+        })
+    }
+
+    /// The typed path in the case and Unicode form in which the newest snapshot with it has it.
+    fn as_stored(&self, typed: &TypedPath) -> Option<TypedPath> {
+        let relative = tree::tidy(&typed.typed);
+        self.tops().into_iter().find_map(|top| {
+            let base = tree::tidy(&sys::path_bytes(&top.base));
+            let inside = typed.absolute.iter().filter_map(|path| below_loosely(&base, path));
+            let after_name = below_loosely(top.folder.as_bytes(), &relative);
+            let path =
+                inside.chain(after_name.filter(|_| !typed.is_definite)).find_map(|path| {
+                    let mut snapshots = self.snapshots.iter().filter(|(_, it)| top.is_in(it));
+                    snapshots.find_map(|(_, it)| self.catalog.spelling_of(it.root_entry(), &path))
+                })?;
+            let absolute = vec![tree::tidy(&tree::join(&base, &path))];
+            Some(TypedPath { typed: typed.typed.clone(), absolute, is_definite: true })
         })
     }
 

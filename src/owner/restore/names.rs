@@ -4,12 +4,11 @@
 //! tried once on each. A changed name has a hash of the real one in it. So it is the same in every
 //! run, and is no other file's name.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
 use std::io;
 
-use unicode_normalization::UnicodeNormalization;
-
+use crate::format::spelling::folded;
 use crate::format::{sqlite, windows_names};
 use crate::sys::Dir;
 
@@ -40,32 +39,27 @@ pub fn marked(name: &[u8], mark: &str, limit: usize) -> Vec<u8> {
     [&stem[..length], mark.as_bytes(), extension].concat()
 }
 
-/// The same for all names that some file system takes for one: those that differ only in case, or
-/// in whether an accent is a character of its own.
-pub fn folded(name: &[u8]) -> Vec<u8> {
-    if name.is_ascii() {
-        return name.to_ascii_uppercase();
-    }
-    let mut folded = Vec::new();
-    for chunk in name.utf8_chunks() {
-        let letters = chunk.valid().nfd().flat_map(char::to_lowercase).flat_map(char::to_uppercase);
-        folded.extend(letters.nfd().collect::<String>().bytes());
-        folded.extend(chunk.invalid());
-    }
-    folded
-}
-
 /// The names in one directory, to find those that differ only in case or Unicode form.
 #[derive(Default)]
 pub struct Siblings {
     hasher: RandomState,
-    folded: HashSet<u64>,
+    /// For each folded name, the first name that gave it. Both are hashed.
+    first_spellings: HashMap<u64, u64>,
 }
 
 impl Siblings {
-    /// Returns true if this name is the twin of an earlier one.
+    /// Returns true if this name is the twin of an earlier one. A log is one whenever its database
+    /// is, since under its own name it would belong to the other database.
     pub fn add(&mut self, name: &[u8]) -> bool {
-        !self.folded.insert(self.hasher.hash_one(folded(name)))
+        let (main, log) = split_log(name);
+        let is_twin = self.is_spelled_otherwise(name);
+        (!log.is_empty() && self.is_spelled_otherwise(main)) || is_twin
+    }
+
+    fn is_spelled_otherwise(&mut self, name: &[u8]) -> bool {
+        let spelling = self.hasher.hash_one(name);
+        let first = self.first_spellings.entry(self.hasher.hash_one(folded(name)));
+        *first.or_insert(spelling) != spelling
     }
 }
 
@@ -214,6 +208,8 @@ fn probe(dir: &Dir, (name, other): (Vec<u8>, &[u8])) -> io::Result<bool> {
 
 #[cfg(test)]
 mod tests {
+    use std::collections::HashSet;
+
     use super::*;
 
     #[test]
@@ -241,6 +237,8 @@ mod tests {
         assert!(are_twins("caf\u{e9}".as_bytes(), "CAFE\u{301}".as_bytes()));
         assert!(are_twins("\u{212a}".as_bytes(), b"k"));
         assert!(are_twins(b"a\xed\xa0\x80", b"A\xed\xa0\x80"));
+        assert!(are_twins(b"Notes.db", b"notes.db-wal") && are_twins(b"Notes.db-wal", b"notes.db"));
+        assert!(!are_twins(b"notes.db", b"notes.db-wal"));
         assert!(!are_twins("caf\u{e9}".as_bytes(), b"cafe") && !are_twins(b"a\xfe", b"a\xff"));
     }
 }

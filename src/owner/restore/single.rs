@@ -4,12 +4,12 @@ use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
 use super::history::Version;
-use super::names::folded;
 use super::options::{RestoreOptions, Selection};
 use crate::format::escape::shown;
+use crate::format::spelling::folded;
 use crate::format::tree;
 use crate::owner::error::{Error, Result};
-use crate::sys;
+use crate::sys::{self, LocalFiles, Sources};
 
 /// A database's logs come with it, out of its snapshot, and never on their own.
 pub fn without_logs(all: Vec<Version>) -> Result<Vec<Version>> {
@@ -67,8 +67,17 @@ pub fn restores_of(versions: &[Version], target: Option<&Path>) -> Vec<RestoreOp
 /// The innermost directory above `path` that is still there, or else the folder itself. Restoring
 /// from there touches nothing further up, and stays on the right disk.
 fn nearest_directory<'a>(folder: &Path, path: &'a [u8]) -> (PathBuf, &'a [u8]) {
-    let mut above = tree::ancestors(path).skip(1).filter(|above| !above.is_empty());
-    match above.find(|above| sys::below(folder, above).is_dir()) {
+    let source = LocalFiles::default().folder(folder);
+    // Where case is ignored, `docs` would pass for its twin `Docs`, so the name has to be listed.
+    let is_listed = |path: &[u8]| {
+        let (directory, name) = tree::split(path);
+        let names = source.as_ref().ok().and_then(|source| source.list(directory).ok());
+        names.is_none_or(|names| names.iter().any(|it| it == name))
+    };
+    let directories = |path| tree::ancestors(path).filter(|above: &&[u8]| !above.is_empty());
+    let is_there =
+        |above: &&'a [u8]| sys::below(folder, above).is_dir() && directories(above).all(is_listed);
+    match directories(tree::split(path).0).find(is_there) {
         Some(above) => (sys::below(folder, above), above),
         None => (folder.to_owned(), &[]),
     }

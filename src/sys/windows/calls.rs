@@ -1,12 +1,14 @@
 //! What every call into Windows needs: wide strings, handles and errors.
 
 use std::ffi::OsStr;
-use std::io;
+use std::io::{self, ErrorKind};
 use std::os::windows::ffi::OsStrExt;
 use std::os::windows::io::{FromRawHandle, OwnedHandle};
 use std::time::Duration;
 
-use windows_sys::Win32::Foundation::{ERROR_ACCESS_DENIED, ERROR_SHARING_VIOLATION, HANDLE};
+use windows_sys::Win32::Foundation::{
+    ERROR_ACCESS_DENIED, ERROR_LOCK_VIOLATION, ERROR_SHARING_VIOLATION, HANDLE,
+};
 
 /// With these pauses, a file is waited for about two seconds in all.
 const PAUSES_IN_MILLISECONDS: [u64; 7] = [10, 20, 50, 100, 250, 500, 1000];
@@ -28,6 +30,14 @@ pub fn no_error(code: u32) -> io::Result<()> {
 
 pub fn is_one_of(error: &io::Error, codes: &[u32]) -> bool {
     error.raw_os_error().is_some_and(|code| codes.contains(&(code as u32)))
+}
+
+/// Says in plain words what Windows calls a violation.
+pub fn explain(error: io::Error) -> io::Error {
+    if is_one_of(&error, &[ERROR_SHARING_VIOLATION, ERROR_LOCK_VIOLATION]) {
+        return io::Error::new(ErrorKind::ResourceBusy, "another program has locked it");
+    }
+    error
 }
 
 /// Takes over what a call has returned: a new handle, or null if it has failed.
@@ -53,5 +63,5 @@ pub fn patiently<T>(mut act: impl FnMut() -> io::Result<T>) -> io::Result<T> {
             result => return result,
         }
     }
-    act()
+    act().map_err(explain)
 }

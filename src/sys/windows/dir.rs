@@ -42,6 +42,10 @@ fn despite_read_only(path: &Path, act: impl Fn() -> io::Result<()>) -> io::Resul
     let Some(before) = path.symlink_metadata().ok().filter(|it| it.permissions().readonly()) else {
         return if error.kind() == ErrorKind::NotFound { Err(error) } else { patiently(act) };
     };
+    // The attribute is that of all its names, and some of those may be outside the target.
+    if describe(path)?.links > 1 {
+        return Err(io::Error::other("what is there is read-only, and has other names too"));
+    }
     let name = wide(path);
     // SAFETY: the path ends in a zero.
     let set = |attributes| unsafe { SetFileAttributesW(name.as_ptr(), attributes) };

@@ -6,10 +6,12 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::paths::path_bytes;
+use super::places::is_systems_own;
 use super::source::Files;
-use crate::format::tree::{Entry, EntryKind};
+use crate::format::tree::{self, Entry, EntryKind};
 use crate::sys::guard::{Guard, GuardedFile, Guards, Pulse};
-use crate::sys::{Source, SourceFile, Sources, Stat};
+use crate::sys::{Mount, MountKind, Source, SourceFile, Sources, Stat};
 
 /// This machine's real file system.
 #[derive(Default)]
@@ -22,7 +24,8 @@ impl Sources for LocalFiles {
         let guard = self.guards.of(path, 0);
         let to_open = path.to_owned();
         let files = Arc::new(guard.call(move |_| Files::open(&to_open))?);
-        Ok(Arc::new(Folder { guard: files.root.is_on_share().then_some(guard), files }))
+        let home = std::env::home_dir().map(|it| tree::tidy(&path_bytes(&it)).to_ascii_lowercase());
+        Ok(Arc::new(Folder { guard: files.root.is_on_share().then_some(guard), files, home }))
     }
 
     fn hung(&self) -> Vec<PathBuf> {
@@ -33,6 +36,8 @@ impl Sources for LocalFiles {
 struct Folder {
     files: Arc<Files>,
     guard: Option<Arc<Guard>>,
+    /// The user's home folder, in lower case.
+    home: Option<Vec<u8>>,
 }
 
 impl Folder {
@@ -71,5 +76,12 @@ impl Source for Folder {
         let file = self.call(path, |files, path, _| files.open_file(path))?;
         let Some(guard) = self.guard.clone() else { return Ok(file) };
         Ok(Box::new(GuardedFile::new(file, guard)))
+    }
+
+    /// The system's own files are left out as those are that Linux makes up.
+    fn mount_at(&self, path: &[u8]) -> Option<Mount> {
+        let whole = tree::join(self.real_path(), path).to_ascii_lowercase();
+        let own = Mount { kind: MountKind::Virtual, is_other_device: false, is_dir: false };
+        (!path.is_empty() && is_systems_own(&whole, self.home.as_deref())).then_some(own)
     }
 }

@@ -17,7 +17,7 @@ use windows_sys::Win32::Storage::FileSystem::{FILE_ADD_FILE, GetDiskFreeSpaceExW
 use windows_sys::Win32::System::Threading::CreateMutexW;
 
 use super::calls::{is_one_of, owned, patiently, succeeded, wide};
-use super::paths::{Verbatim, path_bytes};
+use super::paths::Verbatim;
 use super::security;
 use super::stat::{describe_open, open_target};
 use crate::sys::FileId;
@@ -28,8 +28,9 @@ pub(super) const UNSUPPORTED: [u32; 3] =
 
 /// Identifies the file that a path leads to, following links.
 pub fn file_id(path: &Path) -> Option<FileId> {
-    let raw = describe_open(&open_target(path, 0).ok()?).ok()?;
-    Some((raw.device, raw.inode))
+    let real = Verbatim::of(path).ok()?;
+    let raw = describe_open(&open_target(real.path(), 0).ok()?).ok()?;
+    Some(real.id_given((raw.device, raw.inode)))
 }
 
 /// Whoever may make a file in a home, it inherits the list that lets the home's user in.
@@ -103,8 +104,7 @@ pub struct DirLock(#[allow(dead_code, reason = "held for its lock")] OwnedHandle
 #[allow(unsafe_code)]
 pub fn lock_dir(path: &Path) -> Result<DirLock, TryLockError> {
     let real = Verbatim::of(path).map_err(TryLockError::Error)?;
-    let hash = blake3::hash(&path_bytes(real.path()).to_ascii_uppercase());
-    let name = wide(format!(r"Global\p2pbackup-{}", hash.to_hex()));
+    let name = wide(format!(r"Global\p2pbackup-{}", real.hash().to_hex()));
     // SAFETY: the name ends in a zero, and the handle is new.
     let made = unsafe { owned(CreateMutexW(null(), 0, name.as_ptr())) };
     if is_one_of(&io::Error::last_os_error(), &[ERROR_ALREADY_EXISTS, ERROR_ACCESS_DENIED]) {

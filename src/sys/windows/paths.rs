@@ -9,7 +9,9 @@ use std::io;
 use std::os::windows::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 
+use crate::format::spelling::folded;
 use crate::format::{tree, windows_names};
+use crate::sys::FileId;
 
 /// With this in front, Windows takes a path as it is, and at any length.
 const VERBATIM: &str = r"\\?\";
@@ -131,7 +133,18 @@ impl Verbatim {
     }
 
     pub fn is_on_share(&self) -> bool {
-        path_bytes(&self.0).starts_with(b"//")
+        self.0.as_os_str().as_encoded_bytes().starts_with(br"\\?\UNC\")
+    }
+
+    /// The same for every spelling of the path.
+    pub fn hash(&self) -> blake3::Hash {
+        blake3::hash(&folded(&tree::tidy(&path_bytes(&self.0))))
+    }
+
+    /// Some shares give all files one number, so there a file is known by its path.
+    pub fn id_given(&self, reported: FileId) -> FileId {
+        let by_path = || u64::from_le_bytes(self.hash().as_bytes().as_chunks().0[0]);
+        (reported.0, if self.is_on_share() { by_path() } else { reported.1 })
     }
 
     pub fn path(&self) -> &Path {

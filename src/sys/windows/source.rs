@@ -7,13 +7,13 @@ use std::os::windows::io::AsRawHandle;
 use std::path::Path;
 use std::ptr::null_mut;
 
-use windows_sys::Win32::Foundation::{ERROR_LOCK_VIOLATION, ERROR_SHARING_VIOLATION};
+use windows_sys::Win32::Foundation::ERROR_LOCK_VIOLATION;
 use windows_sys::Win32::Storage::FileSystem::{
     GetVolumeInformationByHandleW, LOCKFILE_FAIL_IMMEDIATELY, LockFileEx,
 };
 use windows_sys::Win32::System::IO::OVERLAPPED;
 
-use super::calls::is_one_of;
+use super::calls::{explain, is_one_of};
 use super::offsets::read_at;
 use super::paths::{Verbatim, name_bytes, path_bytes};
 use super::stat::{describe, describe_open, open_regular, open_target};
@@ -30,13 +30,6 @@ pub(super) struct Files {
     pub real_path: Vec<u8>,
 }
 
-fn explain(error: io::Error) -> io::Error {
-    if is_one_of(&error, &[ERROR_SHARING_VIOLATION, ERROR_LOCK_VIOLATION]) {
-        return io::Error::new(ErrorKind::ResourceBusy, "another program has locked it");
-    }
-    error
-}
-
 /// FAT numbers a file by where it lies, and shares promise nothing.
 #[allow(unsafe_code)]
 fn keeps_file_numbers(root: &fs::File) -> bool {
@@ -51,7 +44,8 @@ impl Files {
     pub fn open(path: &Path) -> io::Result<Self> {
         // Windows would look for `/home/ada` on whichever drive is the current one.
         if !path.is_absolute() {
-            return Err(io::Error::new(ErrorKind::NotFound, "it is not a path on this computer"));
+            let why = "its path is from another system; give it one with `p2pbackup folder move`";
+            return Err(io::Error::new(ErrorKind::NotFound, why));
         }
         let root = Verbatim::of(path)?;
         let opened = open_target(root.path(), 0)?;
@@ -65,11 +59,13 @@ impl Files {
     }
 
     pub fn stat(&self, path: &[u8]) -> io::Result<Stat> {
+        let whole = self.root.join(path)?;
         let raw = match path {
-            b"" => describe_open(&open_target(self.root.path(), 0)?),
-            _ => describe(self.root.join(path)?.path()),
+            b"" => describe_open(&open_target(whole.path(), 0)?),
+            _ => describe(whole.path()),
         };
         let mut stat = raw.map_err(explain)?.convert(self.volume);
+        stat.id = whole.id_given(stat.id);
         // The top of a drive is hidden, which the folder that it is restored to must not be.
         if path.is_empty() && self.root.path().parent().is_none() {
             stat.entry.marks = 0;

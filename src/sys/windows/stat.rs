@@ -34,6 +34,8 @@ pub const SECONDS_FROM_1601_TO_1970: i64 = 11_644_473_600;
 /// synced with a cloud, which are read like any other.
 const NAME_SURROGATE: u32 = 0x2000_0000;
 const JUNCTION_TAG: u32 = 0xa000_0003;
+/// The aliases of Store apps, and sockets. Neither can be opened as a file.
+const TAGS_WITHOUT_CONTENTS: [u32; 2] = [0x8000_001b, 0x8000_0023];
 const IN_CLOUD: u32 = FILE_ATTRIBUTE_RECALL_ON_DATA_ACCESS | FILE_ATTRIBUTE_OFFLINE;
 
 /// Opens a file, directory or link itself, for rights that do not touch its contents.
@@ -73,6 +75,8 @@ pub(super) fn entry_of(attributes: u32, reparse_tag: u32) -> Entry {
             marks |= marks::DIRECTORY_LINK;
         }
         (EntryKind::Symlink, 0o777)
+    } else if TAGS_WITHOUT_CONTENTS.contains(&reparse_tag) {
+        (EntryKind::Socket, 0o600)
     } else if has(FILE_ATTRIBUTE_DIRECTORY) {
         (EntryKind::Directory, 0o700)
     } else {

@@ -5,6 +5,7 @@ use std::io::ErrorKind;
 use std::os::windows::fs::OpenOptionsExt;
 use std::path::{Component, Path};
 
+use super::places::is_systems_own;
 use super::process::with_late_facts;
 use super::stat::entry_of;
 use crate::format::tree::{Entry, EntryKind};
@@ -99,4 +100,11 @@ fn the_service_runs_the_launcher_with_the_home_as_one_word() {
     let unit = service::unit(program, Some(Path::new(r"D:\")));
     assert_eq!(unit.trim(), r#""C:\My Programs\p2pbackupw.exe" --home "D:\\" daemon"#);
     assert!(!service::is_same_home(&unit, &service::unit(program, None)));
+}
+
+#[test]
+fn the_systems_own_files_are_known_only_in_their_own_places() {
+    let is_own = |path: &str| is_systems_own(path.as_bytes(), Some(b"c:/users/ada"));
+    assert!(is_own("d:/system volume information") && is_own("c:/users/ada/ntuser.dat.log1"));
+    assert!(!is_own("d:/old/pagefile.sys") && !is_own("d:/old/users/ada/ntuser.dat"));
 }

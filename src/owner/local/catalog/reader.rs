@@ -7,6 +7,7 @@ use std::sync::Arc;
 use super::index::{Index, Place};
 use super::pack_file::{read_pack, table_of};
 use crate::format::pack::Kind;
+use crate::format::spelling::folded;
 use crate::format::tree::{self, Entry, EntryReader};
 use crate::format::{ChunkId, FormatError, PackId, SnapshotId, chunk, keys::Keys, pb};
 use crate::owner::error::Result;
@@ -134,6 +135,19 @@ impl Catalog {
     pub fn snapshot(&self, id: SnapshotId) -> Result<pb::Snapshot> {
         let chunk = *self.snapshots.get(&id).ok_or(DAMAGED)?;
         Ok(pb::Snapshot::read(&self.read_chunk(chunk)?)?)
+    }
+
+    /// How a path below `top` is stored, if it is there in any case or Unicode form.
+    pub fn spelling_of(self: &Arc<Self>, top: Entry, path: &[u8]) -> Option<Vec<u8>> {
+        let (mut entry, mut stored) = (top, Vec::new());
+        for name in tree::names(path) {
+            let wanted = folded(name);
+            let entries = entry.is_dir().then(|| self.entries(&entry))?.map_while(Result::ok);
+            entry =
+                entries.filter(|it| folded(&it.name) == wanted).min_by_key(|it| it.name != name)?;
+            stored = tree::join(&stored, &entry.name);
+        }
+        Some(stored)
     }
 
     /// Iterates over the entries directly inside a directory.

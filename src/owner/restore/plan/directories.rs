@@ -24,7 +24,8 @@ impl Planner<'_> {
         let target = self.add_dir(Vec::new(), entry, existing.as_ref(), before);
         let mut top = Ancestor::new(Vec::new(), root.clone(), is_included, false);
         top.creation = Creation::Done(target);
-        let folder = Ancestor::new(root.name.clone(), root, is_included, false);
+        let is_twin = self.folder_names.add(&root.name);
+        let folder = Ancestor::new(root.name.clone(), root, is_included, is_twin);
         Ok(if target_is_root { vec![top] } else { vec![top, folder] })
     }
 

@@ -115,6 +115,8 @@ pub struct Planner<'a> {
     /// The groups of hard links in the current folder, by their entries' `hard_link`.
     first_links: HashMap<u64, FirstLink>,
     names: Names,
+    /// The names of the folders so far, which go side by side into the target.
+    folder_names: Siblings,
     /// In a dry run: whether the target seems to have the rules of Windows for names.
     guessed_rules: Option<bool>,
     /// Only in a real restore of some paths.
@@ -157,6 +159,7 @@ impl<'a> Planner<'a> {
             pieces: Pieces::new(),
             first_links: HashMap::new(),
             names: Names::default(),
+            folder_names: Siblings::default(),
             guessed_rules,
             journal,
         })

@@ -59,17 +59,28 @@ class Node:
         return [*self.program, *words]
 
     def attempt(self, *arguments: str | Path) -> subprocess.CompletedProcess[bytes]:
-        return subprocess.run(
-            self.command("--json", *arguments),
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-            timeout=PATIENCE_SECONDS,
-            check=False,
-        )
+        command = self.command("--json", *arguments)
+        if self.is_windows:
+            # On a busy machine, Wine can lose the exit code of a program with several threads on
+            # its way out to Linux. `cmd` gets the code as Windows gives it.
+            command[1:2] = ["cmd", "/c", self.word(Path(command[1]).resolve())]
+        # Under Wine, a service that a command starts keeps the command's standard error open.
+        errors = self.place / "errors"
+        with errors.open("wb") as file:
+            done = subprocess.run(
+                command,
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.PIPE,
+                stderr=file,
+                timeout=PATIENCE_SECONDS,
+                check=False,
+            )
+        done.stderr = errors.read_bytes()
+        return done
 
     def run(self, *arguments: str | Path) -> Any:
         done = self.attempt(*arguments)
-        assert done.returncode == 0, (self.name, arguments, done.returncode, done.stderr.decode())
+        assert done.returncode == 0, done
         return json.loads(done.stdout)
 
     def start(self) -> None:

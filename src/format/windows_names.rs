@@ -1,7 +1,7 @@
 //! The rules of Windows for names, which also hold on FAT disks and on many shares.
 //!
-//! A name on Windows is any run of 16-bit units. It is stored as WTF-8, which is UTF-8 in which half
-//! of a surrogate pair is encoded as if it were a character.
+//! A name on Windows is any run of 16-bit units. It is stored as WTF-8, which is UTF-8 in which
+//! half of a surrogate pair is encoded as if it were a character.
 
 const DEVICES: [&str; 6] = ["CON", "PRN", "AUX", "NUL", "CONIN$", "CONOUT$"];
 const NUMBERED_DEVICES: [&str; 2] = ["COM", "LPT"];

@@ -1,8 +1,8 @@
 //! All that depends on the operating system, apart from FUSE in `mount`.
 //!
 //! The lists below are what a port must provide. `os` is `windows` or `unix`. What Linux and macOS
-//! do not share is in `linux` and `macos`, of which one is `system`. Nothing in `sys` keeps global
-//! state.
+//! do not share is in `linux` and `macos`, of which one is `system`. All three build on `posix`.
+//! Nothing in `sys` keeps global state.
 
 mod conditions;
 mod following;
@@ -15,6 +15,8 @@ mod macos;
 #[cfg(not(target_os = "linux"))]
 mod marks;
 mod paths;
+#[cfg(unix)]
+mod posix;
 mod source;
 mod sparse;
 mod stat;

@@ -19,8 +19,9 @@ impl Terminal {
         let words = [command.get_program()].into_iter().chain(command.get_args());
         let line: Vec<String> = words.map(|word| format!("'{}'", word.display())).collect();
         let screen = tempfile::NamedTempFile::new().unwrap();
-        let child = Command::new("script")
-            .args(["--quiet", "--return", "--command"])
+        // At a terminal Ctrl-C works, even if the tests were started in the background.
+        let child = Command::new("env")
+            .args(["--default-signal=INT", "script", "--quiet", "--return", "--command"])
             .args([&format!("stty cols 500; exec {}", line.join(" ")), "/dev/null"])
             .envs(command.get_envs().filter_map(|(name, value)| Some((name, value?))))
             .envs([("TERM", "xterm"), ("SHELL", "/bin/sh")])

@@ -9,10 +9,10 @@ use rustix::fs::{self, AtFlags, FileType, IFlags, Mode, OFlags, StatxAttributes,
 use rustix::io::{Errno, Result};
 
 use crate::format::tree::Entry;
+use crate::sys::posix::flags::{APPEND_ONLY, IMMUTABLE, NO_DUMP};
+use crate::sys::posix::paths::as_path;
+use crate::sys::posix::stat::{entry_of, raw_of};
 use crate::sys::stat::Raw;
-use crate::sys::unix::flags::{APPEND_ONLY, IMMUTABLE, NO_DUMP};
-use crate::sys::unix::paths::as_path;
-use crate::sys::unix::stat::{entry_of, raw_of};
 
 /// The longest path given to the kernel. It is under PATH_MAX, with room for `/proc/self/fd/N/`.
 pub const LONGEST_PATH: usize = 4000;
@@ -64,7 +64,7 @@ pub fn path_through(dir: BorrowedFd, name: &[u8]) -> Result<PathBuf> {
     Ok(PathBuf::from(format!("/proc/self/fd/{}", dir.as_raw_fd())).join(as_path(name)))
 }
 
-/// Opens a path in one call, through no link. That takes `openat2`, and a path that is not too long.
+/// Opens a path in one call, through no link. That takes `openat2`, and a short enough path.
 pub fn open_beneath(dir: BorrowedFd, path: &[u8], flags: OFlags) -> Option<OwnedFd> {
     let confined = fs::ResolveFlags::BENEATH | fs::ResolveFlags::NO_SYMLINKS;
     fs::openat2(dir, path, flags, Mode::empty(), confined).ok()

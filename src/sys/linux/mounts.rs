@@ -10,7 +10,7 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use crate::format::tree;
 use crate::sys::MountKind;
-use crate::sys::unix::mounted::{Mounted, Table};
+use crate::sys::posix::mounted::{Mounted, Table};
 
 /// The file systems whose files the kernel or a helper makes up.
 const VIRTUAL: [&str; 25] = [

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use super::places::config_dir;
-use crate::sys::unix::process::{run, user_id};
+use crate::sys::posix::process::{run, user_id};
 
 /// What to do where the service cannot be started.
 pub const WITHOUT_IT: &str = "without systemd, run `p2pbackup daemon` at start-up";

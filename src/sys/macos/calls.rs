@@ -12,10 +12,10 @@ use rustix::io::{Errno, Result};
 
 use crate::format::tree::Entry;
 use crate::sys::marks;
+use crate::sys::posix::flags::{APPEND_ONLY, IMMUTABLE, NO_DUMP};
+use crate::sys::posix::paths::{as_path, path_from};
+use crate::sys::posix::stat::raw_of;
 use crate::sys::stat::Raw;
-use crate::sys::unix::flags::{APPEND_ONLY, IMMUTABLE, NO_DUMP};
-use crate::sys::unix::paths::{as_path, path_from};
-use crate::sys::unix::stat::raw_of;
 
 /// PATH_MAX is 1024.
 pub const LONGEST_PATH: usize = 1000;

@@ -2,7 +2,7 @@
 
 use crate::format::tree;
 use crate::sys::MountKind;
-use crate::sys::unix::mounted::{Mounted, Table};
+use crate::sys::posix::mounted::{Mounted, Table};
 
 const MAX_MOUNTS: usize = 512;
 

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
-use crate::sys::unix::process::{run, user_id};
+use crate::sys::posix::process::{run, user_id};
 
 /// What to do where the service cannot be started.
 pub const WITHOUT_IT: &str = "it starts when you next log in at the Mac itself";

@@ -12,10 +12,10 @@ use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, RawMode, RenameFlags};
 use rustix::io::Errno;
 
 use super::fs::DirLock;
-use super::process::user_id;
 use super::source::FOLDER;
 use crate::format::tree::{Entry, EntryKind, is_plain_name};
 use crate::sys::Stat;
+use crate::sys::posix::process::user_id;
 use crate::sys::stat::Volume;
 use crate::sys::system::calls;
 

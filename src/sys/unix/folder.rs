@@ -6,11 +6,11 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::mounted::{Mounted, Table};
-use super::paths::{as_path, path_bytes};
 use super::source::Files;
 use crate::format::tree::{self, Entry};
 use crate::sys::guard::{Guard, GuardedFile, Guards, Pulse};
+use crate::sys::posix::mounted::{Mounted, Table};
+use crate::sys::posix::paths::{as_path, path_bytes};
 use crate::sys::system::mounts;
 use crate::sys::{Mount, Source, SourceFile, Sources, Stat};
 

@@ -9,8 +9,8 @@ use std::path::Path;
 
 use rustix::io::Errno;
 
-use super::process::user_id;
 use crate::sys::FileId;
+use crate::sys::posix::process::user_id;
 use crate::sys::system::calls;
 
 pub use calls::settle;

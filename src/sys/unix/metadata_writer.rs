@@ -12,9 +12,9 @@ use parking_lot::Mutex;
 use rustix::fs::{self, AtFlags, Gid, Timespec, Timestamps, Uid, XattrFlags};
 
 use super::dir::{Dir, mode_of, needs_unlocking};
-use super::flags::NO_DUMP;
-use super::process::user_id;
 use crate::format::tree::{self, Entry, EntryKind};
+use crate::sys::posix::flags::NO_DUMP;
+use crate::sys::posix::process::user_id;
 use crate::sys::system::calls;
 
 /// The extended attribute that holds a file's access control list (ACL).

@@ -2,14 +2,12 @@
 
 mod database_locks;
 pub mod dir;
-pub mod flags;
 pub mod folder;
 pub mod fs;
 pub mod metadata_writer;
-pub mod mounted;
 pub mod offsets;
-pub mod paths;
 pub mod process;
 pub mod socket;
 mod source;
-pub mod stat;
+
+pub use super::posix::paths;

@@ -18,11 +18,6 @@ pub fn host_name() -> String {
     rustix::system::uname().nodename().to_string_lossy().into_owned()
 }
 
-/// The user that this process runs as. Root is 0.
-pub fn user_id() -> u32 {
-    rustix::process::geteuid().as_raw()
-}
-
 /// Raises the limit on open files, since many friends and fragments need more than the usual 1024.
 pub fn raise_file_limit() {
     let mut limit = getrlimit(Resource::Nofile);
@@ -100,20 +95,6 @@ impl Group {
     pub fn kill(&self) {
         let _ = kill_process_group(self.0, Signal::KILL);
     }
-}
-
-/// Runs a program to its end. An error names the command, and quotes its first line of errors.
-pub fn run(program: &str, arguments: &[&str]) -> Result<(), String> {
-    let command = format!("`{program} {}`", arguments.join(" "));
-    let output = Command::new(program)
-        .args(arguments)
-        .output()
-        .map_err(|error| format!("{command} cannot run: {error}"))?;
-    if output.status.success() {
-        return Ok(());
-    }
-    let stderr = String::from_utf8_lossy(&output.stderr);
-    Err(format!("{command} failed: {}", stderr.lines().next().unwrap_or_default()))
 }
 
 /// Returns a future that ends when the user or the system asks this process to stop.

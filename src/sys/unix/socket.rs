@@ -12,7 +12,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{UnixListener, UnixStream};
 
 use super::fs::make_private;
-use super::process::user_id;
+use crate::sys::posix::process::user_id;
 use crate::sys::system::calls::path_through;
 
 /// Linux allows a socket's path 107 bytes, and macOS 103.

@@ -8,11 +8,11 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{self, FileType, Mode, OFlags, SeekFrom};
 use rustix::io::Errno;
 
-use super::paths::{as_path, path_bytes};
 use super::{database_locks, offsets};
 use crate::format::pb::Attribute;
 use crate::format::tree::{self, Entry, EntryKind};
 use crate::sys::guard::Pulse;
+use crate::sys::posix::paths::{as_path, path_bytes};
 use crate::sys::stat::Volume;
 use crate::sys::system::calls::{self, LONGEST_PATH, NO_ACCESS_TIME, NO_SUCH_ATTRIBUTE};
 use crate::sys::{SourceFile, Stat};

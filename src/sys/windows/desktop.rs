@@ -1,4 +1,4 @@
-//! What the desktop says and shows: a metered connection, the battery, notifications and the browser.
+//! The desktop: a metered connection, the battery, notifications and the browser.
 
 use std::io;
 use std::ptr::{null, null_mut};
@@ -23,7 +23,7 @@ const SENDER_KEY: &str = r"Software\Classes\AppUserModelId\p2pbackup";
 /// `ShellExecuteW` returns a number up to this one if it fails.
 const LAST_SHELL_ERROR: usize = 32;
 
-/// The call is looked up, since a Windows from before 2020 lacks it, and would not start the program.
+/// The call is looked up, since Windows before 2020 lacks it, and would not start the program.
 #[allow(unsafe_code)]
 fn is_metered() -> bool {
     type GetHint = unsafe extern "system" fn(*mut NL_NETWORK_CONNECTIVITY_HINT) -> u32;

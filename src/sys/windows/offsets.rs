@@ -1,4 +1,4 @@
-//! Reads and writes files at an offset. Holes are read and written as the zeros that they stand for.
+//! Reads and writes files at an offset. Holes are read and written as zeros.
 
 use std::borrow::Borrow;
 use std::fs::File;

@@ -121,7 +121,7 @@ pub fn has_own_list(path: &Path) -> io::Result<bool> {
     Ok(control & SE_DACL_PROTECTED != 0)
 }
 
-/// Lets only this user and the system itself into a file, or into a directory and all that is in it.
+/// Lets only this user and the system into a file, or into a directory and all that is in it.
 #[allow(unsafe_code)]
 pub fn restrict(path: &Path) -> io::Result<()> {
     let inherited = if path.is_dir() { "OICI" } else { "" };

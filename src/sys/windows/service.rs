@@ -1,5 +1,5 @@
-//! Starts the daemon at log-on, from the user's `Run` key, and puts the dashboard in the Start menu.
-//! Neither takes an administrator.
+//! Starts the daemon at log-on, from the user's `Run` key, and puts the dashboard in the Start
+//! menu. Neither takes an administrator.
 //!
 //! The "unit" is the command line that starts the daemon, kept in a file.
 

@@ -1,9 +1,9 @@
-//! Does for the daemon what systemd does on Linux: starts it again when it fails, keeps its log, and
-//! has it stop on request.
+//! Does for the daemon what systemd does on Linux: starts it again when it fails, keeps its log,
+//! and has it stop on request.
 //!
-//! `p2pbackupw.exe` starts `p2pbackup daemon` with no window and with `ROLE` set. That process stays
-//! as the supervisor, and runs the real daemon. A named event exists for as long as either runs, and
-//! setting it asks both to stop.
+//! `p2pbackupw.exe` starts `p2pbackup daemon` with no window and with `ROLE` set. That process
+//! stays as the supervisor, and runs the real daemon. A named event exists for as long as either
+//! runs, and setting it asks both to stop.
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};

@@ -46,11 +46,17 @@ compare() { diff -r --no-dereference "$data" "$1" >&2 && rm -rf "$back"; }
 stored() { record "stored, MB" "$(du -sb "${@:2}" | awk -v share="$1" '{ sum += $1 } END { printf "%.1f", sum * share / 1e6 }')"; }
 peak() { record "$1's peak, MiB" "$(awk '/VmHWM/ { print int($2 / 1024) }' "/proc/$(cat "$CLUSTER/node$2.pid")/status")"; }
 
+# In seconds since the node started, the kernel's share included.
+processor_time() {
+    awk -v ticks="$(getconf CLK_TCK)" '{ print ($14 + $15) / ticks }' "/proc/$(cat "$CLUSTER/node$1.pid")/stat"
+}
+
 with_p2pbackup() {
     cluster start 7 >/dev/null
     local owner=("$P2PBACKUP" --home "$CLUSTER/node0" --json)
     "${owner[@]}" folder add "$data" --name data --keep-caches >/dev/null
     timed "first backup" "${owner[@]}" backup
+    record "owner's processor, s/GiB" "$(du -sb "$data" | awk -v used="$(processor_time 0)" '{ printf "%.2f", used * 2 ^ 30 / $1 }')"
     stored 0.6666667 "$CLUSTER"/node[1-6]/store
     timed "unchanged backup" "${owner[@]}" backup
     record "sent for unchanged, B" "$(jq .sent_bytes "$here/out")"

@@ -206,3 +206,35 @@ fn every_placement_ends_safe_and_restores() {
         });
     }
 }
+
+#[test]
+fn a_holder_that_is_no_longer_slow_is_measured_again() {
+    on_virtual_time(async {
+        let mut world = World::with(5, "backup.interval = 'manual'\nredundancy.k = 2").await;
+        world.backup().await;
+        let slow = (1..6).find(|index| !world.fragments(*index).is_empty()).unwrap();
+        let set_speed = |world: &World, index: usize, speed: f64| {
+            world.network.lock().speeds.insert(world.machines[index].installation, speed);
+        };
+        let marks = |world: &World| {
+            world.node(0).unwrap().owner.state.read().uploads.transfers().slow.len()
+        };
+        (1..6).for_each(|index| set_speed(&world, index, 4000.0));
+        set_speed(&world, slow, 400.0);
+        world.folder.set("large", Some(seeded_bytes(9, 500_000)));
+        world.backup().await;
+        assert_eq!(marks(&world), 1);
+
+        set_speed(&world, slow, 4000.0);
+        world.pass(HOUR).await;
+        world.backup().await;
+        assert_eq!(marks(&world), 0);
+        // Without this one, the backup cannot be safe unless the other takes its share.
+        world.stop(slow % 5 + 1, false);
+        world.folder.set("large", Some(seeded_bytes(10, 500_000)));
+        world.backup().await;
+        assert_eq!(marks(&world), 0);
+        let state = &world.node(0).unwrap().owner.state;
+        assert!(state.read().holders.downlink(world.machines[slow].identity) > Some(2000.0));
+    });
+}

@@ -1,6 +1,7 @@
 //! Finding the holders that are so much slower than the fastest that nobody should wait for them.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use crate::owner::state::State;
 use crate::owner::state::uploads::MIN_MEASURING_TIME;
@@ -9,9 +10,29 @@ use crate::store::friends::Friend;
 
 /// A holder is slow at under this share of the fastest one's speed.
 const SLOW_SHARE: f64 = 0.4;
+/// A holder that has counted as slow for this long is measured anew.
+const SECOND_CHANCE_AFTER: Duration = Duration::from_secs(900);
+
+pub fn mark_slow_holders(state: &mut State) {
+    forget_old_speeds(state);
+    let slow = slow_holders(state);
+    state.uploads.set_slow_holders(slow);
+}
+
+/// A slow holder is sent little, and one fragment at a time. So it may never be timed again, and
+/// where the round trip limits a transfer, it would be timed at half of what the others are. With
+/// no speed and no transfer, it does not count as slow, and so is timed on equal terms.
+fn forget_old_speeds(state: &mut State) {
+    let list = state.home().friends.get();
+    let is_idle = |slot: &Slot| !state.uploads.transfers().is_sending_to(*slot);
+    let due: Vec<Slot> = state.uploads.slow_for(SECOND_CHANCE_AFTER).filter(is_idle).collect();
+    for friend in due.into_iter().filter_map(|slot| list.at(slot)) {
+        state.holders.downlink_is_at_least(friend.identity, f64::INFINITY);
+    }
+}
 
 /// Goes by finished transfers, and by how long the present ones are taking.
-pub fn slow_holders(state: &State) -> BTreeSet<Slot> {
+fn slow_holders(state: &State) -> BTreeSet<Slot> {
     let list = state.home().friends.get();
     let transfers = state.uploads.transfers();
     let min_length = state.home().env.sizes.min_timed_length();

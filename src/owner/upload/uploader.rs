@@ -12,7 +12,7 @@ use tokio::time::{sleep, timeout};
 use super::batch::Batch;
 use super::planner::Planner;
 use super::sender::Sender;
-use super::slow::slow_holders;
+use super::slow::mark_slow_holders;
 use crate::owner::ledger::{Pack, PackNo};
 use crate::owner::load::{LoadError, PackLoader};
 use crate::owner::local::LocalStore;
@@ -94,7 +94,7 @@ impl Uploader {
         if state.holders.end_due_backoffs() {
             state.uploads.invalidate_plan();
         }
-        state.uploads.set_slow_holders(slow_holders(state));
+        mark_slow_holders(state);
         let replans = state.uploads.needs_plan();
         if replans {
             planner.replan(state);

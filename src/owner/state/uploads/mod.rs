@@ -49,6 +49,8 @@ pub struct UploadQueue {
     seed: u64,
     /// The usual length of a pack.
     pack_length: u64,
+    /// When each of the slow holders came to count as that.
+    slow_since: BTreeMap<Slot, Instant>,
     /// What is left of the last plan.
     plan: Plan,
     /// The next plan must be made from nothing.
@@ -226,9 +228,18 @@ impl UploadQueue {
 
     pub fn set_slow_holders(&mut self, slow: BTreeSet<Slot>) {
         if slow != self.transfers.slow {
+            let since =
+                |slot: &Slot| self.slow_since.get(slot).copied().unwrap_or_else(Instant::now);
+            self.slow_since = slow.iter().map(|slot| (*slot, since(slot))).collect();
             self.transfers.slow = slow;
             self.invalidate_plan();
         }
+    }
+
+    /// The holders that have counted as slow for at least this long.
+    pub fn slow_for(&self, time: Duration) -> impl Iterator<Item = Slot> {
+        let long = self.slow_since.iter().filter(move |(_, since)| since.elapsed() >= time);
+        long.map(|(slot, _)| *slot)
     }
 
     /// The holder has another row of this coding, so it is not offered one again.

@@ -52,7 +52,7 @@ processor_time() {
 }
 
 with_p2pbackup() {
-    cluster start 7 >/dev/null
+    cluster start 7 >/dev/null 2>"$here/log" || { cat "$here/log" >&2; exit 1; }
     local owner=("$P2PBACKUP" --home "$CLUSTER/node0" --json)
     "${owner[@]}" folder add "$data" --name data --keep-caches >/dev/null
     timed "first backup" "${owner[@]}" backup
@@ -67,6 +67,11 @@ with_p2pbackup() {
     local restore=("$P2PBACKUP" --home "$here/none" restore --target "$back" --phrase-file "$here/phrase" --from "$(cluster run 6 contact)")
     timed "restore" "${restore[@]}"
     record "restore's peak, MiB" $(($(cat "$here/peak") / 1024))
+    compare "$back/data"
+    # A stopped process takes connections and answers none, much as a sleeping computer does.
+    local sleepers=("$(cat "$CLUSTER/node1.pid")" "$(cat "$CLUSTER/node2.pid")")
+    kill -STOP "${sleepers[@]}"
+    timed "restore, two holders silent" "${restore[@]}"
     compare "$back/data"
     cluster kill 1 2
     timed "restore, two holders gone" "${restore[@]}"

@@ -1,20 +1,19 @@
 #!/usr/bin/env bash
 # Time and memory as a backup grows, on seven daemons at 4 of 6.
-#   scripts/scale.sh files N       N small files
+#   scripts/scale.sh files N       N small files, and then one changed while the daemon watches
 #   scripts/scale.sh large GIB     one random file, and then 100 bytes inserted in its middle
 #   scripts/scale.sh snapshots N   N snapshots of 1,000 small files, one changed for each
 #   scripts/scale.sh catalog GB    the chunks and packs of so many gigabytes, with a thousandth of the bytes
-#   P2PBACKUP  the binary (default: build one; `catalog` needs one built with P2PBACKUP_SHRUNK_FOR_BENCHMARK=1)
+#   P2PBACKUP  the binary (default: build the release one)
 # `catalog` syncs a file for every fragment, so give it TMPDIR=/dev/shm.
 set -euo pipefail
 root=$(cd "$(dirname "$0")/.." && pwd)
 scene=${1:?files, large, snapshots or catalog} amount=${2:?how many}
 if [[ -z ${P2PBACKUP:-} ]]; then
-    target=$root/target
-    [[ $scene != catalog ]] || export P2PBACKUP_SHRUNK_FOR_BENCHMARK=1 target=$root/target/shrunk
-    cargo build --release --locked --manifest-path "$root/Cargo.toml" --target-dir "$target"
-    P2PBACKUP=$target/release/p2pbackup
+    cargo build --release --locked --manifest-path "$root/Cargo.toml"
+    P2PBACKUP=$root/target/release/p2pbackup
 fi
+[[ $scene != catalog ]] || export P2PBACKUP_SHRUNK_FOR_BENCHMARK=1
 work=$(mktemp -d)
 export P2PBACKUP CLUSTER=$work/cluster
 export SETTINGS=$'[backup]\ninterval = "manual"\n[redundancy]\nk = 4\nmax_loss_probability = 2e-4\n[retention]\nlast = 100000'
@@ -28,6 +27,16 @@ timed() {
     "${@:2}" >"$work/out" || { cat "$work/out" >&2; exit 1; }
     awk "BEGIN { printf \"$1: %.2f s\", $EPOCHREALTIME - $began }"
     echo "; peaks so far: owner $(peak 0) MiB, holder $(peak 1) MiB"
+}
+
+# Prints the seconds from a change until its snapshot is restorable, less the quiet period of 0.1 s.
+watched_change() {
+    local log=$CLUSTER/node0.log made began
+    made=$(grep -c 'is restorable' "$log" || true)
+    echo "$1" >"$data/1/aaa"
+    began=$EPOCHREALTIME
+    until (($(grep -c 'is restorable' "$log") > made)); do sleep 0.01; done
+    awk "BEGIN { printf \"%.2f\", $EPOCHREALTIME - $began - 0.1 }"
 }
 
 data=$work/data
@@ -45,7 +54,7 @@ catalog) head -c "${amount}MB" /dev/urandom | split -a 4 -b 100kB - "$data/" ;;
 *) echo "there is no scene $scene" >&2; exit 2 ;;
 esac
 sync
-cluster start 7 >/dev/null
+cluster start 7 >/dev/null 2>"$work/out" || { cat "$work/out" >&2; exit 1; }
 owner folder add "$data" >/dev/null
 timed "first backup" owner backup
 if [[ $scene == snapshots ]]; then
@@ -61,6 +70,19 @@ else
 fi
 timed "backup of a small change" owner backup
 echo "  $(jq .sent_bytes "$work/out") bytes sent; $(du -sm "$CLUSTER/node0/state" | cut -f1) MiB of state"
+if [[ $scene == files ]]; then
+    config=$CLUSTER/node0/config.toml
+    cp "$config" "$work/config"
+    sed -i 's/^interval = .*/interval = "1d"\nafter_change = "100ms"/' "$config"
+    # The daemon reads its settings and sets its watches, and a command then reads everything.
+    sleep 10
+    owner backup >/dev/null
+    for round in 1 2 3; do
+        sleep 2
+        echo "a change with the daemon watching: $(watched_change "$round") s"
+    done
+    cp "$work/config" "$config"
+fi
 cluster stop 0
 timed "start-up" cluster wake 0
 timed "audit" owner check

@@ -12,6 +12,7 @@ use super::exit::{Exit, Outcome};
 use super::{commands, output};
 use crate::daemon::Failure;
 use crate::daemon::answers::ErrorAnswer;
+use crate::store::env::Sizes;
 use crate::sys;
 
 /// Runs the `p2pbackup` command with this process's arguments.
@@ -58,6 +59,7 @@ fn report_unparsed(error: &clap::Error) -> ExitCode {
 }
 
 fn run(cli: Cli) -> Outcome {
+    Sizes::memory_asked_for().map_err(Failure::usage)?;
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(cores.min(4))

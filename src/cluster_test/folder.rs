@@ -64,6 +64,11 @@ impl Folder {
 
     /// Writes a file, or deletes it if `bytes` is `None`, and notifies the watchers.
     pub fn set(&self, path: &str, bytes: Option<Vec<u8>>) {
+        self.set_unnoticed(path, bytes);
+        self.notify(|| Change::At { path: path.into(), is_dir: Some(false), has_moved: false });
+    }
+
+    pub fn set_unnoticed(&self, path: &str, bytes: Option<Vec<u8>>) {
         let mut tree = self.now();
         let stamp = self.id << 20 | (self.version() + 1);
         match bytes {
@@ -71,9 +76,12 @@ impl Folder {
             None => tree.remove(path),
         };
         self.states.lock().push(tree);
+    }
+
+    pub fn notify(&self, change: impl Fn() -> Change) {
         self.watchers.lock().retain(|watcher| {
             let Some(notify) = watcher.upgrade() else { return false };
-            notify(Change::At { path: path.into(), is_dir: Some(false), has_moved: false });
+            notify(change());
             true
         });
     }

@@ -71,9 +71,8 @@ impl Host for SimulatedHost {
         Some(self.files.at(folder)?.watch(on_change))
     }
 
-    /// A simulated folder gives notice of every change, with no directory being watched.
     fn watch_limits(&self) -> (usize, usize) {
-        (usize::MAX, 0)
+        (usize::MAX, usize::MAX)
     }
 
     async fn run_hook(

@@ -32,7 +32,8 @@ use crate::store::stats::{PeerStats, StatsDb};
 use crate::store::store_move;
 
 /// Small, so that a few kilobytes make many packs.
-const SIZES: Sizes = Sizes { chunk: 1024, directory_chunk: 256, pack: 8192, speed_sample: 1 << 20 };
+const SIZES: Sizes =
+    Sizes { chunk: 1024, directory_chunk: 256, pack: 8192, known_directory: 1, ..Sizes::STANDARD };
 /// Stories last for weeks, so polling every few seconds would take most of their real time.
 const POLL_INTERVAL: Duration = Duration::from_secs(600);
 pub const HOUR: Duration = Duration::from_secs(3600);

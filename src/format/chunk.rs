@@ -14,10 +14,10 @@
 use std::borrow::Cow;
 use std::cell::RefCell;
 
-use chacha20poly1305::AeadInOut;
 use fastcdc::v2020::{Normalization, cut_gear, select_masks};
 use zstd::zstd_safe;
 
+use super::cipher::{NONCE_LENGTH, TAG_LENGTH};
 use super::{ChunkId, FormatError, Result, keys::Keys};
 
 /// The most plain bytes that a chunk of any kind may have.
@@ -27,9 +27,6 @@ pub const OVERHEAD: usize = NONCE_LENGTH + 1 + TAG_LENGTH;
 /// The zstd compression level.
 pub const LEVEL: i32 = 3;
 
-const NONCE_LENGTH: usize = 24;
-/// The length of the authentication tag that ends a sealed chunk.
-pub(super) const TAG_LENGTH: usize = 16;
 const ENCODING_RAW: u8 = 0;
 const ENCODING_ZSTD: u8 = 1;
 const DAMAGED: FormatError = FormatError::Damaged("a chunk");
@@ -156,10 +153,10 @@ fn encrypt(keys: &Keys, mut buffer: Vec<u8>) -> Vec<u8> {
     let (placeholder, payload) = buffer.split_at_mut(NONCE_LENGTH);
     let nonce = keys.nonce(payload);
     placeholder.copy_from_slice(&nonce);
-    let encrypted = keys.cipher.encrypt_inout_detached(&nonce.into(), &[], payload.into());
+    let encrypted = keys.cipher.encrypt(&nonce, payload);
     #[allow(clippy::expect_used, reason = "the cipher fails only past 256 GiB in one message")]
     let tag = encrypted.expect("a chunk is small");
-    buffer.extend_from_slice(&tag);
+    buffer.extend_from_slice(tag.as_ref());
     buffer
 }
 
@@ -168,9 +165,7 @@ fn encrypt(keys: &Keys, mut buffer: Vec<u8>) -> Vec<u8> {
 pub fn open<'a>(keys: &Keys, sealed: &'a mut [u8]) -> Result<Cow<'a, [u8]>> {
     let (nonce, rest) = sealed.split_first_chunk_mut::<NONCE_LENGTH>().ok_or(DAMAGED)?;
     let (payload, tag) = rest.split_last_chunk_mut::<TAG_LENGTH>().ok_or(DAMAGED)?;
-    keys.cipher
-        .decrypt_inout_detached(&(*nonce).into(), &[], (&mut *payload).into(), &(*tag).into())
-        .map_err(|_| DAMAGED)?;
+    let payload = keys.cipher.decrypt(nonce, payload, *tag).ok_or(DAMAGED)?;
     match &*payload {
         [ENCODING_RAW, plain @ ..] => Ok(Cow::Borrowed(plain)),
         [ENCODING_ZSTD, compressed @ ..] => decompress(compressed).map(Cow::Owned),

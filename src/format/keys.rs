@@ -3,11 +3,10 @@
 //! Invariant: the derivation strings never change. Another string would give another key, and
 //! existing backups could no longer be read.
 
-use chacha20poly1305::{KeyInit, XChaCha20Poly1305};
 use ed25519_dalek::{Signer, SigningKey};
 use zeroize::Zeroizing;
 
-use super::{ChunkId, Identity, phrase::Phrase};
+use super::{ChunkId, Identity, cipher::Cipher, phrase::Phrase};
 
 type Secret = Zeroizing<[u8; 32]>;
 
@@ -18,7 +17,7 @@ pub struct Keys {
     nonce: Secret,
     padding: Secret,
     gear: Secret,
-    pub(super) cipher: XChaCha20Poly1305,
+    pub(super) cipher: Cipher,
 }
 
 impl Keys {
@@ -30,7 +29,7 @@ impl Keys {
             nonce: derive("p2pbackup v1 nonce"),
             padding: derive("p2pbackup v1 padding"),
             gear: derive("p2pbackup v1 gear table"),
-            cipher: XChaCha20Poly1305::new((&*derive("p2pbackup v1 encryption")).into()),
+            cipher: Cipher(derive("p2pbackup v1 encryption")),
         }
     }
 

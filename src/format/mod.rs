@@ -17,6 +17,7 @@
 
 pub mod brief;
 pub mod chunk;
+mod cipher;
 pub mod code;
 pub mod encoding;
 pub mod erasure;

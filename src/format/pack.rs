@@ -11,7 +11,7 @@
 
 use prost::Message;
 
-use super::{ChunkId, FormatError, PackId, Result, chunk, keys::Keys, pb};
+use super::{ChunkId, FormatError, PackId, Result, chunk, cipher, keys::Keys, pb};
 use super::{VERSION, check_version, decode, decode_versioned};
 
 /// The longest pack that readers accept. Writers aim well below it.
@@ -122,7 +122,7 @@ fn pad(keys: &Keys, mut bytes: Vec<u8>) -> Vec<u8> {
     let length = bytes.len();
     bytes.resize(size_class(length), 0);
     let (chunks, padding) = bytes.split_at_mut(length);
-    let last_tag = &chunks[length.saturating_sub(chunk::TAG_LENGTH)..];
+    let last_tag = &chunks[length.saturating_sub(cipher::TAG_LENGTH)..];
     let seed = [last_tag, &(length as u64).to_be_bytes()].concat();
     keys.fill_padding(&seed, padding);
     bytes

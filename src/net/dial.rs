@@ -127,9 +127,24 @@ fn direct_stage(
     addresses: Vec<Multiaddr>,
     time_limit: Duration,
 ) -> BoxFuture<'_, StageOutcome> {
-    timeout(time_limit, swarm.dial(peer, addresses, DialFrom::AnyPort))
-        .map(|result| StageOutcome { is_relayed: false, result })
-        .boxed()
+    let is_tcp = !addresses.iter().any(is_quic);
+    let dial = move || swarm.dial(peer, addresses.clone(), DialFrom::AnyPort);
+    let dialling = async move { if is_tcp { again_if_cut_off(dial).await } else { dial().await } };
+    timeout(time_limit, dialling).map(|result| StageOutcome { is_relayed: false, result }).boxed()
+}
+
+/// A daemon that is just ending takes a call and drops it. Only a second call is refused, and so
+/// shows that QUIC is not worth waiting for.
+async fn again_if_cut_off<F: Future<Output = Result<(), DialFailure>>>(
+    dial: impl Fn() -> F,
+) -> Result<(), DialFailure> {
+    let began = Instant::now();
+    match dial().await {
+        Err(first) if first != DialFailure::Refused && began.elapsed() < HEAD_START => dial()
+            .await
+            .map_err(|second| if second == DialFailure::Refused { second } else { first }),
+        outcome => outcome,
+    }
 }
 
 /// Dials a peer through several relays. If all fail, the reason is that of the first.
@@ -282,4 +297,18 @@ pub async fn present(swarm: &SwarmHandle, peer: PeerId, ask: Ask) -> Result<bool
     wire::send(&mut stream, &pb::Request { ask: Some(ask), ..Default::default() }).await?;
     let reply: pb::Reply = wire::receive(&mut stream, MAX_GRANT_REPLY).await?;
     Ok(matches!(reply.answer, Some(Answer::Done(_))))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::RefCell;
+
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_call_that_is_dropped_at_once_is_made_again_to_see_if_it_is_refused() {
+        let failures = RefCell::new(vec![DialFailure::Refused, DialFailure::because("reset")]);
+        let dial = || std::future::ready(Err(failures.borrow_mut().pop().unwrap()));
+        assert!(again_if_cut_off(dial).await == Err(DialFailure::Refused));
+    }
 }

@@ -27,6 +27,11 @@ pub trait Disk: Send + Sync {
     /// Returns the name and length of every entry, sorted by name. It fails rather than return an
     /// incomplete list.
     fn list(&self, dir: &Path) -> io::Result<Vec<(String, u64)>>;
+    /// Goes through the names alone, in any order, which is several times quicker.
+    fn each_name(&self, dir: &Path, visit: &mut dyn FnMut(&str)) -> io::Result<()> {
+        self.list(dir)?.iter().for_each(|(name, _)| visit(name));
+        Ok(())
+    }
     fn create_dir(&self, dir: &Path) -> io::Result<()>;
     fn sync_dir(&self, dir: &Path) -> io::Result<()>;
     fn free_space(&self, dir: &Path) -> io::Result<u64>;
@@ -185,6 +190,13 @@ impl Disk for OsDisk {
         }
         found.sort_unstable();
         Ok(found)
+    }
+
+    fn each_name(&self, dir: &Path, visit: &mut dyn FnMut(&str)) -> io::Result<()> {
+        for entry in with_context("list", dir, dir.read_dir())? {
+            visit(&with_context("list", dir, entry)?.file_name().to_string_lossy());
+        }
+        Ok(())
     }
 
     fn create_dir(&self, dir: &Path) -> io::Result<()> {

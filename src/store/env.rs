@@ -10,43 +10,8 @@ use rand_chacha::ChaCha20Rng;
 
 use super::disk::{Disk, OsDisk};
 use super::host::{Host, RealHost};
+pub use super::sizes::Sizes;
 use crate::sys::{LocalFiles, Sources};
-
-/// The lengths that writers aim at. Readers depend on none of them.
-#[derive(Debug, Clone, Copy)]
-pub struct Sizes {
-    pub chunk: usize,
-    pub directory_chunk: usize,
-    pub pack: usize,
-    /// The download that times a holder.
-    pub speed_sample: u32,
-}
-
-impl Sizes {
-    pub const STANDARD: Self = match option_env!("P2PBACKUP_SHRUNK_FOR_BENCHMARK") {
-        None => Self {
-            chunk: 1 << 20,
-            directory_chunk: 64 << 10,
-            pack: 16 << 20,
-            speed_sample: 1 << 20,
-        },
-        // For `scripts/scale.sh`: 2 GB then makes as many chunks and packs as 2 TB.
-        Some(_) => {
-            Self { chunk: 1 << 10, directory_chunk: 8 << 10, pack: 16 << 10, speed_sample: 1 << 20 }
-        }
-    };
-
-    /// Whether a pack is so short that it is worth merging with others.
-    pub fn is_small_pack(&self, length: u32) -> bool {
-        (length as usize) < self.pack / 16
-    }
-
-    /// The shortest transfer that a speed is taken from. A shorter one would time the round trip
-    /// and the holder's disk, not the line.
-    pub fn min_timed_length(&self) -> u64 {
-        self.pack as u64 / 128
-    }
-}
 
 pub struct Env {
     pub disk: Arc<dyn Disk>,
@@ -71,7 +36,7 @@ impl Env {
             poll_interval: Duration::from_secs(2),
             wall_clock: Box::new(|| jiff::Timestamp::now().as_second()),
             single_threaded: false,
-            sizes: Sizes::STANDARD,
+            sizes: Sizes::for_this_machine(),
             rng: Mutex::new(ChaCha20Rng::from_rng(&mut rand::rng())),
         })
     }
@@ -88,6 +53,13 @@ impl Env {
 
     pub fn random_u64(&self) -> u64 {
         u64::from_le_bytes(self.random())
+    }
+
+    /// Small allocations that outlive large ones leave gaps in the heap, which this gives back.
+    pub fn keep_memory_low(&self) {
+        if self.host.memory_in_use().is_some_and(|used| used > self.sizes.resident) {
+            self.host.release_memory();
+        }
     }
 
     /// Runs disk or CPU work away from the tasks that serve the network.

@@ -49,6 +49,14 @@ pub struct DeletedFile {
     pub deleted_at: u64,
 }
 
+/// Sums up the names on the disk, to compare them with an index.
+#[derive(Default)]
+pub(super) struct Census {
+    digest: u128,
+    deleted: usize,
+    has_stranger: bool,
+}
+
 pub struct FileSet<K> {
     disk: Arc<dyn Disk>,
     /// The owner's directory.
@@ -126,6 +134,30 @@ impl<K: FileKey> FileSet<K> {
         }
     }
 
+    fn live_key(subdirectory: &str, name: &str) -> Option<K> {
+        K::from_name(name).filter(|key| key.subdirectory() == subdirectory)
+    }
+
+    fn deleted_key(subdirectory: &str, name: &str) -> Option<(K, u64)> {
+        let (key, deleted_at) = name.split_once('.').filter(|_| subdirectory == DELETED_DIR)?;
+        Some((K::from_name(key)?, deleted_at.parse().ok()?))
+    }
+
+    /// Counts a name from the disk, and ignores it if it is not of this set's kind.
+    pub(super) fn count(&self, census: &mut Census, subdirectory: &str, name: &str) {
+        if let Some(key) = Self::live_key(subdirectory, name) {
+            census.digest ^= key.digest();
+        } else if let Some((key, deleted_at)) = Self::deleted_key(subdirectory, name) {
+            census.deleted += 1;
+            census.has_stranger |=
+                self.deleted.get(&key).is_none_or(|it| it.deleted_at != deleted_at);
+        }
+    }
+
+    pub(super) fn agrees_with(&self, census: &Census) -> bool {
+        census.digest == self.digest && census.deleted == self.deleted.len() && !census.has_stranger
+    }
+
     /// Indexes a file that a scan found, and ignores it if it is not of this set's kind.
     ///
     /// A crash during a rename can leave a file under both names. The live name is then kept, and
@@ -137,16 +169,12 @@ impl<K: FileKey> FileSet<K> {
         length: u64,
     ) -> io::Result<()> {
         let length = length.try_into().unwrap_or(u32::MAX);
-        if let Some(key) = K::from_name(name).filter(|key| key.subdirectory() == subdirectory) {
+        if let Some(key) = Self::live_key(subdirectory, name) {
             if let Some(duplicate) = self.path(key) {
                 self.disk.discard(&duplicate)?;
             }
             self.index_as_live(key, length);
-        } else if subdirectory == DELETED_DIR
-            && let Some((key, deleted_at)) = name.split_once('.')
-            && let Some(key) = K::from_name(key)
-            && let Ok(deleted_at) = deleted_at.parse()
-        {
+        } else if let Some((key, deleted_at)) = Self::deleted_key(subdirectory, name) {
             if self.path(key).is_some() {
                 self.disk.discard(&self.deleted_path(key, deleted_at))?;
             } else {

@@ -49,6 +49,11 @@ pub trait Host: Send + Sync {
     /// Gives the heap's free pages back to the system.
     fn release_memory(&self);
 
+    /// The bytes of memory that this process has, where that is known.
+    fn memory_in_use(&self) -> Option<u64> {
+        None
+    }
+
     /// What the system says of its connection and its battery.
     async fn conditions(&self) -> Conditions {
         Conditions::default()
@@ -113,6 +118,10 @@ impl Host for RealHost {
 
     fn release_memory(&self) {
         sys::release_memory();
+    }
+
+    fn memory_in_use(&self) -> Option<u64> {
+        sys::memory_in_use()
     }
 
     async fn conditions(&self) -> Conditions {

@@ -32,6 +32,7 @@ pub mod saved;
 pub mod scratch;
 pub mod settings;
 pub mod siblings;
+mod sizes;
 pub mod stats;
 mod store_copy;
 pub mod store_move;

@@ -24,7 +24,7 @@ use tokio::time::Instant;
 
 use super::disk::{Disk, TEMPORARY_SUFFIX, optional, unreadable};
 use super::env::Env;
-use super::file_set::{DELETED_DIR, FileSet, RECORDS_DIR};
+use super::file_set::{Census, DELETED_DIR, FileSet, RECORDS_DIR};
 use crate::format::fragment::{self, FragmentKey, Header};
 use crate::format::record::{self, Record, RecordKey};
 use crate::format::{FormatError, Identity, brief, pb, signed::Certificate};
@@ -105,16 +105,33 @@ impl OwnerStore {
         self.scan(Scan::First)
     }
 
-    /// Rebuilds the index from the disk, which notices files that were removed behind our back.
+    /// Notices files that were removed or added behind our back. Only if the names on the disk
+    /// differ from the index is that rebuilt.
     pub fn rescan(&mut self) -> io::Result<()> {
+        let (mut fragments, mut records) = (Census::default(), Census::default());
+        for subdirectory in self.subdirectories()? {
+            self.env.disk.each_name(&self.dir.join(&subdirectory), &mut |name| {
+                self.fragments.count(&mut fragments, &subdirectory, name);
+                self.records.count(&mut records, &subdirectory, name);
+            })?;
+        }
+        if self.fragments.agrees_with(&fragments) && self.records.agrees_with(&records) {
+            return Ok(());
+        }
         self.scan(Scan::Repeat)
+    }
+
+    fn subdirectories(&self) -> io::Result<Vec<String>> {
+        let entries = optional(self.env.disk.list(&self.dir))?.unwrap_or_default();
+        let names = entries.into_iter().map(|(name, _)| name);
+        Ok(names.filter(|name| is_indexed_directory(name)).collect())
     }
 
     /// Rebuilds the index if the last scan was long enough ago for another to cost little.
     pub fn rescan_if_due(&mut self) -> io::Result<()> {
         let interval = RESCAN_INTERVAL_PER_FILE * self.fragments.live.len() as u32;
         if self.scanned_at.is_none_or(|at| at.elapsed() >= interval) {
-            self.rescan()?;
+            self.scan(Scan::Repeat)?;
         }
         Ok(())
     }
@@ -124,9 +141,8 @@ impl OwnerStore {
         let is_first = scan == Scan::First;
         let mut fragments = FileSet::new(disk.clone(), self.dir.clone());
         let mut records = FileSet::new(disk.clone(), self.dir.clone());
-        let mut subdirectories = optional(disk.list(&self.dir))?.unwrap_or_default();
-        subdirectories.retain(|(name, _)| is_indexed_directory(name));
-        for (subdirectory, _) in &subdirectories {
+        let subdirectories = self.subdirectories()?;
+        for subdirectory in &subdirectories {
             let path = self.dir.join(subdirectory);
             // Of a file with two names, one is removed below. The other must be durable by then.
             if is_first {
@@ -142,7 +158,7 @@ impl OwnerStore {
         let has_changed =
             fragments.digest != self.fragments.digest || records.digest != self.records.digest;
         if has_changed && !is_first {
-            for (subdirectory, _) in &subdirectories {
+            for subdirectory in &subdirectories {
                 disk.sync_dir(&self.dir.join(subdirectory))?;
             }
         }

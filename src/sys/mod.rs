@@ -14,9 +14,11 @@ mod linux;
 mod macos;
 #[cfg(not(target_os = "linux"))]
 mod marks;
+mod memory;
 mod paths;
 #[cfg(unix)]
 mod posix;
+mod processor;
 mod source;
 mod sparse;
 mod stat;
@@ -48,7 +50,9 @@ pub const IGNORES_SPELLING: bool = cfg!(not(target_os = "linux"));
 pub use conditions::Conditions;
 pub use following::Following;
 pub use hooks::{HookFacts, run_hook};
+pub use memory::{memory_in_use, memory_limit, memory_size};
 pub use paths::{absolute, expand, respelled};
+pub use processor::has_aes_instructions;
 pub use source::{FileId, Mount, MountKind, Source, SourceFile, Sources, Stat, Unfollowed};
 pub use sparse::{WRITE, is_zero, is_zero_range, write_sparse};
 pub use watch::{Change, OnChange, Watch, watch};

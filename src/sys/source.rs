@@ -88,6 +88,10 @@ pub trait Source: Send + Sync {
     fn mount_at(&self, _path: &[u8]) -> Option<Mount> {
         None
     }
+    /// Whether this is a directory, as far as that is known without asking a share's server.
+    fn is_known_directory(&self, _path: &[u8]) -> bool {
+        false
+    }
     /// Whether something is mounted there now.
     fn is_mounted(&self, _path: &[u8]) -> bool {
         false

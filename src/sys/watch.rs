@@ -1,4 +1,5 @@
-//! Notices of changes in directories. Some may be missed, so nothing may depend on them.
+//! Notices of changes in directories. Some may be missed, so they never replace the scans on the
+//! interval.
 
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
@@ -91,7 +92,7 @@ pub fn watch(folder: &Path, on_change: OnChange) -> Option<Box<dyn Watch>> {
 
 fn watcher(root: PathBuf, on_change: OnChange) -> Option<RecommendedWatcher> {
     let handle = move |event: notify::Result<Event>| {
-        let Ok(event) = event else { return };
+        let Ok(event) = event else { return on_change(Change::Anywhere) };
         if event.need_rescan() {
             on_change(Change::Anywhere);
         }

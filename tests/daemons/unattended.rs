@@ -235,3 +235,37 @@ fn the_unit_completions_and_man_pages_need_no_home() {
             .contains("overwrite")
     );
 }
+
+#[test]
+fn early_backups_find_changes_that_no_notice_names_the_place_of() {
+    let cluster = Cluster::new(1, "backup.interval = '30d'\nbackup.after_change = '100ms'");
+    let at = |path: &str| cluster.data.join(path);
+    for number in 0..70 {
+        tree::write(at(&format!("linked/{number}")), "old");
+        tree::write(at(&format!("cache/{number}")), "old");
+    }
+    tree::write(at("cache/CACHEDIR.TAG"), "Signature: 8a477f597d28d172789f06886806bc55");
+    // Returns once an early backup has stored a file with this text.
+    let is_backed_up = |path: &str, text: &str| {
+        let mut turns = 0;
+        wait_until("an early backup", || {
+            if turns % 10 == 0 {
+                tree::write(at("top"), format!("{text} {turns}"));
+            }
+            turns += 1;
+            cluster.owner.run(["cat".as_ref(), at(path).as_os_str()]).out == text
+        });
+    };
+    for text in ["first", "second"] {
+        tree::write(at("probe"), text);
+        is_backed_up("probe", text);
+    }
+    fs::hard_link(at("linked/5"), at("link")).unwrap();
+    fs::write(at("link"), "through the link").unwrap();
+    is_backed_up("linked/5", "through the link");
+
+    fs::remove_file(at("cache/CACHEDIR.TAG")).unwrap();
+    is_backed_up("cache/5", "old");
+    fs::write(at("cache/5"), "no longer a cache").unwrap();
+    is_backed_up("cache/5", "no longer a cache");
+}

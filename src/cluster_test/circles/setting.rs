@@ -15,8 +15,13 @@ use crate::store::env::Sizes;
 pub const SPEED: f64 = 60.0;
 /// Lines are slowed so that the folder takes as long to send as this many bytes would.
 const STANDS_FOR_BYTES: f64 = 10e9;
-pub const SIZES: Sizes =
-    Sizes { chunk: 32 << 10, directory_chunk: 8 << 10, pack: 512 << 10, speed_sample: 32 << 10 };
+pub const SIZES: Sizes = Sizes {
+    chunk: 32 << 10,
+    directory_chunk: 8 << 10,
+    pack: 512 << 10,
+    speed_sample: 32 << 10,
+    ..Sizes::STANDARD
+};
 /// Friends are those of the trace's nodes that are online for such a share of the time.
 const AVAILABILITY: Range<f64> = 0.2..0.75;
 

@@ -102,7 +102,9 @@ impl Story {
                 self.pass(self.turn_length() / 2).await;
             }
         }
-        panic!("invariant: friends keep {needless:?} for ever; {:?}", self.own_status().warnings);
+        let left = self.world.node(self.world.owner).unwrap().owner.reporter.snapshots(true);
+        let warnings = self.own_status().warnings;
+        panic!("invariant: friends keep {needless:?} for ever; {warnings:?} {left:?}");
     }
 
     async fn write_diary_and_back_up(&mut self) {

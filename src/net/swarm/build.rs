@@ -4,7 +4,6 @@ use std::num::{NonZeroU8, NonZeroUsize};
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::future::Either;
 use libp2p::connection_limits::{self, ConnectionLimits};
 use libp2p::core::{muxing::StreamMuxerBox, transport::Boxed, upgrade::Version};
 use libp2p::kad::store::{MemoryStore, MemoryStoreConfig};
@@ -17,6 +16,8 @@ use libp2p::{
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
+use super::batching::Batching;
+use super::ciphers::{Ciphers, Failure};
 use super::curated::Curated;
 use super::handshakes::HandshakeLimits;
 use super::liveness::PING_INTERVAL;
@@ -69,7 +70,7 @@ pub fn swarm(
     options: &Options,
     events: mpsc::Sender<Event>,
     shared: &Arc<Mutex<Shared>>,
-) -> Result<Swarm<Behaviour>, noise::Error> {
+) -> Result<Swarm<Behaviour>, Failure> {
     let me = keypair.public().to_peer_id();
     let listens = !options.listen.is_empty();
     let (relay_transport, relay_client) = relay::client::new(me);
@@ -103,30 +104,35 @@ pub fn swarm(
     Ok(Swarm::new(transport, behaviour, me, config))
 }
 
-/// Relay circuits and TCP get Noise for encryption and Yamux for streams. QUIC has both built in.
+/// Relay circuits and TCP get a cipher, and Yamux for streams. QUIC has both built in. A circuit
+/// has Noise, whose handshake is the shorter.
 fn transport(
     keypair: &identity::Keypair,
     relay_transport: relay::client::Transport,
     relay_pacer: Option<Arc<Pacer>>,
     shared: Arc<Mutex<Shared>>,
-) -> Result<Boxed<(PeerId, StreamMuxerBox)>, noise::Error> {
+) -> Result<Boxed<(PeerId, StreamMuxerBox)>, Failure> {
     let mut yamux = yamux::Config::default();
     yamux.set_max_num_streams(MAX_STREAMS as usize);
-    let relay_or_tcp = relay_transport
-        .or_transport(tcp::tokio::Transport::new(tcp::Config::new().nodelay(true)))
+    let relayed = relay_transport
         .upgrade(Version::V1)
         .authenticate(noise::Config::new(keypair)?)
+        .multiplex(yamux.clone())
+        .timeout(TCP_HANDSHAKE_TIMEOUT)
+        .map(|(peer, muxer), _| (peer, StreamMuxerBox::new(muxer)));
+    let tcp = tcp::tokio::Transport::new(tcp::Config::new().nodelay(true))
+        .map(|stream, _| Batching::new(stream.0))
+        .upgrade(Version::V1)
+        .authenticate(Ciphers::new(keypair)?)
         .multiplex(yamux)
-        .timeout(TCP_HANDSHAKE_TIMEOUT);
+        .timeout(TCP_HANDSHAKE_TIMEOUT)
+        .map(|(peer, muxer), _| (peer, StreamMuxerBox::new(muxer)));
+    let quic = quic(keypair).map(|(peer, muxer), _| (peer, StreamMuxerBox::new(muxer)));
+    let relay_or_tcp = relayed.or_transport(tcp).map(|either, _| either.into_inner());
+    let all = relay_or_tcp.or_transport(quic).map(|either, _| either.into_inner());
     let pacer = relay_pacer.unwrap_or_else(|| Arc::new(Pacer::new(|| None)));
-    let all = relay_or_tcp.or_transport(quic(keypair));
-    let throttled = all.map(move |connection, _| match connection {
-        Either::Left((peer, muxer)) => {
-            (peer, StreamMuxerBox::new(ThrottledMuxer::new(muxer, pacer)))
-        }
-        Either::Right((peer, muxer)) => {
-            (peer, StreamMuxerBox::new(ThrottledMuxer::new(muxer, pacer)))
-        }
+    let throttled = all.map(move |(peer, muxer), _| {
+        (peer, StreamMuxerBox::new(ThrottledMuxer::new(muxer, pacer)))
     });
     let watched = throttled.map(move |(peer, muxer), _| {
         (peer, StreamMuxerBox::new(shared.lock().pulses.watch(peer, muxer)))

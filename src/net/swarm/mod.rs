@@ -6,11 +6,13 @@
 //!   and in the public network.
 //! - `own_addresses` works out where this node can be reached, from what `dial_back`, `observed`
 //!   and `places` know.
-//! - `build` puts the Swarm together, from libp2p's parts and our own: `curated`, `handshakes`,
-//!   `liveness`, `streams` and `throttle`.
+//! - `build` puts the Swarm together, from libp2p's parts and our own: `batching`, `ciphers`,
+//!   `curated`, `handshakes`, `liveness`, `streams` and `throttle`.
 
 mod backoff;
+mod batching;
 mod build;
+mod ciphers;
 mod command;
 mod curated;
 mod dial_back;

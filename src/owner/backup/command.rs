@@ -34,6 +34,8 @@ const MAX_SCANS: usize = 6;
 const RETRY_AWAY: Duration = Duration::from_secs(2);
 /// A disk that is plugged in answers at once. One on a stalled mount is waited for this long.
 const DISK_ANSWER_TIMEOUT: Duration = Duration::from_secs(3);
+/// A friend whose sync has taken this long may have fallen asleep.
+const LAGGARD_TIME: Duration = Duration::from_secs(5);
 /// The longest time between two looks at the uploads.
 const TICK: Duration = Duration::from_millis(250);
 
@@ -198,7 +200,8 @@ impl BackupCommand {
     /// Returns once the folders' newest snapshots are safe, or once the holders that are online can
     /// take no more and there is no patience left for the others.
     async fn wait_for_uploads(&self, folders: &[&str], patience: Patience, progress: &Progress) {
-        let mut last_retry = Instant::now();
+        let waiting_since = Instant::now();
+        let mut last_retry = waiting_since;
         let mut was_blocked = false;
         let disks_deadline = Instant::now() + DISK_ANSWER_TIMEOUT;
         progress.begin("Sending to friends", 0);
@@ -222,11 +225,11 @@ impl BackupCommand {
                     }
                 }
             }
-            // Judging a large backup takes a while, so it gets a tenth of the time at most.
+            // Judging a large backup takes a while, so in a long wait it gets a tenth of the time.
             let cost = began.elapsed();
             let _ = timeout(TICK, changed).await;
             if cost > Duration::from_millis(1) {
-                sleep(10 * cost).await;
+                sleep((10 * cost).min(waiting_since.elapsed() / 8)).await;
             }
         }
     }
@@ -264,7 +267,10 @@ fn upload_state(
     let is_hopeless =
         !state.records.may_write() || folders.iter().any(|name| is_abandoned(state, name));
     let packs = snapshots.iter().map(|snapshot| &snapshot.packs).union();
-    let is_done = is_safe && is_synced && !is_copying() && !is_adding_margin(state, &view, &packs);
+    let is_done = is_safe
+        && (is_synced || is_synced_but_for_laggards(state, &view))
+        && !is_copying()
+        && !is_adding_margin(state, &packs);
     if is_hopeless || is_done {
         return UploadState::Finished;
     }
@@ -286,22 +292,37 @@ fn upload_state(
     UploadState::Blocked { away }
 }
 
-/// A snapshot is safe a little before it has the margin that keeps it so. Without a daemon nobody
-/// else would add that, so the command waits for it, though not for a slow holder or a recoding.
-fn is_adding_margin(state: &State, view: &View, packs: &PackSet) -> bool {
+/// A friend who falls asleep during an upload counts as online for most of a minute. A command
+/// whose snapshot is safe leaves such a friend to the daemon.
+fn is_synced_but_for_laggards(state: &State, view: &View) -> bool {
+    let presence = |friend: &Friend| state.holders.get(friend.slot);
+    let is_laggard = |friend: &&Friend| {
+        friend.kind().is_on_network()
+            && presence(friend).is_some_and(|it| it.has_been_syncing_for(LAGGARD_TIME))
+    };
+    let is_settled = |friend: &Friend| {
+        presence(friend).is_none_or(Presence::is_synced_or_away) && !state.awaits_record(friend)
+    };
+    let others = || view.holders.friends.iter().filter(|friend| !is_laggard(friend));
+    state.is_daemon()
+        && state.records.is_up_to_date()
+        && !state.records.can_merge()
+        && others().all(is_settled)
+}
+
+/// A snapshot is safe a little before it has all the rows that keep it so. Without a daemon nobody
+/// else would add them, so the command waits for them, though not for a slow holder or a recoding.
+fn is_adding_margin(state: &State, packs: &PackSet) -> bool {
     let uploads = &state.uploads;
     let is_working =
         |slot: &Slot| !uploads.transfers().is_slow(*slot) && uploads.has_work_for(*slot);
     if !uploads.order().iter().any(is_working) {
         return false;
     }
-    let lacks_margin = |range: &PackRange| {
-        let pack = range.first;
-        pack.codings.len() == 1 && !view.meets_plan(&view.spread(pack))
-    };
-    let short = ranges(state.ledger.packs_in(packs)).filter(lacks_margin);
-    let short: PackSet = short.flat_map(|range| range.numbers).collect();
-    !short.is_empty() && !state.ledger.has_old_plans() && uploads.is_busy_with(&short)
+    let is_not_recoded = |range: &PackRange| range.first.codings.len() == 1;
+    let plain = ranges(state.ledger.packs_in(packs)).filter(is_not_recoded);
+    let plain: PackSet = plain.flat_map(|range| range.numbers).collect();
+    !plain.is_empty() && !state.ledger.has_old_plans() && uploads.is_busy_with(&plain)
 }
 
 fn waiting_note(home: &Home, away: &[String]) -> String {

@@ -67,7 +67,7 @@ impl TriedFolder {
     fn new(folder: &Folder, scanned: Result<Scanned>) -> Self {
         let named =
             Self { name: folder.name.clone(), path: shown_path(&folder.path), ..Self::default() };
-        let Scanned { tally, added_bytes, unmatched, damage } = match scanned {
+        let Scanned { tally, added_bytes, unmatched, damage, .. } = match scanned {
             Ok(scanned) => scanned,
             Err(error) => return Self { error: Some(error.to_string()), ..named },
         };

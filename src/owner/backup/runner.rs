@@ -14,6 +14,7 @@ use futures::future::BoxFuture;
 use tokio::time::timeout;
 
 use super::room::left_out_problem;
+use super::scan::Tally;
 use super::scan_runner::{ScanRunner, Scanned, Trigger};
 use crate::format::tree::Entry;
 use crate::owner::error::{Error, Result};
@@ -59,6 +60,9 @@ impl BackupRunner {
             Ok(()) => self.scan_between_hooks(folder, trigger, progress).await,
             Err(error) => Err(error),
         };
+        if scanned.is_err() {
+            self.scans.forget_last_scan(&folder.name);
+        }
         let shares_drive = scanned.is_ok() && self.has_only_disks_on_its_drive(folder).await;
         self.state.edit(|state| match &scanned {
             Ok(scanned) => self.note_success(state, folder, scanned, shares_drive),
@@ -221,9 +225,25 @@ impl BackupRunner {
         scanned: &Scanned,
         shares_drive: bool,
     ) {
-        let mut notices = scanned.tally.notices(folder);
-        notices.extend(shares_drive.then(|| SAME_DRIVE.to_owned()));
-        let folder = &folder.name;
+        let Tally { skipped, unsettled, room, .. } = &scanned.tally;
+        state.ledger.backup_succeeded(&folder.name, skipped, unsettled);
+        if scanned.is_whole {
+            let mut notices = scanned.tally.notices(folder);
+            notices.extend(shares_drive.then(|| SAME_DRIVE.to_owned()));
+            self.note_whole_scan(state, &folder.name, notices);
+            state.activity.note_room(&folder.name, room.clone());
+        } else {
+            state.activity.note_room_of_part(&folder.name, room.clone());
+            if scanned.tally.has_new_hard_link {
+                state.activity.request_rescan(&folder.name);
+            }
+        }
+        if let Some(problem) = left_out_problem(&room.oversized) {
+            state.ledger.backup_failed(&folder.name, problem);
+        }
+    }
+
+    fn note_whole_scan(&self, state: &mut State, folder: &str, notices: Vec<String>) {
         let date = self.home.env.now();
         if let Some((then, _)) = state.ledger.folder(folder).and_then(|notes| notes.last_scan) {
             let gap = date.saturating_sub(then) as f64;
@@ -232,18 +252,7 @@ impl BackupRunner {
                 state.ledger.note_gap(folder, then, date);
             }
         }
-        let time = (date, self.home.steady.now());
-        state.ledger.backup_succeeded(
-            folder,
-            time,
-            &scanned.tally.skipped,
-            &scanned.tally.unsettled,
-            notices,
-        );
-        state.activity.note_room(folder, scanned.tally.room.clone());
-        if let Some(problem) = left_out_problem(&scanned.tally.room.oversized) {
-            state.ledger.backup_failed(folder, problem);
-        }
+        state.ledger.whole_folder_read(folder, (date, self.home.steady.now()), notices);
     }
 }
 

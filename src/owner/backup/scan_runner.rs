@@ -10,11 +10,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::room::early_warning;
 use super::scan::{Contents, PROVISIONAL, ScanRules, Scanner, SealedPack, Survey, Tally};
-use super::scan_setup::{ScanMode, ScanSetup, open_folder, set_up};
+use super::scan_setup::{LastScan, ScanMode, ScanSetup, open_folder, set_up};
 use crate::format::escape::shown_path;
 use crate::format::{PackId, VERSION, pb};
 use crate::owner::error::{Error, Result};
@@ -43,7 +44,16 @@ pub enum Trigger {
     /// that the command can end and say why.
     Command { allow_empty: bool },
     /// Makes no snapshot of an unchanged folder, and waits out a pause.
-    Schedule,
+    Interval,
+    /// The same before the interval is over. If change notices are the only reason, it reads just
+    /// the directories that they name.
+    Request,
+}
+
+impl Trigger {
+    fn is_command(self) -> bool {
+        matches!(self, Self::Command { .. })
+    }
 }
 
 pub struct Scanned {
@@ -53,6 +63,8 @@ pub struct Scanned {
     pub unmatched: Vec<String>,
     /// What has happened to most of the files since the last snapshot, if anything has.
     pub damage: Option<String>,
+    /// It passed no directory over.
+    pub is_whole: bool,
 }
 
 impl Scanned {
@@ -61,6 +73,7 @@ impl Scanned {
             added_bytes: scanner.added_bytes(),
             unmatched: rules.excludes.unmatched(),
             damage: scanner.tally().damage.of(files_before),
+            is_whole: !scanner.has_shortcut(),
             tally: scanner.into_tally(),
         }
     }
@@ -119,6 +132,8 @@ pub struct ScanRunner {
     state: SharedState,
     local: LocalStore,
     catalogs: CatalogLoader,
+    /// By folder. One is here only if every change since it began is still to be read.
+    last_scans: Arc<Mutex<BTreeMap<String, LastScan>>>,
 }
 
 impl ScanRunner {
@@ -128,7 +143,12 @@ impl ScanRunner {
         local: LocalStore,
         catalogs: CatalogLoader,
     ) -> Self {
-        Self { home, state, local, catalogs }
+        Self { home, state, local, catalogs, last_scans: Arc::default() }
+    }
+
+    /// Has the folder's next scan read all of it.
+    pub(super) fn forget_last_scan(&self, folder: &str) {
+        self.last_scans.lock().remove(folder);
     }
 
     pub(super) async fn scan(
@@ -138,12 +158,16 @@ impl ScanRunner {
         progress: &Progress,
     ) -> Result<Scanned> {
         let _job = self.state.locks().job.lock().await;
-        self.state.edit(|state| state.activity.scan_started(&folder.name));
+        let is_noticed = self.state.edit(|state| state.activity.scan_started(&folder.name));
+        let last_scan = self.last_scans.lock().remove(&folder.name);
+        // What a hook has just written has not been noticed yet.
+        let has_hook = self.home.settings().hooks.before_backup.is_some();
+        let since = last_scan.filter(|_| trigger == Trigger::Request && is_noticed && !has_hook);
         let _scanning =
             Finally(|| self.state.edit(|state| state.activity.scan_ended(&folder.name)));
         progress.begin(format!("Backing up {}", folder.name), 0);
         let allow_empty = trigger == Trigger::Command { allow_empty: true };
-        let setup = self.set_up(folder, ScanMode { allow_empty, is_dry: false }).await?;
+        let setup = self.set_up(folder, ScanMode { allow_empty, is_dry: false, since }).await?;
         let measuring =
             self.measure(&folder.name, setup.source.clone(), setup.rules.clone(), progress);
         tokio::select! {
@@ -163,7 +187,7 @@ impl ScanRunner {
         let _job = self.state.locks().job.lock().await;
         progress.begin(format!("Reading {}", folder.name), 0);
         let ScanSetup { mut scanner, rules, files_before, .. } =
-            self.set_up(folder, ScanMode { allow_empty, is_dry: true }).await?;
+            self.set_up(folder, ScanMode { allow_empty, is_dry: true, since: None }).await?;
         while !scanner.is_done() {
             let step = move || {
                 scanner.step();
@@ -263,9 +287,7 @@ impl ScanRunner {
         };
         let mut checkpoint = Checkpoint::of(&scanner);
         while !scanner.is_done() {
-            self.state
-                .wait_until(|state| trigger != Trigger::Schedule || state.may_scan_unasked())
-                .await;
+            self.state.wait_until(|state| trigger.is_command() || state.may_scan_unasked()).await;
             // The last step's packs are handed over while the next step runs.
             let handing_over = self.hand_over(&mut run, scanner.take_sealed());
             let stepping = self.home.env.work(move || {
@@ -289,12 +311,24 @@ impl ScanRunner {
         let is_same = baseline.is_some_and(|baseline| {
             scanner.root() == Some(&baseline.root) && scanner.packs().is_subset(&baseline.packs)
         });
-        if !(is_same && trigger == Trigger::Schedule) {
+        if !is_same || trigger.is_command() {
             scanner = self.make_snapshot(&mut run, scanner).await?;
             self.home.history.note(EventKind::Backup, describe(folder, &scanner));
         }
         self.state.edit(|state| state.ledger.scan_completed(&folder.name));
+        self.remember(&run, &mut scanner);
         Ok(Scanned::new(*scanner, &rules, files_before))
+    }
+
+    fn remember(&self, run: &Run, scanner: &mut Scanner) {
+        let Some(root) = scanner.root().cloned() else { return };
+        let mut known = scanner.take_known();
+        known.renumber(&run.numbers);
+        let folders = self.home.folders.get();
+        let mut last_scans = self.last_scans.lock();
+        last_scans.retain(|name, _| folders.named(name).is_some());
+        let last = LastScan { folder: run.folder.clone(), root, known };
+        last_scans.insert(run.folder.name.clone(), last);
     }
 
     fn report_progress(&self, run: &Run, scanner: &Scanner, progress: &Progress) {
@@ -376,7 +410,12 @@ impl ScanRunner {
                 recipe.folder.clone_from(folder);
             }
             let local = self.local.clone();
-            let pack = self.home.env.work(move || journal(&local, &pack).map(|()| pack)).await?;
+            let env = self.home.env.clone();
+            let prepare = move || {
+                env.keep_memory_low();
+                journal(&local, &pack).map(|()| pack)
+            };
+            let pack = self.home.env.work(prepare).await?;
             self.state.wait_until(|state| state.uploads.has_room()).await;
             self.state.edit(|state| {
                 let no = state.ledger.add_scanned_pack(folder, &NewPack::from(&pack));

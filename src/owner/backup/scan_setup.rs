@@ -5,7 +5,7 @@ use std::io;
 use std::sync::Arc;
 
 use super::room::{packs_beyond, room_limit};
-use super::scan::{ScanInput, ScanRules, Scanner};
+use super::scan::{KnownTrees, ScanInput, ScanRules, Scanner, Shortcut};
 use crate::format::escape::shown_path;
 use crate::format::tree::Entry;
 use crate::owner::error::{Error, Result};
@@ -24,12 +24,22 @@ pub struct Baseline {
     pub packs: PackSet,
 }
 
-#[derive(Clone, Copy, Default)]
+/// What is kept of a folder's last scan, so that the next can be short.
+pub struct LastScan {
+    /// The folder's settings at the time.
+    pub folder: Folder,
+    pub root: Entry,
+    pub known: KnownTrees,
+}
+
+#[derive(Default)]
 pub struct ScanMode {
     /// A folder that has become empty, and mounts that are missing, are as they should be.
     pub allow_empty: bool,
     /// Nothing will be kept of the scan but its tally.
     pub is_dry: bool,
+    /// Set if it is enough to read what change notices have named since that scan.
+    pub since: Option<LastScan>,
 }
 
 pub struct ScanSetup {
@@ -47,12 +57,16 @@ pub fn set_up(
     state: &SharedState,
     folder: &Folder,
     catalog: Arc<Catalog>,
-    ScanMode { allow_empty, is_dry }: ScanMode,
+    ScanMode { allow_empty, is_dry, since }: ScanMode,
 ) -> Result<ScanSetup> {
     let unreadable = |error| Error::FolderUnreadable(shown_path(&folder.path), error);
     let (source, rules) = open_folder(home, folder)?;
     let root_stat = source.stat(b"").map_err(unreadable)?;
 
+    // What a link leads to can change with no notice.
+    let uses_notices = !is_dry && folder.follow_links != Some(true);
+    let notices = state.read().activity.notices(&folder.name).filter(|_| uses_notices);
+    let changed = notices.as_ref().map(|notices| notices.take_changes());
     if !is_dry {
         state.edit_quietly(|state| state.ledger.scan_started(&folder.name));
     }
@@ -91,7 +105,20 @@ pub fn set_up(
     if had_files && !allow_empty && is_empty(&*source).map_err(unreadable)? {
         return Err(Error::FolderEmptied(shown_path(&folder.path)));
     }
+    let is_complete = |snapshot: &Snapshot| {
+        !snapshot.partial && !snapshot.has_gaps && snapshot.stage != Stage::Abandoned
+    };
+    let shortcut = since
+        .filter(|last| last.folder == *folder && previous.as_ref() == Some(&last.root))
+        .filter(|_| parent.as_ref().is_some_and(is_complete))
+        .zip(changed.filter(|changed| !changed.is_everything()))
+        .map(|(last, changed)| {
+            let sound_packs = (&usable[0] & catalog.pack_numbers()) - &repack[0];
+            (last.known, Shortcut { changed, sound_packs })
+        });
     let input = ScanInput {
+        shortcut,
+        notices,
         env: home.env.clone(),
         keys: home.me.keys.clone(),
         source: source.clone(),
@@ -114,9 +141,6 @@ pub fn set_up(
         catalog,
     };
     let scanner = Box::new(Scanner::start(input).map_err(unreadable)?);
-    let is_complete = |snapshot: &Snapshot| {
-        !snapshot.partial && !snapshot.has_gaps && snapshot.stage != Stage::Abandoned
-    };
     let files_before = parent.as_ref().filter(|it| !it.partial).map_or(0, |parent| parent.files);
     let baseline = previous
         .zip(parent.filter(is_complete))

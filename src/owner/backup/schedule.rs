@@ -49,8 +49,8 @@ impl Schedule {
             let interval = self.home.settings().interval;
             let pause = interval.map_or(RETRY, |interval| (interval / 4).min(MAX_PAUSE));
             let due = self.state.wait_for(|state| self.next_due(state, &failures));
-            let Ok(folder) = timeout(pause, due).await else { continue };
-            match self.runner.back_up(&folder, Trigger::Schedule, &self.progress).await {
+            let Ok((folder, trigger)) = timeout(pause, due).await else { continue };
+            match self.runner.back_up(&folder, trigger, &self.progress).await {
                 Ok(scanned) => {
                     log_problems(&folder, &scanned.tally);
                     failures.remove(&folder.name);
@@ -67,19 +67,23 @@ impl Schedule {
         }
     }
 
-    fn next_due(&self, state: &State, failures: &Failures) -> Option<Folder> {
+    fn next_due(&self, state: &State, failures: &Failures) -> Option<(Folder, Trigger)> {
         let interval = self.home.settings().interval?;
         if state.holders.is_empty() || !state.may_back_up() || self.home.spares_battery() {
             return None;
         }
-        self.home.folders.get().by_weight().into_iter().find(|folder| {
+        self.home.folders.get().by_weight().into_iter().find_map(|folder| {
             let name = &folder.name;
             let may_retry = failures.get(name).is_none_or(|(at, was_held)| {
                 at.elapsed() >= interval.min(RETRY) || (*was_held && !folder.held)
             });
-            !state.activity.is_scanning(name)
-                && may_retry
-                && (state.activity.wants_rescan(name) || self.is_late(state, name, interval))
+            if state.activity.is_scanning(name) || !may_retry {
+                None
+            } else if self.is_late(state, name, interval) {
+                Some((folder, Trigger::Interval))
+            } else {
+                state.activity.wants_rescan(name).then_some((folder, Trigger::Request))
+            }
         })
     }
 

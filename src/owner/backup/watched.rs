@@ -12,6 +12,7 @@ use super::scan::{Found, ScanRules, Survey};
 use super::scan_setup::open_folder;
 use crate::format::tree;
 use crate::owner::filter::{IGNORE_FILE, Ignores};
+use crate::owner::state::{ChangedPaths, Notices};
 use crate::store::folders::Folder;
 use crate::store::home::Home;
 use crate::sys::{Change, FileId, Watch};
@@ -33,6 +34,8 @@ struct Shared {
     /// The paths at and below which the watches may be out of date.
     stale: BTreeSet<Vec<u8>>,
     last_notice: Option<Notice>,
+    /// What has changed since the last scan began.
+    changed: ChangedPaths,
 }
 
 impl Shared {
@@ -55,7 +58,14 @@ impl Shared {
             Some(is_dir) => is_excluded_as(is_dir),
             None => is_excluded_as(true) || is_excluded_as(false),
         };
-        is_watched || !is_excluded
+        let counts = is_watched || !is_excluded;
+        if counts {
+            // Some systems spell a directory otherwise in a notice than in a listing.
+            let is_placed = self.directories.contains_key(parent);
+            let above = tree::ancestors(parent).find(|it| self.directories.contains_key(*it));
+            self.changed.add(if is_placed { &path } else { above.unwrap_or_default() });
+        }
+        counts
     }
 
     fn mark_stale(&mut self, path: &[u8]) {
@@ -63,6 +73,7 @@ impl Shared {
             self.stale = BTreeSet::from([Vec::new()]);
         }
         self.stale.insert(path.to_vec());
+        self.changed.add(path);
     }
 
     /// Takes the directory `top` and those below it off the list, and returns them.
@@ -78,6 +89,16 @@ impl Shared {
     }
 }
 
+impl Notices for Mutex<Shared> {
+    fn take_changes(&self) -> ChangedPaths {
+        std::mem::take(&mut self.lock().changed)
+    }
+
+    fn is_watched(&self, directory: &[u8]) -> bool {
+        self.lock().directories.contains_key(directory)
+    }
+}
+
 pub struct WatchedFolder {
     folder: Folder,
     /// A folder that is mounted or made anew has another id, and must be watched anew.
@@ -87,7 +108,7 @@ pub struct WatchedFolder {
     pub last_backup: Option<Instant>,
 }
 
-/// Every method but `take_notice_if` blocks on the disk.
+/// `start`, `is_of` and `refresh` block on the disk.
 impl WatchedFolder {
     pub fn start(home: &Home, folder: &Folder) -> Self {
         let shared = Arc::new(Mutex::new(Shared::default()));
@@ -120,12 +141,14 @@ impl WatchedFolder {
         self.shared.lock().last_notice.take_if(test)
     }
 
+    pub fn notices(&self) -> Arc<dyn Notices> {
+        self.shared.clone()
+    }
+
     /// Brings the watches up to date, as far as `limit` of them go. The top levels come first.
     pub fn refresh(&mut self, home: &Home, limit: usize) {
         let stale = std::mem::take(&mut self.shared.lock().stale);
-        let Some(watch) = self.watch.as_mut().filter(|_| !stale.is_empty() && limit > 0) else {
-            return;
-        };
+        let Some(watch) = self.watch.as_mut().filter(|_| !stale.is_empty()) else { return };
         // It is opened each time, since an open folder would keep its disk from being unmounted.
         let Ok((source, rules)) = open_folder(home, &self.folder) else { return };
         let is_outermost =
@@ -148,6 +171,8 @@ impl WatchedFolder {
                 self.shared.lock().directories.insert(path.to_vec(), ignores.clone());
                 ControlFlow::Continue(())
             });
+            // Anything may have happened there before the new watches were in place.
+            self.shared.lock().changed.add(top);
             if outcome.is_break() {
                 tracing::debug!("some changes in {} will wait for the interval", self.folder.name);
             }

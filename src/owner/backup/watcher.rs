@@ -1,5 +1,5 @@
-//! Starting a backup soon after files change. Change notices only bring a scan forward, so one that
-//! is missed loses nothing.
+//! Starting a backup soon after files change. The scans that change notices start come on top of
+//! those on the interval, which read the whole folder. So a notice that is missed loses nothing.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -33,6 +33,9 @@ pub async fn watch_folders(home: Arc<Home>, state: SharedState) {
         let folders = if quiet.is_some() { home.folders.get().folders.clone() } else { Vec::new() };
         let for_work = home.clone();
         watched = home.env.work(move || renew(&for_work, &folders, watched)).await;
+        for (name, folder) in &watched {
+            state.edit_quietly(|state| state.activity.set_notices(name, &folder.notices()));
+        }
         let mut pause = home.env.poll_interval.mul_f64(POLLS_PER_LOOK);
         if let Some(quiet) = quiet {
             request_backups(&state, &mut watched, quiet);
@@ -91,7 +94,7 @@ fn request_backups(state: &SharedState, watched: &mut Watched, quiet: Duration) 
         };
         state.edit(|state| {
             if notice.date > state.activity.last_hook_date() + HOOK_AFTERMATH {
-                state.activity.request_rescan(name);
+                state.activity.changes_noticed(name);
                 folder.last_backup = Some(Instant::now());
             }
         });

@@ -11,7 +11,8 @@ use tokio::task::JoinSet;
 use tokio::time::Instant;
 
 use super::prospect::{self, Prospect};
-use super::source::DownloadSource;
+use super::record_watch::RecordWatch;
+use super::source::{DownloadSource, MAX_GRACE};
 use crate::format::fragment::FragmentKey;
 use crate::format::{Identity, PackId};
 use crate::net::{NetError, link::Listing};
@@ -50,6 +51,7 @@ pub struct Fetcher {
     pub(super) stops_for_records: bool,
     /// A holder has listed a recovery record that no holder had listed before.
     pub(super) has_new_records: bool,
+    watch: Option<RecordWatch>,
     /// The prefixes of the packs that a record says were sent to friends as whole copies.
     pub(super) copied: BTreeSet<u64>,
     /// The last message that `tell` showed.
@@ -71,6 +73,7 @@ impl Fetcher {
             adviser: None,
             stops_for_records: false,
             has_new_records: false,
+            watch: None,
             copied: BTreeSet::new(),
             last_note: String::new(),
         }
@@ -179,27 +182,52 @@ impl Fetcher {
             let is_known = |key| self.sources.iter().any(|source| source.records.contains(key));
             let all_known = listing.records.iter().rev().take(RECORDS_EXAMINED).all(is_known);
             self.has_new_records |= !all_known;
+            if let Some(watch) = &mut self.watch {
+                watch.look_at(&listing.records);
+            }
         }
         self.sources[index].listing_finished(listing);
     }
 
     /// Requests listings, and waits until every holder has been tried. Once some holder has listed
-    /// a recovery record, the others get at most `grace` longer.
-    pub(super) async fn list_all(&mut self, grace: Duration) {
-        let mut deadline = None;
+    /// a recovery record, a silent one is waited for only briefly, and never beyond `limit`.
+    pub(super) async fn list_all(&mut self, limit: Duration) {
         loop {
             self.start_listings(|_| true);
-            if self.has_tried_all() {
+            let has_record = self.sources.iter().any(|source| !source.records.is_empty());
+            let slowest = self.sources.iter().filter_map(|source| source.answered_in).max();
+            let is_awaited = |source: &DownloadSource| match has_record {
+                true => source.may_yet_answer(slowest, limit),
+                false => !source.was_tried(),
+            };
+            if !self.sources.iter().any(is_awaited) {
                 return;
             }
-            if self.sources.iter().any(|source| !source.records.is_empty()) {
-                deadline.get_or_insert_with(|| Instant::now() + grace);
-            }
-            if deadline.is_some_and(|deadline| Instant::now() >= deadline) {
-                return;
-            }
-            self.wait_for_listing(Duration::from_millis(100)).await;
+            self.wait_for_listing(Duration::from_millis(50)).await;
         }
+    }
+
+    /// Has `is_outdated` watch, for as long as a holder may yet answer, for a record that is later
+    /// than those listed so far.
+    pub fn watch_for_later_records(&mut self) {
+        let listed = self.sources.iter().flat_map(|source| &source.records);
+        self.watch = Some(RecordWatch::new(listed.copied()));
+    }
+
+    /// Whether such a record has turned up. A fetch then returns at once.
+    pub fn is_outdated(&self) -> bool {
+        self.watch.as_ref().is_some_and(|watch| watch.has_seen_later)
+    }
+
+    /// Whether one has turned up too late for that.
+    pub fn has_missed_later_record(&self) -> bool {
+        self.watch.as_ref().is_some_and(|watch| watch.has_missed_later)
+    }
+
+    /// Gives the silent holders what is left of their time.
+    pub async fn hear_out(&mut self) {
+        let Some(watch) = self.watch.as_ref().filter(|watch| !watch.has_seen_later) else { return };
+        let _ = tokio::time::timeout_at(watch.until, self.list_all(MAX_GRACE)).await;
     }
 
     /// Requests the listings that are due, and waits up to `timeout` for one to finish.

@@ -12,7 +12,7 @@ use futures::future::{join_all, select_ok};
 use super::fetcher::Fetcher;
 use super::patience::Patience;
 use super::reader::Reader;
-use super::source::DownloadSource;
+use super::source::{DownloadSource, MAX_GRACE};
 use super::start::Start;
 use crate::format::Identity;
 use crate::format::PackId;
@@ -27,8 +27,8 @@ use crate::owner::error::{Error, Result};
 use crate::owner::progress::Progress;
 use crate::store::friends::Friend;
 
-/// Once one holder has listed a record, the others get this long to list a newer one.
-const GRACE: Duration = Duration::from_secs(5);
+/// A friend gets this long to say whether the phrase has other computers.
+const HOUSEHOLD_TIMEOUT: Duration = Duration::from_secs(5);
 /// Of each writer's records on each holder, this many of the newest are fetched, and the oldest.
 const RECENT_RECORDS: usize = 4;
 /// The most records that one holder's listing adds to one pass of fetching.
@@ -57,6 +57,8 @@ pub struct Remote {
     pub with_deleted: bool,
     /// Holders that are not added even if a record names them, so that nothing waits for them.
     pub given_up: BTreeSet<Identity>,
+    /// Once one holder has listed a record, the others get at most this long to list a newer one.
+    pub grace: Duration,
     pub progress: Progress,
 }
 
@@ -80,6 +82,7 @@ impl Remote {
             withheld: BTreeSet::new(),
             with_deleted: false,
             given_up: BTreeSet::new(),
+            grace: MAX_GRACE,
             progress,
         }
     }
@@ -93,7 +96,12 @@ impl Remote {
         wait: Option<Duration>,
         progress: Progress,
     ) -> Result<Self> {
-        let mut remote = Self::new(reader, spool, progress);
+        Self::new(reader, spool, progress).find_from(starts, wait).await
+    }
+
+    /// The same for one that has been set up already.
+    pub async fn find_from(self, starts: &[Start], wait: Option<Duration>) -> Result<Self> {
+        let mut remote = self;
         let patience = Patience::of(wait);
         for start in starts {
             let holder = start.holder(&remote.reader.env)?;
@@ -137,7 +145,7 @@ impl Remote {
     /// and so on until nothing new turns up.
     pub(super) async fn fetch_records(&mut self) {
         loop {
-            self.fetcher.list_all(GRACE).await;
+            self.fetcher.list_all(self.grace).await;
             self.fetcher.has_new_records = false;
             let keys = self.records_to_fetch();
             for batch in keys.chunks(PARALLEL_RECORDS) {
@@ -329,7 +337,7 @@ impl Remote {
         }
         let mut online = self.fetcher.sources.iter().filter(|source| source.is_online());
         let Some(friend) = online.find(|source| source.kind.is_on_network()) else { return false };
-        let answer = tokio::time::timeout(GRACE, friend.link.household()).await;
+        let answer = tokio::time::timeout(HOUSEHOLD_TIMEOUT, friend.link.household()).await;
         answer.is_ok_and(|kin| kin.is_ok_and(|kin| !kin.is_empty()))
     }
 

@@ -68,6 +68,7 @@ impl<'a> Round<'a> {
             .filter_map(|(name, length)| Some((FragmentKey::from_name(name)?, *length)))
             .collect();
         let wanted = packs.iter().map(|id| WantedPack { id: *id, ..WantedPack::default() });
+        let window = Window::new(fetcher.env.sizes.packs_downloading);
         Ok(Self {
             fetcher,
             sink,
@@ -76,7 +77,7 @@ impl<'a> Round<'a> {
             spooled,
             queue: VecDeque::new(),
             is_queue_stale: true,
-            window: Window::default(),
+            window,
         })
     }
 
@@ -90,7 +91,9 @@ impl<'a> Round<'a> {
                 self.rebuild_queue();
                 is_waiting = false;
             }
-            self.advance_window();
+            if !self.fetcher.is_outdated() {
+                self.advance_window();
+            }
             self.fetcher.progress.set_done(self.window.downloaded_bytes());
             if self.is_finished() {
                 return Ok(self.outcome());
@@ -131,8 +134,8 @@ impl<'a> Round<'a> {
     fn is_finished(&self) -> bool {
         // Packs finish roughly in order, so a search from the end finds an unfinished one soonest.
         let all_done = self.wanted[..self.requested].iter().rev().all(|wanted| wanted.is_done);
-        let is_interrupted = self.fetcher.stops_for_records && self.fetcher.has_new_records;
-        !self.window.is_storing_any() && (all_done || is_interrupted)
+        let has_news = self.fetcher.stops_for_records && self.fetcher.has_new_records;
+        !self.window.is_storing_any() && (all_done || has_news || self.fetcher.is_outdated())
     }
 
     /// Whether nothing more can be done for the requested packs until another holder is online.

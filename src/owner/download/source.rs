@@ -10,6 +10,7 @@ use crate::format::record::RecordKey;
 use crate::format::signed::Certificate;
 use crate::format::{Identity, PackId, pb};
 use crate::net::NetError;
+use crate::net::addresses::is_relayed;
 use crate::net::link::{Link, Listing};
 use crate::store::friends::Friend;
 use crate::store::holder_kind::HolderKind;
@@ -23,6 +24,12 @@ const MAX_BACKOFF_MILLIS: u32 = 10_000;
 /// An honest holder has one row of a pack, or two while the pack is recoded. Any that it lists
 /// beyond this many are ignored.
 const MAX_ROWS_OF_PACK: usize = 4;
+
+/// The least and the most time that a holder gets to show a newer record than the others have.
+const MIN_GRACE: Duration = Duration::from_secs(3);
+pub const MAX_GRACE: Duration = Duration::from_secs(10);
+/// Beyond the least, it gets so many times what the slowest of those that did answer took.
+const GRACE_PER_ANSWER: u32 = 4;
 
 enum Status {
     /// It is not known to be online, and is asked for a listing at this time.
@@ -66,6 +73,10 @@ pub struct DownloadSource {
     pub(super) is_listed_by_caller: bool,
     status: Status,
     was_tried: bool,
+    /// When it was last asked for a listing.
+    asked_at: Instant,
+    /// How long its last listing took, if it has given one over the network.
+    pub(super) answered_in: Option<Duration>,
     /// How often it has stalled or given a wrong answer.
     faults: u32,
     /// How many transfers it has broken off.
@@ -94,6 +105,8 @@ impl DownloadSource {
             is_listed_by_caller: false,
             status: Status::ListingDue(Instant::now()),
             was_tried: false,
+            asked_at: Instant::now(),
+            answered_in: None,
             faults: 0,
             broken_transfers: 0,
             recent_failures: 0,
@@ -135,6 +148,20 @@ impl DownloadSource {
     /// Whether it has had its chance to answer. Until it has, even a fetch with no patience waits.
     pub(super) fn was_tried(&self) -> bool {
         self.was_tried
+    }
+
+    /// Whether an answer to its first request is still worth waiting for, though for no longer
+    /// than `limit`. `slowest` is the longest that another friend has taken to answer.
+    pub(super) fn may_yet_answer(&self, slowest: Option<Duration>, limit: Duration) -> bool {
+        let Link { transport, contact, .. } = &self.link;
+        // A relay, a disk that spins up and a long listing all take time that shows nothing.
+        let may_take_long = !self.kind.is_on_network()
+            || contact.addresses.iter().any(is_relayed)
+            || transport.route(contact.installation).is_some();
+        let grace = slowest
+            .filter(|_| !may_take_long)
+            .map_or(MAX_GRACE, |slowest| MIN_GRACE + GRACE_PER_ANSWER * slowest);
+        !self.was_tried && self.asked_at.elapsed() < grace.min(limit)
     }
 
     /// Has an offline holder asked again at once, for example because its address has changed.
@@ -188,6 +215,7 @@ impl DownloadSource {
 
     pub(super) fn listing_started(&mut self) {
         self.status = Status::AwaitingListing;
+        self.asked_at = Instant::now();
     }
 
     pub(super) fn listing_finished(&mut self, listing: Result<Listing, NetError>) {
@@ -205,6 +233,7 @@ impl DownloadSource {
                 let certificate = Certificate::open(&signed, self.link.contact.installation);
                 self.certified = certificate.ok().map(|certificate| certificate.identity);
                 self.error = None;
+                self.answered_in = self.kind.is_on_network().then(|| self.asked_at.elapsed());
                 self.status = Status::Online;
             }
             Err(error) => {

@@ -19,8 +19,6 @@ use crate::format::fragment::{Fragment, FragmentKey, Header};
 use crate::format::pb::RefusalCode;
 use crate::net::NetError;
 
-/// The most packs in the window. Each takes about twice its length in memory.
-const MAX_PACKS: usize = 4;
 /// The speed of a transfer is not judged until it has run for this long.
 const WARM_UP: Duration = Duration::from_millis(700);
 /// A transfer is lagging if it runs at less than this share of the best holder's rate.
@@ -81,6 +79,7 @@ pub enum TransferEnd {
 
 #[derive(Default)]
 pub struct Window {
+    max_packs: usize,
     packs: BTreeMap<usize, ActivePack>,
     /// The transfers and the disk work. Each task gives the index of its pack.
     pub tasks: JoinSet<(usize, Event)>,
@@ -91,8 +90,12 @@ pub struct Window {
 }
 
 impl Window {
+    pub fn new(max_packs: usize) -> Self {
+        Self { max_packs, ..Self::default() }
+    }
+
     pub fn has_room(&self) -> bool {
-        self.packs.len() < MAX_PACKS
+        self.packs.len() < self.max_packs
     }
 
     pub fn is_empty(&self) -> bool {
@@ -266,7 +269,7 @@ impl Window {
             }
             Err(error) => {
                 holder.transfer_broke(error);
-                self.partial_rows.truncate(MAX_PACKS);
+                self.partial_rows.truncate(self.max_packs);
                 self.partial_rows.push_front(PartialRow { source, key, bytes: row });
                 TransferEnd::Broken
             }

@@ -77,6 +77,11 @@ impl Excludes {
         found.is_ignore()
     }
 
+    /// Whether a directory at this path would be left out. That does not count as a match.
+    pub fn would_match_directory(&self, path: &[u8]) -> bool {
+        self.all.matched(as_path(path), true).is_ignore()
+    }
+
     /// The patterns that have matched none of the paths so far. Those that p2pbackup offers for a
     /// home folder are not named, since no home has all of those places.
     pub fn unmatched(&self) -> Vec<String> {

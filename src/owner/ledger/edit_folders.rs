@@ -29,19 +29,17 @@ impl Ledger {
         }
     }
 
-    /// `time` is the date and the steady clock.
-    pub fn backup_succeeded(
-        &mut self,
-        folder: &str,
-        time: (i64, f64),
-        skipped: &Problems,
-        unsettled: &Problems,
-        notices: Vec<String>,
-    ) {
+    /// `time` is the date and the steady clock. The interval counts from it.
+    pub fn whole_folder_read(&mut self, folder: &str, time: (i64, f64), notices: Vec<String>) {
         let notes = self.folder_mut(folder);
-        notes.problem = None;
         notes.last_scan = Some(time);
         notes.notices = notices;
+        self.changes |= Changes::SAVE;
+    }
+
+    pub fn backup_succeeded(&mut self, folder: &str, skipped: &Problems, unsettled: &Problems) {
+        let notes = self.folder_mut(folder);
+        notes.problem = None;
         notes.skipped = skipped.first(NAMED_PROBLEMS);
         notes.unsettled = unsettled.first(NAMED_PROBLEMS);
         self.changes |= Changes::SAVE;

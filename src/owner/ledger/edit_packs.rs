@@ -132,7 +132,10 @@ impl Ledger {
     /// nor the next two operations ask for a save.
     pub fn set_local_files(&mut self, exists: impl Fn(LocalFile, PackId) -> bool) {
         for pack in self.packs.values_mut() {
-            pack.has_recipe = exists(LocalFile::Recipe, pack.id);
+            // The file of a recipe that has failed may still be there. Trusting it would have a
+            // machine that restarts for each friend's turn never begin the relay.
+            let has_failed = pack.is_relayed() && pack.manifest_in.is_some();
+            pack.has_recipe = exists(LocalFile::Recipe, pack.id) && !has_failed;
             pack.is_local = exists(LocalFile::for_bytes(pack.is_catalog), pack.id);
         }
     }

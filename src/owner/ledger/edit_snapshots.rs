@@ -12,6 +12,20 @@ use crate::format::SnapshotId;
 const MAX_CHANGING_FILES: usize = 10_000;
 
 impl Ledger {
+    /// Keeps the merges that are pending from bringing these snapshots back.
+    pub fn keep_from_merges(&mut self, ids: impl Iterator<Item = SnapshotId>) {
+        self.forgotten.extend(ids);
+        self.changes |= Changes::SAVE;
+    }
+
+    pub fn is_kept_from_merges(&self, id: SnapshotId) -> bool {
+        self.forgotten.contains(&id)
+    }
+
+    pub fn merges_ended(&mut self) {
+        self.forgotten.clear();
+    }
+
     /// Inserts a snapshot in order, in place of any entry with the same id.
     pub(super) fn insert_snapshot(&mut self, snapshot: Snapshot) {
         self.snapshots.retain(|other| other.id != snapshot.id);

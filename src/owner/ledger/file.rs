@@ -19,9 +19,9 @@ use super::pack::{Pack, PackNo, PackSet, Replacement};
 use super::records::{Records, StoredRecords};
 use super::released::ReleasedPacks;
 use super::snapshot::Snapshot;
-use crate::format::Identity;
 use crate::format::history::History;
 use crate::format::record::{Record, RecordKey};
+use crate::format::{Identity, SnapshotId};
 use crate::policy::Slot;
 use crate::store::saved::Binary;
 
@@ -70,6 +70,8 @@ pub struct LedgerFile<'a> {
     never_named: PackSet,
     #[serde(default)]
     to_purge: PackSet,
+    #[serde(default)]
+    forgotten: BTreeSet<SnapshotId>,
 }
 
 fn is_of_version_1() -> bool {
@@ -115,6 +117,7 @@ impl<'a> LedgerFile<'a> {
             has_old_plans: ledger.has_old_plans,
             never_named: ledger.never_named.clone(),
             to_purge: ledger.to_purge.clone(),
+            forgotten: ledger.forgotten.clone(),
         }
     }
 
@@ -157,6 +160,7 @@ impl<'a> LedgerFile<'a> {
             has_old_plans: self.has_old_plans,
             never_named: self.never_named,
             to_purge: self.to_purge,
+            forgotten: self.forgotten,
             changes: Changes::default(),
         };
         (ledger, Records::from_stored(records, current))

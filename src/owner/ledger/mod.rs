@@ -32,7 +32,7 @@ mod released;
 pub mod rules;
 mod snapshot;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use roaring::MultiOps;
 
@@ -79,6 +79,8 @@ pub struct Ledger {
     never_named: PackSet,
     /// The packs that may have something that was expunged, and are repacked however little it is.
     to_purge: PackSet,
+    /// What the user has forgotten while a history that may name it too was still to be merged.
+    forgotten: BTreeSet<SnapshotId>,
     changes: Changes,
 }
 

@@ -178,6 +178,11 @@ impl Pruner {
         let report = self.state.edit_quietly(|state| {
             let deletions = state.plan_deletions(scope);
             let report = describe(state, &deletions);
+            if state.records.has_unmerged() || state.records.has_set_aside() {
+                let dropped = reasons(&deletions).into_iter();
+                let forgotten = dropped.filter(|(_, reason)| *reason == Reason::Forgotten);
+                state.ledger.keep_from_merges(forgotten.map(|(id, _)| id));
+            }
             state.apply_deletions(&deletions);
             report
         });

@@ -3,6 +3,8 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use tokio::time::timeout;
+
 use super::auditor::{Auditor, Depth};
 use super::pruner::Pruner;
 use crate::owner::ledger::rules::fresh;
@@ -17,6 +19,8 @@ const AUDITS_PER_PRUNE: f64 = 4.0;
 /// Each snapshot adds a small catalog pack, and each record lists them all. A prune merges them, so
 /// it comes early once there are this many more.
 const MAX_NEW_SMALL_CATALOGS: usize = 48;
+/// Backups that follow each other closely must not outrun that, as each reads all those packs.
+const SNAPSHOTS_PER_LOOK: usize = 16;
 
 struct Due {
     audit: bool,
@@ -54,7 +58,9 @@ impl MaintenanceTimer {
     pub async fn run(mut self) {
         loop {
             let settings = self.home.settings();
-            tokio::time::sleep(settings.probe_interval.min(settings.audit_interval)).await;
+            let next_look = self.state.read().ledger.snapshots().len() + SNAPSHOTS_PER_LOOK;
+            let piling_up = self.state.wait_until(|it| it.ledger.snapshots().len() >= next_look);
+            let _ = timeout(settings.probe_interval.min(settings.audit_interval), piling_up).await;
             let now = self.home.steady.now();
             let Some(due) = self.due(now, settings.audit_interval.as_secs_f64()) else { continue };
             if due.audit || due.early_audit {

@@ -7,7 +7,8 @@
 //!   the target cannot take, has already, and must keep.
 //! - `history` finds a path as its user knows it, and `databases` the logs that go with it.
 //!   `single` makes restores of what they find.
-//! - `restorer` opens the backup of this home, and `reader` reads single files on demand.
+//! - `restorer` opens the backup of this home, and `rescue` one of which only the phrase is left.
+//!   `reader` reads single files on demand.
 //! - `browser` and `entries` are `ls`, `diff` and `find`. `drill` restores a random sample.
 //!
 //! Invariant: a restore gives the exact bytes, or names what it could not restore. It writes
@@ -30,6 +31,7 @@ mod piece;
 mod plan;
 mod reader;
 mod replace;
+mod rescue;
 mod restorer;
 mod single;
 mod staging;
@@ -42,9 +44,9 @@ pub use databases::companions;
 pub use drill::{Drills, Sample};
 pub use entries::EntryRow;
 pub use history::{History, Location, TypedPath, Version, VersionRow};
-pub use open_backup::{FIRST_OF_SEVERAL, from_phrase};
 pub use options::{RestoreOptions, RestoreReport};
 pub use reader::SnapshotReader;
+pub use rescue::{FIRST_OF_SEVERAL, from_phrase};
 pub use restorer::Restorer;
 pub use single::{restores_of, without_logs};
 pub use staging::staging_name;

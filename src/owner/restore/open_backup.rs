@@ -13,20 +13,17 @@ use super::fallback::older_whole_snapshots;
 use super::options::{RestoreOptions, RestoreReport, RestoredFolder};
 use super::piece::{Piece, Pieces};
 use super::plan::{Plan, Planner};
-use super::staging::Staging;
+use super::staging::note_snapshots;
 use super::write::Writer;
 use crate::format::escape::{shown, shown_path};
 use crate::format::{PackId, SnapshotId, history, keys::Keys, pb};
-use crate::owner::download::{Fetcher, Found, Outcome, Patience, Reader, Remote, Start};
+use crate::owner::download::{Fetcher, Found, Outcome, Patience, Remote};
 use crate::owner::error::{Error, Result};
 use crate::owner::ledger::{PackNo, PackSet};
 use crate::owner::local::catalog::Catalog;
 use crate::owner::progress::Progress;
 use crate::store::env::Env;
 use crate::words;
-
-pub const FIRST_OF_SEVERAL: &str = "several computers have this phrase, and this is the backup of \
-    the first; `p2pbackup household list` names them, and `--computer NAME` picks another";
 
 /// A backup whose catalog is loaded, so that files can be read from it.
 pub struct OpenBackup {
@@ -44,30 +41,6 @@ pub struct OpenBackup {
     pub is_waiting: bool,
     /// The report so far, with any warnings from opening the backup.
     pub report: RestoreReport,
-}
-
-/// Restores on a machine that has nothing but the phrase. Nothing is written to any holder.
-pub async fn from_phrase(
-    reader: Reader,
-    starts: &[Start],
-    options: &RestoreOptions,
-    warns_of_siblings: bool,
-    progress: &Progress,
-) -> Result<RestoreReport> {
-    let staging = Staging::open(options, reader.keys.identity())?;
-    let patience = Patience::of(options.wait);
-    let restore = async {
-        let spool = staging.path.join("spool");
-        let remote = Remote::find(reader, starts, spool, options.wait, progress.clone()).await?;
-        let has_siblings = warns_of_siblings && remote.has_siblings().await;
-        let mut backup = open_remote(remote, &staging.path, options, patience).await?;
-        backup.report.warnings.extend(has_siblings.then(|| FIRST_OF_SEVERAL.into()));
-        if options.snapshot.is_none() {
-            backup.report.warnings.extend(backup.unheard_warning());
-        }
-        backup.restore(&staging.path, options, patience, progress).await
-    };
-    restore.await.inspect_err(|_| staging.abandon())
 }
 
 /// Opens a backup by downloading its catalog from the holders into `staging`.
@@ -163,7 +136,7 @@ impl OpenBackup {
         ))
     }
 
-    /// Restores what `options` ask for. `staging` is the path of an open [`Staging`].
+    /// Restores what `options` ask for. `staging` is the path of an open staging directory.
     pub async fn restore(
         mut self,
         staging: &Path,
@@ -171,20 +144,41 @@ impl OpenBackup {
         patience: Patience,
         progress: &Progress,
     ) -> Result<RestoreReport> {
+        let written = self.write(staging, options, patience, progress).await?;
+        if options.dry_run {
+            return Ok(written.report);
+        }
+        self.finish(staging, written).await
+    }
+
+    /// Plans the restore and writes its files. It stops early if the fetcher becomes outdated.
+    pub(super) async fn write(
+        &mut self,
+        staging: &Path,
+        options: &RestoreOptions,
+        patience: Patience,
+        progress: &Progress,
+    ) -> Result<Written> {
         progress.begin("Preparing the restore", 0);
         let Plan { writer, mut pieces, mut report } = self.plan(staging, options).await?;
         report.download_bytes = self.download_size(&pieces);
-        if options.dry_run {
-            return Ok(report);
-        }
         let writer = Arc::new(writer);
         let mut has_unreached_packs = false;
-        while !pieces.is_empty() {
+        while !pieces.is_empty() && !options.dry_run && !self.fetcher.is_outdated() {
             progress.begin("Restoring", self.download_size(&pieces));
             let pass = self.download_pass(pieces, &writer, patience).await?;
             has_unreached_packs |= pass.has_unreached_packs;
             pieces = pass.retry;
         }
+        Ok(Written { writer, report, has_unreached_packs })
+    }
+
+    pub(super) async fn finish(
+        mut self,
+        staging: &Path,
+        written: Written,
+    ) -> Result<RestoreReport> {
+        let Written { writer, mut report, has_unreached_packs } = written;
         report.warnings.extend(self.fetcher.complaints().map(|(_, complaint)| complaint));
         report.awaits_holders = has_unreached_packs || self.is_waiting;
         // If holders were offline, what has arrived is kept for the next run.
@@ -220,12 +214,16 @@ impl OpenBackup {
         let divergent = std::mem::take(&mut self.divergent);
         let mut report = std::mem::take(&mut self.report);
         let options = options.clone();
-        let parts = staging.join("parts");
+        let staging = staging.to_owned();
         let plan = move || {
             let chosen = choose(&catalog, &ids, &divergent, &options)?;
             for (id, snapshot) in &chosen {
                 report_snapshot(&mut report, *id, snapshot, &options);
             }
+            if !options.dry_run && !options.is_partial() {
+                report.warnings.extend(note_snapshots(&staging, &report.folders));
+            }
+            let parts = staging.join("parts");
             let mut planner = Planner::new(catalog, keys, &options, &parts, avoid, report)?;
             for (_, snapshot) in &chosen {
                 planner.add_folder(snapshot)?;
@@ -305,6 +303,13 @@ impl OpenBackup {
             }
         }
     }
+}
+
+/// A restore whose files have been written, and that has yet to be finished.
+pub(super) struct Written {
+    pub writer: Arc<Writer>,
+    pub report: RestoreReport,
+    has_unreached_packs: bool,
 }
 
 /// The result of one pass of downloading.

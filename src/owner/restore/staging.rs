@@ -4,17 +4,21 @@
 //! where it stopped. It has three subdirectories: `spool` for fragments, `catalog` for catalog
 //! packs, and `parts` for files that are partly written.
 
+use std::collections::BTreeSet;
 use std::fs::{self, TryLockError};
 use std::io;
 use std::path::{Path, PathBuf};
 
 use super::dir_journal::DirJournal;
-use super::options::RestoreOptions;
+use super::options::{RestoreOptions, RestoredFolder};
 use crate::format::Identity;
 use crate::format::escape::shown_path;
 use crate::format::tree::Entry;
 use crate::owner::error::{Error, Result};
 use crate::sys::{self, Dir, DirLock, MetadataWriter};
+
+/// The file in it that lists the snapshots whose files may be in the target, one on each line.
+const SNAPSHOTS_FILE: &str = "snapshots";
 
 /// The name of the staging directory in the target.
 pub fn staging_name(identity: Identity) -> Vec<u8> {
@@ -70,6 +74,12 @@ impl Staging {
         Ok(Self { path, _scratch: None, _lock: lock, made_target, target_before })
     }
 
+    /// Whether the target has nothing else in it.
+    pub fn is_alone(&self) -> bool {
+        let entries = self.path.parent().and_then(|target| fs::read_dir(target).ok());
+        entries.is_some_and(|entries| entries.take(2).count() == 1)
+    }
+
     /// Cleans up after a failed restore, unless there is work to continue from.
     pub fn abandon(&self) {
         let resumable = [self.path.join("spool"), self.path.join("parts")];
@@ -88,6 +98,32 @@ impl Staging {
             MetadataWriter::put_back(&root, before);
         }
     }
+}
+
+/// Notes which snapshots are being restored. Returns a warning if an interrupted restore has
+/// written another snapshot of one of the folders.
+pub fn note_snapshots(staging: &Path, folders: &[RestoredFolder]) -> Option<String> {
+    let path = staging.join(SNAPSHOTS_FILE);
+    let before = fs::read_to_string(&path).unwrap_or_default();
+    let mut noted: BTreeSet<_> = before.lines().filter_map(|line| line.split_once(' ')).collect();
+    let is_other = |(id, name): &&(&str, &str)| {
+        folders.iter().any(|folder| folder.name == *name && folder.snapshot != *id)
+    };
+    let warning = noted.iter().find(is_other).map(|(id, name)| {
+        format!(
+            "an interrupted restore has left files of another snapshot of {name} here ({id}), \
+             and they stay; for an exact copy, restore into an empty folder"
+        )
+    });
+    noted.extend(folders.iter().map(|folder| (&folder.snapshot[..], &folder.name[..])));
+    let lines: Vec<String> = noted.iter().map(|(id, name)| format!("{id} {name}\n")).collect();
+    let _ = fs::write(path, lines.concat());
+    warning
+}
+
+/// For when nothing of those snapshots is in the target any more.
+pub fn forget_snapshots(staging: &Path) {
+    let _ = fs::remove_file(staging.join(SNAPSHOTS_FILE));
 }
 
 fn create_and_lock(target: &Path, name: &[u8]) -> io::Result<Option<DirLock>> {

@@ -2,7 +2,9 @@
 //! schedule and the next audit find it again.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::{Arc, Weak};
 
+use super::changed_paths::Notices;
 use super::room_notes::RoomNotes;
 use crate::owner::ledger::{PackNo, PackSet};
 
@@ -36,6 +38,10 @@ pub struct Activity {
     repair: Option<(PackSet, u64)>,
     /// Folders to read again without waiting for the interval.
     rescans: BTreeSet<String>,
+    /// Folders to read again because of change notices.
+    noticed: BTreeSet<String>,
+    /// One that has gone belonged to a watcher that has ended.
+    notices: BTreeMap<String, Weak<dyn Notices>>,
     /// How many rescans merges have asked for since each folder's last ordinary scan.
     rescans_for_merges: BTreeMap<String, u8>,
     /// The date at which a backup's hook last ended.
@@ -50,12 +56,16 @@ pub struct Activity {
 }
 
 impl Activity {
-    pub fn scan_started(&mut self, folder: &str) {
+    /// Returns true if change notices have asked for this scan, and nothing else has.
+    pub fn scan_started(&mut self, folder: &str) -> bool {
         let total = self.waiting_sizes.remove(folder);
         self.scanning.insert(folder.to_owned(), ScanProgress { total, ..ScanProgress::default() });
-        if !self.rescans.remove(folder) {
+        let is_noticed = self.noticed.remove(folder);
+        let is_requested = self.rescans.remove(folder);
+        if !is_noticed && !is_requested {
             self.rescans_for_merges.remove(folder);
         }
+        is_noticed && !is_requested
     }
 
     pub fn scan_ended(&mut self, folder: &str) {
@@ -126,12 +136,26 @@ impl Activity {
         }
     }
 
+    pub fn changes_noticed(&mut self, folder: &str) {
+        self.noticed.insert(folder.to_owned());
+    }
+
+    pub fn set_notices(&mut self, folder: &str, notices: &Arc<dyn Notices>) {
+        self.notices.insert(folder.to_owned(), Arc::downgrade(notices));
+    }
+
+    /// `None` if the folder is not watched.
+    pub fn notices(&self, folder: &str) -> Option<Arc<dyn Notices>> {
+        self.notices.get(folder)?.upgrade()
+    }
+
     pub fn cancel_rescan(&mut self, folder: &str) {
         self.rescans.remove(folder);
+        self.noticed.remove(folder);
     }
 
     pub fn wants_rescan(&self, folder: &str) -> bool {
-        self.rescans.contains(folder)
+        self.rescans.contains(folder) || self.noticed.contains(folder)
     }
 
     pub fn hook_ended(&mut self, date: i64) {
@@ -173,6 +197,12 @@ impl Activity {
 
     pub fn note_room(&mut self, folder: &str, notes: RoomNotes) {
         self.room_notes.insert(folder.to_owned(), notes);
+    }
+
+    /// A scan that passed some directories over has not seen which files are the largest.
+    pub fn note_room_of_part(&mut self, folder: &str, notes: RoomNotes) {
+        let old = self.room_notes.remove(folder).unwrap_or_default();
+        self.note_room(folder, RoomNotes { largest: old.largest, ..notes });
     }
 
     pub fn unmakeable(&self) -> &PackSet {

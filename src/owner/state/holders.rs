@@ -60,8 +60,8 @@ pub struct Presence {
     /// Serves it from inside this process, if it is a disk.
     pub disk: Option<Arc<DiskHolder>>,
     request: Option<SyncRequest>,
-    /// A sync that was requested is under way.
-    is_syncing: bool,
+    /// When the sync that is under way began, if it was requested.
+    syncing_since: Option<Instant>,
     /// It was busy or failed, and is sent nothing until then.
     backoff_until: Option<Instant>,
     failures: u32,
@@ -82,11 +82,20 @@ impl Presence {
 
     /// Whether every sync that was requested has ended.
     pub fn is_idle(&self) -> bool {
-        self.request.is_none() && !self.is_syncing
+        self.request.is_none() && self.syncing_since.is_none()
     }
 
     fn is_synced(&self) -> bool {
         self.last_sync.is_some() && self.is_idle()
+    }
+
+    /// Whether it is synced, or was offline at the last try.
+    pub fn is_synced_or_away(&self) -> bool {
+        self.is_synced() || (!self.is_online() && self.last_sync.is_some())
+    }
+
+    pub fn has_been_syncing_for(&self, time: Duration) -> bool {
+        self.syncing_since.is_some_and(|since| since.elapsed() >= time)
     }
 
     fn request_sync(&mut self, request: SyncRequest) {
@@ -205,7 +214,7 @@ impl Holders {
     /// Takes the pending request, if any. Returns `None` if the holder has been removed.
     pub fn begin_sync(&mut self, slot: Slot) -> Option<SyncRequest> {
         let presence = self.presences.get_mut(&slot)?;
-        presence.is_syncing = presence.request.is_some();
+        presence.syncing_since = presence.request.map(|_| Instant::now());
         let request = presence.request.take().unwrap_or(SyncRequest::Normal);
         // Anything may have happened to the disk of a holder that was away.
         Some(if presence.is_online() { request } else { SyncRequest::Fresh })
@@ -216,7 +225,7 @@ impl Holders {
     pub fn end_sync(&mut self, slot: Slot, now: f64, error: Option<String>) {
         self.edit(slot, |presence| {
             presence.last_sync = Some(now);
-            presence.is_syncing = false;
+            presence.syncing_since = None;
             if presence.is_online() != error.is_none() {
                 presence.online_since = error.is_none().then(Instant::now);
                 presence.reset_backoff();
@@ -234,9 +243,7 @@ impl Holders {
 
     /// The same, but without waiting for another try at those that were offline at the last.
     pub fn online_synced(&self) -> bool {
-        let is_known_offline =
-            |presence: &Presence| !presence.is_online() && presence.last_sync.is_some();
-        self.presences.values().all(|presence| is_known_offline(presence) || presence.is_synced())
+        self.presences.values().all(Presence::is_synced_or_away)
     }
 
     pub fn set_clock_ahead(&mut self, slot: Slot, seconds: Option<i64>) {

@@ -6,6 +6,7 @@
 //! locks.
 
 mod activity;
+mod changed_paths;
 mod holders;
 mod links;
 mod locks;
@@ -17,6 +18,7 @@ mod stranded;
 pub mod uploads;
 
 pub use activity::ScanProgress;
+pub use changed_paths::{ChangedPaths, Notices};
 pub use holders::{Presence, SyncRequest};
 pub use links::Links;
 pub use parts::State;

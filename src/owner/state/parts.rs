@@ -51,7 +51,7 @@ impl State {
             ledger,
             records,
             holders: Holders::new(stats, is_daemon),
-            uploads: UploadQueue::new(home.env.random_u64(), home.env.sizes.pack as u64),
+            uploads: UploadQueue::new(home.env.random_u64(), &home.env.sizes),
             activity: Activity::default(),
             home,
             is_daemon,

@@ -225,7 +225,8 @@ impl Merger {
         let is_known =
             |id| self.state.read().ledger.snapshot(id).is_some_and(Snapshot::is_published);
         let mut snapshots = Vec::new();
-        for id in named.into_iter().filter(|id| !is_known(*id)) {
+        let is_forgotten = |id| !is_undelete && self.state.read().ledger.is_kept_from_merges(id);
+        for id in named.into_iter().filter(|id| !is_known(*id) && !is_forgotten(*id)) {
             let stored = match catalog.snapshot(id) {
                 Ok(stored) if is_undelete && stored.partial => continue,
                 Ok(stored) => stored,
@@ -287,6 +288,9 @@ fn add_snapshots(
         }
     }
     state.ledger.merge_snapshots(snapshots, state.records.upcoming_sequence());
+    if !state.records.has_unmerged() && !state.records.has_set_aside() {
+        state.ledger.merges_ended();
+    }
     for id in divergent {
         state.ledger.mark_divergent(id);
     }

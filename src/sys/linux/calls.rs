@@ -142,3 +142,10 @@ pub fn lower_disk_priority() {
     const LOWEST_BEST_EFFORT: libc::c_long = 2 << 13 | 7;
     unsafe { libc::syscall(libc::SYS_ioprio_set, ONE_THREAD, THIS_THREAD, LOWEST_BEST_EFFORT) };
 }
+
+/// Goes by what the kernel remembers, so a share that is mounted there is not asked.
+pub fn is_known_directory(dir: BorrowedFd, name: &[u8]) -> Result<bool> {
+    let flags = AtFlags::SYMLINK_NOFOLLOW | AtFlags::NO_AUTOMOUNT | AtFlags::STATX_DONT_SYNC;
+    let stat = fs::statx(dir, name, flags, StatxFlags::TYPE)?;
+    Ok(FileType::from_raw_mode(stat.stx_mode.into()).is_dir())
+}

@@ -127,3 +127,8 @@ pub fn sync_file_system(dir: BorrowedFd) -> Result<()> {
 
 /// The service's `LowPriorityIO` does this.
 pub fn lower_disk_priority() {}
+
+/// There is no way to ask that is sure to leave a share alone.
+pub fn is_known_directory(_dir: BorrowedFd, _name: &[u8]) -> Result<bool> {
+    Ok(false)
+}

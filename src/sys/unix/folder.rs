@@ -153,6 +153,10 @@ impl Source for Folder {
         Some(Mount { is_dir: !is_file.unwrap_or(false), ..mount })
     }
 
+    fn is_known_directory(&self, path: &[u8]) -> bool {
+        self.call(path, |files, path, _| files.is_known_directory(path)).unwrap_or(false)
+    }
+
     fn is_mounted(&self, path: &[u8]) -> bool {
         mounts::table().contains_key(&tree::tidy(&tree::join(self.real_path(), path)))
     }

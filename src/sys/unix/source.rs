@@ -65,6 +65,10 @@ impl Files {
             .convert(Volume { root_device: self.device, keeps_inodes }))
     }
 
+    pub fn is_known_directory(&self, path: &[u8]) -> io::Result<bool> {
+        self.at(path, calls::is_known_directory)
+    }
+
     fn read_dir(&self, path: &[u8]) -> io::Result<fs::Dir> {
         let flags = FOLDER | OFlags::NOFOLLOW;
         Ok(fs::Dir::new(self.at(path, |dir, name| fs::openat(dir, name, flags, Mode::empty()))?)?)

@@ -1,6 +1,7 @@
 //! What the walk tells the scanner.
 
 use super::database::Database;
+use super::known::Subtree;
 use crate::format::tree::Entry;
 use crate::sys::Stat;
 
@@ -28,6 +29,8 @@ pub enum WalkEvent {
         path: Vec<u8>,
         entry: Entry,
     },
+    /// A directory that is taken over from the previous snapshot, with all that is in it.
+    Unchanged(Entry, Subtree),
     Changed(ChangedFile),
     /// The walk must be told of its logs before it goes on.
     Database(Database),

@@ -6,7 +6,8 @@
 //!
 //! `rules` says what is left out, and `survey` applies them without reading files. `database` reads
 //! SQLite's files together. `links` and `damage` look out for a snapshot that is not what its user
-//! thinks. `rewrite` makes a snapshot from another one, for `expunge`.
+//! thinks. `known` lets a scan pass over directories that no change notice has named. `rewrite`
+//! makes a snapshot from another one, for `expunge`.
 //!
 //! Everything here blocks on the disk. Nothing here writes a file or changes the ledger: the caller
 //! collects the sealed packs and stores them.
@@ -20,6 +21,8 @@ mod database;
 mod directory;
 mod events;
 mod frame;
+mod known;
+mod level;
 mod links;
 mod packer;
 mod previous;
@@ -33,6 +36,7 @@ mod tally;
 mod walk;
 
 pub use changes::SizedPath;
+pub use known::{KnownTrees, Shortcut};
 pub use links::LinkCount;
 pub use packer::{Contents, PROVISIONAL, Packer, SealedPack};
 pub use rewrite::Rewriter;

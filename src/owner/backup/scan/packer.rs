@@ -18,6 +18,8 @@ use crate::owner::local::recipe::Recipe;
 /// New packs get provisional numbers above this, until the ledger gives them their real ones.
 pub const PROVISIONAL: PackNo = 1 << 31;
 
+pub(super) type UsedPacks = SmallVec<[PackNo; 4]>;
+
 /// A finished pack.
 pub struct SealedPack {
     /// Its provisional number.
@@ -122,6 +124,8 @@ pub struct Packer {
     new_meta: HashMap<Short, PackNo>,
     open: OpenPacks,
     needs: PackSet,
+    /// The packs that have come up since `take_used` was last called.
+    used: UsedPacks,
     /// The finished packs that the caller has not collected yet.
     pub sealed: Vec<SealedPack>,
     /// The total sealed length of the new chunks.
@@ -151,6 +155,7 @@ impl Packer {
             new_meta: HashMap::new(),
             open: OpenPacks { packs: BTreeMap::new(), last_no: PROVISIONAL, target_length: target },
             needs: PackSet::new(),
+            used: UsedPacks::new(),
             sealed: Vec::new(),
             added: 0,
         }
@@ -199,8 +204,28 @@ impl Packer {
         true
     }
 
+    /// Notes that a pack is needed. Returns true if it was not before.
+    fn need(&mut self, no: PackNo) -> bool {
+        if self.used.last() != Some(&no) {
+            self.used.push(no);
+        }
+        self.needs.insert(no)
+    }
+
+    pub(super) fn take_used(&mut self) -> UsedPacks {
+        std::mem::take(&mut self.used)
+    }
+
+    /// Notes that the packs of a whole directory are needed.
+    pub(super) fn reuse_packs(&mut self, packs: &PackSet) {
+        for no in packs & &self.unpublished {
+            self.reuse_pack(no);
+        }
+        self.needs |= packs;
+    }
+
     fn reuse_pack(&mut self, no: PackNo) {
-        if self.needs.insert(no) && self.unpublished.contains(no) {
+        if self.need(no) && self.unpublished.contains(no) {
             let length = self.catalog.packs.get(&no).map_or(0, |pack| pack.length);
             self.reused_unpublished += u64::from(length);
         }
@@ -253,7 +278,7 @@ impl Packer {
     pub(super) fn add_meta(&mut self, kind: Kind, plain: &[u8]) -> ChunkId {
         let id = self.keys.chunk_id(plain);
         if let Some(no) = self.find_meta(id) {
-            self.needs.insert(no);
+            self.need(no);
         } else {
             self.copy_meta(kind, id, &chunk::seal(&self.keys, plain), None);
         }
@@ -283,7 +308,7 @@ impl Packer {
 
     /// Accounts for a chunk that was pushed into the open pack `no`, and seals that if it is full.
     fn chunk_added(&mut self, pack_type: PackType, no: PackNo, length: usize) {
-        self.needs.insert(no);
+        self.need(no);
         self.added += length as u64;
         if self.open.is_full(pack_type) {
             self.seal(pack_type);

@@ -85,6 +85,13 @@ impl ScanRules {
         if let Some(verdict) = self.on_mount(source, ignores, path) {
             return Ok(verdict);
         }
+        // A share may have been mounted there since the folder was opened, and may hang.
+        if (self.excludes.would_match_directory(path) || ignores.matches(path, true))
+            && source.is_known_directory(path)
+            && self.excludes_name(ignores, path, true)
+        {
+            return Ok(Verdict::Excluded);
+        }
         let stat = match source.stat(path) {
             Ok(stat) => stat,
             Err(_) if self.excludes_name(ignores, path, true) => return Ok(Verdict::Excluded),

@@ -37,12 +37,20 @@ pub struct Tally {
     /// The links that would be followed, and cannot be.
     pub unfollowed: Problems,
     pub links: LinkCount,
+    /// A file has gained a name, and no change notice tells where its others are.
+    pub has_new_hard_link: bool,
     pub damage: Damage,
     /// Collected only in a dry run.
     pub changes: Option<Changes>,
 }
 
 impl Tally {
+    /// How often something has come up that every scan should look at and report again.
+    pub(super) fn problem_count(&self) -> u64 {
+        let problems = [&self.skipped, &self.unsettled, &self.lacking_attributes, &self.in_cloud];
+        problems.iter().map(|problems| problems.count).sum()
+    }
+
     /// What the user should know of the snapshot, beside the files that were skipped or unsettled.
     pub fn notices(&self, folder: &Folder) -> Vec<String> {
         let attributes = self.lacking_attributes.named.first().map(|first| {

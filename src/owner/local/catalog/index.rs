@@ -3,7 +3,9 @@
 use crate::format::ChunkId;
 use crate::format::pack::Item;
 use crate::owner::ledger::PackNo;
-use crate::owner::search;
+
+/// How many places are in a bucket on average.
+const PLACES_PER_BUCKET: usize = 4;
 
 /// The first half of a chunk id, used to keep the index small. Ids are keyed hashes, so nobody
 /// without the key can construct a collision.
@@ -30,24 +32,45 @@ impl Place {
 
 /// The places of chunks, sorted by chunk and then by pack. One chunk may be in several packs.
 #[derive(Default)]
-pub struct Index(Vec<(Short, Place)>);
+pub struct Index {
+    places: Vec<(Short, Place)>,
+    /// Where each bucket ends. Ids are evenly spread, so the start of one names its bucket. Among
+    /// millions, a search would spend its time on missing the processor's cache.
+    bucket_ends: Vec<u32>,
+}
 
 impl Index {
     /// Adds the chunks of one pack. The index cannot be searched until `finish` has been called.
     pub(super) fn add(&mut self, pack: PackNo, items: &[Item]) {
-        self.0.extend(items.iter().map(|item| (short(item.id), Place::of(pack, item))));
+        self.places.extend(items.iter().map(|item| (short(item.id), Place::of(pack, item))));
     }
 
     pub(super) fn finish(&mut self) {
-        self.0.sort_unstable();
-        self.0.shrink_to_fit();
+        self.places.sort_unstable();
+        self.places.shrink_to_fit();
+        self.bucket_ends = vec![0; self.places.len().div_ceil(PLACES_PER_BUCKET)];
+        for (id, _) in &self.places {
+            let bucket = self.bucket_of(*id);
+            self.bucket_ends[bucket] += 1;
+        }
+        let mut end = 0;
+        for count in &mut self.bucket_ends {
+            end += *count;
+            *count = end;
+        }
+    }
+
+    fn bucket_of(&self, id: Short) -> usize {
+        ((u64::from(id[0]) * self.bucket_ends.len() as u64) >> 32) as usize
     }
 
     /// Every place of a chunk, newest pack first, each with its position in the index.
     pub fn places(&self, id: Short) -> impl Iterator<Item = (usize, Place)> + '_ {
-        let near = search::near(&self.0, id[0], |(other, _)| other[0]);
-        let end = near.start + self.0[near].partition_point(|(other, _)| *other <= id);
-        (0..end).rev().take_while(move |i| self.0[*i].0 == id).map(|i| (i, self.0[i].1))
+        let bucket = self.bucket_of(id);
+        let end_of = |bucket: usize| self.bucket_ends.get(bucket).map_or(0, |end| *end as usize);
+        let start = bucket.checked_sub(1).map_or(0, end_of);
+        let found = (start..end_of(bucket)).rev().filter(move |i| self.places[*i].0 == id);
+        found.map(|i| (i, self.places[i].1))
     }
 
     /// The place of a chunk in the newest pack that `usable` accepts.
@@ -57,11 +80,37 @@ impl Index {
 
     /// Every place with its position.
     pub fn all(&self) -> impl Iterator<Item = (u32, Place)> + '_ {
-        (0..).zip(self.0.iter().map(|(_, place)| *place))
+        (0..).zip(self.places.iter().map(|(_, place)| *place))
     }
 
     /// The place at a position that `places` returned.
     pub fn at(&self, position: usize) -> Option<Place> {
-        self.0.get(position).map(|(_, place)| *place)
+        self.places.get(position).map(|(_, place)| *place)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::format::seeded_bytes;
+
+    #[test]
+    fn every_place_is_found_with_the_newest_pack_first() {
+        let id = |seed| ChunkId(seeded_bytes(seed, 32).try_into().unwrap());
+        for count in [0, 1, 5, 3000] {
+            let ends = [ChunkId([0; 32]), ChunkId([0xff; 32])];
+            let ids: Vec<ChunkId> = ends.into_iter().chain((0..).map(id)).take(count).collect();
+            let items: Vec<Item> =
+                ids.iter().map(|&id| Item { id, offset: 0, length: 1 }).collect();
+            let mut index = Index::default();
+            index.add(9, &items);
+            index.add(2, &items);
+            index.finish();
+            for id in ids {
+                let packs: Vec<_> = index.places(short(id)).map(|(_, place)| place.pack).collect();
+                assert_eq!(packs, [9, 2]);
+            }
+            assert_eq!(index.find(id(u64::MAX), |_| true), None);
+        }
     }
 }

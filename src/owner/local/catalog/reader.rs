@@ -11,7 +11,7 @@ use crate::format::spelling::folded;
 use crate::format::tree::{self, Entry, EntryReader};
 use crate::format::{ChunkId, FormatError, PackId, SnapshotId, chunk, keys::Keys, pb};
 use crate::owner::error::Result;
-use crate::owner::ledger::PackNo;
+use crate::owner::ledger::{PackNo, PackSet};
 use crate::store::env::Env;
 
 /// The error for something that the catalog should contain and does not.
@@ -111,6 +111,11 @@ impl Catalog {
         self.meta.finish();
         self.data.finish();
         Arc::new(self)
+    }
+
+    /// The data packs that it lists, and the catalog packs that it has read.
+    pub fn pack_numbers(&self) -> PackSet {
+        self.packs.keys().chain(self.files.keys()).collect()
     }
 
     fn read_sealed(&self, place: Place) -> Result<Vec<u8>> {

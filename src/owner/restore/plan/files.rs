@@ -184,6 +184,7 @@ impl Planner<'_> {
             let dir = self.dir_cache.open(&self.writer, number)?;
             if !entry.is_file() {
                 self.writer.make_special((number, dir), entry)?;
+                self.writer.note_made(job);
                 return Ok(None);
             }
             if let Some(earlier_part) = self.writer.begin_part(dir, &job, entry.size)? {
@@ -191,6 +192,7 @@ impl Planner<'_> {
             }
             if missing.is_empty() {
                 self.writer.finish_file(dir, &job, None)?;
+                self.writer.note_made(job);
                 return Ok(None);
             }
         }

@@ -5,11 +5,20 @@ use std::path::Path;
 
 use super::{DirCache, DirEnding, FileJob, HardLink, LinkName, Writer, decoded, is_fatal};
 use crate::format::escape::shown;
+use crate::format::tree::{self, Entry};
 use crate::owner::error::Result;
 use crate::owner::restore::options::RestoreReport;
 use crate::owner::restore::replace::{DatabaseSwap, temporary_name};
-use crate::sys::MetadataWriter;
+use crate::sys::{MetadataWriter, Stat};
 use crate::words;
+
+/// FAT keeps times only to this many seconds.
+const COARSEST_TIME: u64 = 2;
+
+fn is_as_written(stat: &Stat, entry: &Entry) -> bool {
+    let has_its_time = stat.entry.mtime_seconds.abs_diff(entry.mtime_seconds) <= COARSEST_TIME;
+    stat.entry.kind == entry.kind && (!entry.is_file() || (stat.size == entry.size && has_its_time))
+}
 
 impl Writer {
     /// Ends the restore and completes its report. If `staging` is given, that directory and the
@@ -44,6 +53,27 @@ impl Writer {
         report.kept.append(std::mem::take(&mut self.kept.lock()));
         report.warnings.extend(self.unset_metadata_warning(&report));
         Ok(report)
+    }
+
+    /// Removes what has been written into a target that was empty, in place of finishing. Whatever
+    /// someone else has added or changed meanwhile stays.
+    pub fn take_back(&self) {
+        let mut dirs = DirCache::default();
+        for job in self.files.iter().chain(&self.made) {
+            let entry = decoded(&job.entry);
+            if let Ok(dir) = dirs.open(self, job.dir)
+                && let Ok(Some(stat)) = dir.stat(&entry.name)
+                && is_as_written(&stat, &entry)
+            {
+                let _ = dir.remove(&entry.name);
+            }
+        }
+        // Windows does not remove a directory that is open.
+        drop(dirs);
+        for job in self.dirs.iter().rev().filter(|job| !job.path.is_empty()) {
+            let (parent, name) = tree::split(&job.path);
+            let _ = self.root.descend(parent).and_then(|parent| parent.remove_empty_dir(name));
+        }
     }
 
     fn why_failed(&self, file: Option<u32>) -> Option<String> {

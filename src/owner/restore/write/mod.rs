@@ -124,6 +124,8 @@ pub struct Writer {
     dirs: Vec<DirJob>,
     /// A file's number is its index here.
     files: Vec<FileJob>,
+    /// What needed no download and is there already.
+    made: Vec<FileJob>,
     hard_links: Vec<HardLink>,
     swaps: Vec<DatabaseSwap>,
     /// The files that get flags at the end.
@@ -152,6 +154,7 @@ impl Writer {
             metadata_writer,
             dirs: Vec::new(),
             files: Vec::new(),
+            made: Vec::new(),
             hard_links: Vec::new(),
             swaps: Vec::new(),
             flagged: Vec::new(),
@@ -185,6 +188,10 @@ impl Writer {
         *job.missing_pieces.get_mut() = missing_pieces;
         self.files.push(job);
         self.files.len() as u32 - 1
+    }
+
+    pub fn note_made(&mut self, job: FileJob) {
+        self.made.push(job);
     }
 
     /// Registers a hard link, which is made once all files are written.

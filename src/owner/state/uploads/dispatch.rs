@@ -4,8 +4,8 @@
 use bytes::Bytes;
 use tokio::time::Instant;
 
+use super::UploadQueue;
 use super::plan::Upload;
-use super::{MAX_IN_MEMORY, UploadQueue};
 use crate::format::fragment::FragmentKey;
 use crate::owner::ledger::rules::coding::row_for;
 use crate::owner::ledger::rules::transfers::{Transfer, TransferKey};
@@ -16,8 +16,6 @@ use crate::store::friends::{Friend, FriendList};
 
 /// Two transfers at a time hide a holder's round trip and its disk's sync.
 const TRANSFERS_PER_HOLDER: usize = 2;
-/// Bounds the memory that fragments in flight take.
-const MAX_BYTES_IN_FLIGHT: u64 = 48 << 20;
 /// Packs that are likely to be made again from their files may fill one part in so many of the
 /// cache.
 const STABLE_CACHE_SHARE: u64 = 4;
@@ -105,7 +103,7 @@ impl UploadQueue {
         let bytes: u64 = counted().map(|(_, transfer)| transfer.length).sum();
         let on_uplink = || counted().filter(|(key, _)| uses_uplink(key.slot)).count();
         transfers.to(slot).count() < round
-            && bytes < MAX_BYTES_IN_FLIGHT
+            && bytes < self.max_bytes_in_flight
             && (!uses_uplink(slot) || on_uplink() < pace.max_transfers)
     }
 
@@ -252,12 +250,12 @@ impl UploadQueue {
             .iter()
             .filter_map(|slot| self.next_to_load(*slot, defers_extras))
             .collect();
-        wanted.extend(self.retrying.iter().take(MAX_IN_MEMORY));
+        wanted.extend(self.retrying.iter().take(self.max_in_memory));
         let mut started = Vec::new();
         for no in wanted {
             // This allows one more than the scan may have, so it cannot starve a holder that is
             // behind.
-            let has_room = self.in_memory.len() + self.loading.len() <= MAX_IN_MEMORY;
+            let has_room = self.in_memory.len() + self.loading.len() <= self.max_in_memory;
             if has_room && !self.caching.contains(&no) {
                 self.retrying.remove(&no);
                 if !self.in_memory.contains_key(&no) && self.loading.insert(no) {

@@ -29,11 +29,9 @@ use crate::net::link::Listing;
 use crate::owner::ledger::rules::transfers::{Transfer, TransferKey, Transfers, UploadActivity};
 use crate::owner::ledger::{Ledger, PackNo, PackSet};
 use crate::policy::Slot;
+use crate::store::env::Sizes;
 use arrivals::Arrivals;
 use meter::Meter;
-
-/// Packs in memory. The scan waits for a place, so it runs at the pace of the uplink.
-const MAX_IN_MEMORY: usize = 3;
 
 /// Why a pack's bytes cannot be had.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -49,6 +47,8 @@ pub struct UploadQueue {
     seed: u64,
     /// The usual length of a pack.
     pack_length: u64,
+    max_bytes_in_flight: u64,
+    max_in_memory: usize,
     /// When each of the slow holders came to count as that.
     slow_since: BTreeMap<Slot, Instant>,
     /// What is left of the last plan.
@@ -79,8 +79,15 @@ pub struct UploadQueue {
 }
 
 impl UploadQueue {
-    pub fn new(seed: u64, pack_length: u64) -> Self {
-        Self { seed, pack_length, is_plan_invalid: true, ..Self::default() }
+    pub fn new(seed: u64, sizes: &Sizes) -> Self {
+        Self {
+            seed,
+            pack_length: sizes.pack as u64,
+            max_bytes_in_flight: sizes.bytes_in_flight,
+            max_in_memory: sizes.packs_waiting,
+            is_plan_invalid: true,
+            ..Self::default()
+        }
     }
 
     pub fn seed(&self) -> u64 {
@@ -155,7 +162,7 @@ impl UploadQueue {
 
     /// Whether the scan may hand over another pack.
     pub fn has_room(&self) -> bool {
-        self.in_memory.len() + self.loading.len() + self.caching.len() < MAX_IN_MEMORY
+        self.in_memory.len() + self.loading.len() + self.caching.len() < self.max_in_memory
     }
 
     /// Takes the bytes of a pack that a scan has just made.

@@ -1,6 +1,7 @@
 //! One scan of one folder, which the caller advances step by step.
 
 mod databases;
+mod directories;
 mod large_files;
 
 use std::collections::BTreeMap;
@@ -15,8 +16,9 @@ use super::changes::Changes;
 use super::context::Context;
 use super::damage::is_ruined;
 use super::database::DatabaseCapture;
-use super::directory::OpenDirectory;
 use super::events::{ChangedFile, WalkEvent};
+use super::known::{KnownTrees, Shortcut};
+use super::level::{Level, Trace};
 use super::links::LinkCount;
 use super::packer::{FileChunk, Packer, SealedPack};
 use super::room::{Cost, RoomLimit};
@@ -29,6 +31,7 @@ use crate::format::tree::{self, Entry, MAX_ENTRY};
 use crate::format::{SnapshotId, keys::Keys, pb, sqlite};
 use crate::owner::ledger::PackSet;
 use crate::owner::local::catalog::Catalog;
+use crate::owner::state::Notices;
 use crate::store::env::Env;
 use crate::sys::{Source, Stat};
 use crate::words;
@@ -70,6 +73,10 @@ pub struct ScanInput {
     pub accepts_missing: bool,
     /// The tally is to list the new and changed files.
     pub lists_changes: bool,
+    /// What the scan that made `previous` has learnt, and leave to use that.
+    pub shortcut: Option<(KnownTrees, Shortcut)>,
+    /// With these, the scan remembers what the next needs for a shortcut.
+    pub notices: Option<Arc<dyn Notices>>,
 }
 
 pub struct Scanner {
@@ -77,7 +84,10 @@ pub struct Scanner {
     walker: Walker,
     packer: Packer,
     /// The directories from the root down to the current one.
-    open_directories: Vec<OpenDirectory>,
+    levels: Vec<Level>,
+    /// How many of the tally's problems have been put down to a directory.
+    traced_problems: u64,
+    notices: Option<Arc<dyn Notices>>,
     /// A file that is too large for one step, and is being read over several.
     large_file: Option<(ChangedFile, Capture)>,
     /// Set while `large_file` is read only to see whether it fits, with nothing packed.
@@ -104,6 +114,10 @@ impl Scanner {
             context.env.now(),
         );
         walker.accepts_missing = input.accepts_missing;
+        if let Some((known, shortcut)) = input.shortcut {
+            walker.known = known;
+            walker.shortcut = Some(shortcut);
+        }
         let mut tally = Tally {
             links: LinkCount::new(&input.root_path, context.source.real_path()),
             changes: input.lists_changes.then(Changes::default),
@@ -123,7 +137,9 @@ impl Scanner {
             context,
             walker,
             packer,
-            open_directories: vec![OpenDirectory::new(root)],
+            levels: vec![Level::new(Vec::new(), root)],
+            traced_problems: 0,
+            notices: input.notices,
             large_file: None,
             trial: None,
             database: None,
@@ -180,12 +196,27 @@ impl Scanner {
         &self.tally
     }
 
+    /// Whether it may pass directories over, and so does not see all of the folder.
+    pub fn has_shortcut(&self) -> bool {
+        self.walker.shortcut.is_some()
+    }
+
+    /// Takes what a later scan needs for a shortcut. New packs have provisional numbers.
+    pub fn take_known(&mut self) -> KnownTrees {
+        std::mem::take(&mut self.walker.known)
+    }
+
     pub fn into_tally(self) -> Tally {
         self.tally
     }
 
     /// Scans a batch of small files, or one part of a large file.
     pub fn step(&mut self) {
+        self.advance();
+        self.settle_trace();
+    }
+
+    fn advance(&mut self) {
         if let Some(capture) = self.database.take() {
             return self.continue_database(capture);
         }
@@ -199,14 +230,16 @@ impl Scanner {
         let budget = self.context.env.sizes.pack as u64 / 2;
         let mut batch = self.next_batch(budget);
         // A database, or a file that exceeds the budget, ends its batch.
-        let last = batch.pop_if(|event| match event {
+        let last = batch.pop_if(|(event, _)| match event {
             WalkEvent::Changed(file) => file.stat.size > budget,
             event => matches!(event, WalkEvent::Database(_)),
         });
         self.process_batch(batch, 2 * budget);
-        match last {
-            Some(WalkEvent::Changed(file)) => self.begin_large_file(file),
-            Some(WalkEvent::Database(database)) => self.begin_database(database),
+        let Some((event, trace)) = last else { return };
+        self.add_trace(trace);
+        match event {
+            WalkEvent::Changed(file) => self.begin_large_file(file),
+            WalkEvent::Database(database) => self.begin_database(database),
             _ => {}
         }
     }
@@ -247,7 +280,7 @@ impl Scanner {
     }
 
     /// Walks on until the changed files add up to `budget` bytes, or the batch is full.
-    fn next_batch(&mut self, budget: u64) -> Vec<WalkEvent> {
+    fn next_batch(&mut self, budget: u64) -> Vec<(WalkEvent, Trace)> {
         let mut batch = Vec::new();
         let mut bytes = 0;
         while bytes < budget
@@ -259,14 +292,14 @@ impl Scanner {
                 WalkEvent::Database(_) => bytes = budget,
                 _ => {}
             }
-            batch.push(event);
+            batch.push((event, self.take_trace()));
         }
         batch
     }
 
     /// Reads the changed files in parallel, and then applies all the events in order.
-    fn process_batch(&mut self, batch: Vec<WalkEvent>, max_file_size: u64) {
-        let changed = batch.iter().filter_map(|event| match event {
+    fn process_batch(&mut self, batch: Vec<(WalkEvent, Trace)>, max_file_size: u64) {
+        let changed = batch.iter().filter_map(|(event, _)| match event {
             WalkEvent::Changed(file) => Some(file),
             _ => None,
         });
@@ -275,9 +308,14 @@ impl Scanner {
             None => Ok(Capture::read_whole(&self.context, &self.packer, &file.path, max_file_size)),
         };
         let mut results = self.context.env.parallel(changed.collect(), read).into_iter();
-        for event in batch {
+        for (event, trace) in batch {
+            if let WalkEvent::Enter(entry) = &event {
+                self.open_directory(entry.clone());
+            }
+            self.add_trace(trace);
             match event {
-                WalkEvent::Enter(entry) => self.open_directories.push(OpenDirectory::new(entry)),
+                WalkEvent::Enter(_) => {}
+                WalkEvent::Unchanged(entry, tree) => self.add_unchanged_directory(entry, &tree),
                 WalkEvent::Leave { is_mount } => self.close_directory(is_mount),
                 WalkEvent::Ready { path, entry } => self.add_survivor(&path, entry),
                 WalkEvent::Database(database) => self.begin_database(database),
@@ -288,6 +326,7 @@ impl Scanner {
                     None => {}
                 },
             }
+            self.settle_trace();
         }
     }
 
@@ -304,6 +343,8 @@ impl Scanner {
         }
         let previous = file.previous.as_ref().filter(|previous| previous.is_file());
         self.count_as_read(&file.path, previous, &entry);
+        let was_linked = previous.is_some_and(|previous| previous.hard_link == entry.hard_link);
+        self.tally.has_new_hard_link |= entry.hard_link != 0 && !was_linked;
         if previous.is_some_and(|previous| is_ruined(previous, &entry)) {
             self.tally.damage.ruined += 1;
         } else {
@@ -361,17 +402,9 @@ impl Scanner {
         if entry.lacks_attributes {
             self.tally.lacking_attributes.add(path, "");
         }
-        if let Some(directory) = self.open_directories.last_mut() {
-            directory.add(&entry, &self.context, &mut self.packer);
-        }
-    }
-
-    fn close_directory(&mut self, is_mount: bool) {
-        let Some(directory) = self.open_directories.pop() else { return };
-        let entry = Entry { is_mount, ..directory.close(&self.context, &mut self.packer) };
-        match self.open_directories.last_mut() {
-            Some(parent) => parent.add(&entry, &self.context, &mut self.packer),
-            None => self.root = Some(entry),
+        if let Some(level) = self.levels.last_mut() {
+            level.tree.add_file(&entry);
+            level.directory.add(&entry, &self.context, &mut self.packer);
         }
     }
 
@@ -391,20 +424,9 @@ impl Scanner {
         };
         let id = self.packer.add_meta(Kind::Snapshot, &snapshot.encode_to_vec());
         let packs = self.packer.flush();
+        // What a checkpoint adds belongs to no directory of the finished snapshot.
+        self.packer.take_used();
         (id.into(), snapshot, packs)
-    }
-
-    /// Closes copies of the open directories, innermost first, and returns the root's entry.
-    fn checkpoint_root(&mut self) -> Option<Entry> {
-        let mut closed = None;
-        for directory in self.open_directories.iter().rev() {
-            let mut directory = directory.clone();
-            if let Some(child) = &closed {
-                directory.add(child, &self.context, &mut self.packer);
-            }
-            closed = Some(directory.close(&self.context, &mut self.packer));
-        }
-        closed
     }
 }
 

@@ -27,6 +27,21 @@ impl Walker {
         previous.is_mount && !self.accepts_missing
     }
 
+    /// Takes a directory over unseen, if nothing in it has changed since the previous snapshot.
+    pub(super) fn pass_over(
+        &self,
+        path: &[u8],
+        stat: &Stat,
+        previous: Option<&Entry>,
+        packer: &mut Packer,
+    ) -> Option<WalkEvent> {
+        let tree = self.shortcut.as_ref()?.find(&self.known, path)?;
+        let time = |entry: &Entry| (entry.mtime_seconds, entry.mtime_nanos);
+        let previous = previous.filter(|old| old.is_dir() && time(old) == time(&stat.entry))?;
+        packer.reuse_packs(&tree.packs);
+        Some(WalkEvent::Unchanged(previous.clone(), tree.clone()))
+    }
+
     /// Steps into a directory, and returns its entry.
     pub fn enter(
         &mut self,

@@ -16,6 +16,7 @@ use super::capture::has_logs;
 use super::context::Context;
 use super::events::{ChangedFile, WalkEvent};
 use super::frame::Frame;
+use super::known::{KnownTrees, Shortcut};
 use super::packer::Packer;
 use super::rules::{ScanRules, Verdict};
 use super::steady::has_same_stamp;
@@ -48,6 +49,8 @@ pub struct Walker {
     now: i64,
     /// The user has said that the disks which are missing are gone for good.
     pub accepts_missing: bool,
+    pub known: KnownTrees,
+    pub shortcut: Option<Shortcut>,
     /// How many previous entries have been kept because they are out of reach.
     kept: u64,
     stack: Vec<Frame>,
@@ -79,6 +82,8 @@ impl Walker {
             published,
             now,
             accepts_missing: false,
+            known: KnownTrees::default(),
+            shortcut: None,
             kept: 0,
             stack: Vec::new(),
         }
@@ -237,6 +242,9 @@ impl Walker {
             }
         };
         if stat.entry.is_dir() {
+            if let Some(event) = self.pass_over(path, &stat, previous.as_ref(), packer) {
+                return Ok(Some(event));
+            }
             let entry = self.enter(context, path, &stat, previous.as_ref(), tally)?;
             return Ok(Some(WalkEvent::Enter(entry)));
         }

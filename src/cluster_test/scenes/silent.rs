@@ -137,3 +137,19 @@ fn a_backup_that_is_safe_does_not_wait_for_a_friend_who_has_just_fallen_silent()
         assert!(began.elapsed() < Duration::from_secs(15), "{:?}", began.elapsed());
     });
 }
+
+#[test]
+fn the_note_of_snapshots_is_not_written_through_a_link() {
+    on_virtual_time(async {
+        let mut world = with_newest_at_two_holders().await;
+        let dir = tempfile::tempdir().unwrap();
+        let (outside, target) = (dir.path().join("outside"), dir.path().join("target"));
+        let staging =
+            target.join(format!(".p2pbackup-restore-{}", Keys::new(&world.phrase).identity()));
+        std::fs::create_dir_all(&staging).unwrap();
+        std::fs::write(&outside, "mine").unwrap();
+        std::os::unix::fs::symlink(&outside, staging.join("snapshots")).unwrap();
+        assert!(restore_into(&mut world, &target).await.is_whole());
+        assert_eq!(std::fs::read(&outside).unwrap(), b"mine");
+    });
+}

@@ -5,8 +5,8 @@
 //! packs, and `parts` for files that are partly written.
 
 use std::collections::BTreeSet;
-use std::fs::{self, TryLockError};
-use std::io;
+use std::fs::{self, File, TryLockError};
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use super::dir_journal::DirJournal;
@@ -117,11 +117,13 @@ pub fn note_snapshots(staging: &Path, folders: &[RestoredFolder]) -> Option<Stri
     });
     noted.extend(folders.iter().map(|folder| (&folder.snapshot[..], &folder.name[..])));
     let lines: Vec<String> = noted.iter().map(|(id, name)| format!("{id} {name}\n")).collect();
-    let _ = fs::write(path, lines.concat());
+    // The file is made anew, so that a link in its place cannot lead out of the target.
+    forget_snapshots(staging);
+    let _ = File::create_new(path).and_then(|mut file| file.write_all(lines.concat().as_bytes()));
     warning
 }
 
-/// For when nothing of those snapshots is in the target any more.
+/// Removes that note.
 pub fn forget_snapshots(staging: &Path) {
     let _ = fs::remove_file(staging.join(SNAPSHOTS_FILE));
 }

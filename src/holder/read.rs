@@ -41,7 +41,7 @@ impl RequestHandler {
             // still get an answer, so a refusal is ignored.
             let _ = caller.check_writer(owner_store);
             if hello.fresh {
-                owner_store.rescan()?;
+                owner_store.rescan_quickly()?;
             } else {
                 owner_store.rescan_if_due()?;
             }

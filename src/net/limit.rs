@@ -86,6 +86,21 @@ impl Pacer {
         wire::read_exact(stream, &mut buffer[..length]).await?;
         Ok(length)
     }
+
+    /// The same onto the end of `bytes`, which gains `most` at most, and nothing after an error.
+    pub async fn read_onto(
+        &self,
+        stream: &mut (impl AsyncRead + Unpin),
+        bytes: &mut Vec<u8>,
+        most: usize,
+    ) -> Result<usize, NetError> {
+        // Clearing no more than is about to be filled keeps that in the processor's cache.
+        let start = bytes.len();
+        bytes.resize(start + most.min(MAX_READ_BYTES), 0);
+        let outcome = self.read(stream, &mut bytes[start..]).await;
+        bytes.truncate(start + outcome.as_ref().unwrap_or(&0));
+        outcome
+    }
 }
 
 /// One node's rate limiters.

@@ -305,20 +305,12 @@ impl Link {
             return Err(WRONG_REPLY);
         };
         let header = self.check_header(signed, key)?;
-        let mut filled = row.len();
-        let wanted_end = limit.map_or(usize::MAX, |limit| filled + limit as usize);
-        let end = wanted_end.min(header.length()).max(filled);
-        if filled == 0 {
-            // The allocator can supply zeroed memory faster than `resize` can fill it.
-            *row = vec![0; end];
-        } else {
-            row.resize(end, 0);
-        }
-        while filled < end {
-            let outcome = self.limits.down.read(&mut stream, &mut row[filled..]).await;
-            let read = self.reset_if_stalled(outcome).inspect_err(|_| row.truncate(filled))?;
-            arrived.fetch_add(read as u64, Ordering::Relaxed);
-            filled += read;
+        let wanted_end = limit.map_or(usize::MAX, |limit| row.len() + limit as usize);
+        let end = wanted_end.min(header.length());
+        row.reserve_exact(end.saturating_sub(row.len()));
+        while row.len() < end {
+            let outcome = self.limits.down.read_onto(&mut stream, row, end - row.len()).await;
+            arrived.fetch_add(self.reset_if_stalled(outcome)? as u64, Ordering::Relaxed);
         }
         Ok(header)
     }

@@ -5,6 +5,7 @@
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 use crate::format::FormatError;
 use crate::format::escape::shown_path;
@@ -31,6 +32,10 @@ pub trait Disk: Send + Sync {
     fn each_name(&self, dir: &Path, visit: &mut dyn FnMut(&str)) -> io::Result<()> {
         self.list(dir)?.iter().for_each(|(name, _)| visit(name));
         Ok(())
+    }
+    /// When a name in `dir` last came or went, if the file system tells.
+    fn modified(&self, _dir: &Path) -> Option<SystemTime> {
+        None
     }
     fn create_dir(&self, dir: &Path) -> io::Result<()>;
     fn sync_dir(&self, dir: &Path) -> io::Result<()>;
@@ -197,6 +202,10 @@ impl Disk for OsDisk {
             visit(&with_context("list", dir, entry)?.file_name().to_string_lossy());
         }
         Ok(())
+    }
+
+    fn modified(&self, dir: &Path) -> Option<SystemTime> {
+        dir.metadata().and_then(|meta| meta.modified()).ok()
     }
 
     fn create_dir(&self, dir: &Path) -> io::Result<()> {

@@ -12,6 +12,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use super::disk::{Disk, optional};
 use crate::format::fragment::{FragmentKey, Key};
@@ -57,6 +58,15 @@ pub(super) struct Census {
     has_stranger: bool,
 }
 
+/// What is known of one subdirectory of live files.
+#[derive(Default)]
+struct Subdirectory {
+    /// The part of the set's digest that comes from it.
+    digest: u128,
+    /// Its time of modification, if the index is known to have matched it then.
+    modified: Option<SystemTime>,
+}
+
 pub struct FileSet<K> {
     disk: Arc<dyn Disk>,
     /// The owner's directory.
@@ -69,6 +79,7 @@ pub struct FileSet<K> {
     /// The XOR of the live keys' digests. The owner compares it with its own, to learn without a
     /// listing whether anything has changed.
     pub digest: u128,
+    subdirectories: BTreeMap<String, Subdirectory>,
 }
 
 impl<K: FileKey> FileSet<K> {
@@ -82,6 +93,7 @@ impl<K: FileKey> FileSet<K> {
             live_bytes: 0,
             deleted_bytes: 0,
             digest: 0,
+            subdirectories: BTreeMap::new(),
         }
     }
 
@@ -115,7 +127,7 @@ impl<K: FileKey> FileSet<K> {
         self.remove_from_index(key);
         self.live.insert(key, length);
         self.live_bytes += u64::from(length);
-        self.digest ^= key.digest();
+        self.toggle_in_digests(key);
     }
 
     fn index_as_deleted(&mut self, key: K, file: DeletedFile) {
@@ -127,11 +139,62 @@ impl<K: FileKey> FileSet<K> {
     fn remove_from_index(&mut self, key: K) {
         if let Some(length) = self.live.remove(&key) {
             self.live_bytes -= u64::from(length);
-            self.digest ^= key.digest();
+            self.toggle_in_digests(key);
         }
         if let Some(file) = self.deleted.remove(&key) {
             self.deleted_bytes -= u64::from(file.length);
         }
+    }
+
+    fn toggle_in_digests(&mut self, key: K) {
+        let digest = key.digest();
+        self.digest ^= digest;
+        self.subdirectories.entry(key.subdirectory()).or_default().digest ^= digest;
+    }
+
+    /// Notes the time that a subdirectory had just before its files were indexed.
+    pub(super) fn note_read(&mut self, subdirectory: &str, modified: Option<SystemTime>) {
+        if let Some(known) = self.subdirectories.get_mut(subdirectory) {
+            known.modified = modified;
+        }
+    }
+
+    /// Whether the subdirectories that have had live files still have just those. It reads only the
+    /// ones that somebody else has modified.
+    pub(super) fn is_undisturbed(&mut self) -> io::Result<bool> {
+        for (subdirectory, known) in &mut self.subdirectories {
+            let path = self.dir.join(subdirectory);
+            let modified = self.disk.modified(&path);
+            if modified.is_some() && modified == known.modified {
+                continue;
+            }
+            let mut digest = 0;
+            optional(self.disk.each_name(&path, &mut |name| {
+                digest ^= Self::live_key(subdirectory, name).map_or(0, |key| key.digest());
+            }))?;
+            if digest != known.digest {
+                return Ok(false);
+            }
+            known.modified = modified;
+        }
+        Ok(true)
+    }
+
+    /// Makes a change of our own in a key's subdirectory, so that it is not taken for another's.
+    fn change_beside<T>(
+        &mut self,
+        key: K,
+        change: impl FnOnce(&Self) -> io::Result<T>,
+    ) -> io::Result<T> {
+        let subdirectory = key.subdirectory();
+        let path = self.live_dir(key);
+        let known = self.subdirectories.get_mut(&subdirectory).and_then(|it| it.modified.take());
+        let was_undisturbed = known.is_some() && known == self.disk.modified(&path);
+        let outcome = change(self)?;
+        if was_undisturbed {
+            self.note_read(&subdirectory, self.disk.modified(&path));
+        }
+        Ok(outcome)
     }
 
     fn live_key(subdirectory: &str, name: &str) -> Option<K> {
@@ -195,7 +258,10 @@ impl<K: FileKey> FileSet<K> {
     /// Makes a file that has been synced live, by renaming it into place durably.
     pub fn commit(&mut self, key: K, synced_file: &Path, length: u32) -> io::Result<()> {
         self.disk.ensure_dir(&self.live_dir(key))?;
-        self.disk.rename_durably(synced_file, &self.live_path(key))?;
+        self.change_beside(key, |set| set.disk.rename(synced_file, &set.live_path(key)))?;
+        // A file that is there and not in the index must be found by the next reading.
+        let synced = self.disk.sync_dir(&self.live_dir(key));
+        synced.inspect_err(|_| self.note_read(&key.subdirectory(), None))?;
         self.index_as_live(key, length);
         Ok(())
     }
@@ -205,7 +271,9 @@ impl<K: FileKey> FileSet<K> {
     pub fn mark_deleted(&mut self, key: K, now: u64) -> io::Result<()> {
         let Some(&length) = self.live.get(&key) else { return Ok(()) };
         self.disk.ensure_dir(&self.dir.join(DELETED_DIR))?;
-        let renamed = self.disk.rename(&self.live_path(key), &self.deleted_path(key, now));
+        let renamed = self.change_beside(key, |set| {
+            set.disk.rename(&set.live_path(key), &set.deleted_path(key, now))
+        });
         match optional(renamed)? {
             Some(()) => self.index_as_deleted(key, DeletedFile { length, deleted_at: now }),
             None => self.remove_from_index(key),

@@ -29,9 +29,11 @@ use crate::format::fragment::{self, FragmentKey, Header};
 use crate::format::record::{self, Record, RecordKey};
 use crate::format::{FormatError, Identity, brief, pb, signed::Certificate};
 
-/// The time between routine rescans, for each live fragment. Reading a directory entry takes about
+/// The time between routine rescans, for each file. Reading a directory entry takes about
 /// a thousandth of this, so rescans cost little however large the store is.
 const RESCAN_INTERVAL_PER_FILE: Duration = Duration::from_millis(3);
+/// A store with fewer files is read whole whenever its owner asks, as that costs next to nothing.
+const MANY_FILES: usize = 256;
 /// The name of the brief's file. It holds the sequence number and then the signed brief.
 pub const BRIEF_FILE: &str = "brief";
 const BRIEF_SEQUENCE_LENGTH: usize = 8;
@@ -127,10 +129,30 @@ impl OwnerStore {
         Ok(names.filter(|name| is_indexed_directory(name)).collect())
     }
 
+    /// The same for live files, at little cost however many there are. It goes by the times of the
+    /// directories. What those do not show, as on FAT, is found by the next routine rescan.
+    pub fn rescan_quickly(&mut self) -> io::Result<()> {
+        if self.file_count() < MANY_FILES || self.is_rescan_due() {
+            return self.rescan();
+        }
+        if self.fragments.is_undisturbed()? && self.records.is_undisturbed()? {
+            return Ok(());
+        }
+        self.scan(Scan::Repeat)
+    }
+
+    fn file_count(&self) -> usize {
+        self.fragments.live.len() + self.fragments.deleted.len() + self.records.deleted.len()
+    }
+
+    fn is_rescan_due(&self) -> bool {
+        let interval = RESCAN_INTERVAL_PER_FILE * self.file_count() as u32;
+        self.scanned_at.is_none_or(|at| at.elapsed() >= interval)
+    }
+
     /// Rebuilds the index if the last scan was long enough ago for another to cost little.
     pub fn rescan_if_due(&mut self) -> io::Result<()> {
-        let interval = RESCAN_INTERVAL_PER_FILE * self.fragments.live.len() as u32;
-        if self.scanned_at.is_none_or(|at| at.elapsed() >= interval) {
+        if self.is_rescan_due() {
             self.scan(Scan::Repeat)?;
         }
         Ok(())
@@ -148,10 +170,12 @@ impl OwnerStore {
             if is_first {
                 disk.sync_dir(&path)?;
             }
+            let modified = disk.modified(&path);
             for (name, length) in disk.list(&path)? {
                 fragments.add_scanned_file(subdirectory, &name, length)?;
                 records.add_scanned_file(subdirectory, &name, length)?;
             }
+            fragments.note_read(subdirectory, modified);
         }
         // A kill or an error between a rename and its sync leaves a file that is visible but not
         // durable. So whatever the index did not already have is synced before it is listed.
@@ -323,5 +347,57 @@ pub fn read_header(
         }
         Err(newer @ FormatError::Newer { .. }) => Err(unreadable(path, &newer)),
         _ => Ok(None),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use super::*;
+    use crate::format::{PackId, seeded_bytes};
+
+    fn key(seed: u64) -> FragmentKey {
+        FragmentKey { pack: PackId(seeded_bytes(seed, 32).try_into().unwrap()), k: 1, row: 0 }
+    }
+
+    fn add(store: &mut OwnerStore, seed: u64) {
+        let incoming = store.dir.join("new");
+        fs::write(&incoming, "x").unwrap();
+        store.fragments.commit(key(seed), &incoming, 1).unwrap();
+    }
+
+    /// The clock stands still, so no routine rescan comes to its help.
+    #[tokio::test(start_paused = true)]
+    async fn a_quick_rescan_of_a_large_store_notices_what_others_have_removed() {
+        let dir = tempfile::tempdir().unwrap();
+        let mut store = OwnerStore::new(Env::real(), dir.path().into(), Identity::default());
+        (0..300).for_each(|seed| add(&mut store, seed));
+        store.ensure_loaded().unwrap();
+        let remove = |store: &OwnerStore, seed| {
+            let path = store.fragments.path(key(seed)).unwrap();
+            let modified = || store.env.disk.modified(path.parent().unwrap());
+            let before = modified();
+            // The file system's clock may not have ticked since the last change.
+            while modified() == before {
+                fs::write(&path, "x").unwrap();
+                fs::remove_file(&path).unwrap();
+            }
+        };
+        let count = |store: &mut OwnerStore| {
+            store.rescan_quickly().unwrap();
+            store.fragments.live.len()
+        };
+        remove(&store, 0);
+        assert_eq!(count(&mut store), 299);
+
+        // Our own changes in the same directories must not cover it up.
+        remove(&store, 1);
+        (300..400).for_each(|seed| add(&mut store, seed));
+        assert_eq!(count(&mut store), 398);
+
+        fs::remove_dir_all(dir.path().join("a")).unwrap();
+        let left = (2..400).filter(|seed| key(*seed).pack.0[0] >> 4 != 0xa).count();
+        assert_eq!(count(&mut store), left);
     }
 }

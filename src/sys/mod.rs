@@ -54,7 +54,7 @@ pub use memory::{memory_in_use, memory_limit, memory_size};
 pub use paths::{absolute, expand, respelled};
 pub use processor::has_aes_instructions;
 pub use source::{FileId, Mount, MountKind, Source, SourceFile, Sources, Stat, Unfollowed};
-pub use sparse::{WRITE, is_zero, is_zero_range, write_sparse};
+pub use sparse::{SparseWriter, WRITE, is_zero, is_zero_range};
 pub use watch::{Change, OnChange, Watch, watch};
 
 // Reading a folder for a backup.

@@ -4,20 +4,37 @@ use std::fs::File;
 use std::io;
 use std::ops::Range;
 
-use super::os::offsets::{next_data, read_at, start_write_back, write_all_at};
+#[cfg(target_os = "linux")]
+use super::linux::write_behind::WriteBehind;
+use super::os::offsets::{next_data, read_at, write_all_at};
 
 /// The most bytes to write in one call. For more, the kernel takes large fresh pages, which can
 /// cost a virtual machine five times as much.
 pub const WRITE: usize = 128 << 10;
 /// The size and alignment of the smallest hole.
 const BLOCK: usize = 4096;
-/// After a write of at least this many bytes, the disk is told to start on it at once.
-const MIN_EARLY_WRITE_BACK: usize = 64 * BLOCK;
 /// How many bytes are read at a time to check that they are zero.
 const ZERO_CHECK_PIECE: u64 = 1 << 20;
 
-/// Writes `bytes` into a new file, and leaves holes in place of the blocks that are all zeros.
-pub fn write_sparse(file: &File, offset: u64, bytes: &[u8]) -> io::Result<()> {
+/// Writes the files of one restore.
+#[derive(Default)]
+pub struct SparseWriter {
+    /// Elsewhere each file is flushed as it is finished.
+    #[cfg(target_os = "linux")]
+    behind: WriteBehind,
+}
+
+impl SparseWriter {
+    /// Writes `bytes` into a new file, and leaves holes in place of the blocks that are all zeros.
+    pub fn write(&self, file: &File, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        write_sparse(file, offset, bytes)?;
+        #[cfg(target_os = "linux")]
+        self.behind.add(file, offset, bytes.len());
+        Ok(())
+    }
+}
+
+fn write_sparse(file: &File, offset: u64, bytes: &[u8]) -> io::Result<()> {
     // Both are positions in `bytes`. Blocks are aligned in the file, which `bytes` need not be.
     let mut unwritten = 0;
     let mut block_start = (offset.next_multiple_of(BLOCK as u64) - offset) as usize;
@@ -28,11 +45,7 @@ pub fn write_sparse(file: &File, offset: u64, bytes: &[u8]) -> io::Result<()> {
         }
         block_start += BLOCK;
     }
-    write_at(file, offset + unwritten as u64, &bytes[unwritten..])?;
-    if bytes.len() >= MIN_EARLY_WRITE_BACK {
-        start_write_back(file, offset, bytes.len());
-    }
-    Ok(())
+    write_at(file, offset + unwritten as u64, &bytes[unwritten..])
 }
 
 fn write_at(file: &File, mut offset: u64, bytes: &[u8]) -> io::Result<()> {

@@ -21,7 +21,7 @@ fn a_file_is_read_back_from_a_path_of_any_length_with_its_time() {
         .fold(Dir::root(top.path()).unwrap(), |dir, _| dir.make_dir(name.as_bytes()).unwrap());
     let file = deep.create("caf\u{e9}".as_bytes()).unwrap();
     let bytes = [&[0; 9000][..], b"end"].concat();
-    write_sparse(&file, 0, &bytes).unwrap();
+    SparseWriter::default().write(&file, 0, &bytes).unwrap();
     assert!(is_zero_range(&file, 0..9000).unwrap() && !is_zero_range(&file, 0..9001).unwrap());
     let own = deep.own_stat().unwrap().entry;
     let (uid, gid) = (own.uid, own.gid);

@@ -10,6 +10,7 @@ mod histories;
 mod history_steps;
 mod hostile;
 mod in_turn;
+mod kept_catalog;
 mod lost_packs;
 mod moved;
 mod noticed;

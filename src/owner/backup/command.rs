@@ -14,7 +14,6 @@ use super::runner::BackupRunner;
 use super::scan_runner::{Scanned, Trigger};
 use crate::owner::download::Patience;
 use crate::owner::error::{Error, Result};
-use crate::owner::ledger::ranges::{PackRange, ranges};
 use crate::owner::ledger::rules::safety::judge;
 use crate::owner::ledger::rules::view::View;
 use crate::owner::ledger::{PackSet, Snapshot, Stage};
@@ -319,9 +318,7 @@ fn is_adding_margin(state: &State, packs: &PackSet) -> bool {
     if !uploads.order().iter().any(is_working) {
         return false;
     }
-    let is_not_recoded = |range: &PackRange| range.first.codings.len() == 1;
-    let plain = ranges(state.ledger.packs_in(packs)).filter(is_not_recoded);
-    let plain: PackSet = plain.flat_map(|range| range.numbers).collect();
+    let plain = state.ledger.packs_among(packs, |pack| pack.codings.len() == 1);
     !plain.is_empty() && !state.ledger.has_old_plans() && uploads.is_busy_with(&plain)
 }
 

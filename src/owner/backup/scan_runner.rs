@@ -17,13 +17,14 @@ use super::room::early_warning;
 use super::scan::{Contents, PROVISIONAL, ScanRules, Scanner, SealedPack, Survey, Tally};
 use super::scan_setup::{LastScan, ScanMode, ScanSetup, open_folder, set_up};
 use crate::format::escape::shown_path;
-use crate::format::{PackId, VERSION, pb};
+use crate::format::{VERSION, pb};
 use crate::owner::error::{Error, Result};
 use crate::owner::ledger::rules::deletion::Scope;
 use crate::owner::ledger::rules::fresh::scan_budget;
 use crate::owner::ledger::{NewPack, PackContents, PackNo, PackSet, Snapshot, Stage};
 use crate::owner::load::CatalogLoader;
 use crate::owner::local::LocalStore;
+use crate::owner::local::catalog::Catalog;
 use crate::owner::progress::Progress;
 use crate::owner::state::{LargestFiles, SharedState, State};
 use crate::owner::task::Finally;
@@ -167,13 +168,24 @@ impl ScanRunner {
             Finally(|| self.state.edit(|state| state.activity.scan_ended(&folder.name)));
         progress.begin(format!("Backing up {}", folder.name), 0);
         let allow_empty = trigger == Trigger::Command { allow_empty: true };
-        let setup = self.set_up(folder, ScanMode { allow_empty, is_dry: false, since }).await?;
-        let measuring =
-            self.measure(&folder.name, setup.source.clone(), setup.rules.clone(), progress);
-        tokio::select! {
-            biased;
-            scanned = self.drive(folder, setup, trigger, progress) => scanned,
-            never = measuring => match never {},
+        let mode = |since| ScanMode { allow_empty, is_dry: false, since };
+        let kept = self.catalogs.kept().await;
+        let mut is_checked = kept.is_none();
+        let mut setup = self.set_up(folder, kept, mode(since)).await?;
+        loop {
+            let measuring =
+                self.measure(&folder.name, setup.source.clone(), setup.rules.clone(), progress);
+            let scanned = tokio::select! {
+                biased;
+                scanned = self.drive(folder, setup, is_checked, trigger, progress) => scanned?,
+                never = measuring => match never {},
+            };
+            if let Some(scanned) = scanned {
+                return Ok(scanned);
+            }
+            // Loading the catalog anew fetches what is damaged from the holders.
+            setup = self.set_up(folder, None, mode(None)).await?;
+            is_checked = true;
         }
     }
 
@@ -187,7 +199,7 @@ impl ScanRunner {
         let _job = self.state.locks().job.lock().await;
         progress.begin(format!("Reading {}", folder.name), 0);
         let ScanSetup { mut scanner, rules, files_before, .. } =
-            self.set_up(folder, ScanMode { allow_empty, is_dry: true, since: None }).await?;
+            self.set_up(folder, None, ScanMode { allow_empty, is_dry: true, since: None }).await?;
         while !scanner.is_done() {
             let step = move || {
                 scanner.step();
@@ -200,8 +212,16 @@ impl ScanRunner {
         Ok(Scanned::new(*scanner, &rules, files_before))
     }
 
-    async fn set_up(&self, folder: &Folder, mode: ScanMode) -> Result<ScanSetup> {
-        let catalog = self.catalogs.load().await?;
+    async fn set_up(
+        &self,
+        folder: &Folder,
+        kept: Option<Arc<Catalog>>,
+        mode: ScanMode,
+    ) -> Result<ScanSetup> {
+        let catalog = match kept {
+            Some(catalog) => catalog,
+            None => self.catalogs.load().await?,
+        };
         let this = self.clone();
         let folder = folder.clone();
         self.home.env.work(move || set_up(&this.home, &this.state, &folder, catalog, mode)).await
@@ -270,13 +290,17 @@ impl ScanRunner {
     }
 
     /// On the schedule, it makes no snapshot if the folder turns out to be unchanged.
+    ///
+    /// Unless the catalog `is_checked`, it gives up with `None` when a part of that cannot be read.
+    /// Going on would drop the files that are only kept from the previous snapshot.
     async fn drive(
         &self,
         folder: &Folder,
         ScanSetup { mut scanner, baseline, rules, files_before, .. }: ScanSetup,
+        is_checked: bool,
         trigger: Trigger,
         progress: &Progress,
-    ) -> Result<Scanned> {
+    ) -> Result<Option<Scanned>> {
         let mut run = Run {
             folder,
             time: self.home.env.now(),
@@ -297,6 +321,9 @@ impl ScanRunner {
             let (handed_over, stepped) = futures::future::join(handing_over, stepping).await;
             handed_over?;
             scanner = stepped;
+            if !is_checked && scanner.has_catalog_failed() {
+                return Ok(None);
+            }
             self.report_progress(&run, &scanner, progress);
             if checkpoint.is_next_due(&scanner, self.home.settings().checkpoint_size) {
                 scanner = self.make_snapshot(&mut run, scanner).await?;
@@ -317,7 +344,7 @@ impl ScanRunner {
         }
         self.state.edit(|state| state.ledger.scan_completed(&folder.name));
         self.remember(&run, &mut scanner);
-        Ok(Scanned::new(*scanner, &rules, files_before))
+        Ok(Some(Scanned::new(*scanner, &rules, files_before)))
     }
 
     fn remember(&self, run: &Run, scanner: &mut Scanner) {
@@ -385,16 +412,7 @@ impl ScanRunner {
     /// The packs of an interrupted scan have their manifests only in their recipes so far. Blocks
     /// on the disk.
     fn add_missing_manifests(&self, scanner: &mut Scanner) -> Result<()> {
-        let unlisted: Vec<PackId> = {
-            let state = self.state.read();
-            let is_listed = |catalog_pack: Option<PackNo>| {
-                catalog_pack.and_then(|no| state.ledger.pack(no)).is_some()
-            };
-            (state.ledger.packs_in(scanner.packs()))
-                .filter(|(_, pack)| !pack.is_catalog && !is_listed(pack.manifest_in))
-                .map(|(_, pack)| pack.id)
-                .collect()
-        };
+        let unlisted = self.state.read().ledger.lacking_manifests(scanner.packs());
         for id in unlisted {
             let unreadable = || io::Error::other(format!("the recipe of pack {id} cannot be read"));
             scanner.add_manifest(&self.local.read_recipe(id).ok_or_else(unreadable)?.manifest()?);
@@ -458,11 +476,8 @@ fn journal(local: &LocalStore, pack: &SealedPack) -> io::Result<()> {
 fn add_snapshot(state: &mut State, mut snapshot: Snapshot) {
     // One of its packs may have been lost while the scan went on.
     let view = state.view();
-    if state
-        .ledger
-        .packs_in(&snapshot.packs)
-        .any(|(no, pack)| state.uploads.is_lost(no) && !view.is_viable(pack))
-    {
+    let doomed = state.ledger.packs_among(&snapshot.packs, |pack| !view.is_viable(pack));
+    if doomed.iter().any(|no| state.uploads.is_lost(no)) {
         snapshot.stage = Stage::Abandoned;
         state.activity.request_rescan(&snapshot.folder);
     }

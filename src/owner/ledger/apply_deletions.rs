@@ -9,6 +9,10 @@ use super::rules::deletion::{Deletions, Reason, Reprieve, Target};
 use crate::format::SnapshotId;
 use crate::policy::Slot;
 
+/// Old records wait one sequence longer for each so many packs and snapshots, up to a limit.
+const ENTRIES_PER_RECORD_STEP: u64 = 256;
+const MAX_RECORD_STEP: u64 = 32;
+
 impl Ledger {
     /// Call this under the same lock as the decision, so that the facts behind it still hold.
     pub fn apply(&mut self, records: &mut Records, deletions: &Deletions) {
@@ -30,8 +34,11 @@ impl Ledger {
                     self.remove_pack(no);
                 }
                 Target::RecordsBefore(sequence) => {
+                    let frees_packs = deletions.targets().any(|it| matches!(it, Target::Pack(_)));
+                    if frees_packs || self.have_records_piled_up(records, sequence) {
+                        self.expect_garbage_everywhere();
+                    }
                     records.settle(sequence);
-                    self.expect_garbage_everywhere();
                     self.changes |= Changes::SAVE_AND_REPLAN;
                 }
                 Target::Row { pack, k, slot } => {
@@ -61,6 +68,14 @@ impl Ledger {
         }
     }
 
+    /// Deleting takes a listing, and that of a large backup is far longer than the few old records
+    /// that it would free. So they are left until the sequence passes a multiple of some step.
+    fn have_records_piled_up(&self, records: &Records, settling: u64) -> bool {
+        let size = (self.pack_count() + self.snapshots.len()) as u64;
+        let step = (1 + size / ENTRIES_PER_RECORD_STEP).min(MAX_RECORD_STEP);
+        !records.has_settled_since_merge() || settling / step > records.settled() / step
+    }
+
     /// Its changes are no younger for that, so the folder's next snapshot takes over their age.
     fn remove_snapshot(&mut self, id: SnapshotId) {
         let Some(position) = self.snapshots.iter().position(|it| it.id == id) else { return };
@@ -72,14 +87,14 @@ impl Ledger {
     }
 
     fn set_row_state(&mut self, no: PackNo, k: u8, slot: Slot, state: RowState) {
-        if let Some(row) = self.packs.get_mut(&no).and_then(|pack| pack.row_mut(k, slot)) {
+        if let Some(row) = self.packs.get_mut(no).and_then(|pack| pack.row_mut(k, slot)) {
             row.state = state;
         }
         self.changes |= Changes::ALL;
     }
 
     fn remove_pack(&mut self, no: PackNo) -> Option<Pack> {
-        let pack = self.packs.remove(&no)?;
+        let pack = self.packs.remove(no)?;
         self.numbers.remove(&pack.id);
         self.never_named.remove(no);
         self.to_purge.remove(no);
@@ -90,7 +105,7 @@ impl Ledger {
     /// Points snapshots and manifests at the new packs, which leaves the old ones unreferenced.
     fn finish_replacement(&mut self) {
         let Some(replacement) = self.replacement.take() else { return };
-        for snapshot in &mut self.snapshots {
+        for snapshot in self.snapshots.iter_mut() {
             if !snapshot.packs.is_disjoint(&replacement.old) {
                 snapshot.packs = (&snapshot.packs - &replacement.old) | &replacement.new;
             }

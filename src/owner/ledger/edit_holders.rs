@@ -26,7 +26,7 @@ impl Ledger {
             self.holders.keys().copied().filter(|slot| !is_active(*slot)).collect();
         for slot in former {
             self.holders.remove(&slot);
-            for pack in self.packs.values_mut() {
+            for (_, pack) in self.packs.iter_mut() {
                 pack.drop_holder(slot);
             }
             self.look_at_leftovers_again();
@@ -137,10 +137,14 @@ impl Ledger {
             }
             None => 0,
         };
+        if excess == 0 && self.packs_where(|it| it.has_row_that_is(RowState::Leaving)).is_empty() {
+            return;
+        }
         // Catalog packs move last, as they are small. Going from the newest keeps the choice
         // stable.
         for is_catalog in [false, true] {
-            for pack in self.packs.values_mut().rev().filter(|pack| pack.is_catalog == is_catalog) {
+            let packs = self.packs.iter_mut().rev().map(|(_, pack)| pack);
+            for pack in packs.filter(|pack| pack.is_catalog == is_catalog) {
                 for coding in &mut pack.codings {
                     let length = u64::from(pack.length).div_ceil(coding.k.into());
                     let Some(row) = coding.row_mut(friend.slot) else { continue };
@@ -159,7 +163,7 @@ impl Ledger {
     pub fn fragment_stored(&mut self, friend: &Friend, no: PackNo, key: FragmentKey, length: u64) {
         let slot = friend.slot;
         let mut is_new = true;
-        match self.packs.get_mut(&no) {
+        match self.packs.get_mut(no) {
             Some(pack) => {
                 let had_row = pack.rows().any(|(k, row)| k == key.k && row.slot == slot);
                 is_new = !had_row && !pack.copies.contains(&slot);
@@ -198,7 +202,7 @@ impl Ledger {
 
     /// The holder has proven that it has its row of a coding.
     pub fn fragment_proven(&mut self, slot: Slot, no: PackNo, k: u8) {
-        let row = self.packs.get_mut(&no).and_then(|pack| pack.row_mut(k, slot));
+        let row = self.packs.get_mut(no).and_then(|pack| pack.row_mut(k, slot));
         if let Some(row) = row.filter(|row| row.state == RowState::Listed) {
             row.state = RowState::Held;
             self.changes |= Changes::SAVE;
@@ -207,7 +211,7 @@ impl Ledger {
 
     /// A fragment has failed an audit. Returns false if the ledger no longer had it anyway.
     pub fn fragment_failed(&mut self, slot: Slot, no: PackNo, k: u8) -> bool {
-        let Some(pack) = self.packs.get_mut(&no) else { return false };
+        let Some(pack) = self.packs.get_mut(no) else { return false };
         let had_copy = pack.copies.contains(&slot);
         match pack.row_mut(k, slot) {
             // The row stays marked while the holder lists it, so no listing makes it count again.

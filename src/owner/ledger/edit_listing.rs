@@ -32,15 +32,15 @@ impl Ledger {
     ) -> ListingOutcome {
         let wanted = self.wanted_packs();
         let mut outcome = ListingOutcome { lost: 0, to_undelete: Vec::new() };
-        for (no, pack) in &mut self.packs {
+        for (no, pack) in self.packs.iter_mut() {
             let listed =
-                if unreadable.contains(*no) { &[] } else { keys_of(&listing.fragments, pack.id) };
+                if unreadable.contains(no) { &[] } else { keys_of(&listing.fragments, pack.id) };
             let has_lost = if friend.kind().stores_whole_packs() {
                 reconcile_copy(pack, friend.slot, listed)
             } else {
                 reconcile_rows(pack, friend.slot, listed)
             };
-            if !wanted.contains(*no) {
+            if !wanted.contains(no) {
                 continue;
             }
             // We never delete a row that counts, so another copy of this home must have done that.

@@ -41,11 +41,11 @@ impl Ledger {
             self.last_pack_no
         });
         let new = || Pack { id, length, is_catalog, ..Pack::default() };
-        (no, self.packs.entry(no).or_insert_with(new))
+        (no, self.packs.get_or_insert(no, new))
     }
 
     pub(super) fn edit_pack(&mut self, no: PackNo, change: impl FnOnce(&mut Pack)) {
-        if let Some(pack) = self.packs.get_mut(&no) {
+        if let Some(pack) = self.packs.get_mut(no) {
             change(pack);
         }
     }
@@ -131,7 +131,7 @@ impl Ledger {
     /// Sets what every pack has on our disk. This is found out anew at each start, so neither this
     /// nor the next two operations ask for a save.
     pub fn set_local_files(&mut self, exists: impl Fn(LocalFile, PackId) -> bool) {
-        for pack in self.packs.values_mut() {
+        for (_, pack) in self.packs.iter_mut() {
             // The file of a recipe that has failed may still be there. Trusting it would have a
             // machine that restarts for each friend's turn never begin the relay.
             let has_failed = pack.is_relayed() && pack.manifest_in.is_some();
@@ -181,7 +181,7 @@ impl Ledger {
     /// Once every holder has been listed, adopted packs are like any other. Each takes the coding
     /// that `best_k` names as its target.
     pub fn finish_adoption(&mut self, best_k: impl Fn(&Pack) -> u8) {
-        for pack in self.packs.values_mut().filter(|pack| pack.adopted) {
+        for (_, pack) in self.packs.iter_mut().filter(|(_, pack)| pack.adopted) {
             let best = best_k(pack);
             pack.codings.sort_by_key(|coding| coding.k == best);
             pack.adopted = false;

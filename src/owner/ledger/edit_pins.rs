@@ -9,7 +9,7 @@ impl Ledger {
     /// A snapshot that `expunge` is replacing shares its pin with its successor.
     pub fn set_pin(&mut self, id: SnapshotId, pin: Option<Pin>) {
         let successor = self.snapshot(id).and_then(|snapshot| snapshot.successor);
-        for snapshot in &mut self.snapshots {
+        for snapshot in self.snapshots.iter_mut() {
             if [Some(id), successor].contains(&Some(snapshot.id)) || snapshot.successor == Some(id)
             {
                 snapshot.pin.clone_from(&pin);

@@ -103,7 +103,7 @@ impl Ledger {
 
     /// Replaces the packs of snapshots with those counted afresh from a complete catalog.
     pub fn set_snapshot_packs(&mut self, mut counted: BTreeMap<SnapshotId, PackSet>) {
-        for snapshot in &mut self.snapshots {
+        for snapshot in self.snapshots.iter_mut() {
             if let Some(packs) = counted.remove(&snapshot.id) {
                 snapshot.packs = packs;
                 snapshot.has_gaps = false;
@@ -117,7 +117,7 @@ impl Ledger {
     /// again, which puts what is still wanted into new packs.
     pub fn pack_lost(&mut self, no: PackNo, changed: &BTreeSet<Vec<u8>>) -> BTreeSet<String> {
         let mut folders = BTreeSet::new();
-        for snapshot in &mut self.snapshots {
+        for snapshot in self.snapshots.iter_mut() {
             if snapshot.stage == Stage::Pending && snapshot.packs.contains(no) {
                 snapshot.stage = Stage::Abandoned;
                 folders.insert(snapshot.folder.clone());

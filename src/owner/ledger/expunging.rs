@@ -78,7 +78,8 @@ impl Ledger {
             self.snapshots.insert(position, old);
         }
         let marked: HashSet<u64> = body.to_purge.iter().copied().collect();
-        self.to_purge |= self.packs_where(|pack| marked.contains(&pack.id.prefix()));
+        let packs = self.packs.iter().filter(|(_, pack)| marked.contains(&pack.id.prefix()));
+        self.to_purge.extend(packs.map(|(no, _)| no));
         self.changes |= Changes::ALL;
     }
 

@@ -15,10 +15,12 @@ use super::catalog_search::CatalogSearch;
 use super::changes::Changes;
 use super::folder::FolderNotes;
 use super::holder::HolderEntry;
-use super::pack::{Pack, PackNo, PackSet, Replacement};
+use super::pack::{PackNo, PackSet, Replacement};
+use super::pack_table::PackTable;
 use super::records::{Records, StoredRecords};
 use super::released::ReleasedPacks;
 use super::snapshot::Snapshot;
+use super::summarised::Summarised;
 use crate::format::history::History;
 use crate::format::record::{Record, RecordKey};
 use crate::format::{Identity, SnapshotId};
@@ -37,7 +39,7 @@ pub struct LedgerFile<'a> {
     merged: u64,
     unmerged_records: Vec<ByteBuf>,
     last_pack_no: PackNo,
-    packs: Cow<'a, BTreeMap<PackNo, Pack>>,
+    packs: Cow<'a, PackTable>,
     snapshots: Cow<'a, [Snapshot]>,
     holders: Cow<'a, BTreeMap<Slot, HolderEntry>>,
     folders: Cow<'a, BTreeMap<String, FolderNotes>>,
@@ -145,9 +147,9 @@ impl<'a> LedgerFile<'a> {
         };
         let ledger = Ledger {
             last_pack_no: self.last_pack_no,
-            numbers: self.packs.iter().map(|(no, pack)| (pack.id, *no)).collect(),
+            numbers: self.packs.iter().map(|(no, pack)| (pack.id, no)).collect(),
             packs: self.packs.into_owned(),
-            snapshots: self.snapshots.into_owned(),
+            snapshots: Summarised::new(self.snapshots.into_owned()),
             holders: self.holders.into_owned(),
             folders: self.folders.into_owned(),
             replacement: self.replacement,

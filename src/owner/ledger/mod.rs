@@ -10,6 +10,7 @@
 //! - Snapshots are sorted by their `order`, oldest first.
 //! - A holder has at most one row of each coding of a pack.
 
+pub mod alike;
 mod apply_deletions;
 mod catalog_search;
 mod changes;
@@ -26,11 +27,12 @@ mod holder;
 mod lapse;
 mod leftovers;
 mod pack;
-pub mod ranges;
+mod pack_table;
 mod records;
 mod released;
 pub mod rules;
 mod snapshot;
+mod summarised;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
@@ -48,15 +50,18 @@ pub use snapshot::{Pin, Snapshot, Stage};
 
 use crate::format::{PackId, SnapshotId};
 use crate::policy::Slot;
-use ranges::{Holdings, add_holdings};
+use alike::{Alike, Holdings, add_holdings};
+use pack_table::PackTable;
+use snapshot::PacksByStage;
+use summarised::Summarised;
 
 #[derive(Default)]
 pub struct Ledger {
     last_pack_no: PackNo,
-    packs: BTreeMap<PackNo, Pack>,
+    packs: PackTable,
     /// An index of `packs`.
     numbers: HashMap<PackId, PackNo>,
-    snapshots: Vec<Snapshot>,
+    snapshots: Summarised<Vec<Snapshot>, PacksByStage>,
     holders: BTreeMap<Slot, HolderEntry>,
     folders: BTreeMap<String, FolderNotes>,
     replacement: Option<Replacement>,
@@ -95,41 +100,44 @@ impl Ledger {
     }
 
     pub fn pack(&self, no: PackNo) -> Option<&Pack> {
-        self.packs.get(&no)
+        self.packs.get(no)
     }
 
     pub fn pack_count(&self) -> usize {
-        self.packs.len()
+        self.numbers.len()
     }
 
     pub fn packs(&self) -> impl Iterator<Item = (PackNo, &Pack)> {
-        self.packs.iter().map(|(no, pack)| (*no, pack))
+        self.packs.iter()
     }
 
     pub fn pack_numbers(&self) -> PackSet {
-        self.packs.keys().copied().collect()
+        self.packs_where(|_| true)
     }
 
+    /// `test` is asked once for packs that are alike, so it must not go by an id or a length.
     pub fn packs_where(&self, test: impl Fn(&Pack) -> bool) -> PackSet {
-        self.packs().filter(|(_, pack)| test(pack)).map(|(no, _)| no).collect()
+        passing(&mut self.packs.alike(), &test)
+    }
+
+    /// The same among the packs of `set`.
+    pub fn packs_among(&self, set: &PackSet, test: impl Fn(&Pack) -> bool) -> PackSet {
+        passing(&mut self.alike_in(set), &test)
     }
 
     /// The packs of `set` that the ledger knows, in order.
     pub fn packs_in<'a>(&'a self, set: &'a PackSet) -> impl Iterator<Item = (PackNo, &'a Pack)> {
-        // The next pack in the set is usually the next in the ledger, which saves a search.
-        let mut rest = self.packs.range(..);
-        set.iter().filter_map(move |no| {
-            let next = rest.next().filter(|(next, _)| **next == no).or_else(|| {
-                rest = self.packs.range(no..);
-                rest.next().filter(|(next, _)| **next == no)
-            });
-            Some((no, next?.1))
-        })
+        self.packs.iter_in(set)
+    }
+
+    /// The same in sets of packs that are alike, which for a large backup is much quicker.
+    pub fn alike_in<'a>(&'a self, set: &PackSet) -> impl Iterator<Item = Alike<'a>> {
+        self.packs.alike_in(set)
     }
 
     /// Whether some pack came with a merge, and it is not yet known who holds it.
     pub fn has_adopted_packs(&self) -> bool {
-        self.packs.values().any(|pack| pack.adopted)
+        self.packs.alike().any(|alike| alike.first.adopted)
     }
 
     pub fn holder(&self, slot: Slot) -> Option<&HolderEntry> {
@@ -157,12 +165,12 @@ impl Ledger {
 
     /// The bytes of ours that each holder has.
     pub fn holdings(&self) -> Holdings {
-        add_holdings(Holdings::new(), self.packs())
+        add_holdings(Holdings::new(), self.packs.alike())
     }
 
     /// The same without the packs that are on their way out.
     pub fn wanted_holdings(&self) -> Holdings {
-        add_holdings(Holdings::new(), self.packs_in(&self.wanted_packs()))
+        add_holdings(Holdings::new(), self.alike_in(&self.wanted_packs()))
     }
 
     pub fn folder(&self, name: &str) -> Option<&FolderNotes> {
@@ -199,7 +207,11 @@ impl Ledger {
 
     /// The packs that published snapshots refer to.
     pub fn published_packs(&self) -> PackSet {
-        self.published().map(|snapshot| &snapshot.packs).union()
+        self.packs_by_stage().published.clone()
+    }
+
+    fn packs_by_stage(&self) -> &PacksByStage {
+        self.snapshots.summary(|snapshots| PacksByStage::of(snapshots))
     }
 
     /// The packs of scans that have not finished.
@@ -209,8 +221,8 @@ impl Ledger {
 
     /// The packs that should be with holders.
     pub fn wanted_packs(&self) -> PackSet {
-        let live = self.snapshots.iter().filter(|snapshot| snapshot.stage != Stage::Abandoned);
-        let mut wanted = live.map(|snapshot| &snapshot.packs).union() | self.unfinished_packs();
+        let PacksByStage { published, pending, .. } = self.packs_by_stage();
+        let mut wanted = published | pending | self.unfinished_packs();
         if let Some(replacement) = &self.replacement {
             wanted |= &replacement.new;
         }
@@ -220,14 +232,24 @@ impl Ledger {
     /// The packs that must stay in the ledger: the wanted ones, those of abandoned snapshots, and
     /// the catalog packs that hold their manifests.
     pub fn referenced_packs(&self) -> PackSet {
-        let of_snapshots = self.snapshots.iter().map(|snapshot| &snapshot.packs).union();
-        let referenced = self.wanted_packs() | of_snapshots;
+        let referenced = self.wanted_packs() | &self.packs_by_stage().abandoned;
         self.manifest_packs(&referenced) | referenced
     }
 
     /// The catalog packs that hold the manifests of `packs`.
     fn manifest_packs(&self, packs: &PackSet) -> PackSet {
-        self.packs_in(packs).filter_map(|(_, pack)| pack.manifest_in).collect()
+        self.alike_in(packs).fold(PackSet::new(), |all, alike| all | &alike.sums.manifest_packs)
+    }
+
+    /// The data packs among `packs` whose manifests are in no catalog pack.
+    pub fn lacking_manifests(&self, packs: &PackSet) -> Vec<PackId> {
+        let gone = self.manifest_packs(packs) - self.pack_numbers();
+        let doubtful = self.packs_among(packs, |pack| {
+            !pack.is_catalog && (pack.manifest_in.is_none() || !gone.is_empty())
+        });
+        let packs = self.packs_in(&doubtful).map(|(_, pack)| pack);
+        let lacking = packs.filter(|pack| pack.manifest_in.is_none_or(|no| gone.contains(no)));
+        lacking.map(|pack| pack.id).collect()
     }
 
     /// For each data pack, the catalog pack that holds its manifest.
@@ -304,4 +326,9 @@ impl Ledger {
         self.paused_until = None;
         self.changes |= Changes::ALL;
     }
+}
+
+fn passing(sets: &mut dyn Iterator<Item = Alike>, test: &dyn Fn(&Pack) -> bool) -> PackSet {
+    let passed: Vec<Alike> = sets.filter(|alike| test(alike.first)).collect();
+    passed.iter().map(|alike| &alike.sums.numbers).union()
 }

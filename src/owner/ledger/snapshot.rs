@@ -2,6 +2,7 @@
 //!
 //! It is stored by position, and `Stage` by the names of its variants, so neither may change.
 
+use roaring::MultiOps;
 use serde::{Deserialize, Serialize};
 
 use super::pack::PackSet;
@@ -108,5 +109,26 @@ impl Snapshot {
 
     pub fn is_published(&self) -> bool {
         self.first_record().is_some()
+    }
+}
+
+/// The packs that the snapshots at each stage refer to.
+#[derive(Default)]
+pub(super) struct PacksByStage {
+    pub pending: PackSet,
+    pub published: PackSet,
+    pub abandoned: PackSet,
+}
+
+impl PacksByStage {
+    pub fn of(snapshots: &[Snapshot]) -> Self {
+        let packs = |is_meant: fn(&Snapshot) -> bool| {
+            snapshots.iter().filter(|it| is_meant(it)).map(|it| &it.packs).union()
+        };
+        Self {
+            pending: packs(|snapshot| snapshot.stage == Stage::Pending),
+            published: packs(Snapshot::is_published),
+            abandoned: packs(|snapshot| snapshot.stage == Stage::Abandoned),
+        }
     }
 }

@@ -52,6 +52,18 @@ impl CatalogLoader {
         Ok(self.read_local().await?.0)
     }
 
+    /// The catalog as it was last loaded, with the packs that have been made since. Check
+    /// [`Catalog::has_failed`] before relying on what was read from it.
+    pub async fn kept(&self) -> Option<Arc<Catalog>> {
+        let local = self.local.clone();
+        self.env.work(move || local.catch_up()).await
+    }
+
+    /// Gives back the memory of a catalog that has been kept for long enough.
+    pub fn release_old(&self) {
+        self.local.release_old();
+    }
+
     /// Counts again which packs every snapshot needs. The caller holds the `job` lock.
     ///
     /// Returns the counter only if no snapshot has gaps, since only then does it know what is dead.

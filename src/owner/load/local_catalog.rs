@@ -3,10 +3,13 @@
 
 use std::sync::Arc;
 
+use tokio::time::Instant;
+
+use super::kept_catalog::KeptCatalog;
 use crate::format::PackId;
 use crate::owner::error::{Error, Result};
 use crate::owner::ledger::rules::at_hand::{needs_a_disk, needs_an_absent_disk};
-use crate::owner::ledger::{LocalFile, PackNo, PackSet};
+use crate::owner::ledger::{LocalFile, Pack, PackNo, PackSet};
 use crate::owner::local::catalog::Catalog;
 use crate::owner::local::references::ReferenceCounter;
 use crate::owner::local::{LocalStore, recipe};
@@ -27,20 +30,49 @@ pub struct LocalCatalog {
     home: Arc<Home>,
     state: SharedState,
     local: LocalStore,
+    kept: KeptCatalog,
 }
 
 impl LocalCatalog {
     pub fn new(home: Arc<Home>, state: SharedState, local: LocalStore) -> Self {
-        Self { home, state, local }
+        Self { home, state, local, kept: KeptCatalog::default() }
     }
 
     /// Returns the catalog, and the catalog packs that could not be read.
     pub fn read(&self, unknown: UnknownPacks) -> Result<(Arc<Catalog>, Vec<PackNo>)> {
-        let packs: Vec<(PackNo, PackId)> = (self.state.read().ledger.packs())
-            .filter(|(_, pack)| pack.is_catalog)
-            .map(|(no, pack)| (no, pack.id))
-            .collect();
-        let mut catalog = Catalog::new(self.home.env.clone(), self.home.me.keys.clone());
+        // Two of them would take twice the memory.
+        self.kept.clear();
+        let catalog = Catalog::new(self.home.env.clone(), self.home.me.keys.clone());
+        self.complete(catalog, unknown, Instant::now())
+    }
+
+    /// Adds what is new to the catalog that was read last, if that is still of use.
+    pub fn catch_up(&self) -> Option<Arc<Catalog>> {
+        let (catalog, checked) = self.kept.take(&self.state.read().ledger)?;
+        let (catalog, missing) = self.complete(catalog, UnknownPacks::Ignore, checked).ok()?;
+        missing.is_empty().then_some(catalog)
+    }
+
+    pub fn release_old(&self) {
+        if self.kept.clear_if_old() {
+            self.home.env.host.release_memory();
+        }
+    }
+
+    /// The ledger's packs that pass `test`, and that the catalog does not have yet.
+    fn lacking(&self, catalog: &Catalog, test: fn(&Pack) -> bool) -> Vec<(PackNo, PackId)> {
+        let state = self.state.read();
+        let lacking = state.ledger.packs_where(test) - catalog.pack_numbers();
+        state.ledger.packs_in(&lacking).map(|(no, pack)| (no, pack.id)).collect()
+    }
+
+    fn complete(
+        &self,
+        mut catalog: Catalog,
+        unknown: UnknownPacks,
+        checked: Instant,
+    ) -> Result<(Arc<Catalog>, Vec<PackNo>)> {
+        let packs = self.lacking(&catalog, |pack| pack.is_catalog);
         catalog.manifest_homes = self.state.read().ledger.manifest_homes();
         let mut missing = Vec::new();
         for (no, id) in packs {
@@ -62,16 +94,16 @@ impl LocalCatalog {
             }
         }
         self.add_manifests_from_recipes(&mut catalog)?;
-        Ok((catalog.finish(), missing))
+        let catalog = catalog.finish();
+        if missing.is_empty() {
+            self.kept.keep(&catalog, checked);
+        }
+        Ok((catalog, missing))
     }
 
     /// The packs of an interrupted scan are in no catalog pack yet, but the next scan can use them.
     fn add_manifests_from_recipes(&self, catalog: &mut Catalog) -> Result<()> {
-        let unlisted: Vec<(PackNo, PackId)> = (self.state.read().ledger.packs())
-            .filter(|(no, pack)| pack.has_recipe && !catalog.packs.contains_key(no))
-            .map(|(no, pack)| (no, pack.id))
-            .collect();
-        for (no, id) in unlisted {
+        for (no, id) in self.lacking(catalog, |pack| pack.has_recipe) {
             if let Some(manifest) =
                 self.local.read_recipe(id).and_then(|recipe| recipe.manifest().ok())
             {

@@ -1,6 +1,7 @@
 //! Getting hold of a pack's bytes, or of the whole catalog, in the cheapest way.
 
 mod catalog_loader;
+mod kept_catalog;
 mod local_catalog;
 mod pack_loader;
 

@@ -72,6 +72,7 @@ impl Maintainer {
             });
             let _ = timeout(interval, news).await;
             sleep(interval.min(DEBOUNCE)).await;
+            self.catalogs.release_old();
             let mark = Some(upload_mark(&self.state.read()));
             let one_in = 1 + self.state.read().ledger.pack_count() as u64 / PACKS_PER_SKIPPED_ROUND;
             let is_due = mark != last_mark || self.home.env.random_u64().is_multiple_of(one_in);

@@ -5,7 +5,7 @@ use super::changes::recent_changes;
 use super::report::{FolderState, FolderStatus, InHouse, RestoreRange, SnapshotRow};
 use super::warnings::{SAME_DRIVE, folder_warnings};
 use crate::format::escape::{shown, shown_path};
-use crate::owner::ledger::ranges::{Holdings, add_holdings};
+use crate::owner::ledger::alike::{Holdings, add_holdings};
 use crate::owner::ledger::rules::safety::{Verdict, is_restorable, judge, last_safe};
 use crate::owner::ledger::rules::view::View;
 use crate::owner::ledger::{PackSet, Snapshot, Stage};
@@ -100,7 +100,7 @@ pub fn folder_status(state: &State, view: &View, folder: &Folder) -> FolderStatu
 }
 
 fn in_house_only(state: &State, view: &View, snapshot: &Snapshot) -> Option<InHouse> {
-    let holdings = add_holdings(Holdings::new(), state.ledger.packs_in(&snapshot.packs));
+    let holdings = add_holdings(Holdings::new(), state.ledger.alike_in(&snapshot.packs));
     let is_off_site = |slot: &Slot| view.holders.at(*slot).is_some_and(Friend::is_off_site);
     let notes = state.ledger.folder(&snapshot.folder);
     let shares_drive = notes.is_some_and(|it| it.notices.iter().any(|notice| notice == SAME_DRIVE));
@@ -124,7 +124,7 @@ fn state_of(
     out_of_reach: &PackSet,
 ) -> FolderState {
     let may_turn_up =
-        || state.ledger.packs_in(&snapshot.packs).any(|(_, pack)| view.awaits_listing(pack));
+        || state.ledger.alike_in(&snapshot.packs).any(|alike| view.awaits_listing(alike.first));
     if verdict.safe && !snapshot.partial {
         FolderState::Safe
     } else if verdict.restorable && !snapshot.partial {
@@ -166,7 +166,7 @@ fn add_figures(
     status.restore_limit_seconds = Some(health.restore_limit);
     status.files = snapshot.files;
     status.data_bytes = snapshot.bytes;
-    let holdings = add_holdings(Holdings::new(), state.ledger.packs_in(&snapshot.packs));
+    let holdings = add_holdings(Holdings::new(), state.ledger.alike_in(&snapshot.packs));
     status.stored_bytes =
         holdings.iter().filter(|(slot, _)| view.is_present(**slot)).map(|(_, bytes)| bytes).sum();
 }

@@ -9,7 +9,7 @@ use std::collections::BTreeSet;
 use roaring::MultiOps;
 
 use super::report::Sending;
-use crate::owner::ledger::ranges::{Holdings, add_holdings};
+use crate::owner::ledger::alike::{Holdings, add_holdings};
 use crate::owner::ledger::rules::safety::{judge, last_safe};
 use crate::owner::ledger::rules::transfers::TransferKey;
 use crate::owner::ledger::rules::view::View;
@@ -100,7 +100,7 @@ pub fn sending(state: &State, view: &View) -> Option<Sending> {
     } else {
         planned.min(safe.unwrap_or(planned)).max(restorable)
     };
-    let held = add_holdings(Holdings::new(), ledger.packs_in(&outstanding.new_packs));
+    let held = add_holdings(Holdings::new(), ledger.alike_in(&outstanding.new_packs));
     // A lone command has not looked who is online.
     needs.sleepers.retain(|_| state.holders.may_contact());
     let mut sending = Sending {

@@ -84,7 +84,7 @@ fn record_body(home: &Home, ledger: &Ledger, view: &View) -> pb::RecordBody {
     if let Some(repack) = ledger.replacement().filter(|repack| repack.first_record.is_some()) {
         packs |= &repack.new;
     }
-    let catalog = ledger.packs_in(&packs).filter(|(_, pack)| pack.is_catalog);
+    let catalog = ledger.packs_among(&packs, |pack| pack.is_catalog);
     let copied = ledger.packs_where(Pack::has_passing_copies) & &packs;
     let copied = copied.iter().rev().filter_map(|no| ledger.pack(no)).take(MAX_COPIED);
     let groups = home.groups.get();
@@ -109,7 +109,7 @@ fn record_body(home: &Home, ledger: &Ledger, view: &View) -> pb::RecordBody {
         siblings,
         name: home.me.name.clone(),
         snapshots: ledger.published().map(|snapshot| snapshot.id.0).collect(),
-        catalog: catalog.flat_map(|(_, pack)| pack.id.0).collect(),
+        catalog: ledger.packs_in(&catalog).flat_map(|(_, pack)| pack.id.0).collect(),
         friends: view.holders.friends.iter().map(Friend::to_pb).collect(),
         folders: folders.collect(),
         settings: view.settings.portable.clone(),

@@ -8,8 +8,8 @@ use roaring::MultiOps;
 
 use super::queues::{Backlog, QUEUE_LENGTH, QueueBuilder};
 use crate::owner::ledger::PackSet;
-use crate::owner::ledger::ranges::{Holdings, add_holdings};
-use crate::owner::ledger::rules::coding::new_target;
+use crate::owner::ledger::alike::{Holdings, add_holdings};
+use crate::owner::ledger::rules::coding::{has_open_target, new_target};
 use crate::owner::ledger::rules::groups::{PackGroups, candidates};
 use crate::owner::ledger::rules::pack_k::PackK;
 use crate::owner::ledger::rules::view::View;
@@ -51,11 +51,11 @@ impl Planner {
         }
         let open = &wanted - &self.parked;
         let transfers = state.uploads.transfers();
-        let holdings = add_holdings(self.parked_holdings.clone(), state.ledger.packs_in(&open));
+        let holdings = add_holdings(self.parked_holdings.clone(), state.ledger.alike_in(&open));
         let mut ks = PackK::new(&state.ledger, &view, &holdings);
-        state.ledger.retarget(&open, |no, pack| {
-            new_target(pack, &view, &mut ks, || transfers.is_sending(no))
-        });
+        let undecided = state.ledger.packs_among(&open, |pack| has_open_target(pack, &view));
+        let new_k = |no, pack: &_| new_target(pack, &mut ks, || transfers.is_sending(no));
+        state.ledger.retarget(&undecided, new_k);
 
         let order = order_of_service(state, &view);
         let (copy_takers, row_takers): (Vec<Candidate>, Vec<Candidate>) =
@@ -109,7 +109,7 @@ impl Planner {
         self.parked |= packs;
         self.parked_groups.add(&state.ledger, view, state.uploads.transfers(), packs);
         self.parked_holdings =
-            add_holdings(std::mem::take(&mut self.parked_holdings), state.ledger.packs_in(packs));
+            add_holdings(std::mem::take(&mut self.parked_holdings), state.ledger.alike_in(packs));
         self.backlog.packs |= packs & &builder.packs;
         for upload in builder.overflow.iter().filter(|upload| packs.contains(upload.pack)) {
             *self.backlog.bytes.entry(upload.slot).or_default() += u64::from(upload.length);

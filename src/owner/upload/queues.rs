@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use crate::owner::ledger::ranges::Holdings;
+use crate::owner::ledger::alike::Holdings;
 use crate::owner::ledger::rules::groups::PackGroups;
 use crate::owner::ledger::rules::transfers::TransferKey;
 use crate::owner::ledger::rules::view::View;
@@ -96,8 +96,7 @@ impl QueueBuilder {
 
     /// Adds a whole copy of each of `packs` that the holder lacks.
     pub fn add_copies(&mut self, state: &State, slot: Slot, packs: &PackSet) {
-        for (no, _) in state.ledger.packs_in(packs).filter(|(_, pack)| !pack.copies.contains(&slot))
-        {
+        for no in state.ledger.packs_among(packs, |pack| !pack.copies.contains(&slot)) {
             self.add(state, slot, Upload { pack: no, k: 1, is_extra: false });
         }
     }

@@ -108,15 +108,6 @@ pub fn set_marks_and_creation(_file: BorrowedFd, _entry: &Entry) -> io::Result<(
     Ok(())
 }
 
-/// Has the disk start writing now, while more is downloaded, so that less is left for the final
-/// sync. Errors are ignored here, because that sync reports them.
-#[allow(unsafe_code)]
-pub fn start_write_back(file: &File, offset: u64, length: usize) {
-    let flags = libc::SYNC_FILE_RANGE_WRITE;
-    // SAFETY: the call takes no pointer, and the descriptor is open.
-    unsafe { libc::sync_file_range(file.as_raw_fd(), offset as _, length as _, flags) };
-}
-
 /// Makes a file's contents, or a directory's names, durable.
 pub fn sync(file: BorrowedFd, is_dir: bool) -> Result<()> {
     if is_dir { fs::fsync(file) } else { fs::fdatasync(file) }

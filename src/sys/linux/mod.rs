@@ -5,3 +5,4 @@ pub mod desktop;
 pub mod mounts;
 pub mod places;
 pub mod service;
+pub mod write_behind;

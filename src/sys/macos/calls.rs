@@ -103,8 +103,6 @@ pub fn set_marks_and_creation(file: BorrowedFd, entry: &Entry) -> io::Result<()>
     Ok(())
 }
 
-pub fn start_write_back(_file: &File, _offset: u64, _length: usize) {}
-
 /// By fsync(2), only `F_FULLFSYNC` has the drive empty its own cache. Shares do not take it.
 pub fn sync(file: BorrowedFd, _is_dir: bool) -> Result<()> {
     match fs::fcntl_fullfsync(file) {

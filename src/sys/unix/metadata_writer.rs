@@ -181,7 +181,12 @@ enum Object<'a> {
 impl Object<'_> {
     fn chown(&self, uid: Option<Uid>, gid: Option<Gid>) -> rustix::io::Result<()> {
         match self {
-            Self::Open(fd) => fs::fchown(fd, uid, gid),
+            Self::Open(fd) => {
+                // Looking is far cheaper than a change, even one that changes nothing.
+                let owner = |it: fs::Stat| (Uid::from_raw(it.st_uid), Gid::from_raw(it.st_gid));
+                let is_right = fs::fstat(fd).is_ok_and(|stat| Some(owner(stat)) == uid.zip(gid));
+                if is_right { Ok(()) } else { fs::fchown(fd, uid, gid) }
+            }
             Self::Named(dir, name) => {
                 fs::chownat(dir.fd(), *name, uid, gid, AtFlags::SYMLINK_NOFOLLOW)
             }

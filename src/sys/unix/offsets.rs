@@ -8,8 +8,6 @@ use std::os::unix::fs::FileExt;
 use rustix::fs::SeekFrom;
 use rustix::io::Errno;
 
-pub use crate::sys::system::calls::start_write_back;
-
 /// Appends `length` bytes of a file to `buffer`, or fewer at the file's end. Returns how many.
 pub fn read_at(
     file: impl AsFd,

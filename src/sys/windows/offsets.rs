@@ -42,6 +42,3 @@ pub fn write_all_at(file: &File, mut bytes: &[u8], mut offset: u64) -> io::Resul
 pub fn next_data(_file: &File, offset: u64) -> Option<u64> {
     Some(offset)
 }
-
-/// Windows starts on written data within seconds by itself.
-pub fn start_write_back(_file: &File, _offset: u64, _length: usize) {}

@@ -24,6 +24,7 @@ mod frame;
 mod known;
 mod level;
 mod links;
+mod new_chunks;
 mod packer;
 mod previous;
 mod rewrite;

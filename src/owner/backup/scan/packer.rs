@@ -3,16 +3,17 @@
 //! The manifest of a data pack is added to the open catalog pack when the data pack is sealed. So
 //! a data pack always comes out before the catalog pack that describes it.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use prost::Message;
 use smallvec::SmallVec;
 
+use super::new_chunks::NewChunks;
 use crate::format::pack::{self, Builder, Kind};
 use crate::format::{ChunkId, PackId, chunk, keys::Keys, pb, tree::Entry};
 use crate::owner::ledger::{PackNo, PackSet};
-use crate::owner::local::catalog::{Catalog, Index, Short, short};
+use crate::owner::local::catalog::{Catalog, Index};
 use crate::owner::local::recipe::Recipe;
 
 /// New packs get provisional numbers above this, until the ledger gives them their real ones.
@@ -119,9 +120,9 @@ pub struct Packer {
     /// The path of the scanned folder, for recipes.
     root: Vec<u8>,
     /// The pack of each file chunk that this packer has added.
-    new_data: HashMap<Short, PackNo>,
+    new_data: NewChunks,
     /// The pack of each directory or snapshot chunk that this packer has added.
-    new_meta: HashMap<Short, PackNo>,
+    new_meta: NewChunks,
     open: OpenPacks,
     needs: PackSet,
     /// The packs that have come up since `take_used` was last called.
@@ -151,8 +152,8 @@ impl Packer {
             unpublished: PackSet::new(),
             reused_unpublished: 0,
             root,
-            new_data: HashMap::new(),
-            new_meta: HashMap::new(),
+            new_data: NewChunks::default(),
+            new_meta: NewChunks::default(),
             open: OpenPacks { packs: BTreeMap::new(), last_no: PROVISIONAL, target_length: target },
             needs: PackSet::new(),
             used: UsedPacks::new(),
@@ -170,12 +171,12 @@ impl Packer {
 
     /// The new or stored pack that has a file chunk.
     fn find_data(&self, id: ChunkId) -> Option<PackNo> {
-        self.new_data.get(&short(id)).copied().or_else(|| self.find_stored(&self.catalog.data, id))
+        self.new_data.pack_of(id).or_else(|| self.find_stored(&self.catalog.data, id))
     }
 
     /// The new or stored pack that has a directory or snapshot chunk.
     fn find_meta(&self, id: ChunkId) -> Option<PackNo> {
-        self.new_meta.get(&short(id)).copied().or_else(|| self.find_stored(&self.catalog.meta, id))
+        self.new_meta.pack_of(id).or_else(|| self.find_stored(&self.catalog.meta, id))
     }
 
     pub(super) fn has_data(&self, id: ChunkId) -> bool {
@@ -185,6 +186,7 @@ impl Packer {
     /// Takes over a file from an earlier snapshot, and notes that its packs are needed. Returns
     /// false, and notes nothing, if some chunk of it is no longer in a usable pack.
     pub(super) fn try_reuse(&mut self, entry: &Entry) -> bool {
+        self.catalog.data.warm_up(entry.chunk_ids());
         self.take_over(entry.chunk_ids().map(|id| self.find_data(id)).collect())
     }
 
@@ -270,7 +272,7 @@ impl Packer {
         let pack = self.open.get_or_open(pack_type);
         pack.builder.push(id, sealed);
         let no = pack.no;
-        self.new_data.insert(short(id), no);
+        self.new_data.insert(id, no);
         self.chunk_added(pack_type, no, sealed.len());
     }
 
@@ -294,7 +296,7 @@ impl Packer {
         if let Some(data_pack) = describes {
             pack.manifests.push(data_pack);
         } else {
-            self.new_meta.insert(short(id), no);
+            self.new_meta.insert(id, no);
         }
         self.chunk_added(PackType::Catalog, no, sealed.len());
     }

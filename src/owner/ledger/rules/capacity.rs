@@ -70,7 +70,7 @@ fn packs_that_fit(ledger: &Ledger, view: &View, room: impl Fn(&HolderEntry) -> u
 }
 
 pub fn length_of(ledger: &Ledger, packs: &PackSet) -> u64 {
-    ledger.packs_in(packs).map(|(_, pack)| u64::from(pack.length)).sum()
+    ledger.alike_in(packs).map(|alike| alike.sums.bytes).sum()
 }
 
 /// The bytes that no pruning frees: those of each folder's last complete snapshot, and of the

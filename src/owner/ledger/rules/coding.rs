@@ -8,7 +8,6 @@ use super::capacity::length_of;
 use super::pack_k::PackK;
 use super::view::View;
 use crate::format::erasure::ROWS;
-use crate::owner::ledger::ranges::{PackRange, ranges};
 use crate::owner::ledger::{Ledger, Pack, PackNo, PackSet};
 use crate::policy::{Slot, Spread, coding};
 
@@ -18,22 +17,23 @@ const MIN_RECODING: usize = 64;
 /// last sleeper, so a large backup must not take many batches.
 const PACKS_PER_RECODING: usize = 8;
 
-/// The k to aim for instead, if a pack has no target yet, or one that no holder has a row of.
+/// Whether a pack has no target yet, or one that no holder has a row of.
 ///
 /// So too if the user has lowered k and the target cannot rebuild the pack yet. The very next
 /// backup then succeeds, with or without a daemon.
-pub fn new_target(
-    pack: &Pack,
-    view: &View,
-    ks: &mut PackK,
-    is_being_sent: impl Fn() -> bool,
-) -> Option<u8> {
-    let Some(target) = pack.codings.last() else { return Some(ks.best(pack)) };
+pub fn has_open_target(pack: &Pack, view: &View) -> bool {
+    let Some(target) = pack.codings.last() else { return true };
     let is_overruled = view.settings.k.is_some_and(|k| k < target.k)
         && !view.awaits_listing(pack)
         && !view.target_spread(pack).is_restorable();
-    let best = (target.rows.is_empty() || is_overruled).then(|| ks.best(pack))?;
-    (best != target.k && !is_being_sent()).then_some(best)
+    target.rows.is_empty() || is_overruled
+}
+
+/// The k that such a pack should aim for instead.
+pub fn new_target(pack: &Pack, ks: &mut PackK, is_being_sent: impl Fn() -> bool) -> Option<u8> {
+    let best = ks.best(pack);
+    let is_news = pack.codings.last().is_none_or(|target| best != target.k && !is_being_sent());
+    is_news.then_some(best)
 }
 
 /// The packs to recode now, each with its new k.
@@ -48,15 +48,14 @@ pub fn recodings(
 ) -> Vec<(PackNo, u8)> {
     let wanted = ledger.wanted_packs();
     let mut chooser = Chooser::new(ledger, view, &wanted, to_save_room);
-    let is_left_alone = |range: &PackRange| {
-        let target = view.target_spread(range.first);
+    let is_left_alone = |pack: &Pack| {
+        let target = view.target_spread(pack);
         let could_gain = to_save_room && target.k != chooser.best_k;
-        range.first.is_copied()
+        pack.is_copied()
             || (target.k == 1 && chooser.best_k == 1)
             || (view.meets_plan(&target) && !could_gain)
     };
-    let others = ranges(ledger.packs_in(&wanted)).filter(|range| !is_left_alone(range));
-    let others = others.flat_map(|range| range.numbers).collect::<PackSet>() - in_use;
+    let others = ledger.packs_among(&wanted, |pack| !is_left_alone(pack)) - in_use;
     ledger
         .packs_in(&others)
         .filter(|(_, pack)| !view.awaits_listing(pack))
@@ -87,10 +86,8 @@ impl<'a> Chooser<'a> {
     fn new(ledger: &Ledger, view: &'a View, wanted: &PackSet, to_save_room: bool) -> Self {
         let ks = PackK::new(ledger, view, &ledger.wanted_holdings());
         let friends = ks.eventual_friends();
-        let under_way = ledger
-            .packs_in(wanted)
-            .filter(|(_, pack)| pack.has_old_coding() && view.spread(pack).is_restorable())
-            .count();
+        let is_under_way = |pack: &Pack| pack.has_old_coding() && view.spread(pack).is_restorable();
+        let under_way = ledger.packs_among(wanted, is_under_way).len() as usize;
         let max_bytes = ledger.holders().map(|(_, holder)| holder.room).sum::<u64>() / 4;
         let mean_length = length_of(ledger, wanted) / wanted.len().max(1);
         let that_fit = (max_bytes / mean_length.max(1)) as usize;
@@ -187,10 +184,8 @@ pub fn free_row(slot: Slot, is_taken: impl Fn(u8) -> bool) -> u8 {
 
 /// The packs that are safe today, but lack the margin that plans aim for.
 pub fn short_of_plan(ledger: &Ledger, view: &View) -> PackSet {
-    let is_short = |range: &PackRange| {
-        let spread = view.spread(range.first);
-        !range.first.fresh && view.loss(&spread) <= view.max_loss() && !view.meets_plan(&spread)
-    };
-    let published = ledger.published_packs();
-    ranges(ledger.packs_in(&published)).filter(is_short).flat_map(|range| range.numbers).collect()
+    ledger.packs_among(&ledger.published_packs(), |pack| {
+        let spread = view.spread(pack);
+        !pack.fresh && view.loss(&spread) <= view.max_loss() && !view.meets_plan(&spread)
+    })
 }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use super::transfers::Transfers;
 use super::view::View;
-use crate::owner::ledger::ranges::{Holdings, PackRange, ranges};
+use crate::owner::ledger::alike::{Alike, Holdings};
 use crate::owner::ledger::{Coding, HEADER, Ledger, Pack, PackNo, PackSet, RowState};
 use crate::policy::placement::{Candidate, Group, LANES, Placement};
 use crate::policy::{Slot, Slots, Spread};
@@ -54,20 +54,20 @@ impl PackGroups {
         let lanes = if view.world.placement == Placement::Fastest { LANES } else { 1 };
         let in_flight = transfers.packs();
 
-        // A range must not mix packs that differ in what the ledger does not show: their lane,
-        // their transfers, or the folders that need them.
+        // Packs must not be taken together if they differ in what the ledger does not show: their
+        // lane, their transfers, or the folders that need them.
         let barred: PackSet = transfers.barred.keys().map(|(no, _)| *no).collect();
         let single = if lanes > 1 { packs.clone() } else { (&in_flight | barred) & packs };
         let parts = split_by(packs - &single, &newest);
-        let mut all: Vec<PackRange> = (parts.iter())
-            .flat_map(|part| ranges(ledger.packs_in(part)))
-            .chain(ledger.packs_in(&single).map(|(no, pack)| PackRange::of_one(no, pack)))
+        let mut all: Vec<Alike> = (parts.iter())
+            .flat_map(|part| ledger.alike_in(part))
+            .chain(ledger.packs_in(&single).filter_map(|pack| Alike::of([pack])))
             .collect();
-        all.sort_by_key(|range| *range.numbers.start());
+        all.sort_unstable_by_key(Alike::first_number);
 
-        for range in all.into_iter().filter(|range| !view.awaits_listing(range.first)) {
-            let no = *range.numbers.start();
-            let pack = range.first;
+        for alike in all.into_iter().filter(|alike| !view.awaits_listing(alike.first)) {
+            let no = alike.first_number();
+            let Alike { first: pack, sums } = alike;
             let Some(target) = pack.codings.last() else { continue };
             let (mut spread, barred) = spread_and_barred(no, pack, target, view, transfers);
             if in_flight.contains(no) {
@@ -94,13 +94,13 @@ impl PackGroups {
             let position = self.position_of(key, weight, view);
 
             let group = &mut self.groups[position];
-            let shortest = u64::from(range.shortest) + HEADER * u64::from(target.k);
-            group.bytes += range.bytes;
+            let shortest = u64::from(sums.shortest) + HEADER * u64::from(target.k);
+            group.bytes += sums.bytes;
             group.shortest = group.shortest.min(shortest);
             for folder in (0..newest.len()).filter(|folder| newest[*folder].contains(no)) {
-                *group.newest.entry(folder).or_default() += range.bytes;
+                *group.newest.entry(folder).or_default() += sums.bytes;
             }
-            self.members[position].insert_range(range.numbers);
+            self.members[position] |= &sums.numbers;
         }
     }
 

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 
 use super::view::View;
-use crate::owner::ledger::{Ledger, PackNo, PackSet, Snapshot};
+use crate::owner::ledger::{Ledger, PackSet, Snapshot};
 use crate::policy::Spread;
 use crate::policy::health::Layout;
 
@@ -22,27 +22,27 @@ pub fn with_layouts<'a>(
     view: &'a View,
     snapshots: impl Iterator<Item = &'a Snapshot>,
 ) -> impl Iterator<Item = (&'a Snapshot, Layout)> {
-    let spread_and_length = |no: PackNo| match ledger.pack(no) {
-        Some(pack) => (view.spread(pack), u64::from(pack.length)),
-        // A pack that the ledger does not know has no holders.
-        None => (Spread { k: 1, ..Spread::default() }, 0),
-    };
     let mut summed = PackSet::new();
     let mut sums: BTreeMap<Spread, Sum> = BTreeMap::new();
     snapshots.map(move |snapshot| {
-        for no in &summed ^ &snapshot.packs {
-            let (spread, length) = spread_and_length(no);
-            let sum = sums.entry(spread).or_default();
-            if snapshot.packs.contains(no) {
-                sum.packs += 1;
-                sum.bytes += length;
-            } else {
-                sum.packs -= 1;
-                sum.bytes -= length;
-            }
+        for alike in ledger.alike_in(&(&snapshot.packs - &summed)) {
+            let sum = sums.entry(view.spread(alike.first)).or_default();
+            sum.packs += alike.sums.numbers.len();
+            sum.bytes += alike.sums.bytes;
+        }
+        for alike in ledger.alike_in(&(&summed - &snapshot.packs)) {
+            let sum = sums.entry(view.spread(alike.first)).or_default();
+            sum.packs -= alike.sums.numbers.len();
+            sum.bytes -= alike.sums.bytes;
         }
         summed.clone_from(&snapshot.packs);
         sums.retain(|_, sum| sum.packs > 0);
-        (snapshot, sums.iter().map(|(spread, sum)| (spread.clone(), sum.bytes)).collect())
+        let mut layout: Layout =
+            sums.iter().map(|(spread, sum)| (spread.clone(), sum.bytes)).collect();
+        // A pack that the ledger does not know has no holders.
+        if sums.values().map(|sum| sum.packs).sum::<u64>() < summed.len() {
+            layout.entry(Spread { k: 1, ..Spread::default() }).or_default();
+        }
+        (snapshot, layout)
     })
 }

@@ -11,7 +11,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::view::View;
 use crate::format::PackId;
-use crate::owner::ledger::ranges::Holdings;
+use crate::owner::ledger::alike::Holdings;
 use crate::owner::ledger::{HEADER, Ledger, Pack, RowState};
 use crate::policy::placement::Candidate;
 use crate::policy::{Slot, Slots, Spread, coding};

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use crate::owner::ledger::ranges::ranges;
+use crate::owner::ledger::alike::Alike;
 use crate::owner::ledger::{Coding, HolderEntry, Lapse, Ledger, Pack, PackSet, RowState, Snapshot};
 use crate::policy::absences::Absences;
 use crate::policy::health::{self, Layout};
@@ -233,7 +233,7 @@ impl View {
             || self.downloadable(pack).is_restorable()
     }
 
-    /// The bytes of `packs` under each spread. `spread` is called once for each range of packs.
+    /// The bytes of `packs` under each spread. `spread` is asked once for packs that are alike.
     pub fn layout(
         &self,
         ledger: &Ledger,
@@ -242,9 +242,9 @@ impl View {
     ) -> Layout {
         let mut layout = Layout::new();
         let mut known = 0;
-        for range in ranges(ledger.packs_in(packs)) {
-            *layout.entry(spread(range.first)).or_default() += range.bytes;
-            known += range.numbers.count() as u64;
+        for Alike { first, sums } in ledger.alike_in(packs) {
+            *layout.entry(spread(first)).or_default() += sums.bytes;
+            known += sums.numbers.len();
         }
         // A pack that the ledger does not know has no holders.
         if known < packs.len() {
@@ -255,10 +255,7 @@ impl View {
 
     /// The packs that cannot be rebuilt from the holders that count.
     pub fn out_of_reach(&self, ledger: &Ledger) -> PackSet {
-        ranges(ledger.packs())
-            .filter(|range| !self.downloadable(range.first).is_restorable())
-            .flat_map(|range| range.numbers)
-            .collect()
+        ledger.packs_where(|pack| !self.downloadable(pack).is_restorable())
     }
 
     /// Whether the holder counts, and has a record with at least this sequence.

@@ -1,5 +1,7 @@
 //! The in-memory index from a chunk's id to its places in packs.
 
+use smallvec::SmallVec;
+
 use crate::format::ChunkId;
 use crate::format::pack::Item;
 use crate::owner::ledger::PackNo;
@@ -37,17 +39,31 @@ pub struct Index {
     /// Where each bucket ends. Ids are evenly spread, so the start of one names its bucket. Among
     /// millions, a search would spend its time on missing the processor's cache.
     bucket_ends: Vec<u32>,
+    /// How many of the places there were at the last `finish`.
+    sorted: usize,
 }
 
 impl Index {
     /// Adds the chunks of one pack. The index cannot be searched until `finish` has been called.
     pub(super) fn add(&mut self, pack: PackNo, items: &[Item]) {
+        // A large index that gains a few places must not double its memory for them.
+        if self.sorted > 0 && self.places.capacity() < self.places.len() + items.len() {
+            self.places.reserve_exact(items.len().max(self.places.len() / 16));
+        }
         self.places.extend(items.iter().map(|item| (short(item.id), Place::of(pack, item))));
     }
 
     pub(super) fn finish(&mut self) {
-        self.places.sort_unstable();
-        self.places.shrink_to_fit();
+        let added = self.places.len() - self.sorted;
+        if added == 0 {
+            return;
+        } else if added < self.sorted / 16 {
+            self.merge_added();
+        } else {
+            self.places.sort_unstable();
+            self.places.shrink_to_fit();
+        }
+        self.sorted = self.places.len();
         self.bucket_ends = vec![0; self.places.len().div_ceil(PLACES_PER_BUCKET)];
         for (id, _) in &self.places {
             let bucket = self.bucket_of(*id);
@@ -58,6 +74,29 @@ impl Index {
             end += *count;
             *count = end;
         }
+    }
+
+    /// Moves a few new places in among the sorted ones, from the last to the first.
+    fn merge_added(&mut self) {
+        let mut added = self.places[self.sorted..].to_vec();
+        added.sort_unstable();
+        let mut end = self.sorted;
+        while let Some(place) = added.pop() {
+            let start = self.places[..end].partition_point(|other| *other < place);
+            self.places.copy_within(start..end, start + added.len() + 1);
+            self.places[start + added.len()] = place;
+            end = start;
+        }
+    }
+
+    /// Brings the places of these chunks into the processor's cache. It fetches many at once here,
+    /// where a search would wait for each.
+    pub fn warm_up(&self, ids: impl Iterator<Item = ChunkId>) {
+        let ends: SmallVec<[u32; 32]> =
+            ids.filter_map(|id| self.bucket_ends.get(self.bucket_of(short(id))).copied()).collect();
+        let word_at = |position: u32| self.places.get(position as usize).map_or(0, |it| it.0[0]);
+        let near = |end: &u32| word_at(end.saturating_sub(1)) ^ word_at(end.saturating_sub(3));
+        std::hint::black_box(ends.iter().fold(0, |all, end| all ^ near(end)));
     }
 
     fn bucket_of(&self, id: Short) -> usize {
@@ -93,6 +132,25 @@ impl Index {
 mod tests {
     use super::*;
     use crate::format::seeded_bytes;
+
+    #[test]
+    fn places_added_later_end_up_as_if_they_had_come_at_once() {
+        let item = |seed| Item {
+            id: ChunkId(seeded_bytes(seed, 32).try_into().unwrap()),
+            offset: 0,
+            length: 1,
+        };
+        let (mut grown, mut at_once) = (Index::default(), Index::default());
+        for (pack, seeds) in [(5, 0..900), (7, 890..920), (1, 0..1), (8, 0..0), (9, 800..1500)] {
+            let items: Vec<Item> = seeds.map(item).collect();
+            grown.add(pack, &items);
+            grown.finish();
+            assert!(grown.places.is_sorted());
+            at_once.add(pack, &items);
+        }
+        at_once.finish();
+        assert_eq!((grown.places, grown.bucket_ends), (at_once.places, at_once.bucket_ends));
+    }
 
     #[test]
     fn every_place_is_found_with_the_newest_pack_first() {

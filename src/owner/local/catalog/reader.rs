@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::index::{Index, Place};
 use super::pack_file::{read_pack, table_of};
@@ -43,6 +44,7 @@ pub struct Catalog {
     /// Two histories can each list the same data pack. The manifest that counts is the one in the
     /// catalog pack named here, or else the first.
     pub manifest_homes: BTreeMap<PackNo, PackNo>,
+    has_failed: AtomicBool,
 }
 
 impl Catalog {
@@ -56,6 +58,7 @@ impl Catalog {
             packs: BTreeMap::new(),
             snapshots: BTreeMap::new(),
             manifest_homes: BTreeMap::new(),
+            has_failed: AtomicBool::new(false),
         }
     }
 
@@ -123,11 +126,18 @@ impl Catalog {
         Ok(self.env.disk.read_at(path, place.offset.into(), place.length as usize)?)
     }
 
+    /// Whether a file that was sound when it was loaded has since failed to give a chunk.
+    pub fn has_failed(&self) -> bool {
+        self.has_failed.load(Ordering::Relaxed)
+    }
+
     /// Reads and decrypts a directory or snapshot chunk.
     fn read_chunk(&self, id: ChunkId) -> Result<Vec<u8>> {
         let place = self.meta.find(id, |_| true).ok_or(DAMAGED)?;
-        let mut sealed = self.read_sealed(place)?;
-        Ok(chunk::open_as(&self.keys, id, &mut sealed)?.into_owned())
+        let open = |mut sealed: Vec<u8>| Ok(chunk::open_as(&self.keys, id, &mut sealed)?.into());
+        let read = self.read_sealed(place).and_then(open);
+        self.has_failed.fetch_or(read.is_err(), Ordering::Relaxed);
+        read
     }
 
     /// Reads the manifest of a data pack.

@@ -10,7 +10,7 @@ use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering};
 
 use parking_lot::Mutex;
 use prost::Message;
@@ -24,7 +24,10 @@ use crate::format::{chunk, keys::Keys};
 use crate::owner::local::catalog::{Short, short};
 use crate::owner::progress::Problems;
 use crate::store::disk::is_full;
-use crate::sys::{self, Dir, MetadataWriter};
+use crate::sys::{self, Dir, MetadataWriter, SparseWriter};
+
+/// The target is synced after so many pieces. See `Writer::sync_if_due`.
+const PIECES_PER_SYNC: usize = 8192;
 
 /// An entry without its chunks. It is kept encoded to save memory, since there may be millions.
 type EncodedEntry = Box<[u8]>;
@@ -120,6 +123,10 @@ pub struct Writer {
     parts: Dir,
     /// Sets metadata, and counts what could not be set.
     pub metadata_writer: MetadataWriter,
+    sparse: SparseWriter,
+    /// How many pieces have been written since the last sync began.
+    unsynced_pieces: AtomicUsize,
+    syncing: Mutex<()>,
     /// Parents come before their children. A directory's number is its index here.
     dirs: Vec<DirJob>,
     /// A file's number is its index here.
@@ -152,6 +159,9 @@ impl Writer {
             root,
             parts,
             metadata_writer,
+            sparse: SparseWriter::default(),
+            unsynced_pieces: AtomicUsize::new(0),
+            syncing: Mutex::default(),
             dirs: Vec::new(),
             files: Vec::new(),
             made: Vec::new(),
@@ -286,7 +296,7 @@ impl Writer {
         let (offset, bytes) = only_chunk.unwrap_or_default();
         let write = || {
             let file = dir.create(&name)?;
-            sys::write_sparse(&file, offset, bytes)?;
+            self.sparse.write(&file, offset, bytes)?;
             // Zeros are not written, so a file that ends in them may still be too short.
             if offset + bytes.len() as u64 != entry.size || bytes.last() == Some(&0) {
                 file.set_len(entry.size)?;
@@ -314,7 +324,7 @@ impl Writer {
             return self.finish_file(dir, job, Some((piece.offset, plain)));
         };
         let (part_dir, name) = self.part_location(dir, part)?;
-        sys::write_sparse(&part_dir.open(&name, true)?, piece.offset, plain)?;
+        self.sparse.write(&part_dir.open(&name, true)?, piece.offset, plain)?;
         let was_last = job.missing_pieces.fetch_sub(1, Ordering::AcqRel) == 1;
         if was_last {
             self.finish_file(dir, job, None)?;
@@ -346,6 +356,20 @@ impl Writer {
                     Err(error) => self.fail(piece.file, error),
                 }
             }
+        }
+        drop(pack);
+        self.sync_if_due(pieces.len())
+    }
+
+    /// Has the disk take small files while other threads write more, so that they are not all left
+    /// for the end. A failure is reported only once, so it must end the restore here.
+    fn sync_if_due(&self, pieces: usize) -> io::Result<()> {
+        let unsynced = self.unsynced_pieces.fetch_add(pieces, Ordering::Relaxed) + pieces;
+        if unsynced >= PIECES_PER_SYNC
+            && let Some(_alone) = self.syncing.try_lock()
+        {
+            self.unsynced_pieces.store(0, Ordering::Relaxed);
+            self.root.sync_all().map_err(|error| self.fatal_error(&error))?;
         }
         Ok(())
     }

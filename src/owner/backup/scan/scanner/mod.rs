@@ -196,6 +196,10 @@ impl Scanner {
         &self.tally
     }
 
+    pub fn has_catalog_failed(&self) -> bool {
+        self.catalog.has_failed()
+    }
+
     /// Whether it may pass directories over, and so does not see all of the folder.
     pub fn has_shortcut(&self) -> bool {
         self.walker.shortcut.is_some()

@@ -6,9 +6,8 @@
 use super::facts::Facts;
 use super::plan::{Deletions, Reason, Reprieve, Target};
 use crate::format::SnapshotId;
-use crate::owner::ledger::ranges::ranges;
 use crate::owner::ledger::rules::view::View;
-use crate::owner::ledger::{Coding, Ledger, Pack, PackSet, Records, Snapshot};
+use crate::owner::ledger::{Coding, Ledger, Pack, Records, Snapshot};
 use crate::store::friends::Friend;
 
 /// What of the backup depends on one holder.
@@ -33,10 +32,7 @@ pub fn dependence(
         (is_unlisted || helps_with(friend, pack, view))
             && !view.downloadable(&without(friend, pack)).is_restorable()
     };
-    let needed: PackSet = ranges(ledger.packs())
-        .filter(|range| is_needed(range.first))
-        .flat_map(|range| range.numbers)
-        .collect();
+    let needed = ledger.packs_where(is_needed);
     let depends = |snapshot: &&Snapshot| {
         !snapshot.packs.is_disjoint(&needed) || (is_unlisted && snapshot.has_gaps)
     };

@@ -41,7 +41,8 @@ pub fn garbage(facts: &Facts, friend: &Friend, listing: &Listing) -> Deletions {
     if !may_delete_from(ledger, records, view, friend) {
         return deletions;
     }
-    for (no, pack) in ledger.packs() {
+    let marked = ledger.packs_where(|pack| pack.rows().any(|(_, row)| !row.state.counts()));
+    for (no, pack) in ledger.packs_in(&marked) {
         add_unneeded_rows(&mut deletions, view, no, pack, friend.slot);
     }
     let answered = inquiry_answered_by_all(facts);
@@ -104,9 +105,10 @@ fn can_spare(pack: &Pack, view: &View) -> bool {
 
 /// The holders that are worth listing, because some of their leaving rows could now be deleted.
 pub fn holders_with_replaced_rows(ledger: &Ledger, view: &View) -> BTreeSet<Slot> {
+    let is_replaced =
+        |pack: &Pack| pack.has_row_that_is(RowState::Leaving) && can_spare(pack, view);
     ledger
-        .packs()
-        .filter(|(_, pack)| pack.has_row_that_is(RowState::Leaving) && can_spare(pack, view))
+        .packs_in(&ledger.packs_where(is_replaced))
         .flat_map(|(_, pack)| pack.rows())
         .filter(|(_, row)| row.state == RowState::Leaving)
         .map(|(_, row)| row.slot)

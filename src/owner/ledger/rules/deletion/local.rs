@@ -4,7 +4,7 @@ use super::facts::Facts;
 use super::plan::{Deletions, Reason, Target};
 use super::spreading::awaiting_rows;
 use crate::format::PackId;
-use crate::owner::ledger::{LocalFile, Pack, PackSet, RowState};
+use crate::owner::ledger::{LocalFile, Pack, RowState};
 
 /// A file's name begins with its pack's id in hex. A temporary file has more after that.
 const ID_LENGTH: usize = 64;
@@ -29,11 +29,9 @@ pub fn finished_copies(facts: &Facts) -> Deletions {
             // Until the catalog has its manifest, the recipe is the only list of its chunks.
             && pack.manifest_in.is_some()
     };
-    let mut finished: PackSet = (ledger.packs_in(&at_rest))
-        .filter(|(_, pack)| !pack.is_catalog && (pack.has_recipe || pack.is_local))
-        .filter(|(_, pack)| is_finished(pack))
-        .map(|(no, _)| no)
-        .collect();
+    let mut finished = ledger.packs_among(&at_rest, |pack| {
+        !pack.is_catalog && (pack.has_recipe || pack.is_local) && is_finished(pack)
+    });
     if !finished.is_empty() {
         finished -= awaiting_rows(facts, &ledger.wanted_packs());
     }

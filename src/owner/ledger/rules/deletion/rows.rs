@@ -18,18 +18,14 @@ pub fn old_codings(facts: &Facts) -> Deletions {
         target.holders.len() >= target.k.into()
             && view.loss(&target) <= view.max_loss().max(view.loss(&view.downloadable(pack)))
     };
-    let mut ready: PackSet = (ledger.packs_in(&ledger.wanted_packs()))
-        .filter(|(_, pack)| pack.has_old_coding() && has_caught_up(pack))
-        .map(|(no, _)| no)
-        .collect();
+    let is_ready = |pack: &Pack| pack.has_old_coding() && has_caught_up(pack);
+    let mut ready = ledger.packs_among(&ledger.wanted_packs(), is_ready);
     // The old coding stays while the target is less safe, and a sleeper is still to take it.
     let lacks_margin = |pack: &Pack| {
         let target = view.target_spread(pack);
         !view.meets_plan(&target) && view.loss(&target) > view.loss(&view.downloadable(pack))
     };
-    let lacking = ledger.packs_in(&ready).filter(|(_, pack)| lacks_margin(pack));
-    let lacking: PackSet = lacking.map(|(no, _)| no).collect();
-    ready -= awaiting_margin(facts, &lacking);
+    ready -= awaiting_margin(facts, &ledger.packs_among(&ready, lacks_margin));
     let mut deletions = Deletions::none();
     if ready.is_empty() || !is_safe_on_targets(facts, &ready) {
         return deletions;

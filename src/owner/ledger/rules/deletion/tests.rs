@@ -240,3 +240,21 @@ fn a_merge_keeps_the_manifest_that_holders_have_and_not_one_that_was_never_sent(
     ledger.manifest_found(id, 1000, theirs);
     assert_eq!(ledger.manifest_homes()[&data], theirs);
 }
+
+#[test]
+fn a_large_backup_is_listed_for_old_records_now_and_then_and_for_packs_at_once() {
+    let mut backup = Backup::new();
+    (1..=250).for_each(|number| _ = backup.add_snapshot(number, HOLDERS));
+    let settle = |backup: &mut Backup| {
+        backup.ledger.garbage_counted(0, false);
+        backup.publish(HOLDERS);
+        assert_ne!(backup.delete(Scope::UnreferencedPacks), []);
+        backup.ledger.holder(0).unwrap().may_have_garbage
+    };
+    assert!(settle(&mut backup));
+    assert_eq!((0..10).filter(|_| settle(&mut backup)).count(), 5);
+    for number in [1, 2] {
+        backup.delete(Scope::Forget(&BTreeSet::from([SnapshotId(number)])));
+        assert!(settle(&mut backup));
+    }
+}

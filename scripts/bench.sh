@@ -2,7 +2,7 @@
 # Measures p2pbackup beside other backup tools on the same data. They take turns, every restore is
 # compared with its source, and the medians are printed.
 #   scripts/bench.sh [FOLDER...]   default: 1 GiB of random files, made for the purpose
-#   TOOLS      default: p2pbackup, and those of restic, rustic, borg and tahoe that are installed
+#   TOOLS      default: p2pbackup, those of restic, rustic, borg and tahoe that are installed, and cp
 #   RUNS       default: 3
 #   TRANSPORT  tcp or quic (default: both, as users have it)
 #   P2PBACKUP  the binary (default: build the release one)
@@ -103,6 +103,12 @@ with_borg() {
     compare "$back$data"
 }
 
+# What the disk and the kernel alone need for a restore's files.
+with_cp() {
+    timed "restore" cp -a "$data" "$back"
+    compare "$back"
+}
+
 tahoe_node() {
     tahoe run --allow-stdin-close "$here/$1" </dev/null >"$here/$1.log" 2>&1 &
     started+=($!)
@@ -139,7 +145,7 @@ if [[ $# -eq 0 ]]; then
     set -- "$work/random"
 fi
 installed() { for tool in restic rustic borg tahoe; do ! command -v "$tool" >/dev/null || echo -n "$tool "; done; }
-read -ra tools <<<"${TOOLS:-p2pbackup $(installed)}"
+read -ra tools <<<"${TOOLS:-p2pbackup $(installed) cp}"
 for folder in "$@"; do
     data=$(realpath "$folder")
     for ((run = 1; run <= ${RUNS:-3}; run++)); do

@@ -5,7 +5,9 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use clap::Parser;
-use tracing_subscriber::EnvFilter;
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
 
 use super::args::{Cli, Command};
 use super::exit::{Exit, Outcome};
@@ -74,15 +76,15 @@ fn run(cli: Cli) -> Outcome {
 }
 
 fn start_logging(is_daemon: bool) {
-    let default = if is_daemon { "off,p2pbackup=info" } else { "off,p2pbackup=warn" };
-    let filter =
-        EnvFilter::try_from_env("P2PBACKUP_LOG").unwrap_or_else(|_| EnvFilter::new(default));
-    let log = tracing_subscriber::fmt()
-        .with_env_filter(filter)
+    let usual_level = if is_daemon { LevelFilter::INFO } else { LevelFilter::WARN };
+    let asked = std::env::var("P2PBACKUP_LOG").ok().and_then(|text| text.parse().ok());
+    let filter = asked.unwrap_or_else(|| Targets::new().with_target("p2pbackup", usual_level));
+    let log = tracing_subscriber::fmt::layer()
         .with_writer(std::io::stderr)
         .with_target(false)
         .log_internal_errors(false);
     // The system's journal adds the time to each line itself.
     let is_journal = !std::io::stderr().is_terminal() && sys::logs_to_journal();
-    let _ = if is_daemon && !is_journal { log.try_init() } else { log.without_time().try_init() };
+    let log = if is_daemon && !is_journal { log.boxed() } else { log.without_time().boxed() };
+    let _ = tracing_subscriber::registry().with(filter).with(log).try_init();
 }

@@ -20,15 +20,15 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use disk::PlantedBug;
 use machine::World;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
 
 /// Runs on a clock that jumps ahead whenever every task is waiting.
 fn on_virtual_time<T>(test: impl Future<Output = T>) -> T {
     if std::env::var_os("TRACE").is_some() {
-        let _ = tracing_subscriber::fmt()
-            .with_env_filter("p2pbackup=debug")
-            .without_time()
-            .with_test_writer()
-            .try_init();
+        let ours = Targets::new().with_target("p2pbackup", tracing::Level::DEBUG);
+        let log = tracing_subscriber::fmt::layer().without_time().with_test_writer();
+        let _ = tracing_subscriber::registry().with(ours).with(log).try_init();
     }
     tokio::runtime::Builder::new_current_thread()
         .enable_time()

@@ -15,6 +15,7 @@ mod macos;
 #[cfg(not(target_os = "linux"))]
 mod marks;
 mod memory;
+mod networks;
 mod paths;
 #[cfg(unix)]
 mod posix;
@@ -51,10 +52,11 @@ pub use conditions::Conditions;
 pub use following::Following;
 pub use hooks::{HookFacts, run_hook};
 pub use memory::{memory_in_use, memory_limit, memory_size};
+pub use networks::networks;
 pub use paths::{absolute, expand, respelled};
 pub use processor::has_aes_instructions;
 pub use source::{FileId, Mount, MountKind, Source, SourceFile, Sources, Stat, Unfollowed};
-pub use sparse::{SparseWriter, WRITE, is_zero, is_zero_range};
+pub use sparse::{SparseWriter, WRITE, is_zero, is_zero_range, may_end_in_hole};
 pub use watch::{Change, OnChange, Watch, watch};
 
 // Reading a folder for a backup.

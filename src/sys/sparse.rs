@@ -48,6 +48,11 @@ fn write_sparse(file: &File, offset: u64, bytes: &[u8]) -> io::Result<()> {
     write_at(file, offset + unwritten as u64, &bytes[unwritten..])
 }
 
+/// Whether writing `bytes` may leave the file short of their end.
+pub fn may_end_in_hole(bytes: &[u8]) -> bool {
+    bytes.last_chunk::<BLOCK>().is_some_and(|block| is_zero(block))
+}
+
 fn write_at(file: &File, mut offset: u64, bytes: &[u8]) -> io::Result<()> {
     for piece in bytes.chunks(WRITE) {
         write_all_at(file, piece, offset)?;

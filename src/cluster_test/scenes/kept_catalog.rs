@@ -1,4 +1,5 @@
-//! Backups that follow each other so closely that the catalog stays in memory between them.
+//! Backups that follow each other so closely that the catalog stays in memory between them, and
+//! the loss of its files meanwhile.
 
 use std::path::PathBuf;
 
@@ -60,5 +61,39 @@ fn a_file_that_comes_back_after_its_pack_was_pruned_is_stored_again() {
         world.backup().await;
         world.pass(DAY).await;
         world.assert_restores(1).await;
+    });
+}
+
+async fn backup_with_no_catalog_and_no_friends(world: &mut World) {
+    catalog_files(world).iter().for_each(|file| world.machines[0].disk.lock().lose(file));
+    world.backup().await;
+    (1..=3).for_each(|friend| world.start(friend));
+    world.pass(HOUR).await;
+}
+
+#[test]
+fn backups_go_on_after_the_loss_of_a_catalog_pack_that_was_never_sent() {
+    on_virtual_time(async {
+        let mut world = backed_up_twice().await;
+        (1..=3).for_each(|friend| world.stop(friend, false));
+        world.folder.set("big", Some(seeded_bytes(22, 30_000)));
+        world.backup().await;
+        backup_with_no_catalog_and_no_friends(&mut world).await;
+        world.backup().await;
+        assert_eq!(world.status().state, FolderState::Safe);
+        world.assert_restores(1).await;
+    });
+}
+
+#[test]
+fn a_snapshot_is_pinned_if_the_next_could_not_keep_its_files_for_want_of_the_catalog() {
+    on_virtual_time(async {
+        let mut world = backed_up_twice().await;
+        let before = world.status().snapshot;
+        (1..=3).for_each(|friend| world.stop(friend, false));
+        world.folder.in_cloud.lock().insert("f0".into());
+        backup_with_no_catalog_and_no_friends(&mut world).await;
+        let status = serde_json::to_value(world.status()).unwrap();
+        assert!(status["before_damage"].to_string().contains(&before.unwrap()), "{status}");
     });
 }

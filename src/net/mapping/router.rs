@@ -48,15 +48,10 @@ impl MapError {
 
 /// One for each private network that has a gateway, or for each at all if none has.
 pub async fn all() -> Vec<Router> {
-    let interfaces = tokio::task::spawn_blocking(netdev::get_interfaces).await.unwrap_or_default();
-    let mut routers = Vec::new();
-    for interface in interfaces.iter().filter(|it| it.is_up() && !it.is_point_to_point()) {
-        let gateways = || interface.gateway.iter().flat_map(|gateway| &gateway.ipv4);
-        for network in interface.ipv4.iter().filter(|network| network.addr().is_private()) {
-            let gateway = gateways().find(|gateway| network.contains(*gateway)).copied();
-            routers.push(Router { local: network.addr(), gateway });
-        }
-    }
+    let networks = tokio::task::spawn_blocking(crate::sys::networks).await.unwrap_or_default();
+    let private = networks.into_iter().filter(|network| network.local.is_private());
+    let mut routers: Vec<Router> =
+        private.map(|network| Router { local: network.local, gateway: network.gateway }).collect();
     if routers.iter().any(|router| router.gateway.is_some()) {
         routers.retain(|router| router.gateway.is_some());
     }

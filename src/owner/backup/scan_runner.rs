@@ -15,7 +15,7 @@ use tokio::time::Instant;
 
 use super::room::early_warning;
 use super::scan::{Contents, PROVISIONAL, ScanRules, Scanner, SealedPack, Survey, Tally};
-use super::scan_setup::{LastScan, ScanMode, ScanSetup, open_folder, set_up};
+use super::scan_setup::{Before, LastScan, ScanMode, ScanSetup, open_folder, set_up};
 use crate::format::escape::shown_path;
 use crate::format::{VERSION, pb};
 use crate::owner::error::{Error, Result};
@@ -69,11 +69,11 @@ pub struct Scanned {
 }
 
 impl Scanned {
-    fn new(scanner: Scanner, rules: &ScanRules, files_before: u64) -> Self {
+    fn new(scanner: Scanner, rules: &ScanRules, before: Before) -> Self {
         Self {
             added_bytes: scanner.added_bytes(),
             unmatched: rules.excludes.unmatched(),
-            damage: scanner.tally().damage.of(files_before),
+            damage: before.damage(scanner.tally()),
             is_whole: !scanner.has_shortcut(),
             tally: scanner.into_tally(),
         }
@@ -91,8 +91,7 @@ struct Run<'a> {
     packed_bytes: u64,
     /// Its packs are fresh until they are longer than this in all.
     fresh_budget: Option<u64>,
-    /// How many files the folder's last complete snapshot has.
-    files_before: u64,
+    before: Before,
 }
 
 /// How far a scan had come at its last checkpoint.
@@ -198,7 +197,7 @@ impl ScanRunner {
     ) -> Result<Scanned> {
         let _job = self.state.locks().job.lock().await;
         progress.begin(format!("Reading {}", folder.name), 0);
-        let ScanSetup { mut scanner, rules, files_before, .. } =
+        let ScanSetup { mut scanner, rules, before, .. } =
             self.set_up(folder, None, ScanMode { allow_empty, is_dry: true, since: None }).await?;
         while !scanner.is_done() {
             let step = move || {
@@ -209,7 +208,7 @@ impl ScanRunner {
             scanner = self.home.env.work(step).await;
             progress.set_done(scanner.position());
         }
-        Ok(Scanned::new(*scanner, &rules, files_before))
+        Ok(Scanned::new(*scanner, &rules, before))
     }
 
     async fn set_up(
@@ -296,7 +295,7 @@ impl ScanRunner {
     async fn drive(
         &self,
         folder: &Folder,
-        ScanSetup { mut scanner, baseline, rules, files_before, .. }: ScanSetup,
+        ScanSetup { mut scanner, baseline, rules, before, .. }: ScanSetup,
         is_checked: bool,
         trigger: Trigger,
         progress: &Progress,
@@ -307,7 +306,7 @@ impl ScanRunner {
             numbers: BTreeMap::new(),
             packed_bytes: 0,
             fresh_budget: None,
-            files_before,
+            before,
         };
         let mut checkpoint = Checkpoint::of(&scanner);
         while !scanner.is_done() {
@@ -344,7 +343,7 @@ impl ScanRunner {
         }
         self.state.edit(|state| state.ledger.scan_completed(&folder.name));
         self.remember(&run, &mut scanner);
-        Ok(Some(Scanned::new(*scanner, &rules, files_before)))
+        Ok(Some(Scanned::new(*scanner, &rules, before)))
     }
 
     fn remember(&self, run: &Run, scanner: &mut Scanner) {
@@ -396,7 +395,7 @@ impl ScanRunner {
         let in_ledger =
             |no| if no < PROVISIONAL { no } else { run.numbers.get(&no).copied().unwrap_or(no) };
         let packs: PackSet = packs.iter().map(in_ledger).collect();
-        let damage = scanner.tally().damage.of(run.files_before).filter(|_| scanner.is_done());
+        let damage = run.before.damage(scanner.tally()).filter(|_| scanner.is_done());
         self.state.edit(|state| {
             if let Some(damage) = damage {
                 tracing::warn!("{name}: {damage}, so the snapshot before is pinned");
@@ -409,10 +408,14 @@ impl ScanRunner {
         Ok(scanner)
     }
 
-    /// The packs of an interrupted scan have their manifests only in their recipes so far. Blocks
-    /// on the disk.
+    /// The packs of an interrupted scan have their manifests only in their recipes so far, and so
+    /// do those whose catalog pack was lost. Blocks on the disk.
     fn add_missing_manifests(&self, scanner: &mut Scanner) -> Result<()> {
-        let unlisted = self.state.read().ledger.lacking_manifests(scanner.packs());
+        let unlisted = self.state.edit_quietly(|state| {
+            let view = state.view();
+            state.ledger.forget_lost_manifests(scanner.packs(), |pack| !view.is_viable(pack));
+            state.ledger.lacking_manifests(scanner.packs())
+        });
         for id in unlisted {
             let unreadable = || io::Error::other(format!("the recipe of pack {id} cannot be read"));
             scanner.add_manifest(&self.local.read_recipe(id).ok_or_else(unreadable)?.manifest()?);

@@ -5,7 +5,7 @@ use std::io;
 use std::sync::Arc;
 
 use super::room::{packs_beyond, room_limit};
-use super::scan::{KnownTrees, ScanInput, ScanRules, Scanner, Shortcut};
+use super::scan::{KnownTrees, ScanInput, ScanRules, Scanner, Shortcut, Tally};
 use crate::format::escape::shown_path;
 use crate::format::tree::Entry;
 use crate::owner::error::{Error, Result};
@@ -47,8 +47,29 @@ pub struct ScanSetup {
     pub source: Arc<dyn Source>,
     pub rules: Arc<ScanRules>,
     pub baseline: Option<Baseline>,
-    /// How many files the folder's last complete snapshot has.
-    pub files_before: u64,
+    pub before: Before,
+}
+
+/// The folder's last complete snapshot, which a scan's result is compared with.
+#[derive(Clone, Copy, Default)]
+pub struct Before {
+    files: u64,
+    /// A part of its catalog is neither on our disk nor with the holders that are online.
+    is_unreadable: bool,
+}
+
+impl Before {
+    /// Says why that snapshot should be pinned after a scan with this tally, if it should.
+    pub fn damage(self, tally: &Tally) -> Option<String> {
+        if !self.is_unreadable {
+            return tally.damage.of(self.files);
+        }
+        // Files that were out of reach could not keep their previous versions.
+        let may_lack_files = tally.files < self.files
+            || tally.problem_count() > 0
+            || tally.damage.of(self.files).is_some();
+        may_lack_files.then(|| "files may have been missed for want of the catalog".into())
+    }
 }
 
 /// Blocks on the disk.
@@ -92,6 +113,10 @@ pub fn set_up(
         .map(|snapshot| snapshot.id);
     let changing_files =
         state.ledger.folder(&folder.name).map(|notes| notes.changing_files.clone());
+    let before = parent.as_ref().filter(|it| !it.partial).map(|parent| {
+        let needed = state.ledger.packs_among(&parent.packs, |pack| pack.is_catalog);
+        Before { files: parent.files, is_unreadable: !needed.is_subset(&catalog.pack_numbers()) }
+    });
     drop(state);
 
     let stored_parent = parent.as_ref().and_then(|snapshot| catalog.snapshot(snapshot.id).ok());
@@ -141,11 +166,10 @@ pub fn set_up(
         catalog,
     };
     let scanner = Box::new(Scanner::start(input).map_err(unreadable)?);
-    let files_before = parent.as_ref().filter(|it| !it.partial).map_or(0, |parent| parent.files);
     let baseline = previous
         .zip(parent.filter(is_complete))
         .map(|(root, parent)| Baseline { root, packs: parent.packs });
-    Ok(ScanSetup { scanner, source, rules, baseline, files_before })
+    Ok(ScanSetup { scanner, source, rules, baseline, before: before.unwrap_or_default() })
 }
 
 /// Opens a folder for reading, with the rules for what is left out of it. Blocks on the disk.

@@ -96,6 +96,21 @@ impl Ledger {
         no
     }
 
+    /// Has the data packs among `packs` count as listed nowhere if the catalog pack that lists them
+    /// is lost, and their recipes can list them again. Otherwise no snapshot that uses them could
+    /// ever be completed.
+    pub fn forget_lost_manifests(&mut self, packs: &PackSet, is_lost: impl Fn(&Pack) -> bool) {
+        let with_recipe = self.packs_among(packs, |pack| pack.has_recipe);
+        let lost = self.packs_among(&self.manifest_packs(&with_recipe), is_lost);
+        if lost.is_empty() {
+            return;
+        }
+        for no in with_recipe {
+            self.edit_pack(no, |pack| _ = pack.manifest_in.take_if(|home| lost.contains(*home)));
+        }
+        self.changes |= Changes::SAVE;
+    }
+
     /// Call this when a record has been signed, which also has the ledger saved.
     pub fn record_signed(&mut self) {
         self.never_named -= self.published_packs();

@@ -61,6 +61,11 @@ impl PackLoader {
 
     /// If the pack turns out to be lost, the snapshots that were waiting for it are abandoned.
     pub async fn load_pack(&self, no: PackNo) -> Result<Bytes, LoadError> {
+        self.load_pack_before(no, &PackSet::new()).await
+    }
+
+    /// The same when the packs in `next` will follow, so that one search for files serves them all.
+    pub async fn load_pack_before(&self, no: PackNo, next: &PackSet) -> Result<Bytes, LoadError> {
         let Pack { id, is_catalog, is_local, .. } = self.entry(no)?;
         if is_local && let Some(bytes) = self.read_local(no, id, is_catalog).await {
             return Ok(bytes);
@@ -70,7 +75,7 @@ impl PackLoader {
             if let Some(bytes) = self.make_from_recipe(no, &mut obstacles).await? {
                 return Ok(bytes);
             }
-            if self.search_for_files(no).await
+            if self.search_for_files(no, next).await
                 && let Some(bytes) = self.make_from_recipe(no, &mut obstacles).await?
             {
                 return Ok(bytes);
@@ -141,7 +146,7 @@ impl PackLoader {
 
     /// Looks through the newest snapshots for a pack's files, and for those of the packs in line
     /// behind it. Returns false if that had already been tried since the last backup.
-    async fn search_for_files(&self, no: PackNo) -> bool {
+    async fn search_for_files(&self, no: PackNo, next: &PackSet) -> bool {
         let was_searched = self.state.read().activity.searched().contains(no);
         let _one_at_a_time = self.state.locks().recipe_search.lock().await;
         let packs = {
@@ -149,12 +154,12 @@ impl PackLoader {
             if state.activity.searched().contains(no) {
                 return !was_searched;
             }
-            let queued = state.uploads.queued_packs() - state.activity.searched();
-            (state.ledger.packs_in(&queued))
-                .filter(|(_, pack)| !pack.has_recipe && !pack.is_local)
-                .map(|(no, _)| no)
-                .chain([no])
-                .collect::<PackSet>()
+            let ledger = &state.ledger;
+            let queued = ledger.packs_among(&state.uploads.queued_packs(), |it| !it.has_recipe);
+            let unsearched = (queued | next) - state.activity.searched();
+            let mut packs = ledger.packs_among(&unsearched, |it| !it.is_local && !it.is_catalog);
+            packs.insert(no);
+            packs
         };
         let this = self.clone();
         let search = move || {

@@ -67,8 +67,10 @@ impl Repacker {
             .collect();
         order.sort_unstable();
         let mut copier = Copier::new(self, catalog.clone());
+        let mut next = old.clone();
         for (is_catalog, no) in order {
-            let Ok(bytes) = self.packs.load_pack(no).await else {
+            next.remove(no);
+            let Ok(bytes) = self.packs.load_pack_before(no, &next).await else {
                 old.remove(no);
                 continue;
             };

@@ -1,6 +1,7 @@
 //! The daemon's task that starts audits, speed tests and prunes when they are due.
 
 use std::collections::BTreeSet;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use tokio::time::timeout;
@@ -17,9 +18,11 @@ use crate::store::home::Home;
 /// Retention is applied once in this many audit intervals: daily by default.
 const AUDITS_PER_PRUNE: f64 = 4.0;
 /// Each snapshot adds a small catalog pack, and each record lists them all. A prune merges them, so
-/// it comes early once there are this many more.
-const MAX_NEW_SMALL_CATALOGS: usize = 48;
-/// Backups that follow each other closely must not outrun that, as each reads all those packs.
+/// it comes early once there are so many more.
+const NEW_SMALL_CATALOGS: RangeInclusive<usize> = 48..=256;
+/// A prune reads every snapshot, so within that range it waits for one more for each so many.
+const SNAPSHOTS_PER_SMALL_CATALOG: usize = 4;
+/// Backups that follow each other closely must not outrun that.
 const SNAPSHOTS_PER_LOOK: usize = 16;
 
 struct Due {
@@ -96,10 +99,12 @@ impl MaintenanceTimer {
             .packs()
             .filter(|(_, pack)| pack.is_catalog && sizes.is_small_pack(pack.length))
             .count();
+        let bearable = (ledger.snapshots().len() / SNAPSHOTS_PER_SMALL_CATALOG)
+            .clamp(*NEW_SMALL_CATALOGS.start(), *NEW_SMALL_CATALOGS.end());
         // The steady clock starts again if its file is lost, so a time in the future is due too.
         let audit = (now - ledger.last_audit()).abs() >= audit_interval;
         let prune = (now - ledger.last_prune()).abs() >= AUDITS_PER_PRUNE * audit_interval
-            || small > self.small_catalogs + MAX_NEW_SMALL_CATALOGS
+            || small > self.small_catalogs + bearable
             || (audit && fresh::has_piled_up(ledger, sizes));
         if prune || small < self.small_catalogs {
             self.small_catalogs = small;

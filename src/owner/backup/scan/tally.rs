@@ -46,7 +46,7 @@ pub struct Tally {
 
 impl Tally {
     /// How often something has come up that every scan should look at and report again.
-    pub(super) fn problem_count(&self) -> u64 {
+    pub fn problem_count(&self) -> u64 {
         let problems = [&self.skipped, &self.unsettled, &self.lacking_attributes, &self.in_cloud];
         problems.iter().map(|problems| problems.count).sum()
     }

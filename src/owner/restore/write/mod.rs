@@ -10,7 +10,7 @@ use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicU32, Ordering};
 
 use parking_lot::Mutex;
 use prost::Message;
@@ -25,9 +25,6 @@ use crate::owner::local::catalog::{Short, short};
 use crate::owner::progress::Problems;
 use crate::store::disk::is_full;
 use crate::sys::{self, Dir, MetadataWriter, SparseWriter};
-
-/// The target is synced after so many pieces. See `Writer::sync_if_due`.
-const PIECES_PER_SYNC: usize = 8192;
 
 /// An entry without its chunks. It is kept encoded to save memory, since there may be millions.
 type EncodedEntry = Box<[u8]>;
@@ -124,9 +121,6 @@ pub struct Writer {
     /// Sets metadata, and counts what could not be set.
     pub metadata_writer: MetadataWriter,
     sparse: SparseWriter,
-    /// How many pieces have been written since the last sync began.
-    unsynced_pieces: AtomicUsize,
-    syncing: Mutex<()>,
     /// Parents come before their children. A directory's number is its index here.
     dirs: Vec<DirJob>,
     /// A file's number is its index here.
@@ -160,8 +154,6 @@ impl Writer {
             parts,
             metadata_writer,
             sparse: SparseWriter::default(),
-            unsynced_pieces: AtomicUsize::new(0),
-            syncing: Mutex::default(),
             dirs: Vec::new(),
             files: Vec::new(),
             made: Vec::new(),
@@ -298,7 +290,7 @@ impl Writer {
             let file = dir.create(&name)?;
             self.sparse.write(&file, offset, bytes)?;
             // Zeros are not written, so a file that ends in them may still be too short.
-            if offset + bytes.len() as u64 != entry.size || bytes.last() == Some(&0) {
+            if offset + bytes.len() as u64 != entry.size || sys::may_end_in_hole(bytes) {
                 file.set_len(entry.size)?;
             }
             self.complete(file, &entry)?;
@@ -356,20 +348,6 @@ impl Writer {
                     Err(error) => self.fail(piece.file, error),
                 }
             }
-        }
-        drop(pack);
-        self.sync_if_due(pieces.len())
-    }
-
-    /// Has the disk take small files while other threads write more, so that they are not all left
-    /// for the end. A failure is reported only once, so it must end the restore here.
-    fn sync_if_due(&self, pieces: usize) -> io::Result<()> {
-        let unsynced = self.unsynced_pieces.fetch_add(pieces, Ordering::Relaxed) + pieces;
-        if unsynced >= PIECES_PER_SYNC
-            && let Some(_alone) = self.syncing.try_lock()
-        {
-            self.unsynced_pieces.store(0, Ordering::Relaxed);
-            self.root.sync_all().map_err(|error| self.fatal_error(&error))?;
         }
         Ok(())
     }

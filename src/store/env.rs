@@ -56,10 +56,13 @@ impl Env {
     }
 
     /// Small allocations that outlive large ones leave gaps in the heap, which this gives back.
-    pub fn keep_memory_low(&self) {
-        if self.host.memory_in_use().is_some_and(|used| used > self.sizes.resident) {
+    /// Returns true if the process had grown so large that it did.
+    pub fn keep_memory_low(&self) -> bool {
+        let is_tight = self.host.memory_in_use().is_some_and(|used| used > self.sizes.resident);
+        if is_tight {
             self.host.release_memory();
         }
+        is_tight
     }
 
     /// Runs disk or CPU work away from the tasks that serve the network.

@@ -40,7 +40,7 @@ impl Sizes {
         speed_sample: 1 << 20,
         bytes_in_flight: 36 << 20,
         packs_waiting: 3,
-        resident: 155 << 20,
+        resident: 150 << 20,
         packs_downloading: 4,
         known_directory: 64,
     };

@@ -433,11 +433,11 @@ impl ScanRunner {
             let local = self.local.clone();
             let env = self.home.env.clone();
             let prepare = move || {
-                env.keep_memory_low();
-                journal(&local, &pack).map(|()| pack)
+                let is_memory_tight = env.keep_memory_low();
+                journal(&local, &pack).map(|()| (pack, is_memory_tight))
             };
-            let pack = self.home.env.work(prepare).await?;
-            self.state.wait_until(|state| state.uploads.has_room()).await;
+            let (pack, is_memory_tight) = self.home.env.work(prepare).await?;
+            self.state.wait_until(|state| state.uploads.has_room(is_memory_tight)).await;
             self.state.edit(|state| {
                 let no = state.ledger.add_scanned_pack(folder, &NewPack::from(&pack));
                 run.numbers.insert(pack.no, no);

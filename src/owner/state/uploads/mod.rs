@@ -160,9 +160,11 @@ impl UploadQueue {
         self.has_advanced = false;
     }
 
-    /// Whether the scan may hand over another pack.
-    pub fn has_room(&self) -> bool {
-        self.in_memory.len() + self.loading.len() + self.caching.len() < self.max_in_memory
+    /// Whether the scan may hand over another pack. While memory is tight one fewer may wait, but
+    /// never fewer than two: one that is being sent, and the next.
+    pub fn has_room(&self, is_memory_tight: bool) -> bool {
+        let most = (self.max_in_memory - usize::from(is_memory_tight)).max(2);
+        self.in_memory.len() + self.loading.len() + self.caching.len() < most
     }
 
     /// Takes the bytes of a pack that a scan has just made.

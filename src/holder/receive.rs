@@ -337,6 +337,8 @@ impl RequestHandler {
             return refuse(RefusalCode::Invalid, "the fragment arrived damaged");
         }
         partial.file.sync()?;
+        // A friend's backup must not push this computer's own programs out of the page cache.
+        partial.file.leave_cache();
         self.store.with_owner(caller.owner, |owner_store| {
             // Another installation may have taken over, or listed the store, during the upload.
             caller.check_writer(owner_store)?;

@@ -5,14 +5,25 @@
 
 use std::ops::Range;
 
+use crate::format::PackId;
+use crate::format::fragment::FragmentKey;
+
 /// How many times the estimate of the position is refined.
 const ESTIMATES: usize = 4;
 /// The last estimate is within this many items of the target, except about once in thousands.
 const MARGIN: usize = 24;
 
+/// The keys of one pack in a sorted listing.
+pub fn keys_of(sorted: &[FragmentKey], pack: PackId) -> &[FragmentKey] {
+    let prefix = |id: &PackId| u32::from_be_bytes(id.0.as_chunks().0[0]);
+    let near = &sorted[near(sorted, prefix(&pack), |key| prefix(&key.pack))];
+    let rest = &near[near.partition_point(|key| key.pack < pack)..];
+    &rest[..rest.partition_point(|key| key.pack == pack)]
+}
+
 /// Returns a range of `sorted` that contains every item whose hash starts with `prefix`. The range
 /// is short if the hashes are evenly spread, and is otherwise the whole list.
-pub fn near<T>(sorted: &[T], prefix: u32, prefix_of: impl Fn(&T) -> u32) -> Range<usize> {
+fn near<T>(sorted: &[T], prefix: u32, prefix_of: impl Fn(&T) -> u32) -> Range<usize> {
     let Some(last) = sorted.len().checked_sub(1) else { return 0..0 };
     let mut at = 0;
     for _ in 0..ESTIMATES {

@@ -50,6 +50,8 @@ pub trait Disk: Send + Sync {
 pub trait DiskFile: Send {
     fn append(&mut self, bytes: &[u8]) -> io::Result<()>;
     fn sync(&mut self) -> io::Result<()>;
+    /// Says that what has been synced will not be read soon, so it need not stay in memory.
+    fn leave_cache(&self) {}
 }
 
 fn parent(path: &Path) -> &Path {
@@ -244,5 +246,9 @@ impl DiskFile for OsFile {
 
     fn sync(&mut self) -> io::Result<()> {
         with_context("sync", &self.path, sys::sync_file(&self.file))
+    }
+
+    fn leave_cache(&self) {
+        sys::leave_cache(&self.file);
     }
 }

@@ -89,6 +89,7 @@ impl Env {
         if self.single_threaded || items.len() < 2 {
             return items.into_iter().map(job).collect();
         }
-        items.into_par_iter().map(job).collect()
+        // Items differ a lot in cost, so an idle core must be able to take any single one.
+        items.into_par_iter().with_max_len(1).map(job).collect()
     }
 }

@@ -68,9 +68,9 @@ pub use os::metadata_writer::MetadataWriter;
 
 // Private and durable files, for the program's own data.
 pub use os::fs::{
-    DirLock, create_private_dir, disk_size, file_id, free_space, is_anothers, lock_dir,
-    make_private, may_write_in, private_file, remove_file, rename, settle, shield, sync_dir,
-    sync_file,
+    DirLock, create_private_dir, disk_size, file_id, free_space, is_anothers, leave_cache,
+    lock_dir, make_private, may_write_in, private_file, remove_file, rename, settle, shield,
+    sync_dir, sync_file,
 };
 
 // Reading at an offset.

@@ -12,6 +12,7 @@ use crate::format::{Identity, PackId, pb};
 use crate::net::NetError;
 use crate::net::addresses::is_relayed;
 use crate::net::link::{Link, Listing};
+use crate::owner::search;
 use crate::store::friends::Friend;
 use crate::store::holder_kind::HolderKind;
 use crate::store::stats::update_average;
@@ -184,10 +185,8 @@ impl DownloadSource {
 
     /// The fragments that it has of one pack, or `None` while that is unknown.
     pub(super) fn keys_of(&self, pack: PackId) -> Option<&[FragmentKey]> {
-        let all = self.fragments.as_deref()?;
-        let rest = &all[all.partition_point(|key| key.pack < pack)..];
-        let count = rest.partition_point(|key| key.pack == pack);
-        Some(&rest[..count.min(MAX_ROWS_OF_PACK)])
+        let keys = search::keys_of(self.fragments.as_deref()?, pack);
+        Some(&keys[..keys.len().min(MAX_ROWS_OF_PACK)])
     }
 
     /// It lists a fragment that has turned out to be missing or damaged.

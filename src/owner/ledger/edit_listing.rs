@@ -3,10 +3,9 @@
 use super::Ledger;
 use super::changes::Changes;
 use super::pack::{Pack, PackSet, Row, RowState};
-use crate::format::PackId;
 use crate::format::fragment::FragmentKey;
 use crate::net::link::Listing;
-use crate::owner::search;
+use crate::owner::search::keys_of;
 use crate::policy::Slot;
 use crate::store::friends::Friend;
 
@@ -75,14 +74,6 @@ impl Ledger {
     pub fn garbage_counted(&mut self, slot: Slot, has_garbage: bool) {
         self.holder_mut(slot).may_have_garbage = has_garbage;
     }
-}
-
-/// The keys of one pack in a sorted listing.
-fn keys_of(sorted: &[FragmentKey], pack: PackId) -> &[FragmentKey] {
-    let prefix = |id: &PackId| u32::from_be_bytes(id.0.as_chunks().0[0]);
-    let near = &sorted[search::near(sorted, prefix(&pack), |key| prefix(&key.pack))];
-    let rest = &near[near.partition_point(|key| key.pack < pack)..];
-    &rest[..rest.partition_point(|key| key.pack == pack)]
 }
 
 /// Returns true if the holder had a whole copy and no longer lists it.

@@ -200,6 +200,7 @@ impl ReferenceCounter {
             match entry {
                 Ok(file) if !file.is_dir() => {
                     let index = &self.catalog.data;
+                    index.warm_up(file.chunk_ids());
                     for id in file.chunk_ids() {
                         self.preference.mark(index, id, &mut self.live_data, references);
                     }

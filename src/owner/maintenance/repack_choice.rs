@@ -1,7 +1,7 @@
 //! Choosing the packs to repack: those that are mostly dead, those with something that was
 //! expunged, those that are many and small, and the small ones among the fresh copies.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use roaring::MultiOps;
 
@@ -50,7 +50,7 @@ pub fn worthwhile(
     let manifests = (counter.catalog.packs.iter())
         .filter(|(no, _)| published.contains(**no))
         .filter_map(|(_, listed)| listed.manifest);
-    let mut sums: BTreeMap<PackNo, u64> = BTreeMap::new();
+    let mut sums: HashMap<PackNo, u64> = HashMap::new();
     for place in live.iter().copied().chain(manifests) {
         *sums.entry(place.pack).or_default() += u64::from(place.length);
     }

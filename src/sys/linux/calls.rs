@@ -113,6 +113,11 @@ pub fn sync(file: BorrowedFd, is_dir: bool) -> Result<()> {
     if is_dir { fs::fsync(file) } else { fs::fdatasync(file) }
 }
 
+/// Drops from the page cache what the disk has of a file.
+pub fn leave_cache(file: &File) {
+    let _ = fs::fadvise(file, 0, None, fs::Advice::DontNeed);
+}
+
 /// Readies a restored file for [`sync_file_system`], which on Linux needs no help.
 pub fn settle(_file: &File) -> io::Result<()> {
     Ok(())

@@ -111,6 +111,9 @@ pub fn sync(file: BorrowedFd, _is_dir: bool) -> Result<()> {
     }
 }
 
+/// macOS has no call for a file that has already been written.
+pub fn leave_cache(_file: &File) {}
+
 /// Hands the file to the drive, so that one `F_FULLFSYNC` at the end covers all files.
 pub fn settle(file: &File) -> io::Result<()> {
     Ok(fs::fsync(file)?)

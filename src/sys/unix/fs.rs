@@ -13,7 +13,7 @@ use crate::sys::FileId;
 use crate::sys::posix::process::user_id;
 use crate::sys::system::calls;
 
-pub use calls::settle;
+pub use calls::{leave_cache, settle};
 pub use std::fs::{remove_file, rename};
 
 /// Identifies the file that a path leads to, following links.

@@ -125,6 +125,9 @@ pub fn sync_file(file: &File) -> io::Result<()> {
     file.sync_data()
 }
 
+/// Windows has no call for a file that has already been written.
+pub fn leave_cache(_file: &File) {}
+
 /// Only an administrator may flush a whole disk, so a restore flushes each of its files.
 pub use sync_file as settle;
 

@@ -17,14 +17,6 @@ pub const ATTEMPTS: u32 = 3;
 /// A shorter hole is read like data. Otherwise a file could become millions of tiny chunks.
 const MIN_HOLE: u64 = 64 << 10;
 
-/// How many cores hash and seal the chunks of one file.
-#[derive(Clone, Copy)]
-pub enum Cores {
-    /// For small files, several of which are read in parallel.
-    One,
-    All,
-}
-
 /// A chunk after hashing and sealing.
 enum Processed {
     Zeros { length: usize },
@@ -98,7 +90,7 @@ impl Capture {
             if capture.before.size > max_size {
                 return Err(io::Error::other("it was growing fast"));
             }
-            chunks.extend(capture.read_part(context, packer, Cores::One)?);
+            chunks.extend(capture.read_part(context, packer)?);
             if capture.try_finish(context, path)? {
                 return Ok((capture.close(), chunks));
             }
@@ -110,12 +102,7 @@ impl Capture {
     }
 
     /// Reads about half a pack more of the file, and returns the chunks that this completes.
-    pub fn read_part(
-        &mut self,
-        context: &Context,
-        packer: &Packer,
-        cores: Cores,
-    ) -> io::Result<Vec<FileChunk>> {
+    pub fn read_part(&mut self, context: &Context, packer: &Packer) -> io::Result<Vec<FileChunk>> {
         if self.entry.size == self.region_end {
             self.find_next_region();
         }
@@ -124,11 +111,7 @@ impl Capture {
             self.entry.set_texture(texture_of(&self.buffer));
         }
         let plain_chunks = context.file_chunker.split(&self.buffer, is_region_read);
-        let process = |plain: &[u8]| process(context, packer, plain);
-        let processed = match cores {
-            Cores::One => plain_chunks.into_iter().map(process).collect(),
-            Cores::All => context.env.parallel(plain_chunks, process),
-        };
+        let processed = context.env.parallel(plain_chunks, |plain| process(context, packer, plain));
         let start = self.entry.size;
         let mut chunks = Vec::new();
         for chunk in processed {

@@ -7,7 +7,7 @@
 
 use std::io::{self, ErrorKind};
 
-use super::capture::{ATTEMPTS, Capture, Cores};
+use super::capture::{ATTEMPTS, Capture};
 use super::checkpoints::CheckpointHold;
 use super::context::Context;
 use super::packer::Packer;
@@ -208,7 +208,7 @@ impl DatabaseCapture {
             self.entries.push(Some(old.clone()));
             return Ok(true);
         }
-        for chunk in capture.read_part(context, packer, Cores::All)? {
+        for chunk in capture.read_part(context, packer)? {
             packer.add_data(path, true, chunk);
         }
         if !capture.is_read() {

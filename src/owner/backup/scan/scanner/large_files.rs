@@ -3,7 +3,7 @@
 use std::io;
 
 use super::Scanner;
-use crate::owner::backup::scan::capture::{Capture, Cores};
+use crate::owner::backup::scan::capture::Capture;
 use crate::owner::backup::scan::events::ChangedFile;
 use crate::owner::backup::scan::room::Cost;
 
@@ -33,7 +33,7 @@ impl Scanner {
         mut capture: Capture,
         mut cost: Cost,
     ) {
-        match capture.read_part(&self.context, &self.packer, Cores::All) {
+        match capture.read_part(&self.context, &self.packer) {
             Ok(chunks) => cost.add(&self.packer, &chunks),
             Err(error) => return self.skip_file(file, &error),
         }
@@ -57,7 +57,7 @@ impl Scanner {
 
     /// Reads and packs the next part of a large file. Returns true if the file is complete.
     fn read_large_part(&mut self, file: &ChangedFile, capture: &mut Capture) -> io::Result<bool> {
-        let chunks = capture.read_part(&self.context, &self.packer, Cores::All)?;
+        let chunks = capture.read_part(&self.context, &self.packer)?;
         self.pack_chunks(file, chunks);
         capture.try_finish(&self.context, &file.path)
     }

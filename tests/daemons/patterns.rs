@@ -103,6 +103,13 @@ fn only_what_is_backed_up_is_watched() {
     wait_until("a change in it is too", || is_stored("main.js"));
 }
 
+fn with_file_limit(cluster: &Cluster, limit: u32, arguments: &[&str]) -> Ran {
+    let script = format!("ulimit -n {limit} && exec \"$0\" \"$@\"");
+    let mut command = Command::new("sh");
+    command.args(["-c", &script, BINARY, "--home", "owner"]);
+    Ran::of(command.args(arguments).current_dir(&*cluster.dir))
+}
+
 #[test]
 fn a_limit_of_256_open_files_is_enough() {
     let mut cluster = Cluster::new(1, "");
@@ -110,12 +117,18 @@ fn a_limit_of_256_open_files_is_enough() {
         fill(&cluster.data.join(directory.to_string()), directory, 3, 100);
     }
     cluster.owner.stop();
-    let limited = |arguments: &[&str]| {
-        let mut command = Command::new("sh");
-        command.args(["-c", "ulimit -n 256 && exec \"$0\" \"$@\"", BINARY, "--home", "owner"]);
-        Ran::of(command.args(arguments).current_dir(&*cluster.dir))
-    };
-    limited(&["backup"]).exits(4);
-    limited(&["restore", "--folder", "data", "--target", "back"]).exits(0);
+    with_file_limit(&cluster, 256, &["backup"]).exits(4);
+    with_file_limit(&cluster, 256, &["restore", "--folder", "data", "--target", "back"]).exits(0);
+    cluster.assert_restored("back", &tree::describe(&cluster.data));
+}
+
+#[test]
+fn a_restore_keeps_fewer_large_files_open_under_a_low_limit() {
+    let mut cluster = Cluster::new(1, "");
+    // Several packs, so that some are still to be fetched when many writes have been made.
+    fill(&cluster.data, 1, 300, 400_000);
+    cluster.backup(4);
+    cluster.owner.stop();
+    with_file_limit(&cluster, 64, &["restore", "--folder", "data", "--target", "back"]).exits(0);
     cluster.assert_restored("back", &tree::describe(&cluster.data));
 }

@@ -3,7 +3,7 @@
 use std::ffi::OsStr;
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{MetadataExt, symlink};
+use std::os::unix::fs::{FileExt, MetadataExt, symlink};
 use std::path::Path;
 use std::process::Command;
 
@@ -58,9 +58,38 @@ fn a_dry_restore_shows_folders_and_failures_as_the_real_one_meets_them() {
     assert!(["files", "bytes", "failed"].iter().all(|key| dry[key] == real[key]), "{dry} {real}");
 }
 
+fn has_loops() -> bool {
+    is_root() && Path::new("/dev/loop-control").exists()
+}
+
+/// A write that fails on its way to the disk leaves the same: right in the cache, wrong below it.
+#[test]
+fn a_file_that_is_right_only_in_the_cache_is_restored_again() {
+    if !(has_loops() && can_use("mkfs.ext4") && has_own_mounts()) {
+        return;
+    }
+    let cluster = Cluster::new(1, "");
+    let text = b"Dear bank, where is my money?";
+    write(cluster.data.join("letter"), text);
+    cluster.backup(4);
+    let shell = |script| {
+        Ran::of(Command::new("sh").args(["-c", script]).current_dir(&*cluster.dir)).exits(0);
+    };
+    shell("truncate -s 16M img && mkfs.ext4 img && mkdir disk && mount -o loop img disk");
+    let disk = Tmpfs(cluster.dir.join("disk"));
+    cluster.restore("disk/back", &[]).exits(0);
+
+    let image = cluster.dir.join("img");
+    let offset = fs::read(&image).unwrap().windows(text.len()).position(|it| it == text).unwrap();
+    let image = fs::File::options().write(true).open(image).unwrap();
+    image.write_all_at(&[0; 4], offset as u64).unwrap();
+    let report = cluster.restore("disk/back", &["--overwrite", "--json"]).exits(0).json();
+    assert_eq!((&report["files"], &report["unchanged"]), (&1.into(), &0.into()), "{report}");
+    assert_eq!(fs::read(disk.0.join("back/letter")).unwrap(), text);
+}
+
 fn can_mount_exfat() -> bool {
-    let has_loops = is_root() && Path::new("/dev/loop-control").exists();
-    has_loops && can_use("mkfs.exfat") && can_use("mount.exfat-fuse") && has_own_mounts()
+    has_loops() && can_use("mkfs.exfat") && can_use("mount.exfat-fuse") && has_own_mounts()
 }
 
 fn exfat_stick(cluster: &Cluster) -> Tmpfs {

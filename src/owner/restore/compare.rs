@@ -26,6 +26,8 @@ pub fn has_same_contents(keys: &Keys, dir: &Dir, stat: &Stat, entry: &Entry) -> 
 
 /// Whether a file has every chunk of the entry, and only zeros between them.
 fn has_same_bytes(keys: &Keys, file: &File, entry: &Entry) -> io::Result<bool> {
+    // After a failed write the cache still shows the right bytes, which the disk never got.
+    sys::leave_cache(file);
     let mut checked = 0;
     for extent in entry.extents() {
         if !sys::is_zero_range(file, checked..extent.offset)? || !has_extent(keys, file, &extent) {

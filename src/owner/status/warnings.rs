@@ -107,9 +107,9 @@ fn damage_warning(snapshot: &Snapshot) -> Option<String> {
     let pin = snapshot.pin.as_ref().filter(|pin| pin.is_automatic)?;
     let id = snapshot.id;
     Some(format!(
-        "{} after snapshot {id} of {}, so that one is pinned. If this was not your doing, get them \
-         back with `p2pbackup restore --snapshot {id} --target DIR`; if it was, run \
-         `p2pbackup unpin {id}`",
+        "{} after snapshot {id} of {}, so that one is pinned. Get them back with \
+         `p2pbackup restore --snapshot {id} --target DIR`. Only if you no longer need them as they \
+         were, run `p2pbackup unpin {id}`",
         shown(&pin.note),
         timestamp(snapshot.time)
     ))

@@ -10,16 +10,30 @@ use std::os::fd::AsRawFd;
 
 use parking_lot::Mutex;
 use rustix::fs::{self, Advice};
+use rustix::process::{Resource, getrlimit};
 
 /// A shorter write is left to the kernel, which sends many together.
 const MIN_LENGTH: usize = 256 << 10;
 /// So many writes stay in the cache, which gives the disk time for them.
-const KEPT_WRITES: usize = 64;
+const KEPT_WRITES: u64 = 64;
+/// Each of them keeps a file open, so they take at most one in so many of the files allowed.
+const FILES_PER_KEPT_WRITE: u64 = 16;
 /// ext4, XFS, Btrfs and F2FS. A share may refuse to rename a file that is still open.
 const LOCAL_FILE_SYSTEMS: [u32; 4] = [0xef53, 0x5846_5342, 0x9123_683e, 0xf2f5_2010];
 
-#[derive(Default)]
-pub struct WriteBehind(Mutex<VecDeque<(File, u64, usize)>>);
+pub struct WriteBehind {
+    /// The file, offset and length of each write that is still in the cache, oldest first.
+    writes: Mutex<VecDeque<(File, u64, usize)>>,
+    most_kept: usize,
+}
+
+impl Default for WriteBehind {
+    fn default() -> Self {
+        let allowed = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+        let most_kept = KEPT_WRITES.min(allowed / FILES_PER_KEPT_WRITE) as usize;
+        Self { writes: Mutex::default(), most_kept }
+    }
+}
 
 impl WriteBehind {
     /// Call this after a write. Errors are ignored here, because the final sync reports them.
@@ -33,9 +47,9 @@ impl WriteBehind {
             return;
         }
         let oldest = {
-            let mut writes = self.0.lock();
+            let mut writes = self.writes.lock();
             writes.extend(file.try_clone().map(|file| (file, offset, length)));
-            let is_full = writes.len() > KEPT_WRITES;
+            let is_full = writes.len() > self.most_kept;
             writes.pop_front_if(|_| is_full)
         };
         // The kernel keeps any page that the disk does not have yet.

@@ -252,6 +252,8 @@ impl Writer {
         if let Ok(file) = part_dir.open(&name, true)
             && file.metadata()?.len() == size
         {
+            // It must be judged by what the disk has, as that run's writes may have failed.
+            sys::leave_cache(&file);
             return Ok(Some(file));
         }
         part_dir.create(&name)?.set_len(size)?;

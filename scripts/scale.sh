@@ -70,6 +70,11 @@ else
 fi
 timed "backup of a small change" owner backup
 echo "  $(jq .sent_bytes "$work/out") bytes sent; $(du -sm "$CLUSTER/node0/state" | cut -f1) MiB of state"
+if [[ $scene == catalog ]]; then
+    # The first one loads the catalog, and may wait while the first backup's recipes are removed.
+    echo again >"$data/change"
+    timed "backup of the next small change" owner backup
+fi
 if [[ $scene == files ]]; then
     config=$CLUSTER/node0/config.toml
     cp "$config" "$work/config"

@@ -28,8 +28,9 @@ pub fn dependence(
 ) -> Dependence {
     // A holder that has not been listed since a merge may have whatever the others lack.
     let is_unlisted = !friend.dormant && !ledger.is_listed(friend.slot);
+    let has_unseen_rows = may_have_unseen_rows(ledger, view);
     let is_needed = |pack: &Pack| {
-        (is_unlisted || helps_with(friend, pack, view))
+        (is_unlisted || helps_with(friend, pack, has_unseen_rows))
             && !view.downloadable(&without(friend, pack)).is_restorable()
     };
     let needed = ledger.packs_where(is_needed);
@@ -76,7 +77,8 @@ fn our_data_has_moved(facts: &Facts, friend: &Friend, time_is_up: bool) -> bool 
     if friend.kind().is_emptied_on_removal() && !time_is_up {
         held.next().is_none()
     } else {
-        held.all(|pack| is_elsewhere(pack) || !helps_with(friend, pack, view))
+        let has_unseen_rows = may_have_unseen_rows(ledger, view);
+        held.all(|pack| is_elsewhere(pack) || !helps_with(friend, pack, has_unseen_rows))
     }
 }
 
@@ -84,11 +86,18 @@ fn holds(friend: &Friend, pack: &Pack) -> bool {
     pack.holdings().any(|(slot, _)| slot == friend.slot)
 }
 
+/// Whether some friend has yet to give a listing. `view.unlisted` will not do here, since it leaves
+/// out those who have been silent for long.
+fn may_have_unseen_rows(ledger: &Ledger, view: &View) -> bool {
+    let mut friends = view.holders.active().filter(|friend| friend.kind().is_waited_for());
+    friends.any(|friend| !ledger.is_listed(friend.slot))
+}
+
 /// Rows are of no use if all friends together, silent or not, have too few to rebuild the pack.
-fn helps_with(friend: &Friend, pack: &Pack, view: &View) -> bool {
+fn helps_with(friend: &Friend, pack: &Pack, has_unseen_rows: bool) -> bool {
     let may_suffice = |coding: &Coding| {
         coding.row_on(friend.slot).is_some()
-            && (coding.rows.len() >= coding.k.into() || !view.unlisted.is_empty())
+            && (coding.rows.len() >= coding.k.into() || has_unseen_rows)
     };
     pack.copies.contains(&friend.slot) || pack.codings.iter().any(may_suffice)
 }

@@ -98,6 +98,12 @@ pub fn advice(
     newest: Option<(&Snapshot, &Verdict)>,
 ) -> Option<String> {
     if let Some(obstacle) = obstacle(state, folder) {
+        // The last backup's problem may be over, and only another backup replaces its snapshot.
+        let is_abandoned = newest.is_some_and(|(snapshot, _)| snapshot.stage == Stage::Abandoned);
+        let can_back_up = state.records.may_write() && !folder.held;
+        if is_abandoned && can_back_up && view.settings.interval.is_none() {
+            return Some(format!("{obstacle}; {READ_AGAIN}"));
+        }
         return Some(obstacle);
     }
     if folder_state != FolderState::Safe {

@@ -218,7 +218,10 @@ fn set_aside_warning(state: &State, view: &View) -> Option<String> {
         return None;
     }
     let is_absent = |disk: &&Friend| !disk.kind().is_waited_for() && !view.is_online(disk.slot);
-    let step = match view.holders.friends.iter().find(is_absent) {
+    // Plugging in a disk that has been asked already would not help while another has not.
+    let asked = state.records.search().asked;
+    let absent = view.holders.friends.iter().filter(is_absent);
+    let step = match absent.min_by_key(|disk| asked.contains(&disk.identity)) {
         Some(Friend { name, .. }) => format!(
             "plug in {name}, or if it is gone for good, run `p2pbackup disk remove {} --now`",
             quoted(name)

@@ -10,7 +10,8 @@ use std::os::fd::AsRawFd;
 
 use parking_lot::Mutex;
 use rustix::fs::{self, Advice};
-use rustix::process::{Resource, getrlimit};
+
+use crate::sys::posix::process::file_limit;
 
 /// A shorter write is left to the kernel, which sends many together.
 const MIN_LENGTH: usize = 256 << 10;
@@ -29,8 +30,7 @@ pub struct WriteBehind {
 
 impl Default for WriteBehind {
     fn default() -> Self {
-        let allowed = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-        let most_kept = KEPT_WRITES.min(allowed / FILES_PER_KEPT_WRITE) as usize;
+        let most_kept = KEPT_WRITES.min(file_limit() / FILES_PER_KEPT_WRITE) as usize;
         Self { writes: Mutex::default(), most_kept }
     }
 }

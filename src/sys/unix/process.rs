@@ -11,6 +11,8 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use crate::sys::system::calls::{MOST_OPEN_FILES, lower_disk_priority};
 
+pub use crate::sys::posix::process::file_limit;
+
 /// Set to the id of a process that has replaced itself, and so has lowered its priority already.
 const REPLACED: &str = "P2PBACKUP_REPLACED";
 
@@ -24,11 +26,6 @@ pub fn raise_file_limit() {
     let most = limit.maximum.unwrap_or(MOST_OPEN_FILES).min(MOST_OPEN_FILES);
     limit.current = limit.current.map(|current| current.max(most));
     let _ = setrlimit(Resource::Nofile, limit);
-}
-
-/// How many files this process may have open.
-pub fn file_limit() -> u64 {
-    getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX)
 }
 
 /// How many directories all of this user's programs together may watch for changes.

@@ -138,6 +138,30 @@ fn a_new_set_follows_the_policy_and_later_packs_follow_the_set() {
 }
 
 #[test]
+fn a_catalog_has_as_many_holders_as_data_that_needs_them_for_speed() {
+    let world = World { downlink: 1e9, ..World::default() };
+    let with_catalog = |data_bytes, data: Spread, catalog: Spread| {
+        [group(data, data_bytes), Group { is_catalog: true, ..group(catalog, 150) }]
+    };
+    // 400 GB in a day takes eight holders, whether the data has reached them yet or not.
+    let large = 400_000_000_000;
+    for data_holders in [0, 5, 8] {
+        let groups = with_catalog(large, spread(3, 0..data_holders), spread(3, []));
+        assert_eq!(plan(&groups, &candidates(0..10), &world), [spread(3, 0..8), spread(3, 0..8)]);
+    }
+    // It waits for the data's holders, and does not take others in their place.
+    let groups = with_catalog(large, spread(3, 0..8), spread(3, 0..5));
+    assert_eq!(plan(&groups, &candidates([5, 8, 9]), &world)[1], spread(3, 0..6));
+    // What a plan adds is not surplus, or it would be sent and deleted for ever.
+    let order: Vec<Slot> = (0..10).collect();
+    let groups = with_catalog(large, spread(3, 0..10), spread(3, 0..8));
+    assert_eq!(surplus(&groups, &order, &world), None);
+    // Data that merely has more holders than it needs is not followed.
+    let groups = with_catalog(1 << 30, spread(3, 0..8), spread(3, []));
+    assert_eq!(plan(&groups, &candidates(0..10), &world)[1], spread(3, 0..5));
+}
+
+#[test]
 fn when_a_member_sleeps_the_small_new_set_pays_for_it() {
     let groups = [group(spread(3, 0..5), 1 << 30), group(spread(3, []), 1000)];
     assert_eq!(

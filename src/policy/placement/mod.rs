@@ -6,6 +6,7 @@
 //!
 //! Invariant: a plan only adds holders. Only [`surplus`] ever proposes to take one away.
 
+mod catalogs;
 mod input;
 mod planner;
 mod ranking;

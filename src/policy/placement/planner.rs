@@ -7,6 +7,7 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
+use super::catalogs::data_to_follow;
 use super::ranking::rank;
 use super::{Candidate, Group};
 use crate::policy::health::{self, Layout};
@@ -84,7 +85,7 @@ pub fn surplus(groups: &[Group], order: &[Slot], world: &World) -> Option<(usize
                 continue;
             }
             planner.targets[index] = spread.without(slot);
-            if planner.meets_thresholds_with_margin(&planner.targets[index]) {
+            if planner.meets_thresholds_with_margin(index) {
                 return Some((index, slot));
             }
             planner.targets[index] = spread.clone();
@@ -162,10 +163,17 @@ impl<'a> Planner<'a> {
         }
     }
 
-    /// Step 2: adds holders until each folder can be restored in time, or no holder helps.
+    /// Step 2: adds holders until each folder can be restored in time, or no holder helps. Its
+    /// catalog follows.
     fn meet_restore_limit(&mut self) {
         while let Some(addition) = self.best_addition_for_speed() {
             self.widen_all_with_same_target(addition);
+        }
+        let layouts = self.folder_layouts();
+        for group in 0..self.groups.len() {
+            while let Some(slot) = self.holder_for_catalog(group, &layouts) {
+                self.widen(group, slot);
+            }
         }
     }
 
@@ -202,10 +210,10 @@ impl<'a> Planner<'a> {
     /// can speed up, it picks the slowest, and the best ranked such holder.
     fn best_addition_for_speed(&self) -> Option<Addition> {
         let mut slow_folders = self.folder_layouts();
-        slow_folders.retain(|layout| restore_time_ratio(layout, self.world) > 1.0);
+        slow_folders.retain(|_, layout| restore_time_ratio(layout, self.world) > 1.0);
         let mut best: Option<Addition> = None;
         for (group, target) in self.targets.iter().enumerate() {
-            let most_bytes = slow_folders.iter().filter_map(|layout| layout.get(target)).max();
+            let most_bytes = slow_folders.values().filter_map(|layout| layout.get(target)).max();
             let Some(&bytes) = most_bytes else { continue };
             let seconds = health::spread_seconds(target, bytes, self.world);
             let helps = |slot: &Slot| {
@@ -219,6 +227,13 @@ impl<'a> Planner<'a> {
             }
         }
         best
+    }
+
+    /// For a catalog group that would hold up a restore, picks the best ranked holder of the data.
+    fn holder_for_catalog(&self, group: usize, layouts: &BTreeMap<usize, Layout>) -> Option<Slot> {
+        let target = &self.targets[group];
+        let data = data_to_follow(&self.groups[group], target, layouts, 1.0, self.world)?;
+        self.eligible(group).find(|slot| data.holders.contains(slot))
     }
 
     /// If the total loss probability is over its threshold, picks the addition that removes the
@@ -335,7 +350,7 @@ impl<'a> Planner<'a> {
 
     /// Returns the layout that each folder's newest snapshot will have once the targets are
     /// reached. Groups that still could not be restored are left out, as their time is infinite.
-    fn folder_layouts(&self) -> Vec<Layout> {
+    fn folder_layouts(&self) -> BTreeMap<usize, Layout> {
         let mut layouts: BTreeMap<usize, Layout> = BTreeMap::new();
         for (group, target) in self.groups.iter().zip(&self.targets) {
             if !target.is_restorable() {
@@ -346,22 +361,27 @@ impl<'a> Planner<'a> {
                 *layout.entry(target.clone()).or_default() += bytes;
             }
         }
-        layouts.into_values().collect()
+        layouts
     }
 
     /// Returns the exposure of the folder that takes longest to restore, with the time in which a
     /// death goes unnoticed. It is never less than k was chosen for.
     fn exposure(&self) -> f64 {
         let layouts = self.folder_layouts();
-        let times = layouts.iter().map(|layout| health::restore_seconds(layout, self.world));
+        let times = layouts.values().map(|layout| health::restore_seconds(layout, self.world));
         let exposure = health::exposure(times.fold(0.0, f64::max), self.world);
         (exposure + self.world.unnoticed).max(self.world.planned_exposure())
     }
 
-    fn meets_thresholds_with_margin(&self, trimmed: &Spread) -> bool {
+    /// `group` is the one whose target has just lost a holder.
+    fn meets_thresholds_with_margin(&self, group: usize) -> bool {
+        let trimmed = &self.targets[group];
+        let layouts = self.folder_layouts();
+        let data_ahead =
+            data_to_follow(&self.groups[group], trimmed, &layouts, SURPLUS_TIME_MARGIN, self.world);
         let is_fast =
             |layout: &Layout| restore_time_ratio(layout, self.world) <= SURPLUS_TIME_MARGIN;
-        let all_are_fast = self.folder_layouts().iter().all(is_fast);
+        let all_are_fast = layouts.values().all(is_fast) && data_ahead.is_none();
         let exposure = self.exposure();
         let keeps_spares = |target: &Spread| {
             let loss = health::spread_loss(

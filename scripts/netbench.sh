@@ -2,7 +2,7 @@
 # Measures p2pbackup on thin, distant and lossy links, and in a large group, in network namespaces.
 # Needs root, iproute2, nftables, jq, iperf3, and for delay either netem or vde-switch and vde-wirefilter.
 #
-# usage: scripts/netbench.sh [SCENE...]     (default: all of uplink lossy slow_holder group)
+# usage: scripts/netbench.sh [SCENE...]     (default: all of uplink lossy slow_holder slow_no_more group)
 set -euo pipefail
 # shellcheck source=scripts/lib/lab.sh
 source "$(dirname "$0")/lib/lab.sh"
@@ -95,6 +95,32 @@ slow_holder() {
     time_with 4mbit
 }
 
+# Whether the last word in the owner's log is that holder1 is slow.
+is_marked_slow() { grep 'holder1 .*counts as slow' "$work/owner.log" | tail -n 1 | grep -qv 'no longer'; }
+
+# The holders are far away, so once the first one's line is mended, the round trip bounds them all.
+slow_no_more() {
+    village 5 "redundancy.k = 2"
+    delay a 100
+    inside net tc qdisc add dev to-h1 root tbf rate 4mbit burst 16kb latency 100ms
+    data owner 20 5000000
+    until_true 60 "all are online" holds owner '[.peers[].online] | all'
+    local began
+    began=$(now)
+    on owner backup >/dev/null || fail "the first backup"
+    is_marked_slow || fail "holder1 was not found to be slow"
+    echo "200 ms, one holder at 4 Mbit/s: 100 MB safe in $(since "$began") s"
+    inside net tc qdisc delete dev to-h1 root
+    # A mark stands for a quarter of an hour.
+    sleep 900
+    head -c 300000000 /dev/urandom >"$work/data/more"
+    began=$(now)
+    on owner backup >/dev/null || fail "the second backup"
+    ! is_marked_slow || fail "holder1 still counts as slow"
+    echo "its line mended: 300 MB safe in $(since "$began") s, and it has lost its mark"
+    on owner status --json | jq -r '.peers[] | "  \(.name) holds \(.holds_bytes / 1e6 | round) MB"'
+}
+
 cluster() { inside a "$root/scripts/cluster.sh" "$@"; }
 knows() { [[ $(cluster run "$1" friend list --json | jq length) -eq $2 ]]; }
 
@@ -132,9 +158,9 @@ group() {
     done | sort -n | awk '{ all[NR] = $1 } END { print "connected peers: median " all[int((NR + 1) / 2)] ", most " all[NR] }'
 }
 
-[[ $# -gt 0 ]] || set -- uplink lossy slow_holder group
+[[ $# -gt 0 ]] || set -- uplink lossy slow_holder slow_no_more group
 for scene in "$@"; do
-    [[ $scene =~ ^(uplink|lossy|slow_holder|group)$ ]] || { echo "there is no scene $scene" >&2; exit 2; }
+    [[ $scene =~ ^(uplink|lossy|slow_holder|slow_no_more|group)$ ]] || { echo "there is no scene $scene" >&2; exit 2; }
     "$scene"
     tear_down
 done

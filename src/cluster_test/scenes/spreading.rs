@@ -1,6 +1,7 @@
 //! Where fragments go, and in what order.
 
 use super::*;
+use crate::cluster_test::network::Line;
 
 #[test]
 fn a_backlog_longer_than_the_queues_is_worked_off_while_the_scan_goes_on() {
@@ -207,15 +208,27 @@ fn every_placement_ends_safe_and_restores() {
     }
 }
 
+/// Each transfer has its own limit, as when the round trip bounds it.
 #[test]
-fn a_holder_that_is_no_longer_slow_is_measured_again() {
+fn a_distant_holder_that_is_no_longer_slow_is_measured_again() {
+    is_measured_again(|world, index, speed| {
+        world.network.lock().speeds.insert(world.machines[index].installation, speed);
+    });
+}
+
+#[test]
+fn a_holder_whose_line_is_no_longer_slow_is_measured_again() {
+    is_measured_again(|world, index, speed| {
+        let line = Line::new(speed, speed);
+        world.network.lock().lines.insert(world.machines[index].installation, line);
+    });
+}
+
+fn is_measured_again(set_speed: impl Fn(&World, usize, f64)) {
     on_virtual_time(async {
         let mut world = World::with(5, "backup.interval = 'manual'\nredundancy.k = 2").await;
         world.backup().await;
         let slow = (1..6).find(|index| !world.fragments(*index).is_empty()).unwrap();
-        let set_speed = |world: &World, index: usize, speed: f64| {
-            world.network.lock().speeds.insert(world.machines[index].installation, speed);
-        };
         let marks = |world: &World| {
             world.node(0).unwrap().owner.state.read().uploads.transfers().slow.len()
         };

@@ -16,6 +16,12 @@ const SECOND_CHANCE_AFTER: Duration = Duration::from_secs(900);
 pub fn mark_slow_holders(state: &mut State) {
     forget_old_speeds(state);
     let slow = slow_holders(state);
+    let list = state.home().friends.get();
+    let changed = slow.symmetric_difference(&state.uploads.transfers().slow);
+    for friend in changed.filter_map(|slot| list.at(*slot)) {
+        let verb = if slow.contains(&friend.slot) { "counts" } else { "no longer counts" };
+        tracing::debug!("{} {verb} as slow", friend.name);
+    }
     state.uploads.set_slow_holders(slow);
 }
 

@@ -72,8 +72,10 @@ impl Presence {
         self.online_since.is_some()
     }
 
+    /// This stays true until the uploader ends the back-off and plans again. If it went by the
+    /// clock, the holder would for a moment seem ready with nothing left to be sent.
     pub fn is_backing_off(&self) -> bool {
-        self.backoff_until.is_some_and(|until| until > Instant::now())
+        self.backoff_until.is_some()
     }
 
     pub fn is_sync_requested(&self) -> bool {
@@ -296,14 +298,13 @@ impl Holders {
     }
 
     pub fn has_backoff(&self) -> bool {
-        self.presences.values().any(|presence| presence.backoff_until.is_some())
+        self.presences.values().any(Presence::is_backing_off)
     }
 
     /// Whether some holder is backing off briefly, so that a command should wait for it.
     pub fn has_short_backoff(&self) -> bool {
-        (self.presences.values()).any(|presence| {
-            presence.backoff_until.is_some() && presence.failures <= FAILURES_WAITED_FOR
-        })
+        (self.presences.values())
+            .any(|presence| presence.is_backing_off() && presence.failures <= FAILURES_WAITED_FOR)
     }
 
     pub fn count_lost(&mut self, slot: Slot, fragments: u64) {
@@ -376,5 +377,23 @@ impl Holders {
     /// The downlink is at least this fast, so a lower measurement is out of date.
     pub fn downlink_is_at_least(&mut self, identity: Identity, rate: f64) {
         self.stats.entry(identity).or_default().downlink.take_if(|known| *known < rate);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// In between, a command would see a holder that is ready and has nothing planned, and end.
+    #[tokio::test(start_paused = true)]
+    async fn a_back_off_lasts_until_the_uploader_ends_it() {
+        let mut holders = Holders::new(BTreeMap::new(), true);
+        holders.presences.insert(1, Presence::default());
+        holders.back_off(1, None);
+        assert!(!holders.end_due_backoffs());
+        tokio::time::advance(Duration::from_secs(60)).await;
+        assert!(holders.presences[&1].is_backing_off());
+        assert!(holders.end_due_backoffs());
+        assert!(!holders.presences[&1].is_backing_off());
     }
 }

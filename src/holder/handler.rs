@@ -11,8 +11,9 @@ use tokio::sync::Semaphore;
 
 use super::admission::{Admission, AdmissionLimits};
 use super::reply::Failure;
+use super::reservation::{Upload, UploadKey};
 use crate::format::fragment::{Fragment, FragmentKey, MAX_PREFIX};
-use crate::format::{FormatError, Identity, PackId, pack};
+use crate::format::{FormatError, Identity, pack};
 use crate::net::limit::Limits;
 use crate::store::disk::optional;
 use crate::store::env::Env;
@@ -26,15 +27,6 @@ pub(super) const TRANSFER_BUFFER: usize = 512 << 10;
 const UPLOAD_LIMITS: AdmissionLimits = AdmissionLimits { per_peer: 6, total: 24 };
 const DOWNLOAD_LIMITS: AdmissionLimits = AdmissionLimits { per_peer: 8, total: 32 };
 
-/// Identifies an upload in progress. It has no row, because a holder takes only one row of each
-/// coding of a pack.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct UploadKey {
-    pub owner: Identity,
-    pub pack: PackId,
-    pub k: u8,
-}
-
 /// Serves requests, once they are authorised, from one fragment store.
 pub struct RequestHandler {
     pub(super) env: Arc<Env>,
@@ -45,8 +37,7 @@ pub struct RequestHandler {
     pub(super) home: Option<Arc<Home>>,
     /// This is the store for friends, and not one of the user's own disks.
     pub(super) hosts_friends: bool,
-    /// The space reserved for each upload in progress.
-    pub(super) reserved_bytes: Mutex<BTreeMap<UploadKey, u64>>,
+    pub(super) in_progress: Mutex<BTreeMap<UploadKey, Upload>>,
     pub(super) uploads: Arc<Admission<Identity>>,
     pub(super) downloads: Arc<Admission<Identity>>,
     /// Has one permit, so that only one whole fragment is in memory at a time.
@@ -76,7 +67,7 @@ impl RequestHandler {
             limits: Limits::unlimited(),
             home,
             hosts_friends: false,
-            reserved_bytes: Mutex::default(),
+            in_progress: Mutex::default(),
             uploads: Admission::new(UPLOAD_LIMITS),
             downloads: Admission::new(DOWNLOAD_LIMITS),
             whole_reads: Semaphore::new(1),

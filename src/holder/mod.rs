@@ -8,9 +8,9 @@
 //! - `receive`: uploads of fragments and briefs;
 //! - `modify`: new recovery records, deletions and undeletions.
 //!
-//! `locate` tells a friend where another is. `room` says how much more the store may take.
-//! `households` serves a friend with several computers. `maintenance` is the work that a holder
-//! does without being asked.
+//! `locate` tells a friend where another is. `room` says how much more the store may take, and
+//! `reservation` holds some of that for each upload. `households` serves a friend with several
+//! computers. `maintenance` is the work that a holder does without being asked.
 //!
 //! Invariants:
 //! - An upload is acknowledged only once it is durable.
@@ -30,6 +30,7 @@ mod modify;
 mod read;
 mod receive;
 mod reply;
+mod reservation;
 mod room;
 
 pub use access::Holder;

@@ -17,36 +17,22 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::caller::Caller;
-use super::handler::{RequestHandler, TRANSFER_BUFFER, UploadKey};
+use super::handler::{RequestHandler, TRANSFER_BUFFER};
 use super::reply::{DONE, Failure, refuse, reply};
-use super::room::Limit;
+use super::reservation::Reservation;
+use crate::format::brief;
 use crate::format::fragment::Header;
 use crate::format::pb::{self, RefusalCode, reply::Answer};
-use crate::format::{PackId, brief};
 use crate::net::{Stream, wire};
 use crate::store::disk::DiskFile;
 use crate::store::owner_store::OwnerStore;
 
 /// How many partial files are kept for one owner to resume. They do not count against its quota.
 const MAX_INTERRUPTED: usize = 6;
-/// While someone restores from this holder, it takes only this many uploads at once.
-const MAX_UPLOADS_DURING_RESTORE: usize = 2;
 /// How often the sender is told how many bytes have arrived.
 const REPORT_INTERVAL: Duration = Duration::from_secs(3);
 /// The least progress, in bytes, that is worth a report.
 const MIN_REPORTED_BYTES: usize = 4096;
-
-/// Holds space for one upload, and keeps out a second upload with the same key, until dropped.
-struct Reservation {
-    handler: Arc<RequestHandler>,
-    key: UploadKey,
-}
-
-impl Drop for Reservation {
-    fn drop(&mut self) {
-        self.handler.reserved_bytes.lock().remove(&self.key);
-    }
-}
 
 /// A fragment file that is being written.
 struct PartialFile {
@@ -58,7 +44,7 @@ struct PartialFile {
     buffer: Vec<u8>,
     /// Moves with the file to the blocking thread. If the request is cancelled during a write, no
     /// other upload can open the file until that write has ended.
-    _reservation: Reservation,
+    reservation: Reservation,
 }
 
 impl PartialFile {
@@ -159,7 +145,8 @@ impl RequestHandler {
         caller.check_writer(owner_store)?;
         owner_store.fence = None;
         let Some(stored_key) = owner_store.stored_row_of_coding(header.key) else {
-            return self.reserve_space(owner_store, caller, header).map(Some);
+            let length = file_length(header) as u64;
+            return self.reserve_for_fragment(owner_store, caller, header.key, length).map(Some);
         };
         if stored_root == Some(header.root) {
             owner_store.fragments.undelete(header.key)?;
@@ -169,42 +156,6 @@ impl RequestHandler {
             refuse(RefusalCode::Busy, "it has just received that")
         } else {
             refuse(RefusalCode::Conflict, "it has another fragment of that pack")
-        }
-    }
-
-    fn reserve_space(
-        self: &Arc<Self>,
-        owner_store: &OwnerStore,
-        caller: &Caller,
-        header: &Header,
-    ) -> Result<Reservation, Failure> {
-        let key = UploadKey { owner: caller.owner, pack: header.key.pack, k: header.key.k };
-        let length = file_length(header) as u64;
-        // An upload that ends gives up its reservation under this lock, so none goes uncounted.
-        let mut reserved = self.reserved_bytes.lock();
-        let room = self.room_beside(Some(caller.owner), owner_store.used_bytes())?;
-        let reserved_in_all: u64 = reserved.values().sum();
-        let reserved_for_owner: u64 = reserved
-            .iter()
-            .filter(|(upload, _)| upload.owner == caller.owner)
-            .map(|(_, bytes)| bytes)
-            .sum();
-        let is_in_progress = reserved.contains_key(&key);
-        if self.limits.is_serving_restore() && reserved.len() >= MAX_UPLOADS_DURING_RESTORE {
-            refuse(RefusalCode::Busy, "it is serving a restore")
-        } else if is_in_progress {
-            refuse(RefusalCode::Busy, "it is still receiving that")
-        } else if owner_store.used_bytes() + reserved_for_owner + length > caller.quota {
-            refuse(RefusalCode::Full, "the space it offers you is full")
-        } else if reserved_in_all + length > room.bytes {
-            let reason = match room.limit {
-                Limit::Floor(_) => "its disk is full",
-                Limit::Cap(_) => "the space that it keeps for all its friends is full",
-            };
-            refuse(RefusalCode::Full, reason)
-        } else {
-            reserved.insert(key, length);
-            Ok(Reservation { handler: self.clone(), key })
         }
     }
 
@@ -238,7 +189,7 @@ impl RequestHandler {
         if !can_resume {
             file.append(&prefix)?;
         }
-        Ok(PartialFile { file, path, hasher, buffer: Vec::new(), _reservation: reservation })
+        Ok(PartialFile { file, path, hasher, buffer: Vec::new(), reservation })
     }
 
     /// Of the `entries` of `dir` that no upload is using, removes all but `MAX_INTERRUPTED`.
@@ -248,7 +199,7 @@ impl RequestHandler {
         entries: &[(String, u64)],
     ) -> io::Result<()> {
         let active_packs: Vec<String> =
-            self.reserved_bytes.lock().keys().map(|upload| upload.pack.hex()).collect();
+            self.in_progress.lock().keys().map(|upload| upload.pack.hex()).collect();
         let is_active = |name: &str| active_packs.iter().any(|pack| name.starts_with(pack));
         for (name, _) in entries.iter().filter(|(name, _)| !is_active(name)).skip(MAX_INTERRUPTED) {
             self.env.disk.discard(&dir.join(name))?;
@@ -270,7 +221,13 @@ impl RequestHandler {
         while progress.received < row_length {
             let before = progress.received;
             let wanted = partial.buffer.len().min(row_length - before);
-            let read = self.fill_buffer(stream, &mut partial.buffer[..wanted], &mut progress).await;
+            let read = tokio::select! {
+                biased;
+                () = partial.reservation.abandoned() => Err(Failure::Stream),
+                read = self.fill_buffer(stream, &mut partial.buffer[..wanted], &mut progress) => {
+                    read
+                }
+            };
             // Write what arrived even if the read failed, so that the next attempt can resume.
             let length = progress.received - before;
             let write = move || {
@@ -359,19 +316,18 @@ impl RequestHandler {
             Some(home) if length <= brief::MAX_LENGTH => home.me.keys.identity(),
             _ => return refuse(RefusalCode::Invalid, "it cannot take that brief"),
         };
-        // No fragment has k = 0, so this key stands for the owner's brief.
-        let key = UploadKey { owner: caller.owner, pack: PackId::default(), k: 0 };
-        let is_receiving_one = self.reserved_bytes.lock().insert(key, length as u64).is_some();
-        if is_receiving_one {
-            return refuse(RefusalCode::Busy, "it is still receiving a brief");
-        }
-        let _reservation = Reservation { handler: self.clone(), key };
+        let reservation = self.reserve_for_brief(&caller, length as u64)?;
 
         reply(stream, Answer::Proceed(0)).await?;
         let mut bytes = vec![0; length];
         let mut progress = UploadProgress::starting_at(0);
         let read = self.fill_buffer(stream, &mut bytes, &mut progress);
-        tokio::time::timeout(100 * wire::STALL, read).await.map_err(|_| Failure::Stream)??;
+        let read = tokio::time::timeout(100 * wire::STALL, read);
+        tokio::select! {
+            biased;
+            () = reservation.abandoned() => return Err(Failure::Stream),
+            read = read => read.map_err(|_| Failure::Stream)??,
+        }
         self.with_owner_store(caller.owner, move |owner_store| {
             caller.check_writer(owner_store)?;
             let sequence = pb::Brief::open(&bytes, caller.owner, guardian)?.sequence;

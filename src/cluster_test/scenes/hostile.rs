@@ -223,6 +223,30 @@ fn an_interrupted_fragment_resumes() {
     });
 }
 
+/// After a crash or a new address, the holder does not know that the first attempt is over.
+#[test]
+fn an_upload_that_hangs_does_not_keep_out_its_own_retry() {
+    on_virtual_time(async {
+        let mut world = World::with(1, SLOW_CLOCKS).await;
+        world.stop(0, false);
+        let owner = Keys::new(&world.phrase);
+        let holder = world.machines[1].installation;
+        let large = fragment(&Maker::owner(&owner), 1, 2_000_000);
+        world.network.lock().speeds.insert(holder, 200_000.0);
+        let lost = world.link(&owner, 2, 1);
+        assert!(tokio::time::timeout(Duration::from_secs(7), lost.put(&large)).await.is_err());
+        let sender = Certificate::read(&lost.certificate).unwrap().installation;
+        world.network.lock().severed.insert((sender, holder));
+        world.pass(Duration::from_secs(1)).await;
+
+        let link = world.link(&owner, 3, 1);
+        assert_eq!(refusal(link.put(&large).await), Some(RefusalCode::Busy));
+        world.pass(Duration::from_millis(250)).await;
+        assert!((400_000..1_000_000).contains(&link.put(&large).await.unwrap()));
+        assert_eq!(world.fragments(1), [large.header.key]);
+    });
+}
+
 /// A snapshot whose root has these entries, put straight onto holder 1.
 async fn store_snapshot(world: &World, folder: &str, entries: &[Entry]) {
     let keys = Keys::new(&world.phrase);

@@ -1,0 +1,132 @@
+//! Holding space for the uploads in progress, and keeping two of the same thing apart.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use tokio::sync::Notify;
+
+use super::caller::Caller;
+use super::handler::RequestHandler;
+use super::reply::{Failure, refuse};
+use super::room::Limit;
+use crate::format::fragment::FragmentKey;
+use crate::format::pb::RefusalCode;
+use crate::format::{Identity, PackId};
+use crate::store::owner_store::OwnerStore;
+
+/// While someone restores from this holder, it takes only this many uploads at once.
+const MAX_UPLOADS_DURING_RESTORE: usize = 2;
+
+/// Identifies an upload in progress. It has no row, because a holder takes only one row of each
+/// coding of a pack.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct UploadKey {
+    owner: Identity,
+    pub pack: PackId,
+    k: u8,
+}
+
+pub(super) struct Upload {
+    /// The space that is held for it.
+    bytes: u64,
+    /// The owner, or a guardian.
+    sender: Identity,
+    abandoned: Arc<Notify>,
+}
+
+type Uploads = BTreeMap<UploadKey, Upload>;
+
+/// Holds space for one upload, and keeps out a second upload with the same key, until dropped.
+pub(super) struct Reservation {
+    handler: Arc<RequestHandler>,
+    key: UploadKey,
+    abandoned: Arc<Notify>,
+}
+
+impl Reservation {
+    /// Returns once the sender has begun the same upload again, so that this one should stop.
+    pub async fn abandoned(&self) {
+        self.abandoned.notified().await;
+    }
+}
+
+impl Drop for Reservation {
+    fn drop(&mut self) {
+        self.handler.in_progress.lock().remove(&self.key);
+    }
+}
+
+/// Whether an upload with this key is in progress. If it is the caller's own, it is told to stop,
+/// so that the caller's next try gets in. After a crash or a change of address at the other end,
+/// its stream would otherwise hang until it timed out.
+fn is_in_the_way(uploads: &Uploads, key: UploadKey, caller: &Caller) -> bool {
+    let Some(upload) = uploads.get(&key) else { return false };
+    if upload.sender == caller.certificate.identity {
+        upload.abandoned.notify_one();
+    }
+    true
+}
+
+impl RequestHandler {
+    /// `length` is that of the fragment's file.
+    pub(super) fn reserve_for_fragment(
+        self: &Arc<Self>,
+        owner_store: &OwnerStore,
+        caller: &Caller,
+        fragment: FragmentKey,
+        length: u64,
+    ) -> Result<Reservation, Failure> {
+        let key = UploadKey { owner: caller.owner, pack: fragment.pack, k: fragment.k };
+        // An upload that ends gives up its reservation under this lock, so none goes uncounted.
+        let mut uploads = self.in_progress.lock();
+        let room = self.room_beside(Some(caller.owner), owner_store.used_bytes())?;
+        let reserved_in_all: u64 = uploads.values().map(|upload| upload.bytes).sum();
+        let reserved_for_owner: u64 = uploads
+            .iter()
+            .filter(|(key, _)| key.owner == caller.owner)
+            .map(|(_, upload)| upload.bytes)
+            .sum();
+        if is_in_the_way(&uploads, key, caller) {
+            refuse(RefusalCode::Busy, "it is still receiving that")
+        } else if self.limits.is_serving_restore() && uploads.len() >= MAX_UPLOADS_DURING_RESTORE {
+            refuse(RefusalCode::Busy, "it is serving a restore")
+        } else if owner_store.used_bytes() + reserved_for_owner + length > caller.quota {
+            refuse(RefusalCode::Full, "the space it offers you is full")
+        } else if reserved_in_all + length > room.bytes {
+            let reason = match room.limit {
+                Limit::Floor(_) => "its disk is full",
+                Limit::Cap(_) => "the space that it keeps for all its friends is full",
+            };
+            refuse(RefusalCode::Full, reason)
+        } else {
+            Ok(self.reserve(&mut uploads, key, caller, length))
+        }
+    }
+
+    pub(super) fn reserve_for_brief(
+        self: &Arc<Self>,
+        caller: &Caller,
+        length: u64,
+    ) -> Result<Reservation, Failure> {
+        // No fragment has k = 0, so this key stands for the owner's brief.
+        let key = UploadKey { owner: caller.owner, pack: PackId::default(), k: 0 };
+        let mut uploads = self.in_progress.lock();
+        if is_in_the_way(&uploads, key, caller) {
+            return refuse(RefusalCode::Busy, "it is still receiving a brief");
+        }
+        Ok(self.reserve(&mut uploads, key, caller, length))
+    }
+
+    fn reserve(
+        self: &Arc<Self>,
+        uploads: &mut Uploads,
+        key: UploadKey,
+        caller: &Caller,
+        bytes: u64,
+    ) -> Reservation {
+        let abandoned = Arc::new(Notify::new());
+        let sender = caller.certificate.identity;
+        uploads.insert(key, Upload { bytes, sender, abandoned: abandoned.clone() });
+        Reservation { handler: self.clone(), key, abandoned }
+    }
+}

@@ -156,6 +156,12 @@ fn a_catalog_has_as_many_holders_as_data_that_needs_them_for_speed() {
     let order: Vec<Slot> = (0..10).collect();
     let groups = with_catalog(large, spread(3, 0..10), spread(3, 0..8));
     assert_eq!(surplus(&groups, &order, &world), None);
+    // A restore fetches the catalogs of older snapshots too.
+    let [data, catalog] = groups;
+    let older = Group { newest: [].into(), ..catalog };
+    assert_eq!(surplus(&[data.clone(), older.clone()], &order, &world), None);
+    let groups = [data, Group { spread: spread(3, 0..5), ..older }];
+    assert_eq!(plan(&groups, &candidates(0..10), &world)[1], spread(3, 0..8));
     // Data that merely has more holders than it needs is not followed.
     let groups = with_catalog(1 << 30, spread(3, 0..8), spread(3, []));
     assert_eq!(plan(&groups, &candidates(0..10), &world)[1], spread(3, 0..5));

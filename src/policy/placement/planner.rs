@@ -163,7 +163,7 @@ impl<'a> Planner<'a> {
         }
     }
 
-    /// Step 2: adds holders until each folder can be restored in time, or no holder helps. Its
+    /// Step 2: adds holders until each folder can be restored in time, or no holder helps. The
     /// catalog follows.
     fn meet_restore_limit(&mut self) {
         while let Some(addition) = self.best_addition_for_speed() {
@@ -210,10 +210,10 @@ impl<'a> Planner<'a> {
     /// can speed up, it picks the slowest, and the best ranked such holder.
     fn best_addition_for_speed(&self) -> Option<Addition> {
         let mut slow_folders = self.folder_layouts();
-        slow_folders.retain(|_, layout| restore_time_ratio(layout, self.world) > 1.0);
+        slow_folders.retain(|layout| restore_time_ratio(layout, self.world) > 1.0);
         let mut best: Option<Addition> = None;
         for (group, target) in self.targets.iter().enumerate() {
-            let most_bytes = slow_folders.values().filter_map(|layout| layout.get(target)).max();
+            let most_bytes = slow_folders.iter().filter_map(|layout| layout.get(target)).max();
             let Some(&bytes) = most_bytes else { continue };
             let seconds = health::spread_seconds(target, bytes, self.world);
             let helps = |slot: &Slot| {
@@ -230,7 +230,7 @@ impl<'a> Planner<'a> {
     }
 
     /// For a catalog group that would hold up a restore, picks the best ranked holder of the data.
-    fn holder_for_catalog(&self, group: usize, layouts: &BTreeMap<usize, Layout>) -> Option<Slot> {
+    fn holder_for_catalog(&self, group: usize, layouts: &[Layout]) -> Option<Slot> {
         let target = &self.targets[group];
         let data = data_to_follow(&self.groups[group], target, layouts, 1.0, self.world)?;
         self.eligible(group).find(|slot| data.holders.contains(slot))
@@ -350,7 +350,7 @@ impl<'a> Planner<'a> {
 
     /// Returns the layout that each folder's newest snapshot will have once the targets are
     /// reached. Groups that still could not be restored are left out, as their time is infinite.
-    fn folder_layouts(&self) -> BTreeMap<usize, Layout> {
+    fn folder_layouts(&self) -> Vec<Layout> {
         let mut layouts: BTreeMap<usize, Layout> = BTreeMap::new();
         for (group, target) in self.groups.iter().zip(&self.targets) {
             if !target.is_restorable() {
@@ -361,14 +361,14 @@ impl<'a> Planner<'a> {
                 *layout.entry(target.clone()).or_default() += bytes;
             }
         }
-        layouts
+        layouts.into_values().collect()
     }
 
     /// Returns the exposure of the folder that takes longest to restore, with the time in which a
     /// death goes unnoticed. It is never less than k was chosen for.
     fn exposure(&self) -> f64 {
         let layouts = self.folder_layouts();
-        let times = layouts.values().map(|layout| health::restore_seconds(layout, self.world));
+        let times = layouts.iter().map(|layout| health::restore_seconds(layout, self.world));
         let exposure = health::exposure(times.fold(0.0, f64::max), self.world);
         (exposure + self.world.unnoticed).max(self.world.planned_exposure())
     }
@@ -381,7 +381,7 @@ impl<'a> Planner<'a> {
             data_to_follow(&self.groups[group], trimmed, &layouts, SURPLUS_TIME_MARGIN, self.world);
         let is_fast =
             |layout: &Layout| restore_time_ratio(layout, self.world) <= SURPLUS_TIME_MARGIN;
-        let all_are_fast = layouts.values().all(is_fast) && data_ahead.is_none();
+        let all_are_fast = layouts.iter().all(is_fast) && data_ahead.is_none();
         let exposure = self.exposure();
         let keeps_spares = |target: &Spread| {
             let loss = health::spread_loss(

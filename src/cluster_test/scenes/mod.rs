@@ -21,6 +21,7 @@ mod settings;
 mod silent;
 mod spreading;
 mod time;
+mod truthful;
 mod unattended;
 
 use std::collections::BTreeSet;

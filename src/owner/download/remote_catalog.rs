@@ -111,9 +111,15 @@ impl Remote {
     }
 
     /// Opens catalog packs in `dir`. With no ledger to number them, the packs are numbered in the
-    /// order in which they are met.
-    pub async fn open_catalog(&self, dir: &Path, packs: Vec<PackId>) -> Result<Arc<Catalog>> {
+    /// order in which they are met. `awaits_holders` is true if offline holders may have more.
+    pub async fn open_catalog(
+        &self,
+        dir: &Path,
+        packs: Vec<PackId>,
+        awaits_holders: bool,
+    ) -> Result<Arc<Catalog>> {
         let mut catalog = Catalog::new(self.reader.env.clone(), self.reader.keys.clone());
+        catalog.awaits_holders = awaits_holders;
         let dir = dir.to_owned();
         let read = move || {
             let mut numbers: BTreeMap<PackId, PackNo> = BTreeMap::new();

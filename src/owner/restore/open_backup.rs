@@ -60,10 +60,10 @@ pub async fn open_remote(
     remote.fetcher.prefetches = false;
 
     let divergent = divergent_snapshots(&found, &remote.reader.keys);
-    let catalog = remote.open_catalog(&dir, found.packs).await?;
+    let is_waiting = !found.awaited.is_empty();
+    let catalog = remote.open_catalog(&dir, found.packs, is_waiting).await?;
     let readable: Vec<SnapshotId> =
         listed.iter().copied().filter(|id| catalog.snapshots.contains_key(id)).collect();
-    let is_waiting = !found.awaited.is_empty();
     let why = if is_waiting {
         let offline = remote.fetcher.offline_names();
         format!("too few of its holders are online; try again when {offline} can be reached")

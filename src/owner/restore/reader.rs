@@ -99,7 +99,7 @@ impl SnapshotReader {
         for friend in &export.friends {
             remote.add_holder(friend);
         }
-        let catalog = remote.open_catalog(dir, export.packs).await?;
+        let catalog = remote.open_catalog(dir, export.packs, false).await?;
         let backup = OpenBackup {
             env: remote.reader.env,
             keys: remote.reader.keys,

@@ -149,6 +149,7 @@ fn add_figures(
     (status.k, status.n) = Some(k_and_n(&health.weakest)).unzip();
     (status.bulk_k, status.bulk_n) = bulk.unzip();
     status.highest_k = layout.keys().map(|spread| k_and_n(spread).0).max();
+    status.holders_differ = !layout.keys().all(|spread| is_rebuilt_with(spread, &health.weakest));
     status.spare_holders =
         layout.keys().map(k_and_n).map(|(k, n)| n.saturating_sub(k.into())).min();
     status.snapshot = Some(snapshot.id.to_string());
@@ -172,8 +173,21 @@ fn add_figures(
 }
 
 fn k_and_n(spread: &Spread) -> (u8, usize) {
+    let (k, holders) = k_and_holders(spread);
+    (k, holders.len())
+}
+
+fn k_and_holders(spread: &Spread) -> (u8, &[Slot]) {
     let rests_on_copies = spread.holders.len() < spread.k.into() && !spread.copies.is_empty();
-    if rests_on_copies { (1, spread.copies.len()) } else { (spread.k, spread.holders.len()) }
+    if rests_on_copies { (1, &spread.copies) } else { (spread.k, &spread.holders) }
+}
+
+/// Whether any holders that are enough for `other` are enough for `spread` too.
+fn is_rebuilt_with(spread: &Spread, other: &Spread) -> bool {
+    let (k, holders) = k_and_holders(other);
+    let not_among = |slots: &[Slot]| holders.iter().filter(|slot| !slots.contains(slot)).count();
+    not_among(&spread.holders) + usize::from(spread.k) <= k.into()
+        || not_among(&spread.copies) < k.into()
 }
 
 /// For a restore from friends that starts now. Only a daemon knows who is online, and an off-site

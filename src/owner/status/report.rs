@@ -53,6 +53,9 @@ pub struct FolderStatus {
     pub bulk_n: Option<usize>,
     /// The most holders that any of its packs needs.
     pub highest_k: Option<u8>,
+    /// Some pack has other holders than the weakest, so that k of those may not be enough.
+    #[serde(default)]
+    pub holders_differ: bool,
     /// So many of its holders can be lost, whichever they are.
     pub spare_holders: Option<usize>,
     /// The newest snapshot that was pinned because most files vanished, or turned into noise, after

@@ -5,7 +5,7 @@ use crate::owner::ledger::Snapshot;
 use crate::owner::ledger::rules::view::View;
 use crate::owner::state::State;
 use crate::policy::coding;
-use crate::policy::health::{self, Health};
+use crate::policy::health::{self, Health, Layout};
 use crate::store::friends::Friend;
 use crate::words::{count, list, odds, size, span};
 
@@ -239,6 +239,19 @@ impl<'a> Shortfall<'a> {
         }
     }
 
+    /// Whether a restore would take too long even if every friend with room had a row of each pack.
+    fn stays_too_slow(&self, layout: &Layout) -> bool {
+        let takers = self.holding.iter().chain(&self.possible);
+        let takers = takers.filter(|friend| !friend.kind().stores_whole_packs());
+        let mut widest = Layout::new();
+        for (spread, bytes) in layout {
+            let wider = takers.clone().fold(spread.clone(), |all, friend| all.with(friend.slot));
+            *widest.entry(wider).or_default() += bytes;
+        }
+        let seconds = health::restore_seconds(&widest, &self.view.world);
+        self.health.restorable && seconds.is_finite() && seconds > self.health.restore_limit
+    }
+
     fn other_cause(&self) -> String {
         let Self { state, view, health, .. } = self;
         let is_silent = |friend: &&Friend| {
@@ -274,7 +287,7 @@ impl<'a> Shortfall<'a> {
             )
         } else if let Some(first) = refusals.and_then(|all| all.into_iter().next()) {
             first
-        } else if !offline.is_empty() {
+        } else if !offline.is_empty() && !self.stays_too_slow(&layout) {
             format!(
                 "waiting for {} to come online; keep the daemon running, \
                  and it will finish by itself",

@@ -11,7 +11,7 @@ use crate::format::pack::Kind;
 use crate::format::spelling::folded;
 use crate::format::tree::{self, Entry, EntryReader};
 use crate::format::{ChunkId, FormatError, PackId, SnapshotId, chunk, keys::Keys, pb};
-use crate::owner::error::Result;
+use crate::owner::error::{Error, Result};
 use crate::owner::ledger::{PackNo, PackSet};
 use crate::store::env::Env;
 
@@ -44,6 +44,8 @@ pub struct Catalog {
     /// Two histories can each list the same data pack. The manifest that counts is the one in the
     /// catalog pack named here, or else the first.
     pub manifest_homes: BTreeMap<PackNo, PackNo>,
+    /// Some of its packs could not be loaded because their holders are offline.
+    pub awaits_holders: bool,
     has_failed: AtomicBool,
 }
 
@@ -58,6 +60,7 @@ impl Catalog {
             packs: BTreeMap::new(),
             snapshots: BTreeMap::new(),
             manifest_homes: BTreeMap::new(),
+            awaits_holders: false,
             has_failed: AtomicBool::new(false),
         }
     }
@@ -131,9 +134,18 @@ impl Catalog {
         self.has_failed.load(Ordering::Relaxed)
     }
 
+    /// The error for a chunk that is in none of the packs that were loaded.
+    fn missing(&self) -> Error {
+        if !self.awaits_holders {
+            return DAMAGED.into();
+        }
+        let why = "part of it is with holders who are offline".into();
+        Error::NoCatalog { why, is_waiting: true }
+    }
+
     /// Reads and decrypts a directory or snapshot chunk.
     fn read_chunk(&self, id: ChunkId) -> Result<Vec<u8>> {
-        let place = self.meta.find(id, |_| true).ok_or(DAMAGED)?;
+        let place = self.meta.find(id, |_| true).ok_or_else(|| self.missing())?;
         let open = |mut sealed: Vec<u8>| Ok(chunk::open_as(&self.keys, id, &mut sealed)?.into());
         let read = self.read_sealed(place).and_then(open);
         self.has_failed.fetch_or(read.is_err(), Ordering::Relaxed);
@@ -148,7 +160,7 @@ impl Catalog {
     }
 
     pub fn snapshot(&self, id: SnapshotId) -> Result<pb::Snapshot> {
-        let chunk = *self.snapshots.get(&id).ok_or(DAMAGED)?;
+        let chunk = *self.snapshots.get(&id).ok_or_else(|| self.missing())?;
         Ok(pb::Snapshot::read(&self.read_chunk(chunk)?)?)
     }
 

@@ -221,13 +221,8 @@ impl RequestHandler {
         while progress.received < row_length {
             let before = progress.received;
             let wanted = partial.buffer.len().min(row_length - before);
-            let read = tokio::select! {
-                biased;
-                () = partial.reservation.abandoned() => Err(Failure::Stream),
-                read = self.fill_buffer(stream, &mut partial.buffer[..wanted], &mut progress) => {
-                    read
-                }
-            };
+            let buffer = &mut partial.buffer[..wanted];
+            let read = self.fill_buffer(stream, buffer, &mut progress, &partial.reservation).await;
             // Write what arrived even if the read failed, so that the next attempt can resume.
             let length = progress.received - before;
             let write = move || {
@@ -252,6 +247,7 @@ impl RequestHandler {
         stream: &mut Stream,
         buffer: &mut [u8],
         progress: &mut UploadProgress,
+        reservation: &Reservation,
     ) -> Result<(), Failure> {
         let mut filled = 0;
         while filled < buffer.len() {
@@ -259,7 +255,8 @@ impl RequestHandler {
             // from a slow sender would hold up the next report until the sender gave up.
             let step = progress.unreported().clamp(MIN_REPORTED_BYTES, TRANSFER_BUFFER);
             let end = buffer.len().min(filled + step);
-            let length = self.limits.down.read(stream, &mut buffer[filled..end]).await?;
+            let read = self.limits.down.read(stream, &mut buffer[filled..end]);
+            let length = reservation.while_alive(read).await??;
             filled += length;
             progress.received += length;
             if progress.is_report_due() {
@@ -321,13 +318,8 @@ impl RequestHandler {
         reply(stream, Answer::Proceed(0)).await?;
         let mut bytes = vec![0; length];
         let mut progress = UploadProgress::starting_at(0);
-        let read = self.fill_buffer(stream, &mut bytes, &mut progress);
-        let read = tokio::time::timeout(100 * wire::STALL, read);
-        tokio::select! {
-            biased;
-            () = reservation.abandoned() => return Err(Failure::Stream),
-            read = read => read.map_err(|_| Failure::Stream)??,
-        }
+        let read = self.fill_buffer(stream, &mut bytes, &mut progress, &reservation);
+        tokio::time::timeout(100 * wire::STALL, read).await.map_err(|_| Failure::Stream)??;
         self.with_owner_store(caller.owner, move |owner_store| {
             caller.check_writer(owner_store)?;
             let sequence = pb::Brief::open(&bytes, caller.owner, guardian)?.sequence;

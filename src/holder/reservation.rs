@@ -2,8 +2,9 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
-use tokio::sync::Notify;
+use tokio_util::sync::CancellationToken;
 
 use super::caller::Caller;
 use super::handler::RequestHandler;
@@ -16,6 +17,9 @@ use crate::store::owner_store::OwnerStore;
 
 /// While someone restores from this holder, it takes only this many uploads at once.
 const MAX_UPLOADS_DURING_RESTORE: usize = 2;
+/// An upload that keeps another out is given up if it brings nothing for this long. One that is
+/// alive must go on, or two copies of a home would end each other's uploads for ever.
+const CONTESTED_STALL: Duration = Duration::from_secs(5);
 
 /// Identifies an upload in progress. It has no row, because a holder takes only one row of each
 /// coding of a pack.
@@ -29,9 +33,8 @@ pub(super) struct UploadKey {
 pub(super) struct Upload {
     /// The space that is held for it.
     bytes: u64,
-    /// The owner, or a guardian.
-    sender: Identity,
-    abandoned: Arc<Notify>,
+    /// Set once another upload has been refused because of this one.
+    contested: CancellationToken,
 }
 
 type Uploads = BTreeMap<UploadKey, Upload>;
@@ -40,13 +43,22 @@ type Uploads = BTreeMap<UploadKey, Upload>;
 pub(super) struct Reservation {
     handler: Arc<RequestHandler>,
     key: UploadKey,
-    abandoned: Arc<Notify>,
+    contested: CancellationToken,
 }
 
 impl Reservation {
-    /// Returns once the sender has begun the same upload again, so that this one should stop.
-    pub async fn abandoned(&self) {
-        self.abandoned.notified().await;
+    /// Waits for one read of the upload, but not for long if another is waiting to get in. After a
+    /// crash or a change of address at the other end, the stream hangs, and the sender tries again.
+    pub async fn while_alive<T>(&self, read: impl Future<Output = T>) -> Result<T, Failure> {
+        let is_dead = async {
+            self.contested.cancelled().await;
+            tokio::time::sleep(CONTESTED_STALL).await;
+        };
+        tokio::select! {
+            biased;
+            outcome = read => Ok(outcome),
+            () = is_dead => Err(Failure::Stream),
+        }
     }
 }
 
@@ -56,14 +68,10 @@ impl Drop for Reservation {
     }
 }
 
-/// Whether an upload with this key is in progress. If it is the caller's own, it is told to stop,
-/// so that the caller's next try gets in. After a crash or a change of address at the other end,
-/// its stream would otherwise hang until it timed out.
-fn is_in_the_way(uploads: &Uploads, key: UploadKey, caller: &Caller) -> bool {
+/// Returns true if an upload with this key is in progress, and tells it that it is in the way.
+fn contest(uploads: &Uploads, key: UploadKey) -> bool {
     let Some(upload) = uploads.get(&key) else { return false };
-    if upload.sender == caller.certificate.identity {
-        upload.abandoned.notify_one();
-    }
+    upload.contested.cancel();
     true
 }
 
@@ -86,7 +94,7 @@ impl RequestHandler {
             .filter(|(key, _)| key.owner == caller.owner)
             .map(|(_, upload)| upload.bytes)
             .sum();
-        if is_in_the_way(&uploads, key, caller) {
+        if contest(&uploads, key) {
             refuse(RefusalCode::Busy, "it is still receiving that")
         } else if self.limits.is_serving_restore() && uploads.len() >= MAX_UPLOADS_DURING_RESTORE {
             refuse(RefusalCode::Busy, "it is serving a restore")
@@ -99,7 +107,7 @@ impl RequestHandler {
             };
             refuse(RefusalCode::Full, reason)
         } else {
-            Ok(self.reserve(&mut uploads, key, caller, length))
+            Ok(self.reserve(&mut uploads, key, length))
         }
     }
 
@@ -111,22 +119,15 @@ impl RequestHandler {
         // No fragment has k = 0, so this key stands for the owner's brief.
         let key = UploadKey { owner: caller.owner, pack: PackId::default(), k: 0 };
         let mut uploads = self.in_progress.lock();
-        if is_in_the_way(&uploads, key, caller) {
+        if contest(&uploads, key) {
             return refuse(RefusalCode::Busy, "it is still receiving a brief");
         }
-        Ok(self.reserve(&mut uploads, key, caller, length))
+        Ok(self.reserve(&mut uploads, key, length))
     }
 
-    fn reserve(
-        self: &Arc<Self>,
-        uploads: &mut Uploads,
-        key: UploadKey,
-        caller: &Caller,
-        bytes: u64,
-    ) -> Reservation {
-        let abandoned = Arc::new(Notify::new());
-        let sender = caller.certificate.identity;
-        uploads.insert(key, Upload { bytes, sender, abandoned: abandoned.clone() });
-        Reservation { handler: self.clone(), key, abandoned }
+    fn reserve(self: &Arc<Self>, uploads: &mut Uploads, key: UploadKey, bytes: u64) -> Reservation {
+        let contested = CancellationToken::new();
+        uploads.insert(key, Upload { bytes, contested: contested.clone() });
+        Reservation { handler: self.clone(), key, contested }
     }
 }

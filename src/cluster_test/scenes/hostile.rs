@@ -241,9 +241,30 @@ fn an_upload_that_hangs_does_not_keep_out_its_own_retry() {
 
         let link = world.link(&owner, 3, 1);
         assert_eq!(refusal(link.put(&large).await), Some(RefusalCode::Busy));
-        world.pass(Duration::from_millis(250)).await;
+        world.pass(Duration::from_secs(6)).await;
         assert!((400_000..1_000_000).contains(&link.put(&large).await.unwrap()));
         assert_eq!(world.fragments(1), [large.header.key]);
+    });
+}
+
+/// As when a copy of the home runs beside the original.
+#[test]
+fn an_upload_that_is_alive_outlasts_others_of_the_same_fragment() {
+    on_virtual_time(async {
+        let mut world = World::with(1, SLOW_CLOCKS).await;
+        world.stop(0, false);
+        let owner = Keys::new(&world.phrase);
+        let link = world.link(&owner, 2, 1);
+        let large = fragment(&Maker::owner(&owner), 1, 200_000);
+        world.network.lock().speeds.insert(world.machines[1].installation, 5000.0);
+        let others = async {
+            for _ in 0..10 {
+                tokio::time::sleep(Duration::from_secs(2)).await;
+                assert_eq!(refusal(link.put(&large).await), Some(RefusalCode::Busy));
+            }
+        };
+        let (sent, ()) = tokio::join!(link.put(&large), others);
+        assert_eq!(sent.unwrap(), large.header.length());
     });
 }
 

@@ -33,6 +33,9 @@ fn a_file_that_can_never_fit_is_named_and_takes_no_room() {
         assert!(names.contains(&"note".into()) && !names.contains(&"film".into()));
 
         world.ask(1, Request::FriendQuota { name: "m0".into(), quota: 1 << 30 }).await.unwrap();
+        world.pass(HOUR).await;
+        // Backups are manual here, so nothing else would tell the user how to go on.
+        assert!(world.status().advice.unwrap().contains("run `p2pbackup backup`"));
         assert_eq!(world.backup().await["folders"][0]["skipped"]["count"], 0);
         world.assert_restores(1).await;
     });

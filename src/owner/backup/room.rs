@@ -1,8 +1,8 @@
 //! Fitting a scan to the holders' room, and telling the user what does not fit.
 
 use super::scan::RoomLimit;
-use crate::owner::ledger::rules::capacity::{capacity, kept_bytes, length_of};
-use crate::owner::ledger::{HEADER, PackSet};
+use crate::owner::ledger::PackSet;
+use crate::owner::ledger::rules::capacity::{capacity, length_of, scan_room};
 use crate::owner::state::{LargestFiles, Oversized, State};
 use crate::words::{count, size};
 
@@ -16,15 +16,11 @@ fn has_been_backed_up(state: &State, folder: &str) -> bool {
 /// Returns `None` if the room is not known, or if leaving files out would let nothing else through.
 pub fn room_limit(state: &State, folder: &str) -> Option<RoomLimit> {
     let view = state.view();
-    // A scan counts chunks, and a holder also keeps each pack's padding and a header.
-    let pack = state.home().env.sizes.pack as u64;
-    let capacity = capacity(&state.ledger, &view)?;
-    let capacity = capacity - capacity / 100 - capacity / pack * HEADER;
-    let bytes = capacity.checked_sub(kept_bytes(&state.ledger, &view))?;
+    let room = scan_room(&state.ledger, &view, state.home().env.sizes.pack as u64)?;
     let notes = state.activity.room_notes(folder);
     Some(RoomLimit {
-        capacity,
-        bytes,
+        capacity: room.capacity,
+        bytes: room.free,
         covers_small_files: view.folders.folders.len() > 1 || has_been_backed_up(state, folder),
         known: notes.map(|notes| notes.oversized.clone()).unwrap_or_default(),
     })

@@ -41,6 +41,8 @@ impl fmt::Display for LargestFiles {
 pub struct Oversized {
     pub count: u64,
     pub largest: LargestFiles,
+    /// The fewest bytes that any of them is known to need.
+    least_needs: Option<u64>,
     /// Each file's stamp, and the bytes that it is known to need at least.
     needs: BTreeMap<Vec<u8>, (u64, u64)>,
 }
@@ -49,6 +51,7 @@ impl Oversized {
     pub fn add(&mut self, path: &[u8], size: u64, stamp: u64, needs: u64) {
         self.count += 1;
         self.largest.add(path, size);
+        self.least_needs = Some(self.least_needs.map_or(needs, |least| least.min(needs)));
         // A stamp of 0 cannot show that the file is unchanged.
         if stamp != 0 && self.needs.len() < MAX_REMEMBERED {
             self.needs.insert(path.to_vec(), (stamp, needs));
@@ -68,4 +71,11 @@ pub struct RoomNotes {
     pub oversized: Oversized,
     /// The bytes that the scan was allowed to add, if there was a limit.
     pub limit: Option<u64>,
+}
+
+impl RoomNotes {
+    /// Whether a scan that may add `free` bytes could take a file that this one left out.
+    pub fn would_take_more(&self, free: u64) -> bool {
+        Some(free) > self.limit && self.oversized.least_needs.is_some_and(|needs| needs <= free)
+    }
 }

@@ -6,6 +6,7 @@ use super::report::{FolderState, FolderStatus, RecentChanges};
 use super::shortfall::{INVITE, shortfall};
 use super::warnings::{LOW_BATTERY, METERED, overdue_seconds};
 use crate::owner::error::Error;
+use crate::owner::ledger::rules::capacity::scan_room;
 use crate::owner::ledger::rules::safety::Verdict;
 use crate::owner::ledger::rules::view::View;
 use crate::owner::ledger::{Snapshot, Stage};
@@ -100,8 +101,10 @@ pub fn advice(
     if let Some(obstacle) = obstacle(state, folder) {
         // The last backup's problem may be over, and only another backup replaces its snapshot.
         let is_abandoned = newest.is_some_and(|(snapshot, _)| snapshot.stage == Stage::Abandoned);
+        let is_broken = is_abandoned || folder_state == FolderState::Damaged;
         let can_back_up = state.records.may_write() && !folder.held;
-        if is_abandoned && can_back_up && view.settings.interval.is_none() {
+        let is_manual = view.settings.interval.is_none();
+        if can_back_up && is_manual && (is_broken || has_room_for_more(state, view, folder)) {
             return Some(format!("{obstacle}; {READ_AGAIN}"));
         }
         return Some(obstacle);
@@ -116,6 +119,13 @@ pub fn advice(
         return Some(READ_AGAIN.into());
     }
     overdue_seconds(view, state.ledger.folder(&folder.name)?).map(|_| BACK_UP.into())
+}
+
+/// Whether holders have since told of room for a file that the last backup left out.
+fn has_room_for_more(state: &State, view: &View, folder: &Folder) -> bool {
+    let Some(notes) = state.activity.room_notes(&folder.name) else { return false };
+    let room = scan_room(&state.ledger, view, state.home().env.sizes.pack as u64);
+    room.is_some_and(|room| notes.would_take_more(room.free))
 }
 
 /// With an interval set, the daemon would scan the folder by itself.

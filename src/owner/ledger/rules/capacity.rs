@@ -12,6 +12,22 @@ use crate::policy::Slot;
 /// A safe pack has at least this many rows beyond k.
 const FEWEST_SPARE_ROWS: usize = 2;
 
+/// What a scan may count on, in bytes of chunks.
+pub struct ScanRoom {
+    pub capacity: u64,
+    /// The capacity, less what must be kept.
+    pub free: u64,
+}
+
+/// `pack` is the usual length of a pack. Returns `None` if the room is not known, or is too little
+/// even for what must be kept.
+pub fn scan_room(ledger: &Ledger, view: &View, pack: u64) -> Option<ScanRoom> {
+    // A scan counts chunks, and a holder also keeps each pack's padding and a header.
+    let capacity = capacity(ledger, view)?;
+    let capacity = capacity - capacity / 100 - capacity / pack * HEADER;
+    Some(ScanRoom { capacity, free: capacity.checked_sub(kept_bytes(ledger, view))? })
+}
+
 /// The holders that data can be sent to without the user's help.
 struct Takers<'a> {
     of_rows: Vec<(Slot, &'a HolderEntry)>,

@@ -85,6 +85,8 @@ fn redundancy(k: u8, n: usize, folder: &FolderStatus) -> String {
     } else if (bulk_k, bulk_n) != (k, n) {
         let holders = count(bulk_n, "holder");
         format!("Most of it needs any {bulk_k} of {holders}, and its weakest part {k} of {n}")
+    } else if folder.holders_differ && n == 1 {
+        "Its parts have different holders, and the weakest has only one".into()
     } else if folder.holders_differ {
         format!("Its parts have different holders, and the weakest needs {k} of its {n}")
     } else if n == 1 {

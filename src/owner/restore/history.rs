@@ -222,7 +222,10 @@ impl History {
     pub fn version(&self, typed: &TypedPath, name: &SnapshotName) -> Result<Version> {
         let named = match name.typed.as_deref().filter(|_| name.at.is_none()) {
             None | Some("latest") => None,
-            Some(typed) => Some(resolve(self.snapshots.iter().map(|(id, _)| *id), typed)?),
+            Some(typed) => {
+                let found = resolve(self.snapshots.iter().map(|(id, _)| *id), typed);
+                Some(found.map_err(|error| self.catalog.explain(error))?)
+            }
         };
         let locations = self.locate(typed)?;
         let newest = locations.iter().filter_map(|location| {

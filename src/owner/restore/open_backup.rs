@@ -25,6 +25,9 @@ use crate::owner::progress::Progress;
 use crate::store::env::Env;
 use crate::words;
 
+/// The part of the catalog that is away may belong only to old snapshots.
+const GO_ON_WITH_PART: &str = "`--wait 0s` goes on with the snapshots that can be listed now";
+
 /// A backup whose catalog is loaded, so that files can be read from it.
 pub struct OpenBackup {
     pub env: Arc<Env>,
@@ -56,7 +59,9 @@ pub async fn open_remote(
     let wants_all_folders = options.folder.is_none()
         || remote.bodies().first().is_some_and(|(_, newest)| newest.folders.len() == 1);
     remote.fetcher.prefetches = wants_all_folders && !options.is_partial() && !options.dry_run;
+    remote.fetcher.adviser = Some(Arc::new(|_| vec![GO_ON_WITH_PART.into()]));
     let (found, listed) = wait_for_snapshots(&mut remote, &dir, patience).await?;
+    remote.fetcher.adviser = None;
     remote.fetcher.prefetches = false;
 
     let divergent = divergent_snapshots(&found, &remote.reader.keys);
@@ -183,6 +188,10 @@ impl OpenBackup {
         report.awaits_holders = has_unreached_packs || self.is_waiting;
         // If holders were offline, what has arrived is kept for the next run.
         let to_remove: Option<PathBuf> = (!has_unreached_packs).then(|| staging.to_owned());
+        // What failed for a reason in the target would fail with any snapshot. The advice comes
+        // from the catalog, which goes with the staging directory.
+        let lacks_packs = self.is_waiting || report.fell_back || !self.avoid.is_empty();
+        let advice = if lacks_packs { self.fetcher.advice().await } else { Vec::new() };
         let mut report = self.env.work(move || writer.finish(report, to_remove.as_deref())).await?;
         if report.failed.count > 0 {
             if self.is_waiting {
@@ -192,10 +201,7 @@ impl OpenBackup {
                     self.fetcher.offline_names()
                 ));
             }
-            // What failed for a reason in the target would fail with any snapshot.
-            if self.is_waiting || report.fell_back || !self.avoid.is_empty() {
-                report.warnings.extend(self.fetcher.advice().await);
-            }
+            report.warnings.extend(advice);
         }
         Ok(report)
     }
@@ -231,7 +237,7 @@ impl OpenBackup {
             let chosen: Vec<_> = chosen.into_iter().map(|(_, snapshot)| snapshot).collect();
             planner.finish().map(|plan| (plan, chosen))
         };
-        let (plan, chosen) = self.env.work(plan).await?;
+        let (plan, chosen) = self.env.work(plan).await.map_err(|it| self.catalog.explain(it))?;
         let catalog = self.catalog.clone();
         let ids = std::mem::take(&mut self.snapshots);
         self.fetcher.adviser =

@@ -155,7 +155,8 @@ impl SnapshotReader {
     /// Finds the regular file at `path` in the snapshot whose id begins with `typed`.
     pub fn file(&self, typed: &str, path: &[u8]) -> Result<Entry> {
         let catalog = &self.backup.catalog;
-        let id = resolve(self.backup.snapshots.iter().copied(), typed)?;
+        let id = resolve(self.backup.snapshots.iter().copied(), typed)
+            .map_err(|error| catalog.explain(error))?;
         let root = catalog.snapshot(id)?.root_entry();
         let file = catalog.lookup(root, path)?.filter(Entry::is_file);
         file.ok_or_else(|| Error::NotFound { kind: "file", name: shown(path), list: "ls" })

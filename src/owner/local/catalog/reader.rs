@@ -17,6 +17,7 @@ use crate::store::env::Env;
 
 /// The error for something that the catalog should contain and does not.
 const DAMAGED: FormatError = FormatError::Damaged("the catalog");
+const PARTLY_AWAY: &str = "part of the catalog is with holders who are offline";
 
 /// A data pack that the catalog knows.
 #[derive(Debug, Clone, Copy)]
@@ -139,7 +140,22 @@ impl Catalog {
         if !self.awaits_holders {
             return DAMAGED.into();
         }
-        let why = "part of it is with holders who are offline".into();
+        Error::NoCatalog { why: PARTLY_AWAY.into(), is_waiting: true }
+    }
+
+    /// Corrects an error which says that something is not in the backup, if it may only be away.
+    pub fn explain(&self, error: Error) -> Error {
+        let is_not_found = matches!(
+            error,
+            Error::NotFound { .. }
+                | Error::NotInBackup(..)
+                | Error::NothingIncluded
+                | Error::TooEarly(_)
+        );
+        if !self.awaits_holders || !is_not_found {
+            return error;
+        }
+        let why = format!("{PARTLY_AWAY}, and the rest does not have what you ask for");
         Error::NoCatalog { why, is_waiting: true }
     }
 

@@ -190,7 +190,11 @@ impl<'a> Planner<'a> {
             let entry = match entry {
                 Ok(entry) => entry,
                 Err(error) => {
-                    let reason = format!("what is in it cannot be listed: {error}");
+                    let why = match error {
+                        Error::NoCatalog { why, .. } => why,
+                        other => other.to_string(),
+                    };
+                    let reason = format!("what is in it cannot be listed: {why}");
                     self.report.failed.add(&path, reason);
                     continue;
                 }

@@ -67,7 +67,7 @@ fn many_seeds_lose_nothing_and_overstate_nothing() {
 fn rare_stories_hold() {
     for seed in [
         42, 88, 107, 195, 249, 307, 362, 534, 590, 639, 679, 712, 724, 957, 987, 1207, 1217, 1381,
-        1388, 1504, 1700, 1781, 1968,
+        1388, 1504, 1700, 1781, 1968, 2578,
     ] {
         run(seed, None).unwrap_or_else(|why| panic!("seed {seed}: {why}"));
     }

@@ -2,9 +2,11 @@
 
 use std::collections::BTreeSet;
 
+use roaring::MultiOps;
 use serde::{Deserialize, Serialize};
 
 use super::report::SnapshotRow;
+use crate::format::SnapshotId;
 use crate::owner::ledger::rules::deletion::{Dependence, dependence};
 use crate::owner::ledger::rules::view::View;
 use crate::owner::state::State;
@@ -60,10 +62,18 @@ pub fn waiting_removal_warning(state: &State, view: &View, friend: &Friend) -> O
         return None;
     };
     let name = &friend.name;
-    let step = if view.is_online(friend.slot) {
-        "see that other friends or disks have room"
+    let step = if !view.is_online(friend.slot) {
+        "bring it online so that your data can move".into()
+    } else if let Some(gone) = gone_holder_needed(state, view, &snapshots) {
+        format!(
+            "they also need {0}, so bring {0} online, or if it is gone for good, run \
+             `p2pbackup {1} remove {2} --now`",
+            gone.name,
+            gone.kind().command(),
+            quoted(&gone.name)
+        )
     } else {
-        "bring it online so that your data can move"
+        "see that other friends or disks have room".into()
     };
     let command = friend.kind().command();
     Some(format!(
@@ -71,4 +81,20 @@ pub fn waiting_removal_warning(state: &State, view: &View, friend: &Friend) -> O
          holds with `p2pbackup {command} remove {} --now`",
         quoted(name)
     ))
+}
+
+/// A holder that no longer counts, and has part of a pack of these snapshots that cannot be read
+/// now. No amount of room would let that pack move.
+fn gone_holder_needed<'a>(
+    state: &State,
+    view: &'a View,
+    snapshots: &[SnapshotId],
+) -> Option<&'a Friend> {
+    let ledger = &state.ledger;
+    let dependent = ledger.published().filter(|snapshot| snapshots.contains(&snapshot.id));
+    let unreadable = dependent.map(|snapshot| &snapshot.packs).union() & view.out_of_reach(ledger);
+    let has_part = |friend: &&Friend| {
+        ledger.packs_in(&unreadable).any(|(_, pack)| !pack.keys_on(friend.slot).is_empty())
+    };
+    view.holders.friends.iter().filter(|friend| !view.is_present(friend.slot)).find(has_part)
 }

@@ -8,12 +8,12 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
+use tokio_util::sync::CancellationToken;
 
 use super::admission::{Admission, AdmissionLimits};
 use super::reply::Failure;
-use super::reservation::{Upload, UploadKey};
 use crate::format::fragment::{Fragment, FragmentKey, MAX_PREFIX};
-use crate::format::{FormatError, Identity, pack};
+use crate::format::{FormatError, Identity, PackId, pack};
 use crate::net::limit::Limits;
 use crate::store::disk::optional;
 use crate::store::env::Env;
@@ -26,6 +26,22 @@ pub(super) const TRANSFER_BUFFER: usize = 512 << 10;
 /// Each transfer has a buffer, so these limits bound memory.
 const UPLOAD_LIMITS: AdmissionLimits = AdmissionLimits { per_peer: 6, total: 24 };
 const DOWNLOAD_LIMITS: AdmissionLimits = AdmissionLimits { per_peer: 8, total: 32 };
+
+/// Identifies an upload in progress. It has no row, because a holder takes only one row of each
+/// coding of a pack.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct UploadKey {
+    pub owner: Identity,
+    pub pack: PackId,
+    pub k: u8,
+}
+
+pub(super) struct Upload {
+    /// The space that is held for it.
+    pub bytes: u64,
+    /// Set once another upload has been refused because of this one.
+    pub contested: CancellationToken,
+}
 
 /// Serves requests, once they are authorised, from one fragment store.
 pub struct RequestHandler {

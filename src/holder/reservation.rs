@@ -7,12 +7,12 @@ use std::time::Duration;
 use tokio_util::sync::CancellationToken;
 
 use super::caller::Caller;
-use super::handler::RequestHandler;
+use super::handler::{RequestHandler, Upload, UploadKey};
 use super::reply::{Failure, refuse};
 use super::room::Limit;
+use crate::format::PackId;
 use crate::format::fragment::FragmentKey;
 use crate::format::pb::RefusalCode;
-use crate::format::{Identity, PackId};
 use crate::store::owner_store::OwnerStore;
 
 /// While someone restores from this holder, it takes only this many uploads at once.
@@ -20,22 +20,6 @@ const MAX_UPLOADS_DURING_RESTORE: usize = 2;
 /// An upload that keeps another out is given up if it brings nothing for this long. One that is
 /// alive must go on, or two copies of a home would end each other's uploads for ever.
 const CONTESTED_STALL: Duration = Duration::from_secs(5);
-
-/// Identifies an upload in progress. It has no row, because a holder takes only one row of each
-/// coding of a pack.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct UploadKey {
-    owner: Identity,
-    pub pack: PackId,
-    k: u8,
-}
-
-pub(super) struct Upload {
-    /// The space that is held for it.
-    bytes: u64,
-    /// Set once another upload has been refused because of this one.
-    contested: CancellationToken,
-}
 
 type Uploads = BTreeMap<UploadKey, Upload>;
 

@@ -207,15 +207,20 @@ fn a_late_deletion_is_void_and_no_write_gets_round_the_delay() {
     });
 }
 
+/// A fragment of this length, and the owner's link to a holder that takes `speed` bytes a second.
+async fn long_upload(length: usize, speed: f64) -> (World, Link, Fragment) {
+    let mut world = World::with(1, SLOW_CLOCKS).await;
+    world.stop(0, false);
+    world.network.lock().speeds.insert(world.machines[1].installation, speed);
+    let owner = Keys::new(&world.phrase);
+    let link = world.link(&owner, 2, 1);
+    (world, link, fragment(&Maker::owner(&owner), 1, length))
+}
+
 #[test]
 fn an_interrupted_fragment_resumes() {
     on_virtual_time(async {
-        let mut world = World::with(1, SLOW_CLOCKS).await;
-        world.stop(0, false);
-        let owner = Keys::new(&world.phrase);
-        let link = world.link(&owner, 2, 1);
-        let large = fragment(&Maker::owner(&owner), 1, 2_000_000);
-        world.network.lock().speeds.insert(world.machines[1].installation, 20_000.0);
+        let (mut world, link, large) = long_upload(2_000_000, 20_000.0).await;
         assert!(tokio::time::timeout(Duration::from_secs(70), link.put(&large)).await.is_err());
         world.pass(Duration::from_secs(60)).await;
         assert!((400_000..800_000).contains(&link.put(&large).await.unwrap()));
@@ -227,19 +232,14 @@ fn an_interrupted_fragment_resumes() {
 #[test]
 fn an_upload_that_hangs_does_not_keep_out_its_own_retry() {
     on_virtual_time(async {
-        let mut world = World::with(1, SLOW_CLOCKS).await;
-        world.stop(0, false);
-        let owner = Keys::new(&world.phrase);
+        let (mut world, lost, large) = long_upload(2_000_000, 200_000.0).await;
         let holder = world.machines[1].installation;
-        let large = fragment(&Maker::owner(&owner), 1, 2_000_000);
-        world.network.lock().speeds.insert(holder, 200_000.0);
-        let lost = world.link(&owner, 2, 1);
         assert!(tokio::time::timeout(Duration::from_secs(7), lost.put(&large)).await.is_err());
         let sender = Certificate::read(&lost.certificate).unwrap().installation;
         world.network.lock().severed.insert((sender, holder));
         world.pass(Duration::from_secs(1)).await;
 
-        let link = world.link(&owner, 3, 1);
+        let link = world.link(&Keys::new(&world.phrase), 3, 1);
         assert_eq!(refusal(link.put(&large).await), Some(RefusalCode::Busy));
         world.pass(Duration::from_secs(6)).await;
         assert!((400_000..1_000_000).contains(&link.put(&large).await.unwrap()));
@@ -251,12 +251,7 @@ fn an_upload_that_hangs_does_not_keep_out_its_own_retry() {
 #[test]
 fn an_upload_that_is_alive_outlasts_others_of_the_same_fragment() {
     on_virtual_time(async {
-        let mut world = World::with(1, SLOW_CLOCKS).await;
-        world.stop(0, false);
-        let owner = Keys::new(&world.phrase);
-        let link = world.link(&owner, 2, 1);
-        let large = fragment(&Maker::owner(&owner), 1, 200_000);
-        world.network.lock().speeds.insert(world.machines[1].installation, 5000.0);
+        let (_world, link, large) = long_upload(200_000, 5000.0).await;
         let others = async {
             for _ in 0..10 {
                 tokio::time::sleep(Duration::from_secs(2)).await;
